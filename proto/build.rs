@@ -1,0 +1,9 @@
+//! Compiles the .proto files with protox, so that no protoc is needed.
+
+fn main() -> Result<(), Box<dyn std::error::Error>> {
+    println!("cargo::rerun-if-changed=larder");
+    let files = ["larder/v1/export.proto", "larder/v1/proxy.proto"];
+    let descriptors = protox::compile(files, ["."])?;
+    tonic_prost_build::configure().bytes(".").compile_fds(descriptors)?;
+    Ok(())
+}

@@ -1,0 +1,289 @@
+//! What is known about a directory entry without reading it.
+
+use std::fmt;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use bytes::Bytes;
+
+use crate::limits::{PATH_BYTES_MAX, VERSION_BYTES_MAX};
+use crate::{Errno, Error, Name, Result, required, wire};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Attributes {
+    pub kind: Kind,
+    pub size: u64,
+    pub mode: u32,
+    pub accessed: Timestamp,
+    pub modified: Timestamp,
+    pub changed: Timestamp,
+    pub version: Version,
+    /// The text of a symlink; empty for everything else.
+    pub target: Bytes,
+    pub file_id: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Kind {
+    File,
+    Directory,
+    Symlink,
+    Fifo,
+    Socket,
+    CharDevice,
+    BlockDevice,
+}
+
+/// An opaque token for one state of one file. Empty for content that no server has seen.
+#[derive(Clone, Default, PartialEq, Eq, Hash)]
+pub struct Version(Bytes);
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Timestamp {
+    seconds: i64,
+    nanos: u32,
+}
+
+/// Attributes to set; `None` leaves one as it is.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct AttributeUpdate {
+    pub mode: Option<u32>,
+    pub accessed: Option<Timestamp>,
+    pub modified: Option<Timestamp>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Entry {
+    pub name: Name,
+    pub attributes: Attributes,
+}
+
+impl Kind {
+    /// Fails as opening an entry of this kind for its content does.
+    pub fn expect_file(self) -> Result<()> {
+        match self {
+            Self::File => Ok(()),
+            Self::Directory => Err(Errno::EISDIR.into()),
+            _ => Err(Error::new(Errno::EINVAL, "not a regular file")),
+        }
+    }
+}
+
+impl Version {
+    pub fn new(token: &[u8]) -> Result<Self> {
+        if token.len() > VERSION_BYTES_MAX {
+            return Err(Error::protocol("version too long"));
+        }
+        Ok(Self(Bytes::copy_from_slice(token)))
+    }
+
+    pub fn from_digest(digest: [u8; 16]) -> Self {
+        Self(Bytes::copy_from_slice(&digest))
+    }
+
+    pub fn to_bytes(&self) -> Bytes {
+        self.0.clone()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+}
+
+impl fmt::Display for Version {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&hex::encode(&self.0))
+    }
+}
+
+impl fmt::Debug for Version {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}
+
+impl Timestamp {
+    const NANOS_PER_SECOND: u32 = 1_000_000_000;
+    /// Far beyond any real date, and far from overflow in `SystemTime`.
+    const SECONDS_MAX: i64 = 1 << 55;
+
+    /// Values out of range are clamped.
+    pub fn new(seconds: i64, nanos: u32) -> Self {
+        Self {
+            seconds: seconds.clamp(-Self::SECONDS_MAX, Self::SECONDS_MAX),
+            nanos: nanos.min(Self::NANOS_PER_SECOND - 1),
+        }
+    }
+
+    pub fn now() -> Self {
+        SystemTime::now().into()
+    }
+
+    pub fn seconds(self) -> i64 {
+        self.seconds
+    }
+
+    pub fn nanos(self) -> u32 {
+        self.nanos
+    }
+}
+
+impl From<SystemTime> for Timestamp {
+    fn from(time: SystemTime) -> Self {
+        let nanos = match time.duration_since(UNIX_EPOCH) {
+            Ok(after) => after.as_nanos() as i128,
+            Err(before) => -(before.duration().as_nanos() as i128),
+        };
+        let second = i128::from(Self::NANOS_PER_SECOND);
+        Self::new(nanos.div_euclid(second) as i64, nanos.rem_euclid(second) as u32)
+    }
+}
+
+impl From<Timestamp> for SystemTime {
+    fn from(time: Timestamp) -> Self {
+        let whole = Duration::from_secs(time.seconds.unsigned_abs());
+        let second = if time.seconds < 0 { UNIX_EPOCH - whole } else { UNIX_EPOCH + whole };
+        second + Duration::from_nanos(time.nanos.into())
+    }
+}
+
+impl From<wire::Timestamp> for Timestamp {
+    fn from(time: wire::Timestamp) -> Self {
+        Self::new(time.seconds, time.nanos)
+    }
+}
+
+impl From<Timestamp> for wire::Timestamp {
+    fn from(time: Timestamp) -> Self {
+        Self { seconds: time.seconds, nanos: time.nanos }
+    }
+}
+
+impl AttributeUpdate {
+    /// The mode bits that a client may set: no setuid and no setgid.
+    pub const MODE_MASK: u32 = 0o1777;
+
+    pub fn is_empty(&self) -> bool {
+        *self == Self::default()
+    }
+
+    /// This update followed by `later`.
+    #[must_use]
+    pub fn then(self, later: Self) -> Self {
+        Self {
+            mode: later.mode.or(self.mode),
+            accessed: later.accessed.or(self.accessed),
+            modified: later.modified.or(self.modified),
+        }
+    }
+
+    pub fn apply_to(&self, attributes: &mut Attributes) {
+        attributes.mode = self.mode.map_or(attributes.mode, |mode| mode & Self::MODE_MASK);
+        attributes.accessed = self.accessed.unwrap_or(attributes.accessed);
+        attributes.modified = self.modified.unwrap_or(attributes.modified);
+    }
+}
+
+impl From<wire::AttributeUpdate> for AttributeUpdate {
+    fn from(update: wire::AttributeUpdate) -> Self {
+        Self {
+            mode: update.mode.map(|mode| mode & Self::MODE_MASK),
+            accessed: update.accessed.map(Into::into),
+            modified: update.modified.map(Into::into),
+        }
+    }
+}
+
+impl From<AttributeUpdate> for wire::AttributeUpdate {
+    fn from(update: AttributeUpdate) -> Self {
+        Self {
+            mode: update.mode,
+            accessed: update.accessed.map(Into::into),
+            modified: update.modified.map(Into::into),
+        }
+    }
+}
+
+impl TryFrom<wire::Attributes> for Attributes {
+    type Error = Error;
+
+    fn try_from(sent: wire::Attributes) -> Result<Self> {
+        let kind = match sent.kind() {
+            wire::Kind::File => Kind::File,
+            wire::Kind::Directory => Kind::Directory,
+            wire::Kind::Symlink => Kind::Symlink,
+            wire::Kind::Fifo => Kind::Fifo,
+            wire::Kind::Socket => Kind::Socket,
+            wire::Kind::CharDevice => Kind::CharDevice,
+            wire::Kind::BlockDevice => Kind::BlockDevice,
+            wire::Kind::Unspecified => return Err(Error::protocol("unknown kind of entry")),
+        };
+        if i64::try_from(sent.size).is_err() || sent.target.len() > PATH_BYTES_MAX {
+            return Err(Error::protocol("attributes out of range"));
+        }
+        Ok(Self {
+            kind,
+            size: sent.size,
+            mode: sent.mode & 0o7777,
+            accessed: sent.accessed.unwrap_or_default().into(),
+            modified: sent.modified.unwrap_or_default().into(),
+            changed: sent.changed.unwrap_or_default().into(),
+            version: Version::new(&sent.version)?,
+            target: Bytes::copy_from_slice(&sent.target),
+            file_id: sent.file_id,
+        })
+    }
+}
+
+impl From<Attributes> for wire::Attributes {
+    fn from(attributes: Attributes) -> Self {
+        let kind = match attributes.kind {
+            Kind::File => wire::Kind::File,
+            Kind::Directory => wire::Kind::Directory,
+            Kind::Symlink => wire::Kind::Symlink,
+            Kind::Fifo => wire::Kind::Fifo,
+            Kind::Socket => wire::Kind::Socket,
+            Kind::CharDevice => wire::Kind::CharDevice,
+            Kind::BlockDevice => wire::Kind::BlockDevice,
+        };
+        Self {
+            kind: kind.into(),
+            size: attributes.size,
+            mode: attributes.mode,
+            accessed: Some(attributes.accessed.into()),
+            modified: Some(attributes.modified.into()),
+            changed: Some(attributes.changed.into()),
+            version: attributes.version.0,
+            target: attributes.target,
+            file_id: attributes.file_id,
+        }
+    }
+}
+
+impl TryFrom<wire::Entry> for Entry {
+    type Error = Error;
+
+    fn try_from(entry: wire::Entry) -> Result<Self> {
+        Ok(Self {
+            name: Name::new(&entry.name).map_err(Error::protocol)?,
+            attributes: required(entry.attributes, "attributes")?.try_into()?,
+        })
+    }
+}
+
+impl From<Entry> for wire::Entry {
+    fn from(entry: Entry) -> Self {
+        Self { name: entry.name.to_bytes(), attributes: Some(entry.attributes.into()) }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn times_before_1970_keep_their_nanoseconds() {
+        let time = UNIX_EPOCH - Duration::new(1, 250);
+        assert_eq!(Timestamp::from(time), Timestamp::new(-2, 999_999_750));
+        assert_eq!(SystemTime::from(Timestamp::from(time)), time);
+    }
+}

@@ -1,0 +1,80 @@
+//! Changes to the tree, other than new content for a file.
+
+use bytes::Bytes;
+
+use crate::limits::PATH_BYTES_MAX;
+use crate::wire::change as sent;
+use crate::{AttributeUpdate, Errno, Error, RemotePath, Result, required, wire};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Change {
+    pub path: RemotePath,
+    pub action: Action,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Action {
+    MakeDirectory { mode: u32 },
+    RemoveDirectory,
+    RemoveFile,
+    Rename { to: RemotePath, no_replace: bool },
+    MakeSymlink { target: Bytes },
+    SetAttributes(AttributeUpdate),
+}
+
+impl Change {
+    /// Checks a change, reading its paths with `path`: strictly at the server, kindly at a proxy.
+    pub fn from_wire(
+        change: wire::Change,
+        path: impl Fn(Bytes) -> Result<RemotePath>,
+    ) -> Result<Self> {
+        let action = match required(change.action, "action")? {
+            sent::Action::MakeDirectory(make) => {
+                Action::MakeDirectory { mode: make.mode & AttributeUpdate::MODE_MASK }
+            }
+            sent::Action::RemoveDirectory(_) => Action::RemoveDirectory,
+            sent::Action::RemoveFile(_) => Action::RemoveFile,
+            sent::Action::Rename(rename) => {
+                Action::Rename { to: path(rename.to)?, no_replace: rename.no_replace }
+            }
+            sent::Action::MakeSymlink(link) if link.target.len() > PATH_BYTES_MAX => {
+                return Err(Errno::ENAMETOOLONG.into());
+            }
+            sent::Action::MakeSymlink(link) if link.target.contains(&0) => {
+                return Err(Error::new(Errno::EINVAL, "a symlink's target cannot hold a NUL"));
+            }
+            sent::Action::MakeSymlink(link) => Action::MakeSymlink { target: link.target },
+            sent::Action::SetAttributes(update) => Action::SetAttributes(update.into()),
+        };
+        Ok(Self { path: path(change.path)?, action })
+    }
+
+    /// The one or two paths that the change touches.
+    pub fn paths(&self) -> impl Iterator<Item = &RemotePath> {
+        let to = match &self.action {
+            Action::Rename { to, .. } => Some(to),
+            _ => None,
+        };
+        std::iter::once(&self.path).chain(to)
+    }
+}
+
+impl From<Change> for wire::Change {
+    fn from(change: Change) -> Self {
+        let action = match change.action {
+            Action::MakeDirectory { mode } => {
+                sent::Action::MakeDirectory(sent::MakeDirectory { mode })
+            }
+            Action::RemoveDirectory => sent::Action::RemoveDirectory(sent::RemoveDirectory {}),
+            Action::RemoveFile => sent::Action::RemoveFile(sent::RemoveFile {}),
+            Action::Rename { to, no_replace } => {
+                sent::Action::Rename(sent::Rename { to: to.to_bytes(), no_replace })
+            }
+            Action::MakeSymlink { target } => {
+                sent::Action::MakeSymlink(sent::MakeSymlink { target })
+            }
+            Action::SetAttributes(update) => sent::Action::SetAttributes(update.into()),
+        };
+        Self { path: change.path.to_bytes(), action: Some(action) }
+    }
+}

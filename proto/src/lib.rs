@@ -1,0 +1,28 @@
+//! Larder's protocol: the generated gRPC code, and checked forms of what crosses the wire.
+//!
+//! The `.proto` files are public and versioned. This crate's Rust API is internal.
+//!
+//! Invariant: a value of a type exported here is valid, whichever side sent it. Code converts from
+//! [`wire`] once, at the edge.
+
+mod attributes;
+mod change;
+mod error;
+mod escape;
+pub mod limits;
+mod manifest;
+mod path;
+pub mod transport;
+
+pub use attributes::{AttributeUpdate, Attributes, Entry, Kind, Timestamp, Version};
+pub use change::{Action, Change};
+pub use error::{Errno, Error, Link, Result, required};
+pub use escape::Escaped;
+pub use manifest::{Chunk, ChunkId, Segment, segment_count, segment_index, segment_range};
+pub use path::{Name, RemotePath};
+
+/// Messages and services of the `larder.v1` package, unchecked.
+#[allow(clippy::all, unreachable_pub)]
+pub mod wire {
+    tonic::include_proto!("larder.v1");
+}

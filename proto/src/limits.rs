@@ -1,0 +1,22 @@
+//! Sizes that both ends of a connection must agree on.
+
+pub const KIB: u64 = 1 << 10;
+pub const MIB: u64 = 1 << 20;
+
+/// `NAME_MAX` of Linux.
+pub const NAME_BYTES_MAX: usize = 255;
+/// `PATH_MAX` of Linux, less its terminator.
+pub const PATH_BYTES_MAX: usize = 4095;
+/// 16 TiB, the most that ext4 stores in one file.
+pub const FILE_BYTES_MAX: u64 = 1 << 44;
+pub const VERSION_BYTES_MAX: usize = 64;
+
+/// Chunking restarts at every multiple of this, so any part of a file can be hashed alone.
+pub const SEGMENT_BYTES: u64 = 32 * MIB;
+pub const CHUNK_BYTES_MAX: u64 = 512 * KIB;
+/// Four times what the smallest regular chunks need.
+pub const SEGMENT_CHUNKS_MAX: usize = 4096;
+/// A file up to this size arrives whole in the call that opens it.
+pub const SMALL_FILE_BYTES: u64 = 4 * MIB;
+/// The most that one read or write between a client and its proxy carries.
+pub const SESSION_IO_BYTES: usize = MIB as usize;
