@@ -1,0 +1,181 @@
+//! Calls on paths.
+
+use std::io::ErrorKind::{HostUnreachable, NotConnected, NotFound};
+use std::{os::unix::ffi::OsStrExt, path::Path};
+
+use bytes::Bytes;
+use larder_proto::wire::{self, change, change::Action};
+use larder_proto::{Errno, Escaped, limits::PATH_BYTES_MAX};
+use tokio::io::AsyncWriteExt;
+
+use crate::{Address, AttributeUpdate, Error, File, Metadata, OpenOptions, ReadDir, Result, Stats};
+use crate::{connection::Connection, session::Session};
+
+const DIRECTORY_MODE: u32 = 0o755;
+
+/// A connection to a proxy. Clones share it, and any number of calls may run at once.
+///
+/// Paths are relative to the export; a leading `/` is allowed. Their bytes are kept exactly.
+/// If the proxy restarts, open files fail with `ENOTCONN` and new calls connect again.
+#[derive(Clone, Debug)]
+pub struct Client {
+    connection: Connection,
+}
+
+impl Client {
+    /// Connects to the proxy at `address`. Must run inside a Tokio runtime.
+    ///
+    /// On the default socket, a proxy that another user runs (root aside) is refused.
+    pub async fn connect(address: &Address) -> Result<Self> {
+        Ok(Self { connection: Connection::open(address).await? })
+    }
+
+    /// Opens a file for reading.
+    pub async fn open(&self, path: impl AsRef<Path>) -> Result<File> {
+        self.open_with(path, OpenOptions::new().read(true)).await
+    }
+
+    /// Opens an empty private copy for writing. Closing it creates or replaces the file.
+    pub async fn create(&self, path: impl AsRef<Path>) -> Result<File> {
+        self.open_with(path, OpenOptions::new().write(true).create(true).truncate(true)).await
+    }
+
+    /// Opens a file as `options` say.
+    pub async fn open_with(&self, path: impl AsRef<Path>, options: &OpenOptions) -> Result<File> {
+        let open = options.request(path_bytes(path)?);
+        let (session, metadata) = Session::open(&self.connection, open.clone()).await?;
+        Ok(File::new(session, open, metadata))
+    }
+
+    /// Reads the whole of a file.
+    pub async fn read(&self, path: impl AsRef<Path>) -> Result<Vec<u8>> {
+        let mut file = self.open(path).await?;
+        let mut content = Vec::new();
+        while let Some(block) = file.read_bytes().await? {
+            content.extend_from_slice(&block);
+        }
+        file.close().await?;
+        Ok(content)
+    }
+
+    /// Creates or replaces a file with `content`, all at once.
+    pub async fn write(&self, path: impl AsRef<Path>, content: impl AsRef<[u8]>) -> Result<()> {
+        let mut file = self.create(path).await?;
+        file.write_all(content.as_ref()).await?;
+        file.close().await
+    }
+
+    /// Describes what `path` leads to, following symlinks.
+    pub async fn metadata(&self, path: impl AsRef<Path>) -> Result<Metadata> {
+        self.stat(path_bytes(path)?, true).await
+    }
+
+    /// Describes `path` itself, even if it is a symlink.
+    pub async fn symlink_metadata(&self, path: impl AsRef<Path>) -> Result<Metadata> {
+        self.stat(path_bytes(path)?, false).await
+    }
+
+    /// Lists a directory, a page at a time.
+    pub async fn read_dir(&self, path: impl AsRef<Path>) -> Result<ReadDir> {
+        ReadDir::start(self.connection.clone(), path_bytes(path)?).await
+    }
+
+    /// Creates a directory with mode 0755.
+    pub async fn create_dir(&self, path: impl AsRef<Path>) -> Result<()> {
+        self.create_dir_with_mode(path, DIRECTORY_MODE).await
+    }
+
+    /// Creates a directory with the given permission bits.
+    pub async fn create_dir_with_mode(&self, path: impl AsRef<Path>, mode: u32) -> Result<()> {
+        self.apply(path, Action::MakeDirectory(change::MakeDirectory { mode })).await
+    }
+
+    /// Creates a directory and any parents that it lacks. Succeeds if it exists.
+    pub async fn create_dir_all(&self, path: impl AsRef<Path>) -> Result<()> {
+        let mut missing = Vec::new();
+        for directory in path.as_ref().ancestors() {
+            match self.ensure_dir(directory).await {
+                Ok(()) => break,
+                Err(error) if error.kind() == NotFound => missing.push(directory),
+                Err(error) => return Err(error),
+            }
+        }
+        for directory in missing.into_iter().rev() {
+            self.ensure_dir(directory).await?;
+        }
+        Ok(())
+    }
+
+    /// Removes a file or a symlink. Sessions that have it open keep their version.
+    pub async fn remove_file(&self, path: impl AsRef<Path>) -> Result<()> {
+        self.apply(path, Action::RemoveFile(change::RemoveFile {})).await
+    }
+
+    /// Removes an empty directory.
+    pub async fn remove_dir(&self, path: impl AsRef<Path>) -> Result<()> {
+        self.apply(path, Action::RemoveDirectory(change::RemoveDirectory {})).await
+    }
+
+    /// Renames `from`, replacing `to` as rename(2) does.
+    pub async fn rename(&self, from: impl AsRef<Path>, to: impl AsRef<Path>) -> Result<()> {
+        let rename = change::Rename { to: path_bytes(to)?, no_replace: false };
+        self.apply(from, Action::Rename(rename)).await
+    }
+
+    /// Creates the symlink `link`, whose text is `target`.
+    pub async fn symlink(&self, target: impl AsRef<Path>, link: impl AsRef<Path>) -> Result<()> {
+        let target = path_bytes(target)?;
+        self.apply(link, Action::MakeSymlink(change::MakeSymlink { target })).await
+    }
+
+    /// Sets the mode or times of `path` itself: a symlink in the last place is not followed.
+    pub async fn set_attributes(
+        &self,
+        path: impl AsRef<Path>,
+        update: &AttributeUpdate,
+    ) -> Result<()> {
+        self.apply(path, Action::SetAttributes(update.0.into())).await
+    }
+
+    /// The proxy's counts and present state.
+    pub async fn stats(&self) -> Result<Stats> {
+        let reply = self.connection.proxy().stats(wire::StatsRequest {}).await;
+        Ok(Stats::from_wire(self.received(reply)?))
+    }
+
+    async fn ensure_dir(&self, path: &Path) -> Result<()> {
+        match self.create_dir(path).await {
+            Err(error) if matches!(error.kind(), NotFound | NotConnected | HostUnreachable) => {
+                Err(error)
+            }
+            // A directory that exists may answer EACCES or EROFS as well as EEXIST.
+            Err(_) if self.metadata(path).await.is_ok_and(|found| found.is_dir()) => Ok(()),
+            result => result,
+        }
+    }
+
+    async fn stat(&self, path: Bytes, follow: bool) -> Result<Metadata> {
+        let reply = self.connection.proxy().stat(wire::StatRequest { path, follow }).await;
+        let attributes = self.received(reply)?.attributes;
+        Metadata::from_wire(attributes.ok_or_else(|| Error::protocol("missing attributes"))?)
+    }
+
+    async fn apply(&self, path: impl AsRef<Path>, action: Action) -> Result<()> {
+        let change = wire::Change { path: path_bytes(path)?, action: Some(action) };
+        self.received(self.connection.proxy().apply(change).await).map(drop)
+    }
+
+    fn received<T>(&self, reply: tonic::Result<tonic::Response<T>>) -> Result<T> {
+        reply.map(tonic::Response::into_inner).map_err(|status| self.connection.error(&status))
+    }
+}
+
+fn path_bytes(path: impl AsRef<Path>) -> Result<Bytes> {
+    let bytes = path.as_ref().as_os_str().as_bytes();
+    // The proxy applies the exact limit, after normalising. This one keeps the message small.
+    if bytes.len() > 2 * PATH_BYTES_MAX {
+        let start = Escaped(&bytes[..64]);
+        return Err(Error(Errno::ENAMETOOLONG.into()).about(format_args!("{start}...")));
+    }
+    Ok(Bytes::copy_from_slice(bytes))
+}
