@@ -1,1 +1,58 @@
-//! Internal.
+//! The user's commands and the shell of the `larder` binary. This crate's Rust API is internal.
+//!
+//! Results go to stdout; errors, warnings and progress to stderr. A command that is given several
+//! paths carries on after one fails, and exits 1.
+
+mod change;
+mod command;
+mod failure;
+mod get;
+mod inspect;
+mod json;
+mod local;
+mod placement;
+mod put;
+mod report;
+mod shell;
+mod time;
+mod walk;
+
+use std::process::ExitCode;
+
+use larder_client::{Address, Client};
+
+pub use command::Command;
+use failure::Result;
+use report::Report;
+pub use shell::shell;
+
+/// Runs `command` on the proxy at `address`, and prints its own errors.
+pub async fn run(address: &Address, command: Command) -> ExitCode {
+    let report = Report::new();
+    let client = match Client::connect(address).await {
+        Ok(client) => client,
+        Err(error) => return report.finish(Err(error.into())),
+    };
+    let (client, report) = (&client, &report);
+    let result: Result<()> = match command {
+        Command::Cat { paths } => get::cat(client, report, &paths).await,
+        Command::Get { recursive, paths, local } => {
+            get::get(client, report, &paths, &local, recursive).await
+        }
+        Command::Put { recursive, locals, path } => {
+            put::put(client, report, &locals, &path, recursive).await
+        }
+        Command::Ls { long, json, path } => inspect::ls(client, &path, long, json).await,
+        Command::Stat { dereference, json, paths } => {
+            inspect::stat(client, report, &paths, dereference, json).await
+        }
+        Command::Mkdir { parents, paths } => change::mkdir(client, report, &paths, parents).await,
+        Command::Rm { recursive, force, paths } => {
+            change::rm(client, report, &paths, recursive, force).await
+        }
+        Command::Mv { from, to } => change::mv(client, report, &from, &to).await,
+        Command::Stats { json } => inspect::stats(client, json).await,
+        Command::Shell => return shell(client.clone()).await,
+    };
+    report.finish(result)
+}

@@ -1,0 +1,114 @@
+//! The JSON of `ls`, `stat` and `stats`, in the commands and the shell. Scripts depend on it.
+
+use std::{ffi::OsStr, fmt::Write, os::unix::ffi::OsStrExt};
+
+use base64::{Engine, prelude::BASE64_STANDARD};
+use larder_client::{FileType, Metadata, Stats};
+use serde::Serialize;
+
+use crate::time;
+
+/// One line of JSON that is safe on a terminal.
+pub(crate) fn line(value: &impl Serialize) -> String {
+    let json = serde_json::to_string(value).expect("every key is a string");
+    let mut safe = String::with_capacity(json.len());
+    for c in json.chars() {
+        // JSON allows these, but terminals obey them and some line readers split on them.
+        if matches!(c, '\x7f'..='\u{9f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}') {
+            let _ = write!(safe, "\\u{:04x}", u32::from(c));
+        } else {
+            safe.push(c);
+        }
+    }
+    safe
+}
+
+#[derive(Serialize)]
+pub(crate) struct Entry {
+    name: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    name_base64: Option<String>,
+    r#type: &'static str,
+    size: u64,
+    mode: u32,
+    modified: String,
+    accessed: String,
+    changed: String,
+    version: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    target: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    target_base64: Option<String>,
+}
+
+impl Entry {
+    pub(crate) fn new(name: &OsStr, metadata: &Metadata) -> Self {
+        let target = metadata.symlink_target().map(|target| target.as_os_str());
+        Self {
+            name: name.to_string_lossy().into_owned(),
+            name_base64: exact_bytes(name),
+            r#type: type_names(metadata).0,
+            size: metadata.len(),
+            mode: metadata.mode(),
+            modified: time::precise(metadata.modified()),
+            accessed: time::precise(metadata.accessed()),
+            changed: time::precise(metadata.changed()),
+            version: metadata.version().map(|version| version.to_string()),
+            target: target.map(|target| target.to_string_lossy().into_owned()),
+            target_base64: target.and_then(exact_bytes),
+        }
+    }
+}
+
+/// Base64 of a name that a JSON string cannot hold.
+fn exact_bytes(name: &OsStr) -> Option<String> {
+    name.to_str().is_none().then(|| BASE64_STANDARD.encode(name.as_bytes()))
+}
+
+/// The word for an entry's type, and its letter in `ls -l`.
+pub(crate) fn type_names(metadata: &Metadata) -> (&'static str, char) {
+    match metadata.file_type() {
+        FileType::File => ("file", '-'),
+        FileType::Directory => ("directory", 'd'),
+        FileType::Symlink => ("symlink", 'l'),
+        FileType::Fifo => ("fifo", 'p'),
+        FileType::Socket => ("socket", 's'),
+        FileType::CharDevice => ("char_device", 'c'),
+        FileType::BlockDevice => ("block_device", 'b'),
+        _ => ("unknown", '?'),
+    }
+}
+
+pub(crate) fn stats(stats: &Stats) -> String {
+    line(&serde_json::json!({
+        "server_rpcs": stats.server_rpcs,
+        "hits": stats.hits,
+        "misses": stats.misses,
+        "evictions": stats.evictions,
+        "cache_bytes": stats.cache_bytes,
+        "cache_size": stats.cache_size,
+        "open_sessions": stats.open_sessions,
+        "bytes_from_server": stats.bytes_from_server,
+        "bytes_to_server": stats.bytes_to_server,
+        "bytes_from_peers": stats.bytes_from_peers,
+        "server_reachable": stats.server_reachable,
+    }))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn control_characters_are_escaped_and_read_back() {
+        let text = "é\n\x1b\x7f\u{85}\u{2028}\u{202e}";
+        assert_eq!(line(&text), r#""é\n\u001b\u007f\u0085\u2028\u202e""#);
+        assert_eq!(serde_json::from_str::<String>(&line(&text)).unwrap(), text);
+    }
+
+    #[test]
+    fn only_names_that_are_not_utf8_get_base64() {
+        assert_eq!(exact_bytes(OsStr::from_bytes(b"caf\xe9")).unwrap(), "Y2Fm6Q==");
+        assert_eq!(exact_bytes(OsStr::new("café")), None);
+    }
+}
