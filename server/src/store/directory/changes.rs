@@ -1,0 +1,111 @@
+//! Applies a [`Change`](larder_proto::Change) to the directory, durably.
+
+use larder_proto::{
+    Action, AttributeUpdate, Attributes, Errno, Kind, RemotePath, Result, Timestamp,
+};
+use rustix::fs::{self, AtFlags, Mode, RenameFlags, Timespec, Timestamps};
+
+use super::Directory;
+use super::root::{Node, Place};
+
+pub(super) fn apply(
+    directory: &Directory,
+    path: &RemotePath,
+    action: Action,
+) -> Result<Option<Attributes>> {
+    let place = |at_root| directory.root.place(path, at_root);
+    match action {
+        Action::MakeDirectory { mode } => {
+            let place = place(Errno::EEXIST)?;
+            fs::mkdirat(&place.directory, place.name(), Mode::from_raw_mode(mode))?;
+            // The server's umask is not the client's.
+            set_mode(&place.node()?, mode)?;
+            made(&place)
+        }
+        Action::MakeSymlink { target } => {
+            let place = place(Errno::EEXIST)?;
+            fs::symlinkat(&*target, &place.directory, place.name())?;
+            made(&place)
+        }
+        Action::RemoveDirectory => remove(&place(Errno::EBUSY)?, AtFlags::REMOVEDIR),
+        Action::RemoveFile => remove(&place(Errno::EISDIR)?, AtFlags::empty()),
+        Action::Rename { to, no_replace } => {
+            let (source, target) = (place(Errno::EBUSY)?, directory.root.place(&to, Errno::EBUSY)?);
+            let flags = if no_replace { RenameFlags::NOREPLACE } else { RenameFlags::empty() };
+            directory.lineage.follow(&source.node()?, false, || {
+                Ok(fs::renameat_with(
+                    &source.directory,
+                    source.name(),
+                    &target.directory,
+                    target.name(),
+                    flags,
+                )?)
+            })?;
+            directory.hints.rename(path, &to);
+            if path.parent() != to.parent() {
+                source.sync()?;
+            }
+            made(&target)
+        }
+        Action::SetAttributes(update) => set_attributes(directory, path, update).map(Some),
+    }
+}
+
+fn made(place: &Place) -> Result<Option<Attributes>> {
+    place.sync()?;
+    place.find()?.map(|node| node.attributes()).transpose()
+}
+
+fn remove(place: &Place, flags: AtFlags) -> Result<Option<Attributes>> {
+    fs::unlinkat(&place.directory, place.name(), flags)?;
+    place.sync().map(|()| None)
+}
+
+fn set_attributes(
+    directory: &Directory,
+    path: &RemotePath,
+    update: AttributeUpdate,
+) -> Result<Attributes> {
+    let node = directory.root.node(path)?;
+    // Opened first, because the new mode may forbid it. What cannot be opened cannot be synced.
+    let file =
+        matches!(node.kind(), Kind::File | Kind::Directory).then(|| node.open().ok()).flatten();
+    directory.lineage.follow(&node, update.modified.is_some(), || {
+        if let Some(mode) = update.mode {
+            set_mode(&node, mode)?;
+        }
+        if update.accessed.is_some() || update.modified.is_some() {
+            // The handle leads to a symlink itself, not to its target.
+            fs::utimensat(fs::CWD, node.handle(), &timestamps(&update), AtFlags::empty())?;
+        }
+        Ok(())
+    })?;
+    if let Some(file) = file {
+        file.sync_all()?;
+    }
+    node.attributes()
+}
+
+fn set_mode(node: &Node, mode: u32) -> Result<()> {
+    let mode = match node.kind() {
+        Kind::Symlink => return Err(Errno::EOPNOTSUPP.into()),
+        // A shared directory keeps passing on its group.
+        Kind::Directory => mode | (node.stat.st_mode & Mode::SGID.bits()),
+        _ => mode,
+    };
+    if mode != node.stat.st_mode & 0o7777 {
+        fs::chmod(node.handle(), Mode::from_raw_mode(mode))?;
+    }
+    Ok(())
+}
+
+pub(super) fn timestamps(update: &AttributeUpdate) -> Timestamps {
+    let timespec = |time: Option<Timestamp>| match time {
+        Some(time) => Timespec { tv_sec: time.seconds(), tv_nsec: time.nanos().into() },
+        None => Timespec { tv_sec: 0, tv_nsec: fs::UTIME_OMIT },
+    };
+    Timestamps {
+        last_access: timespec(update.accessed),
+        last_modification: timespec(update.modified),
+    }
+}

@@ -1,0 +1,78 @@
+//! Reads and copies ranges of open files, without using their shared offsets.
+
+use std::fs::File;
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+
+use larder_proto::Result;
+use larder_proto::limits::{CHUNK_BYTES_MAX, MIB};
+use rustix::buffer::spare_capacity;
+use rustix::fs::{self, SeekFrom};
+use rustix::io::Errno as Os;
+
+/// Shorter than `range` if the file is.
+pub(super) fn read(file: &File, range: Range<u64>) -> Result<Vec<u8>> {
+    let length = (range.end - range.start) as usize;
+    let mut data = Vec::with_capacity(length);
+    while data.len() < length {
+        let at = range.start + data.len() as u64;
+        if rustix::io::retry_on_intr(|| rustix::io::pread(file, spare_capacity(&mut data), at))?
+            == 0
+        {
+            break;
+        }
+    }
+    data.truncate(length);
+    Ok(data)
+}
+
+/// Copies `range` to the same offsets of `to`, where it is still a hole. Holes stay holes.
+pub(super) fn copy(from: &File, to: &File, range: Range<u64>) -> Result<()> {
+    let mut at = range.start;
+    while at < range.end {
+        let (start, end) = match fs::seek(from, SeekFrom::Data(at)) {
+            Ok(start) => (start, fs::seek(from, SeekFrom::Hole(start))?),
+            Err(Os::NXIO) => break,
+            Err(_) => (at, range.end),
+        };
+        at = end.clamp(at + 1, range.end);
+        copy_data(from, to, start..at)?;
+    }
+    Ok(())
+}
+
+fn copy_data(from: &File, to: &File, range: Range<u64>) -> Result<()> {
+    // A file system that shares blocks between files does so only for aligned ranges.
+    const BLOCK: u64 = 4096;
+    const STEP_MAX: u64 = 64 * MIB;
+    let mut at = range.start;
+    while at < range.end {
+        let aligned = if at.is_multiple_of(BLOCK) {
+            range.end / BLOCK * BLOCK
+        } else {
+            at.next_multiple_of(BLOCK)
+        };
+        let end = if aligned > at { aligned.min(range.end).min(at + STEP_MAX) } else { range.end };
+        let (mut source, mut target) = (at, at);
+        let copied = match fs::copy_file_range(
+            from,
+            Some(&mut source),
+            to,
+            Some(&mut target),
+            (end - at) as usize,
+        ) {
+            Err(Os::XDEV | Os::INVAL | Os::NOSYS | Os::OPNOTSUPP) => {
+                let data = read(from, at..end.min(at + CHUNK_BYTES_MAX))?;
+                to.write_all_at(&data, at)?;
+                data.len()
+            }
+            copied => copied?,
+        };
+        if copied == 0 {
+            // The source shrank; the caller's check of its version reports that.
+            break;
+        }
+        at += copied as u64;
+    }
+    Ok(())
+}

@@ -1,0 +1,264 @@
+//! A pinned version is an open descriptor. That survives replacement and removal of the file, but
+//! not an edit in place, so everything learned from it is checked against the file's stamps after.
+
+use std::collections::HashMap;
+use std::fs::File;
+use std::ops::Range;
+use std::sync::{Arc, Weak};
+use std::time::{Duration, SystemTime};
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use larder_chunking::BATCH_BYTES;
+use larder_locks::Locks;
+use larder_lru::Lru;
+use larder_proto::limits::{FILE_BYTES_MAX, MIB, SMALL_FILE_BYTES};
+use larder_proto::{
+    Attributes, Chunk, Errno, Error, Kind, Link, RemotePath, Result, Segment, Version,
+    segment_range,
+};
+use parking_lot::Mutex;
+use rustix::fs::{self, SeekFrom, Stat};
+use tokio::sync::Semaphore;
+
+use super::{Directory, io, versions};
+use crate::blocking;
+use crate::store::Pin;
+
+/// Manifests of about 90 GiB of content.
+const MANIFEST_BYTES_MAX: u64 = 32 * MIB;
+const CONCURRENT_HASHES: usize = 8;
+
+#[derive(Clone)]
+pub(super) struct PinnedFile(Arc<OpenFile>);
+
+struct OpenFile {
+    directory: Arc<Directory>,
+    path: RemotePath,
+    file: File,
+    stat: Stat,
+    attributes: Attributes,
+    time_to_settle: Duration,
+}
+
+/// What pins share: the settled versions that are open, and the manifests of large files.
+pub(super) struct Pins {
+    open: Mutex<HashMap<Version, Weak<OpenFile>>>,
+    manifests: Mutex<Lru<(Version, u32), Arc<Segment>>>,
+    hashing: Locks<(Version, u32)>,
+    hashers: Semaphore,
+}
+
+impl Default for Pins {
+    fn default() -> Self {
+        let (open, manifests, hashing) = Default::default();
+        Self { open, manifests, hashing, hashers: Semaphore::new(CONCURRENT_HASHES) }
+    }
+}
+
+pub(super) async fn current(
+    directory: &Arc<Directory>,
+    path: &RemotePath,
+) -> Result<Option<PinnedFile>> {
+    match directory.at(path, PinnedFile::open).await? {
+        // A small file is simply hashed. A large one is hashed bit by bit, later, and needs
+        // stamps that can be trusted by then.
+        Some(pin) if pin.is_large() && !pin.is_settled() => {
+            tokio::time::sleep(pin.0.time_to_settle).await;
+            directory.at(path, PinnedFile::open).await
+        }
+        pin => Ok(pin),
+    }
+}
+
+pub(super) async fn of_version(
+    directory: &Arc<Directory>,
+    path: &RemotePath,
+    version: &Version,
+) -> Result<PinnedFile> {
+    if let Some(pin) = directory.pins.find(version) {
+        return Ok(pin);
+    }
+    match current(directory, path).await {
+        Ok(Some(pin)) if directory.lineage.same_content(&pin.0.attributes.version, version) => {
+            Ok(pin)
+        }
+        Err(error) if error.is(Errno::EMFILE) || error.is(Errno::EIO) => Err(error),
+        _ => Err(Errno::ESTALE.into()),
+    }
+}
+
+impl Pins {
+    fn find(&self, version: &Version) -> Option<PinnedFile> {
+        self.open.lock().get(version).and_then(Weak::upgrade).map(PinnedFile)
+    }
+}
+
+impl PinnedFile {
+    fn open(directory: &Arc<Directory>, path: &RemotePath) -> Result<Option<Self>> {
+        let now = SystemTime::now();
+        let Some(node) = directory.root.find(path)? else { return Ok(None) };
+        if node.kind() == Kind::Symlink {
+            return Err(Error::at_link(Link {
+                path: path.clone(),
+                target: node.attributes()?.target,
+            }));
+        }
+        node.kind().expect_file()?;
+        let attributes = versions::attributes(&node.stat);
+        if attributes.size > FILE_BYTES_MAX {
+            return Err(Errno::EFBIG.into());
+        }
+        if let Some(shared) = directory.pins.find(&attributes.version) {
+            return Ok(Some(shared));
+        }
+        let file = node.open()?;
+        // A write stamps the file first and copies after. This seek takes the inode's lock, and so
+        // waits for a long write that is still copying. Its result does not matter.
+        let _ = fs::seek(&file, SeekFrom::Data(0));
+        let pin = Self(Arc::new(OpenFile {
+            directory: directory.clone(),
+            path: path.clone(),
+            file,
+            stat: node.stat,
+            attributes,
+            time_to_settle: versions::time_to_settle(&node.stat, now),
+        }));
+        if pin.is_settled() {
+            directory
+                .pins
+                .open
+                .lock()
+                .insert(pin.0.attributes.version.clone(), Arc::downgrade(&pin.0));
+        }
+        Ok(Some(pin))
+    }
+
+    fn is_large(&self) -> bool {
+        self.0.attributes.size > SMALL_FILE_BYTES
+    }
+
+    /// Copies ranges of this version into `target`, at the same offsets. Blocks.
+    pub(super) fn copy_to(&self, target: &File, ranges: Vec<Range<u64>>) -> Result<()> {
+        self.0.check_intact()?;
+        for range in ranges {
+            if range.end > self.0.attributes.size {
+                return Err(Error::protocol("cannot keep bytes beyond the end of a version"));
+            }
+            io::copy(&self.0.file, target, range)?;
+        }
+        self.0.check_intact()
+    }
+
+    async fn hash(&self, index: u32) -> Result<Arc<Segment>> {
+        let open = self.0.clone();
+        blocking(move || open.hash(index)).await.map(Arc::new)
+    }
+}
+
+impl OpenFile {
+    fn hash(&self, index: u32) -> Result<Segment> {
+        let range = segment_range(index, self.attributes.size);
+        let mut chunks: Vec<Chunk> = Vec::new();
+        let mut at = range.start;
+        while at < range.end {
+            let end = range.end.min(at + BATCH_BYTES);
+            chunks.extend(larder_chunking::cut(at, &self.read(at..end)?, end == range.end));
+            at = chunks.last().map_or(end, Chunk::end);
+        }
+        self.check_intact()?;
+        Segment::new(range, chunks)
+    }
+
+    fn read(&self, range: Range<u64>) -> Result<Vec<u8>> {
+        let data = io::read(&self.file, range.clone())?;
+        if range.start + (data.len() as u64) < range.end {
+            Err(edited_in_place())
+        } else {
+            Ok(data)
+        }
+    }
+
+    fn check_intact(&self) -> Result<()> {
+        let lineage = &self.directory.lineage;
+        let now = {
+            let _stripe = lineage.pause(&self.stat);
+            fs::fstat(&self.file)?
+        };
+        if lineage.same_content(&versions::version(&now), &self.attributes.version) {
+            return Ok(());
+        }
+        // Removing, replacing, linking or moving a file changes its ctime and nothing else. So
+        // does an edit whose mtime is put back: a new ctime needs one of those explanations.
+        let looks_the_same = now.st_size == self.stat.st_size
+            && (versions::modified(&now) == self.attributes.modified || self.only_retimed(&now));
+        let has_moved = || {
+            let found = self.directory.root.node(&self.path);
+            !found
+                .is_ok_and(|node| (node.stat.st_dev, node.stat.st_ino) == (now.st_dev, now.st_ino))
+        };
+        if looks_the_same && (now.st_nlink != self.stat.st_nlink || has_moved()) {
+            Ok(())
+        } else {
+            Err(edited_in_place())
+        }
+    }
+
+    /// Whether the file's mtime is one that this server gave to this same content.
+    fn only_retimed(&self, now: &Stat) -> bool {
+        self.directory.lineage.last_mtime(&self.attributes.version) == Some(versions::modified(now))
+    }
+}
+
+impl Drop for OpenFile {
+    fn drop(&mut self) {
+        let mut open = self.directory.pins.open.lock();
+        if open.get(&self.attributes.version).is_some_and(|pin| pin.strong_count() == 0) {
+            open.remove(&self.attributes.version);
+        }
+    }
+}
+
+fn edited_in_place() -> Error {
+    Error::new(Errno::ESTALE, "the file was edited in place on the server; open it again")
+}
+
+#[async_trait]
+impl Pin for PinnedFile {
+    fn attributes(&self) -> &Attributes {
+        &self.0.attributes
+    }
+
+    fn is_settled(&self) -> bool {
+        self.0.time_to_settle.is_zero()
+    }
+
+    async fn segment(&self, index: u32) -> Result<Arc<Segment>> {
+        if !self.is_large() {
+            return self.hash(index).await;
+        }
+        let Directory { pins, lineage, hints, .. } = &*self.0.directory;
+        let key = (lineage.origin(&self.0.attributes.version), index);
+        let _turn = pins.hashing.write(&key).await;
+        if let Some(segment) = pins.manifests.lock().get(&key).filter(|_| self.is_settled()) {
+            return Ok(segment.clone());
+        }
+        let _hasher = pins.hashers.acquire().await;
+        let segment = self.hash(index).await?;
+        if self.is_settled() {
+            pins.manifests.lock().insert_within(
+                key,
+                segment.clone(),
+                segment.weight(),
+                MANIFEST_BYTES_MAX,
+            );
+        }
+        hints.learn(&self.0.path, segment.chunks().iter().map(|chunk| (chunk.id, chunk.offset)));
+        Ok(segment)
+    }
+
+    async fn read(&self, range: Range<u64>) -> Result<Bytes> {
+        let open = self.0.clone();
+        blocking(move || open.read(range)).await.map(Bytes::from)
+    }
+}

@@ -1,0 +1,143 @@
+//! Short-lived names for staged files.
+//!
+//! A staged file has no name, but a rename needs one. It gets it in the state folder if that is on
+//! the same file system, so that the export never shows a file of ours. Otherwise it gets a hidden
+//! name beside its target, and a note in the state folder lets the next start remove it.
+
+use std::ffi::OsStr;
+use std::fs::File;
+use std::os::fd::{AsFd, OwnedFd};
+use std::path::{Path, PathBuf};
+
+use larder_proto::{RemotePath, Result};
+use rustix::fs::{self, AtFlags, Mode, OFlags};
+use uuid::Uuid;
+
+use super::root::{self, Root};
+
+const PREFIX: &str = ".larder-";
+const NOTE_SUFFIX: &str = ".note";
+
+pub(super) struct Spool {
+    path: PathBuf,
+    directory: File,
+    /// Unique to this process, so that no user's file is mistaken for ours.
+    prefix: String,
+}
+
+/// Removes its name, and its note, when dropped.
+pub(super) struct TemporaryName {
+    pub directory: OwnedFd,
+    pub name: String,
+    note: Option<PathBuf>,
+}
+
+impl Spool {
+    /// Removes what a server that died left behind.
+    pub(super) fn open(path: &Path, root: &Root) -> Result<Self> {
+        for entry in std::fs::read_dir(path)? {
+            let entry = entry?.path();
+            let Some(name) =
+                entry.file_name().and_then(OsStr::to_str).filter(|name| name.starts_with(PREFIX))
+            else {
+                continue;
+            };
+            if let Some(name) = name.strip_suffix(NOTE_SUFFIX)
+                && let Ok(parent) = RemotePath::from_wire(std::fs::read(&entry)?.into())
+                && let Ok(directory) = root.directory(&parent)
+            {
+                // Absent if the server died after the rename.
+                let _ = fs::unlinkat(directory, name, AtFlags::empty());
+            }
+            std::fs::remove_file(entry)?;
+        }
+        let prefix = format!("{PREFIX}{}-", Uuid::new_v4().simple());
+        Ok(Self { path: path.to_owned(), directory: File::open(path)?, prefix })
+    }
+
+    pub(super) fn owns(&self, name: &[u8]) -> bool {
+        name.starts_with(self.prefix.as_bytes())
+    }
+
+    /// Names an unnamed file on the file system of `directory`, which is at `parent`.
+    pub(super) fn link(
+        &self,
+        file: &File,
+        directory: impl AsFd,
+        parent: &RemotePath,
+    ) -> Result<TemporaryName> {
+        let link = |to: TemporaryName| -> Result<_> {
+            fs::linkat(
+                fs::CWD,
+                root::handle(file),
+                &to.directory,
+                &to.name,
+                AtFlags::SYMLINK_FOLLOW,
+            )?;
+            Ok(to)
+        };
+        let outside = TemporaryName {
+            directory: self.directory.try_clone()?.into(),
+            name: self.new_name(),
+            note: None,
+        };
+        link(outside).or_else(|_| link(self.beside_target(directory, parent)?))
+    }
+
+    /// Creates a named file, for a file system that has no unnamed ones.
+    pub(super) fn create(
+        &self,
+        directory: impl AsFd,
+        parent: &RemotePath,
+    ) -> Result<(File, TemporaryName)> {
+        let name = self.beside_target(directory, parent)?;
+        let flags = OFlags::RDWR | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
+        Ok((fs::openat(&name.directory, &name.name, flags, Mode::RUSR | Mode::WUSR)?.into(), name))
+    }
+
+    fn beside_target(&self, directory: impl AsFd, parent: &RemotePath) -> Result<TemporaryName> {
+        let name = self.new_name();
+        let note = self.path.join(format!("{name}{NOTE_SUFFIX}"));
+        let name = TemporaryName {
+            directory: directory.as_fd().try_clone_to_owned()?,
+            name,
+            note: Some(note.clone()),
+        };
+        std::fs::write(note, parent.as_bytes())?;
+        Ok(name)
+    }
+
+    fn new_name(&self) -> String {
+        format!("{}{}", self.prefix, Uuid::new_v4().simple())
+    }
+}
+
+impl Drop for TemporaryName {
+    fn drop(&mut self) {
+        // The name is gone already if it was renamed into place.
+        let removed = fs::unlinkat(&self.directory, &self.name, AtFlags::empty());
+        if let (Ok(()) | Err(rustix::io::Errno::NOENT), Some(note)) = (removed, &self.note) {
+            let _ = std::fs::remove_file(note);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn next_start_removes_a_name_left_in_the_export() {
+        let (export, state) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
+        let count = |dir: &tempfile::TempDir| std::fs::read_dir(dir.path()).unwrap().count();
+        std::fs::write(export.path().join(".larder-of-a-user"), "").unwrap();
+        let root = Root::open(export.path()).unwrap();
+        let spool = Spool::open(state.path(), &root).unwrap();
+        let top = RemotePath::root();
+        std::mem::forget(spool.create(root.directory(&top).unwrap(), &top).unwrap());
+        assert_eq!((count(&export), count(&state)), (2, 1));
+
+        Spool::open(state.path(), &root).unwrap();
+        assert_eq!((count(&export), count(&state)), (1, 0));
+    }
+}

@@ -1,0 +1,230 @@
+//! A staged file: unnamed, on the file system of its target, so that a crash leaves nothing.
+
+use std::collections::HashMap;
+use std::fs::File;
+use std::num::NonZeroU64;
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use larder_proto::limits::{MIB, SMALL_FILE_BYTES};
+use larder_proto::{
+    Attributes, Chunk, ChunkId, Errno, RemotePath, Result, Version, segment_count, segment_index,
+};
+use parking_lot::Mutex;
+use rustix::fs::{self, Advice, FallocateFlags, Mode, OFlags};
+use rustix::io::Errno as Os;
+
+use super::pin::{self, PinnedFile};
+use super::spool::TemporaryName;
+use super::{Directory, hints, io, publish, versions};
+use crate::store::{Pin, Publish, Staging};
+use crate::{blocking, stagings};
+
+/// Writing to disk starts after this much, so that the fsync at the end has little left to do.
+const WRITE_OUT_BYTES: u64 = 8 * MIB;
+/// The longest that the reply to a publish waits for the new version to settle.
+const SETTLE_WAIT_MAX: Duration = Duration::from_millis(50);
+
+pub(super) struct StagedFile {
+    directory: Arc<Directory>,
+    path: RemotePath,
+    state: Arc<Mutex<State>>,
+    replaced: tokio::sync::Mutex<Option<Replaced>>,
+}
+
+struct State {
+    file: File,
+    name: Option<TemporaryName>,
+    is_published: bool,
+    written_out: u64,
+    chunks: Vec<(ChunkId, u64)>,
+}
+
+/// The file that this one is to replace, which is where an offered chunk most likely is.
+struct Replaced {
+    pin: Option<PinnedFile>,
+    /// The offsets of the chunks in the segments near the latest offer.
+    segments: HashMap<u32, HashMap<ChunkId, u64>>,
+}
+
+impl StagedFile {
+    pub(super) fn create(directory: &Arc<Directory>, path: &RemotePath) -> Result<Self> {
+        let parent = path.parent().ok_or(Errno::EISDIR)?;
+        let folder = directory.root.directory(&parent)?;
+        let flags = OFlags::TMPFILE | OFlags::RDWR | OFlags::CLOEXEC;
+        let (file, name) = match fs::openat(&folder, ".", flags, Mode::RUSR | Mode::WUSR) {
+            Err(Os::OPNOTSUPP) => {
+                directory.spool.create(&folder, &parent).map(|(file, name)| (file, Some(name)))?
+            }
+            file => (file?.into(), None),
+        };
+        let state = State { file, name, is_published: false, written_out: 0, chunks: Vec::new() };
+        Ok(Self {
+            directory: directory.clone(),
+            path: path.clone(),
+            state: Arc::new(Mutex::new(state)),
+            replaced: Default::default(),
+        })
+    }
+
+    /// Runs blocking work on the file. Once published, it is the user's file and not ours to touch.
+    async fn with<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut State) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let state = self.state.clone();
+        blocking(move || {
+            let mut state = state.lock();
+            if state.is_published { Err(stagings::gone()) } else { work(&mut state) }
+        })
+        .await
+    }
+
+    async fn read_by_hint(&self, chunk: Chunk) -> Option<Bytes> {
+        let directory = self.directory.clone();
+        directory.hints.knows(&chunk.id).then_some(())?;
+        blocking(move || Ok(directory.hints.read(&directory.root, &chunk)))
+            .await
+            .ok()?
+            .map(Bytes::from)
+    }
+
+    /// Hashes only the segments around the offer, so the cost follows the size of the upload.
+    async fn read_from_replaced(&self, chunk: Chunk) -> Option<Bytes> {
+        let mut replaced = self.replaced.lock().await;
+        if replaced.is_none() {
+            let pin = pin::current(&self.directory, &self.path).await.ok().flatten();
+            *replaced = Some(Replaced { pin, segments: HashMap::new() });
+        }
+        let Replaced { pin, segments } = replaced.as_mut()?;
+        let pin = pin.as_ref()?;
+        let here = segment_index(chunk.offset);
+        segments.retain(|index, _| index.abs_diff(here) <= 1);
+        let count = segment_count(pin.attributes().size);
+        for index in
+            [here, here.saturating_sub(1), here + 1].into_iter().filter(|&index| index < count)
+        {
+            if let std::collections::hash_map::Entry::Vacant(unknown) = segments.entry(index) {
+                let segment = pin.segment(index).await.unwrap_or_default();
+                unknown.insert(
+                    segment.chunks().iter().map(|chunk| (chunk.id, chunk.offset)).collect(),
+                );
+            }
+            if let Some(&offset) = segments[&index].get(&chunk.id) {
+                let data = pin.read(Chunk { offset, ..chunk }.range()).await.ok()?;
+                return blocking(move || Ok(chunk.matches(&data).then_some(data))).await.ok()?;
+            }
+        }
+        None
+    }
+}
+
+#[async_trait]
+impl Staging for StagedFile {
+    async fn write(&self, offset: u64, data: Bytes, id: Option<ChunkId>) -> Result<()> {
+        self.with(move |state| {
+            state.file.write_all_at(&data, offset)?;
+            if let Some(id) = id.filter(|_| state.chunks.len() < hints::CHUNKS_MAX) {
+                state.chunks.push((id, offset));
+            }
+            let pending = offset.saturating_sub(state.written_out);
+            if pending >= WRITE_OUT_BYTES {
+                // On dirty pages this advice starts the write and keeps the pages.
+                let _ = fs::fadvise(
+                    &state.file,
+                    state.written_out,
+                    NonZeroU64::new(pending),
+                    Advice::DontNeed,
+                );
+                state.written_out = offset;
+            }
+            Ok(())
+        })
+        .await
+    }
+
+    async fn reuse(&self, chunk: Chunk) -> Result<bool> {
+        let data = match self.read_by_hint(chunk).await {
+            None => self.read_from_replaced(chunk).await,
+            found => found,
+        };
+        match data {
+            Some(data) => self.write(chunk.offset, data, Some(chunk.id)).await.map(|()| true),
+            None => Ok(false),
+        }
+    }
+
+    async fn zero(&self, range: Range<u64>) -> Result<()> {
+        self.with(move |state| {
+            let length = range.end - range.start;
+            match fs::fallocate(
+                &state.file,
+                FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE,
+                range.start,
+                length,
+            ) {
+                Err(Os::OPNOTSUPP) => {
+                    Ok(state.file.write_all_at(&vec![0; length as usize], range.start)?)
+                }
+                punched => Ok(punched?),
+            }
+        })
+        .await
+    }
+
+    async fn keep(
+        &self,
+        path: &RemotePath,
+        version: &Version,
+        ranges: Vec<Range<u64>>,
+    ) -> Result<()> {
+        let base = pin::of_version(&self.directory, path, version).await?;
+        self.with(move |state| base.copy_to(&state.file, ranges)).await
+    }
+
+    async fn read(&self, range: Range<u64>) -> Result<Bytes> {
+        self.with(move |state| {
+            let mut data = io::read(&state.file, range.clone())?;
+            data.resize((range.end - range.start) as usize, 0);
+            Ok(data.into())
+        })
+        .await
+    }
+
+    async fn prepare(&self, size: u64) -> Result<()> {
+        self.with(move |state| {
+            state.file.set_len(size)?;
+            // For a small file, the one fsync under the lock is quicker than two.
+            if size > SMALL_FILE_BYTES {
+                state.file.sync_data()?;
+            }
+            Ok(())
+        })
+        .await
+    }
+
+    async fn publish(&self, publish: Publish) -> Result<(Attributes, bool)> {
+        let directory = self.directory.clone();
+        let is_large = publish.size > SMALL_FILE_BYTES;
+        let swapped = self.with(move |State { file, name, is_published, chunks, .. }| {
+            let stat = publish::swap(&directory, file, name, &publish, || *is_published = true)?;
+            if is_large {
+                directory.hints.learn(&publish.path, chunks.drain(..));
+            }
+            Ok(stat)
+        });
+        let stat = swapped.await?;
+        // The writer knows this content without hashing it. If the reply waits out the tick, any
+        // edit that follows it changes the version, and a large file need not be hashed again.
+        let wait = versions::time_to_settle(&stat, SystemTime::now());
+        let settled = is_large && wait <= SETTLE_WAIT_MAX;
+        if settled {
+            tokio::time::sleep(wait).await;
+        }
+        Ok((versions::attributes(&stat), settled))
+    }
+}

@@ -1,0 +1,97 @@
+//! Where an export's files live. Descriptors and inodes stay behind these traits.
+//!
+//! Crash contract: a change that returned success is on stable storage, a crash leaves every file
+//! with its old content or its new, and nothing that was only staged outlives a restart.
+
+mod directory;
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use futures::stream::BoxStream;
+use larder_proto::limits::{CHUNK_BYTES_MAX, FILE_BYTES_MAX};
+use larder_proto::{
+    AttributeUpdate, Attributes, Change, Chunk, ChunkId, Entry, Errno, Error, RemotePath, Result,
+    Segment, Version, wire,
+};
+
+pub(crate) use directory::DirectoryStore;
+
+/// No method follows a symlink. One that meets a link on its way fails with [`Error::at_link`].
+#[async_trait]
+pub(crate) trait Store: Send + Sync {
+    /// `None` if the directory exists and the name does not.
+    async fn lookup(&self, path: &RemotePath) -> Result<Option<Attributes>>;
+    /// Fails as opening `path` for writing, or creating it, would.
+    async fn check_writable(&self, path: &RemotePath) -> Result<()>;
+    async fn list(&self, path: &RemotePath) -> Result<Pages>;
+    /// Pins the current version of a regular file. `None` as for `lookup`.
+    async fn pin(&self, path: &RemotePath) -> Result<Option<Arc<dyn Pin>>>;
+    /// Pins a version that was at `path`, or fails with ESTALE.
+    async fn pin_version(&self, path: &RemotePath, version: &Version) -> Result<Arc<dyn Pin>>;
+    /// Starts an empty file that is likely to be published at `path`.
+    async fn stage(&self, path: &RemotePath) -> Result<Arc<dyn Staging>>;
+    /// Returns the attributes of the entry made, moved or changed.
+    async fn apply(&self, change: Change) -> Result<Option<Attributes>>;
+}
+
+pub(crate) type Pages = BoxStream<'static, Result<Vec<Entry>>>;
+
+/// One version of one file, readable after the file is replaced or removed.
+#[async_trait]
+pub(crate) trait Pin: Send + Sync {
+    fn attributes(&self) -> &Attributes;
+    /// Whether any later change of content is sure to give the file another version.
+    fn is_settled(&self) -> bool;
+    /// Describes this version or fails with ESTALE; never describes another.
+    async fn segment(&self, index: u32) -> Result<Arc<Segment>>;
+    /// Unchecked: after an edit in place these are other bytes, which the proxy's hash exposes.
+    async fn read(&self, range: Range<u64>) -> Result<Bytes>;
+}
+
+/// A file being built, which nobody sees. Bytes never written read as zeros.
+#[async_trait]
+pub(crate) trait Staging: Send + Sync {
+    async fn write(&self, offset: u64, data: Bytes, id: Option<ChunkId>) -> Result<()>;
+    /// Writes a chunk that the store already has somewhere. False if it finds none.
+    async fn reuse(&self, chunk: Chunk) -> Result<bool>;
+    async fn zero(&self, range: Range<u64>) -> Result<()>;
+    /// Copies ranges of a version that was at `path` to the same offsets, or fails with ESTALE.
+    async fn keep(
+        &self,
+        path: &RemotePath,
+        version: &Version,
+        ranges: Vec<Range<u64>>,
+    ) -> Result<()>;
+    async fn read(&self, range: Range<u64>) -> Result<Bytes>;
+    /// Does the slow part of a publish, before the file's lock is taken.
+    async fn prepare(&self, size: u64) -> Result<()>;
+    /// Swaps the file in. Returns its attributes and whether its version is settled. After a
+    /// failure the staging can be published again; after success it takes no more writes.
+    async fn publish(&self, publish: Publish) -> Result<(Attributes, bool)>;
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Publish {
+    pub path: RemotePath,
+    pub size: u64,
+    pub create_new: bool,
+    pub default_mode: u32,
+    pub attributes: AttributeUpdate,
+}
+
+pub(crate) fn within_a_file(range: wire::Range) -> Result<Range<u64>> {
+    match range.offset.checked_add(range.length) {
+        Some(end) if end <= FILE_BYTES_MAX => Ok(range.offset..end),
+        _ => Err(Errno::EFBIG.into()),
+    }
+}
+
+pub(crate) fn chunk_sized(range: wire::Range) -> Result<Range<u64>> {
+    if !(1..=CHUNK_BYTES_MAX).contains(&range.length) {
+        return Err(Error::protocol("a range must be 1 byte to one chunk long"));
+    }
+    within_a_file(range)
+}

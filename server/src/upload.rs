@@ -1,0 +1,148 @@
+//! Serves one `Upload` stream: applies its requests to a staging, in order.
+//!
+//! A proxy sends `publish` without waiting for the replies before it. So the stream remembers the
+//! requests that it could not carry out, and publishes nothing while there are any.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use futures::{StreamExt, stream};
+use larder_proto::limits::FILE_BYTES_MAX;
+use larder_proto::wire::upload_reply::{Done, Lacking, Published, Reply};
+use larder_proto::wire::upload_request::{self as sent, Request};
+use larder_proto::{
+    AttributeUpdate, Chunk, ChunkId, Errno, Error, RemotePath, Result, Version, required, wire,
+};
+use tonic::{Status, Streaming};
+use uuid::Uuid;
+
+use crate::export::Export;
+use crate::once::ChangeId;
+use crate::service::Replies;
+use crate::stagings::{self, Claim, Slot};
+use crate::store::{Publish, Staging, chunk_sized, within_a_file};
+
+/// Far more than a proxy has in flight.
+const UNMET_MAX: usize = 1 << 14;
+
+struct Upload {
+    export: Arc<Export>,
+    path: RemotePath,
+    claim: Result<Claim>,
+    /// Tags of requests whose bytes are not in the staging.
+    unmet: HashSet<u64>,
+}
+
+pub(crate) async fn serve(
+    export: Arc<Export>,
+    mut requests: Streaming<wire::UploadRequest>,
+) -> Result<Replies<wire::UploadReply>, Status> {
+    let Some(Request::Begin(begin)) = requests.message().await?.and_then(|first| first.request)
+    else {
+        return Err(Error::protocol("an upload starts with begin").into());
+    };
+    let id = Uuid::from_slice(&begin.staging).map_err(Error::protocol)?;
+    let path = RemotePath::from_wire(begin.path)?;
+    let claim = export.stagings.claim(id, begin.resume).await;
+    let upload = Upload { export, path, claim, unmet: HashSet::new() };
+    let replies = stream::try_unfold((upload, requests), |(mut upload, mut requests)| async move {
+        let Some(wire::UploadRequest { tag, request }) = requests.message().await? else {
+            return Ok(None);
+        };
+        let reply = match required(request, "request")? {
+            Request::Discard(_) => {
+                upload.finish();
+                return Ok(None);
+            }
+            Request::Publish(publish) => upload.publish(publish).await,
+            Request::Read(range) => upload.read(range).await,
+            request => upload.fill(tag, request).await,
+        };
+        if upload.unmet.len() > UNMET_MAX {
+            return Err(Status::from(Error::protocol("too many failed requests on one upload")));
+        }
+        let reply = reply.unwrap_or_else(|error| Reply::Error(error.into()));
+        Ok(Some((wire::UploadReply { tag, reply: Some(reply) }, (upload, requests))))
+    });
+    Ok(replies.boxed())
+}
+
+impl Upload {
+    async fn fill(&mut self, tag: u64, request: Request) -> Result<Reply> {
+        self.unmet.insert(tag);
+        let (_slot, staging) = self.staging().await?;
+        match request {
+            Request::Write(write) => {
+                chunk_sized(wire::Range { offset: write.offset, length: write.data.len() as u64 })?;
+                let id = (!write.chunk_id.is_empty()).then(|| ChunkId::from_wire(&write.chunk_id));
+                staging.write(write.offset, write.data, id.transpose()?).await?;
+            }
+            Request::Offer(offer) => {
+                let chunk = Chunk::from_wire(offer.offset, &required(offer.chunk, "chunk")?)?;
+                within_a_file(wire::Range { offset: chunk.offset, length: chunk.length.into() })?;
+                if !staging.reuse(chunk).await? {
+                    return Ok(Reply::Lacking(Lacking {}));
+                }
+            }
+            Request::Zero(range) => staging.zero(chunk_sized(range)?).await?,
+            Request::Keep(keep) => {
+                let ranges = keep.ranges.into_iter().map(within_a_file).collect::<Result<_>>()?;
+                staging.keep(&self.path, &Version::new(&keep.version)?, ranges).await?;
+            }
+            _ => return Err(Error::protocol("an upload begins only once")),
+        }
+        self.unmet.remove(&tag);
+        Ok(Reply::Done(Done {}))
+    }
+
+    async fn read(&self, range: wire::Range) -> Result<Reply> {
+        let (_slot, staging) = self.staging().await?;
+        staging.read(chunk_sized(range)?).await.map(Reply::Data)
+    }
+
+    async fn publish(&mut self, sent: sent::Publish) -> Result<Reply> {
+        if sent.size > FILE_BYTES_MAX {
+            return Err(Errno::EFBIG.into());
+        }
+        let id = ChangeId::from_wire(sent.change)?;
+        let publish = Publish {
+            path: RemotePath::from_wire(sent.path)?,
+            size: sent.size,
+            create_new: sent.create_new,
+            default_mode: sent.default_mode & AttributeUpdate::MODE_MASK,
+            attributes: sent.attributes.unwrap_or_default().into(),
+        };
+        // A repeat of a publish that succeeded finds its staging gone, and must succeed all the same.
+        let incomplete = Error::new(Errno::EAGAIN, "the upload is incomplete");
+        let (slot, staging) = match self.staging().await {
+            Ok((slot, staging)) if self.unmet.is_empty() => (Some(slot), Ok(staging)),
+            Ok(_) => (None, Err(incomplete.clone())),
+            Err(error) => (None, Err(error)),
+        };
+        let outcome = match self.export.publish(id, staging, publish).await {
+            Err(error) if error == incomplete => return Ok(Reply::Lacking(Lacking {})),
+            outcome => outcome?,
+        };
+        drop(slot);
+        self.finish();
+        Ok(Reply::Published(Published {
+            attributes: outcome.attributes.map(Into::into),
+            settled: outcome.settled,
+        }))
+    }
+
+    async fn staging(&self) -> Result<(tokio::sync::OwnedMutexGuard<Slot>, Arc<dyn Staging>)> {
+        let mut slot = self.claim.as_ref().map_err(Error::clone)?.lock().await?;
+        let staging = match &slot.staging {
+            Some(staging) => staging.clone(),
+            None => slot.staging.insert(self.export.stage(&self.path).await?).clone(),
+        };
+        Ok((slot, staging))
+    }
+
+    fn finish(&mut self) {
+        if let Ok(claim) = std::mem::replace(&mut self.claim, Err(stagings::gone())) {
+            claim.finish();
+        }
+    }
+}
