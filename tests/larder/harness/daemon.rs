@@ -1,0 +1,130 @@
+//! A `larder` process that stays in the foreground, and can be started again where it was.
+
+use std::fs::{self, File};
+use std::process::Stdio;
+
+use rustix::process::{Pid, Signal, kill_process};
+use tokio::io::{AsyncBufReadExt, BufReader};
+use tokio::process::Child;
+use tokio::time::timeout;
+use tokio_util::task::AbortOnDropHandle;
+
+use super::{PATIENCE, Sandbox, until};
+
+pub(crate) struct Daemon {
+    running: Option<Running>,
+    wrapper: Vec<String>,
+    args: Vec<String>,
+    address: String,
+    pub home: Sandbox,
+}
+
+struct Running {
+    child: Child,
+    /// Kills the process in the end, which fails every call that hangs on it.
+    _watchdog: AbortOnDropHandle<()>,
+}
+
+impl Daemon {
+    /// Runs `WRAPPER larder ARGS --listen LISTEN` until it is ready.
+    pub(crate) async fn start(
+        home: Sandbox,
+        wrapper: Vec<String>,
+        args: &[&str],
+        listen: &str,
+    ) -> Self {
+        let args = args.iter().map(|&arg| arg.to_owned()).collect();
+        let mut daemon = Self { running: None, wrapper, args, address: listen.to_owned(), home };
+        daemon.start_again().await;
+        daemon
+    }
+
+    /// Starts a stopped or killed daemon on the same address and folders.
+    pub(crate) async fn start_again(&mut self) {
+        assert!(self.running.is_none(), "the daemon is still running");
+        let log = File::options().create(true).append(true).open(self.home.path("log")).unwrap();
+        let mut command = self.home.wrapped(&self.wrapper, &self.args);
+        command.args(["--listen", &self.address]).stdin(Stdio::null()).stderr(log);
+        let mut child = command.spawn().unwrap();
+
+        let mut line = String::new();
+        let mut stdout = BufReader::new(child.stdout.as_mut().unwrap());
+        timeout(PATIENCE, stdout.read_line(&mut line)).await.expect("no ready line").unwrap();
+        self.address = line.split_whitespace().last().expect("it ended at its start").to_owned();
+
+        let pid = pid_of(&child);
+        let watchdog = tokio::spawn(async move {
+            tokio::time::sleep(4 * PATIENCE).await;
+            eprintln!("the test has hung: killing its daemon");
+            let _ = kill_process(pid, Signal::KILL);
+        });
+        self.running = Some(Running { child, _watchdog: AbortOnDropHandle::new(watchdog) });
+    }
+
+    /// The address from the ready line.
+    pub(crate) fn address(&self) -> &str {
+        &self.address
+    }
+
+    /// Sends SIGTERM, and checks that the exit is clean.
+    pub(crate) async fn stop(&mut self) {
+        let status = self.end(Signal::TERM).await;
+        assert!(status.success(), "after SIGTERM: {status}");
+    }
+
+    pub(crate) async fn kill(&mut self) {
+        self.end(Signal::KILL).await;
+    }
+
+    /// Sends SIGSTOP, and waits until every thread has stopped.
+    pub(crate) async fn freeze(&self) {
+        kill_process(self.pid(), Signal::STOP).unwrap();
+        until("the daemon is frozen", async || {
+            fs::read_dir(self.proc("task")).unwrap().flatten().all(|thread| {
+                let status = fs::read_to_string(thread.path().join("status"));
+                status.is_ok_and(|status| status.contains("State:\tT"))
+            })
+        })
+        .await;
+    }
+
+    pub(crate) fn thaw(&self) {
+        kill_process(self.pid(), Signal::CONT).unwrap();
+    }
+
+    /// The path of an entry in the process's folder under `/proc`.
+    pub(crate) fn proc(&self, entry: &str) -> String {
+        format!("/proc/{}/{entry}", self.pid().as_raw_nonzero())
+    }
+
+    fn pid(&self) -> Pid {
+        pid_of(&self.running.as_ref().expect("the daemon is not running").child)
+    }
+
+    async fn end(&mut self, signal: Signal) -> std::process::ExitStatus {
+        kill_process(self.pid(), signal).unwrap();
+        let Running { mut child, .. } = self.running.take().unwrap();
+        timeout(PATIENCE, child.wait()).await.expect("the daemon did not end").unwrap()
+    }
+}
+
+impl Drop for Daemon {
+    fn drop(&mut self) {
+        // It must be dead before its folders are removed, or it could refill them.
+        if let Some(Running { mut child, .. }) = self.running.take() {
+            let _ = child.start_kill();
+            while let Ok(None) = child.try_wait() {
+                std::thread::sleep(std::time::Duration::from_millis(1));
+            }
+        }
+        let log = fs::read_to_string(self.home.path("log")).unwrap_or_default();
+        if std::thread::panicking() || log.contains("panicked") {
+            eprintln!("--- log of larder {} at {}\n{log}", self.args[0], self.address);
+            assert!(std::thread::panicking(), "the daemon panicked");
+        }
+    }
+}
+
+fn pid_of(child: &Child) -> Pid {
+    Pid::from_raw(child.id().unwrap().try_into().unwrap()).unwrap()
+}

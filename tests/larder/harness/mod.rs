@@ -1,0 +1,120 @@
+//! Starts daemons, stands between them, and watches what they do.
+//!
+//! Every process has a temporary home, dies with its test, and shows its log if the test fails.
+
+mod command;
+mod daemon;
+mod disk;
+mod proxy;
+mod relay;
+mod server;
+mod tap;
+mod terminal;
+
+use std::fmt::Debug;
+use std::io::{SeekFrom, Write};
+use std::time::{Duration, Instant};
+
+use larder_client::{File, OpenOptions};
+use tokio::io::{AsyncReadExt, AsyncSeekExt, AsyncWriteExt};
+
+pub(crate) use command::{Outcome, Sandbox, finish};
+pub(crate) use daemon::Daemon;
+pub(crate) use disk::{Folder, files_under};
+pub(crate) use proxy::Proxy;
+pub(crate) use relay::Relay;
+pub(crate) use server::Server;
+pub(crate) use tap::{Call, TappedServer};
+pub(crate) use terminal::Terminal;
+
+pub(crate) const KIB: usize = 1 << 10;
+pub(crate) const MIB: usize = 1 << 20;
+/// A file of several chunks that arrives whole in its open.
+pub(crate) const SMALL: usize = 600 * KIB;
+/// A file that is read on demand.
+pub(crate) const LARGE: usize = 6 * MIB;
+
+/// The bound on every wait. Only a failing test reaches it.
+const PATIENCE: Duration = Duration::from_secs(60);
+
+/// A server and one proxy with the usual cache.
+pub(crate) async fn pair() -> (Server, Proxy) {
+    let server = Server::start().await;
+    let proxy = Proxy::start(server.address()).await;
+    (server, proxy)
+}
+
+/// Bytes that neither compress nor repeat, and depend only on the seed.
+pub(crate) fn noise(seed: u64, length: usize) -> Vec<u8> {
+    let mut bytes = vec![0; length];
+    fastrand::Rng::with_seed(seed).fill(&mut bytes);
+    bytes
+}
+
+/// Like `assert_eq!`, without printing megabytes.
+#[track_caller]
+pub(crate) fn assert_same(found: &[u8], expected: &[u8], what: &str) {
+    if found != expected {
+        let at = found.iter().zip(expected).take_while(|(a, b)| a == b).count();
+        panic!("{what}: {} bytes for {}, differing from {at} on", found.len(), expected.len());
+    }
+}
+
+/// The name of the errno in a result, or `"ok"`.
+pub(crate) fn errno<T>(result: Result<T, impl Into<larder_client::Error>>) -> &'static str {
+    result.map_or_else(|error| error.into().errno_name(), |_| "ok")
+}
+
+/// Waits until `condition` holds.
+pub(crate) async fn until(what: impl Debug, mut condition: impl AsyncFnMut() -> bool) {
+    let start = Instant::now();
+    while !condition().await {
+        assert!(start.elapsed() < PATIENCE, "gave up waiting until {what:?}");
+        tokio::time::sleep(Duration::from_millis(5)).await;
+    }
+}
+
+/// Options for a mode of fopen(3).
+pub(crate) fn mode(mode: &str) -> OpenOptions {
+    let has = |letters: &str| mode.chars().any(|letter| letters.contains(letter));
+    let mut options = OpenOptions::new();
+    options.read(has("r+")).write(has("w+")).append(has("a"));
+    options.create(has("wa")).truncate(has("w")).create_new(has("x"));
+    options
+}
+
+/// Up to `length` bytes from `offset`; fewer only at the end of the file.
+pub(crate) async fn read_at(
+    file: &mut File,
+    offset: usize,
+    length: usize,
+) -> std::io::Result<Vec<u8>> {
+    file.seek(SeekFrom::Start(offset as u64)).await?;
+    let mut bytes = Vec::new();
+    file.take(length as u64).read_to_end(&mut bytes).await?;
+    Ok(bytes)
+}
+
+/// Everything that the session sees.
+pub(crate) async fn read_all(file: &mut File) -> Vec<u8> {
+    read_at(file, 0, usize::MAX).await.unwrap()
+}
+
+/// Writes, and waits until the proxy has the bytes.
+pub(crate) async fn write_at(file: &mut File, offset: usize, bytes: &[u8]) {
+    file.seek(SeekFrom::Start(offset as u64)).await.unwrap();
+    file.write_all(bytes).await.unwrap();
+    file.flush().await.unwrap();
+}
+
+pub(crate) fn is_root() -> bool {
+    rustix::process::geteuid().is_root()
+}
+
+/// Says that this machine cannot run the current test. In CI that is a failure.
+pub(crate) fn skip(reason: &str) {
+    assert!(std::env::var("CI").as_deref() != Ok("true"), "cannot skip in CI: {reason}");
+    let test = std::thread::current();
+    // Not `eprintln!`, whose output is hidden when a test passes.
+    writeln!(std::io::stderr(), "SKIPPED {}: {reason}", test.name().unwrap_or("a test")).unwrap();
+}

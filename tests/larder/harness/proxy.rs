@@ -1,0 +1,107 @@
+//! A `larder proxy` process, which derefs to a client of it.
+
+use std::ffi::OsStr;
+use std::path::{Path, PathBuf};
+
+use larder_client::{Client, File, Stats};
+use tokio::process::Command;
+
+use super::disk::DiskWatch;
+use super::{Daemon, MIB, Outcome, Sandbox, assert_same, finish, mode, until};
+
+pub(crate) struct Proxy {
+    client: Client,
+    cache_bytes: usize,
+    pub daemon: Daemon,
+    /// The working directory of the commands that [`Self::run`] runs.
+    pub local: Sandbox,
+}
+
+impl Proxy {
+    /// A proxy with a cache of 16 MiB.
+    pub(crate) async fn start(server: &str) -> Self {
+        Self::with(server, 16 * MIB, &[]).await
+    }
+
+    pub(crate) async fn with(server: &str, cache_bytes: usize, flags: &[&str]) -> Self {
+        let home = Sandbox::new();
+        let listen = format!("unix:{}", home.path("socket").display());
+        let size = cache_bytes.to_string();
+        let cache = ["--cache-dir", "cache", "--cache-size", &size];
+        let args = [&["proxy", "--server", server, "--insecure"], &cache[..], flags].concat();
+        let daemon = Daemon::start(home, Vec::new(), &args, &listen).await;
+        Self { client: connect(&daemon).await, cache_bytes, daemon, local: Sandbox::new() }
+    }
+
+    /// Starts a stopped or killed proxy on the same cache, with a new client.
+    pub(crate) async fn start_again(&mut self) {
+        self.daemon.start_again().await;
+        self.client = self.new_client().await;
+    }
+
+    pub(crate) async fn restart(&mut self) {
+        self.daemon.stop().await;
+        self.start_again().await;
+    }
+
+    /// A client with a connection of its own.
+    pub(crate) async fn new_client(&self) -> Client {
+        connect(&self.daemon).await
+    }
+
+    pub(crate) fn cache_dir(&self) -> PathBuf {
+        self.daemon.home.path("cache")
+    }
+
+    /// Samples the cache folder as `du` would, to check it against the cache's size.
+    pub(crate) fn watch_disk(&self) -> DiskWatch {
+        DiskWatch::start(self.cache_dir(), self.cache_bytes as u64)
+    }
+
+    pub(crate) async fn counts(&self) -> Stats {
+        self.stats().await.unwrap()
+    }
+
+    /// Opens a session with a mode of fopen(3).
+    pub(crate) async fn session(&self, path: impl AsRef<Path>, letters: &str) -> File {
+        self.open_with(path, &mode(letters)).await.unwrap()
+    }
+
+    /// Checks what a new session reads.
+    pub(crate) async fn assert_reads(&self, path: impl AsRef<Path>, expected: impl AsRef<[u8]>) {
+        let what = format!("{:?} through the proxy", path.as_ref());
+        assert_same(&self.read(path).await.unwrap(), expected.as_ref(), &what);
+    }
+
+    pub(crate) async fn until_sessions(&self, count: u64) {
+        until(("open sessions", count), async || self.counts().await.open_sessions == count).await;
+    }
+
+    /// `larder --proxy ADDRESS ARGS`.
+    pub(crate) fn command(&self, args: &[impl AsRef<OsStr>]) -> Command {
+        let mut command = self.local.larder(&["--proxy", self.daemon.address()]);
+        command.args(args);
+        command
+    }
+
+    /// Runs a client command, whose words are separated by spaces.
+    pub(crate) async fn run(&self, line: &str) -> Outcome {
+        self.run_with_input(line, b"").await
+    }
+
+    pub(crate) async fn run_with_input(&self, line: &str, input: &[u8]) -> Outcome {
+        finish(self.command(&line.split(' ').collect::<Vec<_>>()), input).await
+    }
+}
+
+impl std::ops::Deref for Proxy {
+    type Target = Client;
+
+    fn deref(&self) -> &Client {
+        &self.client
+    }
+}
+
+async fn connect(daemon: &Daemon) -> Client {
+    Client::connect(&daemon.address().parse().unwrap()).await.unwrap()
+}

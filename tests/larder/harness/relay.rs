@@ -1,0 +1,137 @@
+//! A TCP relay in front of a server, which counts bytes and breaks on request.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
+
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::tcp::{ReadHalf, WriteHalf};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::watch;
+use tokio_util::task::AbortOnDropHandle;
+
+use super::KIB;
+
+pub(crate) struct Relay {
+    address: String,
+    link: Arc<Link>,
+    _accepting: AbortOnDropHandle<()>,
+}
+
+/// Bytes on the wire, framing and heartbeats included.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Traffic {
+    pub up: usize,
+    pub down: usize,
+}
+
+#[derive(Default)]
+struct Link {
+    up: AtomicUsize,
+    down: AtomicUsize,
+    is_down: AtomicBool,
+    drops_replies: AtomicBool,
+    /// The count of bytes down at which the link is cut; zero for never.
+    cut_at: AtomicUsize,
+    /// Sending ends the connections that exist.
+    cuts: watch::Sender<()>,
+}
+
+impl Relay {
+    pub(crate) async fn start(server: &str) -> Self {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let address = listener.local_addr().unwrap().to_string();
+        let link = Arc::new(Link::default());
+        let (server, shared) = (server.to_owned(), link.clone());
+        let accepting = tokio::spawn(async move {
+            loop {
+                let (proxy, _) = listener.accept().await.unwrap();
+                tokio::spawn(shared.clone().carry(proxy, server.clone()));
+            }
+        });
+        Self { address, link, _accepting: AbortOnDropHandle::new(accepting) }
+    }
+
+    pub(crate) fn address(&self) -> &str {
+        &self.address
+    }
+
+    /// The traffic since the last call.
+    pub(crate) fn take_traffic(&self) -> Traffic {
+        Traffic { up: self.link.up.swap(0, SeqCst), down: self.link.down.swap(0, SeqCst) }
+    }
+
+    /// Lets requests through and loses all that the server sends, until the next cut.
+    pub(crate) fn drop_replies(&self) {
+        self.link.drops_replies.store(true, SeqCst);
+    }
+
+    /// Ends every connection, and new ones too until [`Self::mend`].
+    pub(crate) fn cut(&self) {
+        self.link.cut();
+    }
+
+    /// Cuts once the server has sent this many more bytes.
+    pub(crate) fn cut_after(&self, bytes: usize) {
+        self.link.cut_at.store(self.link.down.load(SeqCst) + bytes, SeqCst);
+    }
+
+    pub(crate) fn mend(&self) {
+        self.link.cut_at.store(0, SeqCst);
+        self.link.drops_replies.store(false, SeqCst);
+        self.link.is_down.store(false, SeqCst);
+    }
+}
+
+impl Link {
+    fn cut(&self) {
+        self.is_down.store(true, SeqCst);
+        self.cuts.send_replace(());
+    }
+
+    /// Counts bytes from the proxy, and says whether they pass.
+    fn passes_up(&self, bytes: usize) -> bool {
+        self.up.fetch_add(bytes, SeqCst);
+        true
+    }
+
+    fn passes_down(&self, bytes: usize) -> bool {
+        let total = self.down.fetch_add(bytes, SeqCst) + bytes;
+        if (1..=total).contains(&self.cut_at.load(SeqCst)) {
+            self.cut();
+        }
+        !self.drops_replies.load(SeqCst) && !self.is_down.load(SeqCst)
+    }
+
+    async fn carry(self: Arc<Self>, mut proxy: TcpStream, server: String) -> std::io::Result<()> {
+        let mut cut = self.cuts.subscribe();
+        if self.is_down.load(SeqCst) {
+            return Ok(());
+        }
+        let mut server = TcpStream::connect(server).await?;
+        proxy.set_nodelay(true)?;
+        server.set_nodelay(true)?;
+        let ((from_proxy, to_proxy), (from_server, to_server)) = (proxy.split(), server.split());
+        tokio::select! {
+            // The cut comes first, so that no reply slips out after it.
+            biased;
+            _ = cut.changed() => Ok(()),
+            ended = pump(from_proxy, to_server, |bytes| self.passes_up(bytes)) => ended,
+            ended = pump(from_server, to_proxy, |bytes| self.passes_down(bytes)) => ended,
+        }
+    }
+}
+
+async fn pump(
+    mut from: ReadHalf<'_>,
+    mut to: WriteHalf<'_>,
+    passes: impl Fn(usize) -> bool,
+) -> std::io::Result<()> {
+    let mut buffer = vec![0; 256 * KIB];
+    while let length @ 1.. = from.read(&mut buffer).await? {
+        if passes(length) {
+            to.write_all(&buffer[..length]).await?;
+        }
+    }
+    Ok(())
+}
