@@ -97,9 +97,9 @@ impl<K: Hash + Eq, V> Lru<K, V> {
     }
 
     /// Drops a reference. With the last one the entry becomes the most recently used, unless it
-    /// was demoted after the newest reference was taken.
-    pub fn release(&mut self, key: &K) {
-        let Some(held) = self.held.get_mut(key) else { return };
+    /// was demoted after the newest reference was taken. True if it did.
+    pub fn release(&mut self, key: &K) -> bool {
+        let Some(held) = self.held.get_mut(key) else { return false };
         held.references -= 1;
         if held.references == 0
             && let Some((key, held)) = self.held.remove_entry(key)
@@ -109,8 +109,10 @@ impl<K: Hash + Eq, V> Lru<K, V> {
                 self.idle.insert_front(key, held.item);
             } else {
                 self.idle.insert(key, held.item);
+                return true;
             }
         }
+        false
     }
 
     /// Makes an entry the next to be evicted, as soon as nobody holds it.

@@ -25,7 +25,7 @@ type Table = Mutex<HashMap<Uuid, Arc<tokio::sync::Mutex<Slot>>>>;
 
 #[derive(Default)]
 pub(crate) struct Slot {
-    /// Counts the streams that have claimed this staging.
+    /// Of the newest stream that has claimed this staging.
     generation: u64,
     /// Made by the first request that needs it.
     pub staging: Option<Arc<dyn Staging>>,
@@ -45,7 +45,7 @@ pub(crate) fn gone() -> Error {
 }
 
 impl Stagings {
-    pub(crate) async fn claim(&self, id: Uuid, resume: bool) -> Result<Claim> {
+    pub(crate) async fn claim(&self, id: Uuid, generation: u64, resume: bool) -> Result<Claim> {
         let slot = {
             let mut table = self.0.lock();
             if !table.contains_key(&id) {
@@ -61,11 +61,10 @@ impl Stagings {
             }
             table.entry(id).or_default().clone()
         };
-        let generation = {
-            let mut slot = slot.lock().await;
-            slot.generation += 1;
-            slot.generation
-        };
+        let mut claimed = slot.lock().await;
+        claimed.generation = claimed.generation.max(generation);
+        drop(claimed);
+
         Ok(Claim { id, generation, slot, table: self.0.clone(), is_finished: false })
     }
 }

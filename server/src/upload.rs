@@ -43,7 +43,7 @@ pub(crate) async fn serve(
     };
     let id = Uuid::from_slice(&begin.staging).map_err(Error::protocol)?;
     let path = RemotePath::from_wire(begin.path)?;
-    let claim = export.stagings.claim(id, begin.resume).await;
+    let claim = export.stagings.claim(id, begin.generation, begin.resume).await;
     let upload = Upload { export, path, claim, unmet: HashSet::new() };
     let replies = stream::try_unfold((upload, requests), |(mut upload, mut requests)| async move {
         let Some(wire::UploadRequest { tag, request }) = requests.message().await? else {
@@ -87,7 +87,10 @@ impl Upload {
             Request::Zero(range) => staging.zero(chunk_sized(range)?).await?,
             Request::Keep(keep) => {
                 let ranges = keep.ranges.into_iter().map(within_a_file).collect::<Result<_>>()?;
-                staging.keep(&self.path, &Version::new(&keep.version)?, ranges).await?;
+                match staging.keep(&self.path, &Version::new(&keep.version)?, ranges).await {
+                    Err(error) if error.is(Errno::ESTALE) => return Ok(Reply::Lacking(Lacking {})),
+                    kept => kept?,
+                }
             }
             _ => return Err(Error::protocol("an upload begins only once")),
         }

@@ -1,0 +1,242 @@
+//! The cache folder: chunks and records as one file each, under one LRU and one size bound.
+//!
+//! Space is reserved before it is written and counted until it is deleted, so the folder is within
+//! its size at every moment. The ledger's lock is never held during I/O.
+//!
+//! Crash contract: nothing here is synced, and any file may be torn or missing afterwards. So
+//! whoever reads an object checks it, and a bad one is a miss.
+
+mod key;
+mod ledger;
+mod scan;
+mod scratch;
+#[cfg(test)]
+mod tests;
+
+use std::collections::HashSet;
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use bytes::Bytes;
+use larder_folder::{Folder, Format};
+use larder_proto::limits::{KIB, MIB};
+use larder_proto::{Errno, Error, Result};
+use parking_lot::{Condvar, Mutex};
+
+pub(crate) use self::key::Key;
+use self::ledger::{Eviction, Ledger};
+pub(crate) use self::scratch::Scratch;
+
+const FORMAT: Format = Format { kind: "cache", version: 1 };
+const CAPACITY_MIN: u64 = 64 * KIB;
+/// One new name can split a leaf and two index levels of a directory.
+const DIRECTORY_GROWTH_BLOCKS: u64 = 3;
+const SAVE_ORDER_EVERY: Duration = Duration::from_secs(1);
+
+pub(crate) struct Cache {
+    folder: Folder,
+    objects: PathBuf,
+    /// The folders around `objects`, which do not grow.
+    fixed_bytes: u64,
+    block: u64,
+    ledger: Mutex<Ledger>,
+    /// Signalled when a key stops being busy.
+    settled: Condvar,
+}
+
+/// References to objects, which keep them from being evicted.
+pub(crate) struct Hold {
+    cache: Arc<Cache>,
+    keys: Vec<Key>,
+}
+
+impl Cache {
+    /// Blocks.
+    pub(crate) fn open(path: &Path, capacity: u64) -> Result<Arc<Self>> {
+        if capacity < CAPACITY_MIN {
+            return Err(Error::new(Errno::EINVAL, "--cache-size must be at least 64KiB"));
+        }
+        let folder = Folder::claim(path, FORMAT)
+            .map_err(|error| Error::new(Errno::EINVAL, error.to_string()))?;
+        let cache = Self::load(path, folder, capacity);
+        cache
+            .map(Arc::new)
+            .map_err(|error| Error::from(error).about(format_args!("cache folder {path:?}")))
+    }
+
+    fn load(path: &Path, folder: Folder, capacity: u64) -> io::Result<Self> {
+        let cache = Self {
+            objects: folder.subfolder("objects")?,
+            fixed_bytes: disk_usage(path)? + disk_usage(folder.path())?,
+            block: rustix::fs::statvfs(path)?.f_frsize.clamp(4 * KIB, 128 * KIB),
+            folder,
+            ledger: Mutex::new(Ledger::new(capacity)),
+            settled: Condvar::new(),
+        };
+        scan::load(&cache)?;
+        Ok(cache)
+    }
+
+    /// Stores an object as the most recently used. False if there is no room. Blocks.
+    pub(crate) fn put(&self, key: Key, content: &[u8]) -> bool {
+        match self.try_put(key, content) {
+            Err(error) if is_disk_full(&error) => {
+                // The disk is smaller than the cache's size says. Make room that is real.
+                let eviction = self.ledger.lock().shed(MIB.max(4 * content.len() as u64));
+                self.delete(eviction);
+                self.try_put(key, content).unwrap_or(false)
+            }
+            stored => stored
+                .inspect_err(|error| tracing::warn!("cannot write to the cache: {error}"))
+                .unwrap_or(false),
+        }
+    }
+
+    fn try_put(&self, key: Key, content: &[u8]) -> io::Result<bool> {
+        let footprint = self.footprint(content.len() as u64);
+        let needed = footprint + DIRECTORY_GROWTH_BLOCKS * self.block;
+        let eviction = {
+            let mut ledger = self.ledger.lock();
+            while ledger.is_busy(&key) {
+                self.settled.wait(&mut ledger);
+            }
+            if key.is_chunk() && ledger.touch(&key) {
+                return Ok(true);
+            }
+            match ledger.begin_write(key, needed) {
+                Some(eviction) => eviction,
+                None => return Ok(false),
+            }
+        };
+        self.delete(eviction);
+        let path = self.path_of(&key);
+        let written = write_object(&path, content).inspect_err(|_| drop(fs::remove_file(&path)));
+        let overhead = self.overhead().unwrap_or(0);
+        self.ledger.lock().end_write(key, needed, written.is_ok().then_some(footprint), overhead);
+        self.settled.notify_all();
+        written.map(|()| true)
+    }
+
+    /// Reads an object that `is_intact` accepts, and makes it the most recently used. Blocks.
+    pub(crate) fn get(&self, key: &Key, is_intact: impl FnOnce(&[u8]) -> bool) -> Option<Bytes> {
+        self.ledger.lock().knows(key).then_some(())?;
+        let content = fs::read(self.path_of(key)).ok().filter(|content| is_intact(content));
+        self.ledger.lock().report_read(key, content.is_some());
+        content.map(Bytes::from)
+    }
+
+    pub(crate) fn contains(&self, key: &Key) -> bool {
+        self.ledger.lock().contains(key)
+    }
+
+    /// Makes an object the most recently used. False if it is not there.
+    pub(crate) fn touch(&self, key: &Key) -> bool {
+        self.ledger.lock().touch(key)
+    }
+
+    /// Makes an object the first to go.
+    pub(crate) fn demote(&self, key: &Key) {
+        self.ledger.lock().demote(key);
+    }
+
+    /// Holds all of `keys` or none: none if one is missing, or too much of the cache is held.
+    pub(crate) fn hold(self: &Arc<Self>, keys: impl IntoIterator<Item = Key>) -> Option<Hold> {
+        let mut seen = HashSet::new();
+        let keys: Vec<_> = keys.into_iter().filter(|key| seen.insert(*key)).collect();
+        let is_held = self.ledger.lock().hold(&keys);
+        is_held.then(|| Hold { cache: self.clone(), keys })
+    }
+
+    pub(crate) fn capacity(&self) -> u64 {
+        self.ledger.lock().capacity()
+    }
+
+    pub(crate) fn used(&self) -> u64 {
+        self.ledger.lock().used()
+    }
+
+    /// Space that is free or could be freed.
+    pub(crate) fn spare(&self) -> u64 {
+        self.ledger.lock().spare()
+    }
+
+    pub(crate) fn evictions(&self) -> u64 {
+        self.ledger.lock().evictions()
+    }
+
+    pub(crate) async fn keep_saving_order(self: Arc<Self>) {
+        loop {
+            tokio::time::sleep(SAVE_ORDER_EVERY).await;
+            self.save_order().await;
+        }
+    }
+
+    /// Writes each object's last use as its mtime, which is how the order survives a restart.
+    pub(crate) async fn save_order(self: &Arc<Self>) {
+        let cache = self.clone();
+        let _ = tokio::task::spawn_blocking(move || {
+            let uses = cache.ledger.lock().take_uses();
+            for (key, time) in uses {
+                // An object that was evicted meanwhile has no place in the order.
+                let _ = File::open(cache.path_of(&key)).and_then(|file| file.set_modified(time));
+            }
+        })
+        .await;
+    }
+
+    fn delete(&self, eviction: Eviction) {
+        if eviction.keys().is_empty() {
+            return;
+        }
+        for key in eviction.keys() {
+            match fs::remove_file(self.path_of(key)) {
+                Err(error) if error.kind() != io::ErrorKind::NotFound => {
+                    tracing::warn!("cannot remove {key} from the cache: {error}");
+                }
+                _ => {}
+            }
+        }
+        self.ledger.lock().end_eviction(eviction);
+        self.settled.notify_all();
+    }
+
+    fn path_of(&self, key: &Key) -> PathBuf {
+        self.objects.join(key.to_string())
+    }
+
+    /// What `du` may count for a file: whole blocks, and one for the map of a scattered file.
+    fn footprint(&self, length: u64) -> u64 {
+        let blocks = length.div_ceil(self.block).max(1);
+        (blocks + u64::from(blocks > 4)) * self.block
+    }
+
+    fn overhead(&self) -> io::Result<u64> {
+        Ok(self.fixed_bytes + disk_usage(&self.objects)?)
+    }
+}
+
+impl Drop for Hold {
+    fn drop(&mut self) {
+        self.cache.ledger.lock().release(&self.keys);
+    }
+}
+
+fn write_object(path: &Path, content: &[u8]) -> io::Result<()> {
+    let mut file =
+        File::options().write(true).create(true).truncate(true).mode(0o600).open(path)?;
+    file.write_all(content)?;
+    // The kernel's own stamp is too coarse to order objects by.
+    file.set_modified(SystemTime::now())
+}
+
+fn disk_usage(path: &Path) -> io::Result<u64> {
+    Ok(fs::metadata(path)?.blocks() * 512)
+}
+
+fn is_disk_full(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
+}

@@ -1,0 +1,72 @@
+//! Works out the manifest of what was just published, so that reading it back is a hit.
+//!
+//! Best effort, from local bytes only. A segment left unknown is fetched when somebody needs it.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use larder_proto::limits::CHUNK_BYTES_MAX;
+use larder_proto::{Chunk, Segment, segment_count, segment_range};
+
+use super::Draft;
+use crate::records::Record;
+
+/// Bounds what a file with scattered edits or vast holes adds to its close: about a second.
+const CUTS_MAX: u32 = 1024;
+
+impl Draft {
+    pub(super) async fn fill_manifest(&mut self, record: &Record) {
+        let mut cuts_left = CUTS_MAX;
+        for index in 0..segment_count(self.size) {
+            let range = segment_range(index, self.size);
+            let segment = match &self.base {
+                Some(base)
+                    if self.is_base(&range) && range == segment_range(index, base.record.size) =>
+                {
+                    base.record.segment(index)
+                }
+                _ => self.walk(range, &mut cuts_left).await.map(Arc::new),
+            };
+            segment.into_iter().for_each(|segment| record.learn(index, segment));
+        }
+    }
+
+    /// Follows the chunks that are known, and cuts anew only until it is back in step with them.
+    async fn walk(&mut self, range: Range<u64>, cuts_left: &mut u32) -> Option<Segment> {
+        let mut chunks: Vec<Chunk> = Vec::new();
+        let mut at = range.start;
+        while at < range.end {
+            let chunk = match self.intact_chunk_at(at) {
+                Some(chunk) => chunk,
+                None => {
+                    *cuts_left = cuts_left.checked_sub(1)?;
+                    let end = range.end.min(at + CHUNK_BYTES_MAX + 1);
+                    let (cut, hold) = self
+                        .seal(at, self.read_local(at..end).await?, end == range.end)
+                        .await
+                        .ok()?;
+                    self.holds.extend(hold);
+                    *cut.first()?
+                }
+            };
+            at = chunk.end();
+            chunks.push(chunk);
+        }
+        Segment::new(range, chunks).ok()
+    }
+
+    fn intact_chunk_at(&self, offset: u64) -> Option<Chunk> {
+        if let Some((valid, chunk)) = self.sealed.get_key_value(&offset) {
+            return (chunk.offset == offset && *valid == chunk.range()).then_some(*chunk);
+        }
+        let base = self.base.as_ref()?;
+        let chunk = base.known_chunk_at(offset)?;
+        // The base's last chunk was cut by its end, not by its content.
+        let is_cut_alike = chunk.end() < base.record.size || self.size == base.record.size;
+        (chunk.offset == offset && is_cut_alike && self.is_base(&chunk.range())).then_some(chunk)
+    }
+
+    fn is_base(&self, range: &Range<u64>) -> bool {
+        range.end <= self.base_length && !self.written.overlaps(range)
+    }
+}

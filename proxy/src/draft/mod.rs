@@ -1,0 +1,259 @@
+//! A writer's private copy: written ranges laid over a base version.
+//!
+//! A written byte is in at least one of three places, tried in this order: the local overlay, a
+//! chunk in the cache, the server's staging. It leaves the overlay only for a chunk that is held,
+//! or for the upload. Any other byte is the base's below `base_length`, and zero above.
+
+mod manifest;
+mod overlay;
+mod publish;
+mod send;
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use larder_proto::limits::{CHUNK_BYTES_MAX, FILE_BYTES_MAX};
+use larder_proto::{Chunk, Errno, Error, RemotePath, Result, Timestamp};
+use rangemap::{RangeMap, RangeSet};
+
+use self::overlay::Overlay;
+pub(crate) use self::publish::Terms;
+use crate::Home;
+use crate::cache::Hold;
+use crate::link::{ChangeId, Upload, UploadError};
+use crate::snapshot::{Snapshot, concat, part_of};
+
+/// How often an upload starts over before the caller hears of it.
+const SETBACKS_MAX: u32 = 8;
+
+pub(crate) struct Draft {
+    home: Arc<Home>,
+    base: Option<Arc<Snapshot>>,
+    /// Whether a file was at the path when the session began.
+    replaces: bool,
+    size: u64,
+    modified: Timestamp,
+    /// How much of the base has survived truncation.
+    base_length: u64,
+    written: RangeSet<u64>,
+    overlay: Overlay,
+    /// Written ranges that were cut into chunks. A later write may leave only part of one valid.
+    sealed: RangeMap<u64, Chunk>,
+    /// Keep sealed chunks in the cache, so that the upload can start over if the server restarts.
+    holds: Vec<Hold>,
+
+    upload: Upload,
+    /// Where the staging is out of date.
+    unsent: RangeSet<u64>,
+    /// Where pieces with content have gone to the upload.
+    sent: RangeSet<u64>,
+    /// Where the upload was told to keep the base.
+    kept: RangeSet<u64>,
+    can_keep: bool,
+    sends_ahead: bool,
+    setbacks: u32,
+    /// Of the last attempt to publish, if nothing has changed since.
+    attempt: Option<(Terms, ChangeId)>,
+}
+
+/// Where the bytes from some offset on are.
+enum Source {
+    Overlay,
+    Sealed(Chunk),
+    Staging,
+    Base(Arc<Snapshot>),
+    Zeros,
+}
+
+impl Draft {
+    pub(crate) fn new(
+        home: &Arc<Home>,
+        path: &RemotePath,
+        base: Option<Arc<Snapshot>>,
+        replaces: bool,
+    ) -> Self {
+        let size = base.as_ref().map_or(0, |base| base.record.size);
+        Self {
+            home: home.clone(),
+            // The server can vouch for an old version by its token only if that is settled.
+            can_keep: base.as_ref().is_some_and(|base| base.record.is_settled),
+            base,
+            replaces,
+            size,
+            modified: Timestamp::now(),
+            base_length: size,
+            written: RangeSet::new(),
+            overlay: Overlay::new(home.cache.clone()),
+            sealed: RangeMap::new(),
+            holds: Vec::new(),
+            upload: Upload::new(home.link.clone(), path.clone()),
+            unsent: RangeSet::new(),
+            sent: RangeSet::new(),
+            kept: RangeSet::new(),
+            sends_ahead: true,
+            setbacks: 0,
+            attempt: None,
+        }
+    }
+
+    pub(crate) fn size(&self) -> u64 {
+        self.size
+    }
+
+    pub(crate) fn modified(&self) -> Timestamp {
+        self.modified
+    }
+
+    /// `data` is not empty.
+    pub(crate) async fn write(&mut self, offset: u64, data: Bytes) -> Result<()> {
+        let range = offset..offset + data.len() as u64;
+        if !self.overlay.write(offset, &data).await? {
+            self.spill(offset).await?;
+            self.overlay.write_regardless(offset, &data).await?;
+        }
+        self.sealed.remove(range.clone());
+        self.written.insert(range.clone());
+        self.unsent.insert(range.clone());
+        self.changed(self.size.max(range.end));
+        self.send_ahead(offset).await;
+        Ok(())
+    }
+
+    pub(crate) async fn truncate(&mut self, size: u64) -> Result<()> {
+        if size < self.size {
+            let cut = size..FILE_BYTES_MAX;
+            self.overlay.remove(cut.clone()).await?;
+            self.sealed.remove(cut.clone());
+            self.written.remove(cut.clone());
+            self.unsent.remove(cut.clone());
+            // If the file grows again, what the staging has there must turn into zeros.
+            let stale: Vec<_> = within(&self.sent, &cut).chain(within(&self.kept, &cut)).collect();
+            self.unsent.extend(stale);
+            self.base_length = self.base_length.min(size);
+        }
+        self.changed(size);
+        Ok(())
+    }
+
+    fn changed(&mut self, size: u64) {
+        (self.size, self.modified, self.attempt) = (size, Timestamp::now(), None);
+    }
+
+    /// `range` lies within the file.
+    pub(crate) async fn read(&mut self, range: Range<u64>) -> Result<Bytes> {
+        let mut parts = Vec::new();
+        let mut at = range.start;
+        while at < range.end {
+            let (source, end) = self.locate(at..range.end);
+            let part = match (self.read_from(&source, at..end).await?, source) {
+                (Some(part), _) => part,
+                (None, Source::Base(base)) => base.read(at..end).await?,
+                (None, _) => self.read_staged(at..end.min(at + CHUNK_BYTES_MAX)).await?,
+            };
+            at += part.len() as u64;
+            parts.push(part);
+        }
+        Ok(concat(parts))
+    }
+
+    /// As [`Self::read`], but only if that needs no server.
+    async fn read_local(&self, range: Range<u64>) -> Option<Bytes> {
+        let mut parts = Vec::new();
+        let mut at = range.start;
+        while at < range.end {
+            let (source, end) = self.locate(at..range.end);
+            parts.push(match &source {
+                Source::Base(base) => base.read_local(at..end).await?,
+                source => self.read_from(source, at..end).await.ok()??,
+            });
+            at = end;
+        }
+        Some(concat(parts))
+    }
+
+    /// `None` for the base, and for what is not on this machine.
+    async fn read_from(&self, source: &Source, range: Range<u64>) -> Result<Option<Bytes>> {
+        Ok(match source {
+            Source::Overlay => Some(self.overlay.read(range).await?),
+            Source::Sealed(chunk) => {
+                self.home.chunks.local(*chunk).await.map(|whole| part_of(chunk, &whole, &range))
+            }
+            Source::Zeros => Some(vec![0; (range.end - range.start) as usize].into()),
+            Source::Base(_) | Source::Staging => None,
+        })
+    }
+
+    async fn read_staged(&mut self, range: Range<u64>) -> Result<Bytes> {
+        while self.sent.gaps(&range).next().is_none() {
+            match self.upload.read(range.clone()).await {
+                Ok(data) => return Ok(data),
+                Err(error) => self.recover(error)?,
+            }
+        }
+        let message =
+            "the server has lost part of this session's data, which did not fit in the cache";
+        Err(Error::new(Errno::ESTALE, message))
+    }
+
+    /// The source of the first byte of `range`, and how far into `range` it reaches.
+    fn locate(&self, range: Range<u64>) -> (Source, u64) {
+        let (at, mut end) = (range.start, range.end);
+        match self.written.overlapping(&range).next() {
+            Some(written) if written.start <= at => end = end.min(written.end),
+            next => {
+                let end = next.map_or(end, |written| written.start);
+                return match &self.base {
+                    Some(base) if at < self.base_length => {
+                        (Source::Base(base.clone()), end.min(self.base_length))
+                    }
+                    _ => (Source::Zeros, end),
+                };
+            }
+        }
+        match self.overlay.first_in(&(at..end)) {
+            Some(local) if local.start <= at => return (Source::Overlay, local.end.min(end)),
+            Some(local) => end = local.start,
+            None => {}
+        }
+        match self.sealed.overlapping(at..end).next() {
+            Some((valid, chunk)) if valid.start <= at => {
+                (Source::Sealed(*chunk), valid.end.min(end))
+            }
+            next => (Source::Staging, next.map_or(end, |(valid, _)| valid.start)),
+        }
+    }
+
+    /// Takes note of what the server no longer has. Returns the error if sending again cannot help.
+    fn recover(&mut self, error: UploadError) -> Result<()> {
+        match error {
+            UploadError::Failed(error) => return Err(error),
+            UploadError::BaseGone => {
+                self.can_keep = false;
+                self.unsent.extend(std::mem::take(&mut self.kept));
+            }
+            UploadError::StagingLost => {
+                let in_flight = self.upload.in_flight();
+                let lost =
+                    self.sent.iter().flat_map(|sent| in_flight.gaps(sent).collect::<Vec<_>>());
+                self.unsent.extend(lost);
+                self.sent = self.sent.intersection(in_flight).collect();
+                self.kept = self.kept.intersection(in_flight).collect();
+            }
+        }
+        self.setbacks += 1;
+        if self.setbacks > SETBACKS_MAX {
+            self.setbacks = 0;
+            return Err(Error::new(Errno::EIO, "the server keeps losing this upload"));
+        }
+        Ok(())
+    }
+}
+
+/// The parts of `set` that lie in `range`.
+fn within<'a>(
+    set: &'a RangeSet<u64>,
+    range: &'a Range<u64>,
+) -> impl Iterator<Item = Range<u64>> + 'a {
+    set.overlapping(range).map(|part| part.start.max(range.start)..part.end.min(range.end))
+}

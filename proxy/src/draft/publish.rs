@@ -1,0 +1,105 @@
+//! Turns a draft into the file's next version.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use larder_proto::limits::SMALL_FILE_BYTES;
+use larder_proto::wire::upload_request::Publish;
+use larder_proto::{AttributeUpdate, Attributes, ChunkId, Error, Result};
+
+use super::Draft;
+use crate::link::{ChangeId, Piece, UploadError};
+use crate::records::Record;
+use crate::snapshot::Snapshot;
+
+/// Keeps a message far below gRPC's limit.
+const RANGES_PER_KEEP: usize = 4096;
+
+/// What goes with the content.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) struct Terms {
+    pub create_new: bool,
+    /// If no file is replaced.
+    pub mode: u32,
+    pub update: AttributeUpdate,
+}
+
+impl Draft {
+    /// After an error the draft is as it was, and can be published again.
+    pub(crate) async fn publish(&mut self, terms: Terms) -> Result<Snapshot> {
+        let (home, path) = (self.home.clone(), self.upload.path.clone());
+        let previous = home.records.get(&path).await;
+        let familiar = previous.iter().filter(|_| self.replaces && self.size <= SMALL_FILE_BYTES);
+        let familiar = familiar.flat_map(|record| record.chunks()).map(|chunk| chunk.id).collect();
+
+        let mut id = self
+            .attempt
+            .take()
+            .filter(|(same, _)| *same == terms)
+            .map_or_else(ChangeId::new, |(_, id)| id);
+        id.insist();
+        let published = loop {
+            match self
+                .try_publish(terms, &familiar, &mut id)
+                .await
+                .map_err(|error| self.recover(error))
+            {
+                Ok(published) => break Ok(published),
+                Err(Err(error)) => break Err(error),
+                Err(Ok(())) => {}
+            }
+        };
+        self.attempt = Some((terms, id));
+        let (attributes, is_settled) = published?;
+        if attributes.size != self.size {
+            return Err(Error::protocol("the published file has another size"));
+        }
+
+        let record = Arc::new(Record::new(attributes.version.clone(), is_settled, self.size));
+        self.fill_manifest(&record).await;
+        home.records.put(&path, &record).await;
+        Ok(Snapshot::new(&home, &path, attributes, record, previous))
+    }
+
+    async fn try_publish(
+        &mut self,
+        terms: Terms,
+        familiar: &HashSet<ChunkId>,
+        id: &mut ChangeId,
+    ) -> Result<(Attributes, bool), UploadError> {
+        self.include_base().await?;
+        self.send_unsent(None, familiar).await?;
+        let publish = Publish {
+            change: None,
+            path: self.upload.path.to_bytes(),
+            size: self.size,
+            create_new: terms.create_new,
+            default_mode: terms.mode,
+            attributes: Some(terms.update.into()),
+        };
+        self.upload.publish(&publish, id).await
+    }
+
+    /// Sees to the bytes that were not written: the server keeps them, or they are sent too.
+    async fn include_base(&mut self) -> Result<(), UploadError> {
+        // A small file is cut afresh from its start, which gives the manifest that the server will.
+        let is_small =
+            self.size <= SMALL_FILE_BYTES && self.base.as_ref().is_none_or(|base| base.is_held());
+        let extent = 0..if is_small { self.size } else { self.base_length };
+        let mut missing = rangemap::RangeSet::from_iter(self.written.gaps(&extent));
+        self.sent.iter().chain(self.kept.iter()).for_each(|done| missing.remove(done.clone()));
+        match self.base.as_ref().filter(|_| self.can_keep && !is_small) {
+            None => self.unsent.extend(missing),
+            Some(base) => {
+                let version = base.record.version.clone();
+                for ranges in missing.into_iter().collect::<Vec<_>>().chunks(RANGES_PER_KEEP) {
+                    self.upload
+                        .push(Piece::Keep { version: version.clone(), ranges: ranges.to_vec() })
+                        .await?;
+                    self.kept.extend(ranges.iter().cloned());
+                }
+            }
+        }
+        Ok(())
+    }
+}

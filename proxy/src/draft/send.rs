@@ -1,0 +1,169 @@
+//! Moves a draft's unsent ranges into the upload, as chunks where they are long enough.
+
+use std::collections::HashSet;
+use std::ops::Range;
+
+use bytes::Bytes;
+use larder_chunking::{BATCH_BYTES, is_zero};
+use larder_proto::limits::{SEGMENT_BYTES, SMALL_FILE_BYTES};
+use larder_proto::{Chunk, ChunkId, Result};
+
+use super::Draft;
+use crate::blocking;
+use crate::cache::{Hold, Key};
+use crate::link::{Piece, UploadError};
+
+/// What to do with the end of a run, where the content has not yet decided on a cut.
+#[derive(Clone, Copy, PartialEq)]
+enum Tail {
+    Send,
+    /// The writer is likely to continue there.
+    Wait,
+}
+
+impl Draft {
+    /// Uploads behind a writer of a large file, so that its close has little left to do.
+    pub(super) async fn send_ahead(&mut self, written_at: u64) {
+        let Some(run) = self.unsent.get(&written_at).map(|run| run.start..run.end.min(self.size))
+        else {
+            return;
+        };
+        let enough = if self.sent.is_empty() { SMALL_FILE_BYTES } else { BATCH_BYTES };
+        if self.sends_ahead && run.end - run.start > enough {
+            // The write itself has succeeded. The close will meet any lasting error again.
+            let sent = self.send_run(run, Tail::Wait, &HashSet::new()).await;
+            self.sends_ahead = sent.map(drop).or_else(|error| self.recover(error)).is_ok();
+        }
+    }
+
+    /// Empties the overlay into the upload, because the cache has no more room for it.
+    pub(super) async fn spill(&mut self, writing_at: u64) -> Result<()> {
+        while let Err(error) = self.send_unsent(Some(writing_at), &HashSet::new()).await {
+            self.recover(error)?;
+        }
+        let tail = self
+            .unsent
+            .overlapping(0..self.size)
+            .next()
+            .map(|tail| tail.start..tail.end.min(self.size));
+        let tail = match tail {
+            Some(tail) => Some((tail.start, self.read(tail).await?)),
+            None => None,
+        };
+        self.overlay.clear().await?;
+        if let Some((offset, data)) = tail {
+            self.overlay.keep_in_memory(offset, &data);
+            self.written.insert(offset..offset + data.len() as u64);
+        }
+        // From here on the draft depends on the staging anyway.
+        self.holds.clear();
+        Ok(())
+    }
+
+    /// Sends everything, except the tail of a run that ends at `continues_at`. The server is
+    /// likely to have the `familiar` chunks.
+    pub(super) async fn send_unsent(
+        &mut self,
+        continues_at: Option<u64>,
+        familiar: &HashSet<ChunkId>,
+    ) -> Result<(), UploadError> {
+        let mut waiting = 0..0;
+        loop {
+            // Sought afresh each time, because a setback adds runs.
+            let mut runs = self.unsent.iter().map(|run| run.start..run.end.min(self.size));
+            let Some(run) = runs.find(|run| *run != waiting).filter(|run| !run.is_empty()) else {
+                return Ok(());
+            };
+            if continues_at == Some(run.end) {
+                waiting = self.send_run(run.clone(), Tail::Wait, familiar).await?..run.end;
+            } else {
+                self.send_run(run, Tail::Send, familiar).await?;
+            }
+        }
+    }
+
+    /// Returns how far it has sent.
+    async fn send_run(
+        &mut self,
+        run: Range<u64>,
+        tail: Tail,
+        familiar: &HashSet<ChunkId>,
+    ) -> Result<u64, UploadError> {
+        let mut at = run.start;
+        while at < run.end {
+            let segment_end = (at + 1).next_multiple_of(SEGMENT_BYTES);
+            let batch = at..run.end.min(segment_end).min(at + BATCH_BYTES);
+            let data = self.read(batch.clone()).await?;
+            let slice = |part: Range<u64>| {
+                data.slice((part.start - batch.start) as usize..(part.end - batch.start) as usize)
+            };
+            let is_last =
+                batch.end == segment_end || (tail == Tail::Send && batch.end == self.size);
+            let (chunks, hold) = self.seal(at, data.clone(), is_last).await?;
+            for chunk in chunks {
+                let content = slice(chunk.range());
+                // Asking first costs a round trip, which only a large file can hide.
+                let piece = if self.size > SMALL_FILE_BYTES || familiar.contains(&chunk.id) {
+                    Piece::Offer { chunk, data: content.clone() }
+                } else {
+                    Piece::Write { offset: chunk.offset, data: content.clone(), id: Some(chunk.id) }
+                };
+                self.push(chunk.range(), &content, piece).await?;
+                self.sealed.insert(chunk.range(), chunk);
+                at = chunk.end();
+            }
+            if let Some(hold) = hold.filter(|_| at > batch.start) {
+                self.holds.push(hold);
+                self.overlay.remove(batch.start..at).await?;
+            }
+            if batch.end == run.end && at < run.end {
+                if tail == Tail::Wait {
+                    break;
+                }
+                let rest = slice(at..run.end);
+                self.push(
+                    at..run.end,
+                    &rest,
+                    Piece::Write { offset: at, data: rest.clone(), id: None },
+                )
+                .await?;
+                at = run.end;
+            }
+        }
+        Ok(at)
+    }
+
+    async fn push(
+        &mut self,
+        range: Range<u64>,
+        content: &[u8],
+        piece: Piece,
+    ) -> Result<(), UploadError> {
+        self.upload.push(if is_zero(content) { Piece::Zero(range.clone()) } else { piece }).await?;
+        self.unsent.remove(range.clone());
+        self.sent.insert(range);
+        Ok(())
+    }
+
+    /// Cuts `data` into chunks and caches them. The hold covers them all, if there is room.
+    pub(super) async fn seal(
+        &self,
+        offset: u64,
+        data: Bytes,
+        is_last: bool,
+    ) -> Result<(Vec<Chunk>, Option<Hold>)> {
+        let cache = self.home.cache.clone();
+        blocking(move || {
+            let chunks = larder_chunking::cut(offset, &data, is_last);
+            for chunk in &chunks {
+                cache.put(
+                    Key::Chunk(chunk.id),
+                    &data[(chunk.offset - offset) as usize..][..chunk.length as usize],
+                );
+            }
+            let hold = cache.hold(chunks.iter().map(|chunk| Key::Chunk(chunk.id)));
+            Ok((chunks, hold))
+        })
+        .await
+    }
+}

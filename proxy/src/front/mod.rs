@@ -1,0 +1,70 @@
+//! The gRPC front: the `Proxy` service of `proxy.proto`. It adapts calls and holds no policy.
+
+mod listener;
+mod session;
+
+use futures::stream::{self, BoxStream};
+use futures::{StreamExt, TryStreamExt};
+use larder_proto::wire::proxy_server::{self, ProxyServer};
+use larder_proto::{Change, Errno, Error, Escaped, RemotePath, Result, transport, wire};
+use tokio_util::sync::CancellationToken;
+use tonic::{Request, Response, Status, Streaming};
+
+pub use self::listener::Listener;
+use crate::Proxy;
+
+/// Serves until `stop`, then stops the proxy. Sessions still open are aborted.
+pub async fn serve(proxy: Proxy, listener: Listener, stop: CancellationToken) -> Result<()> {
+    let server = transport::server().add_service(ProxyServer::new(Service(proxy.clone())));
+    let served = stop.run_until_cancelled(listener.serve(server)).await;
+    proxy.stop().await?;
+    served.unwrap_or(Ok(())).map_err(|error| Error::new(Errno::EIO, error.to_string()))
+}
+
+struct Service(Proxy);
+
+type Reply<T> = Result<Response<T>, Status>;
+type Replies<T> = BoxStream<'static, Result<T, Status>>;
+
+#[tonic::async_trait]
+impl proxy_server::Proxy for Service {
+    type SessionStream = Replies<wire::SessionReply>;
+    type ListStream = Replies<wire::Page>;
+
+    async fn session(
+        &self,
+        request: Request<Streaming<wire::SessionRequest>>,
+    ) -> Reply<Self::SessionStream> {
+        Ok(Response::new(session::serve(self.0.clone(), request.into_inner())))
+    }
+
+    async fn stat(&self, request: Request<wire::StatRequest>) -> Reply<wire::StatReply> {
+        let request = request.into_inner();
+        let attributes = self.0.stat(&parse(&request.path)?, request.follow).await?;
+        Ok(Response::new(wire::StatReply { attributes: Some(attributes.into()) }))
+    }
+
+    async fn list(&self, request: Request<wire::ListRequest>) -> Reply<Self::ListStream> {
+        let listing = self.0.list(&parse(&request.into_inner().path)?).await?;
+        let pages = stream::try_unfold(listing, |mut listing| async move {
+            Ok::<_, Status>(listing.next_page().await?.map(|page| (page, listing)))
+        });
+        let pages =
+            pages.map_ok(|page| wire::Page { entries: page.into_iter().map(Into::into).collect() });
+        Ok(Response::new(pages.boxed()))
+    }
+
+    async fn apply(&self, request: Request<wire::Change>) -> Reply<wire::ApplyReply> {
+        let attributes =
+            self.0.apply(Change::from_wire(request.into_inner(), |path| parse(&path))?).await?;
+        Ok(Response::new(wire::ApplyReply { attributes: attributes.map(Into::into) }))
+    }
+
+    async fn stats(&self, _: Request<wire::StatsRequest>) -> Reply<wire::StatsReply> {
+        Ok(Response::new(self.0.stats()))
+    }
+}
+
+fn parse(path: &[u8]) -> Result<RemotePath> {
+    RemotePath::parse(path).map_err(|error| error.about(Escaped(path)))
+}

@@ -1,0 +1,145 @@
+//! The proxy's end of a `Download` stream, which pins one version on the server while it lasts.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use larder_proto::limits::{FILE_BYTES_MAX, SMALL_FILE_BYTES};
+use larder_proto::wire::download_reply::Reply;
+use larder_proto::wire::download_request::Request;
+use larder_proto::{Attributes, Chunk, Error, Kind, Segment, segment_range, wire};
+use parking_lot::Mutex;
+use tokio::sync::{mpsc, oneshot};
+
+use super::duplex::Duplex;
+use super::{Failure, Link};
+
+/// The stream while it delivers the reply to an open.
+pub(crate) struct Opening(Duplex<wire::DownloadRequest, wire::DownloadReply>);
+
+pub(crate) struct Opened {
+    pub attributes: Attributes,
+    pub is_settled: bool,
+    pub manifest: Option<Segment>,
+}
+
+/// The stream after that, shared by any number of concurrent requests.
+pub(crate) struct Download {
+    link: Arc<Link>,
+    requests: mpsc::UnboundedSender<wire::DownloadRequest>,
+    waiting: Arc<Mutex<Waiting>>,
+}
+
+#[derive(Default)]
+struct Waiting {
+    last_tag: u64,
+    /// Bounded by the readers' windows.
+    callers: HashMap<u64, oneshot::Sender<Reply>>,
+    is_broken: bool,
+}
+
+impl Opening {
+    /// `None` if there is no such file.
+    pub(crate) async fn start(
+        link: &Arc<Link>,
+        request: Request,
+    ) -> Result<Option<(Self, Opened)>, Failure> {
+        let mut client = link.bulk();
+        let mut stream =
+            Duplex::start(link, |requests| async move { client.download(requests).await });
+        stream.send(wire::DownloadRequest { tag: 0, request: Some(request) });
+        let Some(Reply::Opened(opened)) = stream.receive().await?.reply else {
+            return Err(unexpected(None));
+        };
+        let Some(attributes) = opened.attributes else { return Ok(None) };
+        let attributes = Attributes::try_from(attributes)?;
+        let size_max = if opened.manifest.is_some() { SMALL_FILE_BYTES } else { FILE_BYTES_MAX };
+        if attributes.kind != Kind::File || attributes.size > size_max {
+            return Err(unexpected(None));
+        }
+        let manifest = opened
+            .manifest
+            .map(|sent| Segment::from_wire(0..attributes.size, &sent))
+            .transpose()?;
+        Ok(Some((Self(stream), Opened { attributes, is_settled: opened.settled, manifest })))
+    }
+
+    /// The next chunk of a small file, not yet checked.
+    pub(crate) async fn next_chunk(&mut self) -> Result<Bytes, Failure> {
+        let reply = self.0.receive().await?.reply;
+        content(&self.0.link, reply)
+    }
+
+    pub(crate) fn into_pin(self) -> Download {
+        let Duplex { link, requests, mut replies } = self.0;
+        let waiting = Arc::new(Mutex::new(Waiting::default()));
+        let download = Download { link, requests, waiting: waiting.clone() };
+        tokio::spawn(async move {
+            while let Some(Ok(wire::DownloadReply { tag, reply: Some(reply) })) =
+                replies.recv().await
+            {
+                if let Some(caller) = waiting.lock().callers.remove(&tag) {
+                    let _ = caller.send(reply);
+                }
+            }
+            *waiting.lock() = Waiting { is_broken: true, ..Default::default() };
+        });
+        download
+    }
+}
+
+impl Download {
+    pub(crate) fn is_broken(&self) -> bool {
+        self.waiting.lock().is_broken
+    }
+
+    pub(crate) async fn segment(&self, index: u32, file_size: u64) -> Result<Segment, Failure> {
+        match self.ask(Request::Segment(index)).await? {
+            Reply::Segment(sent) => Ok(Segment::from_wire(segment_range(index, file_size), &sent)?),
+            other => Err(unexpected(Some(other))),
+        }
+    }
+
+    /// The bytes at the chunk's place, not yet checked.
+    pub(crate) async fn read(&self, chunk: Chunk) -> Result<Bytes, Failure> {
+        let range = wire::Range { offset: chunk.offset, length: chunk.length.into() };
+        content(&self.link, Some(self.ask(Request::Read(range)).await?))
+    }
+
+    async fn ask(&self, request: Request) -> Result<Reply, Failure> {
+        let (caller, reply) = oneshot::channel();
+        {
+            let mut waiting = self.waiting.lock();
+            waiting.last_tag += 1;
+            let tag = waiting.last_tag;
+            if waiting.is_broken
+                || self
+                    .requests
+                    .send(wire::DownloadRequest { tag, request: Some(request) })
+                    .is_err()
+            {
+                return Err(self.link.broken_stream());
+            }
+            waiting.callers.insert(tag, caller);
+        }
+        self.link.counters.server_rpcs.add(1);
+        self.link.within_reason(async { reply.await.map_err(|_| self.link.broken_stream()) }).await
+    }
+}
+
+fn content(link: &Link, reply: Option<Reply>) -> Result<Bytes, Failure> {
+    match reply {
+        Some(Reply::Data(data)) => {
+            link.counters.bytes_from_server.add(data.len() as u64);
+            Ok(data)
+        }
+        other => Err(unexpected(other)),
+    }
+}
+
+fn unexpected(reply: Option<Reply>) -> Failure {
+    match reply {
+        Some(Reply::Error(error)) => error.into(),
+        _ => Error::protocol("unexpected reply on a download").into(),
+    }
+}

@@ -1,0 +1,199 @@
+//! The proxy's connections to one server, and whether that server is alive.
+//!
+//! A slow call and a dead server look alike to the caller, so calls have no deadline of their own
+//! to speak of. A heartbeat decides: once it has gone unanswered for the timeout the link is down,
+//! every waiting call fails, and new ones fail quickly until the heartbeat is answered again.
+
+mod calls;
+mod connect;
+mod download;
+mod duplex;
+mod piece;
+mod retry;
+mod upload;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use larder_proto::{Errno, Error, transport, wire};
+use parking_lot::Mutex;
+use tokio::sync::{Notify, Semaphore, watch};
+use tokio::time::{Instant, sleep, timeout, timeout_at};
+use tonic::Status;
+
+use self::connect::{Client, Connections};
+pub(crate) use self::download::{Download, Opened, Opening};
+pub(crate) use self::piece::Piece;
+pub(crate) use self::retry::{ChangeId, Failure, Patience};
+pub(crate) use self::upload::{Upload, UploadError};
+use crate::Config;
+use crate::stats::Counters;
+
+/// How long a call waits for a link that is down to come back, in case it just has.
+const SECOND_CHANCE: Duration = Duration::from_millis(250);
+/// A server that answers heartbeats but not a call, perhaps stuck on its disk, gets this long.
+const ANSWER_WAIT_MAX: Duration = Duration::from_secs(600);
+
+pub(crate) struct Link {
+    address: String,
+    timeout: Duration,
+    connections: Mutex<Connections>,
+    health: watch::Sender<Health>,
+    probe_now: Notify,
+    epoch: AtomicU64,
+    /// Bytes that all uploads together may keep in memory until the server has them.
+    upload_budget: Arc<Semaphore>,
+    counters: Arc<Counters>,
+}
+
+#[derive(Clone, PartialEq)]
+enum Health {
+    Untried,
+    Up,
+    Down(Error),
+}
+
+impl Link {
+    pub(crate) fn new(config: &Config, counters: Arc<Counters>) -> Arc<Self> {
+        Arc::new(Self {
+            address: config.server.clone(),
+            timeout: config.timeout,
+            connections: Mutex::new(Connections::new(&config.server, config.timeout)),
+            health: watch::Sender::new(Health::Untried),
+            probe_now: Notify::new(),
+            epoch: AtomicU64::new(0),
+            upload_budget: Arc::new(Semaphore::new(2 * transport::WINDOW_BYTES as usize)),
+            counters,
+        })
+    }
+
+    pub(crate) fn is_up(&self) -> bool {
+        *self.health.borrow() == Health::Up
+    }
+
+    /// Sends heartbeats for ever.
+    pub(crate) async fn monitor(self: Arc<Self>) {
+        let interval = (self.timeout / 10).min(Duration::from_secs(1));
+        // Counted from the first heartbeat without an answer, so that a pause of this process
+        // does not count against the server.
+        let mut deadline = None;
+        loop {
+            let give_up = *deadline.get_or_insert_with(|| Instant::now() + self.timeout - interval);
+            match timeout_at(give_up, self.control().ping(wire::PingRequest {})).await {
+                Ok(Ok(reply)) => {
+                    self.epoch.store(reply.into_inner().epoch, Ordering::Relaxed);
+                    self.set_health(Health::Up);
+                    deadline = None;
+                }
+                Ok(Err(status)) if !self.is_up() || Instant::now() + interval >= give_up => {
+                    self.set_health(Health::Down(self.failure(&status).error));
+                    deadline = None;
+                }
+                Ok(Err(_)) => {}
+                Err(_) => {
+                    *self.connections.lock() = Connections::new(&self.address, self.timeout);
+                    self.set_health(Health::Down(
+                        self.unreachable(&format!("no answer for {:?}", self.timeout)),
+                    ));
+                    deadline = None;
+                    continue;
+                }
+            }
+            let _ = timeout(interval, self.probe_now.notified()).await;
+        }
+    }
+
+    fn set_health(&self, health: Health) {
+        self.health.send_if_modified(|current| {
+            match (&*current, &health) {
+                (Health::Down(_), Health::Up) => tracing::info!("server {} is back", self.address),
+                (Health::Up | Health::Untried, Health::Down(error)) => tracing::warn!("{error}"),
+                _ => {}
+            }
+            std::mem::replace(current, health.clone()) != health
+        });
+    }
+
+    /// Fails if the link is down, and stays so for a moment more.
+    async fn ready(&self) -> Result<(), Error> {
+        if matches!(*self.health.borrow(), Health::Down(_)) {
+            self.probe_now.notify_one();
+            let mut health = self.health.subscribe();
+            let _ = timeout(SECOND_CHANCE, health.wait_for(|health| *health == Health::Up)).await;
+        }
+        match &*self.health.borrow() {
+            Health::Down(error) => Err(error.clone()),
+            _ => Ok(()),
+        }
+    }
+
+    /// Resolves once the link is down.
+    async fn down(&self) -> Error {
+        let mut health = self.health.subscribe();
+        loop {
+            if let Health::Down(error) = &*health.borrow_and_update() {
+                return error.clone();
+            }
+            // The sender is a field of `self`, so it cannot be gone.
+            let _ = health.changed().await;
+        }
+    }
+
+    /// Waits for an answer, for as long as the server is alive and within reason.
+    async fn answer<T>(&self, call: impl Future<Output = Result<T, Status>>) -> Result<T, Failure> {
+        self.within_reason(self.while_up(call)).await
+    }
+
+    async fn while_up<T>(
+        &self,
+        call: impl Future<Output = Result<T, Status>>,
+    ) -> Result<T, Failure> {
+        tokio::select! {
+            biased;
+            answer = call => answer.map_err(|status| self.failure(&status)),
+            error = self.down() => Err(Failure::in_doubt(error)),
+        }
+    }
+
+    async fn within_reason<T>(
+        &self,
+        wait: impl Future<Output = Result<T, Failure>>,
+    ) -> Result<T, Failure> {
+        let limit = ANSWER_WAIT_MAX.max(self.timeout);
+        tokio::select! {
+            biased;
+            answer = wait => answer,
+            () = sleep(limit) => {
+                let message = format!("the server is up, but gave no answer for {limit:?}");
+                Err(Failure::in_doubt(Error::new(Errno::ETIMEDOUT, message)))
+            }
+        }
+    }
+
+    fn failure(&self, status: &Status) -> Failure {
+        match Error::from_status(status) {
+            Some(error) => error.into(),
+            None => Failure {
+                error: self.unreachable(&transport::root_cause(status)),
+                is_in_doubt: !connect::never_connected(status),
+            },
+        }
+    }
+
+    fn broken_stream(&self) -> Failure {
+        Failure::in_doubt(self.unreachable("the connection was lost"))
+    }
+
+    fn unreachable(&self, cause: &str) -> Error {
+        Error::new(Errno::EHOSTUNREACH, format!("server unreachable at {}: {cause}", self.address))
+    }
+
+    fn control(&self) -> Client {
+        self.connections.lock().control.clone()
+    }
+
+    fn bulk(&self) -> Client {
+        self.connections.lock().bulk.clone()
+    }
+}

@@ -1,0 +1,314 @@
+//! The proxy's end of an `Upload` stream: a window of pieces on their way into staging.
+//!
+//! A piece stays in memory until the server says that it has it, so whatever fails, the next call
+//! can send it again. Pieces in the window never overlap, so their order does not matter.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use larder_proto::transport::WINDOW_BYTES;
+use larder_proto::wire::upload_reply::Reply;
+use larder_proto::wire::upload_request::{self as sent, Request};
+use larder_proto::{Attributes, Errno, Error, RemotePath, required, wire};
+use rangemap::RangeSet;
+use tokio::sync::OwnedSemaphorePermit;
+use uuid::Uuid;
+
+use super::duplex::Duplex;
+use super::piece::{Piece, to_wire};
+use super::{ChangeId, Failure, Link, Patience};
+
+const WINDOW_PIECES: usize = 1024;
+/// The tag of a read or a publish. Pieces count from 1.
+const QUESTION: u64 = 0;
+
+type Stream = Duplex<wire::UploadRequest, wire::UploadReply>;
+
+pub(crate) struct Upload {
+    link: Arc<Link>,
+    pub path: RemotePath,
+    staging: Uuid,
+    /// Whether the staging holds anything that is no longer in the window.
+    has_staged: bool,
+    stream: Option<Stream>,
+    generation: u64,
+    /// False once the stream has reported an error. It stays open, to keep the staging alive.
+    is_usable: bool,
+    /// Requests sent before the first wait for a reply travel with the call, and count as one.
+    has_waited: bool,
+    window: BTreeMap<u64, (Piece, Option<OwnedSemaphorePermit>)>,
+    window_ranges: RangeSet<u64>,
+    window_bytes: u64,
+    last_tag: u64,
+}
+
+pub(crate) enum UploadError {
+    /// The server has lost what was staged. The upload starts over, with its window as it was.
+    StagingLost,
+    /// The server cannot keep bytes of the base version. Such pieces have left the window.
+    BaseGone,
+    Failed(Error),
+}
+
+/// What a call waits for.
+enum Goal<'a> {
+    FewerPiecesThan(usize),
+    Read(Range<u64>),
+    Publish(&'a sent::Publish, &'a mut ChangeId),
+}
+
+impl Upload {
+    pub(crate) fn new(link: Arc<Link>, path: RemotePath) -> Self {
+        Self {
+            link,
+            path,
+            staging: Uuid::new_v4(),
+            has_staged: false,
+            stream: None,
+            generation: 0,
+            is_usable: false,
+            has_waited: false,
+            window: BTreeMap::new(),
+            window_ranges: RangeSet::new(),
+            window_bytes: 0,
+            last_tag: QUESTION,
+        }
+    }
+
+    /// Where the pieces in the window belong.
+    pub(crate) fn in_flight(&self) -> &RangeSet<u64> {
+        &self.window_ranges
+    }
+
+    /// Waits for room in the window, then sends `piece`. After an error it has not been taken.
+    pub(crate) async fn push(&mut self, piece: Piece) -> Result<(), UploadError> {
+        let (bytes, ranges) = (piece.bytes(), piece.ranges());
+        let permit = loop {
+            let fits = self.window_bytes + bytes <= WINDOW_BYTES
+                && self.window.len() < WINDOW_PIECES
+                && !ranges.iter().any(|range| self.window_ranges.overlaps(range));
+            let permit = self.link.upload_budget.clone().try_acquire_many_owned(bytes as u32).ok();
+            // One piece needs no permit, so a stalled upload cannot stop the others.
+            if self.window.is_empty() || (fits && permit.is_some()) {
+                break permit;
+            }
+            drop(permit);
+            self.reach(Goal::FewerPiecesThan(self.window.len())).await?;
+        };
+        if !self.is_usable {
+            self.link.ready().await?;
+            self.connect();
+        }
+        self.last_tag += 1;
+        self.send(self.last_tag, piece.request());
+        self.window_bytes += bytes;
+        self.window_ranges.extend(ranges);
+        self.window.insert(self.last_tag, (piece, permit));
+        Ok(())
+    }
+
+    /// Reads staged bytes back; at most one chunk's length.
+    pub(crate) async fn read(&mut self, range: Range<u64>) -> Result<Bytes, UploadError> {
+        while self.window_ranges.overlaps(&range) {
+            self.reach(Goal::FewerPiecesThan(self.window.len())).await?;
+        }
+        match self.reach(Goal::Read(range.clone())).await? {
+            Some(Reply::Data(data)) if data.len() as u64 == range.end - range.start => {
+                self.link.counters.bytes_from_server.add(data.len() as u64);
+                Ok(data)
+            }
+            _ => Err(unexpected().into()),
+        }
+    }
+
+    /// Returns the new version's attributes, and whether it is settled.
+    pub(crate) async fn publish(
+        &mut self,
+        publish: &sent::Publish,
+        id: &mut ChangeId,
+    ) -> Result<(Attributes, bool), UploadError> {
+        // A lacking chunk is sent as soon as that is known, so the second round is the last.
+        for _ in 0..2 {
+            if let Some(Reply::Published(published)) =
+                self.reach(Goal::Publish(publish, id)).await?
+            {
+                self.stream = None;
+                return Ok((
+                    required(published.attributes, "attributes")?.try_into()?,
+                    published.settled,
+                ));
+            }
+        }
+        Err(unexpected().into())
+    }
+
+    async fn reach(&mut self, mut goal: Goal<'_>) -> Result<Option<Reply>, UploadError> {
+        let link = self.link.clone();
+        let mut retry = link.attempts(Patience::Full).await?;
+        loop {
+            if !self.is_usable {
+                self.connect();
+            }
+            match self.attempt(&mut goal).await {
+                Ok(outcome) => {
+                    self.is_usable = outcome.is_ok();
+                    return outcome.inspect_err(|error| self.recover(error));
+                }
+                Err(failure) => {
+                    self.is_usable = false;
+                    if let Goal::Publish(_, id) = &mut goal {
+                        id.failed(&failure);
+                    }
+                    retry.after(failure).await?;
+                }
+            }
+        }
+    }
+
+    /// The outer error is the connection's, and the inner one the server's.
+    async fn attempt(
+        &mut self,
+        goal: &mut Goal<'_>,
+    ) -> Result<Result<Option<Reply>, UploadError>, Failure> {
+        match goal {
+            Goal::FewerPiecesThan(_) => {}
+            Goal::Read(range) => self.send(QUESTION, Request::Read(to_wire(range))),
+            Goal::Publish(publish, id) => {
+                let change = Some(id.for_attempt(&self.link));
+                self.send(
+                    QUESTION,
+                    Request::Publish(sent::Publish { change, ..(*publish).clone() }),
+                );
+            }
+        }
+        self.has_waited = true;
+        let mut refusal = None;
+        loop {
+            let stream = self.stream.as_mut().ok_or_else(|| self.link.broken_stream())?;
+            let wire::UploadReply { tag, reply } = stream.receive().await?;
+            match (tag, required(reply, "reply")?) {
+                (_, Reply::Error(error)) if error.errno() == wire::Errno::Ehostunreach => {
+                    return Err(error.into());
+                }
+                // A repeat of a publish that had succeeded: errors before it mean nothing.
+                (QUESTION, reply @ Reply::Published(_)) => return Ok(Ok(Some(reply))),
+                (QUESTION, Reply::Error(error)) => return Ok(Err(refused(error))),
+                (QUESTION, reply) => return Ok(refusal.map_or(Ok(Some(reply)), Err)),
+                (_, Reply::Error(error)) => refusal = refusal.or(Some(refused(error))),
+                (_, Reply::Lacking(_))
+                    if matches!(self.window.get(&tag), Some((Piece::Keep { .. }, _))) =>
+                {
+                    refusal = refusal.or(Some(UploadError::BaseGone));
+                }
+                (_, reply) => self.settle(tag, &reply)?,
+            }
+            if let Goal::FewerPiecesThan(count) = goal {
+                match refusal {
+                    Some(refusal) => return Ok(Err(refusal)),
+                    None if self.window.len() < *count => return Ok(Ok(None)),
+                    None => {}
+                }
+            }
+        }
+    }
+
+    fn settle(&mut self, tag: u64, reply: &Reply) -> Result<(), Error> {
+        match (self.window.get_mut(&tag), reply) {
+            (Some(_), Reply::Done(_)) => {
+                self.has_staged = true;
+                self.forget(tag);
+            }
+            (Some((piece, _)), Reply::Lacking(_)) => {
+                let Piece::Offer { chunk, data } = piece else { return Err(unexpected()) };
+                *piece =
+                    Piece::Write { offset: chunk.offset, data: data.clone(), id: Some(chunk.id) };
+                let request = piece.request();
+                self.send(tag, request);
+            }
+            _ => return Err(unexpected()),
+        }
+        Ok(())
+    }
+
+    fn recover(&mut self, error: &UploadError) {
+        match error {
+            UploadError::StagingLost => (self.staging, self.has_staged) = (Uuid::new_v4(), false),
+            UploadError::BaseGone => {
+                let keeps = self
+                    .window
+                    .iter()
+                    .filter(|(_, (piece, _))| matches!(piece, Piece::Keep { .. }));
+                for tag in keeps.map(|(&tag, _)| tag).collect::<Vec<_>>() {
+                    self.forget(tag);
+                }
+            }
+            UploadError::Failed(_) => {}
+        }
+    }
+
+    fn forget(&mut self, tag: u64) {
+        if let Some((piece, _)) = self.window.remove(&tag) {
+            self.window_bytes -= piece.bytes();
+            piece.ranges().into_iter().for_each(|range| self.window_ranges.remove(range));
+        }
+    }
+
+    /// Opens a stream and sends the whole window on it.
+    fn connect(&mut self) {
+        let mut client = self.link.bulk();
+        self.stream =
+            Some(Duplex::start(
+                &self.link,
+                |requests| async move { client.upload(requests).await },
+            ));
+        (self.is_usable, self.has_waited) = (true, false);
+        self.generation += 1;
+        let staging = Bytes::copy_from_slice(self.staging.as_bytes());
+        self.send(
+            QUESTION,
+            Request::Begin(sent::Begin {
+                staging,
+                path: self.path.to_bytes(),
+                resume: self.has_staged,
+                generation: self.generation,
+            }),
+        );
+        for (&tag, (piece, _)) in &self.window {
+            self.send(tag, piece.request());
+        }
+    }
+
+    fn send(&self, tag: u64, request: Request) {
+        let Some(stream) = &self.stream else { return };
+        self.link.counters.server_rpcs.add(self.has_waited.into());
+        if let Request::Write(write) = &request {
+            self.link.counters.bytes_to_server.add(write.data.len() as u64);
+        }
+        stream.send(wire::UploadRequest { tag, request: Some(request) });
+    }
+}
+
+impl Drop for Upload {
+    fn drop(&mut self) {
+        self.send(QUESTION, Request::Discard(sent::Discard {}));
+    }
+}
+
+impl From<Error> for UploadError {
+    fn from(error: Error) -> Self {
+        Self::Failed(error)
+    }
+}
+
+fn refused(error: wire::Error) -> UploadError {
+    match Error::from(error) {
+        error if error.is(Errno::ESTALE) => UploadError::StagingLost,
+        error => UploadError::Failed(error),
+    }
+}
+
+fn unexpected() -> Error {
+    Error::protocol("unexpected reply on an upload")
+}

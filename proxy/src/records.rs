@@ -1,0 +1,189 @@
+//! What the proxy last learned about each path: a version, and as much of its manifest as is known.
+//!
+//! A record is cache. It may be missing or outdated, and is trusted only once the server confirms
+//! its version. On disk it is a protobuf message followed by that message's SHA-256.
+
+use std::collections::{BTreeMap, HashSet};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use larder_lru::Lru;
+use larder_proto::limits::MIB;
+use larder_proto::{
+    Chunk, ChunkId, RemotePath, Segment, Version, segment_count, segment_range, wire,
+};
+use parking_lot::Mutex;
+use prost::Message;
+use tokio_util::task::TaskTracker;
+
+use crate::blocking;
+use crate::cache::{Cache, Key};
+
+const MEMORY_BYTES: u64 = 24 * MIB;
+
+pub(crate) struct Records {
+    cache: Arc<Cache>,
+    memory: Mutex<Lru<RemotePath, Arc<Record>>>,
+    saving: TaskTracker,
+}
+
+pub(crate) struct Record {
+    pub version: Version,
+    pub is_settled: bool,
+    pub size: u64,
+    segments: Mutex<BTreeMap<u32, Arc<Segment>>>,
+}
+
+#[derive(Message)]
+struct Stored {
+    #[prost(bytes = "bytes", tag = "1")]
+    version: Bytes,
+    #[prost(bool, tag = "2")]
+    is_settled: bool,
+    #[prost(uint64, tag = "3")]
+    size: u64,
+    #[prost(btree_map = "uint32, message", tag = "4")]
+    segments: BTreeMap<u32, wire::Segment>,
+}
+
+impl Records {
+    pub(crate) fn new(cache: Arc<Cache>) -> Self {
+        Self { cache, memory: Mutex::default(), saving: TaskTracker::new() }
+    }
+
+    pub(crate) async fn get(&self, path: &RemotePath) -> Option<Arc<Record>> {
+        if let Some(record) = self.memory.lock().get(path) {
+            return Some(record.clone());
+        }
+        let (cache, key) = (self.cache.clone(), key(path));
+        cache.contains(&key).then_some(())?;
+        let load = move || {
+            Ok(cache.get(&key, |stored| checked(stored).is_some()).and_then(Record::decode))
+        };
+        let record = Arc::new(blocking(load).await.ok()??);
+        self.remember(path, &record);
+        Some(record)
+    }
+
+    /// Makes `record` the one for `path`. It is on disk when the returned future ends, and gets
+    /// there even if that is dropped.
+    pub(crate) fn put(
+        &self,
+        path: &RemotePath,
+        record: &Arc<Record>,
+    ) -> impl Future<Output = ()> + use<> {
+        self.remember(path, record);
+        let (cache, key, record) = (self.cache.clone(), key(path), record.clone());
+        let saved = self.saving.spawn_blocking(move || cache.put(key, &record.encode()));
+        async { drop(saved.await) }
+    }
+
+    /// Saves segments that `record` has gained, unless a newer record has taken its place.
+    pub(crate) fn update(&self, path: &RemotePath, record: &Arc<Record>) {
+        if self.memory.lock().peek(path).is_none_or(|current| Arc::ptr_eq(current, record)) {
+            drop(self.put(path, record));
+        }
+    }
+
+    /// Keeps the record on disk as young as its chunks.
+    pub(crate) fn touch(&self, path: &RemotePath, record: &Arc<Record>) {
+        if !self.cache.touch(&key(path)) {
+            self.update(path, record);
+        }
+    }
+
+    /// Lets the record of a path that no longer exists go first, and returns it.
+    pub(crate) async fn forget(&self, path: &RemotePath) -> Option<Arc<Record>> {
+        let record = self.get(path).await?;
+        self.memory.lock().remove(path);
+        self.cache.demote(&key(path));
+        Some(record)
+    }
+
+    /// Lets the chunks that only a superseded version uses go first.
+    pub(crate) fn supersede(&self, old: &Record, new: Option<&Record>) {
+        let kept: HashSet<_> =
+            new.into_iter().flat_map(Record::chunks).map(|chunk| chunk.id).collect();
+        for chunk in old.chunks().filter(|chunk| !kept.contains(&chunk.id)) {
+            self.cache.demote(&Key::Chunk(chunk.id));
+        }
+    }
+
+    pub(crate) async fn finish(&self) {
+        self.saving.close();
+        self.saving.wait().await;
+    }
+
+    fn remember(&self, path: &RemotePath, record: &Arc<Record>) {
+        let segments: u64 = record.segments.lock().values().map(|segment| segment.weight()).sum();
+        let weight = 512 + path.as_bytes().len() as u64 + segments;
+        self.memory.lock().insert_within(path.clone(), record.clone(), weight, MEMORY_BYTES);
+    }
+}
+
+fn key(path: &RemotePath) -> Key {
+    Key::Record(ChunkId::of(path.as_bytes()))
+}
+
+fn checked(stored: &[u8]) -> Option<&[u8]> {
+    let (message, sum) = stored.split_last_chunk()?;
+    (ChunkId::of(message).0 == *sum).then_some(message)
+}
+
+impl Record {
+    pub(crate) fn new(version: Version, is_settled: bool, size: u64) -> Self {
+        Self { version, is_settled, size, segments: Mutex::default() }
+    }
+
+    pub(crate) fn segment(&self, index: u32) -> Option<Arc<Segment>> {
+        self.segments.lock().get(&index).cloned()
+    }
+
+    pub(crate) fn learn(&self, index: u32, segment: Arc<Segment>) {
+        self.segments.lock().insert(index, segment);
+    }
+
+    pub(crate) fn is_complete(&self) -> bool {
+        self.segments.lock().len() == segment_count(self.size) as usize
+    }
+
+    /// The chunks of the known segments.
+    pub(crate) fn chunks(&self) -> impl Iterator<Item = Chunk> + use<> {
+        let segments: Vec<_> = self.segments.lock().values().cloned().collect();
+        segments.into_iter().flat_map(|segment| segment.chunks().to_vec())
+    }
+
+    pub(crate) fn keys(&self) -> impl Iterator<Item = Key> + use<> {
+        self.chunks().map(|chunk| Key::Chunk(chunk.id))
+    }
+
+    fn encode(&self) -> Vec<u8> {
+        let segments = self
+            .segments
+            .lock()
+            .iter()
+            .map(|(&index, segment)| (index, segment.to_wire()))
+            .collect();
+        let stored = Stored {
+            version: self.version.to_bytes(),
+            is_settled: self.is_settled,
+            size: self.size,
+            segments,
+        };
+        let mut bytes = stored.encode_to_vec();
+        bytes.extend(ChunkId::of(&bytes).0);
+        bytes
+    }
+
+    fn decode(bytes: Bytes) -> Option<Self> {
+        let stored = Stored::decode(checked(&bytes)?).ok()?;
+        let record = Self::new(Version::new(&stored.version).ok()?, stored.is_settled, stored.size);
+        for (&index, segment) in stored.segments.range(..segment_count(stored.size)) {
+            record.learn(
+                index,
+                Arc::new(Segment::from_wire(segment_range(index, stored.size), segment).ok()?),
+            );
+        }
+        Some(record)
+    }
+}

@@ -1,0 +1,222 @@
+//! A session: one open file, from open to close.
+//!
+//! It reads one version plus its own writes. Dropping it publishes nothing and releases
+//! everything, which is all that an abort is.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use larder_proto::limits::FILE_BYTES_MAX;
+use larder_proto::{
+    Action, AttributeUpdate, Attributes, Change, Errno, Error, Kind, RemotePath, Result, Timestamp,
+    Version,
+};
+
+use crate::draft::{Draft, Terms};
+use crate::read_ahead::ReadAhead;
+use crate::resolve::{Walk, followed};
+use crate::snapshot::Snapshot;
+use crate::{Home, Proxy};
+
+const SESSIONS_MAX: u64 = 1 << 16;
+
+/// The flags of open(2).
+#[derive(Clone, Copy, Debug, Default)]
+pub struct OpenOptions {
+    pub read: bool,
+    pub write: bool,
+    pub append: bool,
+    pub truncate: bool,
+    pub create: bool,
+    pub create_new: bool,
+    /// For a file that the session creates.
+    pub mode: u32,
+}
+
+pub struct Session {
+    home: Arc<Home>,
+    /// With its symlinks resolved.
+    path: RemotePath,
+    options: OpenOptions,
+    /// As of the open or the last publish.
+    attributes: Attributes,
+    /// The version read; `None` if the session began with an empty file.
+    base: Option<Arc<Snapshot>>,
+    /// The private copy, from the first change until it is published.
+    draft: Option<Draft>,
+    update: AttributeUpdate,
+    read_ahead: ReadAhead,
+}
+
+impl Proxy {
+    pub async fn open(&self, path: &RemotePath, options: OpenOptions) -> Result<Session> {
+        let open = |path| Session::open(&self.home, path, options);
+        Walk::new(&self.home).run(path, open).await.map_err(|error| error.about(path))
+    }
+}
+
+impl Session {
+    async fn open(home: &Arc<Home>, path: RemotePath, options: OpenOptions) -> Result<Self> {
+        let OpenOptions { read, write, append, truncate, create, create_new, mode } = options;
+        if !write && (!read || append || truncate || create || create_new) {
+            return Err(Error::new(Errno::EINVAL, "these open options need write access"));
+        }
+        let (existing, base) = if truncate || create_new {
+            let found = match home.link.lookup(&path, true).await {
+                Ok(Some(_)) if create_new => return Err(Errno::EEXIST.into()),
+                found => followed(&path, found?)?,
+            };
+            found.iter().try_for_each(|found| found.kind.expect_file())?;
+            (found, None)
+        } else {
+            let base = home.current(&path, write).await?;
+            (base.as_ref().map(|base| base.attributes.clone()), base)
+        };
+        if existing.is_none() && !create && !create_new {
+            return Err(Errno::ENOENT.into());
+        }
+        let is_changed = existing.as_ref().is_none_or(|existing| truncate && existing.size > 0);
+        let mut session = Self {
+            home: home.clone(),
+            path,
+            options,
+            attributes: existing.unwrap_or_else(|| new_file(mode)),
+            base,
+            draft: None,
+            update: AttributeUpdate::default(),
+            read_ahead: ReadAhead::new(home.chunks.clone()),
+        };
+        if home.counters.open_sessions.add(1) > SESSIONS_MAX {
+            return Err(Error::new(
+                Errno::EMFILE,
+                format!("the proxy has {SESSIONS_MAX} sessions open"),
+            ));
+        }
+        if is_changed {
+            session.draft();
+        }
+        Ok(session)
+    }
+
+    /// The file as this session sees it.
+    pub fn attributes(&self) -> Attributes {
+        let mut attributes = self.attributes.clone();
+        if let Some(draft) = &self.draft {
+            attributes.size = draft.size();
+            (attributes.modified, attributes.changed) = (draft.modified(), draft.modified());
+        }
+        self.update.apply_to(&mut attributes);
+        attributes
+    }
+
+    pub fn size(&self) -> u64 {
+        self.draft.as_ref().map_or(self.attributes.size, Draft::size)
+    }
+
+    /// Returns fewer than `length` bytes only at the end of the file.
+    pub async fn read(&mut self, offset: u64, length: usize) -> Result<Bytes> {
+        if !self.options.read {
+            return Err(Error::new(Errno::EBADF, "not open for reading").about(&self.path));
+        }
+        let range = offset..offset.saturating_add(length as u64).min(self.size());
+        if range.is_empty() {
+            return Ok(Bytes::new());
+        }
+        if let Some(base) = &self.base {
+            self.read_ahead.on_read(base, &range);
+        }
+        let read = match (&mut self.draft, &self.base) {
+            (Some(draft), _) => draft.read(range).await,
+            (None, Some(base)) => base.read(range).await,
+            (None, None) => Ok(Bytes::new()),
+        };
+        read.map_err(|error| error.about(&self.path))
+    }
+
+    /// Writes all of `data` or none of it.
+    pub async fn write(&mut self, offset: u64, data: Bytes) -> Result<()> {
+        let offset = if self.options.append { self.size() } else { offset };
+        let written = async {
+            self.check_writable(offset.saturating_add(data.len() as u64))?;
+            if data.is_empty() { Ok(()) } else { self.draft().write(offset, data).await }
+        };
+        written.await.map_err(|error| error.about(&self.path))
+    }
+
+    pub async fn truncate(&mut self, size: u64) -> Result<()> {
+        let truncated = async {
+            self.check_writable(size)?;
+            if size == self.size() { Ok(()) } else { self.draft().truncate(size).await }
+        };
+        truncated.await.map_err(|error| error.about(&self.path))
+    }
+
+    /// Takes effect with the next publish.
+    pub fn set_attributes(&mut self, update: AttributeUpdate) -> Result<()> {
+        self.check_writable(0).map_err(|error| error.about(&self.path))?;
+        self.update = self.update.then(update);
+        Ok(())
+    }
+
+    /// Publishes what has changed, if anything has. Whether or not that succeeds, the session
+    /// stays usable; to close it, drop it afterwards.
+    pub async fn publish(&mut self) -> Result<()> {
+        self.try_publish().await.map_err(|error| error.about(&self.path))
+    }
+
+    async fn try_publish(&mut self) -> Result<()> {
+        if let Some(draft) = &mut self.draft {
+            let terms = Terms {
+                create_new: self.options.create_new,
+                mode: self.attributes.mode,
+                update: self.update,
+            };
+            let published = draft.publish(terms).await?;
+            self.attributes = published.attributes.clone();
+            (self.base, self.draft) = (Some(Arc::new(published)), None);
+            self.options.create_new = false;
+        } else if !self.update.is_empty() {
+            let change =
+                Change { path: self.path.clone(), action: Action::SetAttributes(self.update) };
+            self.home.apply(&change).await?;
+            self.update.apply_to(&mut self.attributes);
+        }
+        self.update = AttributeUpdate::default();
+        Ok(())
+    }
+
+    fn check_writable(&self, up_to: u64) -> Result<()> {
+        if !self.options.write {
+            return Err(Error::new(Errno::EBADF, "not open for writing"));
+        }
+        if up_to > FILE_BYTES_MAX { Err(Errno::EFBIG.into()) } else { Ok(()) }
+    }
+
+    fn draft(&mut self) -> &mut Draft {
+        let replaces = !self.attributes.version.is_empty();
+        self.draft
+            .get_or_insert_with(|| Draft::new(&self.home, &self.path, self.base.clone(), replaces))
+    }
+}
+
+impl Drop for Session {
+    fn drop(&mut self) {
+        self.home.counters.open_sessions.subtract(1);
+    }
+}
+
+/// A file that exists only in its session so far.
+pub(crate) fn new_file(mode: u32) -> Attributes {
+    let now = Timestamp::now();
+    Attributes {
+        kind: Kind::File,
+        size: 0,
+        mode: mode & AttributeUpdate::MODE_MASK,
+        accessed: now,
+        modified: now,
+        changed: now,
+        version: Version::default(),
+        target: Bytes::new(),
+        file_id: 0,
+    }
+}

@@ -1,0 +1,193 @@
+//! One version of one file, as the sessions that opened it see it.
+//!
+//! It stays readable in one of two ways: the cache holds all its chunks, or a stream pins it on
+//! the server. Every byte is checked against the manifest, so versions cannot mix; where both
+//! ways have failed, a read fails with ESTALE.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use bytes::{Bytes, BytesMut};
+use futures::future::try_join_all;
+use larder_locks::Locks;
+use larder_proto::wire::download_request::{Request, Resume};
+use larder_proto::{Attributes, Chunk, Errno, Error, RemotePath, Result, Segment, segment_index};
+
+use crate::Home;
+use crate::cache::{Hold, Key};
+use crate::link::{Download, Failure, Opening, Patience};
+use crate::records::Record;
+
+pub(crate) struct Snapshot {
+    pub home: Arc<Home>,
+    pub attributes: Attributes,
+    pub record: Arc<Record>,
+    path: RemotePath,
+    /// The record that this one replaced, until this one is complete.
+    previous: parking_lot::Mutex<Option<Arc<Record>>>,
+    has_unsaved_segments: AtomicBool,
+    hold: Option<Hold>,
+    pin: tokio::sync::Mutex<Option<Arc<Download>>>,
+    loading: Locks<u32>,
+}
+
+impl Snapshot {
+    /// Holds the version's chunks if it can. `previous` is the path's record before this one.
+    pub(crate) fn new(
+        home: &Arc<Home>,
+        path: &RemotePath,
+        attributes: Attributes,
+        record: Arc<Record>,
+        previous: Option<Arc<Record>>,
+    ) -> Self {
+        let snapshot = Self {
+            home: home.clone(),
+            attributes,
+            path: path.clone(),
+            previous: previous.filter(|previous| !Arc::ptr_eq(previous, &record)).into(),
+            has_unsaved_segments: false.into(),
+            hold: record.is_complete().then(|| home.cache.hold(record.keys())).flatten(),
+            record,
+            pin: Default::default(),
+            loading: Locks::default(),
+        };
+        snapshot.retire_previous();
+        snapshot
+    }
+
+    /// Keeps the stream that opened the file as a pin, unless the cache holds everything.
+    pub(crate) fn pinned_by(mut self, stream: Opening) -> Self {
+        if !self.is_held() {
+            *self.pin.get_mut() = Some(Arc::new(stream.into_pin()));
+        }
+        self
+    }
+
+    pub(crate) fn is_held(&self) -> bool {
+        self.hold.is_some()
+    }
+
+    /// `range` lies within the file.
+    pub(crate) async fn read(&self, range: Range<u64>) -> Result<Bytes> {
+        let chunks = self.chunks_in(range.clone()).await?;
+        let contents = try_join_all(chunks.iter().map(|&chunk| self.chunk(chunk))).await?;
+        Ok(concat(
+            chunks
+                .iter()
+                .zip(contents)
+                .map(|(chunk, content)| part_of(chunk, &content, &range))
+                .collect(),
+        ))
+    }
+
+    /// As [`Self::read`], but only if that needs no server.
+    pub(crate) async fn read_local(&self, range: Range<u64>) -> Option<Bytes> {
+        let mut parts = Vec::new();
+        let mut at = range.start;
+        while at < range.end {
+            let chunk = self.known_chunk_at(at)?;
+            parts.push(part_of(&chunk, &self.home.chunks.local(chunk).await?, &range));
+            at = chunk.end();
+        }
+        Some(concat(parts))
+    }
+
+    pub(crate) fn known_chunk_at(&self, offset: u64) -> Option<Chunk> {
+        self.record.segment(segment_index(offset))?.chunks_from(offset).first().copied()
+    }
+
+    pub(crate) async fn chunks_in(&self, range: Range<u64>) -> Result<Vec<Chunk>> {
+        let mut chunks: Vec<Chunk> = Vec::new();
+        let mut at = range.start;
+        while at < range.end {
+            let segment = self.segment(segment_index(at)).await?;
+            chunks.extend(
+                segment.chunks_from(at).iter().take_while(|chunk| chunk.offset < range.end),
+            );
+            at = chunks.last().map(Chunk::end).filter(|&end| end > at).ok_or(Errno::EINVAL)?;
+        }
+        Ok(chunks)
+    }
+
+    pub(crate) async fn chunk(&self, chunk: Chunk) -> Result<Bytes> {
+        let fetch = self
+            .home
+            .link
+            .retrying(Patience::Full, || async { self.pin().await?.read(chunk).await });
+        self.home.chunks.get(chunk, fetch).await
+    }
+
+    pub(crate) async fn segment(&self, index: u32) -> Result<Arc<Segment>> {
+        if let Some(segment) = self.record.segment(index) {
+            return Ok(segment);
+        }
+        let _turn = self.loading.write(&index).await;
+        if let Some(segment) = self.record.segment(index) {
+            return Ok(segment);
+        }
+        let fetch = || async { self.pin().await?.segment(index, self.record.size).await };
+        let segment = Arc::new(self.home.link.retrying(Patience::Full, fetch).await?);
+        // Fetching the new chunks must not evict the old ones that are about to be needed.
+        for chunk in segment.chunks() {
+            self.home.cache.touch(&Key::Chunk(chunk.id));
+        }
+        self.record.learn(index, segment.clone());
+        let is_complete = self.record.is_complete();
+        self.has_unsaved_segments.store(!is_complete, Ordering::Relaxed);
+        if is_complete {
+            self.home.records.update(&self.path, &self.record);
+            self.retire_previous();
+        }
+        Ok(segment)
+    }
+
+    fn retire_previous(&self) {
+        if let Some(previous) = self.previous.lock().take_if(|_| self.record.is_complete()) {
+            self.home.records.supersede(&previous, Some(&self.record));
+        }
+    }
+
+    /// The pin, made anew if there is none or its connection broke.
+    async fn pin(&self) -> Result<Arc<Download>, Failure> {
+        let mut pin = self.pin.lock().await;
+        if let Some(pin) = pin.as_ref().filter(|pin| !pin.is_broken()) {
+            return Ok(pin.clone());
+        }
+        let resume = Resume { path: self.path.to_bytes(), version: self.record.version.to_bytes() };
+        match Opening::start(&self.home.link, Request::Resume(resume)).await? {
+            Some((stream, _)) => Ok(pin.insert(Arc::new(stream.into_pin())).clone()),
+            None => Err(Error::from(Errno::ESTALE).into()),
+        }
+    }
+}
+
+impl Drop for Snapshot {
+    fn drop(&mut self) {
+        // Released first, so that the record ends up younger than its chunks.
+        self.hold = None;
+        if tokio::runtime::Handle::try_current().is_err() {
+            return;
+        }
+        if *self.has_unsaved_segments.get_mut() {
+            self.home.records.update(&self.path, &self.record);
+        } else {
+            self.home.records.touch(&self.path, &self.record);
+        }
+    }
+}
+
+/// The part of a chunk's content that lies in `range` of the file.
+pub(crate) fn part_of(chunk: &Chunk, content: &Bytes, range: &Range<u64>) -> Bytes {
+    let (start, end) = (range.start.max(chunk.offset), range.end.min(chunk.end()));
+    content.slice((start - chunk.offset) as usize..(end - chunk.offset) as usize)
+}
+
+pub(crate) fn concat(mut parts: Vec<Bytes>) -> Bytes {
+    if parts.len() <= 1 {
+        return parts.pop().unwrap_or_default();
+    }
+    let mut whole = BytesMut::with_capacity(parts.iter().map(Bytes::len).sum());
+    parts.iter().for_each(|part| whole.extend_from_slice(part));
+    whole.freeze()
+}

@@ -1,0 +1,55 @@
+//! What the proxy counts.
+
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use crate::Proxy;
+
+/// The fields are described in `proxy.proto`.
+pub type Stats = larder_proto::wire::StatsReply;
+
+#[derive(Default)]
+pub(crate) struct Counters {
+    pub server_rpcs: Counter,
+    pub hits: Counter,
+    pub misses: Counter,
+    pub open_sessions: Counter,
+    pub bytes_from_server: Counter,
+    pub bytes_to_server: Counter,
+}
+
+#[derive(Default)]
+pub(crate) struct Counter(AtomicU64);
+
+impl Counter {
+    /// Returns the new count.
+    pub(crate) fn add(&self, amount: u64) -> u64 {
+        self.0.fetch_add(amount, Ordering::Relaxed) + amount
+    }
+
+    pub(crate) fn subtract(&self, amount: u64) {
+        self.0.fetch_sub(amount, Ordering::Relaxed);
+    }
+
+    pub(crate) fn get(&self) -> u64 {
+        self.0.load(Ordering::Relaxed)
+    }
+}
+
+impl Proxy {
+    pub fn stats(&self) -> Stats {
+        let (counters, cache) = (&self.home.counters, &self.home.cache);
+        Stats {
+            server_rpcs: counters.server_rpcs.get(),
+            hits: counters.hits.get(),
+            misses: counters.misses.get(),
+            evictions: cache.evictions(),
+            cache_bytes: cache.used(),
+            cache_size: cache.capacity(),
+            open_sessions: counters.open_sessions.get(),
+            bytes_from_server: counters.bytes_from_server.get(),
+            bytes_to_server: counters.bytes_to_server.get(),
+            bytes_from_peers: 0,
+            server_reachable: self.home.link.is_up(),
+        }
+    }
+}

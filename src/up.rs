@@ -1,0 +1,68 @@
+//! `larder up`: a server, a proxy and the shell in one process.
+
+use std::io::IsTerminal;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::{Context, Result};
+use larder_client::{Address, Client};
+use larder_proxy::{Listener, Proxy};
+use larder_server::Server;
+use tokio_util::sync::CancellationToken;
+
+use crate::{daemon, defaults, values};
+
+#[derive(clap::Args)]
+pub(crate) struct Arguments {
+    /// The directory to export
+    #[arg(value_name = "DIR")]
+    root: PathBuf,
+
+    /// The most disk space that the cache takes; it is removed at the end
+    #[arg(long, value_name = "SIZE", default_value = "1GiB", value_parser = values::size)]
+    cache_size: u64,
+}
+
+pub(crate) async fn run(arguments: Arguments) -> Result<ExitCode> {
+    daemon::log_to_stderr("warn");
+    let interrupted = daemon::stop_on_signal()?;
+    let (stop_server, stop_proxy) = (CancellationToken::new(), CancellationToken::new());
+
+    let state_dir = defaults::state_dir(&arguments.root)?;
+    let server = Server::open(larder_server::Config::new(arguments.root.clone(), state_dir))?;
+    let listener = daemon::listen("127.0.0.1:0", false).await?;
+    let server_address = listener.local_addr()?.to_string();
+    let server = tokio::spawn(server.serve(listener, stop_server.clone()));
+
+    let scratch = tempfile::Builder::new()
+        .prefix("larder-up-")
+        .tempdir()
+        .context("cannot create a temporary folder")?;
+    let socket = scratch.path().join("proxy.sock");
+    let config = larder_proxy::Config::new(
+        server_address,
+        scratch.path().join("cache"),
+        arguments.cache_size,
+    );
+    let proxy = larder_proxy::serve(
+        Proxy::start(config).await?,
+        Listener::unix(&socket)?,
+        stop_proxy.clone(),
+    );
+    let proxy = tokio::spawn(proxy);
+
+    let address = Address::Unix(socket);
+    let client = Client::connect(&address).await?;
+    // Not on standard output, where a script expects one line for each command.
+    eprintln!("serving {:?}; other terminals can use --proxy {address}", arguments.root);
+    if std::io::stdin().is_terminal() {
+        eprintln!("Try: ls, open notes.txt w, help");
+    }
+    let code = interrupted.run_until_cancelled(larder_client_cli::shell(client)).await;
+
+    stop_proxy.cancel();
+    proxy.await??;
+    stop_server.cancel();
+    server.await??;
+    Ok(code.unwrap_or(ExitCode::SUCCESS))
+}

@@ -1,0 +1,56 @@
+//! Reads the values of flags as people write them.
+
+use std::time::Duration;
+
+use larder_client::Address;
+
+/// `512MiB`, `2G`, `1.5 gb` or plain bytes.
+pub(crate) fn size(text: &str) -> Result<u64, String> {
+    match text.trim().parse::<bytesize::ByteSize>() {
+        Ok(size) if size.as_u64() < 1 << 60 => Ok(size.as_u64()),
+        _ => Err("write a size such as 512MiB, 2G or a number of bytes".to_owned()),
+    }
+}
+
+/// `500ms` or `10s`.
+pub(crate) fn duration(text: &str) -> Result<Duration, String> {
+    const RANGE: std::ops::RangeInclusive<Duration> =
+        Duration::from_millis(10)..=Duration::from_secs(86_400);
+    match humantime::parse_duration(text.trim()) {
+        Ok(duration) if RANGE.contains(&duration) => Ok(duration),
+        Ok(_) => Err("the time must be between 10ms and 24h".to_owned()),
+        Err(_) => Err("write a time with its unit, such as 500ms or 10s".to_owned()),
+    }
+}
+
+pub(crate) fn host_and_port(text: &str) -> Result<String, String> {
+    match text.parse() {
+        Ok(Address::Tcp(address)) => Ok(address),
+        _ => Err("write HOST:PORT, such as 127.0.0.1:7423".to_owned()),
+    }
+}
+
+/// An empty `LARDER_PROXY` counts as unset.
+pub(crate) fn proxy(text: &str) -> Result<Address, larder_client::Error> {
+    if text.is_empty() { Ok(Address::default_socket()) } else { text.parse() }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sizes_read_as_people_write_them() {
+        for (text, bytes) in [
+            ("512MiB", 512 << 20),
+            ("2G", 2_000_000_000),
+            ("1.5 gb", 1_500_000_000),
+            (" 4096 ", 4096),
+        ] {
+            assert_eq!(size(text), Ok(bytes), "{text}");
+        }
+        for text in ["", "-1", "big", "1e99G", "99999999999P"] {
+            assert!(size(text).is_err(), "{text}");
+        }
+    }
+}
