@@ -32,7 +32,7 @@ pub(crate) enum Target {
     /// Of the measured value, in its unit.
     Under(f64),
     /// Of the measured value over the reference, as are the rest.
-    TimesAtMost(f64),
+    RatioAtMost(f64),
     PercentAtLeast(f64),
     PercentUnder(f64),
 }
@@ -59,7 +59,7 @@ impl Row {
         let ratio = self.ratio();
         Some(match self.target? {
             Target::Under(limit) => self.measured.median() < limit,
-            Target::TimesAtMost(limit) => ratio.is_some_and(|ratio| ratio <= limit),
+            Target::RatioAtMost(limit) => ratio.is_some_and(|ratio| ratio <= limit),
             Target::PercentAtLeast(limit) => ratio.is_some_and(|ratio| ratio * 100.0 >= limit),
             Target::PercentUnder(limit) => ratio.is_some_and(|ratio| ratio * 100.0 < limit),
         })
@@ -76,7 +76,10 @@ impl Row {
     pub(crate) fn target_text(&self) -> Option<String> {
         Some(match self.target? {
             Target::Under(limit) => format!("under {}", self.measured.unit.show(limit)),
-            Target::TimesAtMost(limit) => format!("at most {limit}×"),
+            Target::RatioAtMost(limit) => match self.measured.unit {
+                Unit::Seconds => format!("at most {limit}×"),
+                _ => format!("at most {}%", limit * 100.0),
+            },
             Target::PercentAtLeast(limit) => format!("at least {limit}%"),
             Target::PercentUnder(limit) => format!("under {limit}%"),
         })
@@ -147,8 +150,8 @@ mod tests {
         for (target, met) in [
             (Target::Under(2.1), true),
             (Target::Under(2.0), false),
-            (Target::TimesAtMost(0.5), true),
-            (Target::TimesAtMost(0.4), false),
+            (Target::RatioAtMost(0.5), true),
+            (Target::RatioAtMost(0.4), false),
             (Target::PercentAtLeast(50.0), true),
             (Target::PercentAtLeast(51.0), false),
             (Target::PercentUnder(51.0), true),

@@ -35,7 +35,7 @@ pub(super) fn run(bench: &Bench) -> Result<Vec<Row>> {
             .against("SHA-256 on one core", &hash)
     };
     Ok(vec![
-        row("cold `get`", cold).target(Target::TimesAtMost(4.0)),
+        row("cold `get`", cold).target(Target::RatioAtMost(4.0)),
         row("warm `get`", warm),
         row("`put`", put),
     ])

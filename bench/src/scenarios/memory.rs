@@ -60,7 +60,7 @@ pub(super) fn run(bench: &Bench) -> Result<Vec<Row>> {
         peak("proxy", &proxy)?,
         Row::new(format!("largest of {} `du` samples of that cache", usage.len()), largest)
             .against("cache size", &Sample::bytes(cache))
-            .target(Target::TimesAtMost(1.0)),
+            .target(Target::RatioAtMost(1.0)),
     ])
 }
 
