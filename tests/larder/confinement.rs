@@ -60,7 +60,8 @@ fn change_id() -> Option<wire::ChangeId> {
 /// Stages an empty file at a harmless path, and asks to publish it at `path`.
 async fn publish_raw(server: &Server, path: Bytes) -> tonic::Result<()> {
     use upload_request::{Begin, Publish, Request};
-    let begin = Begin { staging: change_id().unwrap().id, path: "dir/new".into(), resume: false };
+    let begin =
+        Begin { staging: change_id().unwrap().id, path: "dir/new".into(), ..Begin::default() };
     let publish = Publish { change: change_id(), path, default_mode: 0o644, ..Publish::default() };
     let requests = [Request::Begin(begin), Request::Publish(publish)]
         .map(|request| wire::UploadRequest { tag: 0, request: Some(request) });

@@ -26,9 +26,11 @@ async fn proxy_serves_over_tcp_on_the_port_that_it_prints() {
 }
 
 #[tokio::test]
-async fn server_listens_on_loopback_by_default() {
+async fn servers_default_address_is_loopback() {
     let help = run(&Sandbox::new(), "serve --help").await.text();
-    assert!(help.contains("[default: 127.0.0.1:"), "{help}");
+    // Binding the default port could collide with the user's own server, so the help must do.
+    let unwrapped: String = help.split_whitespace().collect();
+    assert!(unwrapped.contains("[default:127.0.0.1:"), "{help}");
 }
 
 #[tokio::test]

@@ -116,5 +116,5 @@ pub(crate) fn skip(reason: &str) {
     assert!(std::env::var("CI").as_deref() != Ok("true"), "cannot skip in CI: {reason}");
     let test = std::thread::current();
     // Not `eprintln!`, whose output is hidden when a test passes.
-    writeln!(std::io::stderr(), "SKIPPED {}: {reason}", test.name().unwrap_or("a test")).unwrap();
+    let _ = writeln!(std::io::stderr(), "SKIPPED {}: {reason}", test.name().unwrap_or("a test"));
 }
