@@ -8,19 +8,21 @@ use bytesize::ByteSize;
 use larder_client::{Client, Metadata};
 use larder_proto::Escaped;
 
+use crate::failure::{Failure, Reach};
 use crate::{Report, Result, json, local::Stream, time};
 
 /// The entries of a directory, sorted by their bytes; or `path` alone if it is something else.
 pub(crate) async fn list(client: &Client, path: &Path) -> Result<Vec<(OsString, Metadata)>> {
-    let listing = match client.read_dir(path).await {
+    let listing = match client.read_dir(path).await.map_err(Failure::from) {
         Ok(listing) => listing,
-        // NotFound may be a symlink that leads nowhere.
-        Err(error)
-            if matches!(error.kind(), io::ErrorKind::NotADirectory | io::ErrorKind::NotFound) =>
-        {
-            return Ok(vec![(path.into(), client.symlink_metadata(path).await?)]);
+        Err(failure) if failure.reach == Reach::Everything => return Err(failure),
+        // A file, or a symlink that leads nowhere or out of the export, is listed as itself.
+        Err(failure) => {
+            return match client.symlink_metadata(path).await {
+                Ok(metadata) if !metadata.is_dir() => Ok(vec![(path.into(), metadata)]),
+                _ => Err(failure),
+            };
         }
-        Err(error) => return Err(error.into()),
     };
     let entries = listing.collect().await?.into_iter();
     let mut entries: Vec<_> =

@@ -45,7 +45,7 @@ impl Stream {
     pub(crate) async fn open(path: &Path) -> Result<Self> {
         let name = path.to_owned();
         blocking(path, move || {
-            // Appending matters for /dev/stdout, when the shell has sent it to a file with `>>`.
+            // Appending matters for /dev/fd/N, when the shell has sent it to a file with `>>`.
             let append = fs::metadata(&name)?.is_file();
             let file = fs::File::options().write(true).append(append).open(&name)?;
             Ok(Self { name, file: Arc::new(file) })

@@ -53,7 +53,7 @@ pub(super) struct Partial {
 impl Destination {
     /// Follows a symlink at `path`, as cp(1) does.
     pub(super) async fn find(path: PathBuf) -> Result<Self> {
-        let is_descriptor = ["/dev/stdout", "/dev/stderr", "/dev/fd", OWN_DESCRIPTORS]
+        let is_descriptor = ["/dev/stderr", "/dev/fd", OWN_DESCRIPTORS]
             .iter()
             .any(|prefix| path.starts_with(prefix));
         let named = path.clone();

@@ -35,7 +35,8 @@ pub(crate) async fn get(
     to: &Path,
     recursive: bool,
 ) -> Result<()> {
-    if is_dash(to) {
+    // Opened anew, /dev/stdout would not share its offset with the commands around this one.
+    if is_dash(to) || to == Path::new("/dev/stdout") {
         if recursive {
             return Err(Failure::misuse("-r cannot copy to standard output; name a directory"));
         }

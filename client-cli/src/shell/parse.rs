@@ -127,6 +127,11 @@ impl Words<'_> {
                 let mut strings = serde_json::Deserializer::from_slice(self.rest).into_iter();
                 let text: String = match strings.next() {
                     Some(Ok(text)) => text,
+                    _ if str::from_utf8(self.rest).is_err() => {
+                        return Err(
+                            self.error("a JSON string is not UTF-8; save the script as UTF-8")
+                        );
+                    }
                     Some(Err(error)) => {
                         return Err(self.error(&format!("bad JSON string: {error}")));
                     }
