@@ -183,19 +183,23 @@ async fn transfers_survive_cut_connections() {
 
 #[tokio::test]
 async fn server_killed_under_a_long_write_publishes_all_or_nothing() {
-    let (mut server, proxy) = pair().await;
-    proxy.write("f", "old").await.unwrap();
-    let content = noise(1, 32 * MIB);
-    let mut file = proxy.session("f", "w").await;
-    write_at(&mut file, 0, &content).await;
-    server.daemon.kill().await;
-    server.daemon.start_again().await;
-    until_reachable(&proxy).await;
+    // What has streamed ahead goes with the server. Only the larger cache can send it again.
+    for (cache_bytes, expected) in [(128 * MIB, "ok"), (16 * MIB, "ESTALE")] {
+        let mut server = Server::start().await;
+        let proxy = Proxy::with(server.address(), cache_bytes, &[]).await;
+        proxy.write("f", "old").await.unwrap();
+        let content = noise(1, 32 * MIB);
+        let mut file = proxy.session("f", "w").await;
+        write_at(&mut file, 0, &content).await;
+        server.daemon.kill().await;
+        server.daemon.start_again().await;
+        until_reachable(&proxy).await;
 
-    // What had streamed ahead went with the server, and the cache is too small to have it all.
-    assert_eq!(errno(file.close().await), "ESTALE");
-    server.disk.assert_holds("f", "old");
-    assert_eq!(server.disk.names(), ["f"]);
+        let closed = file.close().await;
+        assert_eq!(errno(closed.clone()), expected, "{closed:?}");
+        server.disk.assert_holds("f", if closed.is_ok() { &content[..] } else { b"old" });
+        assert_eq!(server.disk.names(), ["f"]);
+    }
 }
 
 #[tokio::test]
