@@ -69,6 +69,7 @@ pub struct Proxy {
 
 /// One server, and what the proxy knows of its export.
 struct Home {
+    #[cfg(feature = "planted-faults")]
     config: Config,
     link: Arc<Link>,
     cache: Arc<Cache>,
@@ -88,6 +89,7 @@ impl Proxy {
         let tasks =
             [tokio::spawn(link.clone().monitor()), tokio::spawn(cache.clone().keep_saving_order())];
         let home = Home {
+            #[cfg(feature = "planted-faults")]
             config,
             link,
             chunks: Arc::new(Chunks::new(cache.clone())),

@@ -46,7 +46,7 @@ impl Opening {
     ) -> Result<Option<(Self, Opened)>, Failure> {
         let mut client = link.bulk();
         let mut stream =
-            Duplex::start(link, |requests| async move { client.download(requests).await });
+            Duplex::start(link, 2, |requests| async move { client.download(requests).await });
         stream.send(wire::DownloadRequest { tag: 0, request: Some(request) });
         let Some(Reply::Opened(opened)) = stream.receive().await?.reply else {
             return Err(unexpected(None));

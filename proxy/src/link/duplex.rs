@@ -17,8 +17,10 @@ pub(super) struct Duplex<Request, Reply> {
 }
 
 impl<Request, Reply: Send + 'static> Duplex<Request, Reply> {
+    /// Up to `backlog` replies are read off the connection before anybody asks for them.
     pub(super) fn start<F>(
         link: &Arc<Link>,
+        backlog: usize,
         call: impl FnOnce(UnboundedReceiverStream<Request>) -> F,
     ) -> Self
     where
@@ -26,7 +28,7 @@ impl<Request, Reply: Send + 'static> Duplex<Request, Reply> {
     {
         link.counters.server_rpcs.add(1);
         let (requests, queued) = mpsc::unbounded_channel();
-        let (deliver, replies) = mpsc::channel(2);
+        let (deliver, replies) = mpsc::channel(backlog);
         let (call, pumping) = (call(queued.into()), link.clone());
         tokio::spawn(async move {
             let pump = pumping.while_up(async {
@@ -42,6 +44,10 @@ impl<Request, Reply: Send + 'static> Duplex<Request, Reply> {
             }
         });
         Self { link: link.clone(), requests, replies }
+    }
+
+    pub(super) fn has_ended(&self) -> bool {
+        self.replies.is_closed()
     }
 
     /// If the stream is broken, the next [`Self::receive`] says so.

@@ -97,7 +97,7 @@ impl Upload {
             drop(permit);
             self.reach(Goal::FewerPiecesThan(self.window.len())).await?;
         };
-        if !self.is_usable {
+        if self.needs_stream() {
             self.link.ready().await?;
             self.connect();
         }
@@ -148,7 +148,7 @@ impl Upload {
         let link = self.link.clone();
         let mut retry = link.attempts(Patience::Full).await?;
         loop {
-            if !self.is_usable {
+            if self.needs_stream() {
                 self.connect();
             }
             match self.attempt(&mut goal).await {
@@ -255,14 +255,19 @@ impl Upload {
         }
     }
 
+    /// A publish sent on a stream that is already dead would needlessly be in doubt.
+    fn needs_stream(&self) -> bool {
+        !self.is_usable || self.stream.as_ref().is_none_or(Stream::has_ended)
+    }
+
     /// Opens a stream and sends the whole window on it.
     fn connect(&mut self) {
         let mut client = self.link.bulk();
-        self.stream =
-            Some(Duplex::start(
-                &self.link,
-                |requests| async move { client.upload(requests).await },
-            ));
+        // Room for every reply, so that the end of the stream is noticed while the writer is idle.
+        let backlog = WINDOW_PIECES + 2;
+        self.stream = Some(Duplex::start(&self.link, backlog, |requests| async move {
+            client.upload(requests).await
+        }));
         (self.is_usable, self.has_waited) = (true, false);
         self.generation += 1;
         let staging = Bytes::copy_from_slice(self.staging.as_bytes());
