@@ -4,8 +4,9 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
+use clap::error::ErrorKind;
 use larder_client::Address;
-use larder_proxy::{Config, Listener, Proxy};
+use larder_proxy::{Config, Listener, Mode, Proxy};
 
 use crate::{daemon, defaults, values};
 
@@ -34,6 +35,38 @@ pub(crate) struct Arguments {
     /// How long the server may stay silent before calls fail
     #[arg(long, value_name = "TIME", default_value = "30s", value_parser = values::duration)]
     timeout: Duration,
+
+    /// How the proxy knows that its cache is current [default: check; lease for a mount or delayed write]
+    #[arg(long, value_name = "HOW")]
+    freshness: Option<Freshness>,
+
+    /// When a close reaches the server
+    #[arg(long, value_name = "WHEN", default_value = "on-close")]
+    write: Write,
+
+    /// How long a delayed write waits before it is sent
+    #[arg(long, value_name = "TIME", default_value = "1s", value_parser = values::age)]
+    write_delay: Duration,
+
+    /// What others see when this proxy reads or owns a file [default: HOST:PID]
+    #[arg(long, value_name = "NAME")]
+    name: Option<String>,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Freshness {
+    /// Every open asks the server
+    Check,
+    /// The server calls back before a change, so a warm open asks nothing
+    Lease,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Write {
+    /// Before the close returns
+    OnClose,
+    /// Later; implies leases. Weakens Whole: until it is sent, a closed file is only in this cache, where it survives a crash of the proxy but not of its machine. Weakens Fresh if the proxy is then dead or cut off for a lease term, or the server's disk is full
+    Delayed,
 }
 
 pub(crate) async fn run(arguments: Arguments) -> Result<()> {
@@ -50,6 +83,18 @@ impl Arguments {
         let cache_dir = self.cache_dir.clone().map_or_else(defaults::cache_dir, Ok)?;
         let mut config = Config::new(self.server.clone(), cache_dir, self.cache_size);
         config.timeout = self.timeout;
+        config.write_delay = self.write_delay;
+        config.name = self.name.clone().unwrap_or(config.name);
+        config.mode = match (self.write, self.freshness) {
+            (Write::Delayed, Some(Freshness::Check)) => clap::Error::raw(
+                ErrorKind::ArgumentConflict,
+                "--write delayed needs leases; leave out --freshness check\n",
+            )
+            .exit(),
+            (Write::Delayed, _) => Mode::Delayed,
+            (Write::OnClose, Some(Freshness::Lease)) => Mode::Lease,
+            (Write::OnClose, _) => Mode::Check,
+        };
         Ok(config)
     }
 

@@ -1,6 +1,7 @@
 //! `larder serve`.
 
 use std::path::PathBuf;
+use std::time::Duration;
 
 use anyhow::Result;
 use larder_server::{Config, Server};
@@ -28,6 +29,22 @@ pub(crate) struct Arguments {
     /// No TLS and no authentication: anyone who can connect has the export
     #[arg(long)]
     insecure: bool,
+
+    /// How long a proxy may trust its cache without hearing from the server, and so the longest that a dead one holds up a writer
+    #[arg(long, value_name = "TIME", default_value = "10s", value_parser = values::duration)]
+    lease_term: Duration,
+
+    /// How many directories may be watched for direct edits; others are served without leases
+    #[arg(long, value_name = "COUNT", default_value_t = 1 << 18)]
+    max_watches: usize,
+
+    /// How long a conflict is kept
+    #[arg(long, value_name = "TIME", default_value = "30d", value_parser = values::age)]
+    conflict_age: Duration,
+
+    /// How much space all kept conflicts may take; the newest stays even if it is larger
+    #[arg(long, value_name = "SIZE", default_value = "10GiB", value_parser = values::size)]
+    conflict_size: u64,
 }
 
 pub(crate) async fn run(arguments: Arguments) -> Result<()> {
@@ -36,6 +53,8 @@ pub(crate) async fn run(arguments: Arguments) -> Result<()> {
     let state_dir = arguments.state_dir.map_or_else(|| defaults::state_dir(&arguments.root), Ok)?;
     let mut config = Config::new(arguments.root.clone(), state_dir);
     config.read_only = arguments.read_only;
+    (config.lease_term, config.max_watches) = (arguments.lease_term, arguments.max_watches);
+    (config.conflict_age, config.conflict_size) = (arguments.conflict_age, arguments.conflict_size);
     let server = Server::open(config)?;
     let listener = daemon::listen(&arguments.listen, arguments.insecure).await?;
     daemon::announce(format_args!("serving {:?} on {}", arguments.root, listener.local_addr()?));

@@ -16,11 +16,15 @@ pub(crate) fn size(text: &str) -> Result<u64, String> {
 pub(crate) fn duration(text: &str) -> Result<Duration, String> {
     const RANGE: std::ops::RangeInclusive<Duration> =
         Duration::from_millis(10)..=Duration::from_secs(86_400);
-    match humantime::parse_duration(text.trim()) {
-        Ok(duration) if RANGE.contains(&duration) => Ok(duration),
-        Ok(_) => Err("the time must be between 10ms and 24h".to_owned()),
-        Err(_) => Err("write a time with its unit, such as 500ms or 10s".to_owned()),
-    }
+    Some(age(text)?)
+        .filter(|time| RANGE.contains(time))
+        .ok_or_else(|| "the time must be between 10ms and 24h".to_owned())
+}
+
+/// A time of any length, such as `30d`.
+pub(crate) fn age(text: &str) -> Result<Duration, String> {
+    humantime::parse_duration(text.trim())
+        .map_err(|_| "write a time with its unit, such as 500ms or 10s".to_owned())
 }
 
 pub(crate) fn host_and_port(text: &str) -> Result<String, String> {

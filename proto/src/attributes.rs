@@ -20,6 +20,9 @@ pub struct Attributes {
     /// The text of a symlink; empty for everything else.
     pub target: Bytes,
     pub file_id: u64,
+    pub links: u32,
+    /// The server is sure that it may write this entry.
+    pub is_writable: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -230,6 +233,8 @@ impl TryFrom<wire::Attributes> for Attributes {
             version: Version::new(&sent.version)?,
             target: Bytes::copy_from_slice(&sent.target),
             file_id: sent.file_id,
+            links: sent.links,
+            is_writable: sent.writable,
         })
     }
 }
@@ -255,6 +260,8 @@ impl From<Attributes> for wire::Attributes {
             version: attributes.version.0,
             target: attributes.target,
             file_id: attributes.file_id,
+            links: attributes.links,
+            writable: attributes.is_writable,
         }
     }
 }

@@ -24,7 +24,7 @@ impl fmt::Display for Escaped<'_> {
 }
 
 /// Escapes control characters but not backslashes, so that text escaped once passes unchanged.
-pub(crate) fn sanitize(text: &str) -> String {
+pub fn sanitize(text: &str) -> String {
     let mut clean = String::with_capacity(text.len());
     for c in text.chars() {
         // Writing to a String cannot fail.

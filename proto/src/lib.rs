@@ -7,6 +7,7 @@
 
 mod attributes;
 mod change;
+mod conflict;
 mod error;
 mod escape;
 pub mod limits;
@@ -16,8 +17,9 @@ pub mod transport;
 
 pub use attributes::{AttributeUpdate, Attributes, Entry, Kind, Timestamp, Version};
 pub use change::{Action, Change};
+pub use conflict::{Conflict, ConflictId, Reason};
 pub use error::{Errno, Error, Link, Result, required};
-pub use escape::Escaped;
+pub use escape::{Escaped, sanitize};
 pub use manifest::{Chunk, ChunkId, Segment, segment_count, segment_index, segment_range};
 pub use path::{Name, RemotePath};
 

@@ -20,3 +20,5 @@ pub const SEGMENT_CHUNKS_MAX: usize = 4096;
 pub const SMALL_FILE_BYTES: u64 = 4 * MIB;
 /// The most that one read or write between a client and its proxy carries.
 pub const SESSION_IO_BYTES: usize = MIB as usize;
+/// So many paths of the greatest length still fit in one message.
+pub const REVALIDATE_PATHS_MAX: usize = 512;

@@ -1,12 +1,13 @@
-//! Finds the current version of a file: check on use.
+//! Finds the current version of a file.
 //!
-//! An open asks the server once, sending what the cache has. Opens of one path take turns, and
+//! Unless the lease has the answer, an open asks the server once, sending what the cache has. Opens of one path take turns, and
 //! share an answer to a question that was asked after they began, so a crowd fetches a file once.
 
 use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Instant;
 
+use larder_leases::Subject;
 use larder_locks::Locks;
 use larder_proto::limits::SMALL_FILE_BYTES;
 use larder_proto::wire::download_request::{Open, Request};
@@ -14,8 +15,10 @@ use larder_proto::{Errno, RemotePath, Result};
 
 use crate::Home;
 use crate::cache::Key;
+use crate::lease::Known;
 use crate::link::{Failure, Opened, Opening, Patience};
 use crate::records::Record;
+use crate::resolve::followed;
 use crate::snapshot::Snapshot;
 
 /// How often to start over on a small file that is edited in place while the server sends it.
@@ -30,6 +33,10 @@ pub(crate) struct Openings(Locks<RemotePath, Option<(Instant, Found)>>);
 impl Home {
     /// `None` if the directory exists and the name does not.
     pub(crate) async fn current(self: &Arc<Self>, path: &RemotePath, for_writing: bool) -> Found {
+        if let Some(found) = self.without_asking(path, for_writing).await? {
+            self.counters.hits.add(found.is_some().into());
+            return Ok(found);
+        }
         let began = Instant::now();
         let mut turn = self.openings.0.write(path).await;
         if let Some((_, found)) =
@@ -47,13 +54,39 @@ impl Home {
         let found = loop {
             match self.link.retrying(Patience::Brief, || self.check(path, for_writing)).await {
                 Err(error) if error.is(Errno::ESTALE) && attempts < ATTEMPTS_MAX => attempts += 1,
-                found => break found,
+                found => break self.learn_from(found, path).await,
             }
         };
         if found.is_ok() || !for_writing {
             *turn.note() = Some((asked, found.clone()));
         }
         found
+    }
+
+    /// The answer, if an unsent write or the lease gives it.
+    async fn without_asking(
+        self: &Arc<Self>,
+        path: &RemotePath,
+        for_writing: bool,
+    ) -> Result<Option<Option<Arc<Snapshot>>>> {
+        if let Some(unsent) = self.unsent_at(path).await? {
+            return Ok(Some(Some(unsent)));
+        }
+        let known =
+            self.lease.entry(path).transpose()?.filter(|known| known.is_writable || !for_writing);
+        let Some(Known { attributes, is_confirmed, .. }) = known else { return Ok(None) };
+        let Some(attributes) = followed(path, attributes)? else { return Ok(Some(None)) };
+        attributes.kind.expect_file()?;
+        // An edit through another hard link is not reported for this directory.
+        let is_covered = attributes.links <= 1;
+        let is_current = |record: &Arc<Record>| {
+            is_covered
+                && record.version == attributes.version
+                && (record.is_settled || is_confirmed)
+        };
+        let Some(record) = self.records.get(path).await.filter(is_current) else { return Ok(None) };
+        let snapshot = Snapshot::new(self, path, attributes, record, None);
+        Ok(snapshot.is_held().then(|| Some(Arc::new(snapshot))))
     }
 
     async fn check(
@@ -69,14 +102,17 @@ impl Home {
         let mut have: HashSet<_> =
             early.map(|chunk| chunk.id).filter(|&id| self.cache.touch(&Key::Chunk(id))).collect();
         let whole = old.as_ref().filter(|old| old.is_settled && self.has_all(old));
+        let asking = self.lease.ask(vec![Subject::Entry(path.clone())]);
         let open = Open {
             path: path.to_bytes(),
             for_writing,
             cached_version: whole.map(|whole| whole.version.to_bytes()).unwrap_or_default(),
             have: have.iter().map(|id| id.to_bytes()).collect(),
+            caller: asking.caller(),
         };
-        let Some((mut stream, opened)) = Opening::start(&self.link, Request::Open(open)).await?
-        else {
+        let (opened, lease) = Opening::start(&self.link, Request::Open(open)).await?;
+        let Some((mut stream, opened)) = opened else {
+            asking.found(path, None, false, lease);
             self.forget(path).await;
             return Ok(None);
         };
@@ -106,6 +142,7 @@ impl Home {
                 record
             }
         };
+        asking.found(path, Some(&attributes), true, lease);
         let snapshot = Snapshot::new(self, path, attributes, record, old).pinned_by(stream);
         is_hit &= snapshot.is_held() || self.has_all(&snapshot.record);
         if is_hit { &self.counters.hits } else { &self.counters.misses }.add(1);

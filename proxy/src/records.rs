@@ -125,7 +125,12 @@ fn key(path: &RemotePath) -> Key {
     Key::Record(ChunkId::of(path.as_bytes()))
 }
 
-fn checked(stored: &[u8]) -> Option<&[u8]> {
+pub(crate) fn with_checksum(mut message: Vec<u8>) -> Vec<u8> {
+    message.extend(ChunkId::of(&message).0);
+    message
+}
+
+pub(crate) fn checked(stored: &[u8]) -> Option<&[u8]> {
     let (message, sum) = stored.split_last_chunk()?;
     (ChunkId::of(message).0 == *sum).then_some(message)
 }
@@ -157,7 +162,7 @@ impl Record {
         self.chunks().map(|chunk| Key::Chunk(chunk.id))
     }
 
-    fn encode(&self) -> Vec<u8> {
+    pub(crate) fn encode(&self) -> Vec<u8> {
         let segments = self
             .segments
             .lock()
@@ -170,12 +175,10 @@ impl Record {
             size: self.size,
             segments,
         };
-        let mut bytes = stored.encode_to_vec();
-        bytes.extend(ChunkId::of(&bytes).0);
-        bytes
+        with_checksum(stored.encode_to_vec())
     }
 
-    fn decode(bytes: Bytes) -> Option<Self> {
+    pub(crate) fn decode(bytes: Bytes) -> Option<Self> {
         let stored = Stored::decode(checked(&bytes)?).ok()?;
         let record = Self::new(Version::new(&stored.version).ok()?, stored.is_settled, stored.size);
         for (&index, segment) in stored.segments.range(..segment_count(stored.size)) {

@@ -90,13 +90,14 @@ impl<'a> Walk<'a> {
     }
 
     /// The path of a directory, without links. Boxed because it recurses through `redirect`.
-    fn directory(
+    pub(crate) fn directory(
         &mut self,
         mut path: RemotePath,
     ) -> futures::future::BoxFuture<'_, Result<RemotePath>> {
         Box::pin(async move {
             loop {
-                match self.home.lookup(&path).await.and_then(|found| followed(&path, found)) {
+                match self.home.lookup(&path, false).await.and_then(|found| followed(&path, found))
+                {
                     Ok(Some(Attributes { kind: Kind::Directory, .. })) => return Ok(path),
                     Ok(Some(_)) => return Err(Errno::ENOTDIR.into()),
                     Ok(None) => return Err(Errno::ENOENT.into()),

@@ -6,17 +6,20 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
+use larder_leases::Touch;
 use larder_proto::limits::FILE_BYTES_MAX;
+use larder_proto::wire::upload_request::publish::IfChanged;
 use larder_proto::{
     Action, AttributeUpdate, Attributes, Change, Errno, Error, Kind, RemotePath, Result, Timestamp,
-    Version,
+    Version, required,
 };
 
 use crate::draft::{Draft, Terms};
+use crate::lease::{OnWait, Ownership};
 use crate::read_ahead::ReadAhead;
 use crate::resolve::{Walk, followed};
 use crate::snapshot::Snapshot;
-use crate::{Home, Proxy};
+use crate::{Home, Mode, Proxy};
 
 const SESSIONS_MAX: u64 = 1 << 16;
 
@@ -29,6 +32,10 @@ pub struct OpenOptions {
     pub truncate: bool,
     pub create: bool,
     pub create_new: bool,
+    /// Be the only writer, waiting for that if need be.
+    pub exclusive: bool,
+    /// Refuse to publish over a version that the session did not see.
+    pub if_unchanged: bool,
     /// For a file that the session creates.
     pub mode: u32,
 }
@@ -46,23 +53,53 @@ pub struct Session {
     draft: Option<Draft>,
     update: AttributeUpdate,
     read_ahead: ReadAhead,
+    ownership: Option<Ownership>,
 }
 
 impl Proxy {
     pub async fn open(&self, path: &RemotePath, options: OpenOptions) -> Result<Session> {
-        let open = |path| Session::open(&self.home, path, options);
+        self.open_reporting(path, options, &|_| ()).await
+    }
+
+    /// Tells `on_wait` the name of each owner that an exclusive open has to wait for.
+    pub async fn open_reporting(
+        &self,
+        path: &RemotePath,
+        options: OpenOptions,
+        on_wait: OnWait<'_>,
+    ) -> Result<Session> {
+        let open = |path| Session::open(&self.home, path, options, on_wait);
         Walk::new(&self.home).run(path, open).await.map_err(|error| error.about(path))
     }
 }
 
 impl Session {
-    async fn open(home: &Arc<Home>, path: RemotePath, options: OpenOptions) -> Result<Self> {
-        let OpenOptions { read, write, append, truncate, create, create_new, mode } = options;
-        if !write && (!read || append || truncate || create || create_new) {
+    async fn open(
+        home: &Arc<Home>,
+        path: RemotePath,
+        options: OpenOptions,
+        on_wait: OnWait<'_>,
+    ) -> Result<Self> {
+        let OpenOptions {
+            read,
+            write,
+            append,
+            truncate,
+            create,
+            create_new,
+            exclusive,
+            if_unchanged,
+            mode,
+        } = options;
+        if !write
+            && (!read || append || truncate || create || create_new || exclusive || if_unchanged)
+        {
             return Err(Error::new(Errno::EINVAL, "these open options need write access"));
         }
+        let ownership =
+            if exclusive { Some(home.lease.own(&path, Some(on_wait)).await?) } else { None };
         let (existing, base) = if truncate || create_new {
-            let found = match home.link.lookup(&path, true).await {
+            let found = match home.lookup(&path, true).await {
                 Ok(Some(_)) if create_new => return Err(Errno::EEXIST.into()),
                 found => followed(&path, found?)?,
             };
@@ -85,6 +122,7 @@ impl Session {
             draft: None,
             update: AttributeUpdate::default(),
             read_ahead: ReadAhead::new(home.chunks.clone()),
+            ownership,
         };
         if home.counters.open_sessions.add(1) > SESSIONS_MAX {
             return Err(Error::new(
@@ -165,20 +203,47 @@ impl Session {
     }
 
     async fn try_publish(&mut self) -> Result<()> {
+        let (home, attributes) = (&self.home, self.attributes());
+        let owner = self.ownership.as_ref().map(|ownership| ownership.token);
         if let Some(draft) = &mut self.draft {
-            let terms = Terms {
+            let mut terms = Terms {
                 create_new: self.options.create_new,
                 mode: self.attributes.mode,
                 update: self.update,
+                seen: self.attributes.version.clone(),
+                if_changed: if self.options.if_unchanged {
+                    IfChanged::Fail
+                } else {
+                    IfChanged::Replace
+                },
+                owner,
+                passes: None,
             };
-            let published = draft.publish(terms).await?;
-            self.attributes = published.attributes.clone();
-            (self.base, self.draft) = (Some(Arc::new(published)), None);
+            let delays = home.config.mode == Mode::Delayed;
+            let committed = if delays {
+                home.commit(&self.path, draft, attributes, &terms).await
+            } else {
+                None
+            };
+            let snapshot = match committed {
+                Some(snapshot) => snapshot,
+                None => {
+                    match owner {
+                        Some(_) => home.write_back(&self.path).await?,
+                        None => home.make_way(&[Touch::deep(self.path.clone())]).await?,
+                    }
+                    terms.seen = home.delayed.published_as(&terms.seen);
+                    Arc::new(required(draft.publish(terms).await?.snapshot, "attributes")?)
+                }
+            };
+            self.attributes = snapshot.attributes.clone();
+            (self.base, self.draft) = (Some(snapshot), None);
             self.options.create_new = false;
         } else if !self.update.is_empty() {
             let change =
                 Change { path: self.path.clone(), action: Action::SetAttributes(self.update) };
-            self.home.apply(&change).await?;
+            home.apply(&change, Vec::from_iter(owner)).await?;
+
             self.update.apply_to(&mut self.attributes);
         }
         self.update = AttributeUpdate::default();
@@ -218,5 +283,7 @@ pub(crate) fn new_file(mode: u32) -> Attributes {
         version: Version::default(),
         target: Bytes::new(),
         file_id: 0,
+        links: 1,
+        is_writable: true,
     }
 }

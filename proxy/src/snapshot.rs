@@ -155,7 +155,7 @@ impl Snapshot {
             return Ok(pin.clone());
         }
         let resume = Resume { path: self.path.to_bytes(), version: self.record.version.to_bytes() };
-        match Opening::start(&self.home.link, Request::Resume(resume)).await? {
+        match Opening::start(&self.home.link, Request::Resume(resume)).await?.0 {
             Some((stream, _)) => Ok(pin.insert(Arc::new(stream.into_pin())).clone()),
             None => Err(Error::from(Errno::ESTALE).into()),
         }

@@ -15,6 +15,7 @@ pub(crate) struct Counters {
     pub open_sessions: Counter,
     pub bytes_from_server: Counter,
     pub bytes_to_server: Counter,
+    pub conflicts: Counter,
 }
 
 #[derive(Default)]
@@ -38,6 +39,7 @@ impl Counter {
 impl Proxy {
     pub fn stats(&self) -> Stats {
         let (counters, cache) = (&self.home.counters, &self.home.cache);
+        let (unsent_files, unsent_bytes) = self.home.delayed.unsent();
         Stats {
             server_rpcs: counters.server_rpcs.get(),
             hits: counters.hits.get(),
@@ -50,6 +52,10 @@ impl Proxy {
             bytes_to_server: counters.bytes_to_server.get(),
             bytes_from_peers: 0,
             server_reachable: self.home.link.is_up(),
+            lease_held: self.home.lease.is_held(),
+            unsent_files,
+            unsent_bytes,
+            conflicts: counters.conflicts.get(),
         }
     }
 }

@@ -28,12 +28,17 @@ pub(crate) async fn serve(
     let (pin, opened, missing) = match first.request {
         Some(Request::Open(open)) => {
             let path = RemotePath::from_wire(open.path.clone())?;
-            let Some(pin) = export.open(&path, open.for_writing).await? else {
-                let absent = reply(tag, Ok(Reply::Opened(Opened::default())));
+            let (pin, lease) =
+                export.open(open.caller.map(Into::into), &path, open.for_writing).await?;
+            let Some(pin) = pin else {
+                let absent = reply(
+                    tag,
+                    Ok(Reply::Opened(Opened { lease: lease.into(), ..Opened::default() })),
+                );
                 return Ok(stream::iter([Ok(absent)]).boxed());
             };
             let (opened, missing) = describe(&*pin, &open).await?;
-            (pin, opened, missing)
+            (pin, Opened { lease: lease.into(), ..opened }, missing)
         }
         Some(Request::Resume(resume)) => {
             let path = RemotePath::from_wire(resume.path)?;
@@ -67,7 +72,7 @@ fn header(pin: &dyn Pin) -> Opened {
     Opened {
         attributes: Some(pin.attributes().clone().into()),
         settled: pin.is_settled(),
-        manifest: None,
+        ..Opened::default()
     }
 }
 

@@ -4,6 +4,7 @@
 
 mod download;
 mod export;
+mod leases;
 mod once;
 mod service;
 mod stagings;
@@ -37,11 +38,25 @@ pub struct Config {
     pub root: PathBuf,
     pub state_dir: PathBuf,
     pub read_only: bool,
+    pub lease_term: Duration,
+    /// How many directories may be watched, and so be under lease.
+    pub max_watches: usize,
+    /// Limits on kept conflicts: the age of each, and the size of all.
+    pub conflict_age: Duration,
+    pub conflict_size: u64,
 }
 
 impl Config {
     pub fn new(root: PathBuf, state_dir: PathBuf) -> Self {
-        Self { root, state_dir, read_only: false }
+        Self {
+            root,
+            state_dir,
+            read_only: false,
+            lease_term: Duration::from_secs(10),
+            max_watches: 1 << 18,
+            conflict_age: Duration::from_secs(30 * 86_400),
+            conflict_size: 10 << 30,
+        }
     }
 }
 
@@ -50,7 +65,7 @@ pub struct Server {
 }
 
 impl Server {
-    /// Opens the export. Nothing in it is read until a proxy asks.
+    /// Opens the export. Nothing in it is read until a proxy asks. Needs a Tokio runtime.
     pub fn open(config: Config) -> Result<Self> {
         let about_root =
             |error| Error::from(error).about(format_args!("cannot export {:?}", config.root));
@@ -65,8 +80,8 @@ impl Server {
         std::fs::read_dir(&root).map_err(about_root)?;
         let state = Folder::claim(&config.state_dir, STATE_FORMAT)
             .map_err(|error| Error::new(Errno::EINVAL, error.to_string()))?;
-        let store = DirectoryStore::open(&root, &state)?;
-        Ok(Self { export: Arc::new(Export::new(Arc::new(store), state, &config)) })
+        let store = DirectoryStore::open(&root, &state, &config)?;
+        Ok(Self { export: Arc::new(Export::new(Arc::new(store), state, &config)?) })
     }
 
     /// The gRPC services, for a caller that adds layers of its own.

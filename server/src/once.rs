@@ -2,7 +2,7 @@
 
 use larder_locks::Locks;
 use larder_lru::Lru;
-use larder_proto::{Attributes, Errno, Error, Result, required, wire};
+use larder_proto::{Attributes, Conflict, Errno, Error, Result, required, wire};
 use parking_lot::Mutex;
 use uuid::Uuid;
 
@@ -21,10 +21,23 @@ pub(crate) struct ChangeId {
     first_epoch: Option<u64>,
 }
 
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub(crate) struct Outcome {
     pub attributes: Option<Attributes>,
     pub settled: bool,
+    pub leased: Vec<wire::LeasedEntry>,
+    pub conflict: Option<Conflict>,
+}
+
+impl From<Outcome> for wire::Outcome {
+    fn from(Outcome { attributes, settled, leased, conflict }: Outcome) -> Self {
+        Self {
+            attributes: attributes.map(Into::into),
+            settled,
+            leased,
+            conflict: conflict.map(Into::into),
+        }
+    }
 }
 
 impl ChangeId {
@@ -64,7 +77,9 @@ impl Once {
             return Err(Error::new(Errno::EIO, message));
         }
         let outcome = apply.await?;
-        self.applied.lock().insert_within(id.id, outcome.clone(), 1, REMEMBERED_MAX);
+        // A repeat comes too late for the leases.
+        let lasting = Outcome { leased: Vec::new(), ..outcome.clone() };
+        self.applied.lock().insert_within(id.id, lasting, 1, REMEMBERED_MAX);
         Ok(outcome)
     }
 }
@@ -76,7 +91,7 @@ mod tests {
     async fn attempt(once: &Once, id: ChangeId, applied: &mut u32) -> Result<Outcome> {
         let apply = async {
             *applied += 1;
-            Ok(Outcome { attributes: None, settled: false })
+            Ok(Outcome::default())
         };
         once.run(id, apply).await
     }

@@ -2,15 +2,16 @@
 
 use std::sync::Arc;
 
-use futures::stream::BoxStream;
+use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
+use larder_proto::limits::REVALIDATE_PATHS_MAX;
 use larder_proto::wire::{self, export_server};
-use larder_proto::{Change, RemotePath, required};
+use larder_proto::{Attributes, Change, Conflict, Error, RemotePath, required};
 use tonic::{Request, Response, Status, Streaming};
 
 use crate::export::Export;
 use crate::once::ChangeId;
-use crate::{download, upload};
+use crate::{download, leases, upload};
 
 pub(crate) struct Service(pub Arc<Export>);
 
@@ -22,24 +23,53 @@ impl export_server::Export for Service {
     type ReadDirectoryStream = Replies<wire::DirectoryPage>;
     type DownloadStream = Replies<wire::DownloadReply>;
     type UploadStream = Replies<wire::UploadReply>;
+    type AttendStream = Replies<wire::AttendReply>;
+    type ListConflictsStream = Replies<wire::ConflictPage>;
+    type ReadConflictStream = Replies<wire::ConflictData>;
 
     async fn ping(&self, _: Request<wire::PingRequest>) -> Reply<wire::PingReply> {
-        Ok(Response::new(wire::PingReply { epoch: self.0.epoch() }))
+        Ok(Response::new(wire::PingReply { epoch: self.0.epoch(), export_id: self.0.store.id() }))
     }
 
     async fn lookup(&self, request: Request<wire::LookupRequest>) -> Reply<wire::LookupReply> {
         let request = request.into_inner();
         let path = RemotePath::from_wire(request.path)?;
-        let attributes = self.0.lookup(&path, request.for_writing).await?;
-        Ok(Response::new(wire::LookupReply { attributes: attributes.map(Into::into) }))
+        Ok(Response::new(found(
+            self.0.lookup(request.caller.map(Into::into), &path, request.for_writing).await?,
+        )))
+    }
+
+    async fn revalidate(
+        &self,
+        request: Request<wire::RevalidateRequest>,
+    ) -> Reply<wire::RevalidateReply> {
+        let request = request.into_inner();
+        if request.paths.len() > REVALIDATE_PATHS_MAX {
+            return Err(Error::protocol("too many paths to revalidate").into());
+        }
+        let mut reply = wire::RevalidateReply::default();
+        for path in request.paths {
+            let lookup = self
+                .0
+                .lookup(request.caller.map(Into::into), &RemotePath::from_wire(path)?, false)
+                .await;
+            reply.found.push(lookup.map(found).unwrap_or_default());
+        }
+        Ok(Response::new(reply))
     }
 
     async fn read_directory(
         &self,
         request: Request<wire::ReadDirectoryRequest>,
     ) -> Reply<Self::ReadDirectoryStream> {
-        let path = RemotePath::from_wire(request.into_inner().path)?;
-        let pages = self.0.list(&path).await?.map_ok(|entries| wire::DirectoryPage {
+        let request = request.into_inner();
+        let (pages, lease) = self
+            .0
+            .list(request.caller.map(Into::into), &RemotePath::from_wire(request.path)?)
+            .await?;
+        let pages = pages.map_ok(move |entries| wire::DirectoryPage {
+            lease: lease.into(),
+
             entries: entries.into_iter().map(Into::into).collect(),
         });
         Ok(Response::new(pages.err_into().boxed()))
@@ -59,11 +89,57 @@ impl export_server::Export for Service {
         Ok(Response::new(upload::serve(self.0.clone(), request.into_inner()).await?))
     }
 
-    async fn mutate(&self, request: Request<wire::MutateRequest>) -> Reply<wire::MutateReply> {
+    async fn mutate(&self, request: Request<wire::MutateRequest>) -> Reply<wire::Outcome> {
         let request = request.into_inner();
         let id = ChangeId::from_wire(request.id)?;
         let change = Change::from_wire(required(request.change, "change")?, RemotePath::from_wire)?;
-        let attributes = self.0.mutate(id, change).await?;
-        Ok(Response::new(wire::MutateReply { attributes: attributes.map(Into::into) }))
+        Ok(Response::new(self.0.mutate(id, request.authority.into(), change).await?.into()))
     }
+
+    async fn attend(
+        &self,
+        request: Request<Streaming<wire::AttendRequest>>,
+    ) -> Reply<Self::AttendStream> {
+        Ok(Response::new(leases::serve(self.0.clone(), request.into_inner()).await?))
+    }
+
+    async fn get_sharing(&self, request: Request<wire::SharingRequest>) -> Reply<wire::Sharing> {
+        Ok(Response::new(self.0.leases.sharing(&RemotePath::from_wire(request.into_inner().path)?)))
+    }
+
+    async fn list_conflicts(
+        &self,
+        _: Request<wire::ListConflictsRequest>,
+    ) -> Reply<Self::ListConflictsStream> {
+        Ok(Response::new(
+            stream::iter(Conflict::pages(self.0.store.conflicts().await?)).map(Ok).boxed(),
+        ))
+    }
+
+    async fn read_conflict(
+        &self,
+        request: Request<wire::ReadConflictRequest>,
+    ) -> Reply<Self::ReadConflictStream> {
+        let (_, content) = self.0.store.read_conflict(request.into_inner().id.parse()?).await?;
+        Ok(Response::new(content.map_ok(|data| wire::ConflictData { data }).err_into().boxed()))
+    }
+
+    async fn settle_conflict(
+        &self,
+        request: Request<wire::SettleConflictRequest>,
+    ) -> Reply<wire::SettleConflictReply> {
+        let request = request.into_inner();
+        let outcome = self.0.settle_conflict(
+            ChangeId::from_wire(request.change)?,
+            request.id.parse()?,
+            request.restore,
+        );
+        Ok(Response::new(wire::SettleConflictReply {
+            kept: outcome.await?.conflict.map(Into::into),
+        }))
+    }
+}
+
+fn found((attributes, lease): (Option<Attributes>, wire::Lease)) -> wire::LookupReply {
+    wire::LookupReply { attributes: attributes.map(Into::into), lease: lease.into() }
 }

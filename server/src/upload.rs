@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use futures::{StreamExt, stream};
 use larder_proto::limits::FILE_BYTES_MAX;
-use larder_proto::wire::upload_reply::{Done, Lacking, Published, Reply};
+use larder_proto::wire::upload_reply::{Done, Gone, Lacking, Reply};
 use larder_proto::wire::upload_request::{self as sent, Request};
 use larder_proto::{
     AttributeUpdate, Chunk, ChunkId, Errno, Error, RemotePath, Result, Version, required, wire,
@@ -16,7 +16,7 @@ use larder_proto::{
 use tonic::{Status, Streaming};
 use uuid::Uuid;
 
-use crate::export::Export;
+use crate::export::{Expectation, Export};
 use crate::once::ChangeId;
 use crate::service::Replies;
 use crate::stagings::{self, Claim, Slot};
@@ -28,6 +28,7 @@ const UNMET_MAX: usize = 1 << 14;
 struct Upload {
     export: Arc<Export>,
     path: RemotePath,
+    may_divert: bool,
     claim: Result<Claim>,
     /// Tags of requests whose bytes are not in the staging.
     unmet: HashSet<u64>,
@@ -44,7 +45,8 @@ pub(crate) async fn serve(
     let id = Uuid::from_slice(&begin.staging).map_err(Error::protocol)?;
     let path = RemotePath::from_wire(begin.path)?;
     let claim = export.stagings.claim(id, begin.generation, begin.resume).await;
-    let upload = Upload { export, path, claim, unmet: HashSet::new() };
+    let upload =
+        Upload { export, path, may_divert: begin.may_divert, claim, unmet: HashSet::new() };
     let replies = stream::try_unfold((upload, requests), |(mut upload, mut requests)| async move {
         let Some(wire::UploadRequest { tag, request }) = requests.message().await? else {
             return Ok(None);
@@ -61,7 +63,10 @@ pub(crate) async fn serve(
         if upload.unmet.len() > UNMET_MAX {
             return Err(Status::from(Error::protocol("too many failed requests on one upload")));
         }
-        let reply = reply.unwrap_or_else(|error| Reply::Error(error.into()));
+        let reply = match reply {
+            Err(error) if error == stagings::gone() => Reply::Gone(Gone {}),
+            reply => reply.unwrap_or_else(|error| Reply::Error(error.into())),
+        };
         Ok(Some((wire::UploadReply { tag, reply: Some(reply) }, (upload, requests))))
     });
     Ok(replies.boxed())
@@ -107,6 +112,8 @@ impl Upload {
         if sent.size > FILE_BYTES_MAX {
             return Err(Errno::EFBIG.into());
         }
+        let expected =
+            Expectation { seen: Version::new(&sent.seen)?, if_changed: sent.if_changed() };
         let id = ChangeId::from_wire(sent.change)?;
         let publish = Publish {
             path: RemotePath::from_wire(sent.path)?,
@@ -122,23 +129,26 @@ impl Upload {
             Ok(_) => (None, Err(incomplete.clone())),
             Err(error) => (None, Err(error)),
         };
-        let outcome = match self.export.publish(id, staging, publish).await {
+        let outcome = match self
+            .export
+            .publish(id, sent.authority.into(), staging, (publish, expected))
+            .await
+        {
             Err(error) if error == incomplete => return Ok(Reply::Lacking(Lacking {})),
             outcome => outcome?,
         };
         drop(slot);
         self.finish();
-        Ok(Reply::Published(Published {
-            attributes: outcome.attributes.map(Into::into),
-            settled: outcome.settled,
-        }))
+        Ok(Reply::Published(outcome.into()))
     }
 
     async fn staging(&self) -> Result<(tokio::sync::OwnedMutexGuard<Slot>, Arc<dyn Staging>)> {
         let mut slot = self.claim.as_ref().map_err(Error::clone)?.lock().await?;
         let staging = match &slot.staging {
             Some(staging) => staging.clone(),
-            None => slot.staging.insert(self.export.stage(&self.path).await?).clone(),
+            None => {
+                slot.staging.insert(self.export.stage(&self.path, self.may_divert).await?).clone()
+            }
         };
         Ok((slot, staging))
     }

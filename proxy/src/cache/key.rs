@@ -9,9 +9,9 @@ pub(crate) enum Key {
     Chunk(ChunkId),
     /// By the hash of the path that it describes.
     Record(ChunkId),
+    /// A journal entry. Not cache: it is held for as long as it exists.
+    Unsent(ChunkId),
 }
-
-const RECORD_SUFFIX: &str = ".record";
 
 impl Key {
     pub(super) fn is_chunk(&self) -> bool {
@@ -19,10 +19,15 @@ impl Key {
     }
 
     pub(super) fn parse(name: &str) -> Option<Self> {
-        let digits = name.strip_suffix(RECORD_SUFFIX).unwrap_or(name);
+        let (digits, suffix) = name.split_at_checked(64)?;
         let mut id = ChunkId([0; 32]);
         hex::decode_to_slice(digits, &mut id.0).ok()?;
-        Some(if digits == name { Self::Chunk(id) } else { Self::Record(id) })
+        match suffix {
+            "" => Some(Self::Chunk(id)),
+            ".record" => Some(Self::Record(id)),
+            ".unsent" => Some(Self::Unsent(id)),
+            _ => None,
+        }
     }
 }
 
@@ -30,7 +35,8 @@ impl fmt::Display for Key {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Chunk(id) => write!(f, "{id}"),
-            Self::Record(id) => write!(f, "{id}{RECORD_SUFFIX}"),
+            Self::Record(id) => write!(f, "{id}.record"),
+            Self::Unsent(id) => write!(f, "{id}.unsent"),
         }
     }
 }

@@ -52,16 +52,11 @@ impl Ledger {
         Self { capacity, objects, overhead: 0, in_transit: 0, scratch: 0, busy, uses, evictions: 0 }
     }
 
-    /// Takes over what is on disk, oldest first, and evicts what no longer fits.
-    pub(super) fn load(
-        &mut self,
-        objects: impl Iterator<Item = (Key, u64)>,
-        overhead: u64,
-    ) -> Eviction {
+    /// Takes over what is on disk, oldest first.
+    pub(super) fn load(&mut self, objects: impl Iterator<Item = (Key, u64)>, overhead: u64) {
         objects
             .for_each(|(key, footprint)| self.objects.insert(key, Condition::Presumed, footprint));
         self.overhead = overhead;
-        self.shed(self.used().saturating_sub(self.capacity))
     }
 
     pub(super) fn capacity(&self) -> u64 {
@@ -123,10 +118,10 @@ impl Ledger {
 
     /// Holds may take three quarters of the cache, and private copies half of the rest, so that
     /// there is always room for chunks passing through. `keys` are distinct.
-    pub(super) fn hold(&mut self, keys: &[Key]) -> bool {
+    pub(super) fn hold(&mut self, keys: &[Key], regardless: bool) -> bool {
         let unheld = keys.iter().filter(|key| !self.objects.is_held(key));
         let extra: u64 = unheld.filter_map(|key| self.objects.weight_of(key)).sum();
-        let fits = extra == 0 || self.committed() + extra <= self.capacity / 4 * 3;
+        let fits = regardless || extra == 0 || self.committed() + extra <= self.capacity / 4 * 3;
         let is_possible = fits && keys.iter().all(|key| self.contains(key));
         for key in keys.iter().filter(|_| is_possible) {
             self.objects.hold(key);
@@ -194,6 +189,12 @@ impl Ledger {
         eviction.surplus -= shared;
         self.in_transit -= shared;
         Some(eviction)
+    }
+
+    pub(super) fn remove(&mut self, key: Key) -> Eviction {
+        let footprint = self.objects.weight_of(&key).filter(|_| !self.objects.is_held(&key));
+        self.objects.demote(&key);
+        self.shed(footprint.unwrap_or(0))
     }
 
     /// Evicts at least `bytes`, or all that can be.

@@ -55,30 +55,39 @@ pub(crate) struct Hold {
 }
 
 impl Cache {
-    /// Blocks.
-    pub(crate) fn open(path: &Path, capacity: u64) -> Result<Arc<Self>> {
+    /// `rescue` gets the journal's keys, and holds what must survive a smaller capacity. Blocks.
+    pub(crate) fn open_with<T>(
+        path: &Path,
+        capacity: u64,
+        rescue: impl FnOnce(&Arc<Self>, Vec<Key>) -> T,
+    ) -> Result<(Arc<Self>, T)> {
         if capacity < CAPACITY_MIN {
             return Err(Error::new(Errno::EINVAL, "--cache-size must be at least 64KiB"));
         }
         let folder = Folder::claim(path, FORMAT)
             .map_err(|error| Error::new(Errno::EINVAL, error.to_string()))?;
-        let cache = Self::load(path, folder, capacity);
-        cache
-            .map(Arc::new)
-            .map_err(|error| Error::from(error).about(format_args!("cache folder {path:?}")))
+        let about_folder = |error| Error::from(error).about(format_args!("cache folder {path:?}"));
+        let cache = Arc::new(Self::new(path, folder, capacity).map_err(about_folder)?);
+        let rescued = rescue(&cache, scan::load(&cache).map_err(about_folder)?);
+        let surplus = cache.used().saturating_sub(capacity);
+        let eviction = cache.ledger.lock().shed(surplus);
+        cache.delete(eviction);
+        Ok((cache, rescued))
     }
 
-    fn load(path: &Path, folder: Folder, capacity: u64) -> io::Result<Self> {
-        let cache = Self {
+    fn new(path: &Path, folder: Folder, capacity: u64) -> io::Result<Self> {
+        Ok(Self {
             objects: folder.subfolder("objects")?,
             fixed_bytes: disk_usage(path)? + disk_usage(folder.path())?,
             block: rustix::fs::statvfs(path)?.f_frsize.clamp(4 * KIB, 128 * KIB),
             folder,
             ledger: Mutex::new(Ledger::new(capacity)),
             settled: Condvar::new(),
-        };
-        scan::load(&cache)?;
-        Ok(cache)
+        })
+    }
+
+    pub(crate) fn path(&self) -> &Path {
+        self.folder.path()
     }
 
     /// Stores an object as the most recently used. False if there is no room. Blocks.
@@ -138,6 +147,12 @@ impl Cache {
         self.ledger.lock().touch(key)
     }
 
+    /// Deletes an object that nobody holds. Blocks.
+    pub(crate) fn remove(&self, key: Key) {
+        let eviction = self.ledger.lock().remove(key);
+        self.delete(eviction);
+    }
+
     /// Makes an object the first to go.
     pub(crate) fn demote(&self, key: &Key) {
         self.ledger.lock().demote(key);
@@ -145,9 +160,25 @@ impl Cache {
 
     /// Holds all of `keys` or none: none if one is missing, or too much of the cache is held.
     pub(crate) fn hold(self: &Arc<Self>, keys: impl IntoIterator<Item = Key>) -> Option<Hold> {
+        self.take_hold(keys, false)
+    }
+
+    /// As [`Self::hold`], however much is held.
+    pub(crate) fn hold_regardless(
+        self: &Arc<Self>,
+        keys: impl IntoIterator<Item = Key>,
+    ) -> Option<Hold> {
+        self.take_hold(keys, true)
+    }
+
+    fn take_hold(
+        self: &Arc<Self>,
+        keys: impl IntoIterator<Item = Key>,
+        regardless: bool,
+    ) -> Option<Hold> {
         let mut seen = HashSet::new();
         let keys: Vec<_> = keys.into_iter().filter(|key| seen.insert(*key)).collect();
-        let is_held = self.ledger.lock().hold(&keys);
+        let is_held = self.ledger.lock().hold(&keys, regardless);
         is_held.then(|| Hold { cache: self.clone(), keys })
     }
 

@@ -4,7 +4,8 @@ use std::{fs, io};
 
 use super::{Cache, Key};
 
-pub(super) fn load(cache: &Cache) -> io::Result<()> {
+/// Returns the keys of the journal.
+pub(super) fn load(cache: &Cache) -> io::Result<Vec<Key>> {
     let mut found = Vec::new();
     for entry in fs::read_dir(&cache.objects)? {
         let entry = entry?;
@@ -14,15 +15,16 @@ pub(super) fn load(cache: &Cache) -> io::Result<()> {
             found.push((metadata.modified()?, key, cache.footprint(metadata.len())));
         }
     }
+    let journal: Vec<_> =
+        found.iter().map(|&(_, key, _)| key).filter(|key| matches!(key, Key::Unsent(_))).collect();
     // A directory never shrinks. One left by a much larger cache has to be made anew.
-    if cache.overhead()? > cache.capacity() / 2 {
+    if cache.overhead()? > cache.capacity() / 2 && journal.is_empty() {
         found.drain(..).try_for_each(|(_, key, _)| fs::remove_file(cache.path_of(&key)))?;
         fs::remove_dir(&cache.objects)?;
         larder_folder::create_private(&cache.objects)?;
     }
     found.sort_unstable_by_key(|&(used, ..)| used);
     let objects = found.into_iter().map(|(_, key, footprint)| (key, footprint));
-    let eviction = cache.ledger.lock().load(objects, cache.overhead()?);
-    cache.delete(eviction);
-    Ok(())
+    cache.ledger.lock().load(objects, cache.overhead()?);
+    Ok(journal)
 }

@@ -8,6 +8,10 @@ use super::*;
 
 const CAPACITY: u64 = 160 * KIB;
 
+fn open(path: &Path, capacity: u64) -> Arc<Cache> {
+    Cache::open_with(path, capacity, |_, _| ()).unwrap().0
+}
+
 fn object(number: u8) -> (Key, Vec<u8>) {
     let content = vec![number; 1 + usize::from(number) * 2500];
     (Key::Chunk(ChunkId::of(&content)), content)
@@ -78,7 +82,7 @@ proptest! {
     fn order_references_and_bound_match_a_list(steps in prop::collection::vec((0..12u8, 0..14u8), 0..120)) {
         let runtime = tokio::runtime::Builder::new_current_thread().build().unwrap();
         let dir = tempfile::tempdir().unwrap();
-        let mut cache = Cache::open(dir.path(), CAPACITY).unwrap();
+        let mut cache = open(dir.path(), CAPACITY);
         let (mut model, mut holds) = (Model::default(), Vec::new());
         for (operation, number) in steps {
             let (key, content) = object(number);
@@ -97,7 +101,7 @@ proptest! {
                 _ if holds.is_empty() => {
                     runtime.block_on(cache.save_order());
                     drop(cache);
-                    cache = Cache::open(dir.path(), CAPACITY).unwrap();
+                    cache = open(dir.path(), CAPACITY);
                 }
                 _ => {}
             }
@@ -112,7 +116,7 @@ proptest! {
 #[test]
 fn private_copies_evict_chunks_and_give_their_space_back() {
     let dir = tempfile::tempdir().unwrap();
-    let cache = Cache::open(dir.path(), CAPACITY).unwrap();
+    let cache = open(dir.path(), CAPACITY);
     let empty = cache.used();
     for (key, content) in [object(12), object(13)] {
         assert!(cache.put(key, &content));
@@ -128,12 +132,12 @@ fn private_copies_evict_chunks_and_give_their_space_back() {
 #[test]
 fn smaller_size_at_restart_keeps_the_newest() {
     let dir = tempfile::tempdir().unwrap();
-    let cache = Cache::open(dir.path(), CAPACITY).unwrap();
+    let cache = open(dir.path(), CAPACITY);
     for (key, content) in [object(11), object(12), object(13)] {
         assert!(cache.put(key, &content));
     }
     drop(cache);
-    let cache = Cache::open(dir.path(), CAPACITY_MIN).unwrap();
+    let cache = open(dir.path(), CAPACITY_MIN);
     assert_eq!([11, 12, 13].map(|number| cache.contains(&object(number).0)), [false, false, true]);
     assert!(du(dir.path()) <= CAPACITY_MIN);
 }

@@ -5,6 +5,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use larder_chunking::BATCH_BYTES;
 use larder_proto::limits::CHUNK_BYTES_MAX;
 use larder_proto::{Chunk, Segment, segment_count, segment_range};
 
@@ -16,7 +17,18 @@ const CUTS_MAX: u32 = 1024;
 
 impl Draft {
     pub(super) async fn fill_manifest(&mut self, record: &Record) {
-        let mut cuts_left = CUTS_MAX;
+        self.fill(record, CUTS_MAX).await;
+    }
+
+    /// Puts the whole content into the cache and its manifest into `record`, if that needs no server.
+    pub(crate) async fn seal_all(&mut self, record: &Record) -> bool {
+        if self.sent.is_empty() && self.size <= self.home.cache.capacity() / 2 {
+            self.fill(record, u32::MAX).await;
+        }
+        record.is_complete()
+    }
+
+    async fn fill(&mut self, record: &Record, mut cuts_left: u32) {
         for index in 0..segment_count(self.size) {
             let range = segment_range(index, self.size);
             let segment = match &self.base {
@@ -35,23 +47,25 @@ impl Draft {
     async fn walk(&mut self, range: Range<u64>, cuts_left: &mut u32) -> Option<Segment> {
         let mut chunks: Vec<Chunk> = Vec::new();
         let mut at = range.start;
+        let mut fresh = Vec::new().into_iter().peekable();
         while at < range.end {
-            let chunk = match self.intact_chunk_at(at) {
-                Some(chunk) => chunk,
-                None => {
-                    *cuts_left = cuts_left.checked_sub(1)?;
-                    let end = range.end.min(at + CHUNK_BYTES_MAX + 1);
-                    let (cut, hold) = self
-                        .seal(at, self.read_local(at..end).await?, end == range.end)
-                        .await
-                        .ok()?;
-                    self.holds.extend(hold);
-                    *cut.first()?
-                }
+            let cut = fresh.next_if(|chunk: &Chunk| chunk.offset == at);
+            let Some(chunk) = self.intact_chunk_at(at).or(cut) else {
+                *cuts_left = cuts_left.checked_sub(1)?;
+                // Beyond the written bytes, no more is read than one cut needs.
+                let written_end = self.written.get(&at).map_or(at, |written| written.end);
+                let end =
+                    range.end.min(written_end.clamp(at + CHUNK_BYTES_MAX + 1, at + BATCH_BYTES));
+                let (cut, hold) =
+                    self.seal(at, self.read_local(at..end).await?, end == range.end).await.ok()?;
+                self.holds.extend(hold);
+                fresh = cut.into_iter().peekable();
+                continue;
             };
             at = chunk.end();
             chunks.push(chunk);
         }
+
         Segment::new(range, chunks).ok()
     }
 

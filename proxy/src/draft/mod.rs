@@ -19,10 +19,10 @@ use rangemap::{RangeMap, RangeSet};
 
 use self::overlay::Overlay;
 pub(crate) use self::publish::Terms;
-use crate::Home;
 use crate::cache::Hold;
 use crate::link::{ChangeId, Upload, UploadError};
 use crate::snapshot::{Snapshot, concat, part_of};
+use crate::{Home, Mode};
 
 /// How often an upload starts over before the caller hears of it.
 const SETBACKS_MAX: u32 = 8;
@@ -91,10 +91,22 @@ impl Draft {
             unsent: RangeSet::new(),
             sent: RangeSet::new(),
             kept: RangeSet::new(),
-            sends_ahead: true,
+            sends_ahead: home.config.mode != Mode::Delayed,
             setbacks: 0,
             attempt: None,
         }
+    }
+
+    /// A draft that publishes `unsent` as it is, or has the server keep it as a conflict.
+    pub(crate) fn of_unsent(
+        home: &Arc<Home>,
+        path: &RemotePath,
+        unsent: Arc<Snapshot>,
+        replaces: bool,
+    ) -> Self {
+        let mut draft = Self::new(home, path, Some(unsent), replaces);
+        draft.upload.may_divert = true;
+        draft
     }
 
     pub(crate) fn size(&self) -> u64 {

@@ -3,12 +3,15 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
+use larder_leases::{Token, Touch};
 use larder_proto::limits::SMALL_FILE_BYTES;
 use larder_proto::wire::upload_request::Publish;
-use larder_proto::{AttributeUpdate, Attributes, ChunkId, Error, Result};
+use larder_proto::wire::upload_request::publish::IfChanged;
+use larder_proto::{AttributeUpdate, ChunkId, Conflict, Error, Result, Version, wire};
 
 use super::Draft;
-use crate::link::{ChangeId, Piece, UploadError};
+use crate::lease::Asking;
+use crate::link::{ChangeId, Outcome, Piece, UploadError};
 use crate::records::Record;
 use crate::snapshot::Snapshot;
 
@@ -16,17 +19,30 @@ use crate::snapshot::Snapshot;
 const RANGES_PER_KEEP: usize = 4096;
 
 /// What goes with the content.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, PartialEq)]
 pub(crate) struct Terms {
     pub create_new: bool,
     /// If no file is replaced.
     pub mode: u32,
     pub update: AttributeUpdate,
+    /// The version that the writer saw; empty if it saw no file.
+    pub seen: Version,
+    pub if_changed: IfChanged,
+    /// An exclusive session's ownership, without which it must not publish.
+    pub owner: Option<Token>,
+    /// An ownership of this proxy that need not hold the publish up.
+    pub passes: Option<Token>,
+}
+
+pub(crate) struct Published {
+    /// `None` if the content became the conflict.
+    pub snapshot: Option<Snapshot>,
+    pub conflict: Option<Conflict>,
 }
 
 impl Draft {
     /// After an error the draft is as it was, and can be published again.
-    pub(crate) async fn publish(&mut self, terms: Terms) -> Result<Snapshot> {
+    pub(crate) async fn publish(&mut self, terms: Terms) -> Result<Published> {
         let (home, path) = (self.home.clone(), self.upload.path.clone());
         let previous = home.records.get(&path).await;
         let familiar = previous.iter().filter(|_| self.replaces && self.size <= SMALL_FILE_BYTES);
@@ -40,7 +56,7 @@ impl Draft {
         id.insist();
         let published = loop {
             match self
-                .try_publish(terms, &familiar, &mut id)
+                .try_publish(&terms, &familiar, &mut id)
                 .await
                 .map_err(|error| self.recover(error))
             {
@@ -50,25 +66,37 @@ impl Draft {
             }
         };
         self.attempt = Some((terms, id));
-        let (attributes, is_settled) = published?;
-        if attributes.size != self.size {
-            return Err(Error::protocol("the published file has another size"));
+        let (outcome, asking) = published?;
+        let mut snapshot = None;
+        if let Some(attributes) = outcome.attributes.clone() {
+            if attributes.size != self.size {
+                return Err(Error::protocol("the published file has another size"));
+            }
+            let record =
+                Arc::new(Record::new(attributes.version.clone(), outcome.is_settled, self.size));
+            self.fill_manifest(&record).await;
+            home.records.put(&path, &record).await;
+            snapshot = Some(Snapshot::new(&home, &path, attributes, record, previous));
         }
-
-        let record = Arc::new(Record::new(attributes.version.clone(), is_settled, self.size));
-        self.fill_manifest(&record).await;
-        home.records.put(&path, &record).await;
-        Ok(Snapshot::new(&home, &path, attributes, record, previous))
+        asking.changed(Ok(&outcome), true);
+        outcome.conflict.iter().for_each(|conflict| home.report_conflict(conflict));
+        Ok(Published { snapshot, conflict: outcome.conflict })
     }
 
     async fn try_publish(
         &mut self,
-        terms: Terms,
+        terms: &Terms,
         familiar: &HashSet<ChunkId>,
         id: &mut ChangeId,
-    ) -> Result<(Attributes, bool), UploadError> {
+    ) -> Result<(Outcome, Asking), UploadError> {
         self.include_base().await?;
         self.send_unsent(None, familiar).await?;
+        let asking = self.home.lease.change(vec![Touch::deep(self.upload.path.clone())]);
+        let authority = wire::Authority {
+            caller: asking.caller(),
+            tokens: terms.passes.iter().map(|token| token.0).collect(),
+            required: terms.owner.map(|token| token.0),
+        };
         let publish = Publish {
             change: None,
             path: self.upload.path.to_bytes(),
@@ -76,8 +104,20 @@ impl Draft {
             create_new: terms.create_new,
             default_mode: terms.mode,
             attributes: Some(terms.update.into()),
+            seen: terms.seen.to_bytes(),
+            if_changed: terms.if_changed.into(),
+            authority: Some(authority),
         };
-        self.upload.publish(&publish, id).await
+        match self.upload.publish(&publish, id).await {
+            Ok(outcome) => Ok((outcome, asking)),
+            Err(error) => {
+                match &error {
+                    UploadError::Failed(error) => asking.changed(Err(error), false),
+                    UploadError::StagingLost | UploadError::BaseGone => asking.refused(),
+                }
+                Err(error)
+            }
+        }
     }
 
     /// Sees to the bytes that were not written: the server keeps them, or they are sent too.

@@ -6,7 +6,7 @@ mod session;
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 use larder_proto::wire::proxy_server::{self, ProxyServer};
-use larder_proto::{Change, Errno, Error, Escaped, RemotePath, Result, transport, wire};
+use larder_proto::{Change, Conflict, Errno, Error, Escaped, RemotePath, Result, transport, wire};
 use tokio_util::sync::CancellationToken;
 use tonic::{Request, Response, Status, Streaming};
 
@@ -30,6 +30,8 @@ type Replies<T> = BoxStream<'static, Result<T, Status>>;
 impl proxy_server::Proxy for Service {
     type SessionStream = Replies<wire::SessionReply>;
     type ListStream = Replies<wire::Page>;
+    type ListConflictsStream = Replies<wire::ConflictPage>;
+    type ReadConflictStream = Replies<wire::ConflictData>;
 
     async fn session(
         &self,
@@ -62,6 +64,40 @@ impl proxy_server::Proxy for Service {
 
     async fn stats(&self, _: Request<wire::StatsRequest>) -> Reply<wire::StatsReply> {
         Ok(Response::new(self.0.stats()))
+    }
+
+    async fn sync(&self, _: Request<wire::SyncRequest>) -> Reply<wire::SyncReply> {
+        Ok(Response::new(wire::SyncReply {
+            conflicts: self.0.sync().await?.into_iter().map(Into::into).collect(),
+        }))
+    }
+
+    async fn get_sharing(&self, request: Request<wire::SharingRequest>) -> Reply<wire::Sharing> {
+        Ok(Response::new(self.0.sharing(&parse(&request.into_inner().path)?).await?))
+    }
+
+    async fn list_conflicts(
+        &self,
+        _: Request<wire::ListConflictsRequest>,
+    ) -> Reply<Self::ListConflictsStream> {
+        Ok(Response::new(stream::iter(Conflict::pages(self.0.conflicts().await?)).map(Ok).boxed()))
+    }
+
+    async fn read_conflict(
+        &self,
+        request: Request<wire::ReadConflictRequest>,
+    ) -> Reply<Self::ReadConflictStream> {
+        let content = self.0.read_conflict(request.into_inner().id.parse()?).await?;
+        Ok(Response::new(content.map_ok(|data| wire::ConflictData { data }).err_into().boxed()))
+    }
+
+    async fn resolve_conflict(
+        &self,
+        request: Request<wire::ResolveConflictRequest>,
+    ) -> Reply<wire::ResolveConflictReply> {
+        let request = request.into_inner();
+        let kept = self.0.resolve_conflict(request.id.parse()?, request.restore).await?;
+        Ok(Response::new(wire::ResolveConflictReply { kept: kept.map(Into::into) }))
     }
 }
 

@@ -1,17 +1,26 @@
 //! Serves one `Session` stream. The stream owns the session, so a client that dies aborts it.
 
-use futures::{StreamExt, stream};
+use std::pin::Pin;
+
+use futures::future::BoxFuture;
+use futures::stream::Peekable;
+use futures::{FutureExt, StreamExt, stream};
 use larder_proto::limits::SESSION_IO_BYTES;
 use larder_proto::wire::session_reply::Reply;
 use larder_proto::wire::session_request::{Open, Request};
 use larder_proto::{Errno, Error, Result, wire};
-use tonic::{Status, Streaming};
+use tokio::sync::mpsc;
+use tonic::Streaming;
 
 use super::{Replies, parse};
 use crate::{OpenOptions, Proxy, Session};
 
+type Requests = Pin<Box<Peekable<Streaming<wire::SessionRequest>>>>;
+
 enum State {
     Unopened(Proxy),
+    /// With the names of the owners that it waits for.
+    Opening(BoxFuture<'static, Result<Session>>, mpsc::Receiver<String>),
     Open(Box<Session>),
     Ended,
 }
@@ -20,47 +29,80 @@ pub(super) fn serve(
     proxy: Proxy,
     requests: Streaming<wire::SessionRequest>,
 ) -> Replies<wire::SessionReply> {
-    let replies = stream::try_unfold(
-        (State::Unopened(proxy), requests),
-        |(state, mut requests)| async move {
-            if matches!(state, State::Ended) {
-                return Ok::<_, Status>(None);
-            }
-            let Some(wire::SessionRequest { request }) = requests.message().await? else {
-                return Ok(None);
-            };
-            let (state, reply) = step(state, request).await;
-            let reply = Some(reply.unwrap_or_else(|error| Reply::Error(error.into())));
-            Ok(Some((wire::SessionReply { reply }, (state, requests))))
-        },
-    );
+    let start = (State::Unopened(proxy), Box::pin(requests.peekable()));
+    let replies = stream::unfold(start, |(state, mut requests)| async move {
+        let (state, reply) = step(state, &mut requests).await?;
+        let reply = Some(reply.unwrap_or_else(|error| Reply::Error(error.into())));
+        Some((Ok(wire::SessionReply { reply }), (state, requests)))
+    });
     replies.boxed()
 }
 
-async fn step(state: State, request: Option<Request>) -> (State, Result<Reply>) {
-    match (state, request) {
-        (State::Unopened(proxy), Some(Request::Open(request))) => match open(&proxy, request).await
-        {
+/// `None` ends the stream.
+async fn step(state: State, requests: &mut Requests) -> Option<(State, Result<Reply>)> {
+    let (mut opening, mut owners) = match state {
+        State::Ended => return None,
+        State::Opening(opening, owners) => (opening, owners),
+        State::Unopened(proxy) => match requests.next().await?.map(|sent| sent.request) {
+            Ok(Some(Request::Open(request))) => {
+                let (tell, owners) = mpsc::channel(16);
+                (open(proxy, request, tell).boxed(), owners)
+            }
+            _ => {
+                return Some((
+                    State::Ended,
+                    Err(Error::new(Errno::EBADF, "a session starts with open")),
+                ));
+            }
+        },
+        State::Open(mut session) => {
+            return Some(match requests.next().await?.map(|sent| sent.request) {
+                Ok(Some(Request::Close(_))) => match session.publish().await {
+                    Ok(()) => (State::Ended, Ok(Reply::Attributes(session.attributes().into()))),
+                    Err(error) => (State::Open(session), Err(error)),
+                },
+                Ok(request) => {
+                    let reply = answer(&mut session, request).await;
+                    (State::Open(session), reply)
+                }
+                Err(status) => (State::Ended, Err(Error::protocol(status.message()))),
+            });
+        }
+    };
+    let given_up = async {
+        if let Some(Ok(_)) = requests.as_mut().peek().await {
+            std::future::pending().await
+        }
+    };
+    tokio::select! {
+        biased;
+        opened = &mut opening => Some(match opened {
             Ok(session) => {
                 let reply = Reply::Attributes(session.attributes().into());
                 (State::Open(Box::new(session)), Ok(reply))
             }
             Err(error) => (State::Ended, Err(error)),
-        },
-        (State::Open(mut session), Some(Request::Close(_))) => match session.publish().await {
-            Ok(()) => (State::Ended, Ok(Reply::Attributes(session.attributes().into()))),
-            Err(error) => (State::Open(session), Err(error)),
-        },
-        (State::Open(mut session), request) => {
-            let reply = answer(&mut session, request).await;
-            (State::Open(session), reply)
-        }
-        _ => (State::Ended, Err(Error::new(Errno::EBADF, "a session starts with open"))),
+        }),
+        Some(owner) = owners.recv() => Some((State::Opening(opening, owners), Ok(Reply::WaitingFor(owner)))),
+        () = given_up => None,
     }
 }
 
-async fn open(proxy: &Proxy, request: Open) -> Result<Session> {
-    let Open { path, read, write, append, truncate, create, create_new, mode } = request;
+async fn open(proxy: Proxy, request: Open, tell: mpsc::Sender<String>) -> Result<Session> {
+    let Open {
+        path,
+        read,
+        write,
+        append,
+        truncate,
+        create,
+        create_new,
+        mode,
+        exclusive,
+        if_unchanged,
+        report_waiting,
+    } = request;
+    let mode = mode.unwrap_or(0o644);
     let options = OpenOptions {
         read,
         write,
@@ -68,9 +110,13 @@ async fn open(proxy: &Proxy, request: Open) -> Result<Session> {
         truncate,
         create,
         create_new,
-        mode: mode.unwrap_or(0o644),
+        exclusive,
+        if_unchanged,
+        mode,
     };
-    proxy.open(&parse(&path)?, options).await
+    // A client that reads too slowly misses some names, and nothing else.
+    let on_wait = |owner| drop(report_waiting.then(|| tell.try_send(owner)));
+    proxy.open_reporting(&parse(&path)?, options, &on_wait).await
 }
 
 async fn answer(session: &mut Session, request: Option<Request>) -> Result<Reply> {

@@ -1,34 +1,67 @@
-//! The calls that carry no file content.
+//! The calls that need no state of their own.
 
-use larder_proto::{Attributes, Change, Entry, RemotePath, Result, wire};
-use tonic::Streaming;
+use std::sync::Arc;
 
+use bytes::Bytes;
+use futures::{Stream, stream};
+use larder_proto::wire::{self, Caller, Lease};
+use larder_proto::{Attributes, Change, Conflict, ConflictId, Entry, Error, RemotePath, Result};
+use tonic::{Response, Status, Streaming};
+
+use super::duplex::Duplex;
 use super::{ChangeId, Failure, Link, Patience};
+
+/// Far more than a server keeps.
+const CONFLICTS_MAX: usize = 1 << 20;
+
+type Found = (Option<Attributes>, Lease);
+pub(crate) type Page = (Vec<Entry>, Lease);
+
+/// The checked form of `larder.v1.Outcome`.
+pub(crate) struct Outcome {
+    pub attributes: Option<Attributes>,
+    pub is_settled: bool,
+    pub leased: Vec<(RemotePath, Option<Attributes>, Lease)>,
+    pub conflict: Option<Conflict>,
+}
 
 impl Link {
     pub(crate) async fn lookup(
         &self,
+        caller: Option<Caller>,
         path: &RemotePath,
         for_writing: bool,
-    ) -> Result<Option<Attributes>> {
-        let reply = self.retrying(Patience::Brief, || async {
-            self.counters.server_rpcs.add(1);
-            self.answer(
-                self.control().lookup(wire::LookupRequest { path: path.to_bytes(), for_writing }),
-            )
-            .await
-        });
-        reply.await?.into_inner().attributes.map(TryInto::try_into).transpose()
+    ) -> Result<Found> {
+        let request = || wire::LookupRequest { path: path.to_bytes(), for_writing, caller };
+        found(self.call(|| async { self.control().lookup(request()).await }).await?)
+    }
+
+    pub(crate) async fn revalidate(
+        &self,
+        caller: Option<Caller>,
+        paths: &[RemotePath],
+    ) -> Result<Vec<Found>> {
+        let request = || wire::RevalidateRequest {
+            paths: paths.iter().map(RemotePath::to_bytes).collect(),
+            caller,
+        };
+        self.call(|| async { self.bulk().revalidate(request()).await })
+            .await?
+            .found
+            .into_iter()
+            .map(found)
+            .collect()
     }
 
     /// Returns the first page with the stream, so that a broken connection is retried up to there.
     pub(crate) async fn read_directory(
         &self,
+        caller: Option<Caller>,
         path: &RemotePath,
-    ) -> Result<(Option<Vec<Entry>>, Streaming<wire::DirectoryPage>)> {
+    ) -> Result<(Option<Page>, Streaming<wire::DirectoryPage>)> {
         self.retrying(Patience::Brief, || async {
-            self.counters.server_rpcs.add(1);
-            let request = wire::ReadDirectoryRequest { path: path.to_bytes() };
+            self.count_request();
+            let request = wire::ReadDirectoryRequest { path: path.to_bytes(), caller };
             let mut pages = self.answer(self.bulk().read_directory(request)).await?.into_inner();
             Ok((self.next_page(&mut pages).await?, pages))
         })
@@ -38,29 +71,140 @@ impl Link {
     pub(crate) async fn next_page(
         &self,
         pages: &mut Streaming<wire::DirectoryPage>,
-    ) -> Result<Option<Vec<Entry>>, Failure> {
+    ) -> Result<Option<Page>, Failure> {
         let Some(page) = self.answer(pages.message()).await? else { return Ok(None) };
-        Ok(Some(page.entries.into_iter().map(TryInto::try_into).collect::<Result<_>>()?))
+        let lease = page.lease();
+        Ok(Some((page.entries.into_iter().map(TryInto::try_into).collect::<Result<_>>()?, lease)))
     }
 
-    pub(crate) async fn mutate(&self, change: &Change) -> Result<Option<Attributes>> {
+    pub(crate) async fn mutate(
+        &self,
+        authority: wire::Authority,
+        change: &Change,
+    ) -> Result<Outcome> {
+        let request = |id| wire::MutateRequest {
+            id: Some(id),
+            change: Some(change.clone().into()),
+            authority: Some(authority.clone()),
+        };
+        self.change(|id| async { self.control().mutate(request(id)).await }).await?.try_into()
+    }
+
+    pub(crate) fn attend(self: &Arc<Self>) -> Duplex<wire::AttendRequest, wire::AttendReply> {
+        let mut client = self.control();
+        Duplex::start(self, 64, |requests| async move { client.attend(requests).await })
+    }
+
+    pub(crate) async fn sharing(&self, path: &RemotePath) -> Result<wire::Sharing> {
+        self.call(|| async {
+            self.control().get_sharing(wire::SharingRequest { path: path.to_bytes() }).await
+        })
+        .await
+    }
+
+    pub(crate) async fn conflicts(&self) -> Result<Vec<Conflict>> {
+        let mut pages = self
+            .call(|| async { self.bulk().list_conflicts(wire::ListConflictsRequest {}).await })
+            .await?;
+        let mut conflicts = Vec::new();
+        while let Some(page) =
+            self.answer(pages.message()).await.map_err(|failure| failure.error)?
+        {
+            conflicts.extend(
+                page.conflicts.into_iter().map(Conflict::try_from).collect::<Result<Vec<_>>>()?,
+            );
+            if conflicts.len() > CONFLICTS_MAX {
+                return Err(Error::protocol("too many conflicts"));
+            }
+        }
+        Ok(conflicts)
+    }
+
+    pub(crate) async fn read_conflict(
+        self: &Arc<Self>,
+        id: ConflictId,
+    ) -> Result<impl Stream<Item = Result<Bytes>> + use<>> {
+        let content = self.call(|| async {
+            self.bulk().read_conflict(wire::ReadConflictRequest { id: id.to_string() }).await
+        });
+        Ok(stream::try_unfold((self.clone(), content.await?), |(link, mut content)| async move {
+            let Some(part) =
+                link.answer(content.message()).await.map_err(|failure| failure.error)?
+            else {
+                return Ok(None);
+            };
+            link.counters.bytes_from_server.add(part.data.len() as u64);
+            Ok(Some((part.data, (link, content))))
+        }))
+    }
+
+    pub(crate) async fn settle_conflict(
+        &self,
+        id: ConflictId,
+        restore: bool,
+    ) -> Result<Option<Conflict>> {
+        let request = |change| wire::SettleConflictRequest {
+            change: Some(change),
+            id: id.to_string(),
+            restore,
+        };
+        let reply = self
+            .change(|change| async { self.control().settle_conflict(request(change)).await })
+            .await?;
+        reply.kept.map(TryInto::try_into).transpose()
+    }
+
+    /// Which export the server has now.
+    pub(crate) async fn identify(&self) -> Result<u64> {
+        Ok(self.call(|| async { self.control().ping(wire::PingRequest {}).await }).await?.export_id)
+    }
+
+    async fn call<T, F>(&self, call: impl Fn() -> F) -> Result<T>
+    where
+        F: Future<Output = Result<Response<T>, Status>>,
+    {
+        self.change(|_| call()).await
+    }
+
+    /// Gives every attempt the same change id.
+    async fn change<T, F>(&self, call: impl Fn(wire::ChangeId) -> F) -> Result<T>
+    where
+        F: Future<Output = Result<Response<T>, Status>>,
+    {
         let mut id = ChangeId::new();
         let mut retry = self.attempts(Patience::Brief).await?;
         loop {
-            self.counters.server_rpcs.add(1);
-            let request = wire::MutateRequest {
-                id: Some(id.for_attempt(self)),
-                change: Some(change.clone().into()),
-            };
-            match self.answer(self.control().mutate(request)).await {
-                Ok(reply) => {
-                    return reply.into_inner().attributes.map(TryInto::try_into).transpose();
-                }
+            self.count_request();
+            match self.answer(call(id.for_attempt(self))).await {
+                Ok(reply) => return Ok(reply.into_inner()),
                 Err(failure) => {
                     id.failed(&failure);
                     retry.after(failure).await?;
                 }
             }
         }
+    }
+}
+
+fn found(reply: wire::LookupReply) -> Result<Found> {
+    let lease = reply.lease();
+    Ok((reply.attributes.map(TryInto::try_into).transpose()?, lease))
+}
+
+impl TryFrom<wire::Outcome> for Outcome {
+    type Error = Error;
+
+    fn try_from(sent: wire::Outcome) -> Result<Self> {
+        let leased = |entry: wire::LeasedEntry| {
+            let (attributes, lease) =
+                found(wire::LookupReply { attributes: entry.attributes, lease: entry.lease })?;
+            Ok((RemotePath::from_wire(entry.path)?, attributes, lease))
+        };
+        Ok(Self {
+            attributes: sent.attributes.map(TryInto::try_into).transpose()?,
+            is_settled: sent.settled,
+            leased: sent.leased.into_iter().map(leased).collect::<Result<_>>()?,
+            conflict: sent.conflict.map(TryInto::try_into).transpose()?,
+        })
     }
 }

@@ -43,7 +43,8 @@ impl Opening {
     pub(crate) async fn start(
         link: &Arc<Link>,
         request: Request,
-    ) -> Result<Option<(Self, Opened)>, Failure> {
+    ) -> Result<(Option<(Self, Opened)>, wire::Lease), Failure> {
+        link.count_request();
         let mut client = link.bulk();
         let mut stream =
             Duplex::start(link, 2, |requests| async move { client.download(requests).await });
@@ -51,7 +52,8 @@ impl Opening {
         let Some(Reply::Opened(opened)) = stream.receive().await?.reply else {
             return Err(unexpected(None));
         };
-        let Some(attributes) = opened.attributes else { return Ok(None) };
+        let lease = opened.lease();
+        let Some(attributes) = opened.attributes else { return Ok((None, lease)) };
         let attributes = Attributes::try_from(attributes)?;
         let size_max = if opened.manifest.is_some() { SMALL_FILE_BYTES } else { FILE_BYTES_MAX };
         if attributes.kind != Kind::File || attributes.size > size_max {
@@ -61,7 +63,10 @@ impl Opening {
             .manifest
             .map(|sent| Segment::from_wire(0..attributes.size, &sent))
             .transpose()?;
-        Ok(Some((Self(stream), Opened { attributes, is_settled: opened.settled, manifest })))
+        Ok((
+            Some((Self(stream), Opened { attributes, is_settled: opened.settled, manifest })),
+            lease,
+        ))
     }
 
     /// The next chunk of a small file, not yet checked.
@@ -122,7 +127,7 @@ impl Download {
             }
             waiting.callers.insert(tag, caller);
         }
-        self.link.counters.server_rpcs.add(1);
+        self.link.count_request();
         self.link.within_reason(async { reply.await.map_err(|_| self.link.broken_stream()) }).await
     }
 }

@@ -9,7 +9,7 @@ use tonic::{Response, Status, Streaming};
 use super::{Failure, Link};
 
 /// Dropping it ends the requests. Those already sent still reach the server.
-pub(super) struct Duplex<Request, Reply> {
+pub(crate) struct Duplex<Request, Reply> {
     pub link: Arc<Link>,
     /// Bounded by the sender's window.
     pub requests: mpsc::UnboundedSender<Request>,
@@ -26,7 +26,6 @@ impl<Request, Reply: Send + 'static> Duplex<Request, Reply> {
     where
         F: Future<Output = Result<Response<Streaming<Reply>>, Status>> + Send + 'static,
     {
-        link.counters.server_rpcs.add(1);
         let (requests, queued) = mpsc::unbounded_channel();
         let (deliver, replies) = mpsc::channel(backlog);
         let (call, pumping) = (call(queued.into()), link.clone());
@@ -55,7 +54,7 @@ impl<Request, Reply: Send + 'static> Duplex<Request, Reply> {
         let _ = self.requests.send(request);
     }
 
-    pub(super) async fn receive(&mut self) -> Result<Reply, Failure> {
+    pub(crate) async fn receive(&mut self) -> Result<Reply, Failure> {
         let (link, replies) = (&self.link, &mut self.replies);
         link.within_reason(async {
             replies.recv().await.unwrap_or_else(|| Err(link.broken_stream()))

@@ -22,6 +22,7 @@ use tokio::sync::{Notify, Semaphore, watch};
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 use tonic::Status;
 
+pub(crate) use self::calls::{Outcome, Page};
 use self::connect::{Client, Connections};
 pub(crate) use self::download::{Download, Opened, Opening};
 pub(crate) use self::piece::Piece;
@@ -42,6 +43,7 @@ pub(crate) struct Link {
     health: watch::Sender<Health>,
     probe_now: Notify,
     epoch: AtomicU64,
+    export_id: AtomicU64,
     /// Bytes that all uploads together may keep in memory until the server has them.
     upload_budget: Arc<Semaphore>,
     counters: Arc<Counters>,
@@ -63,6 +65,7 @@ impl Link {
             health: watch::Sender::new(Health::Untried),
             probe_now: Notify::new(),
             epoch: AtomicU64::new(0),
+            export_id: AtomicU64::new(0),
             upload_budget: Arc::new(Semaphore::new(2 * transport::WINDOW_BYTES as usize)),
             counters,
         })
@@ -70,6 +73,31 @@ impl Link {
 
     pub(crate) fn is_up(&self) -> bool {
         *self.health.borrow() == Health::Up
+    }
+
+    pub(crate) fn export_id(&self) -> u64 {
+        self.export_id.load(Ordering::Relaxed)
+    }
+
+    pub(crate) fn count_request(&self) {
+        self.counters.server_rpcs.add(1);
+    }
+
+    pub(crate) async fn until_up(&self) {
+        let _ = self.health.subscribe().wait_for(|health| *health == Health::Up).await;
+    }
+
+    /// Waits for the server to do `what`, within the timeout.
+    pub(crate) async fn unless_down<T>(
+        &self,
+        what: &str,
+        done: impl Future<Output = T>,
+    ) -> Result<T, Error> {
+        self.ready().await?;
+        tokio::select! {
+            done = timeout(self.timeout, done) => done.map_err(|_| self.unreachable(&format!("it did not {what} in time"))),
+            error = self.down() => Err(error),
+        }
     }
 
     /// Sends heartbeats for ever.
@@ -82,7 +110,8 @@ impl Link {
             let give_up = *deadline.get_or_insert_with(|| Instant::now() + self.timeout - interval);
             match timeout_at(give_up, self.control().ping(wire::PingRequest {})).await {
                 Ok(Ok(reply)) => {
-                    self.epoch.store(reply.into_inner().epoch, Ordering::Relaxed);
+                    self.epoch.store(reply.get_ref().epoch, Ordering::Relaxed);
+                    self.export_id.store(reply.get_ref().export_id, Ordering::Relaxed);
                     self.set_health(Health::Up);
                     deadline = None;
                 }

@@ -11,14 +11,14 @@ use bytes::Bytes;
 use larder_proto::transport::WINDOW_BYTES;
 use larder_proto::wire::upload_reply::Reply;
 use larder_proto::wire::upload_request::{self as sent, Request};
-use larder_proto::{Attributes, Errno, Error, RemotePath, required, wire};
+use larder_proto::{Error, RemotePath, required, wire};
 use rangemap::RangeSet;
 use tokio::sync::OwnedSemaphorePermit;
 use uuid::Uuid;
 
 use super::duplex::Duplex;
 use super::piece::{Piece, to_wire};
-use super::{ChangeId, Failure, Link, Patience};
+use super::{ChangeId, Failure, Link, Outcome, Patience};
 
 const WINDOW_PIECES: usize = 1024;
 /// The tag of a read or a publish. Pieces count from 1.
@@ -29,6 +29,7 @@ type Stream = Duplex<wire::UploadRequest, wire::UploadReply>;
 pub(crate) struct Upload {
     link: Arc<Link>,
     pub path: RemotePath,
+    pub may_divert: bool,
     staging: Uuid,
     /// Whether the staging holds anything that is no longer in the window.
     has_staged: bool,
@@ -64,6 +65,7 @@ impl Upload {
         Self {
             link,
             path,
+            may_divert: false,
             staging: Uuid::new_v4(),
             has_staged: false,
             stream: None,
@@ -123,22 +125,18 @@ impl Upload {
         }
     }
 
-    /// Returns the new version's attributes, and whether it is settled.
     pub(crate) async fn publish(
         &mut self,
         publish: &sent::Publish,
         id: &mut ChangeId,
-    ) -> Result<(Attributes, bool), UploadError> {
+    ) -> Result<Outcome, UploadError> {
         // A lacking chunk is sent as soon as that is known, so the second round is the last.
         for _ in 0..2 {
             if let Some(Reply::Published(published)) =
                 self.reach(Goal::Publish(publish, id)).await?
             {
                 self.stream = None;
-                return Ok((
-                    required(published.attributes, "attributes")?.try_into()?,
-                    published.settled,
-                ));
+                return Ok(published.try_into()?);
             }
         }
         Err(unexpected().into())
@@ -194,9 +192,11 @@ impl Upload {
                 }
                 // A repeat of a publish that had succeeded: errors before it mean nothing.
                 (QUESTION, reply @ Reply::Published(_)) => return Ok(Ok(Some(reply))),
-                (QUESTION, Reply::Error(error)) => return Ok(Err(refused(error))),
+                (QUESTION, Reply::Error(error)) => return Ok(Err(Error::from(error).into())),
+                (QUESTION, Reply::Gone(_)) => return Ok(Err(UploadError::StagingLost)),
                 (QUESTION, reply) => return Ok(refusal.map_or(Ok(Some(reply)), Err)),
-                (_, Reply::Error(error)) => refusal = refusal.or(Some(refused(error))),
+                (_, Reply::Error(error)) => refusal = refusal.or(Some(Error::from(error).into())),
+                (_, Reply::Gone(_)) => refusal = refusal.or(Some(UploadError::StagingLost)),
                 (_, Reply::Lacking(_))
                     if matches!(self.window.get(&tag), Some((Piece::Keep { .. }, _))) =>
                 {
@@ -262,6 +262,7 @@ impl Upload {
 
     /// Opens a stream and sends the whole window on it.
     fn connect(&mut self) {
+        self.link.count_request();
         let mut client = self.link.bulk();
         // Room for every reply, so that the end of the stream is noticed while the writer is idle.
         let backlog = WINDOW_PIECES + 2;
@@ -278,6 +279,7 @@ impl Upload {
                 path: self.path.to_bytes(),
                 resume: self.has_staged,
                 generation: self.generation,
+                may_divert: self.may_divert,
             }),
         );
         for (&tag, (piece, _)) in &self.window {
@@ -304,13 +306,6 @@ impl Drop for Upload {
 impl From<Error> for UploadError {
     fn from(error: Error) -> Self {
         Self::Failed(error)
-    }
-}
-
-fn refused(error: wire::Error) -> UploadError {
-    match Error::from(error) {
-        error if error.is(Errno::ESTALE) => UploadError::StagingLost,
-        error => UploadError::Failed(error),
     }
 }
 

@@ -11,17 +11,21 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use bytes::Bytes;
 use futures::stream::BoxStream;
+use larder_leases::Touch;
 use larder_proto::limits::{CHUNK_BYTES_MAX, FILE_BYTES_MAX};
 use larder_proto::{
-    AttributeUpdate, Attributes, Change, Chunk, ChunkId, Entry, Errno, Error, RemotePath, Result,
-    Segment, Version, wire,
+    AttributeUpdate, Attributes, Change, Chunk, ChunkId, Conflict, ConflictId, Entry, Errno, Error,
+    RemotePath, Result, Segment, Version, wire,
 };
 
+use crate::once::Outcome;
 pub(crate) use directory::DirectoryStore;
 
 /// No method follows a symlink. One that meets a link on its way fails with [`Error::at_link`].
 #[async_trait]
 pub(crate) trait Store: Send + Sync {
+    /// The same for as long as the same files are exported.
+    fn id(&self) -> u64;
     /// `None` if the directory exists and the name does not.
     async fn lookup(&self, path: &RemotePath) -> Result<Option<Attributes>>;
     /// Fails as opening `path` for writing, or creating it, would.
@@ -32,9 +36,32 @@ pub(crate) trait Store: Send + Sync {
     /// Pins a version that was at `path`, or fails with ESTALE.
     async fn pin_version(&self, path: &RemotePath, version: &Version) -> Result<Arc<dyn Pin>>;
     /// Starts an empty file that is likely to be published at `path`.
-    async fn stage(&self, path: &RemotePath) -> Result<Arc<dyn Staging>>;
+    /// If it `may_divert`, this succeeds even where nothing can be published.
+    async fn stage(&self, path: &RemotePath, may_divert: bool) -> Result<Arc<dyn Staging>>;
     /// Returns the attributes of the entry made, moved or changed.
     async fn apply(&self, change: Change) -> Result<Option<Attributes>>;
+    /// Whether two versions are known to differ only in name, mode or times.
+    fn is_same_content(&self, a: &Version, b: &Version) -> bool;
+
+    /// From now on, reports what others change in this directory or on the way to it, if it can.
+    async fn watch(&self, directory: &RemotePath) -> Option<Watched>;
+    /// Ends the watches at and below these paths.
+    async fn unwatch(&self, tops: Vec<RemotePath>);
+    /// Waits for changes that did not go through this store.
+    async fn notices(&self) -> Vec<Touch>;
+
+    /// Oldest first.
+    async fn conflicts(&self) -> Result<Vec<Conflict>>;
+    async fn read_conflict(
+        &self,
+        id: ConflictId,
+    ) -> Result<(Conflict, BoxStream<'static, Result<Bytes>>)>;
+    async fn drop_conflict(&self, id: ConflictId) -> Result<()>;
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) struct Watched {
+    pub is_writable: bool,
 }
 
 pub(crate) type Pages = BoxStream<'static, Result<Vec<Entry>>>;
@@ -68,9 +95,13 @@ pub(crate) trait Staging: Send + Sync {
     async fn read(&self, range: Range<u64>) -> Result<Bytes>;
     /// Does the slow part of a publish, before the file's lock is taken.
     async fn prepare(&self, size: u64) -> Result<()>;
-    /// Swaps the file in. Returns its attributes and whether its version is settled. After a
-    /// failure the staging can be published again; after success it takes no more writes.
-    async fn publish(&self, publish: Publish) -> Result<(Attributes, bool)>;
+    /// Whether the file at `path` has this very content.
+    async fn equals(&self, path: &RemotePath) -> Result<bool>;
+    /// Swaps the file in. After a failure the staging can be published again; after success it
+    /// takes no more writes.
+    async fn publish(&self, publish: Publish, keep_replaced: bool) -> Result<Outcome>;
+    /// Keeps the file as a conflict instead.
+    async fn divert(&self, publish: Publish) -> Result<Conflict>;
 }
 
 #[derive(Clone, Debug)]

@@ -7,6 +7,7 @@ use rustix::fs::{self, AtFlags, Mode, RenameFlags, Timespec, Timestamps};
 
 use super::Directory;
 use super::root::{Node, Place};
+use super::watcher::Movement::{Arrives, Leaves};
 
 pub(super) fn apply(
     directory: &Directory,
@@ -14,25 +15,37 @@ pub(super) fn apply(
     action: Action,
 ) -> Result<Option<Attributes>> {
     let place = |at_root| directory.root.place(path, at_root);
+    let watcher = &directory.watcher;
+    let remove = |place: Place, flags| {
+        watcher.expecting(&[(path, Leaves)], || {
+            Ok(fs::unlinkat(&place.directory, place.name(), flags)?)
+        })?;
+        place.sync().map(|()| None)
+    };
     match action {
         Action::MakeDirectory { mode } => {
             let place = place(Errno::EEXIST)?;
-            fs::mkdirat(&place.directory, place.name(), Mode::from_raw_mode(mode))?;
+            watcher.expecting(&[(path, Arrives)], || {
+                Ok(fs::mkdirat(&place.directory, place.name(), Mode::from_raw_mode(mode))?)
+            })?;
             // The server's umask is not the client's.
             set_mode(&place.node()?, mode)?;
             made(&place)
         }
         Action::MakeSymlink { target } => {
             let place = place(Errno::EEXIST)?;
-            fs::symlinkat(&*target, &place.directory, place.name())?;
+            watcher.expecting(&[(path, Arrives)], || {
+                Ok(fs::symlinkat(&*target, &place.directory, place.name())?)
+            })?;
             made(&place)
         }
-        Action::RemoveDirectory => remove(&place(Errno::EBUSY)?, AtFlags::REMOVEDIR),
-        Action::RemoveFile => remove(&place(Errno::EISDIR)?, AtFlags::empty()),
+        Action::RemoveDirectory => remove(place(Errno::EBUSY)?, AtFlags::REMOVEDIR),
+        Action::RemoveFile => remove(place(Errno::EISDIR)?, AtFlags::empty()),
         Action::Rename { to, no_replace } => {
             let (source, target) = (place(Errno::EBUSY)?, directory.root.place(&to, Errno::EBUSY)?);
             let flags = if no_replace { RenameFlags::NOREPLACE } else { RenameFlags::empty() };
-            directory.lineage.follow(&source.node()?, false, || {
+            let node = source.node()?;
+            let rename = || {
                 Ok(fs::renameat_with(
                     &source.directory,
                     source.name(),
@@ -40,7 +53,12 @@ pub(super) fn apply(
                     target.name(),
                     flags,
                 )?)
-            })?;
+            };
+            // Between two names of one file, a rename does nothing and causes no event.
+            let is_same = target.find()?.is_some_and(|other| other.is_same_file(&node.stat));
+            let events = if is_same { &[][..] } else { &[(path, Leaves), (&to, Arrives)] };
+            directory.lineage.follow(&node, false, || watcher.expecting(events, rename))?;
+
             directory.hints.rename(path, &to);
             if path.parent() != to.parent() {
                 source.sync()?;
@@ -54,11 +72,6 @@ pub(super) fn apply(
 fn made(place: &Place) -> Result<Option<Attributes>> {
     place.sync()?;
     place.find()?.map(|node| node.attributes()).transpose()
-}
-
-fn remove(place: &Place, flags: AtFlags) -> Result<Option<Attributes>> {
-    fs::unlinkat(&place.directory, place.name(), flags)?;
-    place.sync().map(|()| None)
 }
 
 fn set_attributes(

@@ -26,6 +26,18 @@ pub(super) fn read(file: &File, range: Range<u64>) -> Result<Vec<u8>> {
     Ok(data)
 }
 
+pub(super) fn equal(a: &File, b: &File) -> Result<bool> {
+    let mut at = 0;
+    loop {
+        let block = read(a, at..at + MIB)?;
+        let is_equal = block == read(b, at..at + MIB)?;
+        if !is_equal || block.is_empty() {
+            return Ok(is_equal);
+        }
+        at += MIB;
+    }
+}
+
 /// Copies `range` to the same offsets of `to`, where it is still a hole. Holes stay holes.
 pub(super) fn copy(from: &File, to: &File, range: Range<u64>) -> Result<()> {
     let mut at = range.start;

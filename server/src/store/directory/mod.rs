@@ -3,6 +3,7 @@
 //! The directory is the only truth. Every table here is a bounded hint that a restart may lose.
 
 mod changes;
+mod conflicts;
 mod hints;
 mod io;
 mod listing;
@@ -12,22 +13,30 @@ mod root;
 mod spool;
 mod staging;
 mod versions;
+mod watcher;
 
 use std::path::Path;
 use std::sync::Arc;
 
 use async_trait::async_trait;
+use bytes::Bytes;
+use futures::StreamExt;
+use futures::stream::{self, BoxStream};
 use larder_folder::Folder;
-use larder_proto::{Attributes, Change, RemotePath, Result, Version};
+use larder_leases::Touch;
+use larder_proto::limits::CHUNK_BYTES_MAX;
+use larder_proto::{Attributes, Change, Conflict, ConflictId, RemotePath, Result, Version};
 
+use self::conflicts::Conflicts;
 use self::hints::Hints;
 use self::pin::Pins;
 use self::root::Root;
 use self::spool::Spool;
 use self::staging::StagedFile;
 use self::versions::Lineage;
-use super::{Pages, Pin, Staging, Store};
-use crate::blocking;
+use self::watcher::Watcher;
+use super::{Pages, Pin, Staging, Store, Watched};
+use crate::{Config, blocking};
 
 pub(crate) struct DirectoryStore(Arc<Directory>);
 
@@ -37,14 +46,18 @@ struct Directory {
     lineage: Lineage,
     pins: Pins,
     hints: Hints,
+    watcher: Watcher,
+    conflicts: Conflicts,
 }
 
 impl DirectoryStore {
-    pub(crate) fn open(root: &Path, state: &Folder) -> Result<Self> {
+    pub(crate) fn open(root: &Path, state: &Folder, config: &Config) -> Result<Self> {
         let root = Root::open(root)?;
         let spool = Spool::open(&state.subfolder("staging")?, &root)?;
         let (lineage, pins, hints) = Default::default();
-        Ok(Self(Arc::new(Directory { root, spool, lineage, pins, hints })))
+        let watcher = Watcher::new(config.max_watches);
+        let conflicts = Conflicts::open(state.subfolder("conflicts")?, config)?;
+        Ok(Self(Arc::new(Directory { root, spool, lineage, pins, hints, watcher, conflicts })))
     }
 }
 
@@ -62,6 +75,10 @@ impl Directory {
 
 #[async_trait]
 impl Store for DirectoryStore {
+    fn id(&self) -> u64 {
+        self.0.root.id
+    }
+
     async fn lookup(&self, path: &RemotePath) -> Result<Option<Attributes>> {
         self.0
             .at(path, |dir, path| dir.root.find(path)?.map(|node| node.attributes()).transpose())
@@ -84,11 +101,66 @@ impl Store for DirectoryStore {
         Ok(Arc::new(pin::of_version(&self.0, path, version).await?))
     }
 
-    async fn stage(&self, path: &RemotePath) -> Result<Arc<dyn Staging>> {
-        Ok(Arc::new(self.0.at(path, StagedFile::create).await?))
+    async fn stage(&self, path: &RemotePath, may_divert: bool) -> Result<Arc<dyn Staging>> {
+        Ok(Arc::new(
+            self.0.at(path, move |dir, path| StagedFile::create(dir, path, may_divert)).await?,
+        ))
     }
 
     async fn apply(&self, change: Change) -> Result<Option<Attributes>> {
         self.0.at(&change.path, |dir, path| changes::apply(dir, path, change.action)).await
+    }
+
+    fn is_same_content(&self, a: &Version, b: &Version) -> bool {
+        self.0.lineage.same_content(a, b)
+    }
+
+    async fn watch(&self, directory: &RemotePath) -> Option<Watched> {
+        match self.0.watcher.watched(directory) {
+            None => self
+                .0
+                .at(directory, |dir, path| Ok(dir.watcher.watch(&dir.root, path)))
+                .await
+                .ok()?,
+            watched => watched,
+        }
+    }
+
+    async fn unwatch(&self, tops: Vec<RemotePath>) {
+        let dir = self.0.clone();
+        if dir.watcher.may_watch_below(&tops) {
+            let _ = tokio::task::spawn_blocking(move || dir.watcher.unwatch(&tops)).await;
+        }
+    }
+
+    async fn notices(&self) -> Vec<Touch> {
+        let dir = self.0.clone();
+        dir.watcher.stirred().await;
+        let drained = blocking(move || Ok(watcher::drain(&dir))).await;
+        drained.unwrap_or_else(|_| vec![Touch::deep(RemotePath::root())])
+    }
+
+    async fn conflicts(&self) -> Result<Vec<Conflict>> {
+        let dir = self.0.clone();
+        blocking(move || Ok(dir.conflicts.list())).await
+    }
+
+    async fn read_conflict(
+        &self,
+        id: ConflictId,
+    ) -> Result<(Conflict, BoxStream<'static, Result<Bytes>>)> {
+        let dir = self.0.clone();
+        let (conflict, file) = blocking(move || dir.conflicts.read(id)).await?;
+        let (file, size) = (Arc::new(file), conflict.size);
+        let content = stream::iter((0..size).step_by(CHUNK_BYTES_MAX as usize)).then(move |at| {
+            let file = file.clone();
+            blocking(move || io::read(&file, at..size.min(at + CHUNK_BYTES_MAX)).map(Bytes::from))
+        });
+        Ok((conflict, content.boxed()))
+    }
+
+    async fn drop_conflict(&self, id: ConflictId) -> Result<()> {
+        let dir = self.0.clone();
+        blocking(move || dir.conflicts.remove(id)).await
     }
 }

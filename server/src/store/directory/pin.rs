@@ -192,11 +192,9 @@ impl OpenFile {
         // does an edit whose mtime is put back: a new ctime needs one of those explanations.
         let looks_the_same = now.st_size == self.stat.st_size
             && (versions::modified(&now) == self.attributes.modified || self.only_retimed(&now));
-        let has_moved = || {
-            let found = self.directory.root.node(&self.path);
-            !found
-                .is_ok_and(|node| (node.stat.st_dev, node.stat.st_ino) == (now.st_dev, now.st_ino))
-        };
+        let has_moved =
+            || !self.directory.root.node(&self.path).is_ok_and(|node| node.is_same_file(&now));
+
         if looks_the_same && (now.st_nlink != self.stat.st_nlink || has_moved()) {
             Ok(())
         } else {

@@ -2,11 +2,12 @@
 
 use std::fs::File;
 
-use larder_proto::{AttributeUpdate, Errno, Kind, Result, Timestamp};
+use larder_proto::{AttributeUpdate, Conflict, Errno, Kind, Reason, Result, Timestamp};
 use rustix::fs::{self, Gid, Mode, RenameFlags, Stat, Uid, XattrFlags};
 
 use super::root::Node;
 use super::spool::TemporaryName;
+use super::watcher::Movement;
 use super::{Directory, changes};
 use crate::store::Publish;
 
@@ -21,8 +22,9 @@ pub(super) fn swap(
     file: &File,
     name: &mut Option<TemporaryName>,
     publish: &Publish,
+    keep_replaced: bool,
     swapped: impl FnOnce(),
-) -> Result<Stat> {
+) -> Result<(Stat, Option<Conflict>)> {
     let place = directory.root.place(&publish.path, Errno::EISDIR)?;
     let old = place.find()?;
     match old.as_ref().map(Node::kind) {
@@ -42,27 +44,43 @@ pub(super) fn swap(
     if let Some(old) = &old {
         inherit(old, file);
     }
-    let inherited = old.map(|old| old.stat.st_mode & AttributeUpdate::MODE_MASK);
-    let mode = publish.attributes.mode.or(inherited).unwrap_or(publish.default_mode);
-    fs::fchmod(file, Mode::from_raw_mode(mode))?;
-    // Finer than the kernel's tick, so that two publishes on a reused inode differ in version.
-    let modified = publish.attributes.modified.or_else(|| Some(Timestamp::now()));
-    fs::futimens(file, &changes::timestamps(&AttributeUpdate { modified, ..publish.attributes }))?;
+    set_attributes(file, publish, old.as_ref())?;
     file.sync_all()?;
+    let keep = |old: Node| directory.conflicts.keep(&old.open()?, &publish.path, Reason::Replaced);
+    let conflict = old.filter(|_| keep_replaced).map(keep).transpose()?;
 
     let flags = if publish.create_new { RenameFlags::NOREPLACE } else { RenameFlags::empty() };
-    fs::renameat_with(
-        &temporary.directory,
-        &temporary.name,
-        &place.directory,
-        place.name(),
-        flags,
+    let rename = || {
+        Ok(fs::renameat_with(
+            &temporary.directory,
+            &temporary.name,
+            &place.directory,
+            place.name(),
+            flags,
+        )?)
+    };
+    directory.watcher.expecting(&[(&publish.path, Movement::Arrives)], rename).inspect_err(
+        |_| {
+            conflict.iter().for_each(|needless| drop(directory.conflicts.remove(needless.id)));
+        },
     )?;
     swapped();
     let stat = fs::fstat(file)?;
     *name = None;
     place.sync()?;
-    Ok(stat)
+    Ok((stat, conflict))
+}
+
+pub(super) fn set_attributes(file: &File, publish: &Publish, old: Option<&Node>) -> Result<()> {
+    let inherited = old.map(|old| old.stat.st_mode & AttributeUpdate::MODE_MASK);
+    let mode = publish.attributes.mode.or(inherited).unwrap_or(publish.default_mode);
+    fs::fchmod(file, Mode::from_raw_mode(mode))?;
+    // Finer than the kernel's tick, so that two publishes on a reused inode differ in version.
+    let modified = publish.attributes.modified.or_else(|| Some(Timestamp::now()));
+    Ok(fs::futimens(
+        file,
+        &changes::timestamps(&AttributeUpdate { modified, ..publish.attributes }),
+    )?)
 }
 
 /// Copies owner and extended attributes, as far as this user may: like `sed -i`, a server that is

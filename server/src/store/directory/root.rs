@@ -5,13 +5,17 @@ use std::fs::File;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::path::Path;
 
-use larder_proto::{Attributes, Errno, Error, Kind, Link, Name, RemotePath, Result};
+use larder_proto::{Attributes, ChunkId, Errno, Error, Kind, Link, Name, RemotePath, Result};
 use rustix::fs::{self, Access, AtFlags, Mode, OFlags, ResolveFlags, Stat};
 use rustix::io::Errno as Os;
 
 use super::versions;
 
-pub(super) struct Root(OwnedFd);
+pub(super) struct Root {
+    fd: OwnedFd,
+    /// From the path and the inode.
+    pub id: u64,
+}
 
 /// An entry that is located but not opened, so it may be a device or a FIFO.
 pub(super) struct Node {
@@ -27,11 +31,13 @@ pub(super) struct Place {
 
 impl Root {
     pub(super) fn open(path: &Path) -> Result<Self> {
-        let root = Self(fs::open(
-            path,
-            OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC,
-            Mode::empty(),
-        )?);
+        let fd = fs::open(path, OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())?;
+        let digest = ChunkId::of(
+            &[path.as_os_str().as_encoded_bytes(), &fs::fstat(&fd)?.st_ino.to_le_bytes()].concat(),
+        )
+        .0;
+        let root = Self { fd, id: u64::from_le_bytes(std::array::from_fn(|at| digest[at])) };
+
         let usable = root.node(&RemotePath::root()).and_then(|node| node.open());
         usable.map_err(|error| {
             error.about("the server needs Linux 5.6 or later, with /proc mounted")
@@ -85,7 +91,7 @@ impl Root {
     fn openat2(&self, path: &RemotePath, flags: OFlags) -> rustix::io::Result<OwnedFd> {
         let path = if path.is_root() { b"." } else { path.as_bytes() };
         let confined = ResolveFlags::BENEATH | ResolveFlags::NO_SYMLINKS;
-        fs::openat2(&self.0, path, flags | OFlags::CLOEXEC, Mode::empty(), confined)
+        fs::openat2(&self.fd, path, flags | OFlags::CLOEXEC, Mode::empty(), confined)
     }
 
     /// The longest part of `path` that resolves ends at the link that stopped the rest.
@@ -105,6 +111,10 @@ impl Node {
 
     pub(super) fn kind(&self) -> Kind {
         versions::kind(&self.stat)
+    }
+
+    pub(super) fn is_same_file(&self, other: &Stat) -> bool {
+        (self.stat.st_dev, self.stat.st_ino) == (other.st_dev, other.st_ino)
     }
 
     pub(super) fn restat(&self) -> Result<Stat> {

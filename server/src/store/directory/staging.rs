@@ -12,7 +12,8 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use larder_proto::limits::{MIB, SMALL_FILE_BYTES};
 use larder_proto::{
-    Attributes, Chunk, ChunkId, Errno, RemotePath, Result, Version, segment_count, segment_index,
+    Chunk, ChunkId, Conflict, Errno, Reason, RemotePath, Result, Version, segment_count,
+    segment_index,
 };
 use parking_lot::Mutex;
 use rustix::fs::{self, Advice, FallocateFlags, Mode, OFlags};
@@ -21,6 +22,7 @@ use rustix::io::Errno as Os;
 use super::pin::{self, PinnedFile};
 use super::spool::TemporaryName;
 use super::{Directory, hints, io, publish, versions};
+use crate::once::Outcome;
 use crate::store::{Pin, Publish, Staging};
 use crate::{blocking, stagings};
 
@@ -52,16 +54,16 @@ struct Replaced {
 }
 
 impl StagedFile {
-    pub(super) fn create(directory: &Arc<Directory>, path: &RemotePath) -> Result<Self> {
-        let parent = path.parent().ok_or(Errno::EISDIR)?;
-        let folder = directory.root.directory(&parent)?;
-        let flags = OFlags::TMPFILE | OFlags::RDWR | OFlags::CLOEXEC;
-        let (file, name) = match fs::openat(&folder, ".", flags, Mode::RUSR | Mode::WUSR) {
-            Err(Os::OPNOTSUPP) => {
-                directory.spool.create(&folder, &parent).map(|(file, name)| (file, Some(name)))?
-            }
-            file => (file?.into(), None),
+    pub(super) fn create(
+        directory: &Arc<Directory>,
+        path: &RemotePath,
+        may_divert: bool,
+    ) -> Result<Self> {
+        let (file, name) = match beside_target(directory, path) {
+            Err(_) if may_divert => (tempfile::tempfile_in(&directory.conflicts.folder)?, None),
+            created => created?,
         };
+
         let state = State { file, name, is_published: false, written_out: 0, chunks: Vec::new() };
         Ok(Self {
             directory: directory.clone(),
@@ -120,6 +122,21 @@ impl StagedFile {
             }
         }
         None
+    }
+}
+
+fn beside_target(
+    directory: &Directory,
+    path: &RemotePath,
+) -> Result<(File, Option<TemporaryName>)> {
+    let parent = path.parent().ok_or(Errno::EISDIR)?;
+    let folder = directory.root.directory(&parent)?;
+    let flags = OFlags::TMPFILE | OFlags::RDWR | OFlags::CLOEXEC;
+    match fs::openat(&folder, ".", flags, Mode::RUSR | Mode::WUSR) {
+        Err(Os::OPNOTSUPP) => {
+            directory.spool.create(&folder, &parent).map(|(file, name)| (file, Some(name)))
+        }
+        file => Ok((file?.into(), None)),
     }
 }
 
@@ -207,17 +224,40 @@ impl Staging for StagedFile {
         .await
     }
 
-    async fn publish(&self, publish: Publish) -> Result<(Attributes, bool)> {
+    async fn equals(&self, path: &RemotePath) -> Result<bool> {
+        let (directory, path) = (self.directory.clone(), path.clone());
+        self.with(move |state| {
+            let other = directory.root.node(&path)?;
+            other.kind().expect_file()?;
+            io::equal(&state.file, &other.open()?)
+        })
+        .await
+    }
+
+    async fn divert(&self, publish: Publish) -> Result<Conflict> {
+        let directory = self.directory.clone();
+        self.with(move |state| {
+            publish::set_attributes(&state.file, &publish, None)?;
+            let conflict = directory.conflicts.keep(&state.file, &publish.path, Reason::Unsent)?;
+            state.is_published = true;
+            Ok(conflict)
+        })
+        .await
+    }
+
+    async fn publish(&self, publish: Publish, keep_replaced: bool) -> Result<Outcome> {
         let directory = self.directory.clone();
         let is_large = publish.size > SMALL_FILE_BYTES;
         let swapped = self.with(move |State { file, name, is_published, chunks, .. }| {
-            let stat = publish::swap(&directory, file, name, &publish, || *is_published = true)?;
+            let swapped = publish::swap(&directory, file, name, &publish, keep_replaced, || {
+                *is_published = true
+            })?;
             if is_large {
                 directory.hints.learn(&publish.path, chunks.drain(..));
             }
-            Ok(stat)
+            Ok(swapped)
         });
-        let stat = swapped.await?;
+        let (stat, conflict) = swapped.await?;
         // The writer knows this content without hashing it. If the reply waits out the tick, any
         // edit that follows it changes the version, and a large file need not be hashed again.
         let wait = versions::time_to_settle(&stat, SystemTime::now());
@@ -225,6 +265,11 @@ impl Staging for StagedFile {
         if settled {
             tokio::time::sleep(wait).await;
         }
-        Ok((versions::attributes(&stat), settled))
+        Ok(Outcome {
+            attributes: Some(versions::attributes(&stat)),
+            settled,
+            conflict,
+            leased: Vec::new(),
+        })
     }
 }

@@ -2,6 +2,7 @@
 //! edits made behind the server's back.
 
 use std::os::fd::AsFd;
+use std::sync::LazyLock;
 use std::time::{Duration, SystemTime};
 
 use larder_lru::Lru;
@@ -62,6 +63,7 @@ pub(super) fn kind(stat: &Stat) -> Kind {
 
 /// The attributes of anything but a symlink.
 pub(super) fn attributes(stat: &Stat) -> Attributes {
+    static USER: LazyLock<fs::Uid> = LazyLock::new(rustix::process::geteuid);
     Attributes {
         kind: kind(stat),
         size: stat.st_size as u64,
@@ -72,6 +74,8 @@ pub(super) fn attributes(stat: &Stat) -> Attributes {
         version: version(stat),
         target: Default::default(),
         file_id: stat.st_ino ^ stat.st_dev.rotate_right(20),
+        links: u32::try_from(stat.st_nlink).unwrap_or(u32::MAX),
+        is_writable: USER.is_root() || (stat.st_uid == USER.as_raw() && stat.st_mode & 0o200 != 0),
     }
 }
 

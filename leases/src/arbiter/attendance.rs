@@ -1,0 +1,122 @@
+//! What proxies say on their streams, and what happens when they fall silent.
+
+use larder_proto::RemotePath;
+
+use super::{Action, Arbiter, Attendee, Caller, Claim, Owner, Role, Ticket};
+use crate::{Millis, ProxyId, Token, within};
+
+impl Arbiter {
+    /// Starts a lease of one term. The proxy has dropped whatever it cached before, and says what
+    /// it still means to own. Returns the tokens of the claims that stand.
+    pub fn attend(
+        &mut self,
+        caller: Caller,
+        role: Role,
+        claims: Vec<Claim>,
+        now: Millis,
+    ) -> Vec<Token> {
+        let proxy = caller.proxy;
+        let attendee =
+            Attendee { role, generation: Some(caller.generation), expires: now + self.term };
+        let earlier = self.attendees.insert(proxy, attendee).filter(|was| was.generation.is_none());
+        let stands = |claim: &Claim| match self.owners.get(&claim.path) {
+            _ if claim.may_delay && role != Role::Delays => false,
+            Some(owner) => owner.proxy == proxy && (owner.may_delay || !claim.may_delay),
+            // Since the restart, whatever the claim would have held up has waited for this proxy.
+            None => {
+                earlier.as_ref().is_some_and(|was| was.role == Role::Delays || !claim.may_delay)
+            }
+        };
+
+        let standing: Vec<_> = claims.into_iter().filter(stands).collect();
+        self.strip(proxy);
+        let tokens = standing.iter().map(|claim| claim.token).collect();
+        for Claim { path, token, may_delay } in standing {
+            self.owners.insert(path, Owner { proxy, token, may_delay, is_recalled: false });
+        }
+        self.advance(now);
+        tokens
+    }
+
+    /// Returns how long the lease now runs, or `None` if it has ended.
+    pub fn renew(&mut self, caller: Caller, now: Millis) -> Option<Millis> {
+        self.is_current(caller).then_some(())?;
+        // A proxy that renews but does not acknowledge must not hold a change up for longer.
+        let owed =
+            self.running.values().filter(|running| running.unacknowledged.contains(&caller.proxy));
+        let from = owed.map(|running| running.began).min().unwrap_or(now);
+        let attendee = self.attendees.get_mut(&caller.proxy)?;
+        attendee.expires = attendee.expires.max(from + self.term);
+        Some(attendee.expires.saturating_sub(now))
+    }
+
+    pub fn acknowledge(&mut self, caller: Caller, ticket: Ticket) {
+        if self.is_current(caller)
+            && let Some(running) = self.running.get_mut(&ticket)
+        {
+            running.unacknowledged.remove(&caller.proxy);
+            self.actions.extend(running.proceed.take_if(|_| running.unacknowledged.is_empty()));
+        }
+    }
+
+    /// The proxy has dropped its cache and wants nothing more.
+    pub fn leave(&mut self, caller: Caller, now: Millis) {
+        if self.is_current(caller) {
+            self.expire(caller.proxy);
+            self.advance(now);
+        }
+    }
+
+    /// Ends ownership, or withdraws a claim that is waiting.
+    pub fn release(&mut self, caller: Caller, token: Token, now: Millis) {
+        if self.is_current(caller) {
+            self.owners.retain(|_, owner| (owner.proxy, owner.token) != (caller.proxy, token));
+            self.withdraw(|claimant, claim| (claimant.proxy, claim.token) == (caller.proxy, token));
+            self.advance(now);
+        }
+    }
+
+    /// The owner has no unsent writes and will delay none, but an exclusive session is open.
+    pub fn downgrade(&mut self, caller: Caller, token: Token, now: Millis) {
+        if self.is_current(caller) {
+            let owned = self
+                .owners
+                .values_mut()
+                .filter(|owner| (owner.proxy, owner.token) == (caller.proxy, token));
+            owned.for_each(|owner| owner.may_delay = false);
+            self.advance(now);
+        }
+    }
+
+    /// Ownership follows a rename by the owner. Call it before that change's `finish`.
+    pub fn rename(&mut self, from: &RemotePath, to: &RemotePath) {
+        let moving: Vec<_> = within(&self.owners, from).map(|(path, _)| path.clone()).collect();
+        for path in moving {
+            if let (Some(Ok(moved)), Some(owner)) =
+                (path.moved(from, to), self.owners.remove(&path))
+            {
+                self.owners.insert(moved, owner);
+            }
+        }
+    }
+
+    pub(super) fn expire(&mut self, proxy: ProxyId) {
+        self.attendees.remove(&proxy);
+        self.strip(proxy);
+        self.actions.push(Action::Expired { proxy });
+    }
+
+    /// Forgets all that a proxy held, owned and owed.
+    fn strip(&mut self, proxy: ProxyId) {
+        self.holders.retain(|_, holders| {
+            self.holdings -= usize::from(holders.remove(&proxy));
+            !holders.is_empty()
+        });
+        self.owners.retain(|_, owner| owner.proxy != proxy);
+        self.withdraw(|claimant, _| claimant.proxy == proxy);
+        for running in self.running.values_mut() {
+            running.unacknowledged.remove(&proxy);
+            self.actions.extend(running.proceed.take_if(|_| running.unacknowledged.is_empty()));
+        }
+    }
+}

@@ -1,0 +1,206 @@
+//! The server's half: who holds a lease on what, who owns what, and whose turn it is.
+//!
+//! Every read, change and claim is submitted, and goes ahead when its [`Action::Proceed`] comes
+//! out. After any call, the caller carries out [`Arbiter::take_actions`] in order, and calls
+//! [`Arbiter::advance`] again by [`Arbiter::next_deadline`].
+
+mod attendance;
+mod turns;
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+
+use larder_proto::RemotePath;
+
+use crate::{Millis, ProxyId, Subject, Token, Touch};
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Arbiter {
+    term: Millis,
+    attendees: BTreeMap<ProxyId, Attendee>,
+    /// By directory: the proxies that may have cached something in it.
+    holders: BTreeMap<RemotePath, BTreeSet<ProxyId>>,
+    holdings: usize,
+    owners: BTreeMap<RemotePath, Owner>,
+    /// In order of arrival.
+    waiting: VecDeque<Waiter>,
+    running: BTreeMap<Ticket, Running>,
+    actions: Vec<Action>,
+}
+
+/// Names one submitted request. The caller chooses it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Ticket(pub u64);
+
+/// A proxy and one of its streams. What it cached under an earlier stream, it has dropped.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Caller {
+    pub proxy: ProxyId,
+    pub generation: u64,
+}
+
+/// What a proxy may do without asking. Any of them may own files for exclusive sessions.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Role {
+    Checks,
+    Caches,
+    Delays,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Claim {
+    pub path: RemotePath,
+    pub token: Token,
+    /// The owner may close sessions without telling the server.
+    pub may_delay: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Request {
+    /// Over once it may proceed.
+    Read { caller: Option<Caller>, subject: Subject },
+    /// Runs until [`Arbiter::finish`]. It passes the owners that `tokens` name, and is refused
+    /// unless the `required` token owns the first path. Its reply tells about `subjects`.
+    Change {
+        caller: Option<Caller>,
+        touches: Vec<Touch>,
+        subjects: Vec<Subject>,
+        tokens: Vec<Token>,
+        required: Option<Token>,
+    },
+    /// A change that has already happened, behind the server's back. Runs until `finish`.
+    Notice { touches: Vec<Touch> },
+    /// Runs until `finish`, and ownership lasts beyond. An exclusive claim may be granted without
+    /// `may_delay`. Unless it `waits`, it is refused while an exclusive session has the file.
+    Own { caller: Caller, claim: Claim, is_exclusive: bool, waits: bool },
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Action {
+    /// `leased` are those of the request's subjects that the caller will be called back about.
+    Proceed {
+        ticket: Ticket,
+        leased: Vec<Subject>,
+        may_delay: bool,
+    },
+    Refuse {
+        ticket: Ticket,
+        why: Refusal,
+    },
+    /// An exclusive claim has to wait for this owner. Said once for each owner.
+    Queued {
+        ticket: Ticket,
+        behind: ProxyId,
+    },
+    /// To be answered with [`Arbiter::acknowledge`].
+    CallBack {
+        proxy: ProxyId,
+        ticket: Ticket,
+        touches: Vec<Touch>,
+    },
+    /// To be answered, once unsent writes are published, with `release` or `downgrade`.
+    Recall {
+        proxy: ProxyId,
+        token: Token,
+    },
+    /// The proxy's lease has run out, and with it all that it held and owned.
+    Expired {
+        proxy: ProxyId,
+    },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Refusal {
+    OwnedBy(ProxyId),
+    /// Somebody is waiting for the file, so it cannot be had just to delay writes.
+    Wanted,
+    /// The caller's lease or ownership has ended.
+    Lapsed,
+    Overloaded,
+}
+
+/// For people to look at.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Sharing {
+    pub owner: Option<ProxyId>,
+    pub queue: Vec<ProxyId>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+struct Attendee {
+    role: Role,
+    /// `None` for a proxy known only from before a restart: it may hold and own anything.
+    generation: Option<u64>,
+    expires: Millis,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+struct Owner {
+    proxy: ProxyId,
+    token: Token,
+    may_delay: bool,
+    is_recalled: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+struct Waiter {
+    ticket: Ticket,
+    request: Request,
+    /// When a change stops waiting for an exclusive session. Set on meeting one.
+    gives_up: Option<Millis>,
+    told_of: Option<ProxyId>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+struct Running {
+    touches: Vec<Touch>,
+    began: Millis,
+    unacknowledged: BTreeSet<ProxyId>,
+    /// Taken once all have acknowledged.
+    proceed: Option<Action>,
+}
+
+impl Arbiter {
+    /// Pairs of a proxy and a directory; about 100 MiB. Beyond it nothing more is leased.
+    pub const HOLDINGS_MAX: usize = 1 << 21;
+    pub const WAITING_MAX: usize = 1 << 14;
+    pub const OWNERS_MAX: usize = 1 << 20;
+
+    /// `earlier` are the proxies that may still have a lease from before a restart, and when each
+    /// of those has surely run out.
+    pub fn new(term: Millis, earlier: impl IntoIterator<Item = (ProxyId, Role, Millis)>) -> Self {
+        let ghost = |(proxy, role, expires)| (proxy, Attendee { role, generation: None, expires });
+        Self {
+            term,
+            attendees: earlier.into_iter().map(ghost).collect(),
+            holders: BTreeMap::new(),
+            holdings: 0,
+            owners: BTreeMap::new(),
+            waiting: VecDeque::new(),
+            running: BTreeMap::new(),
+            actions: Vec::new(),
+        }
+    }
+
+    pub fn take_actions(&mut self) -> Vec<Action> {
+        std::mem::take(&mut self.actions)
+    }
+
+    pub fn next_deadline(&self) -> Option<Millis> {
+        let expiries = self.attendees.values().map(|attendee| attendee.expires);
+        expiries.chain(self.waiting.iter().filter_map(|waiter| waiter.gives_up)).min()
+    }
+
+    pub fn sharing(&self, path: &RemotePath) -> Sharing {
+        let queue = self.waiting.iter().filter_map(|waiter| match &waiter.request {
+            Request::Own { caller, claim, .. } if claim.path == *path => Some(caller.proxy),
+            _ => None,
+        });
+        Sharing { owner: self.owners.get(path).map(|owner| owner.proxy), queue: queue.collect() }
+    }
+
+    fn is_current(&self, caller: Caller) -> bool {
+        self.attendees
+            .get(&caller.proxy)
+            .is_some_and(|attendee| attendee.generation == Some(caller.generation))
+    }
+}

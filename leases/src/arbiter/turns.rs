@@ -1,0 +1,291 @@
+//! Decides whether a request goes ahead, waits or is refused.
+
+use std::collections::BTreeSet;
+
+use larder_proto::RemotePath;
+
+use super::{
+    Action, Arbiter, Caller, Claim, Owner, Refusal, Request, Role, Running, Ticket, Waiter,
+};
+use crate::{Millis, ProxyId, Subject, Token, Touch, within};
+
+/// Whether a request may stop waiting: to proceed, or to be refused.
+type Verdict = Option<Result<(), Refusal>>;
+
+impl Arbiter {
+    pub fn submit(&mut self, ticket: Ticket, request: Request, now: Millis) {
+        let waiter = Waiter { ticket, request, gives_up: None, told_of: None };
+        match self.consider(waiter, now) {
+            Some(_) if self.waiting.len() >= Self::WAITING_MAX => {
+                self.actions.push(Action::Refuse { ticket, why: Refusal::Overloaded });
+            }
+            waiter => self.waiting.extend(waiter),
+        }
+    }
+
+    /// The request is over, whether it ran or was given up while waiting. A notice must not be
+    /// given up: it has to wait for its `Proceed`.
+    pub fn finish(&mut self, ticket: Ticket, now: Millis) {
+        self.waiting.retain(|waiter| waiter.ticket != ticket);
+        if let Some(Running { touches, proceed: None, .. }) = self.running.remove(&ticket) {
+            // Every holder below has dropped what it had, and nothing was leased meanwhile.
+            for touch in touches.iter().filter(|touch| touch.is_deep) {
+                let dropped: Vec<_> =
+                    within(&self.holders, &touch.path).map(|(path, _)| path.clone()).collect();
+                self.holdings -= dropped
+                    .iter()
+                    .filter_map(|path| self.holders.remove(path))
+                    .map(|set| set.len())
+                    .sum::<usize>();
+            }
+        }
+        if !self.waiting.is_empty() {
+            self.advance(now);
+        }
+    }
+
+    /// Ends the leases that have run out, and reconsiders all that waits, oldest first.
+    pub fn advance(&mut self, now: Millis) {
+        let expired = self.attendees.iter().filter(|(_, attendee)| attendee.expires <= now);
+        for proxy in expired.map(|(&proxy, _)| proxy).collect::<Vec<_>>() {
+            self.expire(proxy);
+        }
+        for waiter in std::mem::take(&mut self.waiting) {
+            let waiter = self.consider(waiter, now);
+            self.waiting.extend(waiter);
+        }
+    }
+
+    pub(super) fn withdraw(&mut self, is_withdrawn: impl Fn(Caller, &Claim) -> bool) {
+        self.waiting.retain(|waiter| match &waiter.request {
+            Request::Own { caller, claim, .. } if is_withdrawn(*caller, claim) => {
+                self.actions.push(Action::Refuse { ticket: waiter.ticket, why: Refusal::Lapsed });
+                false
+            }
+            _ => true,
+        });
+    }
+
+    /// Returns the waiter if it has to wait. `self.waiting` holds those that arrived before it.
+    fn consider(&mut self, mut waiter: Waiter, now: Millis) -> Option<Waiter> {
+        let Waiter { ticket, request, gives_up, told_of } = &mut waiter;
+        let verdict = match &*request {
+            Request::Read { caller, subject } => self.consider_read(*caller, subject),
+            Request::Change { touches, tokens, required, .. } => {
+                self.consider_change(touches, tokens, *required, gives_up, now)
+            }
+            Request::Notice { .. } => Some(Ok(())),
+            Request::Own { caller, claim, is_exclusive, waits } => {
+                let verdict = self.consider_claim(*caller, claim, *is_exclusive, *waits);
+                if let Some(owner) = self.owners.get(&claim.path).filter(|owner| !owner.may_delay)
+                    && verdict.is_none()
+                    && told_of.replace(owner.proxy) != Some(owner.proxy)
+                {
+                    self.actions.push(Action::Queued { ticket: *ticket, behind: owner.proxy });
+                }
+                verdict
+            }
+        };
+        match verdict {
+            None => return Some(waiter),
+            Some(Ok(())) => self.start(waiter.ticket, waiter.request, now),
+            Some(Err(why)) => self.actions.push(Action::Refuse { ticket: waiter.ticket, why }),
+        }
+        None
+    }
+
+    fn consider_read(&mut self, caller: Option<Caller>, subject: &Subject) -> Verdict {
+        if self.awaits_earlier(Role::Delays) {
+            return None;
+        }
+        let (Subject::Entry(path) | Subject::Listing(path)) = subject;
+        let is_listing = matches!(subject, Subject::Listing(_));
+        let above = path.ancestors().filter_map(|above| self.owners.get_key_value(&above));
+        let shown = above.chain(
+            within(&self.owners, path)
+                .take_while(|_| is_listing)
+                .filter(|(path, _)| subject.shows(path)),
+        );
+        // An owner answers for its own unsent writes, but only under the lease that it has now.
+        let own = caller.filter(|&caller| self.is_current(caller)).map(|caller| caller.proxy);
+        let delaying = shown.filter(|(_, owner)| owner.may_delay && Some(owner.proxy) != own);
+        let delaying: Vec<_> = delaying.map(|(path, _)| path.clone()).collect();
+        self.recall(&delaying);
+        delaying.is_empty().then_some(Ok(()))
+    }
+
+    fn consider_change(
+        &mut self,
+        touches: &[Touch],
+        tokens: &[Token],
+        required: Option<Token>,
+        gives_up: &mut Option<Millis>,
+        now: Millis,
+    ) -> Verdict {
+        if self.awaits_earlier(Role::Checks) {
+            return None;
+        }
+        let owner = touches.first().and_then(|touch| self.owners.get(&touch.path));
+        if required.is_some() && owner.map(|owner| owner.token) != required {
+            return Some(Err(Refusal::Lapsed));
+        }
+        let reached = touches.iter().flat_map(|touch| {
+            within(&self.owners, &touch.path).filter(|(path, _)| touch.reaches(path))
+        });
+        let in_the_way: Vec<_> = reached
+            .filter(|(_, owner)| !tokens.contains(&owner.token) && required != Some(owner.token))
+            .collect();
+        let exclusive =
+            in_the_way.iter().find(|(_, owner)| !owner.may_delay).map(|(_, owner)| owner.proxy);
+        let in_the_way: Vec<_> = in_the_way.into_iter().map(|(path, _)| path.clone()).collect();
+        self.recall(&in_the_way);
+        // Longer than a term, so that a change outlasts an owner that has died.
+        *gives_up = exclusive.map(|_| gives_up.unwrap_or(now + self.term + 1));
+        match exclusive {
+            Some(owner) if gives_up.is_some_and(|at| at <= now) => {
+                Some(Err(Refusal::OwnedBy(owner)))
+            }
+            _ => in_the_way.is_empty().then_some(Ok(())),
+        }
+    }
+
+    fn consider_claim(
+        &mut self,
+        caller: Caller,
+        claim: &Claim,
+        is_exclusive: bool,
+        waits: bool,
+    ) -> Verdict {
+        if !self.is_current(caller) {
+            return Some(Err(Refusal::Lapsed));
+        }
+        if self.owners.len() >= Self::OWNERS_MAX {
+            return Some(Err(Refusal::Overloaded));
+        }
+        if !is_exclusive && self.is_wanted(&claim.path) {
+            return Some(Err(Refusal::Wanted));
+        }
+        match self.owners.get(&claim.path) {
+            Some(owner) if !owner.may_delay && !waits => {
+                return Some(Err(Refusal::OwnedBy(owner.proxy)));
+            }
+            Some(_) => {
+                self.recall(std::slice::from_ref(&claim.path));
+                return None;
+            }
+            None => {}
+        }
+        // The new owner starts from the result of whatever is under way or came first.
+        let is_changing = self
+            .running
+            .values()
+            .flat_map(|running| &running.touches)
+            .any(|touch| touch.reaches(&claim.path));
+        let is_next = self.sharing(&claim.path).queue.is_empty();
+        (is_next && !is_changing && !self.awaits_earlier(Role::Checks)).then_some(Ok(()))
+    }
+
+    fn start(&mut self, ticket: Ticket, request: Request, now: Millis) {
+        let (caller, touches, subjects, may_delay) = match request {
+            Request::Read { caller, subject } => {
+                let leased = self.lease(caller, vec![subject]);
+                return self.actions.push(Action::Proceed { ticket, leased, may_delay: false });
+            }
+            Request::Change { caller, touches, subjects, .. } => (caller, touches, subjects, false),
+            Request::Notice { touches } => (None, touches, Vec::new(), false),
+            Request::Own { caller, claim: Claim { path, token, may_delay }, .. } => {
+                let delays = self
+                    .attendees
+                    .get(&caller.proxy)
+                    .is_some_and(|attendee| attendee.role == Role::Delays);
+                let may_delay = may_delay && delays && !self.is_wanted(&path);
+                self.owners.insert(
+                    path.clone(),
+                    Owner { proxy: caller.proxy, token, may_delay, is_recalled: false },
+                );
+                // Its closes will call nobody back, so nobody may keep the file cached.
+                (
+                    Some(caller),
+                    Vec::from_iter(may_delay.then(|| Touch::shallow(path))),
+                    Vec::new(),
+                    may_delay,
+                )
+            }
+        };
+        let leased = self.lease(caller, subjects);
+        let mut unacknowledged = self.holders_of(&touches);
+        if let Some(caller) = caller.filter(|&caller| self.is_current(caller)) {
+            unacknowledged.remove(&caller.proxy);
+        }
+        for &proxy in &unacknowledged {
+            self.actions.push(Action::CallBack { proxy, ticket, touches: touches.clone() });
+        }
+        let mut proceed = Some(Action::Proceed { ticket, leased, may_delay });
+        self.actions.extend(proceed.take_if(|_| unacknowledged.is_empty()));
+        self.running.insert(ticket, Running { touches, began: now, unacknowledged, proceed });
+    }
+
+    /// Records the caller as a holder for each of `subjects` that is not being changed.
+    fn lease(&mut self, caller: Option<Caller>, mut subjects: Vec<Subject>) -> Vec<Subject> {
+        let caches = |caller: &Caller| {
+            self.is_current(*caller) && self.attendees[&caller.proxy].role >= Role::Caches
+        };
+        let Some(caller) = caller.filter(caches) else { return Vec::new() };
+        let changing = || self.running.values().flat_map(|running| &running.touches);
+        subjects.retain(|subject| !changing().any(|touch| touch.affects(subject)));
+        if self.holdings >= Self::HOLDINGS_MAX {
+            subjects.retain(|subject| {
+                self.holders
+                    .get(&subject.directory())
+                    .is_some_and(|set| set.contains(&caller.proxy))
+            });
+        }
+        for subject in &subjects {
+            self.holdings += usize::from(
+                self.holders.entry(subject.directory()).or_default().insert(caller.proxy),
+            );
+        }
+        subjects
+    }
+
+    fn holders_of(&self, touches: &[Touch]) -> BTreeSet<ProxyId> {
+        let mut found = BTreeSet::new();
+        for touch in touches {
+            let around = touch
+                .entries()
+                .filter_map(|entry| self.holders.get(&Subject::Entry(entry).directory()));
+            let below = within(&self.holders, &touch.path)
+                .take_while(|_| touch.is_deep)
+                .map(|(_, holders)| holders);
+            found.extend(around.chain(below).flatten());
+        }
+        found
+    }
+
+    fn recall(&mut self, paths: &[RemotePath]) {
+        for path in paths {
+            if let Some(owner) =
+                self.owners.get_mut(path).filter(|owner| owner.may_delay && !owner.is_recalled)
+            {
+                owner.is_recalled = true;
+                self.actions.push(Action::Recall { proxy: owner.proxy, token: owner.token });
+            }
+        }
+    }
+
+    /// Whether a proxy of at least this role may still hold a lease from before a restart.
+    fn awaits_earlier(&self, role: Role) -> bool {
+        self.attendees
+            .values()
+            .any(|attendee| attendee.generation.is_none() && attendee.role >= role)
+    }
+
+    fn is_wanted(&self, path: &RemotePath) -> bool {
+        self.waiting.iter().any(|waiter| match &waiter.request {
+            Request::Read { subject, .. } => subject.shows(path),
+            Request::Change { touches, .. } => touches.iter().any(|touch| touch.reaches(path)),
+            Request::Own { claim, .. } => claim.path == *path,
+            Request::Notice { .. } => false,
+        })
+    }
+}

@@ -1,0 +1,33 @@
+//! Leases and ownership as state machines: events in, actions out, no I/O and no clock. Internal.
+//!
+//! [`Arbiter`] is the server's half and [`Tenure`] a proxy's. They live together so that one test
+//! can explore them together. Times are milliseconds on each side's own clock.
+//!
+//! The agreement between them:
+//!
+//! - A proxy may answer from its cache only what the server marked as leased, only until a callback
+//!   affects it, and only while its lease runs. Its lease ends before the server thinks it does.
+//! - The server lets a change proceed only when every proxy that could answer otherwise has
+//!   acknowledged a callback, or its lease has run out. Until the change ends, nothing that it
+//!   affects is leased.
+//! - A file has at most one owner. Nobody else changes it, and if the owner may have unsent
+//!   writes, nobody else reads it either until they have been recalled.
+
+mod arbiter;
+mod scope;
+mod tenure;
+mod wire;
+
+pub use arbiter::{Action, Arbiter, Caller, Claim, Refusal, Request, Role, Sharing, Ticket};
+pub use scope::{Subject, Touch, within};
+pub use tenure::{Question, Tenure};
+
+pub type Millis = u64;
+
+/// One proxy, across its connections and restarts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct ProxyId(pub u64);
+
+/// One spell of ownership of one file, named by the proxy. It fences a late publish.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Token(pub u64);

@@ -1,0 +1,151 @@
+//! Delayed writes: files that are closed here and not yet on the server.
+//!
+//! An unsent write is a whole version in the cache, held, with an entry in the journal. It is made
+//! only under ownership, and while that lasts it is the file's current version. Once ownership is
+//! in doubt it must be sent before the file is read again, and the server then decides whether it
+//! is published or kept as a conflict.
+
+mod commit;
+mod journal;
+mod write_back;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use larder_leases::{Subject, Token, within};
+use larder_locks::Locks;
+use larder_lru::Lru;
+use larder_proto::{Conflict, Entry, Errno, RemotePath, Result, Version};
+use parking_lot::Mutex;
+use tokio::sync::{Notify, Semaphore};
+use tokio_util::sync::DropGuard;
+
+pub(crate) use self::journal::recover;
+use self::journal::{Journaled, Note};
+use crate::Home;
+use crate::snapshot::Snapshot;
+
+const CONCURRENT_WRITE_BACKS: usize = 64;
+
+pub(crate) struct Delayed {
+    table: Mutex<Table>,
+    /// By path, held during a write-back. A commit takes it first.
+    sending: Locks<RemotePath>,
+    /// By path, held during a commit. Never held while waiting for the server.
+    committing: Locks<RemotePath>,
+    slots: Semaphore,
+    hurry: Notify,
+}
+
+#[derive(Default)]
+struct Table {
+    unsent: BTreeMap<RemotePath, Unsent>,
+    bytes: u64,
+    /// What the server called each version that began here.
+    aliases: Lru<Version, Version>,
+    /// For the next `sync` to report.
+    diverted: Vec<Conflict>,
+    damaged: Vec<String>,
+}
+
+struct Unsent {
+    note: Note,
+    snapshot: Arc<Snapshot>,
+    journaled: Journaled,
+    /// The ownership under which it was closed.
+    token: Token,
+    /// A write-back has begun, so the server may have it already and `note.seen` may be outdated.
+    was_tried: bool,
+    /// Stops the task that would send it.
+    timer: Option<DropGuard>,
+}
+
+impl Default for Delayed {
+    fn default() -> Self {
+        let (table, sending, committing, hurry) = Default::default();
+        Self { table, sending, committing, slots: Semaphore::new(CONCURRENT_WRITE_BACKS), hurry }
+    }
+}
+
+impl Delayed {
+    /// Files and bytes.
+    pub(crate) fn unsent(&self) -> (u64, u64) {
+        let table = self.table.lock();
+        (table.unsent.len() as u64, table.bytes)
+    }
+
+    /// Starts sending everything now.
+    pub(crate) fn hurry(&self) {
+        self.hurry.notify_waiters();
+    }
+
+    /// The server's name for `version`, if it began here and has been sent since.
+    pub(crate) fn published_as(&self, version: &Version) -> Version {
+        self.table.lock().aliases.get(version).map_or_else(|| version.clone(), |real| real.clone())
+    }
+
+    fn paths_within(&self, top: &RemotePath) -> Vec<RemotePath> {
+        within(&self.table.lock().unsent, top).map(|(path, _)| path.clone()).collect()
+    }
+}
+
+impl Table {
+    fn insert(&mut self, unsent: Unsent) {
+        self.bytes += unsent.note.attributes.size;
+        self.unsent.insert(unsent.note.path.clone(), unsent);
+    }
+
+    fn remove(&mut self, path: &RemotePath) -> Option<Unsent> {
+        self.unsent.remove(path).inspect(|unsent| self.bytes -= unsent.note.attributes.size)
+    }
+}
+
+impl Home {
+    /// The unsent version of `path`, if that is its current one.
+    pub(crate) async fn unsent_at(
+        self: &Arc<Self>,
+        path: &RemotePath,
+    ) -> Result<Option<Arc<Snapshot>>> {
+        let unsent = self
+            .delayed
+            .table
+            .lock()
+            .unsent
+            .get(path)
+            .map(|unsent| (unsent.snapshot.clone(), unsent.token));
+        match unsent {
+            None => Ok(None),
+            Some((snapshot, token)) if self.lease.still_delays(path, token) => Ok(Some(snapshot)),
+            Some((snapshot, _)) => match self.write_back(path).await {
+                Ok(()) => Ok(None),
+                // The server is there and will not take it. It is still the last close.
+                Err(error)
+                    if matches!(
+                        error.errno(),
+                        Errno::ENOSPC | Errno::EDQUOT | Errno::EROFS | Errno::EFBIG
+                    ) =>
+                {
+                    Ok(Some(snapshot))
+                }
+                Err(error) => Err(error),
+            },
+        }
+    }
+
+    pub(crate) async fn unsent_in(self: &Arc<Self>, directory: &RemotePath) -> Result<Vec<Entry>> {
+        let listing = Subject::Listing(directory.clone());
+        let mut entries = Vec::new();
+        for path in self
+            .delayed
+            .paths_within(directory)
+            .into_iter()
+            .filter(|path| path != directory && listing.shows(path))
+        {
+            if let (Some(snapshot), Some((_, name))) = (self.unsent_at(&path).await?, path.split())
+            {
+                entries.push(Entry { name, attributes: snapshot.attributes.clone() });
+            }
+        }
+        Ok(entries)
+    }
+}

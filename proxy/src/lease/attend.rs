@@ -1,0 +1,178 @@
+//! Keeps an `Attend` stream to the server: renews the lease, and obeys callbacks and recalls.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Duration;
+
+use larder_leases::{Caller, Millis, Token, Touch};
+use larder_proto::wire::attend_reply::Reply;
+use larder_proto::wire::attend_request::{Hello, Leave, Renew, Request, hello};
+use larder_proto::{Error, Result, required, sanitize};
+use tokio::time::{Instant, sleep_until, timeout};
+use tokio_util::task::AbortOnDropHandle;
+
+use super::{Lease, Phase, now, random};
+use crate::Home;
+use crate::link::Failure;
+
+/// Three renewals in a row can be late before the lease runs out.
+const RENEWALS_PER_TERM: u32 = 4;
+const PAUSE_MIN: Duration = Duration::from_millis(10);
+const PAUSE_MAX: Duration = Duration::from_millis(500);
+/// How long starting and stopping wait on the server for the lease's sake.
+const COURTESY: Duration = Duration::from_secs(1);
+
+impl Home {
+    /// Runs until the proxy stops. One that caches nothing attends from its first exclusive open.
+    pub(crate) async fn attend(self: Arc<Self>) {
+        let lease = &self.lease;
+        if !lease.caches() {
+            lease.restart.notified().await;
+        }
+        let mut pause = PAUSE_MIN;
+        loop {
+            let began = Instant::now();
+            if let Err(failure) = self.attend_once().await {
+                tracing::debug!("lease lost: {}", failure.error);
+            }
+            lease.lose(&mut lease.state.lock());
+            if self.is_leaving.is_cancelled() {
+                return;
+            }
+            pause = if began.elapsed() > PAUSE_MAX { PAUSE_MIN } else { PAUSE_MAX.min(pause * 2) };
+            let _ = timeout(pause, lease.restart.notified()).await;
+            self.link.until_up().await;
+        }
+    }
+
+    async fn attend_once(self: &Arc<Self>) -> Result<(), Failure> {
+        let lease = &self.lease;
+        let caller = Caller { proxy: lease.proxy, generation: random() };
+        let mut stream = self.link.attend();
+        let hello_at = now();
+        {
+            let mut state = lease.state.lock();
+            state.outbox = Some(stream.requests.clone());
+            let (role, claims) = (hello::Role::from(lease.role).into(), state.claims.to_wire());
+            state.send(Request::Hello(Hello {
+                caller: Some(caller.into()),
+                role,
+                name: self.config.name.clone(),
+                claims,
+            }));
+        }
+        let Some(Reply::Welcome(welcome)) = stream.receive().await?.reply else {
+            return Err(Error::protocol("expected a welcome").into());
+        };
+        {
+            let mut state = lease.state.lock();
+            state.claims.retain(welcome.tokens.into_iter().map(Token).collect());
+            state.tenure.renew(hello_at, welcome.term_ms);
+            state.caller = Some(caller);
+        }
+        lease.phase.send_replace(Phase::Revalidating);
+        self.delayed.hurry();
+        let home = self.clone();
+        let _revalidating = AbortOnDropHandle::new(tokio::spawn(async move {
+            home.revalidate().await;
+            home.lease.phase.send_if_modified(|phase| {
+                *phase != Phase::Absent && std::mem::replace(phase, Phase::Held) != Phase::Held
+            });
+        }));
+
+        let interval = (Duration::from_millis(welcome.term_ms) / RENEWALS_PER_TERM)
+            .clamp(Duration::from_millis(1), Duration::from_secs(60));
+        let (mut renew_at, mut renewals) = (Instant::now() + interval, VecDeque::new());
+        while lease.state.lock().caller == Some(caller) {
+            tokio::select! {
+                reply = stream.receive() => self.obey(caller, required(reply?.reply, "reply")?, &mut renewals)?,
+                () = sleep_until(renew_at) => {
+                    renew_at = Instant::now() + interval;
+                    // A stream that has been mute for two terms is dead, whatever the heartbeat says.
+                    if renewals.len() >= 2 * RENEWALS_PER_TERM as usize {
+                        break;
+                    }
+                    renewals.push_back(now());
+                    lease.state.lock().send(Request::Renew(Renew {}));
+                }
+                () = lease.restart.notified() => {}
+            }
+        }
+        Ok(())
+    }
+
+    /// `renewals` holds the sending times of those not yet answered.
+    fn obey(
+        self: &Arc<Self>,
+        caller: Caller,
+        reply: Reply,
+        renewals: &mut VecDeque<Millis>,
+    ) -> Result<()> {
+        let mut state = self.lease.state.lock();
+        if state.caller != Some(caller) {
+            return Ok(());
+        }
+        let recalled = match reply {
+            Reply::Renewed(term) => {
+                state.tenure.renew(required(renewals.pop_front(), "renewal")?, term);
+                None
+            }
+            Reply::CallBack(call) => {
+                let touches =
+                    call.touches.into_iter().map(Touch::try_from).collect::<Result<Vec<_>>>()?;
+                state.tenure.call_back(&touches);
+                touches.iter().for_each(|touch| state.names.forget(touch));
+                state.send(Request::Acknowledge(call.id));
+                None
+            }
+            Reply::Queued(queued) => {
+                state.claims.queued(Token(queued.token), sanitize(&queued.behind))
+            }
+            Reply::Owned(owned) => state.claims.granted(Token(owned.token), owned.may_delay),
+            Reply::Refused(refused) => {
+                state.claims.refused(Token(refused.token), required(refused.error, "error")?.into())
+            }
+            Reply::Recall(token) => state.claims.recalled(Token(token)),
+            Reply::Welcome(_) => return Err(Error::protocol("a second welcome")),
+        };
+        if let Some((path, token)) = recalled {
+            let home = self.clone();
+            tokio::spawn(async move { home.surrender(&path, token).await });
+        }
+        Ok(())
+    }
+}
+
+impl Lease {
+    /// Waits a little for the first lease, so that the first reads are covered by it.
+    pub(crate) async fn settle_in(&self) {
+        if self.caches() {
+            let _ = timeout(COURTESY, self.attended()).await;
+        }
+    }
+
+    /// Waits until there is a stream, for as long as the server is up and within the timeout.
+    pub(super) async fn attended(&self) -> Result<()> {
+        let mut phase = self.phase.subscribe();
+        if *phase.borrow() == Phase::Absent {
+            self.restart.notify_one();
+            self.link
+                .unless_down("grant a lease", phase.wait_for(|phase| *phase != Phase::Absent))
+                .await
+                .map(drop)?;
+        }
+        Ok(())
+    }
+
+    /// Gives the lease back, so that nobody waits for it to run out.
+    pub(crate) async fn leave(&self) {
+        let mut phase = self.phase.subscribe();
+        {
+            let mut state = self.state.lock();
+            state.tenure.lose();
+            state.names = Default::default();
+            state.send(Request::Leave(Leave {}));
+        }
+        let _ = timeout(COURTESY, phase.wait_for(|phase| *phase == Phase::Absent)).await;
+    }
+}

@@ -1,0 +1,300 @@
+//! The files that this proxy owns or is waiting to own.
+//!
+//! A claim lasts while an exclusive session is open on it, or while it may delay writes and has
+//! not been recalled.
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+use std::sync::Arc;
+
+use larder_leases::{Claim, Role, Token, Touch, within};
+use larder_lru::Lru;
+use larder_proto::wire::attend_request::{Own, Request};
+use larder_proto::{Errno, Error, RemotePath, Result, wire};
+use tokio::sync::mpsc;
+
+use super::{Lease, State, now, random};
+
+/// All claims must fit in one hello. This is about 16,000 of them.
+const CLAIM_BYTES_MAX: u64 = 2 << 20;
+const CLAIM_OVERHEAD_BYTES: u64 = 64;
+
+/// Told the name of each owner that an exclusive open has to wait for.
+pub(crate) type OnWait<'a> = &'a (dyn Fn(String) + Send + Sync);
+/// A claim whose unsent writes must now be published.
+type Recalled = Option<(RemotePath, Token)>;
+
+#[derive(Default)]
+pub(super) struct Claims {
+    owned: BTreeMap<RemotePath, Owned>,
+    /// Weighted by their size in a hello.
+    paths: Lru<Token, RemotePath>,
+    pending: HashMap<Token, Pending>,
+}
+
+struct Owned {
+    token: Token,
+    may_delay: bool,
+    is_recalled: bool,
+    in_session: bool,
+}
+
+struct Pending {
+    path: RemotePath,
+    is_exclusive: bool,
+    is_recalled: bool,
+    /// One message for each owner ahead in the queue, and one more.
+    news: mpsc::UnboundedSender<News>,
+}
+
+enum News {
+    Behind(String),
+    Decided(Result<()>),
+}
+
+/// An exclusive session's claim, from the request on. Dropping it lets the next writer in.
+pub(crate) struct Ownership {
+    lease: Arc<Lease>,
+    pub token: Token,
+    is_exclusive: bool,
+}
+
+impl Lease {
+    /// Becomes the only writer of `path`. Without `on_wait`, fails with EBUSY rather than queue.
+    pub(crate) async fn own(
+        self: &Arc<Self>,
+        path: &RemotePath,
+        on_wait: Option<OnWait<'_>>,
+    ) -> Result<Ownership> {
+        if let Some(token) = self.state.lock().begin_session(path) {
+            return Ok(Ownership { lease: self.clone(), token, is_exclusive: true });
+        }
+        loop {
+            self.attended().await?;
+            // Without an answer the stream has broken, and the place in the queue is lost.
+            if let Some(ownership) = self.claim(path, true, on_wait).await? {
+                return Ok(ownership);
+            }
+        }
+    }
+
+    /// Tries to own `path` for delayed writes, unless it does already.
+    pub(crate) async fn own_to_delay(self: &Arc<Self>, path: &RemotePath) {
+        if !self.state.lock().claims.owned.contains_key(path) {
+            let _ = self.claim(path, false, None).await;
+        }
+    }
+
+    async fn claim(
+        self: &Arc<Self>,
+        path: &RemotePath,
+        is_exclusive: bool,
+        on_wait: Option<OnWait<'_>>,
+    ) -> Result<Option<Ownership>> {
+        let (news, mut inbox) = mpsc::unbounded_channel();
+        let ownership = Ownership { lease: self.clone(), token: Token(random()), is_exclusive };
+        {
+            let mut state = self.state.lock();
+            if state.caller.is_none() {
+                return Ok(None);
+            }
+            if state.claims.paths.weight() + weight(path) > CLAIM_BYTES_MAX {
+                return Err(Error::new(Errno::EMFILE, "the proxy owns too many files"));
+            }
+            let claim = Claim {
+                path: path.clone(),
+                token: ownership.token,
+                may_delay: self.role == Role::Delays,
+            };
+            state.claims.paths.insert(claim.token, path.clone(), weight(path));
+            state.claims.pending.insert(
+                claim.token,
+                Pending { path: path.clone(), is_exclusive, is_recalled: false, news },
+            );
+            state.send(Request::Own(Own {
+                claim: Some((&claim).into()),
+                exclusive: is_exclusive,
+                wait: on_wait.is_some(),
+            }));
+            self.link.count_request();
+        }
+        while let Some(news) = inbox.recv().await {
+            match news {
+                News::Behind(owner) => on_wait.into_iter().for_each(|tell| tell(owner.clone())),
+                News::Decided(verdict) => return verdict.map(|()| Some(ownership)),
+            }
+        }
+        Ok(None)
+    }
+
+    /// The token under which a close of `path` need not tell the server. `session` is the closing
+    /// session's own, if it is exclusive.
+    pub(crate) fn may_delay(&self, path: &RemotePath, session: Option<Token>) -> Option<Token> {
+        let mut state = self.state.lock();
+        let owned = state
+            .usable(path)
+            .filter(|owned| owned.in_session.then_some(owned.token) == session)?;
+        let token = owned.token;
+        state.claims.paths.get(&token);
+        Some(token)
+    }
+
+    /// Whether nobody else can have read or changed `path` since `token` was granted.
+    pub(crate) fn still_delays(&self, path: &RemotePath, token: Token) -> bool {
+        self.state.lock().usable(path).is_some_and(|owned| owned.token == token)
+    }
+
+    pub(crate) fn token_of(&self, path: &RemotePath) -> Option<Token> {
+        self.state.lock().claims.owned.get(path).map(|owned| owned.token)
+    }
+
+    /// Claims what an earlier run of this proxy may still own. Call before attending.
+    pub(crate) fn reclaim(&self, path: &RemotePath) -> Token {
+        let (claims, token) = (&mut self.state.lock().claims, Token(random()));
+        claims.paths.insert(token, path.clone(), weight(path));
+        claims.owned.insert(
+            path.clone(),
+            Owned { token, may_delay: true, is_recalled: false, in_session: false },
+        );
+        token
+    }
+
+    /// Recalls this proxy's own claims that stand in the way of a change.
+    pub(crate) fn recall_for(&self, touches: &[Touch]) -> Vec<(RemotePath, Token)> {
+        let claims = &mut self.state.lock().claims;
+        let reached = touches.iter().flat_map(|touch| {
+            within(&claims.owned, &touch.path).filter(|(path, _)| touch.reaches(path))
+        });
+        let tokens: Vec<_> = reached.map(|(_, owned)| owned.token).collect();
+        tokens.into_iter().filter_map(|token| claims.recalled(token)).collect()
+    }
+
+    /// Recalls the claim that was used longest ago, once the table is half full.
+    pub(crate) fn recall_surplus(&self) -> Recalled {
+        let claims = &mut self.state.lock().claims;
+        let (token, path, weight) =
+            (claims.paths.weight() > CLAIM_BYTES_MAX / 2).then(|| claims.paths.evict())??;
+        claims.paths.insert(token, path, weight);
+        claims.recalled(token)
+    }
+
+    /// Ends a recall, once the claim's unsent writes are dealt with.
+    pub(crate) fn surrendered(&self, token: Token) {
+        let mut state = self.state.lock();
+        match state.claims.by_token(token) {
+            Some(owned) if owned.in_session => {
+                owned.may_delay = false;
+                state.send(Request::Downgrade(token.0));
+                self.link.count_request();
+            }
+            Some(_) => self.release(&mut state, token),
+            None => {}
+        }
+    }
+
+    fn release(&self, state: &mut State, token: Token) {
+        if state.claims.remove(token) {
+            state.send(Request::Release(token.0));
+            self.link.count_request();
+        }
+    }
+}
+
+impl Drop for Ownership {
+    fn drop(&mut self) {
+        let mut state = self.lease.state.lock();
+        match state.claims.by_token(self.token) {
+            Some(owned) if owned.may_delay => owned.in_session &= !self.is_exclusive,
+            _ => self.lease.release(&mut state, self.token),
+        }
+    }
+}
+
+impl State {
+    fn usable(&mut self, path: &RemotePath) -> Option<&mut Owned> {
+        self.tenure.remaining(now())?;
+        self.claims.owned.get_mut(path).filter(|owned| owned.may_delay && !owned.is_recalled)
+    }
+
+    fn begin_session(&mut self, path: &RemotePath) -> Option<Token> {
+        let owned = self.usable(path).filter(|owned| !owned.in_session)?;
+        owned.in_session = true;
+        Some(owned.token)
+    }
+}
+
+impl Claims {
+    pub(super) fn to_wire(&self) -> Vec<wire::Claim> {
+        let claim = |(path, owned): (&RemotePath, &Owned)| Claim {
+            path: path.clone(),
+            token: owned.token,
+            may_delay: owned.may_delay,
+        };
+        self.owned.iter().map(|entry| (&claim(entry)).into()).collect()
+    }
+
+    /// Forgets the claims that the server did not confirm.
+    pub(super) fn retain(&mut self, standing: HashSet<Token>) {
+        let lost: Vec<_> = self
+            .owned
+            .values()
+            .map(|owned| owned.token)
+            .filter(|token| !standing.contains(token))
+            .collect();
+        for token in lost {
+            self.remove(token);
+        }
+    }
+
+    pub(super) fn stop_waiting(&mut self) {
+        for (token, _) in self.pending.drain() {
+            self.paths.remove(&token);
+        }
+    }
+
+    pub(super) fn queued(&mut self, token: Token, behind: String) -> Recalled {
+        let _ = self.pending.get(&token)?.news.send(News::Behind(behind));
+        None
+    }
+
+    pub(super) fn granted(&mut self, token: Token, may_delay: bool) -> Recalled {
+        let Pending { path, is_exclusive, is_recalled, news } = self.pending.remove(&token)?;
+        let owned = Owned { token, may_delay, is_recalled: false, in_session: is_exclusive };
+        if let Some(earlier) = self.owned.insert(path, owned) {
+            self.paths.remove(&earlier.token);
+        }
+        let _ = news.send(News::Decided(Ok(())));
+        is_recalled.then(|| self.recalled(token))?
+    }
+
+    pub(super) fn refused(&mut self, token: Token, error: Error) -> Recalled {
+        let _ = self.pending.get(&token)?.news.send(News::Decided(Err(error)));
+        self.remove(token);
+        None
+    }
+
+    pub(super) fn recalled(&mut self, token: Token) -> Recalled {
+        if let Some(pending) = self.pending.get_mut(&token) {
+            pending.is_recalled = true;
+        }
+        self.by_token(token).filter(|owned| owned.may_delay)?.is_recalled = true;
+        Some((self.paths.peek(&token)?.clone(), token))
+    }
+
+    fn by_token(&mut self, token: Token) -> Option<&mut Owned> {
+        self.owned.get_mut(self.paths.peek(&token)?).filter(|owned| owned.token == token)
+    }
+
+    fn remove(&mut self, token: Token) -> bool {
+        if self.by_token(token).is_some()
+            && let Some(path) = self.paths.peek(&token)
+        {
+            self.owned.remove(path);
+        }
+        self.pending.remove(&token);
+        self.paths.remove(&token).is_some()
+    }
+}
+
+fn weight(path: &RemotePath) -> u64 {
+    path.as_bytes().len() as u64 + CLAIM_OVERHEAD_BYTES
+}

@@ -1,0 +1,126 @@
+//! The proxy's lease: what it may answer without asking, and which files it owns.
+//!
+//! One lock covers the [`Tenure`], the cached names and the claims, so that a callback and the
+//! answer that it outdates are handled in some order and never at once.
+
+mod asking;
+mod attend;
+mod claims;
+mod names;
+mod revalidate;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use larder_leases::{Caller, Millis, ProxyId, Role, Tenure};
+use larder_proto::wire::attend_request::Request;
+use larder_proto::{Entry, RemotePath, Result, wire};
+use parking_lot::Mutex;
+use rustix::time::{ClockId, clock_gettime};
+use tokio::sync::{Notify, mpsc, watch};
+
+pub(crate) use self::asking::Asking;
+use self::claims::Claims;
+pub(crate) use self::claims::{OnWait, Ownership};
+pub(crate) use self::names::Known;
+use self::names::{Names, Remembered};
+use crate::link::Link;
+
+pub(crate) struct Lease {
+    link: Arc<Link>,
+    proxy: ProxyId,
+    role: Role,
+    state: Mutex<State>,
+    phase: watch::Sender<Phase>,
+    /// Wakes the attending task: to begin, or to begin anew.
+    restart: Notify,
+}
+
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+enum Phase {
+    Absent,
+    Revalidating,
+    Held,
+}
+
+#[derive(Default)]
+struct State {
+    tenure: Tenure,
+    names: Names,
+    /// What was cached under leases that were lost, until it has been checked again.
+    remembered: Remembered,
+    claims: Claims,
+    /// From the server's welcome on.
+    caller: Option<Caller>,
+    /// From the hello on. Bounded by the callbacks received and the sessions open.
+    outbox: Option<mpsc::UnboundedSender<wire::AttendRequest>>,
+}
+
+impl Lease {
+    pub(crate) fn new(link: Arc<Link>, proxy: ProxyId, role: Role) -> Arc<Self> {
+        let (state, restart) = Default::default();
+        Arc::new(Self {
+            link,
+            proxy,
+            role,
+            state,
+            phase: watch::Sender::new(Phase::Absent),
+            restart,
+        })
+    }
+
+    pub(crate) fn caches(&self) -> bool {
+        self.role >= Role::Caches
+    }
+
+    pub(crate) fn is_held(&self) -> bool {
+        *self.phase.borrow() == Phase::Held && self.remaining().is_some()
+    }
+
+    pub(crate) fn remaining(&self) -> Option<Duration> {
+        self.state.lock().tenure.remaining(now()).map(Duration::from_millis)
+    }
+
+    /// What the lease says of `path`, if anything. An error is about a directory on the way.
+    pub(crate) fn entry(&self, path: &RemotePath) -> Option<Result<Known>> {
+        let mut state = self.state.lock();
+        state.tenure.remaining(now())?;
+        state.names.entry(path)
+    }
+
+    pub(crate) fn listing(&self, path: &RemotePath) -> Option<Vec<Entry>> {
+        let mut state = self.state.lock();
+        state.tenure.remaining(now())?;
+        state.names.listing(path)
+    }
+
+    /// Stops answering from the cache, and starts over with a new stream.
+    fn lose(&self, state: &mut State) {
+        state.tenure.lose();
+        state.remembered.add(std::mem::take(&mut state.names));
+        state.claims.stop_waiting();
+        (state.caller, state.outbox) = (None, None);
+        self.phase.send_replace(Phase::Absent);
+    }
+}
+
+impl State {
+    /// A message that is lost with its stream is made good by the next hello.
+    fn send(&self, request: Request) {
+        if let Some(outbox) = &self.outbox {
+            let _ = outbox.send(wire::AttendRequest { request: Some(request) });
+        }
+    }
+}
+
+/// A clock that runs on while the machine sleeps, as the server's does.
+fn now() -> Millis {
+    let time = clock_gettime(ClockId::Boottime);
+    time.tv_sec as Millis * 1000 + time.tv_nsec as Millis / 1_000_000
+}
+
+pub(crate) fn random() -> u64 {
+    let (high, low) = uuid::Uuid::new_v4().as_u64_pair();
+    // Each half has a few fixed bits, in different places.
+    high ^ low
+}

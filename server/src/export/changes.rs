@@ -1,0 +1,149 @@
+//! What every change goes through: apply once, call back first, lock, and report.
+
+use std::sync::Arc;
+
+use larder_leases::{Caller, Request, Subject, Token, Touch};
+use larder_proto::wire::{self, Lease};
+use larder_proto::{Action, Change, Errno, Error, RemotePath, Result};
+use tokio::sync::Semaphore;
+
+use super::Export;
+use crate::joined;
+use crate::leases::Leases;
+use crate::once::{ChangeId, Outcome};
+use crate::store::Store;
+
+/// Notices that may be waiting for acknowledgements. Beyond it the kernel's queue takes the strain.
+const NOTICES_MAX: usize = 4096;
+
+/// In whose name a change is made.
+#[derive(Clone, Default)]
+pub(crate) struct Authority {
+    caller: Option<Caller>,
+    tokens: Vec<Token>,
+    required: Option<Token>,
+}
+
+impl From<Option<wire::Authority>> for Authority {
+    fn from(sent: Option<wire::Authority>) -> Self {
+        let sent = sent.unwrap_or_default();
+        let tokens = sent.tokens.into_iter().map(Token).collect();
+        Self { caller: sent.caller.map(Into::into), tokens, required: sent.required.map(Token) }
+    }
+}
+
+impl Export {
+    pub(crate) async fn mutate(
+        self: &Arc<Self>,
+        id: ChangeId,
+        authority: Authority,
+        change: Change,
+    ) -> Result<Outcome> {
+        self.once(id, |export| async move {
+            let apply = async {
+                let attributes = export.store.apply(change.clone()).await?;
+                if let Action::Rename { to, .. } = &change.action {
+                    export.leases.renamed(&change.path, to);
+                }
+                Ok(Outcome { attributes, ..Outcome::default() })
+            };
+            export.in_turn(authority, Touch::of(&change), apply).await
+        })
+        .await
+    }
+
+    /// Runs a change in a task of its own, so that a proxy that goes away cannot stop it halfway.
+    pub(super) async fn once<F>(
+        self: &Arc<Self>,
+        id: ChangeId,
+        change: impl FnOnce(Arc<Self>) -> F,
+    ) -> Result<Outcome>
+    where
+        F: Future<Output = Result<Outcome>> + Send + 'static,
+    {
+        self.refuse_if_read_only()?;
+        if self.stopping.is_cancelled() {
+            return Err(shutting_down());
+        }
+        let (export, change) = (self.clone(), change(self.clone()));
+        joined(self.changes.spawn(async move { export.once.run(id, change).await }).await)
+    }
+
+    /// Runs `apply` once no proxy can answer from before it, and with the paths locked.
+    pub(super) async fn in_turn(
+        &self,
+        Authority { caller, tokens, required }: Authority,
+        touches: Vec<Touch>,
+        apply: impl Future<Output = Result<Outcome>>,
+    ) -> Result<Outcome> {
+        let subjects = Touch::subjects(&touches);
+        let mut turn = self.leases.submit(Request::Change {
+            caller,
+            touches: touches.clone(),
+            subjects,
+            tokens,
+            required,
+        });
+        let admission = self
+            .stopping
+            .run_until_cancelled(turn.admitted())
+            .await
+            .ok_or_else(shutting_down)??;
+        let mut watched = Vec::new();
+        for subject in admission.leased {
+            watched.push((self.watch(&subject).await, subject));
+        }
+
+        let locks =
+            self.locks.write_all(touches.iter().map(|touch| touch.path.clone()).collect()).await;
+        let outcome = apply.await;
+        drop(locks);
+        forget(&*self.store, &self.leases, &touches).await;
+
+        let mut outcome = outcome?;
+        for (lease, subject) in watched {
+            if let (Lease::Read | Lease::Write, Subject::Entry(path)) = (lease, subject)
+                && let Ok(attributes) = self.store.lookup(&path).await
+            {
+                let attributes = attributes.map(Into::into);
+                outcome.leased.push(wire::LeasedEntry {
+                    path: path.to_bytes(),
+                    attributes,
+                    lease: lease.into(),
+                });
+            }
+        }
+        Ok(outcome)
+    }
+}
+
+/// Calls proxies back about edits made directly in the export, for ever.
+pub(super) async fn pass_on_notices(store: Arc<dyn Store>, leases: Arc<Leases>) {
+    /// Keeps a callback far below gRPC's limit.
+    const TOUCHES_MAX: usize = 256;
+    let room = Arc::new(Semaphore::new(NOTICES_MAX));
+    loop {
+        for touches in store.notices().await.chunks(TOUCHES_MAX).map(<[_]>::to_vec) {
+            let permit = room.clone().acquire_owned().await;
+            let mut turn = leases.submit(Request::Notice { touches: touches.clone() });
+            let (store, leases) = (store.clone(), leases.clone());
+            tokio::spawn(async move {
+                let _ = turn.admitted().await;
+                forget(&*store, &leases, &touches).await;
+                drop((turn, permit));
+            });
+        }
+    }
+}
+
+/// Runs while the touches are still pending, so that no lease can rest on a watch that this ends.
+async fn forget(store: &dyn Store, leases: &Leases, touches: &[Touch]) {
+    touches.iter().for_each(|touch| leases.forget_readers(&touch.path));
+    let tops: Vec<RemotePath> =
+        touches.iter().filter(|touch| touch.is_deep).map(|touch| touch.path.clone()).collect();
+    store.unwatch(tops).await;
+}
+
+fn shutting_down() -> Error {
+    Error::new(Errno::EHOSTUNREACH, "server unreachable: it is shutting down")
+}

@@ -1,0 +1,162 @@
+//! Orders the calls on one export.
+//!
+//! A call first takes its turn with the leases, which may mean waiting for proxies, and only then
+//! the file's lock. The read lock covers finding a version and pinning it; the write lock covers
+//! swapping it, until that is on stable storage. No lock is held during a transfer.
+
+mod changes;
+mod publish;
+
+use std::sync::Arc;
+
+use larder_folder::Folder;
+use larder_leases::{Caller, Request, Subject};
+use larder_locks::Locks;
+use larder_proto::wire::Lease;
+use larder_proto::{Attributes, Errno, Error, RemotePath, Result, Version};
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::{AbortOnDropHandle, TaskTracker};
+
+pub(crate) use self::changes::Authority;
+pub(crate) use self::publish::Expectation;
+use crate::Config;
+use crate::leases::Leases;
+use crate::once::Once;
+use crate::stagings::Stagings;
+use crate::store::{Pages, Pin, Staging, Store};
+
+pub(crate) struct Export {
+    pub store: Arc<dyn Store>,
+    pub leases: Arc<Leases>,
+    pub stagings: Stagings,
+    locks: Locks<RemotePath>,
+    once: Once,
+    changes: TaskTracker,
+    stopping: CancellationToken,
+    read_only: bool,
+    _tasks: [AbortOnDropHandle<()>; 3],
+    _state: Folder,
+}
+
+impl Export {
+    pub(crate) fn new(store: Arc<dyn Store>, state: Folder, config: &Config) -> Result<Self> {
+        let leases = Leases::open(&state, config.lease_term)?;
+        let tasks = [
+            tokio::spawn(leases.clone().keep_time()),
+            tokio::spawn(changes::pass_on_notices(store.clone(), leases.clone())),
+            tokio::spawn(publish::keep_pruning_conflicts(store.clone())),
+        ];
+        Ok(Self {
+            store,
+            leases,
+            stagings: Stagings::default(),
+            locks: Locks::default(),
+            once: Once::new(),
+            changes: TaskTracker::new(),
+            stopping: CancellationToken::new(),
+            read_only: config.read_only,
+            _tasks: tasks.map(AbortOnDropHandle::new),
+            _state: state,
+        })
+    }
+
+    pub(crate) fn epoch(&self) -> u64 {
+        self.once.epoch()
+    }
+
+    pub(crate) async fn lookup(
+        &self,
+        caller: Option<Caller>,
+        path: &RemotePath,
+        for_writing: bool,
+    ) -> Result<(Option<Attributes>, Lease)> {
+        let lease = self.admit_read(caller, Subject::Entry(path.clone())).await?;
+        let _lock = self.locks.read(path).await;
+        if for_writing {
+            self.check_writable(path).await?;
+        }
+        Ok((self.store.lookup(path).await?, lease))
+    }
+
+    pub(crate) async fn list(
+        &self,
+        caller: Option<Caller>,
+        path: &RemotePath,
+    ) -> Result<(Pages, Lease)> {
+        let lease = self.admit_read(caller, Subject::Listing(path.clone())).await?;
+        Ok((self.store.list(path).await?, lease))
+    }
+
+    pub(crate) async fn open(
+        &self,
+        caller: Option<Caller>,
+        path: &RemotePath,
+        for_writing: bool,
+    ) -> Result<(Option<Arc<dyn Pin>>, Lease)> {
+        let lease = self.admit_read(caller, Subject::Entry(path.clone())).await?;
+        let _lock = self.locks.read(path).await;
+        if for_writing {
+            self.check_writable(path).await?;
+        }
+        let pin = self.store.pin(path).await?;
+        if let Some(caller) = caller.filter(|_| pin.is_some() && lease != Lease::Unspecified) {
+            self.leases.note_reader(path, caller.proxy);
+        }
+        Ok((pin, lease))
+    }
+
+    pub(crate) async fn resume(
+        &self,
+        path: &RemotePath,
+        version: &Version,
+    ) -> Result<Arc<dyn Pin>> {
+        self.store.pin_version(path, version).await
+    }
+
+    pub(crate) async fn stage(
+        &self,
+        path: &RemotePath,
+        may_divert: bool,
+    ) -> Result<Arc<dyn Staging>> {
+        self.refuse_if_read_only()?;
+        self.store.stage(path, may_divert).await
+    }
+
+    /// Refuses further changes and waits for those under way.
+    pub(crate) async fn finish(&self) {
+        self.stopping.cancel();
+        self.changes.close();
+        self.changes.wait().await;
+    }
+
+    /// The lease is recorded and the directory watched before anything is read, so that no change
+    /// can slip in between.
+    async fn admit_read(&self, caller: Option<Caller>, subject: Subject) -> Result<Lease> {
+        let admission = self.leases.submit(Request::Read { caller, subject }).admitted().await?;
+        match admission.leased.first() {
+            Some(subject) => Ok(self.watch(subject).await),
+            None => Ok(Lease::Unspecified),
+        }
+    }
+
+    async fn watch(&self, subject: &Subject) -> Lease {
+        match self.store.watch(&subject.directory()).await {
+            Some(watched) if watched.is_writable && !self.read_only => Lease::Write,
+            Some(_) => Lease::Read,
+            None => Lease::Unspecified,
+        }
+    }
+
+    async fn check_writable(&self, path: &RemotePath) -> Result<()> {
+        self.refuse_if_read_only()?;
+        self.store.check_writable(path).await
+    }
+
+    pub(crate) fn refuse_if_read_only(&self) -> Result<()> {
+        if self.read_only {
+            Err(Error::new(Errno::EROFS, "the export is read-only"))
+        } else {
+            Ok(())
+        }
+    }
+}

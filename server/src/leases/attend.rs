@@ -1,0 +1,135 @@
+//! Serves one `Attend` stream. Its end changes nothing: the proxy may not know, so its lease runs on.
+
+use std::sync::Arc;
+
+use futures::{StreamExt, stream};
+use larder_leases::{Caller, Claim, Request as Ask, Role, Ticket, Token};
+use larder_proto::wire::attend_reply::{Owned, Refused, Reply, Welcome};
+use larder_proto::wire::attend_request::{Own, Request};
+use larder_proto::{Errno, Error, Result, required, sanitize, wire};
+use tokio::sync::mpsc;
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::{Status, Streaming};
+
+use super::Seat;
+use crate::export::Export;
+use crate::service::Replies;
+
+const PROXIES_MAX: usize = 1 << 14;
+const OUTBOX_MAX: usize = 1 << 15;
+const NAME_BYTES_MAX: usize = 128;
+
+pub(crate) async fn serve(
+    export: Arc<Export>,
+    mut requests: Streaming<wire::AttendRequest>,
+) -> Result<Replies<wire::AttendReply>, Status> {
+    let Some(Request::Hello(hello)) = requests.message().await?.and_then(|first| first.request)
+    else {
+        return Err(Error::protocol("a lease starts with hello").into());
+    };
+    let (caller, role) =
+        (Caller::from(required(hello.caller, "caller")?), Role::from(hello.role()));
+    let name = sanitize(&hello.name[..hello.name.floor_char_boundary(NAME_BYTES_MAX)]);
+    let claims = hello.claims.into_iter().map(Claim::try_from).collect::<Result<_>>()?;
+    let (outbox, replies) = mpsc::channel(OUTBOX_MAX);
+    let leases = &export.leases;
+    let tokens = leases.step(|state, now| {
+        if state.seats.len() >= PROXIES_MAX && !state.seats.contains_key(&caller.proxy) {
+            return Err(Error::new(Errno::EMFILE, "the server has too many proxies"));
+        }
+        state.seats.insert(
+            caller.proxy,
+            Seat { generation: caller.generation, role, name, outbox: Some(outbox) },
+        );
+        Ok(state.arbiter.attend(caller, role, claims, now))
+    })?;
+    // Before the proxy can rely on the lease, a restarted server must know to wait for it.
+    leases.record(caller.proxy).await?;
+    let welcome = Welcome {
+        term_ms: leases.term.as_millis() as u64,
+        tokens: tokens.iter().map(|token| token.0).collect(),
+    };
+
+    tokio::spawn(async move {
+        while let Ok(Some(wire::AttendRequest { request: Some(request) })) =
+            requests.message().await
+        {
+            if let Err(error) = handle(&export, caller, request) {
+                tracing::warn!("dropping a proxy's stream: {error}");
+                break;
+            }
+        }
+        let mut state = export.leases.state.lock();
+        if let Some(seat) =
+            state.seats.get_mut(&caller.proxy).filter(|seat| seat.generation == caller.generation)
+        {
+            seat.outbox = None;
+        }
+    });
+    let replies = stream::iter([Reply::Welcome(welcome)]).chain(ReceiverStream::new(replies));
+    Ok(replies.map(|reply| Ok(wire::AttendReply { reply: Some(reply) })).boxed())
+}
+
+fn handle(export: &Arc<Export>, caller: Caller, request: Request) -> Result<()> {
+    let leases = &export.leases;
+    match request {
+        Request::Renew(_) => leases.step(|state, now| {
+            if let Some(term) = state.arbiter.renew(caller, now) {
+                state.tell(caller.proxy, Reply::Renewed(term));
+            }
+        }),
+        Request::Acknowledge(id) => {
+            leases.step(|state, _| state.arbiter.acknowledge(caller, Ticket(id)))
+        }
+        Request::Release(token) => {
+            leases.step(|state, now| state.arbiter.release(caller, Token(token), now))
+        }
+        Request::Downgrade(token) => {
+            leases.step(|state, now| state.arbiter.downgrade(caller, Token(token), now))
+        }
+        Request::Leave(_) => leases.step(|state, now| state.arbiter.leave(caller, now)),
+        Request::Own(own) => claim(export.clone(), caller, own)?,
+        Request::Hello(_) => return Err(Error::protocol("a second hello")),
+    }
+    Ok(())
+}
+
+fn claim(export: Arc<Export>, caller: Caller, own: Own) -> Result<()> {
+    let claim = Claim::try_from(required(own.claim, "claim")?)?;
+    let (path, token) = (claim.path.clone(), claim.token);
+    // Submitted here and not in the task, so that claims queue in the order of their arrival.
+    let mut turn = export.leases.submit(Ask::Own {
+        caller,
+        claim,
+        is_exclusive: own.exclusive,
+        waits: own.wait,
+    });
+    tokio::spawn(async move {
+        let owned = async {
+            let mut may_delay = turn.admitted().await?.may_delay;
+            export.refuse_if_read_only()?;
+            // A delayed close cannot fail later, so the file must look writable now.
+            if may_delay && export.store.check_writable(&path).await.is_err() {
+                export.leases.step(|state, now| state.arbiter.downgrade(caller, token, now));
+                may_delay = false;
+            }
+
+            if may_delay {
+                export.leases.forget_readers(&path);
+            }
+            Ok::<_, Error>(may_delay)
+        };
+        let owned = owned.await;
+        export.leases.step(|state, now| {
+            let reply = match owned {
+                Ok(may_delay) => Reply::Owned(Owned { token: token.0, may_delay }),
+                Err(error) => {
+                    state.arbiter.release(caller, token, now);
+                    Reply::Refused(Refused { token: token.0, error: Some(error.into()) })
+                }
+            };
+            state.tell_caller(caller, reply);
+        });
+    });
+    Ok(())
+}

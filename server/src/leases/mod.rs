@@ -1,0 +1,264 @@
+//! Runs the [`Arbiter`] on real time and real streams.
+
+mod attend;
+mod roster;
+
+use std::collections::{BTreeSet, HashMap};
+use std::sync::Arc;
+use std::time::Duration;
+
+use larder_folder::Folder;
+use larder_leases::{
+    Action, Arbiter, Caller, Millis, ProxyId, Refusal, Request, Role, Subject, Ticket, Token,
+};
+use larder_lru::Lru;
+use larder_proto::wire::attend_reply::{CallBack, Queued, Reply};
+use larder_proto::wire::sharing::State as Shared;
+use larder_proto::{Errno, Error, RemotePath, Result, wire};
+use parking_lot::Mutex;
+use tokio::sync::{mpsc, oneshot};
+use tokio::time::Instant;
+
+pub(crate) use self::attend::serve;
+use self::roster::Roster;
+
+/// Files whose readers `larder stat` can name.
+const READERS_FILES_MAX: u64 = 1 << 16;
+
+pub(crate) struct Leases {
+    term: Duration,
+    started: Instant,
+    state: Mutex<State>,
+    roster: Roster,
+}
+
+struct State {
+    arbiter: Arbiter,
+    seats: HashMap<ProxyId, Seat>,
+    last_ticket: u64,
+    waiters: HashMap<Ticket, Waiter>,
+    /// Only for people to look at: callbacks go by directory.
+    readers: Lru<RemotePath, BTreeSet<ProxyId>>,
+}
+
+struct Seat {
+    generation: u64,
+    role: Role,
+    name: String,
+    /// Taken away when the proxy stops reading, which ends its stream.
+    outbox: Option<mpsc::Sender<Reply>>,
+}
+
+struct Waiter {
+    verdict: oneshot::Sender<Result<Admission>>,
+    claim: Option<(ProxyId, Token)>,
+}
+
+pub(crate) struct Admission {
+    pub leased: Vec<Subject>,
+    pub may_delay: bool,
+}
+
+/// A submitted request. Dropping it says that the request is over.
+pub(crate) struct Turn {
+    leases: Arc<Leases>,
+    ticket: Ticket,
+    verdict: oneshot::Receiver<Result<Admission>>,
+}
+
+impl Leases {
+    pub(crate) fn open(state: &Folder, term: Duration) -> Result<Arc<Self>> {
+        let (roster, earlier) = Roster::open(state.subfolder("leases")?)?;
+        if !earlier.is_empty() {
+            tracing::info!(
+                "waiting for {} proxies to return, or for their leases to run out",
+                earlier.len()
+            );
+        }
+        let arbiter = Arbiter::new(term.as_millis() as Millis, earlier);
+        let (seats, waiters, readers) = Default::default();
+        let state = Mutex::new(State { arbiter, seats, last_ticket: 0, waiters, readers });
+        Ok(Arc::new(Self { term, started: Instant::now(), state, roster }))
+    }
+
+    /// Ends leases and waits on time, for ever.
+    pub(crate) async fn keep_time(self: Arc<Self>) {
+        loop {
+            // No deadline is ever set less than a term ahead, so this cannot sleep through one.
+            let deadline = self.step(|state, now| {
+                state.arbiter.advance(now);
+                state.arbiter.next_deadline()
+            });
+            let deadline = deadline.map(|at| self.started + Duration::from_millis(at));
+            let latest = Instant::now() + self.term;
+            tokio::time::sleep_until(deadline.map_or(latest, |at| at.min(latest))).await;
+        }
+    }
+
+    pub(crate) fn submit(self: &Arc<Self>, request: Request) -> Turn {
+        let (sender, verdict) = oneshot::channel();
+        let claim = match &request {
+            Request::Own { caller, claim, .. } => Some((caller.proxy, claim.token)),
+            _ => None,
+        };
+        let ticket = self.step(|state, now| {
+            state.last_ticket += 1;
+            let ticket = Ticket(state.last_ticket);
+            state.waiters.insert(ticket, Waiter { verdict: sender, claim });
+            state.arbiter.submit(ticket, request, now);
+            ticket
+        });
+        Turn { leases: self.clone(), ticket, verdict }
+    }
+
+    pub(crate) fn renamed(&self, from: &RemotePath, to: &RemotePath) {
+        self.state.lock().arbiter.rename(from, to);
+    }
+
+    pub(crate) fn note_reader(&self, path: &RemotePath, proxy: ProxyId) {
+        let readers = &mut self.state.lock().readers;
+        let mut proxies = readers.remove(path).unwrap_or_default();
+        proxies.insert(proxy);
+        let weight = proxies.len() as u64;
+        readers.insert_within(path.clone(), proxies, weight, READERS_FILES_MAX);
+    }
+
+    pub(crate) fn forget_readers(&self, path: &RemotePath) {
+        self.state.lock().readers.remove(path);
+    }
+
+    pub(crate) fn sharing(&self, path: &RemotePath) -> wire::Sharing {
+        let state = self.state.lock();
+        let sharing = state.arbiter.sharing(path);
+        let readers = state
+            .readers
+            .peek(path)
+            .into_iter()
+            .flatten()
+            .filter_map(|proxy| state.seats.get(proxy));
+        let mut readers: Vec<_> = readers.map(|seat| seat.name.clone()).collect();
+        readers.sort();
+        let shared = match sharing.owner {
+            _ if !sharing.queue.is_empty() => Shared::ChangingOwner,
+            Some(_) => Shared::WriteOwned,
+            None if readers.is_empty() => Shared::NotShared,
+            None => Shared::ReadShared,
+        };
+        wire::Sharing {
+            state: shared.into(),
+            owner: sharing.owner.map(|owner| state.name_of(owner)),
+            readers,
+            queue: sharing.queue.into_iter().map(|proxy| state.name_of(proxy)).collect(),
+        }
+    }
+
+    /// Gives the arbiter an event, and carries out what it decides.
+    fn step<T>(self: &Arc<Self>, event: impl FnOnce(&mut State, Millis) -> T) -> T {
+        let mut state = self.state.lock();
+        let result = event(&mut state, self.started.elapsed().as_millis() as Millis);
+        for action in state.arbiter.take_actions() {
+            if let Action::Expired { proxy } = action {
+                let leases = self.clone();
+                tokio::spawn(async move { leases.record(proxy).await });
+            }
+            state.carry_out(action);
+        }
+        result
+    }
+
+    /// Makes the roster say what is true of `proxy` now.
+    async fn record(&self, proxy: ProxyId) -> Result<()> {
+        let role = || self.state.lock().seats.get(&proxy).map(|seat| (seat.role, self.term));
+        self.roster.update(proxy, role).await
+    }
+}
+
+impl State {
+    fn carry_out(&mut self, action: Action) {
+        match action {
+            Action::Proceed { ticket, leased, may_delay } => {
+                self.decide(ticket, Ok(Admission { leased, may_delay }))
+            }
+            Action::Refuse { ticket, why } => self.decide(ticket, Err(self.explain(why))),
+            Action::Queued { ticket, behind } => {
+                if let Some((proxy, token)) =
+                    self.waiters.get(&ticket).and_then(|waiter| waiter.claim)
+                {
+                    self.tell(
+                        proxy,
+                        Reply::Queued(Queued { token: token.0, behind: self.name_of(behind) }),
+                    );
+                }
+            }
+            Action::CallBack { proxy, ticket, touches } => {
+                let touches = touches.iter().map(Into::into).collect();
+                self.tell(proxy, Reply::CallBack(CallBack { id: ticket.0, touches }));
+            }
+            Action::Recall { proxy, token } => self.tell(proxy, Reply::Recall(token.0)),
+            Action::Expired { proxy } => {
+                if let Some(seat) = self.seats.remove(&proxy) {
+                    tracing::info!("the lease of {} has ended", seat.name);
+                }
+            }
+        }
+    }
+
+    fn decide(&mut self, ticket: Ticket, verdict: Result<Admission>) {
+        if let Some(waiter) = self.waiters.remove(&ticket) {
+            let _ = waiter.verdict.send(verdict);
+        }
+    }
+
+    fn tell(&mut self, proxy: ProxyId, reply: Reply) {
+        if let Some(seat) = self.seats.get_mut(&proxy) {
+            // Nothing may follow a lost message, least of all a renewal.
+            seat.outbox = seat.outbox.take().filter(|outbox| outbox.try_send(reply).is_ok());
+        }
+    }
+
+    fn tell_caller(&mut self, caller: Caller, reply: Reply) {
+        if self.seats.get(&caller.proxy).is_some_and(|seat| seat.generation == caller.generation) {
+            self.tell(caller.proxy, reply);
+        }
+    }
+
+    fn explain(&self, why: Refusal) -> Error {
+        match why {
+            Refusal::OwnedBy(owner) => Error::new(
+                Errno::EBUSY,
+                format!("{} has it open for exclusive writing", self.name_of(owner)),
+            ),
+            Refusal::Wanted => Error::new(Errno::EBUSY, "others are waiting for it"),
+            Refusal::Lapsed => Error::new(
+                Errno::ESTALE,
+                "ownership was lost while the server was out of reach; nothing was published",
+            ),
+            Refusal::Overloaded => {
+                Error::new(Errno::EAGAIN, "too many calls are waiting on the server")
+            }
+        }
+    }
+
+    fn name_of(&self, proxy: ProxyId) -> String {
+        self.seats
+            .get(&proxy)
+            .map_or_else(|| "an unknown proxy".to_owned(), |seat| seat.name.clone())
+    }
+}
+
+impl Turn {
+    pub(crate) async fn admitted(&mut self) -> Result<Admission> {
+        (&mut self.verdict).await.unwrap_or_else(|_| Err(Errno::EINTR.into()))
+    }
+}
+
+impl Drop for Turn {
+    fn drop(&mut self) {
+        if tokio::runtime::Handle::try_current().is_ok() {
+            self.leases.step(|state, now| {
+                state.waiters.remove(&self.ticket);
+                state.arbiter.finish(self.ticket, now);
+            });
+        }
+    }
+}

@@ -1,0 +1,85 @@
+//! The proxies that hold a lease, on disk, so that a restarted server knows whom to wait for.
+//!
+//! One empty file each, named `PROXY-ROLE-TERM_MS`. A name is written whole or not at all.
+
+use std::collections::HashMap;
+use std::fs::{self, File};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use larder_leases::{Millis, ProxyId, Role};
+use larder_locks::Locks;
+use larder_proto::Result;
+use parking_lot::Mutex;
+
+use crate::blocking;
+
+const ROLES: [(Role, &str); 3] =
+    [(Role::Checks, "checks"), (Role::Caches, "caches"), (Role::Delays, "delays")];
+
+pub(super) struct Roster {
+    folder: PathBuf,
+    files: Mutex<HashMap<ProxyId, Vec<PathBuf>>>,
+    updating: Locks<ProxyId>,
+}
+
+type Earlier = (ProxyId, Role, Millis);
+
+impl Roster {
+    pub(super) fn open(folder: PathBuf) -> Result<(Self, Vec<Earlier>)> {
+        let mut files = HashMap::<_, Vec<_>>::new();
+        let mut earlier = HashMap::new();
+        for entry in fs::read_dir(&folder)? {
+            let entry = entry?;
+            if let Some((proxy, role, term)) = entry.file_name().to_str().and_then(parse) {
+                files.entry(proxy).or_default().push(entry.path());
+                // A crash during an update leaves two files. Assume the worse of each.
+                let worst = earlier.entry(proxy).or_insert((proxy, role, term));
+                *worst = (proxy, worst.1.max(role), worst.2.max(term));
+            }
+        }
+        Ok((
+            Self { folder, files: files.into(), updating: Locks::default() },
+            earlier.into_values().collect(),
+        ))
+    }
+
+    /// `lease` is asked only once earlier updates are done, so the last one to run has the truth.
+    pub(super) async fn update(
+        &self,
+        proxy: ProxyId,
+        lease: impl FnOnce() -> Option<(Role, Duration)>,
+    ) -> Result<()> {
+        let _turn = self.updating.write(&proxy).await;
+        let wanted = lease().map(|(role, term)| {
+            let role = ROLES.iter().find(|(known, _)| *known == role).map_or("", |(_, word)| word);
+            self.folder.join(format!("{:016x}-{role}-{}", proxy.0, term.as_millis()))
+        });
+        let (old, folder, new) =
+            (self.files.lock().get(&proxy).cloned(), self.folder.clone(), wanted.clone());
+        let written = blocking(move || {
+            let old = old.unwrap_or_default();
+            if let Some(new) = new.as_ref().filter(|new| !old.contains(new)) {
+                File::create(new)?;
+                File::open(folder)?.sync_all()?;
+            }
+            // A file that stays only makes the next start wait.
+            old.iter()
+                .filter(|old| Some(*old) != new.as_ref())
+                .for_each(|old| drop(fs::remove_file(old)));
+            Ok(())
+        });
+        written.await.map_err(|error| error.about("the server cannot record a lease"))?;
+        match wanted {
+            Some(file) => self.files.lock().insert(proxy, vec![file]),
+            None => self.files.lock().remove(&proxy),
+        };
+        Ok(())
+    }
+}
+
+fn parse(name: &str) -> Option<Earlier> {
+    let [proxy, role, term] = name.split('-').collect::<Vec<_>>().try_into().ok()?;
+    let role = ROLES.iter().find(|(_, word)| *word == role)?.0;
+    Some((ProxyId(u64::from_str_radix(proxy, 16).ok()?), role, term.parse::<u32>().ok()?.into()))
+}

@@ -1,0 +1,148 @@
+//! Kept conflicts, in the state folder: `ID.data`, and `ID.info` with a `larder.v1.Conflict`.
+//!
+//! A conflict exists once its info does, and both are synced before the file is replaced. The
+//! oldest go when a limit is passed, but the newest stays whatever its size. Every method blocks.
+
+use std::collections::HashMap;
+use std::fs::{self, File};
+use std::io::Write;
+use std::os::unix::fs::MetadataExt;
+use std::path::PathBuf;
+use std::time::{Duration, SystemTime};
+
+use larder_proto::{
+    Conflict, ConflictId, Errno, Error, Reason, RemotePath, Result, Timestamp, wire,
+};
+use parking_lot::Mutex;
+use prost::Message;
+use rustix::fs::{AtFlags, CWD};
+use uuid::Uuid;
+
+use super::{io, root};
+use crate::Config;
+
+const COUNT_MAX: usize = 10_000;
+
+pub(super) struct Conflicts {
+    pub folder: PathBuf,
+    age_max: Duration,
+    bytes_max: u64,
+    kept: Mutex<HashMap<ConflictId, Conflict>>,
+}
+
+impl Conflicts {
+    pub(super) fn open(folder: PathBuf, config: &Config) -> Result<Self> {
+        let (age_max, bytes_max) = (config.conflict_age, config.conflict_size);
+        let conflicts = Self { folder, age_max, bytes_max, kept: Mutex::default() };
+        for entry in fs::read_dir(&conflicts.folder)? {
+            let name = entry?.file_name();
+            let Some(Ok(id)) =
+                name.to_str().and_then(|name| name.strip_suffix(".data")).map(str::parse)
+            else {
+                continue;
+            };
+            let (data, info) = conflicts.files(id);
+            match fs::read(&info).map(|info| wire::Conflict::decode(&*info).map(Conflict::try_from))
+            {
+                Ok(Ok(Ok(conflict))) if conflict.id == id => {
+                    drop(conflicts.kept.lock().insert(id, conflict))
+                }
+                // The server died before it replaced anything, or while it dropped this.
+                Err(error) if error.kind() == std::io::ErrorKind::NotFound => {
+                    fs::remove_file(data)?
+                }
+                _ => tracing::warn!("cannot read {info:?}; its conflict's content is in {data:?}"),
+            }
+        }
+        Ok(conflicts)
+    }
+
+    pub(super) fn keep(&self, file: &File, path: &RemotePath, reason: Reason) -> Result<Conflict> {
+        let metadata = file.metadata()?;
+        let random = Uuid::new_v4();
+        let conflict = Conflict {
+            id: ConflictId(std::array::from_fn(|at| random.as_bytes()[at])),
+            path: path.clone(),
+            reason,
+            size: metadata.len(),
+            mode: metadata.mode() & 0o7777,
+            modified: metadata.modified()?.into(),
+            kept: Timestamp::now(),
+        };
+        self.store(file, &conflict, metadata.nlink()).map_err(|error| {
+            self.delete(conflict.id);
+            error.about("cannot keep the version that would be lost")
+        })?;
+        self.kept.lock().insert(conflict.id, conflict.clone());
+        self.list();
+        Ok(conflict)
+    }
+
+    fn store(&self, file: &File, conflict: &Conflict, links: u64) -> Result<()> {
+        let (data, info) = self.files(conflict.id);
+        // Through another link, somebody could go on changing it.
+        if links > 1
+            || rustix::fs::linkat(CWD, root::handle(file), CWD, &data, AtFlags::SYMLINK_FOLLOW)
+                .is_err()
+        {
+            let copy = File::create_new(&data)?;
+            io::copy(file, &copy, 0..conflict.size)?;
+            copy.set_len(conflict.size)?;
+            copy.sync_all()?;
+        } else {
+            file.sync_all()?;
+        }
+        let mut info = File::create_new(info)?;
+        info.write_all(&wire::Conflict::from(conflict.clone()).encode_to_vec())?;
+        info.sync_all()?;
+        Ok(File::open(&self.folder)?.sync_all()?)
+    }
+
+    /// Oldest first. Drops those beyond the limits.
+    pub(super) fn list(&self) -> Vec<Conflict> {
+        let mut all: Vec<_> = self.kept.lock().values().cloned().collect();
+        all.sort_by_key(|conflict| std::cmp::Reverse(conflict.kept));
+        let (mut count, mut bytes) = (0, 0);
+        all.retain(|conflict| {
+            (count, bytes) = (count + 1, bytes + conflict.size);
+            let is_young =
+                SystemTime::from(conflict.kept).elapsed().unwrap_or_default() <= self.age_max;
+            let stays = is_young && count <= COUNT_MAX && (count == 1 || bytes <= self.bytes_max);
+            if !stays && self.remove(conflict.id).is_ok() {
+                tracing::warn!(
+                    "{}: dropped conflict {}, which is past the limits",
+                    conflict.path,
+                    conflict.id
+                );
+            }
+            stays
+        });
+        all.reverse();
+        all
+    }
+
+    pub(super) fn read(&self, id: ConflictId) -> Result<(Conflict, File)> {
+        let conflict = self.kept.lock().get(&id).cloned().ok_or_else(|| unknown(id))?;
+        Ok((conflict, File::open(self.files(id).0)?))
+    }
+
+    pub(super) fn remove(&self, id: ConflictId) -> Result<()> {
+        self.kept.lock().remove(&id).ok_or_else(|| unknown(id))?;
+        self.delete(id);
+        Ok(())
+    }
+
+    fn delete(&self, id: ConflictId) {
+        let (data, info) = self.files(id);
+        // What stays is found again, or removed, at the next start.
+        let _ = (fs::remove_file(info), fs::remove_file(data));
+    }
+
+    fn files(&self, id: ConflictId) -> (PathBuf, PathBuf) {
+        (self.folder.join(format!("{id}.data")), self.folder.join(format!("{id}.info")))
+    }
+}
+
+fn unknown(id: ConflictId) -> Error {
+    Error::new(Errno::ENOENT, format!("there is no conflict {id}; `larder conflicts` lists them"))
+}

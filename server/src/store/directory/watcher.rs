@@ -1,0 +1,295 @@
+//! Notices edits made directly in the export, through inotify.
+//!
+//! A directory is watched together with all those above it, since moving any of them changes what
+//! its path means. A watch ends only after its holders have been called back.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::mem::MaybeUninit;
+use std::os::fd::OwnedFd;
+use std::sync::Once;
+use std::time::Duration;
+
+use larder_leases::{Touch, within};
+use larder_lru::Lru;
+use larder_proto::{Name, RemotePath, Result};
+use parking_lot::Mutex;
+use rustix::fs::inotify::{self, CreateFlags, ReadFlags, WatchFlags};
+use rustix::fs::{self, Access, AtFlags};
+use tokio::io::unix::AsyncFd;
+use tokio::sync::Notify;
+
+use super::Directory;
+use super::root::{self, Root};
+use crate::store::Watched;
+
+/// Lets a burst of edits become one callback.
+const GATHER: Duration = Duration::from_millis(10);
+/// Beyond this many touches at once, it is cheaper for proxies to check everything.
+const TOUCHES_MAX: usize = 8192;
+/// NFS, SMB (three kinds), FUSE, 9P, Ceph, AFS, Lustre, GFS2, OCFS2 and GPFS: other machines edit
+/// these, and inotify does not hear of it.
+const SHARED_FILE_SYSTEMS: [u32; 12] = [
+    0x6969,
+    0x517b,
+    0xff53_4d42,
+    0xfe53_4d42,
+    0x6573_5546,
+    0x0102_1997,
+    0x00c3_6400,
+    0x6b41_4653,
+    0x0bd0_0bd0,
+    0x0116_1970,
+    0x7461_636f,
+    0x4750_4653,
+];
+
+pub(super) struct Watcher {
+    inotify: Option<AsyncFd<OwnedFd>>,
+    watches_max: usize,
+    table: Mutex<Table>,
+    /// Held from opening a directory until its watch is in the table, and while watches end.
+    editing: Mutex<()>,
+    has_extra: Notify,
+    complain: Once,
+}
+
+#[derive(Default)]
+struct Table {
+    watches: BTreeMap<RemotePath, Watch>,
+    paths: HashMap<i32, RemotePath>,
+    /// A directory is always younger here than those below it.
+    order: Lru<RemotePath, ()>,
+    /// Touches that no event stands for.
+    extra: BTreeSet<Touch>,
+}
+
+struct Watch {
+    descriptor: i32,
+    watched: Watched,
+    /// Events that this server's own changes are about to cause. Their callbacks are done.
+    echoes: HashMap<(Name, Movement), u32>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) enum Movement {
+    Arrives,
+    Leaves,
+}
+
+impl Watcher {
+    pub(super) fn new(watches_max: usize) -> Self {
+        #[allow(deprecated, reason = "it is sound for an OwnedFd, and its successor is unsafe")]
+        let inotify = inotify::init(CreateFlags::CLOEXEC | CreateFlags::NONBLOCK)
+            .map_err(Into::into)
+            .and_then(AsyncFd::new);
+        let inotify =
+            inotify.inspect_err(|error| tracing::warn!("no inotify, so no leases: {error}")).ok();
+        let (table, editing, has_extra) = Default::default();
+        Self { inotify, watches_max, table, editing, has_extra, complain: Once::new() }
+    }
+
+    pub(super) fn watched(&self, path: &RemotePath) -> Option<Watched> {
+        let mut table = self.table.lock();
+        let watched = table.watches.get(path)?.watched;
+        for above in path.ancestors() {
+            table.order.get(&above);
+        }
+        Some(watched)
+    }
+
+    /// Blocks.
+    pub(super) fn watch(&self, root: &Root, path: &RemotePath) -> Option<Watched> {
+        let _editing = self.editing.lock();
+        let missing: Vec<_> =
+            path.ancestors().take_while(|above| self.watched(above).is_none()).collect();
+        missing.into_iter().rev().try_for_each(|path| self.add(root, path))?;
+        self.watched(path)
+    }
+
+    fn add(&self, root: &Root, path: RemotePath) -> Option<()> {
+        let directory = root.directory(&path).ok()?;
+        (!SHARED_FILE_SYSTEMS.contains(&(fs::fstatfs(&directory).ok()?.f_type as u32)))
+            .then_some(())?;
+        let events = WatchFlags::CREATE
+            | WatchFlags::DELETE
+            | WatchFlags::MOVE
+            | WatchFlags::MODIFY
+            | WatchFlags::ATTRIB;
+        // A program that writes through a mapping causes no event until it closes the file.
+        let flags = events | WatchFlags::CLOSE_WRITE | WatchFlags::EXCL_UNLINK;
+        // Locked before the watch exists, so that its first event finds it in the table.
+        let mut table = self.table.lock();
+        let added = if table.watches.len() < self.watches_max {
+            inotify::add_watch(self.inotify.as_ref()?, root::handle(&directory), flags)
+        } else {
+            Err(rustix::io::Errno::NOSPC)
+        };
+        let descriptor = added.inspect_err(|_| self.make_room(&mut table, &path)).ok()?;
+        // Known by another path: it has just been moved, or is mounted twice.
+        (!table.paths.contains_key(&descriptor)).then_some(())?;
+        let watch = Watch { descriptor, watched: examine(&directory), echoes: HashMap::new() };
+        table.paths.insert(descriptor, path.clone());
+        table.watches.insert(path.clone(), watch);
+        table.order.insert(path, (), 1);
+        Some(())
+    }
+
+    /// Calls in the leases of the directory that was asked about longest ago.
+    fn make_room(&self, table: &mut Table, wanted: &RemotePath) {
+        self.complain.call_once(|| {
+            tracing::warn!("out of inotify watches; raise --max-watches or fs.inotify.max_user_watches to lease more");
+        });
+        match table.order.evict() {
+            Some((oldest, ..)) if wanted.is_within(&oldest) => table.order.insert(oldest, (), 1),
+            Some((oldest, ..)) => self.report(table, Touch::deep(oldest)),
+            None => {}
+        }
+    }
+
+    /// Also true while a watch is being added, which may be for what a path used to lead to.
+    pub(super) fn may_watch_below(&self, tops: &[RemotePath]) -> bool {
+        let Some(_editing) = self.editing.try_lock() else { return true };
+        let table = self.table.lock();
+        tops.iter().any(|top| within(&table.watches, top).next().is_some())
+    }
+
+    /// Blocks.
+    pub(super) fn unwatch(&self, tops: &[RemotePath]) {
+        let _editing = self.editing.lock();
+        let mut table = self.table.lock();
+        for path in tops
+            .iter()
+            .flat_map(|top| within(&table.watches, top))
+            .map(|(path, _)| path.clone())
+            .collect::<Vec<_>>()
+        {
+            if let (Some(watch), Some(inotify)) = (table.watches.remove(&path), &self.inotify) {
+                table.paths.remove(&watch.descriptor);
+                table.order.remove(&path);
+                // The kernel has removed it already if the directory is gone.
+                let _ = inotify::remove_watch(inotify, watch.descriptor);
+            }
+        }
+    }
+
+    /// Runs one of this server's own changes, and ignores the events that it causes. If a like
+    /// event from elsewhere is ignored in their place, they stand in for it.
+    pub(super) fn expecting(
+        &self,
+        events: &[(&RemotePath, Movement)],
+        change: impl FnOnce() -> Result<()>,
+    ) -> Result<()> {
+        let mut table = self.table.lock();
+        let is_expected = |&&(path, movement): &&(&RemotePath, Movement)| {
+            let Some((parent, name)) = path.split() else { return false };
+            table
+                .watches
+                .get_mut(&parent)
+                .map(|watch| *watch.echoes.entry((name, movement)).or_default() += 1)
+                .is_some()
+        };
+        let expected: Vec<_> = events.iter().filter(is_expected).collect();
+        drop(table);
+        change().inspect_err(|_| {
+            let mut table = self.table.lock();
+            for &(path, movement) in expected {
+                if !table.take_echo(path, movement) {
+                    self.report(&mut table, Touch::deep(path.clone()));
+                }
+            }
+        })
+    }
+
+    fn report(&self, table: &mut Table, touch: Touch) {
+        table.extra.insert(touch);
+        self.has_extra.notify_one();
+    }
+
+    /// Waits until [`drain`] may have something.
+    pub(super) async fn stirred(&self) {
+        let readable = async {
+            match &self.inotify {
+                Some(inotify) => {
+                    inotify.readable().await.map(|mut ready| ready.clear_ready()).unwrap_or(())
+                }
+                None => std::future::pending().await,
+            }
+        };
+        tokio::select! {
+            () = readable => {}
+            () = self.has_extra.notified() => {}
+        }
+        tokio::time::sleep(GATHER).await;
+    }
+}
+
+impl Table {
+    fn take_echo(&mut self, path: &RemotePath, movement: Movement) -> bool {
+        let Some((parent, name)) = path.split() else { return false };
+        let Some(watch) = self.watches.get_mut(&parent) else { return false };
+        let key = (name, movement);
+        match watch.echoes.remove(&key) {
+            Some(count @ 2..) => watch.echoes.insert(key, count - 1).is_none(),
+            found => found.is_some(),
+        }
+    }
+}
+
+/// Reads all the events that are queued. Blocks.
+pub(super) fn drain(directory: &Directory) -> Vec<Touch> {
+    let watcher = &directory.watcher;
+    let mut touches = std::mem::take(&mut watcher.table.lock().extra);
+    let mut buffer = vec![MaybeUninit::uninit(); 64 << 10];
+    let mut events =
+        watcher.inotify.as_ref().map(|inotify| inotify::Reader::new(inotify, &mut buffer));
+    while let Some(Ok(event)) = events.as_mut().map(inotify::Reader::next) {
+        touches.extend(interpret(directory, &event));
+        if touches.len() > TOUCHES_MAX {
+            // Events may be left, and the descriptor will not say so again.
+            watcher.has_extra.notify_one();
+            return vec![Touch::deep(RemotePath::root())];
+        }
+    }
+    touches.into_iter().collect()
+}
+
+fn interpret(directory: &Directory, event: &inotify::Event) -> Option<Touch> {
+    let (flags, table) = (event.events(), &directory.watcher.table);
+    if flags.contains(ReadFlags::QUEUE_OVERFLOW) {
+        tracing::warn!(
+            "too many edits in the export at once; proxies will check all that they cache"
+        );
+        return Some(Touch::deep(RemotePath::root()));
+    }
+    let parent = table.lock().paths.get(&event.wd())?.clone();
+    let path = match event.file_name().map(|name| name.to_bytes()) {
+        Some(name) if directory.spool.owns(name) => return None,
+        Some(name) => parent.join(&Name::new(name).ok()?).ok()?,
+        None if flags.contains(ReadFlags::UNMOUNT) => return Some(Touch::deep(parent)),
+        // Any other directory's own attributes are reported by its parent.
+        None => parent.is_root().then_some(parent)?,
+    };
+    let arrives = flags.intersects(ReadFlags::CREATE | ReadFlags::MOVED_TO);
+    if arrives || flags.intersects(ReadFlags::DELETE | ReadFlags::MOVED_FROM) {
+        let is_echo = table
+            .lock()
+            .take_echo(&path, if arrives { Movement::Arrives } else { Movement::Leaves });
+        return (!is_echo).then(|| Touch::deep(path));
+    }
+    // The kernel calls a staged file "#INODE".
+    if event.file_name().is_some_and(|name| name.to_bytes().starts_with(b"#"))
+        && directory.root.node(&path).is_err()
+    {
+        return None;
+    }
+    let was = table.lock().watches.get(&path).map(|watch| watch.watched);
+    let is_deep =
+        was.is_some() && was != directory.root.directory(&path).ok().map(|found| examine(&found));
+    Some(Touch { path, is_deep })
+}
+
+fn examine(directory: &OwnedFd) -> Watched {
+    Watched {
+        is_writable: fs::accessat(directory, ".", Access::WRITE_OK, AtFlags::EACCESS).is_ok(),
+    }
+}
