@@ -5,7 +5,7 @@ use std::{os::unix::ffi::OsStrExt, path::Path, path::PathBuf};
 use larder_client::Client;
 use larder_proto::{Errno, RemotePath};
 
-use crate::failure::{Failure, Result};
+use crate::failure::{Failure, Result, shown};
 use crate::placement::{Target, last_name, names_a_directory};
 use crate::report::Report;
 use crate::walk::{Next, walk};
@@ -37,11 +37,27 @@ pub(crate) async fn mv(
             // The source's type matters only to a target that ends in a slash.
             let is_directory =
                 names_a_directory(to) && client.symlink_metadata(from).await?.is_dir();
-            Ok(client.rename(from, target.place(from, is_directory)?).await?)
+            rename(client, from, &target.place(from, is_directory)?).await
         };
         report.carry_on(moved.await)?;
     }
     Ok(())
+}
+
+/// As rename(2), but with words for its least telling error.
+pub(crate) async fn rename(client: &Client, from: &Path, to: &Path) -> Result<()> {
+    let parse = |path: &Path| RemotePath::parse(path.as_os_str().as_bytes());
+    let is_inside = matches!((parse(from), parse(to)), (Ok(from), Ok(to)) if to.is_within(&from));
+    client.rename(from, to).await.map_err(|error| match Failure::from(error) {
+        failure if failure.is(Errno::EINVAL) && is_inside => {
+            let cause = format!(
+                "cannot move a directory into itself, to {}; name a place outside it",
+                shown(to)
+            );
+            Failure::at(from, Errno::EINVAL, &cause)
+        }
+        failure => failure,
+    })
 }
 
 enum Removal {

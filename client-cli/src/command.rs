@@ -39,6 +39,17 @@ pub enum Command {
         /// Where to put it in the export
         path: PathBuf,
     },
+    /// Edit a file in $VISUAL or $EDITOR, as its only writer
+    ///
+    /// Waits for its turn, runs the editor on a private copy, and publishes the copy if the editor
+    /// changed it and exited with 0. A changed copy that is not published is kept, and named.
+    Edit {
+        /// Look at a copy with mode 0400, without waiting or keeping writers out
+        #[arg(long)]
+        read_only: bool,
+        /// A file in the export; it need not exist yet
+        path: PathBuf,
+    },
     /// List a directory of the export, sorted by name
     Ls {
         /// Show type, mode, size in bytes and mtime (UTC)
@@ -51,7 +62,7 @@ pub enum Command {
         #[arg(default_value = "/")]
         path: PathBuf,
     },
-    /// Show the type, size, mode, times and version of an entry
+    /// Show the type, size, mode, times and version of an entry, and who is using a file
     Stat {
         /// Describe what a symlink leads to
         #[arg(short = 'L', long)]
@@ -59,6 +70,9 @@ pub enum Command {
         /// Print one JSON object for each PATH, each on a line
         #[arg(long)]
         json: bool,
+        /// Do not ask the server who is using a file
+        #[arg(long)]
+        no_sharing: bool,
         /// An entry in the export
         #[arg(required = true, value_name = "PATH")]
         paths: Vec<PathBuf>,
@@ -98,6 +112,43 @@ pub enum Command {
         #[arg(long)]
         json: bool,
     },
+    /// Send the proxy's delayed writes to the server now
+    ///
+    /// Fails if a write cannot be sent, or has become a conflict since the last sync.
+    Sync,
+    /// List, print, restore or drop the versions that the server kept from being lost
+    ///
+    /// Without a command, lists them oldest first: id, when it was kept (UTC), reason, size in bytes
+    /// and path. "replaced" was overwritten by a writer that had not seen it; "unsent" was a delayed
+    /// write to a file that changed elsewhere first.
+    Conflicts {
+        /// List as one JSON array
+        #[arg(long)]
+        json: bool,
+        #[command(subcommand)]
+        action: Option<ConflictAction>,
+    },
     /// Open, read, write and close files, by hand or from a script on standard input
     Shell,
+}
+
+/// What to do with a kept conflict.
+#[derive(Debug, clap::Subcommand)]
+pub enum ConflictAction {
+    /// Print a conflict's content
+    Cat {
+        /// As `larder conflicts` lists it
+        id: String,
+    },
+    /// Publish a conflict's content at its path; what that replaces is kept in turn
+    Restore {
+        /// As `larder conflicts` lists it
+        id: String,
+    },
+    /// Discard conflicts for good
+    Drop {
+        /// As `larder conflicts` lists it
+        #[arg(required = true, value_name = "ID")]
+        ids: Vec<String>,
+    },
 }

@@ -24,6 +24,10 @@ pub(crate) enum Reach {
     Misuse,
     /// Whoever reads the output has seen enough, as `head` does. Not an error.
     OutputClosed,
+    /// A signal ended the command, and the exit code says which.
+    Stopped {
+        signal: u8,
+    },
 }
 
 impl Failure {
@@ -54,6 +58,20 @@ impl Failure {
     /// A failure on this machine's `path`.
     pub(crate) fn local(path: &Path, error: io::Error) -> Self {
         larder_proto::Error::from(error).about(shown(path)).into()
+    }
+
+    /// Puts the path in front of the message.
+    pub(crate) fn about(self, path: &Path) -> Self {
+        Self { message: format!("{}: {}", shown(path), self.message), ..self }
+    }
+
+    /// Other failures name their path themselves.
+    pub(crate) fn named_if_stopped(self, path: &Path) -> Self {
+        if matches!(self.reach, Reach::Stopped { .. }) { self.about(path) } else { self }
+    }
+
+    pub(crate) fn followed_by(self, more: impl fmt::Display) -> Self {
+        Self { message: format!("{}; {more}", self.message), ..self }
     }
 
     pub(crate) fn is(&self, errno: Errno) -> bool {

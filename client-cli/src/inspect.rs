@@ -1,15 +1,13 @@
-//! `ls`, `stat` and `stats`. A terminal gets names escaped; a pipe gets their exact bytes.
+//! `ls`, `stat` and `stats`.
 
-use std::io::{self, IsTerminal};
+use std::ffi::OsString;
 use std::path::{Path, PathBuf};
-use std::{ffi::OsStr, ffi::OsString, os::unix::ffi::OsStrExt};
 
 use bytesize::ByteSize;
-use larder_client::{Client, Metadata};
-use larder_proto::Escaped;
+use larder_client::{Client, Metadata, Sharing};
 
 use crate::failure::{Failure, Reach};
-use crate::{Report, Result, json, local::Stream, time};
+use crate::{Report, Result, json, text::Text, time};
 
 /// The entries of a directory, sorted by their bytes; or `path` alone if it is something else.
 pub(crate) async fn list(client: &Client, path: &Path) -> Result<Vec<(OsString, Metadata)>> {
@@ -58,25 +56,39 @@ pub(crate) async fn ls(client: &Client, path: &Path, long: bool, as_json: bool) 
     out.print().await
 }
 
+#[derive(Clone, Copy)]
+pub(crate) struct StatOptions {
+    pub(crate) follow: bool,
+    pub(crate) as_json: bool,
+    pub(crate) with_sharing: bool,
+}
+
 pub(crate) async fn stat(
     client: &Client,
     report: &Report,
     paths: &[PathBuf],
-    follow: bool,
-    as_json: bool,
+    StatOptions { follow, as_json, with_sharing }: StatOptions,
 ) -> Result<()> {
     for path in paths {
         let shown = async {
+            // First, because the stat recalls another proxy's delayed writes, ending its ownership.
+            let sharing = if with_sharing { Some(client.sharing(path).await) } else { None };
             let metadata = if follow {
                 client.metadata(path).await
             } else {
                 client.symlink_metadata(path).await
             }?;
+            let sharing =
+                sharing.filter(|_| metadata.is_file()).transpose().unwrap_or_else(|error| {
+                    report.say(format_args!("warning: cannot tell who is using the file: {error}"));
+                    None
+                });
             let mut out = Text::new();
             if as_json {
-                out.push(json::line(&json::Entry::new(path.as_os_str(), &metadata))).push("\n");
+                let entry = json::Entry::new(path.as_os_str(), &metadata);
+                out.push(json::line(&entry.with_sharing(sharing))).push("\n");
             } else {
-                describe(&mut out, path, &metadata);
+                describe(&mut out, path, &metadata, sharing);
             }
             out.print().await
         };
@@ -85,12 +97,12 @@ pub(crate) async fn stat(
     Ok(())
 }
 
-fn describe(out: &mut Text, path: &Path, metadata: &Metadata) {
+fn describe(out: &mut Text, path: &Path, metadata: &Metadata, sharing: Option<Sharing>) {
     out.push("path:     ").name(path.as_os_str()).push("\n");
     if let Some(target) = metadata.symlink_target() {
         out.push("target:   ").name(target.as_os_str()).push("\n");
     }
-    out.table(&[
+    let mut rows = vec![
         ("type:", json::type_names(metadata).0.into()),
         ("size:", metadata.len().to_string()),
         ("mode:", format!("{:04o} ({})", metadata.mode(), mode_letters(metadata))),
@@ -98,7 +110,18 @@ fn describe(out: &mut Text, path: &Path, metadata: &Metadata) {
         ("accessed:", time::precise(metadata.accessed())),
         ("changed:", time::precise(metadata.changed())),
         ("version:", metadata.version().map_or_else(|| "none".into(), |v| v.to_string())),
-    ]);
+    ];
+    if let Some(Sharing { state, owner, readers, queue, .. }) = sharing {
+        let list =
+            |names: &[String]| if names.is_empty() { "none".into() } else { names.join(", ") };
+        rows.extend([
+            ("sharing:", state.to_string()),
+            ("owner:", list(owner.as_slice())),
+            ("readers:", list(&readers)),
+            ("queue:", list(&queue)),
+        ]);
+    }
+    out.table(&rows);
 }
 
 pub(crate) async fn stats(client: &Client, as_json: bool) -> Result<()> {
@@ -115,11 +138,15 @@ pub(crate) async fn stats(client: &Client, as_json: bool) -> Result<()> {
     };
     out.table(&[
         ("server", if stats.server_reachable { "reachable" } else { "unreachable" }.into()),
+        ("lease", if stats.lease_held { "held" } else { "none" }.into()),
         ("cache", format!("{} of {}", size(stats.cache_bytes), size(stats.cache_size))),
         ("hits", hits),
         ("misses", stats.misses.to_string()),
         ("evictions", stats.evictions.to_string()),
         ("open sessions", stats.open_sessions.to_string()),
+        ("unsent files", stats.unsent_files.to_string()),
+        ("unsent bytes", size(stats.unsent_bytes)),
+        ("conflicts", stats.conflicts.to_string()),
         ("server RPCs", stats.server_rpcs.to_string()),
         ("from server", size(stats.bytes_from_server)),
         ("to server", size(stats.bytes_to_server)),
@@ -144,37 +171,4 @@ fn mode_letters(metadata: &Metadata) -> String {
         });
     }
     letters
-}
-
-/// Output on its way to stdout.
-struct Text {
-    bytes: Vec<u8>,
-    terminal: bool,
-}
-
-impl Text {
-    fn new() -> Self {
-        Self { bytes: Vec::new(), terminal: io::stdout().is_terminal() }
-    }
-
-    fn push(&mut self, text: impl AsRef<[u8]>) -> &mut Self {
-        self.bytes.extend_from_slice(text.as_ref());
-        self
-    }
-
-    fn name(&mut self, name: &OsStr) -> &mut Self {
-        let name = name.as_bytes();
-        if self.terminal { self.push(Escaped(name).to_string()) } else { self.push(name) }
-    }
-
-    fn table(&mut self, rows: &[(&str, String)]) {
-        let width = rows.iter().map(|row| row.0.len()).max().unwrap_or(0);
-        for (label, value) in rows {
-            self.push(format!("{label:width$} {value}\n"));
-        }
-    }
-
-    async fn print(self) -> Result<()> {
-        Stream::stdout()?.write(self.bytes).await
-    }
 }

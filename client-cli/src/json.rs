@@ -1,9 +1,9 @@
-//! The JSON of `ls`, `stat` and `stats`, in the commands and the shell. Scripts depend on it.
+//! The JSON of the commands and the shell. Scripts depend on it.
 
 use std::{ffi::OsStr, fmt::Write, os::unix::ffi::OsStrExt};
 
 use base64::{Engine, prelude::BASE64_STANDARD};
-use larder_client::{FileType, Metadata, Stats};
+use larder_client::{Conflict, ConflictReason, FileType, Metadata, Sharing, Stats};
 use serde::Serialize;
 
 use crate::time;
@@ -39,6 +39,8 @@ pub(crate) struct Entry {
     target: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     target_base64: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    sharing: Option<Users>,
 }
 
 impl Entry {
@@ -56,7 +58,62 @@ impl Entry {
             version: metadata.version().map(|version| version.to_string()),
             target: target.map(|target| target.to_string_lossy().into_owned()),
             target_base64: target.and_then(exact_bytes),
+            sharing: None,
         }
+    }
+
+    pub(crate) fn with_sharing(self, sharing: Option<Sharing>) -> Self {
+        Self { sharing: sharing.map(Users::from), ..self }
+    }
+}
+
+/// Who is using a file.
+#[derive(Serialize)]
+pub(crate) struct Users {
+    state: String,
+    owner: Option<String>,
+    readers: Vec<String>,
+    queue: Vec<String>,
+}
+
+impl From<Sharing> for Users {
+    fn from(Sharing { state, owner, readers, queue, .. }: Sharing) -> Self {
+        Self { state: state.to_string(), owner, readers, queue }
+    }
+}
+
+#[derive(Serialize)]
+struct Kept<'a> {
+    id: &'a str,
+    path: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    path_base64: Option<String>,
+    reason: &'static str,
+    size: u64,
+    mode: u32,
+    modified: String,
+    kept: String,
+}
+
+pub(crate) fn conflicts(conflicts: &[Conflict]) -> String {
+    let objects = conflicts.iter().map(|conflict| Kept {
+        id: &conflict.id,
+        path: conflict.path.to_string_lossy().into_owned(),
+        path_base64: exact_bytes(conflict.path.as_os_str()),
+        reason: reason_name(conflict.reason),
+        size: conflict.size,
+        mode: conflict.mode,
+        modified: time::precise(conflict.modified),
+        kept: time::precise(conflict.kept),
+    });
+    line(&objects.collect::<Vec<_>>())
+}
+
+pub(crate) fn reason_name(reason: ConflictReason) -> &'static str {
+    match reason {
+        ConflictReason::Replaced => "replaced",
+        ConflictReason::Unsent => "unsent",
+        _ => "unknown",
     }
 }
 
@@ -92,6 +149,10 @@ pub(crate) fn stats(stats: &Stats) -> String {
         "bytes_to_server": stats.bytes_to_server,
         "bytes_from_peers": stats.bytes_from_peers,
         "server_reachable": stats.server_reachable,
+        "lease_held": stats.lease_held,
+        "unsent_files": stats.unsent_files,
+        "unsent_bytes": stats.unsent_bytes,
+        "conflicts": stats.conflicts,
     }))
 }
 

@@ -5,6 +5,8 @@
 
 mod change;
 mod command;
+mod conflicts;
+mod edit;
 mod failure;
 mod get;
 mod inspect;
@@ -14,6 +16,7 @@ mod placement;
 mod put;
 mod report;
 mod shell;
+mod text;
 mod time;
 mod walk;
 
@@ -21,7 +24,7 @@ use std::process::ExitCode;
 
 use larder_client::{Address, Client};
 
-pub use command::Command;
+pub use command::{Command, ConflictAction};
 use failure::Result;
 use report::Report;
 pub use shell::shell;
@@ -42,9 +45,15 @@ pub async fn run(address: &Address, command: Command) -> ExitCode {
         Command::Put { recursive, locals, path } => {
             put::put(client, report, &locals, &path, recursive).await
         }
+        Command::Edit { read_only, path } => edit::edit(client, report, &path, read_only).await,
         Command::Ls { long, json, path } => inspect::ls(client, &path, long, json).await,
-        Command::Stat { dereference, json, paths } => {
-            inspect::stat(client, report, &paths, dereference, json).await
+        Command::Stat { dereference, json, no_sharing, paths } => {
+            let options = inspect::StatOptions {
+                follow: dereference,
+                as_json: json,
+                with_sharing: !no_sharing,
+            };
+            inspect::stat(client, report, &paths, options).await
         }
         Command::Mkdir { parents, paths } => change::mkdir(client, report, &paths, parents).await,
         Command::Rm { recursive, force, paths } => {
@@ -52,6 +61,8 @@ pub async fn run(address: &Address, command: Command) -> ExitCode {
         }
         Command::Mv { from, to } => change::mv(client, report, &from, &to).await,
         Command::Stats { json } => inspect::stats(client, json).await,
+        Command::Sync => conflicts::sync(client, report).await,
+        Command::Conflicts { json, action } => conflicts::run(client, report, action, json).await,
         Command::Shell => return shell(client.clone()).await,
     };
     report.finish(result)

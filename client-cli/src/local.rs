@@ -5,6 +5,7 @@ use std::{fs, os::fd::AsFd, path::Path, path::PathBuf, sync::Arc};
 
 use bytes::Bytes;
 use larder_proto::Errno;
+use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use crate::failure::{Failure, Reach, Result};
 
@@ -25,6 +26,11 @@ pub(crate) async fn blocking<T: Send + 'static>(
 ) -> Result<T> {
     let result = tokio::task::spawn_blocking(work).await.unwrap_or_else(|error| Err(error.into()));
     result.map_err(|error| Failure::local(path, error))
+}
+
+/// From now on, and for good, the signal no longer ends the process.
+pub(crate) fn listen(kind: SignalKind) -> Result<Signal> {
+    signal(kind).map_err(|error| Failure::local(Path::new("signals"), error))
 }
 
 /// Something that takes bytes in order: standard output, a device or a FIFO.

@@ -34,13 +34,13 @@ pub(crate) async fn put(
     if let ([source], false) = (sources, recursive || names_a_directory(to)) {
         let source = Source::open(source).await?;
         report.expect_bytes(source.size);
-        let file = match client.create(to).await {
+        let mut file = match client.create(to).await {
             Err(error) if error.kind() == io::ErrorKind::IsADirectory => {
                 client.create(Target::new(to, true, 1)?.place(&source.path, false)?).await?
             }
             result => result?,
         };
-        return put.send(source, file).await;
+        return send(report, source, &mut file).await;
     }
     let target = Target::in_export(client, to, sources.len()).await?;
     let mut jobs = Vec::new();
@@ -175,7 +175,7 @@ impl Put<'_> {
     async fn file(&self, entry: &Entry) -> Result<()> {
         let _memory = self.budget.reserve(entry.metadata.len()).await;
         let source = Source::open(&entry.from).await?;
-        self.send(source, self.client.create(&entry.to).await?).await
+        send(self.report, source, &mut self.client.create(&entry.to).await?).await
     }
 
     async fn standard_input(&self, to: &Path) -> Result<()> {
@@ -189,34 +189,39 @@ impl Put<'_> {
         let fd = io::stdin().as_fd().try_clone_to_owned();
         let file = Arc::new(fd.map_err(|error| Failure::local(&path, error))?.into());
         let source = Source { path, file, size: 0, attributes: None };
-        self.send(source, self.client.create(to).await?).await
+        send(self.report, source, &mut self.client.create(to).await?).await
     }
+}
 
-    /// Each block is read while those before it are still on their way.
-    async fn send(&self, source: Source, mut file: File) -> Result<()> {
-        let mut size = 0;
-        loop {
-            let block = source.read_block().await?;
-            let length = block.len();
-            size += length as u64;
-            if length == SESSION_IO_BYTES && is_zeros(&block) {
-                file.seek(SeekFrom::Start(size)).await.map_err(Error::from)?;
-            } else {
-                file.write_bytes(block.into()).await?;
-            }
-            self.report.moved_bytes(length);
-            if length < SESSION_IO_BYTES {
-                break;
-            }
+/// Publishes the bytes of a local file, without its mode and mtime, through an empty session.
+pub(crate) async fn publish_content(report: &Report, from: &Path, file: &mut File) -> Result<()> {
+    send(report, Source { attributes: None, ..Source::open(from).await? }, file).await
+}
+
+/// Each block is read while those before it are still on their way.
+async fn send(report: &Report, source: Source, file: &mut File) -> Result<()> {
+    let mut size = 0;
+    loop {
+        let block = source.read_block().await?;
+        let length = block.len();
+        size += length as u64;
+        if length == SESSION_IO_BYTES && is_zeros(&block) {
+            file.seek(SeekFrom::Start(size)).await.map_err(Error::from)?;
+        } else {
+            file.write_bytes(block.into()).await?;
         }
-        if file.metadata().len() < size {
-            file.set_len(size).await?;
+        report.moved_bytes(length);
+        if length < SESSION_IO_BYTES {
+            break;
         }
-        if let Some(attributes) = &source.attributes {
-            file.set_attributes(attributes).await?;
-        }
-        Ok(file.close().await?)
     }
+    if file.metadata().len() < size {
+        file.set_len(size).await?;
+    }
+    if let Some(attributes) = &source.attributes {
+        file.set_attributes(attributes).await?;
+    }
+    Ok(file.close().await?)
 }
 
 /// An open local file or pipe.

@@ -57,6 +57,10 @@ impl Report {
         self.say(format_args!("warning: {}: skipped a device, socket or FIFO", shown(path)));
     }
 
+    pub(crate) fn waiting(&self, path: &Path, owner: &str) {
+        self.say(format_args!("{}: waiting for {owner}, which owns it", shown(path)));
+    }
+
     pub(crate) fn say(&self, message: impl fmt::Display) {
         let line = format!("larder: {message}\n");
         // If stderr is closed, there is nowhere left to say so.
@@ -73,6 +77,10 @@ impl Report {
             Err(failure) if failure.reach == Reach::Misuse => {
                 self.say(failure);
                 return ExitCode::from(2);
+            }
+            Err(failure @ Failure { reach: Reach::Stopped { signal }, .. }) => {
+                self.say(failure);
+                return ExitCode::from(128 + signal);
             }
             Err(failure) => self.fail(&failure),
         }

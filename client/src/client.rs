@@ -9,6 +9,7 @@ use larder_proto::{Errno, Escaped, limits::PATH_BYTES_MAX};
 use tokio::io::AsyncWriteExt;
 
 use crate::{Address, AttributeUpdate, Error, File, Metadata, OpenOptions, ReadDir, Result, Stats};
+use crate::{Conflict, ConflictReader, Sharing};
 use crate::{connection::Connection, session::Session};
 
 const DIRECTORY_MODE: u32 = 0o755;
@@ -42,8 +43,19 @@ impl Client {
 
     /// Opens a file as `options` say.
     pub async fn open_with(&self, path: impl AsRef<Path>, options: &OpenOptions) -> Result<File> {
+        self.open_reporting(path, options, |_| ()).await
+    }
+
+    /// Like [`open_with`](Self::open_with). While an [exclusive](OpenOptions::exclusive) open waits,
+    /// `on_wait` is given the name of the proxy that owns the file, with control characters escaped.
+    pub async fn open_reporting(
+        &self,
+        path: impl AsRef<Path>,
+        options: &OpenOptions,
+        on_wait: impl FnMut(&str),
+    ) -> Result<File> {
         let open = options.request(path_bytes(path)?);
-        let (session, metadata) = Session::open(&self.connection, open.clone()).await?;
+        let (session, metadata) = Session::open(&self.connection, open.clone(), on_wait).await?;
         Ok(File::new(session, open, metadata))
     }
 
@@ -141,6 +153,58 @@ impl Client {
     pub async fn stats(&self) -> Result<Stats> {
         let reply = self.connection.proxy().stats(wire::StatsRequest {}).await;
         Ok(Stats::from_wire(self.received(reply)?))
+    }
+
+    /// Returns once every delayed write that was closed before the call is on the server.
+    ///
+    /// **The writes in the result were not published:** their files had changed elsewhere, so the
+    /// server keeps them as conflicts. Each is reported once, to whichever client syncs next. After
+    /// an error, what could not be sent stays with the proxy, which tries again.
+    pub async fn sync(&self) -> Result<Vec<Conflict>> {
+        let reply = self.connection.proxy().sync(wire::SyncRequest {}).await;
+        self.received(reply)?.conflicts.into_iter().map(Conflict::from_wire).collect()
+    }
+
+    /// Who is using a file. This always asks the server, and recalls no delayed write.
+    pub async fn sharing(&self, path: impl AsRef<Path>) -> Result<Sharing> {
+        let request = wire::SharingRequest { path: path_bytes(path)? };
+        self.received(self.connection.proxy().get_sharing(request).await).map(Sharing::from_wire)
+    }
+
+    /// The conflicts that the server keeps, oldest first.
+    pub async fn conflicts(&self) -> Result<Vec<Conflict>> {
+        let reply = self.connection.proxy().list_conflicts(wire::ListConflictsRequest {}).await;
+        let (mut pages, mut all) = (self.received(reply)?, Vec::new());
+        while let Some(page) =
+            pages.message().await.map_err(|status| self.connection.error(&status))?
+        {
+            all.extend(page.conflicts);
+        }
+        all.into_iter().map(Conflict::from_wire).collect()
+    }
+
+    /// Reads a conflict's content. An unknown `id` is `ENOENT`, here or at the first read.
+    pub async fn read_conflict(&self, id: &str) -> Result<ConflictReader> {
+        let request = wire::ReadConflictRequest { id: id.into() };
+        let blocks = self.received(self.connection.proxy().read_conflict(request).await)?;
+        Ok(ConflictReader { connection: self.connection.clone(), blocks })
+    }
+
+    /// Publishes a conflict's content at its path, and drops the conflict. If that replaces a
+    /// file, the file is kept as a conflict in turn, and returned.
+    pub async fn restore_conflict(&self, id: &str) -> Result<Option<Conflict>> {
+        self.resolve_conflict(id, true).await
+    }
+
+    /// Discards a conflict for good.
+    pub async fn drop_conflict(&self, id: &str) -> Result<()> {
+        self.resolve_conflict(id, false).await.map(drop)
+    }
+
+    async fn resolve_conflict(&self, id: &str, restore: bool) -> Result<Option<Conflict>> {
+        let request = wire::ResolveConflictRequest { id: id.into(), restore };
+        let reply = self.connection.proxy().resolve_conflict(request).await;
+        self.received(reply)?.kept.map(Conflict::from_wire).transpose()
     }
 
     async fn ensure_dir(&self, path: &Path) -> Result<()> {

@@ -15,7 +15,7 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 /// |---|---|
 /// | `ENOTCONN` | The client cannot reach its proxy. |
 /// | `EHOSTUNREACH` | The proxy cannot reach the server. |
-/// | `ESTALE` | The version that a session reads is gone for good. |
+/// | `ESTALE` | The version that a session reads is gone for good, or its close came too late: see [`OpenOptions::exclusive`](crate::OpenOptions::exclusive) and [`if_unchanged`](crate::OpenOptions::if_unchanged). |
 ///
 /// It converts to an [`io::Error`] of the same kind, and back without loss.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

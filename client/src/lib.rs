@@ -46,6 +46,7 @@
 
 mod address;
 mod client;
+mod conflict;
 mod connection;
 mod error;
 mod file;
@@ -53,13 +54,16 @@ mod metadata;
 mod options;
 mod read_dir;
 mod session;
+mod sharing;
 mod stats;
 
 pub use address::Address;
 pub use client::Client;
+pub use conflict::{Conflict, ConflictReader, ConflictReason};
 pub use error::{Error, Result};
 pub use file::File;
 pub use metadata::{AttributeUpdate, FileType, Metadata, Version};
 pub use options::OpenOptions;
 pub use read_dir::{DirEntry, ReadDir};
+pub use sharing::{Sharing, SharingState};
 pub use stats::Stats;

@@ -51,6 +51,23 @@ impl OpenOptions {
         self
     }
 
+    /// Makes the session the file's only writer until it ends. Needs write access.
+    ///
+    /// The open waits its turn behind other exclusive sessions, this client's own included, and
+    /// starts from their result. Drop its future to give up. Readers do not wait. If the proxy
+    /// loses ownership meanwhile, by being cut off, the close fails with `ESTALE`.
+    pub fn exclusive(&mut self, exclusive: bool) -> &mut Self {
+        self.0.exclusive = exclusive;
+        self
+    }
+
+    /// Makes the close fail with `ESTALE` if the file has changed since the open. The session
+    /// then stays open, with its writes. Needs write access.
+    pub fn if_unchanged(&mut self, if_unchanged: bool) -> &mut Self {
+        self.0.if_unchanged = if_unchanged;
+        self
+    }
+
     /// The permission bits of a file that the session creates. The default is 0644.
     pub fn mode(&mut self, mode: u32) -> &mut Self {
         self.0.mode = Some(mode);
@@ -58,6 +75,11 @@ impl OpenOptions {
     }
 
     pub(crate) fn request(&self, path: Bytes) -> Open {
-        Open { path, write: self.0.write || self.0.append, ..self.0.clone() }
+        Open {
+            path,
+            write: self.0.write || self.0.append,
+            report_waiting: self.0.exclusive,
+            ..self.0.clone()
+        }
     }
 }

@@ -25,15 +25,24 @@ pub(crate) struct Session {
 }
 
 impl Session {
-    pub(crate) async fn open(connection: &Connection, open: Open) -> Result<(Self, Metadata)> {
+    pub(crate) async fn open(
+        connection: &Connection,
+        open: Open,
+        mut on_wait: impl FnMut(&str),
+    ) -> Result<(Self, Metadata)> {
         let (mut session, requests, replies) = Self::new();
         session.send(Request::Open(open));
         let stream = connection.proxy().session(ReceiverStream::new(requests)).await;
         let stream = stream.map_err(|status| connection.error(&status))?.into_inner();
         tokio::spawn(receive(connection.clone(), stream, replies));
-        match std::future::poll_fn(|cx| session.poll_reply(cx)).await? {
-            Reply::Attributes(attributes) => Ok((session, Metadata::from_wire(attributes)?)),
-            other => Err(refusal(other)),
+        loop {
+            match std::future::poll_fn(|cx| session.poll_reply(cx)).await? {
+                Reply::Attributes(attributes) => {
+                    return Ok((session, Metadata::from_wire(attributes)?));
+                }
+                Reply::WaitingFor(owner) => on_wait(&larder_proto::sanitize(&owner)),
+                other => return Err(refusal(other)),
+            }
         }
     }
 

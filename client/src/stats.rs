@@ -28,6 +28,14 @@ pub struct Stats {
     pub bytes_from_peers: u64,
     /// Whether the proxy can reach the server, as far as it knows.
     pub server_reachable: bool,
+    /// Whether the proxy holds a lease, and has checked what it cached before that began.
+    pub lease_held: bool,
+    /// Files with a delayed write that is closed and not yet on the server.
+    pub unsent_files: u64,
+    /// The bytes of those writes.
+    pub unsent_bytes: u64,
+    /// Closes through this proxy that made the server keep a conflict.
+    pub conflicts: u64,
 }
 
 impl Stats {
@@ -44,6 +52,10 @@ impl Stats {
             bytes_to_server: reply.bytes_to_server,
             bytes_from_peers: reply.bytes_from_peers,
             server_reachable: reply.server_reachable,
+            lease_held: reply.lease_held,
+            unsent_files: reply.unsent_files,
+            unsent_bytes: reply.unsent_bytes,
+            conflicts: reply.conflicts,
         }
     }
 }

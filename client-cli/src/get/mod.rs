@@ -11,11 +11,11 @@ use std::path::{Path, PathBuf};
 use larder_client::{Client, File, FileType, Metadata};
 use larder_proto::Errno;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use tokio::signal::unix::{SignalKind, signal};
+use tokio::signal::unix::SignalKind;
 
 use self::destination::{Destination, Directory, Place};
 use crate::failure::{Failure, Result};
-use crate::local::{Stream, blocking};
+use crate::local::{Stream, blocking, listen};
 use crate::placement::{Target, is_dash};
 use crate::report::Report;
 use crate::walk::{Budget, Next, walk};
@@ -48,7 +48,6 @@ pub(crate) async fn get(
     let most = getrlimit(Resource::Nofile).maximum;
     let _ = setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most });
 
-    let listen = |kind| signal(kind).map_err(|error| Failure::local(Path::new("signals"), error));
     let (mut interrupt, mut terminate) =
         (listen(SignalKind::interrupt())?, listen(SignalKind::terminate())?);
     report.show_progress();
@@ -160,11 +159,16 @@ impl Get<'_> {
 }
 
 async fn stream(report: &Report, mut file: File, out: &Stream) -> Result<()> {
+    copy_out(report, &mut file, out).await?;
+    release(file).await;
+    Ok(())
+}
+
+pub(crate) async fn copy_out(report: &Report, file: &mut File, out: &Stream) -> Result<()> {
     while let Some(block) = file.read_bytes().await? {
         report.moved_bytes(block.len());
         out.write(block).await?;
     }
-    release(file).await;
     Ok(())
 }
 

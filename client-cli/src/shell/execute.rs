@@ -7,16 +7,17 @@ use larder_client::{Client, Error, File, OpenOptions};
 use larder_proto::{Errno, limits::MIB};
 use tokio::io::{AsyncReadExt, AsyncSeekExt};
 
-use super::parse::{Access, COMMANDS, Fd, Mode, Request};
+use super::parse::{Access, COMMANDS, Fd, Guards, Mode, Request};
 use crate::failure::{Failure, Result, shown};
-use crate::{Report, inspect, json};
+use crate::{Report, change, conflicts, inspect, json};
 
 const SESSIONS_MAX: usize = 4096;
 /// A larger read comes back short, as read(2) may.
 const READ_BYTES_MAX: u64 = 64 * MIB;
 
-pub(super) struct Sessions {
+pub(super) struct Sessions<'a> {
     client: Client,
+    report: &'a Report,
     open: BTreeMap<Fd, Session>,
     /// FDs are not reused, so a stale one can never reach another file.
     next_fd: Fd,
@@ -29,16 +30,18 @@ struct Session {
     changed: bool,
 }
 
-impl Sessions {
-    pub(super) fn new(client: Client) -> Self {
-        Self { client, open: BTreeMap::new(), next_fd: 3 }
+impl<'a> Sessions<'a> {
+    pub(super) fn new(client: Client, report: &'a Report) -> Self {
+        Self { client, report, open: BTreeMap::new(), next_fd: 3 }
     }
 
     /// Returns the value that follows `ok`, if the request has one.
     pub(super) async fn execute(&mut self, request: Request) -> Result<Option<String>> {
         let value = |value: String| Ok(Some(value));
         match request {
-            Request::Open(path, mode) => return value(self.open(path, mode).await?.to_string()),
+            Request::Open(path, mode, guards) => {
+                return value(self.open(path, mode, guards).await?.to_string());
+            }
             Request::Read(fd, count) => return value(self.session(fd)?.read(count).await?),
             Request::Write(fd, text) => {
                 return value(self.session(fd)?.write(&text).await?.to_string());
@@ -53,6 +56,9 @@ impl Sessions {
             Request::Stat(path) => {
                 let metadata = self.client.symlink_metadata(&path).await?;
                 return value(json::line(&json::Entry::new(path.as_os_str(), &metadata)));
+            }
+            Request::Sharing(path) => {
+                return value(json::line(&json::Users::from(self.client.sharing(path).await?)));
             }
             Request::Stats => return value(json::stats(&self.client.stats().await?)),
             Request::Help => return value(json::line(&COMMANDS.map(|(usage, _)| usage))),
@@ -71,17 +77,18 @@ impl Sessions {
             Request::Mkdir(path) => self.client.create_dir(path).await?,
             Request::Rmdir(path) => self.client.remove_dir(path).await?,
             Request::Rm(path) => self.client.remove_file(path).await?,
-            Request::Mv(from, to) => self.client.rename(from, to).await?,
+            Request::Mv(from, to) => change::rename(&self.client, &from, &to).await?,
+            Request::Sync => conflicts::sync_in_one_line(&self.client).await?,
             Request::Exit => {}
         }
         Ok(None)
     }
 
-    pub(super) async fn abort_all(self, report: &Report) {
+    pub(super) async fn abort_all(self) {
         for (fd, Session { path, file, changed }) in self.open {
             if changed {
                 let path = shown(&path);
-                report.say(format_args!(
+                self.report.say(format_args!(
                     "warning: {path}: FD {fd} was not closed, so it is aborted and its writes are discarded"
                 ));
             }
@@ -89,19 +96,29 @@ impl Sessions {
         }
     }
 
-    async fn open(&mut self, path: PathBuf, Mode { access, update }: Mode) -> Result<Fd> {
+    async fn open(
+        &mut self,
+        path: PathBuf,
+        Mode { access, update }: Mode,
+        guards: Guards,
+    ) -> Result<Fd> {
         if self.open.len() >= SESSIONS_MAX {
             return Err(Failure::at(&path, Errno::EMFILE, "too many sessions; close or abort one"));
         }
         let mut options = OpenOptions::new();
-        options.read(update).write(update);
+        options
+            .read(update)
+            .write(update)
+            .exclusive(guards.exclusive)
+            .if_unchanged(guards.if_unchanged);
         match access {
             Access::Read => options.read(true),
             Access::Replace => options.write(true).create(true).truncate(true),
             Access::CreateNew => options.write(true).create_new(true),
             Access::Append => options.append(true).create(true),
         };
-        let file = self.client.open_with(&path, &options).await?;
+        let on_wait = |owner: &str| self.report.waiting(&path, owner);
+        let file = self.client.open_reporting(&path, &options, on_wait).await?;
         let fd = self.next_fd;
         self.next_fd += 1;
         self.open.insert(fd, Session { path, file, changed: false });

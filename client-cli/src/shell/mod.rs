@@ -12,11 +12,12 @@ use std::io::{self, IsTerminal, Write};
 use std::{path::Path, process::ExitCode};
 
 use larder_client::Client;
-use tokio::{runtime::Handle, sync::oneshot};
+use larder_proto::Errno;
+use tokio::{runtime::Handle, signal::unix::SignalKind, sync::oneshot};
 
 use self::{execute::Sessions, parse::Request};
 use crate::failure::{Failure, Result};
-use crate::{Report, local::output_failure};
+use crate::{Report, local::listen, local::output_failure};
 
 /// Runs the shell on standard input until it ends. Commands that answer `error` do not fail it.
 pub async fn shell(client: Client) -> ExitCode {
@@ -26,14 +27,14 @@ pub async fn shell(client: Client) -> ExitCode {
     let runtime = Handle::current();
     std::thread::spawn(move || {
         let report = Report::new();
-        let mut sessions = Sessions::new(client.clone());
+        let mut sessions = Sessions::new(client.clone(), &report);
         let mut answer = |line| answer(&runtime, &mut sessions, line, interactive);
         let result = if interactive {
             terminal::run(client, runtime.clone(), answer)
         } else {
             run_script(&mut answer)
         };
-        runtime.block_on(sessions.abort_all(&report));
+        runtime.block_on(sessions.abort_all());
         let _ = done.send(report.finish(result));
     });
     exit_code.await.unwrap_or(ExitCode::FAILURE)
@@ -65,7 +66,9 @@ fn answer(
     let mut reply = match request {
         Ok(Request::Exit) if interactive => return Ok(false),
         Ok(Request::Help) if interactive => terminal::help(),
-        request => match request.and_then(|request| runtime.block_on(sessions.execute(request))) {
+        request => match request
+            .and_then(|request| runtime.block_on(execute(sessions, request, interactive)))
+        {
             Ok(None) => "ok".to_owned(),
             Ok(Some(value)) => format!("ok {value}"),
             Err(failure) => format!("error {} {failure}", failure.errno_name()),
@@ -76,4 +79,24 @@ fn answer(
     let printed = out.write_all(reply.as_bytes()).and_then(|()| out.flush());
     printed.map_err(|error| output_failure(Failure::local(Path::new("standard output"), error)))?;
     Ok(go_on)
+}
+
+/// At a terminal, Ctrl-C gives up on one command, and the open sessions stay.
+async fn execute(
+    sessions: &mut Sessions<'_>,
+    request: Request,
+    interactive: bool,
+) -> Result<Option<String>> {
+    if !interactive {
+        return sessions.execute(request).await;
+    }
+    let interrupted = match &request {
+        Request::Open(path, ..) => Failure::at(path, Errno::EINTR, "gave up waiting"),
+        _ => Failure::new(Errno::EINTR, "gave up waiting; the command may still take effect"),
+    };
+    let mut interrupt = listen(SignalKind::interrupt())?;
+    tokio::select! {
+        result = sessions.execute(request) => result,
+        _ = interrupt.recv() => Err(interrupted),
+    }
 }

@@ -7,8 +7,11 @@ use larder_proto::{Errno, Escaped};
 use crate::failure::{Failure, Result};
 
 /// Each command's usage, which starts with its name, and what it does.
-pub(super) const COMMANDS: [(&str, &str); 16] = [
-    ("open PATH MODE", "start a session and print its FD; MODE is r, r+, w, w+, a, a+, wx or w+x"),
+pub(super) const COMMANDS: [(&str, &str); 18] = [
+    (
+        "open PATH MODE [exclusive] [if-unchanged]",
+        "print a new session's FD; MODE: r r+ w w+ a a+ wx w+x",
+    ),
     ("read FD COUNT", "read up to COUNT bytes"),
     ("write FD TEXT", "write to the session's private copy"),
     ("seek FD OFFSET [set|cur|end]", "move the position"),
@@ -17,10 +20,12 @@ pub(super) const COMMANDS: [(&str, &str); 16] = [
     ("abort FD", "discard the changes and end the session"),
     ("ls [PATH]", "list a directory"),
     ("stat PATH", "describe an entry"),
+    ("sharing PATH", "show who is using a file"),
     ("mkdir PATH", "create a directory"),
     ("rmdir PATH", "remove an empty directory"),
     ("rm PATH", "remove a file or symlink"),
     ("mv FROM TO", "rename, replacing TO"),
+    ("sync", "send the delayed writes now"),
     ("stats", "show the proxy's counts"),
     ("help", "list the commands"),
     ("exit", "abort the open sessions and leave"),
@@ -30,7 +35,7 @@ pub(super) type Fd = i64;
 
 #[derive(Debug, PartialEq, Eq)]
 pub(super) enum Request {
-    Open(PathBuf, Mode),
+    Open(PathBuf, Mode, Guards),
     Read(Fd, u64),
     Write(Fd, Vec<u8>),
     Seek(Fd, SeekFrom),
@@ -39,10 +44,12 @@ pub(super) enum Request {
     Abort(Fd),
     Ls(PathBuf),
     Stat(PathBuf),
+    Sharing(PathBuf),
     Mkdir(PathBuf),
     Rmdir(PathBuf),
     Rm(PathBuf),
     Mv(PathBuf, PathBuf),
+    Sync,
     Stats,
     Help,
     Exit,
@@ -64,6 +71,13 @@ pub(super) enum Access {
     Append,
 }
 
+/// How a session guards against other writers.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) struct Guards {
+    pub(super) exclusive: bool,
+    pub(super) if_unchanged: bool,
+}
+
 /// `None` for a blank line or a comment.
 pub(super) fn parse(line: &[u8]) -> Result<Option<Request>> {
     let mut words = Words { rest: line.trim_ascii(), usage: "type help for the commands" };
@@ -75,7 +89,9 @@ pub(super) fn parse(line: &[u8]) -> Result<Option<Request>> {
         words.usage = usage;
     }
     let request = match &command[..] {
-        b"open" => Request::Open(words.path()?, words.parsed("a mode of fopen", mode)?),
+        b"open" => {
+            Request::Open(words.path()?, words.parsed("a mode of fopen", mode)?, words.guards()?)
+        }
         b"read" => Request::Read(words.fd()?, words.size()?),
         b"write" => Request::Write(words.fd()?, words.word()?),
         b"seek" => Request::Seek(words.fd()?, words.position()?),
@@ -84,10 +100,12 @@ pub(super) fn parse(line: &[u8]) -> Result<Option<Request>> {
         b"abort" => Request::Abort(words.fd()?),
         b"ls" => Request::Ls(if words.at_end() { "/".into() } else { words.path()? }),
         b"stat" => Request::Stat(words.path()?),
+        b"sharing" => Request::Sharing(words.path()?),
         b"mkdir" => Request::Mkdir(words.path()?),
         b"rmdir" => Request::Rmdir(words.path()?),
         b"rm" => Request::Rm(words.path()?),
         b"mv" => Request::Mv(words.path()?, words.path()?),
+        b"sync" => Request::Sync,
         b"stats" => Request::Stats,
         b"help" => Request::Help,
         b"exit" | b"quit" => Request::Exit,
@@ -174,6 +192,18 @@ impl Words<'_> {
         self.parsed("a size such as 100 or 4KiB", size)
     }
 
+    fn guards(&mut self) -> Result<Guards> {
+        let mut guards = Guards::default();
+        while !self.at_end() {
+            match &self.word()?[..] {
+                b"exclusive" => guards.exclusive = true,
+                b"if-unchanged" => guards.if_unchanged = true,
+                other => return Err(self.error(&format!("unexpected word {}", quoted(other)))),
+            }
+        }
+        Ok(guards)
+    }
+
     fn position(&mut self) -> Result<SeekFrom> {
         let offset = self.parsed("an offset", |text| match text.strip_prefix('-') {
             Some(magnitude) => 0i64.checked_sub_unsigned(size(magnitude)?),
@@ -236,8 +266,10 @@ mod tests {
     #[test]
     fn words_are_bare_or_json() {
         let mode = Mode { access: Access::Replace, update: true };
-        let cases: [(&[u8], Request); 10] = [
-            (br#"open "a b\u00e9" w+"#, Request::Open("a bé".into(), mode)),
+        let both = Guards { exclusive: true, if_unchanged: true };
+        let cases: [(&[u8], Request); 11] = [
+            (br#"open "a b\u00e9" w+"#, Request::Open("a bé".into(), mode, Guards::default())),
+            (b"open a w+ if-unchanged exclusive # both", Request::Open("a".into(), mode, both)),
             (b"\twrite  3 caf\xe9 ", Request::Write(3, b"caf\xe9".into())),
             (br##"write 3 "a\n\"# b" # why"##, Request::Write(3, b"a\n\"# b".into())),
             (b"write 3 #tag", Request::Write(3, b"#tag".into())),

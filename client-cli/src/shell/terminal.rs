@@ -52,7 +52,12 @@ pub(super) fn run(
 }
 
 pub(super) fn help() -> String {
-    let commands = COMMANDS.map(|(usage, summary)| format!("  {usage:30}{summary}\n")).concat();
+    const COLUMN: usize = 30;
+    let row = |(usage, summary): (&str, &str)| match usage.len() {
+        ..COLUMN => format!("  {usage:COLUMN$}{summary}\n"),
+        _ => format!("  {usage}\n  {:COLUMN$}{summary}\n", ""),
+    };
+    let commands = COMMANDS.map(row).concat();
     format!("{commands}A PATH or TEXT is a bare word or a JSON string, such as \"two words\\n\".")
 }
 

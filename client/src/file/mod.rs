@@ -91,7 +91,9 @@ impl File {
         self.call(Request::SetAttributes(update.0.into())).await
     }
 
-    /// Publishes all that the session changed, and returns once the server has it on disk.
+    /// Publishes all that the session changed, and returns once the server has it on disk. A
+    /// proxy in delayed-write mode may return once its own disk has it: see
+    /// [`Client::sync`](crate::Client::sync).
     ///
     /// After a failure the session is still open: call `close` again, or [`abort`](Self::abort).
     /// `ENOTCONN` is the exception: the session went with its proxy, and whether it was published
