@@ -1,13 +1,17 @@
 //! `ls`, `stat` and `stats`.
 
-use std::ffi::OsString;
 use std::path::{Path, PathBuf};
+use std::{ffi::OsString, time::Duration};
 
 use bytesize::ByteSize;
 use larder_client::{Client, Metadata, Sharing};
+use larder_proto::Errno;
 
 use crate::failure::{Failure, Reach};
 use crate::{Report, Result, json, text::Text, time};
+
+/// Well below a lease term: waiting out a dead server would cost the lease that can answer the stat.
+const SHARING_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// The entries of a directory, sorted by their bytes; or `path` alone if it is something else.
 pub(crate) async fn list(client: &Client, path: &Path) -> Result<Vec<(OsString, Metadata)>> {
@@ -72,7 +76,7 @@ pub(crate) async fn stat(
     for path in paths {
         let shown = async {
             // First, because the stat recalls another proxy's delayed writes, ending its ownership.
-            let sharing = if with_sharing { Some(client.sharing(path).await) } else { None };
+            let sharing = if with_sharing { Some(sharing(client, path).await) } else { None };
             let metadata = if follow {
                 client.metadata(path).await
             } else {
@@ -95,6 +99,11 @@ pub(crate) async fn stat(
         report.carry_on(shown.await)?;
     }
     Ok(())
+}
+
+async fn sharing(client: &Client, path: &Path) -> Result<Sharing> {
+    let reply = tokio::time::timeout(SHARING_TIMEOUT, client.sharing(path)).await;
+    Ok(reply.map_err(|_| Failure::at(path, Errno::ETIMEDOUT, "no answer from the server"))??)
 }
 
 fn describe(out: &mut Text, path: &Path, metadata: &Metadata, sharing: Option<Sharing>) {

@@ -193,8 +193,10 @@ impl Put<'_> {
     }
 }
 
-/// Publishes the bytes of a local file, without its mode and mtime, through an empty session.
-pub(crate) async fn publish_content(report: &Report, from: &Path, file: &mut File) -> Result<()> {
+/// Publishes the bytes of a local file, without its mode and mtime, in place of all that `file` holds.
+pub(crate) async fn replace_content(report: &Report, from: &Path, file: &mut File) -> Result<()> {
+    file.set_len(0).await?;
+    file.rewind().await.map_err(Error::from)?;
     send(report, Source { attributes: None, ..Source::open(from).await? }, file).await
 }
 

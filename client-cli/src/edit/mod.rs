@@ -107,10 +107,8 @@ impl Edit<'_> {
 
     async fn publish(&mut self, file: &mut File) -> Result<()> {
         self.signals.forget_keyboard();
-        let publishing = self.signals.or_stop(async {
-            file.set_len(0).await?;
-            put::publish_content(self.report, self.copy.path(), file).await
-        });
+        let publishing =
+            self.signals.or_stop(put::replace_content(self.report, self.copy.path(), file));
         publishing.await.map_err(|failure| failure.named_if_stopped(self.path))
     }
 

@@ -97,6 +97,10 @@ async fn execute(
     let mut interrupt = listen(SignalKind::interrupt())?;
     tokio::select! {
         result = sessions.execute(request) => result,
-        _ = interrupt.recv() => Err(interrupted),
+        _ = interrupt.recv() => {
+            // The terminal has echoed "^C".
+            let _ = io::stdout().write_all(b"\n");
+            Err(interrupted)
+        }
     }
 }
