@@ -58,6 +58,7 @@ async fn setuid_and_setgid_are_never_set() {
     let request = wire::MutateRequest {
         id: Some(wire::ChangeId { id: noise(1, 16).into(), first_epoch: None }),
         change: Some(wire::Change { path: "changed".into(), action }),
+        authority: None,
     };
     server.raw().await.mutate(request).await.unwrap();
 

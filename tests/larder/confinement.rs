@@ -91,14 +91,18 @@ async fn server_refuses_them_too_when_no_proxy_checks() {
         let path = Bytes::from(text.to_owned());
         let open = download_request::Open { path: path.clone(), ..Default::default() };
         let request = Some(download_request::Request::Open(open));
-        let lookup = wire::LookupRequest { path: path.clone(), for_writing: false };
+        let lookup = wire::LookupRequest { path: path.clone(), ..Default::default() };
         let parent = path.slice(..path.len() - "/secret".len());
         let mut found = vec![
             refusal(export.lookup(lookup).await),
             refusal(
                 export.download(stream::iter([wire::DownloadRequest { tag: 0, request }])).await,
             ),
-            refusal(export.read_directory(wire::ReadDirectoryRequest { path: parent }).await),
+            refusal(
+                export
+                    .read_directory(wire::ReadDirectoryRequest { path: parent, caller: None })
+                    .await,
+            ),
             refusal(publish_raw(&server, path.clone()).await),
         ];
         let rename = |to| change::Action::Rename(change::Rename { to, no_replace: false });
@@ -111,7 +115,9 @@ async fn server_refuses_them_too_when_no_proxy_checks() {
         ] {
             let change = Some(wire::Change { path, action: Some(action) });
             found.push(refusal(
-                export.mutate(wire::MutateRequest { id: change_id(), change }).await,
+                export
+                    .mutate(wire::MutateRequest { id: change_id(), change, authority: None })
+                    .await,
             ));
         }
         assert_eq!(found, [expected; 8], "{text}");

@@ -13,10 +13,6 @@ async fn impatient(server: &str) -> Proxy {
     Proxy::with(server, 16 * MIB, &["--timeout", &format!("{TIMEOUT:?}")]).await
 }
 
-async fn until_reachable(proxy: &Proxy) {
-    until("the proxy reconnects", async || proxy.metadata("").await.is_ok()).await;
-}
-
 #[tokio::test]
 async fn close_fails_while_the_server_is_down_and_can_be_retried_or_aborted() {
     let mut server = Server::start().await;
@@ -36,7 +32,7 @@ async fn close_fails_while_the_server_is_down_and_can_be_retried_or_aborted() {
     files.remove(0).2.abort().await;
 
     server.daemon.start_again().await;
-    until_reachable(&proxy).await;
+    proxy.until_reachable().await;
     for (name, size, mut file) in files {
         write_at(&mut file, size, b"more").await;
         file.close().await.unwrap();
@@ -100,7 +96,7 @@ async fn warm_file_without_a_server_is_a_connection_error() {
     proxy.run("cat f").await.assert_fails(1, "server unreachable");
 
     server.daemon.start_again().await;
-    until_reachable(&proxy).await;
+    proxy.until_reachable().await;
     proxy.assert_reads("f", "soup").await;
 }
 
@@ -121,7 +117,7 @@ async fn frozen_server_costs_one_wait_then_quick_errors_then_nothing() {
     assert!(start.elapsed() < TIMEOUT * CALLS / 4, "{CALLS} calls took {:?}", start.elapsed());
 
     server.daemon.thaw();
-    until_reachable(&proxy).await;
+    proxy.until_reachable().await;
     proxy.assert_reads("f", "soup").await;
 }
 
@@ -193,7 +189,7 @@ async fn server_killed_under_a_long_write_publishes_all_or_nothing() {
         write_at(&mut file, 0, &content).await;
         server.daemon.kill().await;
         server.daemon.start_again().await;
-        until_reachable(&proxy).await;
+        proxy.until_reachable().await;
 
         let closed = file.close().await;
         assert_eq!(errno(closed.clone()), expected, "{closed:?}");

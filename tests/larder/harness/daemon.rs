@@ -61,6 +61,17 @@ impl Daemon {
         self.running = Some(Running { child, _watchdog: AbortOnDropHandle::new(watchdog) });
     }
 
+    /// Changes the value of a flag, for the next start.
+    pub(crate) fn set_flag(&mut self, flag: &str, value: &str) {
+        let at = self.args.iter().position(|arg| arg == flag).expect("no such flag");
+        self.args[at + 1] = value.to_owned();
+    }
+
+    /// What every start so far has written to stderr.
+    pub(crate) fn log(&self) -> String {
+        fs::read_to_string(self.home.path("log")).unwrap_or_default()
+    }
+
     /// The address from the ready line.
     pub(crate) fn address(&self) -> &str {
         &self.address
@@ -68,8 +79,17 @@ impl Daemon {
 
     /// Sends SIGTERM, and checks that the exit is clean.
     pub(crate) async fn stop(&mut self) {
-        let status = self.end(Signal::TERM).await;
-        assert!(status.success(), "after SIGTERM: {status}");
+        assert_eq!(self.terminate().await, Some(0), "the exit code after SIGTERM");
+    }
+
+    /// Sends SIGTERM, and returns the exit code.
+    pub(crate) async fn terminate(&mut self) -> Option<i32> {
+        self.end(Signal::TERM).await.code()
+    }
+
+    pub(crate) async fn crash_and_start_again(&mut self) {
+        self.kill().await;
+        self.start_again().await;
     }
 
     pub(crate) async fn kill(&mut self) {
@@ -117,7 +137,7 @@ impl Drop for Daemon {
                 std::thread::sleep(std::time::Duration::from_millis(1));
             }
         }
-        let log = fs::read_to_string(self.home.path("log")).unwrap_or_default();
+        let log = self.log();
         if std::thread::panicking() || log.contains("panicked") {
             eprintln!("--- log of larder {} at {}\n{log}", self.args[0], self.address);
             assert!(std::thread::panicking(), "the daemon panicked");

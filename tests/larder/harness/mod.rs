@@ -8,6 +8,7 @@ mod disk;
 mod proxy;
 mod relay;
 mod server;
+mod sharing;
 mod tap;
 mod terminal;
 
@@ -24,6 +25,7 @@ pub(crate) use disk::{Folder, files_under};
 pub(crate) use proxy::Proxy;
 pub(crate) use relay::Relay;
 pub(crate) use server::Server;
+pub(crate) use sharing::{Caching, ENDLESS, TERM, exclusive};
 pub(crate) use tap::{Call, TappedServer};
 pub(crate) use terminal::Terminal;
 
@@ -72,6 +74,11 @@ pub(crate) async fn until(what: impl Debug, mut condition: impl AsyncFnMut() -> 
         assert!(start.elapsed() < PATIENCE, "gave up waiting until {what:?}");
         tokio::time::sleep(Duration::from_millis(5)).await;
     }
+}
+
+/// Awaits something that would hang if the behaviour under test were broken.
+pub(crate) async fn promptly<T>(work: impl Future<Output = T>) -> T {
+    tokio::time::timeout(PATIENCE, work).await.expect("it is still waiting")
 }
 
 /// Options for a mode of fopen(3).

@@ -39,6 +39,12 @@ impl Proxy {
         self.client = self.new_client().await;
     }
 
+    /// Changes the size of the cache, for the next start.
+    pub(crate) fn resize_cache(&mut self, bytes: usize) {
+        self.daemon.set_flag("--cache-size", &bytes.to_string());
+        self.cache_bytes = bytes;
+    }
+
     pub(crate) async fn restart(&mut self) {
         self.daemon.stop().await;
         self.start_again().await;

@@ -31,6 +31,7 @@ struct Link {
     down: AtomicUsize,
     is_down: AtomicBool,
     drops_replies: AtomicBool,
+    is_stalled: AtomicBool,
     /// The count of bytes down at which the link is cut; zero for never.
     cut_at: AtomicUsize,
     /// Sending ends the connections that exist.
@@ -66,6 +67,12 @@ impl Relay {
         self.link.drops_replies.store(true, SeqCst);
     }
 
+    /// Passes nothing on, not even the end of a connection, until the next cut.
+    pub(crate) fn stall(&self) {
+        self.link.is_stalled.store(true, SeqCst);
+        self.drop_replies();
+    }
+
     /// Ends every connection, and new ones too until [`Self::mend`].
     pub(crate) fn cut(&self) {
         self.link.cut();
@@ -79,6 +86,7 @@ impl Relay {
     pub(crate) fn mend(&self) {
         self.link.cut_at.store(0, SeqCst);
         self.link.drops_replies.store(false, SeqCst);
+        self.link.is_stalled.store(false, SeqCst);
         self.link.is_down.store(false, SeqCst);
     }
 }
@@ -92,7 +100,7 @@ impl Link {
     /// Counts bytes from the proxy, and says whether they pass.
     fn passes_up(&self, bytes: usize) -> bool {
         self.up.fetch_add(bytes, SeqCst);
-        true
+        !self.is_stalled.load(SeqCst)
     }
 
     fn passes_down(&self, bytes: usize) -> bool {
@@ -112,12 +120,18 @@ impl Link {
         proxy.set_nodelay(true)?;
         server.set_nodelay(true)?;
         let ((from_proxy, to_proxy), (from_server, to_server)) = (proxy.split(), server.split());
+        let carrying = async {
+            let ended = tokio::select! {
+                ended = pump(from_proxy, to_server, |bytes| self.passes_up(bytes)) => ended,
+                ended = pump(from_server, to_proxy, |bytes| self.passes_down(bytes)) => ended,
+            };
+            if self.is_stalled.load(SeqCst) { std::future::pending().await } else { ended }
+        };
         tokio::select! {
             // The cut comes first, so that no reply slips out after it.
             biased;
             _ = cut.changed() => Ok(()),
-            ended = pump(from_proxy, to_server, |bytes| self.passes_up(bytes)) => ended,
-            ended = pump(from_server, to_proxy, |bytes| self.passes_down(bytes)) => ended,
+            ended = carrying => ended,
         }
     }
 }

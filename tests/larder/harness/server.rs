@@ -2,12 +2,14 @@
 
 use std::fs;
 use std::sync::atomic::{AtomicU16, Ordering};
+use std::time::Duration;
 
 use larder_proto::wire::export_client::ExportClient;
+use larder_proto::wire::{self, download_reply, download_request};
 use tonic::transport::Channel;
 
 use super::command::succeeds;
-use super::{Daemon, Folder, Sandbox, is_root, skip};
+use super::{Daemon, Folder, Sandbox, is_root, skip, until};
 
 const NOBODY: u32 = 65534;
 
@@ -24,6 +26,10 @@ impl Server {
 
     pub(crate) async fn with_flags(flags: &[&str]) -> Self {
         Self::launch(home(), Vec::new(), flags).await
+    }
+
+    pub(crate) async fn with_term(term: Duration) -> Self {
+        Self::with_flags(&["--lease-term", &format!("{}ms", term.as_millis())]).await
     }
 
     /// A server that file permissions apply to, whoever runs the tests.
@@ -73,6 +79,20 @@ impl Server {
     /// The gRPC service, with no proxy to check what is sent.
     pub(crate) async fn raw(&self) -> ExportClient<Channel> {
         ExportClient::connect(format!("http://{}", self.address())).await.unwrap()
+    }
+
+    /// Waits until a file is old enough for its version alone to prove its content.
+    pub(crate) async fn until_settled(&self, path: &str) {
+        let open = download_request::Open { path: path.to_owned().into(), ..Default::default() };
+        let request = Some(download_request::Request::Open(open));
+        until((path, "has settled"), async || {
+            let requests =
+                futures::stream::iter([wire::DownloadRequest { tag: 0, request: request.clone() }]);
+            let mut replies = self.raw().await.download(requests).await.unwrap().into_inner();
+            let reply = replies.message().await.unwrap().unwrap().reply;
+            matches!(reply, Some(download_reply::Reply::Opened(opened)) if opened.settled)
+        })
+        .await;
     }
 
     /// How many files in the export the server holds open: pinned versions and stagings.

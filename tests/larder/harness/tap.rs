@@ -1,4 +1,4 @@
-//! A server in this process, behind a tower layer that records every call but the heartbeat.
+//! A server in this process, behind a tower layer that records every call but the heartbeats.
 //!
 //! The layer also proves that a call is one round trip, with no clock: it keeps the call from the
 //! server until the deciding request has arrived (`publish` in an upload, otherwise the first).
@@ -92,7 +92,7 @@ async fn record(
     request: http::Request<Body>,
 ) -> Result<http::Response<Body>, std::convert::Infallible> {
     let method = request.uri().path().rsplit('/').next().unwrap().to_owned();
-    if method == "Ping" {
+    if method == "Ping" || method == "Attend" {
         return routes.oneshot(request).await;
     }
     let call = Arc::new(Mutex::new(Call { method, ..Call::default() }));
