@@ -2,6 +2,7 @@
 //!
 //! Each scenario has `space`, the most scratch space that it uses, and `run`.
 
+mod callbacks;
 mod insert;
 mod link;
 mod loopback;
@@ -37,6 +38,8 @@ pub(crate) enum Scenario {
     Insert,
     /// A real tree in through one proxy and out through another
     Tree,
+    /// A publish that calls back 200 lease holders, against one that calls back one
+    Callbacks,
 }
 
 impl Scenario {
@@ -52,6 +55,7 @@ impl Scenario {
             Self::Memory => memory::space(bench),
             Self::Insert => insert::space(bench),
             Self::Tree => tree::space(bench)?,
+            Self::Callbacks => callbacks::space(bench),
         })
     }
 
@@ -63,6 +67,7 @@ impl Scenario {
             Self::Memory => memory::run(bench),
             Self::Insert => insert::run(bench),
             Self::Tree => tree::run(bench),
+            Self::Callbacks => callbacks::run(bench),
         }
     }
 }
