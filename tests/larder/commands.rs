@@ -61,7 +61,9 @@ async fn ls_stat_and_stats_have_a_form_for_people_and_one_in_json() {
     server.disk.chmod("f", 0o640);
     server.disk.symlink("f", "link");
 
-    let stat = proxy.run("stat --json f").await.json();
+    let mut stat = proxy.run("stat --json f").await.json();
+    let sharing = stat.as_object_mut().unwrap().remove("sharing").unwrap();
+    assert_eq!(sharing, json!({"state": "not shared", "owner": null, "readers": [], "queue": []}));
     let fields = ["name", "type", "size", "mode"].map(|field| stat[field].clone());
     assert_eq!(json!(fields), json!(["f", "file", 4, 0o640]));
     assert!(stat["modified"].is_string() && stat["version"].is_string(), "{stat}");

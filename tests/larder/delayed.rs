@@ -95,7 +95,7 @@ async fn open_stat_or_listing_through_another_proxy_recalls_the_write() {
     let (server, owner) = with_unsent(ENDLESS).await;
     let mut text = String::new();
     for caching in Caching::ALL {
-        let other = caching.start(server.address(), "other").await;
+        let mut other = caching.start(server.address(), "other").await;
         for look in ["open", "stat", "list"] {
             text.push('x');
             owner.write("d/f", &text).await.unwrap();
@@ -112,6 +112,8 @@ async fn open_stat_or_listing_through_another_proxy_recalls_the_write() {
             server.disk.assert_holds("d/f", &text);
             assert_eq!(other.sharing("d/f").await.unwrap().owner, None);
         }
+        // Killed, it would keep its lease.
+        other.daemon.stop().await;
     }
 }
 

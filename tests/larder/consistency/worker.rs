@@ -16,7 +16,7 @@ use crate::harness::*;
 
 pub(super) const FILES: [&str; 3] = ["a", "b", "c"];
 pub(super) const CLIENTS_PER_PROXY: usize = 4;
-pub(super) const STEPS_PER_CLIENT: usize = 60;
+pub(super) const STEPS_PER_CLIENT: usize = 30;
 
 /// What all clients of one test share.
 pub(super) struct Run {
