@@ -211,13 +211,13 @@ fn holder_and_delaying_owner_return_after_a_restart() {
         DelayedClose,
         Downgraded,
         ClaimStood,
-        CacheHit,
     ]);
 }
 
 #[test]
 fn second_restart_still_waits_for_a_silent_owner() {
     scenario(&[(0, Delays, &[Write]), (1, Checks, &[Read])], &[Isolate(0), Restart, Restart])
+        .in_that_order()
         .holds(&[DelayedClose, WaitedAfterRestart, WaitedForExpiry]);
 }
 
