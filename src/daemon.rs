@@ -19,10 +19,10 @@ pub(crate) fn log_to_stderr(level: &str) {
     logs.with_writer(std::io::stderr).with_ansi(std::io::stderr().is_terminal()).init();
 }
 
-/// A token that SIGTERM or Ctrl-C cancels.
-pub(crate) fn stop_on_signal() -> Result<CancellationToken> {
+/// A token that SIGTERM, Ctrl-C or one of `also` cancels.
+pub(crate) fn stop_on_signal(also: &[SignalKind]) -> Result<CancellationToken> {
     let stop = CancellationToken::new();
-    for kind in [SignalKind::terminate(), SignalKind::interrupt()] {
+    for &kind in [SignalKind::terminate(), SignalKind::interrupt()].iter().chain(also) {
         let (mut signals, stop) = (signal(kind)?, stop.clone());
         tokio::spawn(async move {
             signals.recv().await;

@@ -8,6 +8,7 @@ use anyhow::{Context, Result};
 use larder_client::{Address, Client};
 use larder_proxy::{Listener, Proxy};
 use larder_server::Server;
+use tokio::signal::unix::SignalKind;
 use tokio_util::sync::CancellationToken;
 
 use crate::{daemon, defaults, values};
@@ -21,22 +22,29 @@ pub(crate) struct Arguments {
     /// The most disk space that the cache takes; it is removed at the end
     #[arg(long, value_name = "SIZE", default_value = "1GiB", value_parser = values::size)]
     cache_size: u64,
+
+    /// The server's own folder, outside the export [default: under ~/.local/state/larder]
+    #[arg(long, value_name = "DIR")]
+    state_dir: Option<PathBuf>,
 }
 
 pub(crate) async fn run(arguments: Arguments) -> Result<ExitCode> {
     daemon::log_to_stderr("warn");
-    let interrupted = daemon::stop_on_signal()?;
+    let interrupted = daemon::stop_on_signal(&[SignalKind::hangup()])?;
     let (stop_server, stop_proxy) = (CancellationToken::new(), CancellationToken::new());
 
-    let state_dir = defaults::state_dir(&arguments.root)?;
-    let server = Server::open(larder_server::Config::new(arguments.root.clone(), state_dir))?;
+    let state_dir = arguments.state_dir.map_or_else(|| defaults::state_dir(&arguments.root), Ok)?;
+    let server =
+        Server::open(larder_server::Config::new(arguments.root.clone(), state_dir.clone()))?;
     let listener = daemon::listen("127.0.0.1:0", false).await?;
     let server_address = listener.local_addr()?.to_string();
     let server = tokio::spawn(server.serve(listener, stop_server.clone()));
 
+    let is_exported =
+        larder_server::lies_within(&std::env::temp_dir(), &arguments.root.canonicalize()?);
     let scratch = tempfile::Builder::new()
         .prefix("larder-up-")
-        .tempdir()
+        .tempdir_in(if is_exported { state_dir } else { std::env::temp_dir() })
         .context("cannot create a temporary folder")?;
     let socket = scratch.path().join("proxy.sock");
     let config = larder_proxy::Config::new(

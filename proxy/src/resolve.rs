@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use larder_proto::{Attributes, Errno, Error, Escaped, Kind, Link, Name, RemotePath, Result};
 
-use crate::Home;
+use crate::{Home, Proxy};
 
 /// `MAXSYMLINKS` of Linux.
 const LINKS_MAX: u32 = 40;
@@ -13,6 +13,35 @@ const LINKS_MAX: u32 = 40;
 pub(crate) struct Walk<'a> {
     home: &'a Arc<Home>,
     links: u32,
+}
+
+impl Proxy {
+    /// Reads a path as a person writes it. `link/..` is the parent of the link's target, and a path
+    /// that ends in a slash must not lead to anything but a directory.
+    pub async fn resolve(&self, text: &[u8]) -> Result<RemotePath> {
+        let resolved = async {
+            let mut walk = Walk::new(&self.home);
+            let outside = || Error::new(Errno::EACCES, "the path leads outside the export");
+            let climbs = text.split(|&byte| byte == b'/').any(|name| name == b"..");
+            let path = if climbs {
+                walk.descend(RemotePath::root(), text, outside).await?
+            } else {
+                RemotePath::parse(text)?
+            };
+            if names_a_directory(text)
+                && !path.is_root()
+                && walk.directory(path.clone()).await.is_err_and(|error| error.is(Errno::ENOTDIR))
+            {
+                return Err(Errno::ENOTDIR.into());
+            }
+            Ok(path)
+        };
+        resolved.await.map_err(|error: Error| error.about(Escaped(text)))
+    }
+}
+
+pub(crate) fn names_a_directory(text: &[u8]) -> bool {
+    text.ends_with(b"/") || text.ends_with(b"/.")
 }
 
 impl<'a> Walk<'a> {
@@ -71,9 +100,18 @@ impl<'a> Walk<'a> {
         if link.target.starts_with(b"/") {
             return Err(outside());
         }
-        let mut at = link.path.parent().unwrap_or_default();
+        self.descend(link.path.parent().unwrap_or_default(), &link.target, outside).await
+    }
+
+    /// Applies the names of `text` to the directory `at`, whose path holds no link.
+    async fn descend(
+        &mut self,
+        mut at: RemotePath,
+        text: &[u8],
+        outside: impl Fn() -> Error,
+    ) -> Result<RemotePath> {
         let mut may_hold_links = false;
-        for name in link.target.split(|&byte| byte == b'/') {
+        for name in text.split(|&byte| byte == b'/') {
             match name {
                 b"" | b"." => {}
                 b".." => {
@@ -81,7 +119,7 @@ impl<'a> Walk<'a> {
                     if std::mem::take(&mut may_hold_links) {
                         at = self.directory(at).await?;
                     }
-                    at = at.parent().ok_or_else(outside)?;
+                    at = at.parent().ok_or_else(&outside)?;
                 }
                 name => (at, may_hold_links) = (at.join(&Name::new(name)?)?, true),
             }

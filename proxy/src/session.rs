@@ -96,8 +96,7 @@ impl Session {
         {
             return Err(Error::new(Errno::EINVAL, "these open options need write access"));
         }
-        let ownership =
-            if exclusive { Some(home.lease.own(&path, Some(on_wait)).await?) } else { None };
+        let ownership = if exclusive { Some(home.own(&path, Some(on_wait)).await?) } else { None };
         let (existing, base) = if truncate || create_new {
             let found = match home.lookup(&path, true).await {
                 Ok(Some(_)) if create_new => return Err(Errno::EEXIST.into()),
@@ -112,7 +111,7 @@ impl Session {
         if existing.is_none() && !create && !create_new {
             return Err(Errno::ENOENT.into());
         }
-        let is_changed = existing.as_ref().is_none_or(|existing| truncate && existing.size > 0);
+        let is_changed = existing.is_none() || truncate;
         let mut session = Self {
             home: home.clone(),
             path,

@@ -6,6 +6,19 @@ use super::{Action, Arbiter, Attendee, Caller, Claim, Owner, Role, Ticket};
 use crate::{Millis, ProxyId, Token, within};
 
 impl Arbiter {
+    /// Whether a hello comes from a stream that its proxy has given up since. Ignore it.
+    pub fn is_superseded(&self, caller: Caller) -> bool {
+        self.attendees
+            .get(&caller.proxy)
+            .is_some_and(|attendee| attendee.generation >= Some(caller.generation))
+    }
+
+    /// Whether a proxy's lease is over. It must drop its claims before it attends again: once it
+    /// attends, a restarted server would take its word for them.
+    pub fn has_lapsed(&self, proxy: ProxyId) -> bool {
+        !self.attendees.contains_key(&proxy)
+    }
+
     /// Starts a lease of one term. The proxy has dropped whatever it cached before, and says what
     /// it still means to own. Returns the tokens of the claims that stand.
     pub fn attend(

@@ -104,13 +104,12 @@ impl Proxy {
 
     pub(crate) fn runnable(&self, now: Millis) -> impl Iterator<Item = usize> {
         let usable = self.usable(now).map(|owned| owned.token);
+        let is_current = self.unsent.as_ref().is_none_or(|unsent| Some(unsent.token) == usable);
         let can_run = move |client: &Client| match client.stages.last() {
             None => false,
-            Some(Stage::Own) => self.caller.is_some(),
+            Some(Stage::Own) => self.caller.is_some() && is_current,
             Some(Stage::OwnToDelay) => true,
-            Some(Stage::Read | Stage::List) => {
-                self.unsent.as_ref().is_none_or(|unsent| Some(unsent.token) == usable)
-            }
+            Some(Stage::Read | Stage::List) => is_current,
             Some(Stage::Close) if self.delays(client, now).is_some() => true,
             Some(Stage::Close) => self.unsent.is_none() && self.surrendering.is_none(),
         };

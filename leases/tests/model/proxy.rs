@@ -164,6 +164,11 @@ impl At<'_> {
                 self.proxy.caller =
                     Some(Caller { proxy: self.proxy.id, generation: self.link.generation });
             }
+            Down::Lapsed => {
+                self.proxy.owned = None;
+                self.judge.events.push(Event::ClaimFell);
+                self.reconnect();
+            }
             Down::Renewed(term) => {
                 self.extend_lease(term);
                 self.judge.events.push(Event::Renewed);

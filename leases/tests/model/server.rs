@@ -59,6 +59,15 @@ impl World {
         let Some(message) = self.links[proxy].take_up(generation) else { return };
         let (caller, now) = (Caller { proxy: ProxyId(proxy as u64), generation }, self.now);
         match message {
+            Up::Hello(_) if self.server.arbiter.is_superseded(caller) => {}
+            Up::Hello(claims)
+                if !claims.is_empty() && self.server.arbiter.has_lapsed(caller.proxy) =>
+            {
+                let link = &mut self.links[proxy];
+                if link.generation == generation && !link.is_broken {
+                    link.down.push_back(Down::Lapsed);
+                }
+            }
             Up::Hello(claims) => {
                 let tokens =
                     self.server.arbiter.attend(caller, self.proxies[proxy].role, claims, now);
@@ -124,6 +133,8 @@ impl World {
     pub(crate) fn complete(&mut self, ticket: Ticket) {
         let Job { proxy, work, admission } = self.server.jobs.remove(&ticket).unwrap();
         let (leased, may_delay) = admission.unwrap();
+        // Nothing goes ahead until those who have expired are off the roster.
+        self.server.roster.retain(|_, is_expired| !*is_expired);
         match work {
             Work::Claim { generation, token, .. } => {
                 self.tell_caller(proxy, generation, Down::Owned { token, may_delay });

@@ -47,9 +47,14 @@ pub(crate) enum Up {
 #[derive(Clone, Hash, PartialEq)]
 pub(crate) enum Down {
     Welcome(Vec<Token>),
+    /// The hello had claims, and the lease that they were made under has ended.
+    Lapsed,
     Renewed(Millis),
     CallBack(Ticket, Vec<Touch>),
-    Owned { token: Token, may_delay: bool },
+    Owned {
+        token: Token,
+        may_delay: bool,
+    },
     Refused(Token),
     Recall(Token),
 }

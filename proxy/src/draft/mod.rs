@@ -244,8 +244,7 @@ impl Draft {
                 self.can_keep = false;
                 self.unsent.extend(std::mem::take(&mut self.kept));
             }
-            UploadError::StagingLost => {
-                let in_flight = self.upload.in_flight();
+            UploadError::StagingLost(ref in_flight) => {
                 let lost =
                     self.sent.iter().flat_map(|sent| in_flight.gaps(sent).collect::<Vec<_>>());
                 self.unsent.extend(lost);

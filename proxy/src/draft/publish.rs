@@ -113,7 +113,7 @@ impl Draft {
             Err(error) => {
                 match &error {
                     UploadError::Failed(error) => asking.changed(Err(error), false),
-                    UploadError::StagingLost | UploadError::BaseGone => asking.refused(),
+                    UploadError::StagingLost(_) | UploadError::BaseGone => asking.refused(),
                 }
                 Err(error)
             }

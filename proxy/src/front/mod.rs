@@ -6,7 +6,7 @@ mod session;
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 use larder_proto::wire::proxy_server::{self, ProxyServer};
-use larder_proto::{Change, Conflict, Errno, Error, Escaped, RemotePath, Result, transport, wire};
+use larder_proto::{Action, Change, Conflict, Errno, Error, RemotePath, Result, transport, wire};
 use tokio_util::sync::CancellationToken;
 use tonic::{Request, Response, Status, Streaming};
 
@@ -42,12 +42,12 @@ impl proxy_server::Proxy for Service {
 
     async fn stat(&self, request: Request<wire::StatRequest>) -> Reply<wire::StatReply> {
         let request = request.into_inner();
-        let attributes = self.0.stat(&parse(&request.path)?, request.follow).await?;
+        let attributes = self.0.stat(&self.0.resolve(&request.path).await?, request.follow).await?;
         Ok(Response::new(wire::StatReply { attributes: Some(attributes.into()) }))
     }
 
     async fn list(&self, request: Request<wire::ListRequest>) -> Reply<Self::ListStream> {
-        let listing = self.0.list(&parse(&request.into_inner().path)?).await?;
+        let listing = self.0.list(&self.0.resolve(&request.into_inner().path).await?).await?;
         let pages = stream::try_unfold(listing, |mut listing| async move {
             Ok::<_, Status>(listing.next_page().await?.map(|page| (page, listing)))
         });
@@ -57,8 +57,20 @@ impl proxy_server::Proxy for Service {
     }
 
     async fn apply(&self, request: Request<wire::Change>) -> Reply<wire::ApplyReply> {
-        let attributes =
-            self.0.apply(Change::from_wire(request.into_inner(), |path| parse(&path))?).await?;
+        let mut change = request.into_inner();
+        let ends_in_dot = change.path.ends_with(b"/.");
+        change.path = self.0.resolve(&change.path).await?.to_bytes();
+        if let Some(wire::change::Action::Rename(rename)) = &mut change.action {
+            rename.to = self.0.resolve(&rename.to).await?.to_bytes();
+        }
+        let change = Change::from_wire(change, RemotePath::from_wire)?;
+        if ends_in_dot && matches!(change.action, Action::RemoveDirectory | Action::Rename { .. }) {
+            return Err(Error::new(Errno::EINVAL, "cannot remove or move \".\"")
+                .about(&change.path)
+                .into());
+        }
+        let attributes = self.0.apply(change).await?;
+
         Ok(Response::new(wire::ApplyReply { attributes: attributes.map(Into::into) }))
     }
 
@@ -73,7 +85,7 @@ impl proxy_server::Proxy for Service {
     }
 
     async fn get_sharing(&self, request: Request<wire::SharingRequest>) -> Reply<wire::Sharing> {
-        Ok(Response::new(self.0.sharing(&parse(&request.into_inner().path)?).await?))
+        Ok(Response::new(self.0.sharing(&self.0.resolve(&request.into_inner().path).await?).await?))
     }
 
     async fn list_conflicts(
@@ -99,8 +111,4 @@ impl proxy_server::Proxy for Service {
         let kept = self.0.resolve_conflict(request.id.parse()?, request.restore).await?;
         Ok(Response::new(wire::ResolveConflictReply { kept: kept.map(Into::into) }))
     }
-}
-
-fn parse(path: &[u8]) -> Result<RemotePath> {
-    RemotePath::parse(path).map_err(|error| error.about(Escaped(path)))
 }

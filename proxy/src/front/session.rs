@@ -12,7 +12,8 @@ use larder_proto::{Errno, Error, Result, wire};
 use tokio::sync::mpsc;
 use tonic::Streaming;
 
-use super::{Replies, parse};
+use super::Replies;
+use crate::resolve::names_a_directory;
 use crate::{OpenOptions, Proxy, Session};
 
 type Requests = Pin<Box<Peekable<Streaming<wire::SessionRequest>>>>;
@@ -116,7 +117,11 @@ async fn open(proxy: Proxy, request: Open, tell: mpsc::Sender<String>) -> Result
     };
     // A client that reads too slowly misses some names, and nothing else.
     let on_wait = |owner| drop(report_waiting.then(|| tell.try_send(owner)));
-    proxy.open_reporting(&parse(&path)?, options, &on_wait).await
+    let resolved = proxy.resolve(&path).await?;
+    if names_a_directory(&path) && (create || create_new) {
+        return Err(Error::from(Errno::EISDIR).about(resolved));
+    }
+    proxy.open_reporting(&resolved, options, &on_wait).await
 }
 
 async fn answer(session: &mut Session, request: Option<Request>) -> Result<Reply> {

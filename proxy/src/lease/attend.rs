@@ -11,7 +11,7 @@ use larder_proto::{Error, Result, required, sanitize};
 use tokio::time::{Instant, sleep_until, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{Lease, Phase, now, random};
+use super::{Lease, Phase, now, since_boot};
 use crate::Home;
 use crate::link::Failure;
 
@@ -47,7 +47,7 @@ impl Home {
 
     async fn attend_once(self: &Arc<Self>) -> Result<(), Failure> {
         let lease = &self.lease;
-        let caller = Caller { proxy: lease.proxy, generation: random() };
+        let caller = Caller { proxy: lease.proxy, generation: since_boot().as_nanos() as u64 };
         let mut stream = self.link.attend();
         let hello_at = now();
         {
@@ -67,6 +67,9 @@ impl Home {
         {
             let mut state = lease.state.lock();
             state.claims.retain(welcome.tokens.into_iter().map(Token).collect());
+            if welcome.term_ms == 0 {
+                return Ok(());
+            }
             state.tenure.renew(hello_at, welcome.term_ms);
             state.caller = Some(caller);
         }

@@ -13,6 +13,7 @@ use larder_proto::{Errno, Error, RemotePath, Result, wire};
 use tokio::sync::mpsc;
 
 use super::{Lease, State, now, random};
+use crate::Home;
 
 /// All claims must fit in one hello. This is about 16,000 of them.
 const CLAIM_BYTES_MAX: u64 = 2 << 20;
@@ -58,23 +59,35 @@ pub(crate) struct Ownership {
     is_exclusive: bool,
 }
 
-impl Lease {
+impl Home {
     /// Becomes the only writer of `path`. Without `on_wait`, fails with EBUSY rather than queue.
     pub(crate) async fn own(
         self: &Arc<Self>,
         path: &RemotePath,
         on_wait: Option<OnWait<'_>>,
     ) -> Result<Ownership> {
-        if let Some(token) = self.state.lock().begin_session(path) {
-            return Ok(Ownership { lease: self.clone(), token, is_exclusive: true });
-        }
         loop {
-            self.attended().await?;
-            // Without an answer the stream has broken, and the place in the queue is lost.
-            if let Some(ownership) = self.claim(path, true, on_wait).await? {
+            self.lease.attended().await?;
+            // A write left from an earlier ownership goes first, or it would wait behind this one.
+            self.unsent_at(path).await?;
+            if let Some(ownership) = self.lease.try_own(path, on_wait).await? {
                 return Ok(ownership);
             }
         }
+    }
+}
+
+impl Lease {
+    /// One attempt at [`Home::own`]. `None` if the stream broke, and with it the place in the queue.
+    async fn try_own(
+        self: &Arc<Self>,
+        path: &RemotePath,
+        on_wait: Option<OnWait<'_>>,
+    ) -> Result<Option<Ownership>> {
+        if let Some(token) = self.state.lock().begin_session(path) {
+            return Ok(Some(Ownership { lease: self.clone(), token, is_exclusive: true }));
+        }
+        self.claim(path, true, on_wait).await
     }
 
     /// Tries to own `path` for delayed writes, unless it does already.
@@ -150,6 +163,8 @@ impl Lease {
     /// Claims what an earlier run of this proxy may still own. Call before attending.
     pub(crate) fn reclaim(&self, path: &RemotePath) -> Token {
         let (claims, token) = (&mut self.state.lock().claims, Token(random()));
+        // In any mode, or the server would wait for the earlier run's lease to end.
+        self.restart.notify_one();
         claims.paths.insert(token, path.clone(), weight(path));
         claims.owned.insert(
             path.clone(),

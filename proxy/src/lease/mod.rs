@@ -113,10 +113,14 @@ impl State {
     }
 }
 
-/// A clock that runs on while the machine sleeps, as the server's does.
 fn now() -> Millis {
+    since_boot().as_millis() as Millis
+}
+
+/// A clock that runs on while the machine sleeps, as the server's does.
+fn since_boot() -> Duration {
     let time = clock_gettime(ClockId::Boottime);
-    time.tv_sec as Millis * 1000 + time.tv_nsec as Millis / 1_000_000
+    Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
 }
 
 pub(crate) fn random() -> u64 {

@@ -8,7 +8,7 @@ mod calls;
 mod connect;
 mod download;
 mod duplex;
-mod piece;
+
 mod retry;
 mod upload;
 
@@ -25,9 +25,9 @@ use tonic::Status;
 pub(crate) use self::calls::{Outcome, Page};
 use self::connect::{Client, Connections};
 pub(crate) use self::download::{Download, Opened, Opening};
-pub(crate) use self::piece::Piece;
+
 pub(crate) use self::retry::{ChangeId, Failure, Patience};
-pub(crate) use self::upload::{Upload, UploadError};
+pub(crate) use self::upload::{Piece, Upload, UploadError};
 use crate::Config;
 use crate::stats::Counters;
 

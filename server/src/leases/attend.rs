@@ -30,10 +30,16 @@ pub(crate) async fn serve(
     let (caller, role) =
         (Caller::from(required(hello.caller, "caller")?), Role::from(hello.role()));
     let name = sanitize(&hello.name[..hello.name.floor_char_boundary(NAME_BYTES_MAX)]);
-    let claims = hello.claims.into_iter().map(Claim::try_from).collect::<Result<_>>()?;
+    let claims: Vec<_> = hello.claims.into_iter().map(Claim::try_from).collect::<Result<_>>()?;
     let (outbox, replies) = mpsc::channel(OUTBOX_MAX);
     let leases = &export.leases;
     let tokens = leases.step(|state, now| {
+        if state.arbiter.is_superseded(caller) {
+            return Err(Error::new(Errno::EBUSY, "this proxy has a newer stream"));
+        }
+        if !claims.is_empty() && state.arbiter.has_lapsed(caller.proxy) {
+            return Ok(None);
+        }
         if state.seats.len() >= PROXIES_MAX && !state.seats.contains_key(&caller.proxy) {
             return Err(Error::new(Errno::EMFILE, "the server has too many proxies"));
         }
@@ -41,8 +47,14 @@ pub(crate) async fn serve(
             caller.proxy,
             Seat { generation: caller.generation, role, name, outbox: Some(outbox) },
         );
-        Ok(state.arbiter.attend(caller, role, claims, now))
+        Ok(Some(state.arbiter.attend(caller, role, claims, now)))
     })?;
+    let Some(tokens) = tokens else {
+        return Ok(stream::iter([Ok(wire::AttendReply {
+            reply: Some(Reply::Welcome(Welcome::default())),
+        })])
+        .boxed());
+    };
     // Before the proxy can rely on the lease, a restarted server must know to wait for it.
     leases.record(caller.proxy).await?;
     let welcome = Welcome {

@@ -16,7 +16,7 @@ use larder_proto::wire::attend_reply::{CallBack, Queued, Reply};
 use larder_proto::wire::sharing::State as Shared;
 use larder_proto::{Errno, Error, RemotePath, Result, wire};
 use parking_lot::Mutex;
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::Instant;
 
 pub(crate) use self::attend::serve;
@@ -30,6 +30,8 @@ pub(crate) struct Leases {
     started: Instant,
     state: Mutex<State>,
     roster: Roster,
+    /// Ended leases that the roster on disk may still show.
+    unrecorded: watch::Sender<usize>,
 }
 
 struct State {
@@ -78,7 +80,13 @@ impl Leases {
         let arbiter = Arbiter::new(term.as_millis() as Millis, earlier);
         let (seats, waiters, readers) = Default::default();
         let state = Mutex::new(State { arbiter, seats, last_ticket: 0, waiters, readers });
-        Ok(Arc::new(Self { term, started: Instant::now(), state, roster }))
+        Ok(Arc::new(Self {
+            term,
+            started: Instant::now(),
+            state,
+            roster,
+            unrecorded: watch::Sender::new(0),
+        }))
     }
 
     /// Ends leases and waits on time, for ever.
@@ -159,7 +167,13 @@ impl Leases {
         for action in state.arbiter.take_actions() {
             if let Action::Expired { proxy } = action {
                 let leases = self.clone();
-                tokio::spawn(async move { leases.record(proxy).await });
+                self.unrecorded.send_modify(|count| *count += 1);
+                tokio::spawn(async move {
+                    if let Err(error) = leases.record(proxy).await {
+                        tracing::error!("{error}");
+                    }
+                    leases.unrecorded.send_modify(|count| *count -= 1);
+                });
             }
             state.carry_out(action);
         }
@@ -248,7 +262,10 @@ impl State {
 
 impl Turn {
     pub(crate) async fn admitted(&mut self) -> Result<Admission> {
-        (&mut self.verdict).await.unwrap_or_else(|_| Err(Errno::EINTR.into()))
+        let verdict = (&mut self.verdict).await.unwrap_or_else(|_| Err(Errno::EINTR.into()));
+        // Or a restart could revive the ownership whose end has let this in.
+        let _ = self.leases.unrecorded.subscribe().wait_for(|&count| count == 0).await;
+        verdict
     }
 }
 

@@ -61,13 +61,11 @@ impl Roster {
             let old = old.unwrap_or_default();
             if let Some(new) = new.as_ref().filter(|new| !old.contains(new)) {
                 File::create(new)?;
-                File::open(folder)?.sync_all()?;
             }
-            // A file that stays only makes the next start wait.
-            old.iter()
-                .filter(|old| Some(*old) != new.as_ref())
-                .for_each(|old| drop(fs::remove_file(old)));
-            Ok(())
+            for old in old.iter().filter(|old| Some(*old) != new.as_ref() && old.exists()) {
+                fs::remove_file(old)?;
+            }
+            Ok(File::open(folder)?.sync_all()?)
         });
         written.await.map_err(|error| error.about("the server cannot record a lease"))?;
         match wanted {

@@ -1,6 +1,7 @@
 //! Reads and copies ranges of open files, without using their shared offsets.
 
 use std::fs::File;
+use std::io::IoSliceMut;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 
@@ -8,7 +9,7 @@ use larder_proto::Result;
 use larder_proto::limits::{CHUNK_BYTES_MAX, MIB};
 use rustix::buffer::spare_capacity;
 use rustix::fs::{self, SeekFrom};
-use rustix::io::Errno as Os;
+use rustix::io::{Errno as Os, ReadWriteFlags};
 
 /// Shorter than `range` if the file is.
 pub(super) fn read(file: &File, range: Range<u64>) -> Result<Vec<u8>> {
@@ -24,6 +25,18 @@ pub(super) fn read(file: &File, range: Range<u64>) -> Result<Vec<u8>> {
     }
     data.truncate(length);
     Ok(data)
+}
+
+/// As [`read`], if the whole range is in the page cache. Does not block.
+pub(super) fn read_cached(file: &File, range: &Range<u64>) -> Option<Vec<u8>> {
+    let mut data = vec![0; (range.end - range.start) as usize];
+    let read = rustix::io::preadv2(
+        file,
+        &mut [IoSliceMut::new(&mut data)],
+        range.start,
+        ReadWriteFlags::NOWAIT,
+    );
+    (read == Ok(data.len())).then_some(data)
 }
 
 pub(super) fn equal(a: &File, b: &File) -> Result<bool> {

@@ -15,7 +15,7 @@ use larder_lru::Lru;
 use larder_proto::limits::{FILE_BYTES_MAX, MIB, SMALL_FILE_BYTES};
 use larder_proto::{
     Attributes, Chunk, Errno, Error, Kind, Link, RemotePath, Result, Segment, Version,
-    segment_range,
+    segment_count, segment_range,
 };
 use parking_lot::Mutex;
 use rustix::fs::{self, SeekFrom, Stat};
@@ -28,6 +28,8 @@ use crate::store::Pin;
 /// Manifests of about 90 GiB of content.
 const MANIFEST_BYTES_MAX: u64 = 32 * MIB;
 const CONCURRENT_HASHES: usize = 8;
+/// A file that keeps changing is hashed whole, up to this size, so that it may go on growing.
+const BUSY_FILE_BYTES_MAX: u64 = 256 * MIB;
 
 #[derive(Clone)]
 pub(super) struct PinnedFile(Arc<OpenFile>);
@@ -39,6 +41,8 @@ struct OpenFile {
     stat: Stat,
     attributes: Attributes,
     time_to_settle: Duration,
+    /// For a version that is not settled, whose stamps can vouch for nothing later.
+    manifest: tokio::sync::OnceCell<Vec<Arc<Segment>>>,
 }
 
 /// What pins share: the settled versions that are open, and the manifests of large files.
@@ -65,7 +69,11 @@ pub(super) async fn current(
         // stamps that can be trusted by then.
         Some(pin) if pin.is_large() && !pin.is_settled() => {
             tokio::time::sleep(pin.0.time_to_settle).await;
-            directory.at(path, PinnedFile::open).await
+            let pin = directory.at(path, PinnedFile::open).await?;
+            if let Some(busy) = pin.as_ref().filter(|pin| !pin.is_settled()) {
+                busy.segment(0).await?;
+            }
+            Ok(pin)
         }
         pin => Ok(pin),
     }
@@ -109,7 +117,9 @@ impl PinnedFile {
         if attributes.size > FILE_BYTES_MAX {
             return Err(Errno::EFBIG.into());
         }
-        if let Some(shared) = directory.pins.find(&attributes.version) {
+        if let Some(shared) =
+            directory.pins.find(&attributes.version).filter(|pin| pin.0.path == *path)
+        {
             return Ok(Some(shared));
         }
         let file = node.open()?;
@@ -123,6 +133,7 @@ impl PinnedFile {
             stat: node.stat,
             attributes,
             time_to_settle: versions::time_to_settle(&node.stat, now),
+            manifest: Default::default(),
         }));
         if pin.is_settled() {
             directory
@@ -152,7 +163,10 @@ impl PinnedFile {
 
     async fn hash(&self, index: u32) -> Result<Arc<Segment>> {
         let open = self.0.clone();
-        blocking(move || open.hash(index)).await.map(Arc::new)
+        blocking(move || {
+            open.hash(index).and_then(|segment| open.check_intact().map(|()| Arc::new(segment)))
+        })
+        .await
     }
 }
 
@@ -166,8 +180,22 @@ impl OpenFile {
             chunks.extend(larder_chunking::cut(at, &self.read(at..end)?, end == range.end));
             at = chunks.last().map_or(end, Chunk::end);
         }
-        self.check_intact()?;
         Segment::new(range, chunks)
+    }
+
+    /// If the file changes meanwhile, two passes that agree show that it has only been added to.
+    fn hash_whole(&self) -> Result<Vec<Arc<Segment>>> {
+        let pass = || {
+            (0..segment_count(self.attributes.size))
+                .map(|index| self.hash(index).map(Arc::new))
+                .collect::<Result<Vec<_>>>()
+        };
+        let manifest = pass()?;
+        if self.check_intact().is_ok() || pass()? == manifest {
+            Ok(manifest)
+        } else {
+            Err(edited_in_place())
+        }
     }
 
     fn read(&self, range: Range<u64>) -> Result<Vec<u8>> {
@@ -188,14 +216,14 @@ impl OpenFile {
         if lineage.same_content(&versions::version(&now), &self.attributes.version) {
             return Ok(());
         }
-        // Removing, replacing, linking or moving a file changes its ctime and nothing else. So
+        // Removing, replacing or moving a file changes its ctime and nothing else. So
         // does an edit whose mtime is put back: a new ctime needs one of those explanations.
         let looks_the_same = now.st_size == self.stat.st_size
             && (versions::modified(&now) == self.attributes.modified || self.only_retimed(&now));
         let has_moved =
             || !self.directory.root.node(&self.path).is_ok_and(|node| node.is_same_file(&now));
 
-        if looks_the_same && (now.st_nlink != self.stat.st_nlink || has_moved()) {
+        if looks_the_same && (now.st_nlink < self.stat.st_nlink || has_moved()) {
             Ok(())
         } else {
             Err(edited_in_place())
@@ -218,7 +246,7 @@ impl Drop for OpenFile {
 }
 
 fn edited_in_place() -> Error {
-    Error::new(Errno::ESTALE, "the file was edited in place on the server; open it again")
+    Error::new(Errno::ESTALE, "the file was changed in place on the server; open it again")
 }
 
 #[async_trait]
@@ -232,6 +260,12 @@ impl Pin for PinnedFile {
     }
 
     async fn segment(&self, index: u32) -> Result<Arc<Segment>> {
+        if !self.is_settled() && self.0.attributes.size <= BUSY_FILE_BYTES_MAX {
+            let open = self.0.clone();
+            let manifest =
+                self.0.manifest.get_or_try_init(|| blocking(move || open.hash_whole())).await?;
+            return manifest.get(index as usize).cloned().ok_or_else(|| Errno::EINVAL.into());
+        }
         if !self.is_large() {
             return self.hash(index).await;
         }
@@ -256,6 +290,10 @@ impl Pin for PinnedFile {
     }
 
     async fn read(&self, range: Range<u64>) -> Result<Bytes> {
+        // Handing a chunk to another thread costs more than copying it.
+        if let Some(data) = io::read_cached(&self.0.file, &range) {
+            return Ok(data.into());
+        }
         let open = self.0.clone();
         blocking(move || open.read(range)).await.map(Bytes::from)
     }

@@ -46,8 +46,15 @@ pub(super) fn swap(
     }
     set_attributes(file, publish, old.as_ref())?;
     file.sync_all()?;
-    let keep = |old: Node| directory.conflicts.keep(&old.open()?, &publish.path, Reason::Replaced);
-    let conflict = old.filter(|_| keep_replaced).map(keep).transpose()?;
+    let mut conflict = None;
+    if let Some(old) = old.filter(|_| keep_replaced) {
+        // The new link changes its ctime, under whoever is reading it.
+        directory.lineage.follow(&old, false, || {
+            conflict =
+                Some(directory.conflicts.keep(&old.open()?, &publish.path, Reason::Replaced)?);
+            Ok(())
+        })?;
+    }
 
     let flags = if publish.create_new { RenameFlags::NOREPLACE } else { RenameFlags::empty() };
     let rename = || {

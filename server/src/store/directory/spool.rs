@@ -51,6 +51,11 @@ impl Spool {
             }
             std::fs::remove_file(entry)?;
         }
+        if root.node(&RemotePath::root())?.stat.st_dev != fs::stat(path)?.st_dev {
+            tracing::warn!(
+                "the state folder is on another file system than the export, so each publish will show a {PREFIX}* name there for a moment; --state-dir avoids that"
+            );
+        }
         let prefix = format!("{PREFIX}{}-", Uuid::new_v4().simple());
         Ok(Self { path: path.to_owned(), directory: File::open(path)?, prefix })
     }

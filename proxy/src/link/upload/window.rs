@@ -1,4 +1,4 @@
-//! The proxy's end of an `Upload` stream: a window of pieces on their way into staging.
+//! The pieces that are on their way into staging, and the stream that carries them.
 //!
 //! A piece stays in memory until the server says that it has it, so whatever fails, the next call
 //! can send it again. Pieces in the window never overlap, so their order does not matter.
@@ -16,9 +16,10 @@ use rangemap::RangeSet;
 use tokio::sync::OwnedSemaphorePermit;
 use uuid::Uuid;
 
-use super::duplex::Duplex;
+use super::UploadError;
 use super::piece::{Piece, to_wire};
-use super::{ChangeId, Failure, Link, Outcome, Patience};
+use crate::link::duplex::Duplex;
+use crate::link::{ChangeId, Failure, Link, Outcome, Patience};
 
 const WINDOW_PIECES: usize = 1024;
 /// The tag of a read or a publish. Pieces count from 1.
@@ -26,7 +27,7 @@ const QUESTION: u64 = 0;
 
 type Stream = Duplex<wire::UploadRequest, wire::UploadReply>;
 
-pub(crate) struct Upload {
+pub(super) struct Window {
     link: Arc<Link>,
     pub path: RemotePath,
     pub may_divert: bool,
@@ -39,18 +40,10 @@ pub(crate) struct Upload {
     is_usable: bool,
     /// Requests sent before the first wait for a reply travel with the call, and count as one.
     has_waited: bool,
-    window: BTreeMap<u64, (Piece, Option<OwnedSemaphorePermit>)>,
-    window_ranges: RangeSet<u64>,
-    window_bytes: u64,
+    pieces: BTreeMap<u64, (Piece, Option<OwnedSemaphorePermit>)>,
+    ranges: RangeSet<u64>,
+    bytes: u64,
     last_tag: u64,
-}
-
-pub(crate) enum UploadError {
-    /// The server has lost what was staged. The upload starts over, with its window as it was.
-    StagingLost,
-    /// The server cannot keep bytes of the base version. Such pieces have left the window.
-    BaseGone,
-    Failed(Error),
 }
 
 /// What a call waits for.
@@ -60,8 +53,8 @@ enum Goal<'a> {
     Publish(&'a sent::Publish, &'a mut ChangeId),
 }
 
-impl Upload {
-    pub(crate) fn new(link: Arc<Link>, path: RemotePath) -> Self {
+impl Window {
+    pub(super) fn new(link: Arc<Link>, path: RemotePath) -> Self {
         Self {
             link,
             path,
@@ -72,32 +65,35 @@ impl Upload {
             generation: 0,
             is_usable: false,
             has_waited: false,
-            window: BTreeMap::new(),
-            window_ranges: RangeSet::new(),
-            window_bytes: 0,
+            pieces: BTreeMap::new(),
+            ranges: RangeSet::new(),
+            bytes: 0,
             last_tag: QUESTION,
         }
     }
 
-    /// Where the pieces in the window belong.
-    pub(crate) fn in_flight(&self) -> &RangeSet<u64> {
-        &self.window_ranges
+    /// Waits for one piece to arrive. False if there is none.
+    pub(super) async fn drain_one(&mut self) -> Result<bool, UploadError> {
+        if self.pieces.is_empty() {
+            return Ok(false);
+        }
+        self.reach(Goal::FewerPiecesThan(self.pieces.len())).await.map(|_| true)
     }
 
     /// Waits for room in the window, then sends `piece`. After an error it has not been taken.
-    pub(crate) async fn push(&mut self, piece: Piece) -> Result<(), UploadError> {
+    pub(super) async fn push(&mut self, piece: Piece) -> Result<(), UploadError> {
         let (bytes, ranges) = (piece.bytes(), piece.ranges());
         let permit = loop {
-            let fits = self.window_bytes + bytes <= WINDOW_BYTES
-                && self.window.len() < WINDOW_PIECES
-                && !ranges.iter().any(|range| self.window_ranges.overlaps(range));
+            let fits = self.bytes + bytes <= WINDOW_BYTES
+                && self.pieces.len() < WINDOW_PIECES
+                && !ranges.iter().any(|range| self.ranges.overlaps(range));
             let permit = self.link.upload_budget.clone().try_acquire_many_owned(bytes as u32).ok();
             // One piece needs no permit, so a stalled upload cannot stop the others.
-            if self.window.is_empty() || (fits && permit.is_some()) {
+            if self.pieces.is_empty() || (fits && permit.is_some()) {
                 break permit;
             }
             drop(permit);
-            self.reach(Goal::FewerPiecesThan(self.window.len())).await?;
+            self.reach(Goal::FewerPiecesThan(self.pieces.len())).await?;
         };
         if self.needs_stream() {
             self.link.ready().await?;
@@ -105,16 +101,16 @@ impl Upload {
         }
         self.last_tag += 1;
         self.send(self.last_tag, piece.request());
-        self.window_bytes += bytes;
-        self.window_ranges.extend(ranges);
-        self.window.insert(self.last_tag, (piece, permit));
+        self.bytes += bytes;
+        self.ranges.extend(ranges);
+        self.pieces.insert(self.last_tag, (piece, permit));
         Ok(())
     }
 
     /// Reads staged bytes back; at most one chunk's length.
-    pub(crate) async fn read(&mut self, range: Range<u64>) -> Result<Bytes, UploadError> {
-        while self.window_ranges.overlaps(&range) {
-            self.reach(Goal::FewerPiecesThan(self.window.len())).await?;
+    pub(super) async fn read(&mut self, range: Range<u64>) -> Result<Bytes, UploadError> {
+        while self.ranges.overlaps(&range) {
+            self.reach(Goal::FewerPiecesThan(self.pieces.len())).await?;
         }
         match self.reach(Goal::Read(range.clone())).await? {
             Some(Reply::Data(data)) if data.len() as u64 == range.end - range.start => {
@@ -125,7 +121,7 @@ impl Upload {
         }
     }
 
-    pub(crate) async fn publish(
+    pub(super) async fn publish(
         &mut self,
         publish: &sent::Publish,
         id: &mut ChangeId,
@@ -193,12 +189,17 @@ impl Upload {
                 // A repeat of a publish that had succeeded: errors before it mean nothing.
                 (QUESTION, reply @ Reply::Published(_)) => return Ok(Ok(Some(reply))),
                 (QUESTION, Reply::Error(error)) => return Ok(Err(Error::from(error).into())),
-                (QUESTION, Reply::Gone(_)) => return Ok(Err(UploadError::StagingLost)),
+                (QUESTION, Reply::Gone(_)) => {
+                    return Ok(Err(UploadError::StagingLost(self.ranges.clone())));
+                }
                 (QUESTION, reply) => return Ok(refusal.map_or(Ok(Some(reply)), Err)),
                 (_, Reply::Error(error)) => refusal = refusal.or(Some(Error::from(error).into())),
-                (_, Reply::Gone(_)) => refusal = refusal.or(Some(UploadError::StagingLost)),
+                (_, Reply::Gone(_)) => {
+                    refusal =
+                        refusal.or_else(|| Some(UploadError::StagingLost(self.ranges.clone())))
+                }
                 (_, Reply::Lacking(_))
-                    if matches!(self.window.get(&tag), Some((Piece::Keep { .. }, _))) =>
+                    if matches!(self.pieces.get(&tag), Some((Piece::Keep { .. }, _))) =>
                 {
                     refusal = refusal.or(Some(UploadError::BaseGone));
                 }
@@ -207,7 +208,7 @@ impl Upload {
             if let Goal::FewerPiecesThan(count) = goal {
                 match refusal {
                     Some(refusal) => return Ok(Err(refusal)),
-                    None if self.window.len() < *count => return Ok(Ok(None)),
+                    None if self.pieces.len() < *count => return Ok(Ok(None)),
                     None => {}
                 }
             }
@@ -215,7 +216,7 @@ impl Upload {
     }
 
     fn settle(&mut self, tag: u64, reply: &Reply) -> Result<(), Error> {
-        match (self.window.get_mut(&tag), reply) {
+        match (self.pieces.get_mut(&tag), reply) {
             (Some(_), Reply::Done(_)) => {
                 self.has_staged = true;
                 self.forget(tag);
@@ -234,10 +235,12 @@ impl Upload {
 
     fn recover(&mut self, error: &UploadError) {
         match error {
-            UploadError::StagingLost => (self.staging, self.has_staged) = (Uuid::new_v4(), false),
+            UploadError::StagingLost(_) => {
+                (self.staging, self.has_staged) = (Uuid::new_v4(), false)
+            }
             UploadError::BaseGone => {
                 let keeps = self
-                    .window
+                    .pieces
                     .iter()
                     .filter(|(_, (piece, _))| matches!(piece, Piece::Keep { .. }));
                 for tag in keeps.map(|(&tag, _)| tag).collect::<Vec<_>>() {
@@ -249,9 +252,9 @@ impl Upload {
     }
 
     fn forget(&mut self, tag: u64) {
-        if let Some((piece, _)) = self.window.remove(&tag) {
-            self.window_bytes -= piece.bytes();
-            piece.ranges().into_iter().for_each(|range| self.window_ranges.remove(range));
+        if let Some((piece, _)) = self.pieces.remove(&tag) {
+            self.bytes -= piece.bytes();
+            piece.ranges().into_iter().for_each(|range| self.ranges.remove(range));
         }
     }
 
@@ -282,7 +285,7 @@ impl Upload {
                 may_divert: self.may_divert,
             }),
         );
-        for (&tag, (piece, _)) in &self.window {
+        for (&tag, (piece, _)) in &self.pieces {
             self.send(tag, piece.request());
         }
     }
@@ -297,15 +300,9 @@ impl Upload {
     }
 }
 
-impl Drop for Upload {
+impl Drop for Window {
     fn drop(&mut self) {
         self.send(QUESTION, Request::Discard(sent::Discard {}));
-    }
-}
-
-impl From<Error> for UploadError {
-    fn from(error: Error) -> Self {
-        Self::Failed(error)
     }
 }
 
