@@ -11,14 +11,28 @@ use larder_proto::ChunkId;
 pub(crate) const SERVER_ADDRESS: &str = "127.0.0.1:7423";
 
 pub(crate) fn cache_dir() -> Result<PathBuf> {
-    let base = base("XDG_CACHE_HOME", ".cache").context("HOME is not set; give --cache-dir")?;
-    Ok(base.join("larder/proxy"))
+    Ok(caches()?.join("proxy"))
+}
+
+/// One for each mount point, so that several mounts can run and each finds its own again.
+pub(crate) fn mount_cache_dir(mountpoint: &Path) -> Result<PathBuf> {
+    Ok(caches()?.join("mounts").join(name_for(mountpoint)))
+}
+
+fn caches() -> Result<PathBuf> {
+    Ok(base("XDG_CACHE_HOME", ".cache")
+        .context("HOME is not set; give --cache-dir")?
+        .join("larder"))
+}
+
+pub(crate) fn name_for(path: &Path) -> String {
+    ChunkId::of(path.as_os_str().as_bytes()).to_string()[..16].to_owned()
 }
 
 /// One folder for each export, and never one inside it, as when a home folder is exported.
 pub(crate) fn state_dir(root: &Path) -> Result<PathBuf> {
     let root = root.canonicalize().with_context(|| format!("cannot export {root:?}"))?;
-    let name = &ChunkId::of(root.as_os_str().as_bytes()).to_string()[..16];
+
     let usual = base("XDG_STATE_HOME", ".local/state").map(|base| base.join("larder"));
     let exports = match usual.filter(|usual| !larder_server::lies_within(usual, &root)) {
         Some(usual) => usual,
@@ -29,7 +43,7 @@ pub(crate) fn state_dir(root: &Path) -> Result<PathBuf> {
             fallback
         }
     };
-    Ok(exports.join("exports").join(name))
+    Ok(exports.join("exports").join(name_for(&root)))
 }
 
 /// Makes a folder in a place that others can write to, or checks that nobody else has.

@@ -2,6 +2,7 @@
 
 mod daemon;
 mod defaults;
+mod mount;
 mod proxy;
 mod serve;
 mod up;
@@ -32,6 +33,8 @@ enum Command {
     Serve(serve::Arguments),
     /// Cache a server's export for the programs on this machine
     Proxy(proxy::Arguments),
+    /// Show a server's export as a folder; also serves as a proxy
+    Mount(mount::Arguments),
     #[command(flatten)]
     Client(larder_client_cli::Command),
 }
@@ -58,6 +61,7 @@ fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
             Command::Up(up) => up::run(up).await,
             Command::Serve(serve) => serve::run(serve).await.map(|()| ExitCode::SUCCESS),
             Command::Proxy(proxy) => proxy::run(proxy).await.map(|()| ExitCode::SUCCESS),
+            Command::Mount(mount) => mount::run(mount).await.map(|()| ExitCode::SUCCESS),
             Command::Client(command) => {
                 let address = arguments.proxy.unwrap_or_else(Address::default_socket);
                 Ok(larder_client_cli::run(&address, command).await)

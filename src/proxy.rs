@@ -1,6 +1,6 @@
 //! `larder proxy`.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
@@ -20,7 +20,7 @@ pub(crate) struct Arguments {
     #[arg(long)]
     insecure: bool,
 
-    /// A new or empty folder for the cache, or one that a proxy has used [default: ~/.cache/larder/proxy]
+    /// A new or empty folder for the cache, or one that a proxy has used [default: under ~/.cache/larder]
     #[arg(long, value_name = "DIR")]
     cache_dir: Option<PathBuf>,
 
@@ -72,15 +72,19 @@ enum Write {
 pub(crate) async fn run(arguments: Arguments) -> Result<()> {
     daemon::log_to_stderr("info");
     let stop = daemon::stop_on_signal(&[])?;
-    let proxy = Proxy::start(arguments.config()?).await?;
-    let (listener, address) = arguments.listen().await?;
+    let proxy = Proxy::start(arguments.config(Mode::Check, defaults::cache_dir)?).await?;
+    let (listener, address) = arguments.listen(None).await?;
     daemon::announce(format_args!("proxy for {} on {address}", arguments.server));
     Ok(larder_proxy::serve(proxy, listener, stop).await?)
 }
 
 impl Arguments {
-    fn config(&self) -> Result<Config> {
-        let cache_dir = self.cache_dir.clone().map_or_else(defaults::cache_dir, Ok)?;
+    pub(crate) fn config(
+        &self,
+        usual_mode: Mode,
+        usual_cache: impl FnOnce() -> Result<PathBuf>,
+    ) -> Result<Config> {
+        let cache_dir = self.cache_dir.clone().map_or_else(usual_cache, Ok)?;
         let mut config = Config::new(self.server.clone(), cache_dir, self.cache_size);
         config.timeout = self.timeout;
         config.write_delay = self.write_delay;
@@ -93,22 +97,34 @@ impl Arguments {
             .exit(),
             (Write::Delayed, _) => Mode::Delayed,
             (Write::OnClose, Some(Freshness::Lease)) => Mode::Lease,
-            (Write::OnClose, _) => Mode::Check,
+            (Write::OnClose, Some(Freshness::Check)) => Mode::Check,
+            (Write::OnClose, None) => usual_mode,
         };
         Ok(config)
     }
 
-    async fn listen(&self) -> Result<(Listener, Address)> {
+    pub(crate) async fn listen(&self, mountpoint: Option<&Path>) -> Result<(Listener, Address)> {
         let address = self.listen.clone().unwrap_or_else(Address::default_socket);
         match &address {
             Address::Unix(path) => {
                 if let Some(folder) = path.parent().filter(|_| self.listen.is_none()) {
                     defaults::own_private_folder(folder)?;
                 }
-                let listener =
-                    Listener::unix(path).with_context(|| format!("cannot listen on {address}"))?;
-                Ok((listener, address))
+                let (listener, address) = match (Listener::unix(path), mountpoint) {
+                    // A second mount should not need a flag just because the first has the socket.
+                    (Err(error), Some(mountpoint))
+                        if self.listen.is_none()
+                            && error.kind() == std::io::ErrorKind::AddrInUse =>
+                    {
+                        let own =
+                            path.with_file_name(format!("{}.sock", defaults::name_for(mountpoint)));
+                        (Listener::unix(&own), Address::Unix(own))
+                    }
+                    (listener, _) => (listener, address.clone()),
+                };
+                Ok((listener.with_context(|| format!("cannot listen on {address}"))?, address))
             }
+
             Address::Tcp(wanted) => {
                 let listener = daemon::listen(wanted, self.insecure).await?;
                 let address = Address::Tcp(listener.local_addr()?.to_string());

@@ -60,6 +60,25 @@ pub struct Entry {
     pub attributes: Attributes,
 }
 
+impl Attributes {
+    /// A file that no server has seen.
+    pub fn of_new_file(mode: u32, now: Timestamp) -> Self {
+        Self {
+            kind: Kind::File,
+            size: 0,
+            mode: mode & AttributeUpdate::MODE_MASK,
+            accessed: now,
+            modified: now,
+            changed: now,
+            version: Version::default(),
+            target: Bytes::new(),
+            file_id: 0,
+            links: 1,
+            is_writable: true,
+        }
+    }
+}
+
 impl Kind {
     /// Fails as opening an entry of this kind for its content does.
     pub fn expect_file(self) -> Result<()> {

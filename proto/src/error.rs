@@ -135,8 +135,10 @@ errnos! {
     ENOSPC = 28, NOSPC, ResourceExhausted, "no space left on device";
     EROFS = 30, ROFS, PermissionDenied, "read-only file system";
     EPIPE = 32, PIPE, Aborted, "broken pipe";
-    ENAMETOOLONG = 36, NAMETOOLONG, InvalidArgument, "file name too long";
-    ENOTEMPTY = 39, NOTEMPTY, FailedPrecondition, "directory not empty";
+    EDEADLK = 35, DEADLK, Aborted, "waiting for this lock would deadlock";
+ENAMETOOLONG = 36, NAMETOOLONG, InvalidArgument, "file name too long";
+    ENOLCK = 37, NOLCK, ResourceExhausted, "too many locks";
+ENOTEMPTY = 39, NOTEMPTY, FailedPrecondition, "directory not empty";
     ELOOP = 40, LOOP, FailedPrecondition, "too many levels of symbolic links";
     EPROTO = 71, PROTO, InvalidArgument, "protocol error";
     EOPNOTSUPP = 95, OPNOTSUPP, Unimplemented, "operation not supported";
@@ -207,7 +209,7 @@ mod tests {
     #[test]
     fn every_errno_of_the_protocol_has_its_name_and_number() {
         let known: Vec<_> = (1..200).filter_map(|n| wire::Errno::try_from(n).ok()).collect();
-        assert_eq!(known.len(), 28);
+        assert_eq!(known.len(), 30);
         for errno in known {
             let ours = Errno::from_wire(errno as i32);
             assert_eq!(format!("ERRNO_{}", ours.name()), errno.as_str_name());

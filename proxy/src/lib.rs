@@ -7,6 +7,7 @@ mod chunks;
 mod conflicts;
 mod delayed;
 mod draft;
+mod embedded;
 mod front;
 mod lease;
 mod link;
@@ -22,7 +23,7 @@ mod tree;
 
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use larder_leases::{ProxyId, Role};
@@ -32,8 +33,10 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 use crate::cache::Cache;
 use crate::chunks::Chunks;
 use crate::delayed::Delayed;
+pub use crate::embedded::{Applied, Observer};
 pub use crate::front::{Listener, serve};
 use crate::lease::Lease;
+pub use crate::lease::Ownership;
 use crate::link::Link;
 pub use crate::listing::Listing;
 use crate::open::Openings;
@@ -95,6 +98,8 @@ impl Config {
 pub struct Proxy {
     home: Arc<Home>,
     _ends_tasks: Arc<DropGuard>,
+    /// This is the observer's own handle.
+    is_observer: bool,
 }
 
 /// One server, and what the proxy knows of its export.
@@ -108,6 +113,7 @@ struct Home {
     records: Records,
     openings: Openings,
     counters: Arc<Counters>,
+    observer: OnceLock<Observer>,
     /// The steps of the end, in order: no more delayed writes, no more lease, no more tasks.
     is_stopping: CancellationToken,
     is_leaving: CancellationToken,
@@ -137,6 +143,7 @@ impl Proxy {
             cache,
             openings: Openings::default(),
             counters,
+            observer: OnceLock::new(),
             is_stopping: CancellationToken::new(),
             is_leaving: CancellationToken::new(),
             is_dropped: CancellationToken::new(),
@@ -145,7 +152,11 @@ impl Proxy {
         home.spawn(home.link.clone().monitor());
         home.spawn(home.cache.clone().keep_saving_order());
         home.spawn(home.clone().attend());
-        let proxy = Self { _ends_tasks: Arc::new(home.is_dropped.clone().drop_guard()), home };
+        let proxy = Self {
+            _ends_tasks: Arc::new(home.is_dropped.clone().drop_guard()),
+            home,
+            is_observer: false,
+        };
         proxy.home.lease.settle_in().await;
         Ok(proxy)
     }

@@ -164,8 +164,10 @@ impl Home {
     async fn unchecked(self: &Arc<Self>, path: &RemotePath) -> Option<Arc<Snapshot>> {
         self.config.skip_freshness_check.then_some(())?;
         let record = self.records.get(path).await.filter(|record| self.has_all(record))?;
-        let attributes =
-            larder_proto::Attributes { size: record.size, ..crate::session::new_file(0o644) };
+        let attributes = larder_proto::Attributes {
+            size: record.size,
+            ..larder_proto::Attributes::of_new_file(0o644, Default::default())
+        };
         Some(Arc::new(Snapshot::new(self, path, attributes, record, None)))
     }
 }

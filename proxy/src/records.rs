@@ -140,6 +140,16 @@ impl Record {
         Self { version, is_settled, size, segments: Mutex::default() }
     }
 
+    /// The same content under a version that is too new to be settled.
+    pub(crate) fn restamped(&self, version: Version) -> Self {
+        Self {
+            version,
+            is_settled: false,
+            size: self.size,
+            segments: self.segments.lock().clone().into(),
+        }
+    }
+
     pub(crate) fn segment(&self, index: u32) -> Option<Arc<Segment>> {
         self.segments.lock().get(&index).cloned()
     }

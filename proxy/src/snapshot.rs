@@ -23,7 +23,7 @@ pub(crate) struct Snapshot {
     pub home: Arc<Home>,
     pub attributes: Attributes,
     pub record: Arc<Record>,
-    path: RemotePath,
+    path: parking_lot::Mutex<RemotePath>,
     /// The record that this one replaced, until this one is complete.
     previous: parking_lot::Mutex<Option<Arc<Record>>>,
     has_unsaved_segments: AtomicBool,
@@ -44,7 +44,7 @@ impl Snapshot {
         let snapshot = Self {
             home: home.clone(),
             attributes,
-            path: path.clone(),
+            path: path.clone().into(),
             previous: previous.filter(|previous| !Arc::ptr_eq(previous, &record)).into(),
             has_unsaved_segments: false.into(),
             hold: record.is_complete().then(|| home.cache.hold(record.keys())).flatten(),
@@ -66,6 +66,21 @@ impl Snapshot {
 
     pub(crate) fn is_held(&self) -> bool {
         self.hold.is_some()
+    }
+
+    fn path(&self) -> RemotePath {
+        self.path.lock().clone()
+    }
+
+    pub(crate) fn move_to(&self, path: &RemotePath) {
+        *self.path.lock() = path.clone();
+    }
+
+    /// Pins the version now if the cache does not hold it. If that fails, a later read says so.
+    pub(crate) async fn secure(&self) {
+        if !self.is_held() {
+            let _ = self.home.link.retrying(Patience::Brief, || self.pin()).await;
+        }
     }
 
     /// `range` lies within the file.
@@ -136,7 +151,7 @@ impl Snapshot {
         let is_complete = self.record.is_complete();
         self.has_unsaved_segments.store(!is_complete, Ordering::Relaxed);
         if is_complete {
-            self.home.records.update(&self.path, &self.record);
+            self.home.records.update(&self.path(), &self.record);
             self.retire_previous();
         }
         Ok(segment)
@@ -154,7 +169,8 @@ impl Snapshot {
         if let Some(pin) = pin.as_ref().filter(|pin| !pin.is_broken()) {
             return Ok(pin.clone());
         }
-        let resume = Resume { path: self.path.to_bytes(), version: self.record.version.to_bytes() };
+        let resume =
+            Resume { path: self.path().to_bytes(), version: self.record.version.to_bytes() };
         match Opening::start(&self.home.link, Request::Resume(resume)).await?.0 {
             Some((stream, _)) => Ok(pin.insert(Arc::new(stream.into_pin())).clone()),
             None => Err(Error::from(Errno::ESTALE).into()),
@@ -170,9 +186,9 @@ impl Drop for Snapshot {
             return;
         }
         if *self.has_unsaved_segments.get_mut() {
-            self.home.records.update(&self.path, &self.record);
+            self.home.records.update(&self.path(), &self.record);
         } else {
-            self.home.records.touch(&self.path, &self.record);
+            self.home.records.touch(&self.path(), &self.record);
         }
     }
 }

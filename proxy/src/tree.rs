@@ -4,10 +4,11 @@ use std::sync::Arc;
 
 use larder_leases::{Subject, Token, Touch};
 use larder_proto::limits::REVALIDATE_PATHS_MAX;
-use larder_proto::{Action, Attributes, Change, Errno, Kind, RemotePath, Result, wire};
+use larder_proto::{Action, Attributes, Change, Errno, Kind, RemotePath, Result, Version, wire};
 
+use crate::link::Outcome;
 use crate::resolve::{Walk, followed};
-use crate::{Home, Listing, Proxy};
+use crate::{Applied, Home, Listing, Proxy};
 
 impl Proxy {
     /// `follow` is about a symlink in the last place.
@@ -48,7 +49,9 @@ impl Proxy {
     async fn apply_through_links(&self, mut change: Change) -> Result<Option<Attributes>> {
         let mut walk = Walk::new(&self.home);
         loop {
-            match (self.home.apply(&change, Vec::new()).await, &mut change.action) {
+            let applied = self.home.apply(&change, Vec::new()).await;
+            self.home.tell_observer(Touch::of(&change)).await;
+            match (applied.map(|applied| applied.attributes), &mut change.action) {
                 (Err(error), Action::Rename { to, .. }) => {
                     walk.redirect(error, [&mut change.path, to]).await?
                 }
@@ -120,41 +123,57 @@ impl Home {
         self: &Arc<Self>,
         change: &Change,
         tokens: Vec<Token>,
-    ) -> Result<Option<Attributes>> {
+    ) -> Result<Applied> {
         let touches = Touch::of(change);
         match self.make_way(&touches).await {
             Err(error) if change.action == Action::RemoveFile && !error.is(Errno::EHOSTUNREACH) => {
                 if self.discard_unsent(&change.path).await {
-                    return Ok(None);
+                    return Ok(Applied { attributes: None, previous: Version::default() });
                 }
             }
             made => made?,
         }
+        let is_confirmed = self
+            .lease
+            .entry(&change.path)
+            .is_some_and(|known| known.is_ok_and(|known| known.is_confirmed));
         let asking = self.lease.change(touches);
-        let authority = wire::Authority {
-            caller: asking.caller(),
-            tokens: tokens.iter().map(|token| token.0).collect(),
-            required: None,
+        let tokens = tokens.iter().map(|token| token.0).collect();
+        let outcome = self
+            .link
+            .mutate(wire::Authority { caller: asking.caller(), tokens, required: None }, change)
+            .await;
+        let is_recorded = match &outcome {
+            Ok(outcome) => self.update_records(change, outcome, is_confirmed).await,
+            Err(_) => false,
         };
-        let outcome = self.link.mutate(authority, change).await;
-        asking.changed(outcome.as_ref(), false);
-        let attributes = outcome?.attributes;
+        asking.changed(outcome.as_ref(), is_recorded);
+        outcome.map(|Outcome { attributes, previous, .. }| Applied { attributes, previous })
+    }
 
-        match &change.action {
-            Action::RemoveFile => self.forget(&change.path).await,
+    /// Carries a file's record over to its new name and version. True if it describes them now.
+    async fn update_records(&self, change: &Change, outcome: &Outcome, is_confirmed: bool) -> bool {
+        let (record, path) = match &change.action {
             Action::Rename { to, .. } if *to != change.path => {
-                // The version has changed, but the next open finds by hash that the content has not.
-                if let Some(moved) = self.records.forget(&change.path).await {
-                    if let Some(replaced) =
-                        self.records.get(to).await.filter(|_| moved.is_complete())
-                    {
-                        self.records.supersede(&replaced, Some(&moved));
-                    }
-                    self.records.put(to, &moved).await;
-                }
+                self.lease.renamed(&change.path, to);
+                (self.records.forget(&change.path).await, to)
             }
-            _ => {}
+            Action::SetAttributes(_) => (self.records.get(&change.path).await, &change.path),
+            Action::RemoveFile => {
+                self.forget(&change.path).await;
+                return false;
+            }
+            _ => return false,
+        };
+        let (Some(record), Some(attributes)) = (record, &outcome.attributes) else { return false };
+        if let Some(replaced) = self.records.get(path).await.filter(|_| record.is_complete()) {
+            self.records.supersede(&replaced, Some(&record));
         }
-        Ok(attributes)
+        // Otherwise the next open finds by hash whether the content is the same.
+        let is_same = record.version == outcome.previous && (record.is_settled || is_confirmed);
+        let record =
+            if is_same { Arc::new(record.restamped(attributes.version.clone())) } else { record };
+        self.records.put(path, &record).await;
+        is_same
     }
 }

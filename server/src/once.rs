@@ -2,7 +2,7 @@
 
 use larder_locks::Locks;
 use larder_lru::Lru;
-use larder_proto::{Attributes, Conflict, Errno, Error, Result, required, wire};
+use larder_proto::{Attributes, Conflict, Errno, Error, Result, Version, required, wire};
 use parking_lot::Mutex;
 use uuid::Uuid;
 
@@ -27,15 +27,17 @@ pub(crate) struct Outcome {
     pub settled: bool,
     pub leased: Vec<wire::LeasedEntry>,
     pub conflict: Option<Conflict>,
+    pub previous: Version,
 }
 
 impl From<Outcome> for wire::Outcome {
-    fn from(Outcome { attributes, settled, leased, conflict }: Outcome) -> Self {
+    fn from(Outcome { attributes, settled, leased, conflict, previous }: Outcome) -> Self {
         Self {
             attributes: attributes.map(Into::into),
             settled,
             leased,
             conflict: conflict.map(Into::into),
+            previous: previous.to_bytes(),
         }
     }
 }

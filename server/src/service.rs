@@ -28,7 +28,11 @@ impl export_server::Export for Service {
     type ReadConflictStream = Replies<wire::ConflictData>;
 
     async fn ping(&self, _: Request<wire::PingRequest>) -> Reply<wire::PingReply> {
-        Ok(Response::new(wire::PingReply { epoch: self.0.epoch(), export_id: self.0.store.id() }))
+        Ok(Response::new(wire::PingReply {
+            epoch: self.0.epoch(),
+            export_id: self.0.store.id(),
+            space: self.0.space(),
+        }))
     }
 
     async fn lookup(&self, request: Request<wire::LookupRequest>) -> Reply<wire::LookupReply> {

@@ -122,6 +122,8 @@ pub enum Refusal {
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Sharing {
     pub owner: Option<ProxyId>,
+    /// The owner cannot just be recalled.
+    pub is_exclusive: bool,
     pub queue: Vec<ProxyId>,
 }
 
@@ -195,7 +197,12 @@ impl Arbiter {
             Request::Own { caller, claim, .. } if claim.path == *path => Some(caller.proxy),
             _ => None,
         });
-        Sharing { owner: self.owners.get(path).map(|owner| owner.proxy), queue: queue.collect() }
+        let owner = self.owners.get(path);
+        Sharing {
+            owner: owner.map(|owner| owner.proxy),
+            is_exclusive: owner.is_some_and(|owner| !owner.may_delay),
+            queue: queue.collect(),
+        }
     }
 
     fn is_current(&self, caller: Caller) -> bool {

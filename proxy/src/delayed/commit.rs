@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use larder_leases::Token;
-use larder_proto::{AttributeUpdate, Attributes, ChunkId, Kind, RemotePath, Version};
+use larder_proto::{AttributeUpdate, Attributes, Kind, RemotePath, Version};
 
 use super::Unsent;
 use super::journal::{Journaled, Note, Recovered};
@@ -23,13 +23,11 @@ impl Home {
         attributes: Attributes,
         terms: &Terms,
     ) -> Option<Arc<Snapshot>> {
-        let digest = ChunkId::of([random(), random()].map(u64::to_le_bytes).as_flattened()).0;
-        let version = Version::from_digest(std::array::from_fn(|at| digest[at]));
-        let record = Arc::new(Record::new(version.clone(), false, attributes.size));
         if self.cache.spare() < self.cache.capacity() / 2 {
             self.delayed.hurry();
         }
-        draft.seal_all(&record).await.then_some(())?;
+        let note = self.seal(path, draft, attributes, terms.update, terms.seen.clone()).await?;
+
         if terms.owner.is_none() {
             self.lease.own_to_delay(path).await;
         }
@@ -41,24 +39,56 @@ impl Home {
         // Brings the current version under the lease, where it can be checked without waiting.
         self.lookup(path, false).await.ok()?;
 
-        let update = AttributeUpdate { modified: Some(attributes.modified), ..terms.update };
-        let note = Note {
+        // In a task of its own, because the journal and the table must not be left disagreeing.
+        tokio::spawn(self.clone().enter(note, terms.owner)).await.ok()?
+    }
+
+    /// Keeps a draft that could not be published, without owning the file. So it is sent before
+    /// the file is read again, and becomes a conflict unless the file is still at `seen`.
+    pub(crate) async fn park(
+        self: &Arc<Self>,
+        path: &RemotePath,
+        draft: &mut Draft,
+        attributes: Attributes,
+        update: AttributeUpdate,
+        seen: Version,
+    ) -> Option<Arc<Snapshot>> {
+        let mut note = self.seal(path, draft, attributes, update, seen).await?;
+        let _sending = self.delayed.sending.write(path).await;
+        let earlier = self.delayed.table.lock().unsent.get(path).map(|unsent| unsent.note.clone());
+        match earlier {
+            Some(earlier) if earlier.record.version == note.seen => note.succeed(earlier),
+            Some(_) => return None,
+            None => note.seen = self.delayed.published_as(&note.seen),
+        }
+        self.journal(note, Token(random()), true).await
+    }
+
+    async fn seal(
+        &self,
+        path: &RemotePath,
+        draft: &mut Draft,
+        attributes: Attributes,
+        update: AttributeUpdate,
+        seen: Version,
+    ) -> Option<Note> {
+        let version = Version::from_digest(uuid::Uuid::new_v4().into_bytes());
+        let record = Arc::new(Record::new(version.clone(), false, attributes.size));
+        draft.seal_all(&record).await.then(|| Note {
             path: path.clone(),
             record,
+            update: AttributeUpdate { modified: Some(attributes.modified), ..update },
             attributes: Attributes {
                 version,
                 links: 1,
                 is_writable: attributes.mode & 0o200 != 0,
                 ..attributes
             },
-            update,
-            seen: terms.seen.clone(),
+            seen,
             sequence: 0,
             export_id: self.link.export_id(),
             server: self.config.server.clone(),
-        };
-        // In a task of its own, because the journal and the table must not be left disagreeing.
-        tokio::spawn(self.clone().enter(note, terms.owner)).await.ok()?
+        })
     }
 
     async fn enter(
@@ -81,10 +111,10 @@ impl Home {
             Some((earlier, owner, false))
                 if owner == token && earlier.record.version == note.seen =>
             {
-                (note.seen, note.sequence) = (earlier.seen, earlier.sequence + 1);
-                note.update = earlier.update.then(note.update);
                 self.records.supersede(&earlier.record, Some(&note.record));
+                note.succeed(earlier);
             }
+
             Some(_) => return None,
             None => {
                 note.seen = delayed.published_as(&note.seen);
@@ -95,12 +125,21 @@ impl Home {
                 current.map_or(note.seen.is_empty(), is_as_seen).then_some(())?;
             }
         }
+        self.journal(note, token, false).await
+    }
+
+    async fn journal(
+        self: &Arc<Self>,
+        note: Note,
+        token: Token,
+        was_tried: bool,
+    ) -> Option<Arc<Snapshot>> {
         let (cache, writing) = (self.cache.clone(), note.clone());
         let Some(journaled) = blocking(move || Ok(writing.write(&cache))).await.ok()? else {
-            delayed.hurry();
+            self.delayed.hurry();
             return None;
         };
-        let (snapshot, replaced) = self.add_unsent(note, journaled, token, false);
+        let (snapshot, replaced) = self.add_unsent(note, journaled, token, was_tried);
         self.erase(replaced).await;
         Some(snapshot)
     }

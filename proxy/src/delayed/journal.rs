@@ -65,6 +65,12 @@ pub(crate) struct Recovered {
 }
 
 impl Note {
+    /// Takes the place of an unsent write that this one is based on.
+    pub(super) fn succeed(&mut self, earlier: Self) {
+        (self.seen, self.sequence) = (earlier.seen, earlier.sequence + 1);
+        self.update = earlier.update.then(self.update);
+    }
+
     /// `None` if the cache has no room to hold the note and its chunks. Blocks.
     pub(super) fn write(&self, cache: &Arc<Cache>) -> Option<Journaled> {
         let key = Key::Unsent(ChunkId::of(&self.record.version.to_bytes()));

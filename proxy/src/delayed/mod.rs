@@ -84,6 +84,11 @@ impl Delayed {
         self.table.lock().aliases.get(version).map_or_else(|| version.clone(), |real| real.clone())
     }
 
+    /// The unsent version of `path`, and the ownership under which it was closed.
+    pub(crate) fn peek(&self, path: &RemotePath) -> Option<(Arc<Snapshot>, Token)> {
+        self.table.lock().unsent.get(path).map(|unsent| (unsent.snapshot.clone(), unsent.token))
+    }
+
     fn paths_within(&self, top: &RemotePath) -> Vec<RemotePath> {
         within(&self.table.lock().unsent, top).map(|(path, _)| path.clone()).collect()
     }
@@ -106,14 +111,7 @@ impl Home {
         self: &Arc<Self>,
         path: &RemotePath,
     ) -> Result<Option<Arc<Snapshot>>> {
-        let unsent = self
-            .delayed
-            .table
-            .lock()
-            .unsent
-            .get(path)
-            .map(|unsent| (unsent.snapshot.clone(), unsent.token));
-        match unsent {
+        match self.delayed.peek(path) {
             None => Ok(None),
             Some((snapshot, token)) if self.lease.still_delays(path, token) => Ok(Some(snapshot)),
             Some((snapshot, _)) => match self.write_back(path).await {

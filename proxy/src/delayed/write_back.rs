@@ -48,6 +48,20 @@ impl Proxy {
 }
 
 impl Home {
+    /// As [`Self::write_back`], and also fails if the write did not become the file's content.
+    pub(crate) async fn write_back_or_fail(self: &Arc<Self>, path: &RemotePath) -> Result<()> {
+        let Some((unsent, _)) = self.delayed.peek(path) else { return Ok(()) };
+        self.write_back(path).await?;
+        let version = &unsent.record.version;
+        if self.delayed.published_as(version) == *version {
+            return Err(Error::new(
+                Errno::ESTALE,
+                "the write was not published; see `larder conflicts`",
+            ));
+        }
+        Ok(())
+    }
+
     /// Sends the unsent write of `path`, if there is one.
     pub(crate) async fn write_back(self: &Arc<Self>, path: &RemotePath) -> Result<()> {
         let delayed = &self.delayed;

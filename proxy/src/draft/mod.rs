@@ -105,8 +105,17 @@ impl Draft {
         replaces: bool,
     ) -> Self {
         let mut draft = Self::new(home, path, Some(unsent), replaces);
-        draft.upload.may_divert = true;
+        draft.stage_anywhere();
         draft
+    }
+
+    /// Lets the upload begin even if the file's directory is gone.
+    pub(crate) fn stage_anywhere(&mut self) {
+        self.upload.may_divert = true;
+    }
+
+    pub(crate) fn move_to(&mut self, path: &RemotePath) {
+        self.upload.path = path.clone();
     }
 
     pub(crate) fn size(&self) -> u64 {

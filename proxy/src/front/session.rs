@@ -113,6 +113,7 @@ async fn open(proxy: Proxy, request: Open, tell: mpsc::Sender<String>) -> Result
         create_new,
         exclusive,
         if_unchanged,
+        reserve: false,
         mode,
     };
     // A client that reads too slowly misses some names, and nothing else.

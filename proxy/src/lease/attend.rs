@@ -7,7 +7,7 @@ use std::time::Duration;
 use larder_leases::{Caller, Millis, Token, Touch};
 use larder_proto::wire::attend_reply::Reply;
 use larder_proto::wire::attend_request::{Hello, Leave, Renew, Request, hello};
-use larder_proto::{Error, Result, required, sanitize};
+use larder_proto::{Error, RemotePath, Result, required, sanitize};
 use tokio::time::{Instant, sleep_until, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
@@ -36,6 +36,8 @@ impl Home {
                 tracing::debug!("lease lost: {}", failure.error);
             }
             lease.lose(&mut lease.state.lock());
+            // Before the next hello, which tells the server that nothing is cached any more.
+            self.tell_observer(vec![Touch::deep(RemotePath::root())]).await;
             if self.is_leaving.is_cancelled() {
                 return;
             }
@@ -104,6 +106,15 @@ impl Home {
         Ok(())
     }
 
+    /// In a task of its own, so that a slow observer holds up no other callback and no renewal.
+    async fn pass_on(self: Arc<Self>, caller: Caller, id: u64, touches: Vec<Touch>) {
+        self.tell_observer(touches).await;
+        let state = self.lease.state.lock();
+        if state.caller == Some(caller) {
+            state.send(Request::Acknowledge(id));
+        }
+    }
+
     /// `renewals` holds the sending times of those not yet answered.
     fn obey(
         self: &Arc<Self>,
@@ -125,7 +136,11 @@ impl Home {
                     call.touches.into_iter().map(Touch::try_from).collect::<Result<Vec<_>>>()?;
                 state.tenure.call_back(&touches);
                 touches.iter().for_each(|touch| state.names.forget(touch));
-                state.send(Request::Acknowledge(call.id));
+                if self.observer.get().is_some() {
+                    tokio::spawn(self.clone().pass_on(caller, call.id, touches));
+                } else {
+                    state.send(Request::Acknowledge(call.id));
+                }
                 None
             }
             Reply::Queued(queued) => {

@@ -53,9 +53,9 @@ enum News {
 }
 
 /// An exclusive session's claim, from the request on. Dropping it lets the next writer in.
-pub(crate) struct Ownership {
+pub struct Ownership {
     lease: Arc<Lease>,
-    pub token: Token,
+    pub(crate) token: Token,
     is_exclusive: bool,
 }
 
@@ -192,6 +192,19 @@ impl Lease {
         claims.recalled(token)
     }
 
+    /// Ownership follows this proxy's own rename, as it does on the server.
+    pub(crate) fn renamed(&self, from: &RemotePath, to: &RemotePath) {
+        let claims = &mut self.state.lock().claims;
+        for path in within(&claims.owned, from).map(|(path, _)| path.clone()).collect::<Vec<_>>() {
+            if let (Some(Ok(moved)), Some(owned)) =
+                (path.moved(from, to), claims.owned.remove(&path))
+            {
+                claims.paths.insert(owned.token, moved.clone(), weight(&moved));
+                claims.owned.insert(moved, owned);
+            }
+        }
+    }
+
     /// Ends a recall, once the claim's unsent writes are dealt with.
     pub(crate) fn surrendered(&self, token: Token) {
         let mut state = self.state.lock();
@@ -211,6 +224,12 @@ impl Lease {
             state.send(Request::Release(token.0));
             self.link.count_request();
         }
+    }
+}
+
+impl Ownership {
+    pub fn is_of(&self, path: &RemotePath) -> bool {
+        self.lease.token_of(path) == Some(self.token)
     }
 }
 

@@ -5,7 +5,9 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures::{Stream, stream};
 use larder_proto::wire::{self, Caller, Lease};
-use larder_proto::{Attributes, Change, Conflict, ConflictId, Entry, Error, RemotePath, Result};
+use larder_proto::{
+    Attributes, Change, Conflict, ConflictId, Entry, Error, RemotePath, Result, Version,
+};
 use tonic::{Response, Status, Streaming};
 
 use super::duplex::Duplex;
@@ -23,6 +25,7 @@ pub(crate) struct Outcome {
     pub is_settled: bool,
     pub leased: Vec<(RemotePath, Option<Attributes>, Lease)>,
     pub conflict: Option<Conflict>,
+    pub previous: Version,
 }
 
 impl Link {
@@ -203,6 +206,7 @@ impl TryFrom<wire::Outcome> for Outcome {
         Ok(Self {
             attributes: sent.attributes.map(TryInto::try_into).transpose()?,
             is_settled: sent.settled,
+            previous: Version::new(&sent.previous)?,
             leased: sent.leased.into_iter().map(leased).collect::<Result<_>>()?,
             conflict: sent.conflict.map(TryInto::try_into).transpose()?,
         })

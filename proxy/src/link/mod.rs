@@ -44,6 +44,7 @@ pub(crate) struct Link {
     probe_now: Notify,
     epoch: AtomicU64,
     export_id: AtomicU64,
+    space: Mutex<wire::Space>,
     /// Bytes that all uploads together may keep in memory until the server has them.
     upload_budget: Arc<Semaphore>,
     counters: Arc<Counters>,
@@ -66,6 +67,7 @@ impl Link {
             probe_now: Notify::new(),
             epoch: AtomicU64::new(0),
             export_id: AtomicU64::new(0),
+            space: Mutex::default(),
             upload_budget: Arc::new(Semaphore::new(2 * transport::WINDOW_BYTES as usize)),
             counters,
         })
@@ -77,6 +79,10 @@ impl Link {
 
     pub(crate) fn export_id(&self) -> u64 {
         self.export_id.load(Ordering::Relaxed)
+    }
+
+    pub(crate) fn space(&self) -> wire::Space {
+        *self.space.lock()
     }
 
     pub(crate) fn count_request(&self) {
@@ -112,6 +118,7 @@ impl Link {
                 Ok(Ok(reply)) => {
                     self.epoch.store(reply.get_ref().epoch, Ordering::Relaxed);
                     self.export_id.store(reply.get_ref().export_id, Ordering::Relaxed);
+                    *self.space.lock() = reply.get_ref().space.unwrap_or_default();
                     self.set_health(Health::Up);
                     deadline = None;
                 }

@@ -41,11 +41,18 @@ impl Export {
     ) -> Result<Outcome> {
         self.once(id, |export| async move {
             let apply = async {
+                let previous = match change.action {
+                    Action::Rename { .. } | Action::SetAttributes(_) => {
+                        export.store.lookup(&change.path).await?
+                    }
+                    _ => None,
+                };
+                let previous = previous.map(|previous| previous.version).unwrap_or_default();
                 let attributes = export.store.apply(change.clone()).await?;
                 if let Action::Rename { to, .. } = &change.action {
                     export.leases.renamed(&change.path, to);
                 }
-                Ok(Outcome { attributes, ..Outcome::default() })
+                Ok(Outcome { attributes, previous, ..Outcome::default() })
             };
             export.in_turn(authority, Touch::of(&change), apply).await
         })

@@ -12,8 +12,9 @@ use std::sync::Arc;
 use larder_folder::Folder;
 use larder_leases::{Caller, Request, Subject};
 use larder_locks::Locks;
-use larder_proto::wire::Lease;
+use larder_proto::wire::{self, Lease};
 use larder_proto::{Attributes, Errno, Error, RemotePath, Result, Version};
+use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::{AbortOnDropHandle, TaskTracker};
 
@@ -34,17 +35,20 @@ pub(crate) struct Export {
     changes: TaskTracker,
     stopping: CancellationToken,
     read_only: bool,
-    _tasks: [AbortOnDropHandle<()>; 3],
+    space: Arc<Mutex<Option<wire::Space>>>,
+    _tasks: [AbortOnDropHandle<()>; 4],
     _state: Folder,
 }
 
 impl Export {
     pub(crate) fn new(store: Arc<dyn Store>, state: Folder, config: &Config) -> Result<Self> {
         let leases = Leases::open(&state, config.lease_term)?;
+        let space = Arc::<Mutex<_>>::default();
         let tasks = [
             tokio::spawn(leases.clone().keep_time()),
             tokio::spawn(changes::pass_on_notices(store.clone(), leases.clone())),
             tokio::spawn(publish::keep_pruning_conflicts(store.clone())),
+            tokio::spawn(keep_measuring(store.clone(), space.clone())),
         ];
         Ok(Self {
             store,
@@ -55,6 +59,7 @@ impl Export {
             changes: TaskTracker::new(),
             stopping: CancellationToken::new(),
             read_only: config.read_only,
+            space,
             _tasks: tasks.map(AbortOnDropHandle::new),
             _state: state,
         })
@@ -62,6 +67,11 @@ impl Export {
 
     pub(crate) fn epoch(&self) -> u64 {
         self.once.epoch()
+    }
+
+    /// Measured ahead, so that a heartbeat never waits for the disk.
+    pub(crate) fn space(&self) -> Option<wire::Space> {
+        *self.space.lock()
     }
 
     pub(crate) async fn lookup(
@@ -158,5 +168,13 @@ impl Export {
         } else {
             Ok(())
         }
+    }
+}
+
+async fn keep_measuring(store: Arc<dyn Store>, space: Arc<Mutex<Option<wire::Space>>>) {
+    loop {
+        let measured = store.space().await.ok();
+        *space.lock() = measured;
+        tokio::time::sleep(std::time::Duration::from_secs(1)).await;
     }
 }

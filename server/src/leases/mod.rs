@@ -154,6 +154,7 @@ impl Leases {
         };
         wire::Sharing {
             state: shared.into(),
+            exclusive: sharing.is_exclusive,
             owner: sharing.owner.map(|owner| state.name_of(owner)),
             readers,
             queue: sharing.queue.into_iter().map(|proxy| state.name_of(proxy)).collect(),

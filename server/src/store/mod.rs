@@ -26,6 +26,7 @@ pub(crate) use directory::DirectoryStore;
 pub(crate) trait Store: Send + Sync {
     /// The same for as long as the same files are exported.
     fn id(&self) -> u64;
+    async fn space(&self) -> Result<wire::Space>;
     /// `None` if the directory exists and the name does not.
     async fn lookup(&self, path: &RemotePath) -> Result<Option<Attributes>>;
     /// Fails as opening `path` for writing, or creating it, would.

@@ -25,7 +25,7 @@ use futures::stream::{self, BoxStream};
 use larder_folder::Folder;
 use larder_leases::Touch;
 use larder_proto::limits::CHUNK_BYTES_MAX;
-use larder_proto::{Attributes, Change, Conflict, ConflictId, RemotePath, Result, Version};
+use larder_proto::{Attributes, Change, Conflict, ConflictId, RemotePath, Result, Version, wire};
 
 use self::conflicts::Conflicts;
 use self::hints::Hints;
@@ -77,6 +77,10 @@ impl Directory {
 impl Store for DirectoryStore {
     fn id(&self) -> u64 {
         self.0.root.id
+    }
+
+    async fn space(&self) -> Result<wire::Space> {
+        self.0.at(&RemotePath::root(), |dir, _| dir.root.space()).await
     }
 
     async fn lookup(&self, path: &RemotePath) -> Result<Option<Attributes>> {

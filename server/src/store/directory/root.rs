@@ -5,7 +5,7 @@ use std::fs::File;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::path::Path;
 
-use larder_proto::{Attributes, ChunkId, Errno, Error, Kind, Link, Name, RemotePath, Result};
+use larder_proto::{Attributes, ChunkId, Errno, Error, Kind, Link, Name, RemotePath, Result, wire};
 use rustix::fs::{self, Access, AtFlags, Mode, OFlags, ResolveFlags, Stat};
 use rustix::io::Errno as Os;
 
@@ -43,6 +43,20 @@ impl Root {
             error.about("the server needs Linux 5.6 or later, with /proc mounted")
         })?;
         Ok(root)
+    }
+
+    pub(super) fn space(&self) -> Result<wire::Space> {
+        let disk = fs::fstatvfs(&self.fd)?;
+        let [total_bytes, free_bytes, available_bytes] =
+            [disk.f_blocks, disk.f_bfree, disk.f_bavail]
+                .map(|blocks| blocks.saturating_mul(disk.f_frsize));
+        Ok(wire::Space {
+            total_bytes,
+            free_bytes,
+            available_bytes,
+            total_files: disk.f_files,
+            free_files: disk.f_ffree,
+        })
     }
 
     /// `None` if the directory exists and the name does not.

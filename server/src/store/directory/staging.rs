@@ -269,7 +269,7 @@ impl Staging for StagedFile {
             attributes: Some(versions::attributes(&stat)),
             settled,
             conflict,
-            leased: Vec::new(),
+            ..Outcome::default()
         })
     }
 }

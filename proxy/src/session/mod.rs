@@ -3,6 +3,8 @@
 //! It reads one version plus its own writes. Dropping it publishes nothing and releases
 //! everything, which is all that an abort is.
 
+mod lasting;
+
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -10,8 +12,8 @@ use larder_leases::Touch;
 use larder_proto::limits::FILE_BYTES_MAX;
 use larder_proto::wire::upload_request::publish::IfChanged;
 use larder_proto::{
-    Action, AttributeUpdate, Attributes, Change, Errno, Error, Kind, RemotePath, Result, Timestamp,
-    Version, required,
+    Action, AttributeUpdate, Attributes, Change, Errno, Error, RemotePath, Result, Timestamp,
+    required,
 };
 
 use crate::draft::{Draft, Terms};
@@ -36,6 +38,8 @@ pub struct OpenOptions {
     pub exclusive: bool,
     /// Refuse to publish over a version that the session did not see.
     pub if_unchanged: bool,
+    /// With `create_new`: own the name until the first publish, so that nobody else can create it.
+    pub reserve: bool,
     /// For a file that the session creates.
     pub mode: u32,
 }
@@ -54,6 +58,9 @@ pub struct Session {
     update: AttributeUpdate,
     read_ahead: ReadAhead,
     ownership: Option<Ownership>,
+    is_orphan: bool,
+    /// Opened by the observer, which need not be told of its publishes.
+    is_observers: bool,
 }
 
 impl Proxy {
@@ -68,18 +75,19 @@ impl Proxy {
         options: OpenOptions,
         on_wait: OnWait<'_>,
     ) -> Result<Session> {
-        let open = |path| Session::open(&self.home, path, options, on_wait);
+        let open = |path| Session::open(self, path, options, on_wait);
         Walk::new(&self.home).run(path, open).await.map_err(|error| error.about(path))
     }
 }
 
 impl Session {
-    async fn open(
-        home: &Arc<Home>,
+    pub(crate) async fn open(
+        proxy: &Proxy,
         path: RemotePath,
         options: OpenOptions,
         on_wait: OnWait<'_>,
     ) -> Result<Self> {
+        let home = &proxy.home;
         let OpenOptions {
             read,
             write,
@@ -89,6 +97,7 @@ impl Session {
             create_new,
             exclusive,
             if_unchanged,
+            reserve,
             mode,
         } = options;
         if !write
@@ -96,7 +105,16 @@ impl Session {
         {
             return Err(Error::new(Errno::EINVAL, "these open options need write access"));
         }
-        let ownership = if exclusive { Some(home.own(&path, Some(on_wait)).await?) } else { None };
+        let ownership = match exclusive || reserve {
+            true => Some(home.own(&path, exclusive.then_some(on_wait)).await.map_err(|error| {
+                match error.errno() {
+                    Errno::EBUSY => Errno::EEXIST.into(),
+                    _ => error,
+                }
+            })?),
+            false => None,
+        };
+
         let (existing, base) = if truncate || create_new {
             let found = match home.lookup(&path, true).await {
                 Ok(Some(_)) if create_new => return Err(Errno::EEXIST.into()),
@@ -111,17 +129,21 @@ impl Session {
         if existing.is_none() && !create && !create_new {
             return Err(Errno::ENOENT.into());
         }
-        let is_changed = existing.is_none() || truncate;
+        // On a mount, `flock 9 9>lock` truncates an empty file each time, and must not outdate it.
+        let is_changed =
+            existing.as_ref().is_none_or(|file| truncate && (file.size > 0 || !proxy.is_observer));
         let mut session = Self {
             home: home.clone(),
             path,
             options,
-            attributes: existing.unwrap_or_else(|| new_file(mode)),
+            attributes: existing.unwrap_or_else(|| Attributes::of_new_file(mode, Timestamp::now())),
             base,
             draft: None,
             update: AttributeUpdate::default(),
             read_ahead: ReadAhead::new(home.chunks.clone()),
             ownership,
+            is_orphan: false,
+            is_observers: proxy.is_observer,
         };
         if home.counters.open_sessions.add(1) > SESSIONS_MAX {
             return Err(Error::new(
@@ -198,7 +220,12 @@ impl Session {
     /// Publishes what has changed, if anything has. Whether or not that succeeds, the session
     /// stays usable; to close it, drop it afterwards.
     pub async fn publish(&mut self) -> Result<()> {
-        self.try_publish().await.map_err(|error| error.about(&self.path))
+        let is_news = !self.is_observers && (self.draft.is_some() || !self.update.is_empty());
+        let published = self.try_publish().await;
+        if is_news {
+            self.home.tell_observer(vec![Touch::deep(self.path.clone())]).await;
+        }
+        published.map_err(|error| error.about(&self.path))
     }
 
     async fn try_publish(&mut self) -> Result<()> {
@@ -232,12 +259,14 @@ impl Session {
                         None => home.make_way(&[Touch::deep(self.path.clone())]).await?,
                     }
                     terms.seen = home.delayed.published_as(&terms.seen);
+                    if self.options.reserve {
+                        // Creating only if the name is free needs no fence.
+                        terms.passes = terms.owner.take();
+                    }
                     Arc::new(required(draft.publish(terms).await?.snapshot, "attributes")?)
                 }
             };
-            self.attributes = snapshot.attributes.clone();
-            (self.base, self.draft) = (Some(snapshot), None);
-            self.options.create_new = false;
+            self.rebase(snapshot);
         } else if !self.update.is_empty() {
             let change =
                 Change { path: self.path.clone(), action: Action::SetAttributes(self.update) };
@@ -249,6 +278,14 @@ impl Session {
         Ok(())
     }
 
+    /// Goes on from a version that this session has just made.
+    fn rebase(&mut self, snapshot: Arc<Snapshot>) {
+        self.attributes = snapshot.attributes.clone();
+        (self.base, self.draft, self.update) = (Some(snapshot), None, AttributeUpdate::default());
+        self.options.create_new = false;
+        self.ownership.take_if(|_| std::mem::take(&mut self.options.reserve));
+    }
+
     fn check_writable(&self, up_to: u64) -> Result<()> {
         if !self.options.write {
             return Err(Error::new(Errno::EBADF, "not open for writing"));
@@ -257,32 +294,23 @@ impl Session {
     }
 
     fn draft(&mut self) -> &mut Draft {
-        let replaces = !self.attributes.version.is_empty();
-        self.draft
-            .get_or_insert_with(|| Draft::new(&self.home, &self.path, self.base.clone(), replaces))
+        self.draft.get_or_insert_with(|| {
+            let mut draft = Draft::new(
+                &self.home,
+                &self.path,
+                self.base.clone(),
+                !self.attributes.version.is_empty(),
+            );
+            if self.is_orphan {
+                draft.stage_anywhere();
+            }
+            draft
+        })
     }
 }
 
 impl Drop for Session {
     fn drop(&mut self) {
         self.home.counters.open_sessions.subtract(1);
-    }
-}
-
-/// A file that exists only in its session so far.
-pub(crate) fn new_file(mode: u32) -> Attributes {
-    let now = Timestamp::now();
-    Attributes {
-        kind: Kind::File,
-        size: 0,
-        mode: mode & AttributeUpdate::MODE_MASK,
-        accessed: now,
-        modified: now,
-        changed: now,
-        version: Version::default(),
-        target: Bytes::new(),
-        file_id: 0,
-        links: 1,
-        is_writable: true,
     }
 }

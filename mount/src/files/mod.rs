@@ -1,0 +1,130 @@
+//! Open files. All descriptors on a node share one [`OpenFile`], and so one session.
+
+mod close;
+mod io;
+mod open;
+mod seized;
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{Arc, Weak};
+use std::time::Instant;
+
+use larder_lru::Lru;
+use larder_proto::{Errno, Result};
+use larder_proxy::Session;
+use parking_lot::Mutex;
+
+pub(crate) use self::open::Flags;
+use crate::Fs;
+use crate::locks::FileLocks;
+use crate::tree::NodeId;
+
+#[derive(Default)]
+pub(crate) struct Files {
+    last_handle: AtomicU64,
+    handles: Mutex<HashMap<u64, Arc<Handle>>>,
+    /// The nodes that have an [`OpenFile`]; two for a moment, if one is just being dropped.
+    in_use: Mutex<BTreeMap<NodeId, usize>>,
+    /// Closed files whose changes neither the server nor the cache would take.
+    stranded: Mutex<HashMap<NodeId, Arc<OpenFile>>>,
+    /// By thread: when its last open was answered with ESTALE.
+    sent_back: Mutex<Lru<u32, Instant>>,
+}
+
+/// Exists while the node has handles, unpublished changes, or a call working on it.
+pub(crate) struct OpenFile {
+    fs: Weak<Fs>,
+    pub node: NodeId,
+    /// Held for the whole of any call that reads or changes the session.
+    pub state: Arc<tokio::sync::Mutex<State>>,
+    pub locks: FileLocks,
+}
+
+#[derive(Default)]
+pub(crate) struct State {
+    pub session: Option<Session>,
+    /// Data was written since the last publish. Creating and `O_TRUNC` alone do not count.
+    pub is_written: bool,
+}
+
+/// One open(2), however many descriptors it has become.
+pub(crate) struct Handle {
+    pub id: u64,
+    pub file: Arc<OpenFile>,
+    flags: Flags,
+    opener: u32,
+    /// Its program takes locks, and so expects the content to change when it takes one.
+    pub uses_locks: AtomicBool,
+}
+
+impl Fs {
+    pub(crate) fn handle(&self, id: u64) -> Result<Arc<Handle>> {
+        self.files.handles.lock().get(&id).cloned().ok_or_else(|| Errno::EBADF.into())
+    }
+
+    pub(crate) fn handles_on(&self, node: NodeId) -> Vec<Arc<Handle>> {
+        self.files
+            .handles
+            .lock()
+            .values()
+            .filter(|handle| handle.file.node == node)
+            .cloned()
+            .collect()
+    }
+
+    fn add_handle(&self, file: Arc<OpenFile>, flags: Flags, opener: u32) -> u64 {
+        let id = self.files.last_handle.fetch_add(1, Ordering::Relaxed) + 1;
+        self.files
+            .handles
+            .lock()
+            .insert(id, Arc::new(Handle { id, file, flags, opener, uses_locks: false.into() }));
+        id
+    }
+
+    fn file(self: &Arc<Self>, id: NodeId) -> Result<Arc<OpenFile>> {
+        let mut tree = self.tree.lock();
+        let node = tree.node(id)?;
+        if let Some(file) = node.file.upgrade() {
+            return Ok(file);
+        }
+        let file = Arc::new(OpenFile {
+            fs: Arc::downgrade(self),
+            node: id,
+            state: Arc::default(),
+            locks: FileLocks::default(),
+        });
+        node.file = Arc::downgrade(&file);
+        tree.keep(id);
+        *self.files.in_use.lock().entry(id).or_default() += 1;
+        Ok(file)
+    }
+
+    /// Makes the node show the session's changes, or that it has none any more.
+    pub(crate) fn reflect(&self, id: NodeId, session: &Session) {
+        let mut tree = self.tree.lock();
+        let now = tree.tick();
+        if let Ok(node) = tree.node(id) {
+            (node.attributes, node.is_ahead) = (session.attributes(), session.is_changed());
+            (node.as_of, node.fingerprint) = (now, session.fingerprint());
+        }
+    }
+}
+
+impl State {
+    fn session(&mut self) -> Result<&mut Session> {
+        self.session.as_mut().ok_or_else(|| Errno::EBADF.into())
+    }
+}
+
+impl Drop for OpenFile {
+    fn drop(&mut self) {
+        if let Some(fs) = self.fs.upgrade() {
+            fs.tree.lock().forget(self.node, 1);
+            let mut in_use = fs.files.in_use.lock();
+            if let Some(count @ 2..) = in_use.remove(&self.node) {
+                in_use.insert(self.node, count - 1);
+            }
+        }
+    }
+}

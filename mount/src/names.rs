@@ -1,0 +1,224 @@
+//! Calls on names and attributes.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use larder_proto::{
+    Action, AttributeUpdate, Attributes, Change, Errno, Kind, Name, RemotePath, Result, Version,
+};
+
+use crate::Fs;
+use crate::tree::{NodeId, ROOT, Tick, Tree};
+
+/// A node that is not a directory is one version, so only this mount changes its attributes.
+const FOR_GOOD: Duration = Duration::from_secs(3600);
+/// The kernel starts counting a little after we do.
+const TTL_MARGIN: Duration = Duration::from_millis(20);
+
+/// A node as the kernel is told of it.
+pub(crate) struct Found {
+    pub node: NodeId,
+    pub attributes: Attributes,
+    pub name_ttl: Duration,
+    pub attributes_ttl: Duration,
+}
+
+pub(crate) enum Lookup {
+    Found(Found),
+    AbsentFor(Duration),
+}
+
+impl Fs {
+    pub(crate) async fn lookup(&self, parent: NodeId, name: &Name) -> Result<Lookup> {
+        let _paths = self.paths.read().await;
+        let (path, asked) = {
+            let mut tree = self.tree.lock();
+            if let Some(id) = tree
+                .node_at(parent, name)
+                .filter(|&id| tree.node(id).is_ok_and(|node| node.is_ahead))
+            {
+                tree.keep(id);
+                return describe(&mut tree, id, Duration::ZERO).map(Lookup::Found);
+            }
+            (tree.path(parent)?.join(name)?, tree.tick())
+        };
+        let (found, ttl) = self.proxy.look(&path).await?;
+        self.register((parent, name), found, ttl, asked)
+    }
+
+    /// Counts as one lookup by the kernel.
+    pub(crate) fn register(
+        &self,
+        place: (NodeId, &Name),
+        found: Option<Attributes>,
+        ttl: Duration,
+        asked: Tick,
+    ) -> Result<Lookup> {
+        let mut tree = self.tree.lock();
+        let ttl = usable(&tree, ttl, asked);
+        let version = found.as_ref().map(|found| found.version.clone());
+        match tree.reconcile(place, found, asked, |old, new| self.is_same(old, new)) {
+            Some(id) => {
+                let is_answer = Some(&tree.node(id)?.attributes.version) == version.as_ref();
+                describe(&mut tree, id, if is_answer { ttl } else { Duration::ZERO })
+                    .map(Lookup::Found)
+            }
+            None if !ttl.is_zero()
+                && tree.note_absent(place.0, place.1, Instant::now() + ttl + 10 * TTL_MARGIN) =>
+            {
+                Ok(Lookup::AbsentFor(ttl))
+            }
+            None => Ok(Lookup::AbsentFor(Duration::ZERO)),
+        }
+    }
+
+    /// A delayed write gets another version when it reaches the server.
+    pub(crate) fn is_same(&self, old: &Version, new: &Version) -> bool {
+        old == new || self.proxy.published_as(old) == *new
+    }
+
+    pub(crate) async fn attributes(&self, id: NodeId) -> Result<Found> {
+        {
+            let mut tree = self.tree.lock();
+            let node = tree.node(id)?;
+            if id != ROOT && (node.attributes.kind != Kind::Directory || node.place.is_none()) {
+                return describe(&mut tree, id, Duration::ZERO);
+            }
+        }
+        let _paths = self.paths.read().await;
+        let (path, asked) = {
+            let mut tree = self.tree.lock();
+            (tree.path(id)?, tree.tick())
+        };
+        let looked = self.proxy.look(&path).await;
+        let mut tree = self.tree.lock();
+        match looked {
+            Ok((Some(found), ttl)) if found.kind == Kind::Directory => {
+                tree.node(id)?.attributes = found;
+                let ttl = usable(&tree, ttl, asked);
+                describe(&mut tree, id, ttl)
+            }
+            // Or `umount` could not even look at the mount point.
+            Err(_) if id == ROOT => describe(&mut tree, id, Duration::ZERO),
+            Err(error)
+                if !matches!(error.errno(), Errno::ENOENT | Errno::ENOTDIR | Errno::ELOOP) =>
+            {
+                Err(error)
+            }
+            // This makes the kernel look the path up again.
+            _ => Err(Errno::ESTALE.into()),
+        }
+    }
+
+    /// Makes a directory or a symlink.
+    pub(crate) async fn make(&self, parent: NodeId, name: &Name, action: Action) -> Result<Found> {
+        let _paths = self.paths.read().await;
+        let path = self.path_in(parent, name)?;
+        let made = self
+            .proxy
+            .change(&Change { path, action }, Vec::new())
+            .await?
+            .attributes
+            .ok_or(Errno::ENOENT)?;
+        let mut tree = self.tree.lock();
+        let now = tree.tick();
+        let id = tree.insert((parent, name), made, now);
+        describe(&mut tree, id, Duration::ZERO)
+    }
+
+    pub(crate) async fn remove(
+        self: &Arc<Self>,
+        parent: NodeId,
+        name: &Name,
+        action: Action,
+    ) -> Result<()> {
+        let _paths = self.paths.read().await;
+        let path = self.path_in(parent, name)?;
+        let mut victim = self.seize(parent, name).await?;
+        let tokens = victim.prepare_removal(action == Action::RemoveDirectory).await?;
+        if !victim.is_only_here() {
+            self.proxy.change(&Change { path, action }, tokens).await?;
+        }
+        victim.removed();
+        Ok(())
+    }
+
+    pub(crate) async fn rename(
+        self: &Arc<Self>,
+        from: (NodeId, &Name),
+        to: (NodeId, &Name),
+        no_replace: bool,
+    ) -> Result<()> {
+        let is_directory = {
+            let mut tree = self.tree.lock();
+            tree.node_at(from.0, from.1).is_some_and(|id| {
+                tree.node(id).is_ok_and(|node| node.attributes.kind == Kind::Directory)
+            })
+        };
+        let _paths = if is_directory {
+            (Some(self.paths.write().await), None)
+        } else {
+            (None, Some(self.paths.read().await))
+        };
+        let (old, new) = (self.path_in(from.0, from.1)?, self.path_in(to.0, to.1)?);
+        // The kernel keeps two renames that share a name apart, so the order here does not matter.
+        let mut moving = self.seize(from.0, from.1).await?;
+        let mut victim = self.seize(to.0, to.1).await?;
+        let mut inside = if is_directory { self.seize_within(&old).await } else { Vec::new() };
+
+        // An editor renames a file that it still has open: the server must have it first.
+        moving.publish().await?;
+        let mut tokens = victim.prepare_removal(is_directory).await?;
+        tokens.extend(inside.iter().chain([&moving]).filter_map(|file| file.token()));
+        let action = Action::Rename { to: new.clone(), no_replace };
+        let applied = self.proxy.change(&Change { path: old.clone(), action }, tokens).await?;
+
+        victim.removed();
+        moving.moved(to, &applied);
+        inside.iter_mut().chain([&mut moving]).for_each(|file| file.follow(&old, &new));
+        Ok(())
+    }
+
+    pub(crate) async fn set_attributes(
+        self: &Arc<Self>,
+        id: NodeId,
+        update: AttributeUpdate,
+    ) -> Result<()> {
+        let _paths = self.paths.read().await;
+        let mut seized = self.seize_node(id).await?;
+        if update.is_empty() || seized.set_locally(update) {
+            return Ok(());
+        }
+        let change =
+            Change { path: self.tree.lock().path(id)?, action: Action::SetAttributes(update) };
+        let applied = self.proxy.change(&change, Vec::from_iter(seized.token())).await?;
+        seized.restamp(&applied);
+        Ok(())
+    }
+
+    pub(crate) fn path_in(&self, parent: NodeId, name: &Name) -> Result<RemotePath> {
+        self.tree.lock().path(parent)?.join(name)
+    }
+}
+
+fn usable(tree: &Tree, ttl: Duration, asked: Tick) -> Duration {
+    if tree.is_disturbed_since(asked) { Duration::ZERO } else { ttl.saturating_sub(TTL_MARGIN) }
+}
+
+pub(crate) fn describe(tree: &mut Tree, id: NodeId, ttl: Duration) -> Result<Found> {
+    let node = tree.node(id)?;
+    let is_directory = node.attributes.kind == Kind::Directory;
+    let links = match node.place {
+        None if id != ROOT => 0,
+        _ if is_directory => node.attributes.links,
+        // Each name of a file is a file of its own here.
+        _ => 1,
+    };
+    let attributes = Attributes { links, ..node.attributes.clone() };
+    Ok(Found {
+        node: id,
+        attributes,
+        name_ttl: ttl,
+        attributes_ttl: if is_directory { ttl } else { FOR_GOOD },
+    })
+}

@@ -1,0 +1,136 @@
+//! What a session needs when it stands behind a mount's descriptors: it is published many times,
+//! and its file can be renamed, removed or locked while it is open.
+
+use bytes::Bytes;
+use larder_leases::Token;
+use larder_proto::limits::SMALL_FILE_BYTES;
+use larder_proto::{Attributes, ChunkId, RemotePath, Result, Version};
+
+use super::Session;
+use crate::lease::Ownership;
+
+impl Session {
+    pub fn path(&self) -> &RemotePath {
+        &self.path
+    }
+
+    pub fn is_changed(&self) -> bool {
+        self.draft.is_some()
+    }
+
+    pub fn is_writable(&self) -> bool {
+        self.options.write
+    }
+
+    pub fn is_orphan(&self) -> bool {
+        self.is_orphan
+    }
+
+    /// Tells apart the contents of small files, whose versions need not be settled.
+    pub fn fingerprint(&self) -> Option<ChunkId> {
+        let base = self
+            .base
+            .as_ref()
+            .filter(|base| !self.is_changed() && base.record.size <= SMALL_FILE_BYTES)?;
+        match base.record.segment(0)?.chunks() {
+            [only] => Some(only.id),
+            chunks => Some(ChunkId::of(
+                chunks.iter().map(|chunk| chunk.id.0).collect::<Vec<_>>().as_flattened(),
+            )),
+        }
+    }
+
+    /// As [`Self::read`], as a future that does not borrow the session. `None` if it has changes.
+    pub fn read_apart(
+        &self,
+        offset: u64,
+        length: usize,
+    ) -> Option<impl Future<Output = Result<Bytes>> + use<>> {
+        let base = self.base.clone().filter(|_| !self.is_changed())?;
+        let range = offset.min(self.size())..offset.saturating_add(length as u64).min(self.size());
+        self.read_ahead.on_read(&base, &range);
+        Some(async move { base.read(range).await })
+    }
+
+    /// Makes a session that was opened for reading writable too.
+    pub async fn allow_writing(&mut self) -> Result<()> {
+        if !self.options.write && !self.is_orphan {
+            self.home.lookup(&self.path, true).await?;
+        }
+        self.options.write = true;
+        Ok(())
+    }
+
+    /// After a write, POSIX wants the time of that write, and not one that was set before it.
+    pub fn forget_set_mtime(&mut self) {
+        self.update.modified = None;
+    }
+
+    /// Makes sure, if it can, that the version outlives its name.
+    pub async fn pin(&self) {
+        if let Some(base) = &self.base {
+            base.secure().await;
+        }
+    }
+
+    /// Sends what a delayed close of this file has left unsent.
+    pub async fn make_durable(&self) -> Result<()> {
+        if self.is_orphan { Ok(()) } else { self.home.write_back_or_fail(&self.path).await }
+    }
+
+    /// The file has lost its name. The session goes on, and must not be published.
+    pub fn orphan(&mut self) {
+        (self.is_orphan, self.ownership) = (true, None);
+        self.draft.iter_mut().for_each(|draft| draft.stage_anywhere());
+    }
+
+    /// This proxy has renamed the file, or a directory above it.
+    pub fn follow(&mut self, from: &RemotePath, to: &RemotePath) {
+        if let Some(Ok(path)) = self.path.moved(from, to) {
+            self.base.iter().for_each(|base| base.move_to(&path));
+            self.draft.iter_mut().for_each(|draft| draft.move_to(&path));
+            self.path = path;
+        }
+    }
+
+    /// This proxy has given the same content new attributes, and with them a new version.
+    pub fn restamp(&mut self, attributes: Attributes) {
+        self.attributes = attributes;
+    }
+
+    pub fn token(&self) -> Option<Token> {
+        self.ownership.as_ref().map(|ownership| ownership.token)
+    }
+
+    /// While it has one, the session is exclusive.
+    pub fn set_ownership(&mut self, ownership: Option<Ownership>) {
+        (self.ownership, self.options.reserve) = (ownership, false);
+    }
+
+    /// Keeps a reservation beyond the first publish.
+    pub fn keep_ownership(&mut self) {
+        self.options.reserve = false;
+    }
+
+    /// Leaves changes that could not be published to be sent later, as a delayed write is. False
+    /// if the cache cannot hold them.
+    pub async fn park(&mut self) -> bool {
+        self.park_over(self.attributes.version.clone()).await
+    }
+
+    /// As [`Self::park`], but they will become a kept conflict and not the file's content.
+    pub async fn park_as_conflict(&mut self) -> bool {
+        tracing::warn!(
+            "{}: still open for writing; its changes will be kept as a conflict",
+            self.path
+        );
+        self.park_over(Version::from_digest([0; 16])).await
+    }
+
+    async fn park_over(&mut self, seen: Version) -> bool {
+        let attributes = self.attributes();
+        let Some(draft) = &mut self.draft else { return true };
+        let parked = self.home.park(&self.path, draft, attributes, self.update, seen).await;
+        parked.map(|snapshot| self.rebase(snapshot)).is_some()
+    }
+}

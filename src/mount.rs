@@ -1,0 +1,56 @@
+//! `larder mount`.
+
+use std::path::PathBuf;
+
+use anyhow::{Result, ensure};
+use larder_mount::{Mount, Options};
+use larder_proxy::{Mode, Proxy};
+use tokio_util::sync::CancellationToken;
+
+use crate::{daemon, defaults, proxy};
+
+#[derive(clap::Args)]
+pub(crate) struct Arguments {
+    /// An existing directory
+    mountpoint: PathBuf,
+
+    /// Refuse every change through the mount
+    #[arg(long)]
+    read_only: bool,
+
+    /// Let other users in, as far as the files' modes allow
+    #[arg(long)]
+    allow_other: bool,
+
+    #[command(flatten)]
+    proxy: proxy::Arguments,
+}
+
+pub(crate) async fn run(arguments: Arguments) -> Result<()> {
+    daemon::log_to_stderr("info,fuser=error");
+    let stop = daemon::stop_on_signal(&[])?;
+    let mountpoint = larder_mount::prepare(&arguments.mountpoint)?;
+    let config = arguments.proxy.config(Mode::Lease, || defaults::mount_cache_dir(&mountpoint))?;
+    ensure!(
+        !larder_server::lies_within(&config.cache_dir, &mountpoint),
+        "the cache folder {:?} would be hidden under the mount; give --cache-dir another",
+        config.cache_dir
+    );
+    let server = config.server.clone();
+    let proxy = Proxy::start(config).await?;
+    let (listener, address) = arguments.proxy.listen(Some(&mountpoint)).await?;
+    let options = Options { read_only: arguments.read_only, allow_other: arguments.allow_other };
+    let mount = Mount::start(&proxy, &mountpoint, options).await;
+
+    // The proxy stops last, and sends what the mount has left unsent.
+    let unmounted = CancellationToken::new();
+    let serving = larder_proxy::serve(proxy, listener, unmounted.clone());
+    let mounted = async {
+        let _unmounted = unmounted.drop_guard();
+        let mount = mount?;
+        daemon::announce(format_args!("mounted {server} at {mountpoint:?}; proxy on {address}"));
+        mount.serve(stop).await
+    };
+    let (mounted, served) = tokio::join!(mounted, serving);
+    Ok(mounted.and(served)?)
+}
