@@ -17,6 +17,7 @@ mod freshness;
 mod harness;
 mod lease_loss;
 mod leases;
+mod mount;
 mod names;
 mod outages;
 mod random_access;

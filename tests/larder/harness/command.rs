@@ -77,7 +77,7 @@ impl std::ops::Deref for Sandbox {
 }
 
 /// Words that make a child die even if the test binary is killed and runs no destructor.
-fn orphan_guard() -> &'static [&'static str] {
+pub(super) fn orphan_guard() -> &'static [&'static str] {
     const GUARD: [&str; 3] = ["setpriv", "--pdeathsig", "KILL"];
     static WORKS: LazyLock<bool> = LazyLock::new(|| succeeds(&GUARD));
     if *WORKS { &GUARD } else { &[] }
@@ -101,6 +101,18 @@ pub(crate) async fn finish(mut command: Command, input: &[u8]) -> Outcome {
     };
     let stderr = String::from_utf8_lossy(&output.stderr).into_owned();
     Outcome { code: output.status.code(), stdout: output.stdout, stderr }
+}
+
+impl Folder {
+    /// Runs a shell script in this folder, up to its first failure, without the user's settings.
+    pub(crate) async fn sh(&self, script: &str) -> Outcome {
+        let mut command = Command::new("sh");
+        command.args(["-ec", script]).current_dir(self.path("")).env_clear();
+        command.env("PATH", std::env::var_os("PATH").unwrap()).env("HOME", "/nonexistent");
+        command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
+        command.kill_on_drop(true);
+        finish(command, b"").await
+    }
 }
 
 impl Outcome {

@@ -1,7 +1,7 @@
 //! A `larder` process that stays in the foreground, and can be started again where it was.
 
 use std::fs::{self, File};
-use std::process::Stdio;
+use std::process::{ExitStatus, Stdio};
 
 use rustix::process::{Pid, Signal, kill_process};
 use tokio::io::{AsyncBufReadExt, BufReader};
@@ -121,8 +121,13 @@ impl Daemon {
         pid_of(&self.running.as_ref().expect("the daemon is not running").child)
     }
 
-    async fn end(&mut self, signal: Signal) -> std::process::ExitStatus {
+    pub(crate) async fn end(&mut self, signal: Signal) -> ExitStatus {
         kill_process(self.pid(), signal).unwrap();
+        self.ended().await
+    }
+
+    /// Waits for the process to end.
+    pub(crate) async fn ended(&mut self) -> ExitStatus {
         let Running { mut child, .. } = self.running.take().unwrap();
         timeout(PATIENCE, child.wait()).await.expect("the daemon did not end").unwrap()
     }
@@ -145,6 +150,6 @@ impl Drop for Daemon {
     }
 }
 
-fn pid_of(child: &Child) -> Pid {
+pub(super) fn pid_of(child: &Child) -> Pid {
     Pid::from_raw(child.id().unwrap().try_into().unwrap()).unwrap()
 }

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::fs::{self, File, Metadata, Permissions};
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::mpsc::{self, RecvTimeoutError};
@@ -38,6 +39,22 @@ impl Folder {
         file.write_all_at(bytes, offset as u64).unwrap();
     }
 
+    /// Opens a file with a mode of fopen(3).
+    pub(crate) fn open(&self, name: impl AsRef<Path>, mode: &str) -> std::io::Result<File> {
+        let has = |letters: &str| mode.contains(|letter| letters.contains(letter));
+        let mut options = File::options();
+        options.read(has("r+")).write(has("w+")).append(has("a"));
+        options.create(has("wa")).truncate(has("w")).create_new(has("x")).open(self.path(name))
+    }
+
+    pub(crate) fn rename(&self, from: impl AsRef<Path>, to: impl AsRef<Path>) {
+        fs::rename(self.path(from), self.path(to)).unwrap();
+    }
+
+    pub(crate) fn remove(&self, name: &str) {
+        fs::remove_file(self.path(name)).unwrap();
+    }
+
     pub(crate) fn symlink(&self, target: impl AsRef<Path>, name: &str) {
         std::os::unix::fs::symlink(target, self.path(name)).unwrap();
     }
@@ -68,6 +85,24 @@ impl Folder {
         let mut names: Vec<_> = entries.map(|name| name.to_string_lossy().into_owned()).collect();
         names.sort();
         names
+    }
+
+    /// A sorted line for everything below: its path, type, mode, and a digest of its content.
+    pub(crate) fn tree(&self) -> Vec<String> {
+        let describe = |(path, found): (PathBuf, Metadata)| {
+            let content = if found.is_file() {
+                let digest = fs::read(&path).map(|bytes| {
+                    (bytes.len(), BuildHasherDefault::<DefaultHasher>::new().hash_one(bytes))
+                });
+                format!("{} {digest:x?}", found.len())
+            } else {
+                format!("{:?}", fs::read_link(&path).ok())
+            };
+            format!("{:?} {:o} {content}", path.strip_prefix(&self.0).unwrap(), found.mode())
+        };
+        let mut lines: Vec<_> = files_under(&self.0).into_iter().skip(1).map(describe).collect();
+        lines.sort();
+        lines
     }
 
     #[track_caller]

@@ -24,11 +24,21 @@ impl Proxy {
     }
 
     pub(crate) async fn with(server: &str, cache_bytes: usize, flags: &[&str]) -> Self {
+        Self::launch(&["proxy"], server, cache_bytes, flags).await
+    }
+
+    /// `command` is any that takes a proxy's flags and serves its socket.
+    pub(super) async fn launch(
+        command: &[&str],
+        server: &str,
+        cache_bytes: usize,
+        flags: &[&str],
+    ) -> Self {
         let home = Sandbox::new();
         let listen = format!("unix:{}", home.path("socket").display());
         let size = cache_bytes.to_string();
         let cache = ["--cache-dir", "cache", "--cache-size", &size];
-        let args = [&["proxy", "--server", server, "--insecure"], &cache[..], flags].concat();
+        let args = [command, &["--server", server, "--insecure"], &cache[..], flags].concat();
         let daemon = Daemon::start(home, Vec::new(), &args, &listen).await;
         Self { client: connect(&daemon).await, cache_bytes, daemon, local: Sandbox::new() }
     }

@@ -35,13 +35,25 @@ impl Caching {
     }
 
     pub(crate) async fn with(self, server: &str, cache_bytes: usize, flags: &[&str]) -> Proxy {
-        let own: &[_] = match self {
-            Self::Check => &[],
-            Self::Lease => &["--freshness", "lease"],
-            Self::Delayed if flags.contains(&"--write-delay") => &["--write", "delayed"],
-            Self::Delayed => &["--write", "delayed", "--write-delay", "1h"],
+        self.launch(&["proxy"], server, cache_bytes, flags).await
+    }
+
+    pub(super) async fn launch(
+        self,
+        command: &[&str],
+        server: &str,
+        cache_bytes: usize,
+        flags: &[&str],
+    ) -> Proxy {
+        // Each command is left to its own default.
+        let own: &[_] = match (self, command[0]) {
+            (Self::Check, "proxy") | (Self::Lease, "mount") => &[],
+            (Self::Check, _) => &["--freshness", "check"],
+            (Self::Lease, _) => &["--freshness", "lease"],
+            (Self::Delayed, _) if flags.contains(&"--write-delay") => &["--write", "delayed"],
+            (Self::Delayed, _) => &["--write", "delayed", "--write-delay", "1h"],
         };
-        let proxy = Proxy::with(server, cache_bytes, &[own, flags].concat()).await;
+        let proxy = Proxy::launch(command, server, cache_bytes, &[own, flags].concat()).await;
         proxy.until_lease_held(self != Self::Check).await;
         proxy
     }

@@ -1,0 +1,109 @@
+//! Starting and ending a mount, in every way, loses nothing and leaves nothing.
+
+use std::fs;
+use std::io::Write;
+
+use rustix::io::Errno;
+use rustix::process::Signal;
+
+use crate::harness::*;
+
+#[test]
+fn sigterm_sigint_and_umount_send_delayed_writes_and_end_cleanly() {
+    isolated(async {
+        let (server, [mut mount]) = Mount::several(Caching::Delayed).await;
+        for (name, signal) in
+            [("term", Some(Signal::TERM)), ("int", Some(Signal::INT)), ("umount", None)]
+        {
+            mount.write(name, name);
+            assert!(!server.disk.has(name));
+            let code = match signal {
+                Some(signal) => mount.proxy.daemon.end(signal).await.code(),
+                None => mount.unmount().await,
+            };
+            assert_eq!((code, mount.times_mounted()), (Some(0), 0), "{name}");
+            server.disk.assert_holds(name, name);
+            assert_eq!(mount.names(), [""; 0]);
+            assert!(!mount.proxy.daemon.home.has("socket"));
+            mount.proxy.start_again().await;
+            mount.proxy.until_lease_held(true).await;
+        }
+    });
+}
+
+#[test]
+fn exit_with_unsent_writes_is_a_loud_failure_and_the_next_start_sends_them() {
+    isolated(async {
+        let server = Server::with_term(TERM).await;
+        let relay = Relay::start(server.address()).await;
+        let mut mount =
+            Mount::with(Caching::Delayed, relay.address(), &["--timeout", "500ms"]).await;
+        mount.write("precious", "text");
+        relay.cut();
+        assert_eq!((mount.proxy.daemon.terminate().await, mount.times_mounted()), (Some(1), 0));
+        assert!(mount.proxy.daemon.log().contains("precious"));
+        assert!(!server.disk.has("precious"));
+        relay.mend();
+        mount.proxy.start_again().await;
+        until("the write is sent", async || server.disk.has("precious")).await;
+        server.disk.assert_holds("precious", "text");
+    });
+}
+
+#[test]
+fn file_still_being_written_at_sigterm_is_kept_as_a_conflict() {
+    isolated(async {
+        let (server, [mut mount]) = Mount::several(Caching::Lease).await;
+        mount.write("f", "whole");
+        let mut file = mount.open("f", "w").unwrap();
+        file.write_all(b"half").unwrap();
+        mount.proxy.daemon.terminate().await.expect("it did not exit by itself");
+        assert_eq!(mount.times_mounted(), 0);
+        assert_eq!(refusal(file.write_all(b"more")), Errno::NOTCONN);
+        mount.proxy.start_again().await;
+        mount.proxy.run("sync").await;
+        mount.proxy.assert_kept(&[("f", "half")]).await;
+        server.disk.assert_holds("f", "whole");
+    });
+}
+
+#[test]
+fn mount_point_of_a_killed_process_is_cleaned_and_its_closed_files_are_sent() {
+    isolated(async {
+        let server = Server::with_term(TERM).await;
+        let mut mount = Mount::with(Caching::Delayed, server.address(), &[]).await;
+        mount.write("closed", "text");
+        let mut open = mount.open("open", "w").unwrap();
+        open.write_all(b"half").unwrap();
+        mount.proxy.daemon.kill().await;
+        assert_eq!(refusal(fs::read_dir(mount.path(""))), Errno::NOTCONN);
+        mount.proxy.start_again().await;
+        assert_eq!(mount.times_mounted(), 1);
+        mount.assert_holds("closed", "text");
+        mount.proxy.daemon.stop().await;
+        assert_eq!(mount.times_mounted(), 0);
+        assert_eq!(server.disk.names(), ["closed"]);
+    });
+}
+
+#[test]
+fn unusable_mount_point_is_refused_by_name() {
+    isolated(async {
+        let ((server, [mount]), home) = (Mount::several(Caching::Lease).await, Sandbox::new());
+        mount.write("f", "text");
+        home.write("a-file", "text");
+        home.mkdir("point");
+        let taken = mount.path("");
+        for (point, cache, complaint) in [
+            ("missing", "cache", "missing"),
+            ("a-file", "cache", "a-file"),
+            ("point", "point/cache", "--cache-dir"),
+            (taken.to_str().unwrap(), "cache", "a running Larder"),
+        ] {
+            let args =
+                ["mount", "--insecure", "--server", server.address(), "--cache-dir", cache, point];
+            finish(home.larder(&args), b"").await.assert_fails(1, complaint);
+        }
+        mount.assert_holds("f", "text");
+    });
+}

@@ -1,0 +1,200 @@
+//! `flock` and `fcntl` locks: complete within a mount, whole-file and exclusive between mounts.
+
+use crate::harness::*;
+
+const KINDS: [&str; 2] = ["flock", "fcntl"];
+
+/// A process on each folder, with `f` open.
+async fn openers<const N: usize>(folders: [&Folder; N]) -> [Puppet; N] {
+    let puppets = folders.map(|folder| Puppet::open(folder, "f", "r+"));
+    futures::future::join_all(puppets).await.try_into().ok().unwrap()
+}
+
+async fn two_mounts(caching: Caching) -> (Server, [Mount; 2]) {
+    let (server, mounts) = Mount::several(caching).await;
+    mounts[0].write("f", "old");
+    (server, mounts)
+}
+
+#[test]
+fn random_locks_within_a_mount_are_granted_as_in_a_local_folder() {
+    isolated(async {
+        let ((_server, [mount]), local) = (Mount::several(Caching::Lease).await, Sandbox::new());
+        mount.write("f", "text");
+        local.write("f", "text");
+        let (mut real, mut model) = (openers([&*mount; 3]).await, openers([&*local; 3]).await);
+        let mut rng = fastrand::Rng::with_seed(1);
+        for _ in 0..800 {
+            let (who, mode) =
+                (rng.usize(..3), rng.choice(["shared", "exclusive", "none"]).unwrap());
+            let command = match rng.u8(..20) {
+                0 => "close-another".to_owned(),
+                1..7 => format!("flock {mode}"),
+                _ => format!("fcntl {mode} {} {}", rng.u8(..12), rng.u8(..5)),
+            };
+            println!("{who}: {command}");
+            assert_eq!(real[who].ask(&command).await, model[who].ask(&command).await);
+        }
+    });
+}
+
+#[test]
+fn lock_test_names_the_range_within_a_mount_and_the_whole_file_between_mounts() {
+    isolated(async {
+        let (_server, [a, b]) = two_mounts(Caching::Lease).await;
+        let [mut holder, mut near, mut far] = openers([&a, &a, &b]).await;
+        assert_eq!(far.ask("fcntl-test exclusive").await, "ok");
+        holder.does(&["fcntl shared 10 5"]).await;
+        assert_eq!(near.ask("fcntl-test exclusive").await, "shared 10 5");
+        assert_eq!(near.ask("fcntl-test shared").await, "ok");
+        assert_eq!(far.ask("fcntl-test shared 0 1").await, "exclusive 0 0");
+    });
+}
+
+#[test]
+fn any_lock_shuts_out_other_mounts_until_the_last_is_released() {
+    isolated(async {
+        let (_server, [a, b]) = two_mounts(Caching::Lease).await;
+        let [mut first, mut second, mut far] = openers([&a, &a, &b]).await;
+        first.does(&["fcntl shared 0 1"]).await;
+        second.does(&["flock shared"]).await;
+        for release in [(&mut first, "fcntl none"), (&mut second, "flock none")] {
+            assert_eq!(far.ask("fcntl shared 100 1").await, "EAGAIN");
+            assert_eq!(far.ask("flock shared").await, "EAGAIN");
+            b.assert_holds("f", "old");
+            release.0.does(&[release.1]).await;
+        }
+        far.does(&["flock exclusive"]).await;
+    });
+}
+
+#[test]
+fn waiter_gets_the_lock_with_what_its_holder_wrote() {
+    isolated(async {
+        for caching in Caching::ALL {
+            let (_server, [a, b]) = two_mounts(caching).await;
+            for (round, (kind, other)) in
+                KINDS.into_iter().flat_map(|kind| [(kind, &a), (kind, &b)]).enumerate()
+            {
+                let [mut holder, mut waiter] = openers([&a, other]).await;
+                let text = format!("round-{round}");
+                waiter.does(&["map r"]).await;
+                assert_ne!(waiter.ask("peek").await, text);
+                holder.does(&[&format!("{kind}-wait exclusive")]).await;
+                waiter.begin(&format!("{kind}-wait exclusive")).await;
+                holder.does(&[&format!("write {text}"), &format!("{kind} none")]).await;
+                assert_eq!(waiter.reply().await, "ok", "{caching:?} {text}");
+                assert_eq!(waiter.ask("read").await, text, "{caching:?}");
+                assert_eq!(waiter.ask("peek").await, text, "{caching:?}");
+                holder.kill().await;
+                waiter.kill().await;
+            }
+        }
+    });
+}
+
+#[test]
+fn unlock_publishes_what_was_written_through_a_mapping() {
+    isolated(async {
+        let (_server, [a, b]) = two_mounts(Caching::Lease).await;
+        let [mut writer, mut reader] = openers([&a, &b]).await;
+        writer.does(&["flock exclusive", "map w", "poke new", "flock none"]).await;
+        reader.does(&["flock-wait exclusive"]).await;
+        assert_eq!(reader.ask("read").await, "new");
+    });
+}
+
+#[test]
+fn lock_on_a_version_that_cannot_be_brought_up_to_date_is_stale() {
+    isolated(async {
+        let (_server, [a, b]) = two_mounts(Caching::Lease).await;
+        let [mut locker, mut bystander] = openers([&a, &a]).await;
+        b.write("f", "second");
+        assert_eq!(locker.ask("flock exclusive").await, "ESTALE");
+        assert_eq!(bystander.ask("read").await, "old");
+
+        let [mut writer] = openers([&a]).await;
+        writer.does(&["write S"]).await;
+        b.write("f", "third");
+        assert_eq!(writer.ask("fcntl exclusive").await, "ESTALE");
+        assert_eq!(writer.ask("read").await, "Second");
+        writer.does(&["close"]).await;
+
+        let [mut late] = openers([&a]).await;
+        b.remove("f");
+        assert_eq!(late.ask("flock exclusive").await, "ESTALE");
+        // None of the failures has left the file locked.
+        Puppet::open(&b, "f", "w").await.does(&["flock exclusive"]).await;
+    });
+}
+
+#[test]
+fn signal_ends_a_wait_and_death_releases_a_lock() {
+    isolated(async {
+        let (_server, [a, b]) = two_mounts(Caching::Lease).await;
+        for (kind, other) in KINDS.into_iter().flat_map(|kind| [(kind, &a), (kind, &b)]) {
+            let wait = format!("{kind}-wait exclusive");
+            let [mut holder, mut waiter, mut victim] = openers([&a, other, other]).await;
+            holder.does(&[&wait]).await;
+            waiter.begin(&wait).await;
+            waiter.interrupt();
+            assert_eq!(waiter.reply().await, "EINTR");
+            victim.begin(&wait).await;
+            victim.kill().await;
+            waiter.begin(&wait).await;
+            holder.kill().await;
+            assert_eq!(waiter.reply().await, "ok");
+        }
+    });
+}
+
+#[test]
+fn deadlock_within_a_mount_is_refused() {
+    isolated(async {
+        let (_server, [mount]) = Mount::several(Caching::Lease).await;
+        mount.write("f", "text");
+        let [mut first, mut second] = openers([&mount, &mount]).await;
+        first.does(&["fcntl exclusive 0 1"]).await;
+        second.does(&["fcntl exclusive 1 1"]).await;
+        first.begin("fcntl-wait exclusive 1 1").await;
+        assert_eq!(second.ask("fcntl-wait exclusive 0 1").await, "EDEADLK");
+        second.does(&["close"]).await;
+        assert_eq!(first.reply().await, "ok");
+    });
+}
+
+#[test]
+fn lock_of_a_killed_mount_is_released() {
+    isolated(async {
+        let server = Server::with_term(TERM).await;
+        server.disk.write("f", "old");
+        let (mut a, b) =
+            tokio::join!(Mount::start(server.address()), Mount::start(server.address()));
+        let [mut holder, mut waiter] = openers([&a, &b]).await;
+        holder.does(&["flock exclusive", "write half"]).await;
+        waiter.begin("flock-wait exclusive").await;
+        a.proxy.daemon.kill().await;
+        assert_eq!(waiter.reply().await, "ok");
+        assert_eq!(waiter.ask("read").await, "old");
+    });
+}
+
+#[test]
+fn counter_under_the_flock_command_loses_no_step_between_mounts() {
+    isolated(async {
+        for caching in Caching::ALL {
+            let (_server, [a, b]) = Mount::several(caching).await;
+            a.write("count", "0");
+            let script = "for i in $(seq 10); do
+                flock lock sh -c 'echo $(($(cat count) + 1)) > count'
+                (flock 9; echo $(($(cat count) + 1)) > count) 9> lock
+            done";
+            for outcome in
+                futures::future::join_all([&a, &a, &b].map(|mount| mount.sh(script))).await
+            {
+                outcome.bytes();
+            }
+            assert_eq!(b.sh("cat count").await.text(), "60\n", "{caching:?}");
+        }
+    });
+}

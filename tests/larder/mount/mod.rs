@@ -1,0 +1,22 @@
+//! Unmodified programs and plain system calls on real mounts.
+
+mod caches;
+mod calls;
+mod lifecycle;
+mod locks;
+mod outages;
+mod programs;
+mod publishing;
+mod random;
+mod sharing;
+
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+
+/// Everything that a descriptor reads, wherever its position is.
+fn content(file: &File) -> Vec<u8> {
+    let mut bytes = vec![0; file.metadata().unwrap().len() as usize];
+    file.read_exact_at(&mut bytes, 0).unwrap();
+    assert_eq!(file.read_at(&mut [0], bytes.len() as u64).unwrap(), 0, "bytes beyond its size");
+    bytes
+}

@@ -1,0 +1,295 @@
+//! Seeded random calls, each made on a mount and on a local folder, which must answer alike.
+
+use std::fs::{self, File, Metadata, Permissions};
+use std::io::{self, Read, Seek, SeekFrom, Write};
+use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
+use std::time::{Duration, UNIX_EPOCH};
+
+use fastrand::Rng;
+use rustix::fs::{CWD, RenameFlags, renameat_with};
+
+use super::content;
+use crate::harness::*;
+
+const SLOTS: usize = 4;
+
+#[test]
+fn mount_that_checks_behaves_like_a_local_folder() {
+    isolated(like_a_local_folder(Caching::Check, 1, 16 * MIB, 100 * KIB, 1500));
+}
+
+#[test]
+fn mount_under_a_lease_behaves_like_a_local_folder() {
+    isolated(like_a_local_folder(Caching::Lease, 2, 16 * MIB, 100 * KIB, 1500));
+}
+
+#[test]
+fn mount_that_delays_writes_behaves_like_a_local_folder() {
+    isolated(like_a_local_folder(Caching::Delayed, 3, 16 * MIB, 100 * KIB, 1500));
+}
+
+#[test]
+fn mount_with_a_cache_smaller_than_its_files_behaves_like_a_local_folder() {
+    isolated(like_a_local_folder(Caching::Lease, 4, 4 * MIB, 5 * MIB, 250));
+}
+
+#[test]
+fn two_mounts_that_check_behave_like_one_folder() {
+    isolated(like_one_folder(Caching::Check, 5));
+}
+
+#[test]
+fn two_mounts_under_leases_behave_like_one_folder() {
+    isolated(like_one_folder(Caching::Lease, 6));
+}
+
+#[test]
+fn two_mounts_that_delay_writes_behave_like_one_folder() {
+    isolated(like_one_folder(Caching::Delayed, 7));
+}
+
+/// Descriptors stay open across the calls, through renames and removals.
+async fn like_a_local_folder(
+    caching: Caching,
+    seed: u64,
+    cache_bytes: usize,
+    span: usize,
+    steps: usize,
+) {
+    let (server, local) = (Server::with_term(ENDLESS).await, Sandbox::new());
+    for folder in [&server.disk, &*local] {
+        folder.write("a", noise(seed, span));
+        folder.write("d/a", noise(seed + 1, span));
+    }
+    let mount = Mount::with_cache(caching, server.address(), cache_bytes, &[]).await;
+    let (mut real, mut model) = (Program::new(&mount), Program::new(&local));
+    let mut rng = Rng::with_seed(seed);
+    let mut successes = 0;
+    for _ in 0..steps {
+        let call = if rng.u8(..5) < 2 {
+            Call::on_a_name(&mut rng)
+        } else {
+            Call::on_a_slot(&mut rng, span)
+        };
+        successes += usize::from(compare(&call, &mut real, &mut model));
+    }
+    assert!(successes > steps / 4, "only {successes} calls succeeded, which proves little");
+    assert_eq!(mount.tree(), local.tree());
+    drop(real);
+    mount.proxy.run("sync").await.bytes();
+    assert_eq!(server.disk.tree(), local.tree());
+    mount.proxy.assert_kept(&[]).await;
+}
+
+/// The mounts take turns, and close what they write. Readers stay open, and must keep their version
+/// for as long as their own mount does not write the file.
+async fn like_one_folder(caching: Caching, seed: u64) {
+    let ((server, mounts), local) = (Mount::several::<2>(caching).await, Sandbox::new());
+    let mut rng = Rng::with_seed(seed);
+    let mut readers: Vec<(usize, u64, File, Vec<u8>)> = Vec::new();
+    for _ in 0..500 {
+        let side = rng.usize(..2);
+        println!("on mount {side}:");
+        let (mut real, mut model) = (Program::new(&mounts[side]), Program::new(&local));
+        if rng.bool() {
+            compare(&Call::on_a_name(&mut rng), &mut real, &mut model);
+            continue;
+        }
+        let mode = rng.choice(["r", "r", "r+", "w+", "a+", "wx"]).unwrap();
+        compare(&Call::Open(0, path(&mut rng), mode), &mut real, &mut model);
+        let Some(file) = &model.slots[0] else { continue };
+        let inode = file.metadata().unwrap().ino();
+        if mode == "r" {
+            readers.push((side, inode, real.slots[0].take().unwrap(), content(file)));
+            readers.drain(..readers.len().saturating_sub(SLOTS));
+        } else {
+            readers.retain(|reader| (reader.0, reader.1) != (side, inode));
+            for _ in 0..rng.u8(..4) {
+                compare(&Call::Use(0, Use::any(&mut rng, 100 * KIB)), &mut real, &mut model);
+            }
+        }
+        for (side, _, file, version) in &readers {
+            assert_same(&content(file), version, &format!("a reader on mount {side}"));
+        }
+    }
+    for mount in &mounts {
+        assert_eq!(mount.tree(), local.tree());
+        mount.proxy.run("sync").await.bytes();
+        mount.proxy.assert_kept(&[]).await;
+    }
+    assert_eq!(server.disk.tree(), local.tree());
+}
+
+/// Returns whether the call succeeded.
+fn compare<'a>(call: &Call, real: &mut Program<'a>, model: &mut Program<'a>) -> bool {
+    let [found, expected] =
+        [real, model].map(|side| side.make(call).map_err(|error| error.to_string()));
+    println!("{call:?}: {:?}", expected.as_ref().map(Vec::len));
+    match (&found, &expected) {
+        (Ok(found), Ok(expected)) if matches!(call, Call::Cat(_) | Call::Use(_, Use::Read(..))) => {
+            assert_same(found, expected, "what the last call read");
+        }
+        _ => assert_eq!(
+            found.as_deref().map(String::from_utf8_lossy),
+            expected.as_deref().map(String::from_utf8_lossy)
+        ),
+    }
+    expected.is_ok()
+}
+
+#[derive(Debug)]
+enum Call {
+    Mkdir(String),
+    Rmdir(String),
+    Unlink(String),
+    Symlink(String, &'static str),
+    Rename(String, String, RenameFlags),
+    Chmod(String, u32),
+    Stat(String),
+    List(String),
+    Cat(String),
+    Open(usize, String, &'static str),
+    Close(usize),
+    Use(usize, Use),
+}
+
+#[derive(Debug)]
+enum Use {
+    /// Offset and length.
+    Read(u64, usize),
+    Write(u64, usize),
+    Truncate(u64),
+    SetModified(u64),
+    Chmod(u32),
+    Stat,
+    Sync,
+}
+
+/// Few names, so that calls collide. `d` and `e` are mostly directories.
+fn path(rng: &mut Rng) -> String {
+    let parent = rng.choice(["", "", "", "d/", "d/", "e/", "d/e/"]).unwrap();
+    format!("{parent}{}", rng.choice(["a", "b", "c"]).unwrap())
+}
+
+fn directory(rng: &mut Rng) -> String {
+    rng.choice(["d", "d", "e", "e", "d/e", "e/e", "c"]).unwrap().to_owned()
+}
+
+impl Call {
+    fn on_a_name(rng: &mut Rng) -> Self {
+        let how = if rng.u8(..4) == 0 { RenameFlags::NOREPLACE } else { RenameFlags::empty() };
+        match rng.u8(..20) {
+            0..2 => Self::Mkdir(directory(rng)),
+            2 => Self::Rmdir(directory(rng)),
+            3..6 => Self::Unlink(path(rng)),
+            6 => Self::Symlink(path(rng), rng.choice(["a", "b", "d"]).unwrap()),
+            7..10 => Self::Rename(path(rng), path(rng), how),
+            10 => Self::Rename(directory(rng), directory(rng), how),
+            11 => Self::Chmod(path(rng), 0o700 | rng.u32(..0o100)),
+            12..15 => Self::Stat(path(rng)),
+            15 => Self::List(String::new()),
+            16 => Self::List(directory(rng)),
+            _ => Self::Cat(path(rng)),
+        }
+    }
+
+    fn on_a_slot(rng: &mut Rng, span: usize) -> Self {
+        let slot = rng.usize(..SLOTS);
+        match rng.u8(..12) {
+            0..3 => Self::Open(
+                slot,
+                path(rng),
+                rng.choice(["r", "r+", "r+", "w", "w+", "a+", "wx"]).unwrap(),
+            ),
+            3 => Self::Close(slot),
+            _ => Self::Use(slot, Use::any(rng, span)),
+        }
+    }
+}
+
+impl Use {
+    fn any(rng: &mut Rng, span: usize) -> Self {
+        let (offset, length) = (rng.u64(..span as u64), 1 + (rng.usize(..span) >> rng.u8(..8)));
+        match rng.u8(..12) {
+            0..3 => Self::Read(offset, length),
+            3..7 => Self::Write(offset, length),
+            7 => Self::Truncate(offset),
+            8 => Self::SetModified(rng.u64(..1 << 60)),
+            9 => Self::Chmod(0o700 | rng.u32(..0o100)),
+            10 => Self::Stat,
+            _ => Self::Sync,
+        }
+    }
+
+    fn on(&self, mut file: &File) -> io::Result<Vec<u8>> {
+        let mut seen = Vec::new();
+        match *self {
+            Self::Read(offset, length) => {
+                file.seek(SeekFrom::Start(offset))?;
+                file.take(length as u64).read_to_end(&mut seen)?;
+            }
+            Self::Write(offset, length) => file.write_all_at(&noise(offset, length), offset)?,
+            Self::Truncate(size) => file.set_len(size)?,
+            Self::SetModified(nanos) => {
+                file.set_modified(UNIX_EPOCH + Duration::from_nanos(nanos))?;
+                write!(seen, "{:?}", file.metadata()?.modified()?)?;
+            }
+            Self::Chmod(mode) => file.set_permissions(Permissions::from_mode(mode))?,
+            Self::Stat => seen = describe(&file.metadata()?),
+            Self::Sync => file.sync_all()?,
+        }
+        Ok(seen)
+    }
+}
+
+/// A folder, and the files that are open in it.
+struct Program<'a> {
+    folder: &'a Folder,
+    slots: [Option<File>; SLOTS],
+}
+
+impl<'a> Program<'a> {
+    fn new(folder: &'a Folder) -> Self {
+        Self { folder, slots: Default::default() }
+    }
+
+    /// Returns what the call saw.
+    fn make(&mut self, call: &Call) -> io::Result<Vec<u8>> {
+        let at = |name| self.folder.path(name);
+        match call {
+            Call::Mkdir(name) => fs::create_dir(at(name))?,
+            Call::Rmdir(name) => fs::remove_dir(at(name))?,
+            Call::Unlink(name) => fs::remove_file(at(name))?,
+            Call::Symlink(name, target) => std::os::unix::fs::symlink(target, at(name))?,
+            Call::Rename(from, to, how) => renameat_with(CWD, at(from), CWD, at(to), *how)?,
+            Call::Chmod(name, mode) => {
+                fs::set_permissions(at(name), Permissions::from_mode(*mode))?
+            }
+            Call::Stat(name) => return Ok(describe(&fs::symlink_metadata(at(name))?)),
+            Call::Cat(name) => return fs::read(at(name)),
+            Call::List(name) => {
+                let mut lines = Vec::new();
+                for entry in fs::read_dir(at(name))? {
+                    let entry = entry?;
+                    lines.push(format!("{:?} {} ", entry.file_name(), entry.file_type()?.is_dir()));
+                }
+                lines.sort();
+                return Ok(lines.concat().into());
+            }
+            Call::Open(slot, name, mode) => {
+                let file = self.folder.open(name, mode)?;
+                self.slots[*slot] = file.metadata()?.is_file().then_some(file);
+            }
+            Call::Close(slot) => self.slots[*slot] = None,
+            Call::Use(slot, how) => {
+                return how.on(self.slots[*slot].as_ref().ok_or(io::ErrorKind::NotFound)?);
+            }
+        }
+        Ok(Vec::new())
+    }
+}
+
+fn describe(found: &Metadata) -> Vec<u8> {
+    let size_and_links = (!found.is_dir()).then(|| (found.len(), found.nlink()));
+    format!("{:o} {size_and_links:?}", found.mode()).into()
+}
