@@ -10,6 +10,7 @@ use tokio_util::sync::CancellationToken;
 use crate::{daemon, defaults, proxy};
 
 #[derive(clap::Args)]
+#[group(skip)]
 pub(crate) struct Arguments {
     /// An existing directory
     mountpoint: PathBuf,

@@ -174,7 +174,17 @@ impl Proxy {
         }
         home.records.finish().await;
         home.cache.save_order().await;
-        synced.map(drop)
+        match synced?
+            .iter()
+            .map(|conflict| format!("{} ({})", conflict.path, conflict.id))
+            .collect::<Vec<_>>()
+        {
+            diverted if diverted.is_empty() => Ok(()),
+            diverted => Err(Error::new(
+                Errno::ESTALE,
+                format!("not published, and kept for `larder conflicts`: {}", diverted.join(", ")),
+            )),
+        }
     }
 }
 

@@ -4,8 +4,9 @@ use std::sync::Arc;
 
 use larder_leases::{Subject, Token, Touch};
 use larder_proto::limits::REVALIDATE_PATHS_MAX;
-use larder_proto::{Action, Attributes, Change, Errno, Kind, RemotePath, Result, Version, wire};
+use larder_proto::{Action, Attributes, Change, Errno, Kind, RemotePath, Result, wire};
 
+use crate::delayed::is_no_room;
 use crate::link::Outcome;
 use crate::resolve::{Walk, followed};
 use crate::{Applied, Home, Listing, Proxy};
@@ -124,20 +125,26 @@ impl Home {
         change: &Change,
         tokens: Vec<Token>,
     ) -> Result<Applied> {
-        let touches = Touch::of(change);
-        match self.make_way(&touches).await {
-            Err(error) if change.action == Action::RemoveFile && !error.is(Errno::EHOSTUNREACH) => {
-                if self.discard_unsent(&change.path).await {
-                    return Ok(Applied { attributes: None, previous: Version::default() });
-                }
+        match self.make_way(&Touch::of(change)).await {
+            Ok(()) => self.mutate(change, tokens).await,
+            Err(error) if change.action == Action::RemoveFile && is_no_room(&error) => {
+                // Ownership goes first: its recall would wait for the lock that the discard holds.
+                self.lease
+                    .token_of(&change.path)
+                    .into_iter()
+                    .for_each(|token| self.lease.surrendered(token));
+                self.discard_unsent(&change.path, self.mutate(change, tokens)).await
             }
-            made => made?,
+            Err(error) => Err(error),
         }
+    }
+
+    async fn mutate(&self, change: &Change, tokens: Vec<Token>) -> Result<Applied> {
         let is_confirmed = self
             .lease
             .entry(&change.path)
             .is_some_and(|known| known.is_ok_and(|known| known.is_confirmed));
-        let asking = self.lease.change(touches);
+        let asking = self.lease.change(Touch::of(change));
         let tokens = tokens.iter().map(|token| token.0).collect();
         let outcome = self
             .link

@@ -47,28 +47,52 @@ pub(crate) async fn serve(
     let claim = export.stagings.claim(id, begin.generation, begin.resume).await;
     let upload =
         Upload { export, path, may_divert: begin.may_divert, claim, unmet: HashSet::new() };
-    let replies = stream::try_unfold((upload, requests), |(mut upload, mut requests)| async move {
-        let Some(wire::UploadRequest { tag, request }) = requests.message().await? else {
-            return Ok(None);
-        };
-        let reply = match required(request, "request")? {
-            Request::Discard(_) => {
-                upload.finish();
+    let replies = stream::try_unfold(
+        (upload, Box::pin(requests.peekable())),
+        |(mut upload, mut requests)| async move {
+            let Some(wire::UploadRequest { tag, request }) = requests.next().await.transpose()?
+            else {
                 return Ok(None);
+            };
+            let reply = match required(request, "request")? {
+                Request::Discard(_) => {
+                    upload.finish();
+                    return Ok(None);
+                }
+                Request::Publish(publish) => {
+                    // A publish may wait for an owner, and its session may be aborted meanwhile.
+                    let aborted = async {
+                        let next = requests.as_mut().peek().await;
+                        if !matches!(
+                            next,
+                            Some(Ok(wire::UploadRequest {
+                                request: Some(Request::Discard(_)),
+                                ..
+                            }))
+                        ) {
+                            std::future::pending().await
+                        }
+                    };
+                    tokio::select! {
+                      reply = upload.publish(publish) => reply,
+                      () = aborted => Err(Errno::EINTR.into()),
+                    }
+                }
+                Request::Read(range) => upload.read(range).await,
+                request => upload.fill(tag, request).await,
+            };
+            if upload.unmet.len() > UNMET_MAX {
+                return Err(Status::from(Error::protocol(
+                    "too many failed requests on one upload",
+                )));
             }
-            Request::Publish(publish) => upload.publish(publish).await,
-            Request::Read(range) => upload.read(range).await,
-            request => upload.fill(tag, request).await,
-        };
-        if upload.unmet.len() > UNMET_MAX {
-            return Err(Status::from(Error::protocol("too many failed requests on one upload")));
-        }
-        let reply = match reply {
-            Err(error) if error == stagings::gone() => Reply::Gone(Gone {}),
-            reply => reply.unwrap_or_else(|error| Reply::Error(error.into())),
-        };
-        Ok(Some((wire::UploadReply { tag, reply: Some(reply) }, (upload, requests))))
-    });
+            let reply = match reply {
+                Err(error) if error == stagings::gone() => Reply::Gone(Gone {}),
+                reply => reply.unwrap_or_else(|error| Reply::Error(error.into())),
+            };
+            Ok(Some((wire::UploadReply { tag, reply: Some(reply) }, (upload, requests))))
+        },
+    );
     Ok(replies.boxed())
 }
 

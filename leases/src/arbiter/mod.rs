@@ -162,7 +162,7 @@ struct Running {
 }
 
 impl Arbiter {
-    /// Pairs of a proxy and a directory; about 100 MiB. Beyond it nothing more is leased.
+    /// Pairs of a proxy and a directory; each directory is watched, so there are far fewer of those. Beyond it nothing more is leased.
     pub const HOLDINGS_MAX: usize = 1 << 21;
     pub const WAITING_MAX: usize = 1 << 14;
     pub const OWNERS_MAX: usize = 1 << 20;
@@ -203,6 +203,13 @@ impl Arbiter {
             is_exclusive: owner.is_some_and(|owner| !owner.may_delay),
             queue: queue.collect(),
         }
+    }
+
+    /// Whether an exclusive session, and none of `tokens`, has the file.
+    pub fn is_held_against(&self, path: &RemotePath, tokens: &[Token]) -> bool {
+        self.owners
+            .get(path)
+            .is_some_and(|owner| !owner.may_delay && !tokens.contains(&owner.token))
     }
 
     fn is_current(&self, caller: Caller) -> bool {

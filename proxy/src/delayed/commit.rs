@@ -32,8 +32,7 @@ impl Home {
             self.lease.own_to_delay(path).await;
         }
         if let Some((path, token)) = self.lease.recall_surplus() {
-            let home = self.clone();
-            tokio::spawn(async move { home.surrender(&path, token).await });
+            tokio::spawn(self.clone().surrender(path, token));
         }
         self.lease.may_delay(path, terms.owner)?;
         // Brings the current version under the lease, where it can be checked without waiting.

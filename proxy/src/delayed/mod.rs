@@ -22,6 +22,7 @@ use tokio_util::sync::DropGuard;
 
 pub(crate) use self::journal::recover;
 use self::journal::{Journaled, Note};
+pub(crate) use self::write_back::is_no_room;
 use crate::Home;
 use crate::snapshot::Snapshot;
 
@@ -116,15 +117,11 @@ impl Home {
             Some((snapshot, token)) if self.lease.still_delays(path, token) => Ok(Some(snapshot)),
             Some((snapshot, _)) => match self.write_back(path).await {
                 Ok(()) => Ok(None),
-                // The server is there and will not take it. It is still the last close.
-                Err(error)
-                    if matches!(
-                        error.errno(),
-                        Errno::ENOSPC | Errno::EDQUOT | Errno::EROFS | Errno::EFBIG
-                    ) =>
-                {
-                    Ok(Some(snapshot))
-                }
+                // It is still the last close.
+                Err(error) if is_no_room(&error) => Ok(Some(snapshot)),
+                // Another writer has the file by now, and a reader does not wait for writers.
+                Err(error) if error.is(Errno::EBUSY) => Ok(None),
+
                 Err(error) => Err(error),
             },
         }

@@ -12,12 +12,13 @@ use tokio_util::sync::DropGuard;
 use super::journal::Note;
 use crate::draft::{Draft, Terms};
 use crate::snapshot::Snapshot;
-use crate::{Home, Proxy};
+use crate::{Applied, Home, Proxy};
 
 const RETRY_MIN: Duration = Duration::from_millis(250);
 const RETRY_MAX: Duration = Duration::from_secs(30);
 const ALIASES_MAX: u64 = 1 << 16;
 const REPORTS_MAX: usize = 1000;
+const REFUSALS_MAX: u32 = 20;
 
 impl Proxy {
     /// Sends everything that is unsent. Returns the writes that have become kept conflicts since
@@ -152,26 +153,50 @@ impl Home {
         guard
     }
 
-    /// Answers a recall. If the write cannot be sent it stays unsent, and ownership goes all the
-    /// same: others must not wait for ever on a full disk.
-    pub(crate) async fn surrender(self: &Arc<Self>, path: &RemotePath, token: Token) -> Result<()> {
+    /// Answers a recall, and goes on trying for as long as the claim stands.
+    pub(crate) async fn surrender(self: Arc<Self>, path: RemotePath, token: Token) {
+        let mut refusals = 0;
+        while let Err(error) = self.try_surrender(&path, token).await {
+            refusals += u32::from(!error.is(Errno::EHOSTUNREACH));
+            // Others must not wait for ever on a full disk. The write stays unsent.
+            if is_no_room(&error)
+                || refusals >= REFUSALS_MAX
+                || self.lease.token_of(&path) != Some(token)
+            {
+                return self.lease.surrendered(token);
+            }
+            if self.is_dropped.run_until_cancelled(tokio::time::sleep(RETRY_MIN)).await.is_none() {
+                return;
+            }
+        }
+    }
+
+    async fn try_surrender(self: &Arc<Self>, path: &RemotePath, token: Token) -> Result<()> {
         // A commit that began before the recall finishes first. None begins after it.
         drop(self.delayed.committing.write(path).await);
-        let is_unsent =
-            self.delayed.table.lock().unsent.get(path).is_some_and(|unsent| unsent.token == token);
-        let sent = if is_unsent { self.write_back(path).await } else { Ok(()) };
-        // If the server is out of reach, it repeats the recall on the next stream.
-        if !sent.as_ref().is_err_and(|error| error.is(Errno::EHOSTUNREACH)) {
-            self.lease.surrendered(token);
+        if self.delayed.peek(path).is_some_and(|(_, owner)| owner == token) {
+            self.write_back(path).await?;
         }
-        sent
+        self.lease.surrendered(token);
+        Ok(())
     }
 
     /// Gets this proxy's delayed writes and its claims for them out of the way of a change.
     pub(crate) async fn make_way(self: &Arc<Self>, touches: &[Touch]) -> Result<()> {
-        let claims = self.lease.recall_for(touches);
-        // Errors come up again below.
-        join_all(claims.iter().map(|(path, token)| self.surrender(path, *token))).await;
+        let surrender = |(path, token): (RemotePath, Token)| {
+            let home = self.clone();
+            // In a task, because a recall must end even if this change is given up.
+            tokio::spawn(async move {
+                home.try_surrender(&path, token)
+                    .await
+                    .inspect_err(|_| drop(tokio::spawn(home.clone().surrender(path, token))))
+            })
+        };
+        for surrendered in join_all(self.lease.recall_for(touches).into_iter().map(surrender)).await
+        {
+            surrendered.unwrap_or(Ok(()))?;
+        }
+
         for touch in touches {
             for path in
                 self.delayed.paths_within(&touch.path).iter().filter(|path| touch.reaches(path))
@@ -182,13 +207,27 @@ impl Home {
         Ok(())
     }
 
-    /// Drops an unsent write that the server refuses, because its file is being removed. True if
-    /// the server has no older version to remove.
-    pub(crate) async fn discard_unsent(&self, path: &RemotePath) -> bool {
+    /// Removes a file whose unsent write the server has no room for. The write goes only if
+    /// `removal` succeeds, or finds that the server never had the file.
+    pub(crate) async fn discard_unsent(
+        &self,
+        path: &RemotePath,
+        removal: impl Future<Output = Result<Applied>>,
+    ) -> Result<Applied> {
         let _sending = self.delayed.sending.write(path).await;
+        let removed = match removal.await {
+            Err(error) if error.is(Errno::ENOENT) => {
+                Applied { attributes: None, previous: Default::default() }
+            }
+            removed => removed?,
+        };
         let unsent = self.delayed.table.lock().remove(path);
-        let was_new = unsent.as_ref().is_some_and(|unsent| unsent.note.seen.is_empty());
         self.erase(unsent).await;
-        was_new
+        Ok(removed)
     }
+}
+
+/// The server is there, and will go on refusing the write until somebody does something.
+pub(crate) fn is_no_room(error: &Error) -> bool {
+    matches!(error.errno(), Errno::ENOSPC | Errno::EDQUOT | Errno::EROFS | Errno::EFBIG)
 }

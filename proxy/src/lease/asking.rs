@@ -34,7 +34,7 @@ impl Lease {
         Asking {
             lease: self.clone(),
             question: state.tenure.ask(subjects, touches),
-            caller: state.caller,
+            caller: state.caller.filter(|_| self.caches()),
             is_in_doubt,
         }
     }

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
-use larder_leases::{Caller, Millis, Token, Touch};
+use larder_leases::{Caller, Millis, Role, Token, Touch};
 use larder_proto::wire::attend_reply::Reply;
 use larder_proto::wire::attend_request::{Hello, Leave, Renew, Request, hello};
 use larder_proto::{Error, RemotePath, Result, required, sanitize};
@@ -55,7 +55,11 @@ impl Home {
         {
             let mut state = lease.state.lock();
             state.outbox = Some(stream.requests.clone());
-            let (role, claims) = (hello::Role::from(lease.role).into(), state.claims.to_wire());
+            let claims = state.claims.to_wire();
+            // Writes that an earlier run left unsent must be recalled, whatever the mode is now.
+            let role =
+                if claims.iter().any(|claim| claim.may_delay) { Role::Delays } else { lease.role };
+            let role = hello::Role::from(role).into();
             state.send(Request::Hello(Hello {
                 caller: Some(caller.into()),
                 role,
@@ -154,8 +158,7 @@ impl Home {
             Reply::Welcome(_) => return Err(Error::protocol("a second welcome")),
         };
         if let Some((path, token)) = recalled {
-            let home = self.clone();
-            tokio::spawn(async move { home.surrender(&path, token).await });
+            tokio::spawn(self.clone().surrender(path, token));
         }
         Ok(())
     }

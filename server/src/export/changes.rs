@@ -6,6 +6,7 @@ use larder_leases::{Caller, Request, Subject, Token, Touch};
 use larder_proto::wire::{self, Lease};
 use larder_proto::{Action, Change, Errno, Error, RemotePath, Result};
 use tokio::sync::Semaphore;
+use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::Export;
 use crate::joined;
@@ -22,13 +23,31 @@ pub(crate) struct Authority {
     caller: Option<Caller>,
     tokens: Vec<Token>,
     required: Option<Token>,
+    /// The caller has gone, so a change that is still waiting for its turn is not wanted.
+    is_withdrawn: CancellationToken,
 }
 
 impl From<Option<wire::Authority>> for Authority {
     fn from(sent: Option<wire::Authority>) -> Self {
         let sent = sent.unwrap_or_default();
         let tokens = sent.tokens.into_iter().map(Token).collect();
-        Self { caller: sent.caller.map(Into::into), tokens, required: sent.required.map(Token) }
+        Self {
+            caller: sent.caller.map(Into::into),
+            tokens,
+            required: sent.required.map(Token),
+            is_withdrawn: CancellationToken::new(),
+        }
+    }
+}
+
+impl Authority {
+    /// Keep the guard in the caller's own future.
+    pub(super) fn withdraw_on_drop(&self) -> DropGuard {
+        self.is_withdrawn.clone().drop_guard()
+    }
+
+    pub(super) fn tokens(&self) -> &[Token] {
+        &self.tokens
     }
 }
 
@@ -39,6 +58,7 @@ impl Export {
         authority: Authority,
         change: Change,
     ) -> Result<Outcome> {
+        let _withdraws = authority.withdraw_on_drop();
         self.once(id, |export| async move {
             let apply = async {
                 let previous = match change.action {
@@ -79,11 +99,16 @@ impl Export {
     /// Runs `apply` once no proxy can answer from before it, and with the paths locked.
     pub(super) async fn in_turn(
         &self,
-        Authority { caller, tokens, required }: Authority,
+        Authority { caller, tokens, required, is_withdrawn }: Authority,
         touches: Vec<Touch>,
         apply: impl Future<Output = Result<Outcome>>,
     ) -> Result<Outcome> {
-        let subjects = Touch::subjects(&touches);
+        let mut subjects = Vec::new();
+        for subject in Touch::subjects(&touches) {
+            if caller.is_some() && self.watch(&subject).await != Lease::Unspecified {
+                subjects.push(subject);
+            }
+        }
         let mut turn = self.leases.submit(Request::Change {
             caller,
             touches: touches.clone(),
@@ -91,11 +116,12 @@ impl Export {
             tokens,
             required,
         });
-        let admission = self
-            .stopping
-            .run_until_cancelled(turn.admitted())
-            .await
-            .ok_or_else(shutting_down)??;
+        let admission = tokio::select! {
+         biased;
+         () = is_withdrawn.cancelled() => return Err(Errno::EINTR.into()),
+         () = self.stopping.cancelled() => return Err(shutting_down()),
+         admission = turn.admitted() => admission?,
+        };
         let mut watched = Vec::new();
         for subject in admission.leased {
             watched.push((self.watch(&subject).await, subject));

@@ -142,6 +142,9 @@ impl Export {
     /// The lease is recorded and the directory watched before anything is read, so that no change
     /// can slip in between.
     async fn admit_read(&self, caller: Option<Caller>, subject: Subject) -> Result<Lease> {
+        // A lease that could not be honoured is not recorded: no eviction would ever remove it.
+        let is_leasable = caller.is_some() && self.watch(&subject).await != Lease::Unspecified;
+        let caller = caller.filter(|_| is_leasable);
         let admission = self.leases.submit(Request::Read { caller, subject }).admitted().await?;
         match admission.leased.first() {
             Some(subject) => Ok(self.watch(subject).await),

@@ -29,6 +29,7 @@ impl Export {
         staging: Result<Arc<dyn Staging>>,
         (publish, expected): (Publish, Expectation),
     ) -> Result<Outcome> {
+        let _withdraws = authority.withdraw_on_drop();
         self.once(id, |export| async move {
             export.publish_now(authority, &*staging?, publish, expected).await
         })
@@ -75,7 +76,16 @@ impl Export {
             let unseen = Expectation { seen: Version::default(), if_changed: IfChanged::Replace };
             self.publish_now(Authority::default(), &*staging, publish, unseen).await
         };
-        restored.await.map_err(|error| error.about(&conflict.path))
+        restored.await.map_err(|error| {
+            match error.errno() {
+                Errno::ENOENT => Error::new(
+                    Errno::ENOENT,
+                    "its directory is gone; make that again, then restore",
+                ),
+                _ => error,
+            }
+            .about(&conflict.path)
+        })
     }
 
     async fn publish_now(
@@ -86,6 +96,15 @@ impl Export {
         expected: Expectation,
     ) -> Result<Outcome> {
         staging.prepare(publish.size).await?;
+        // Somebody has taken the file since its writer lost it. Waiting would hold up that writer's reads.
+        if expected.if_changed == IfChanged::Divert
+            && self.leases.is_held_against(&publish.path, authority.tokens())
+        {
+            return Ok(Outcome {
+                conflict: Some(staging.divert(publish).await?),
+                ..Outcome::default()
+            });
+        }
         let apply = async {
             match self.swap(staging, &publish, &expected).await {
                 Err(error) if expected.if_changed == IfChanged::Divert && is_final(&error) => {

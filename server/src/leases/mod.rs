@@ -123,6 +123,10 @@ impl Leases {
         self.state.lock().arbiter.rename(from, to);
     }
 
+    pub(crate) fn is_held_against(&self, path: &RemotePath, tokens: &[Token]) -> bool {
+        self.state.lock().arbiter.is_held_against(path, tokens)
+    }
+
     pub(crate) fn note_reader(&self, path: &RemotePath, proxy: ProxyId) {
         let readers = &mut self.state.lock().readers;
         let mut proxies = readers.remove(path).unwrap_or_default();

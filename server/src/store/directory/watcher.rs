@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use larder_leases::{Touch, within};
 use larder_lru::Lru;
-use larder_proto::{Name, RemotePath, Result};
+use larder_proto::{Kind, Name, RemotePath, Result};
 use parking_lot::Mutex;
 use rustix::fs::inotify::{self, CreateFlags, ReadFlags, WatchFlags};
 use rustix::fs::{self, Access, AtFlags};
@@ -274,7 +274,21 @@ fn interpret(directory: &Directory, event: &inotify::Event) -> Option<Touch> {
         let is_echo = table
             .lock()
             .take_echo(&path, if arrives { Movement::Arrives } else { Movement::Leaves });
-        return (!is_echo).then(|| Touch::deep(path));
+        // A new hard link causes no event for the file's other names, which could be anywhere.
+        let is_link = || {
+            directory
+                .root
+                .node(&path)
+                .is_ok_and(|node| node.kind() == Kind::File && node.stat.st_nlink > 1)
+        };
+        let reach = || {
+            if flags.contains(ReadFlags::CREATE) && is_link() {
+                RemotePath::root()
+            } else {
+                path.clone()
+            }
+        };
+        return (!is_echo).then(|| Touch::deep(reach()));
     }
     // The kernel calls a staged file "#INODE".
     if event.file_name().is_some_and(|name| name.to_bytes().starts_with(b"#"))
