@@ -156,3 +156,14 @@ async fn edits_are_seen_at_the_watch_limit() {
         assert!(info.matches("inotify wd:").count() <= limit, "{info}");
     }
 }
+
+#[tokio::test]
+async fn edit_through_a_new_hard_link_is_seen() {
+    let server = Server::with_term(ENDLESS).await;
+    server.disk.write("f", "old");
+    let proxy = Caching::Lease.start(server.address(), "holder").await;
+    proxy.assert_reads("f", "old").await;
+    fs::hard_link(server.disk.path("f"), server.disk.path("twin")).unwrap();
+    server.disk.edit("twin", 0, b"new");
+    until_reads(&proxy, "f", "new").await;
+}

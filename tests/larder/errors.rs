@@ -63,6 +63,10 @@ async fn calls_on_paths_fail_as_local_ones_do() {
         ("rm full", "EISDIR"),
         ("mv file empty", "EISDIR"),
         ("r file/below", "ENOTDIR"),
+        ("r file/", "ENOTDIR"),
+        ("rm file/", "ENOTDIR"),
+        ("r file/../file", "ENOTDIR"),
+        ("r absent/../file", "ENOENT"),
         ("w file/below", "ENOTDIR"),
         ("stat file/below", "ENOTDIR"),
         ("mkdir file/below", "ENOTDIR"),
@@ -158,4 +162,16 @@ async fn read_only_export_refuses_every_change() {
     assert_errnos(&proxy, &cases).await;
     proxy.assert_reads("file", "soup").await;
     assert_eq!(server.disk.names(), ["dir", "file"]);
+}
+
+#[tokio::test]
+async fn dots_and_slashes_mean_what_they_do_locally() {
+    let (server, proxy) = pair().await;
+    server.disk.write("menu", "outer");
+    server.disk.write("real/menu", "inner");
+    server.disk.mkdir("real/deep");
+    server.disk.symlink("real/deep", "link");
+    proxy.assert_reads("link/../menu", "inner").await;
+    assert_eq!(errno(proxy.create("new/").await), "EISDIR");
+    assert_eq!(errno(proxy.remove_dir("real/deep/.").await), "EINVAL");
 }

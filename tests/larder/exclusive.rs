@@ -229,3 +229,22 @@ async fn shell_opens_exclusive_and_if_unchanged_sessions() {
     assert!(output.starts_with("ok 3\nok 4\nok 1\nok\nok 1\nerror ESTALE "), "{output}");
     server.disk.assert_holds("f", "first!");
 }
+
+#[tokio::test]
+async fn close_that_is_given_up_while_it_waits_publishes_nothing() {
+    let server = with_file(ENDLESS).await;
+    let (owner, other) =
+        (Proxy::start(server.address()).await, Proxy::start(server.address()).await);
+    let mut held = owner.draft("f", &exclusive("w"), "owner's").await;
+    let idle = server.open_files();
+    std::fs::write(other.local.path("local"), "given up").unwrap();
+    let put = other.command(&["put", "local", "f"]).kill_on_drop(true).spawn().unwrap();
+    until("the server has staged it", async || {
+        other.counts().await.bytes_to_server > 0 && server.open_files() > idle
+    })
+    .await;
+    drop(put);
+    until("the server has dropped it", async || server.open_files() <= idle).await;
+    held.close().await.unwrap();
+    other.assert_reads("f", "owner's").await;
+}

@@ -140,3 +140,23 @@ async fn end_of_a_huge_file_is_read_without_fetching_the_rest() {
     assert_same(&read_at(&mut file, offset, MIB).await.unwrap(), &tail, "the tail");
     assert!(server.content_bytes() < 2 * MIB, "{:?}", server.calls());
 }
+
+#[tokio::test]
+async fn idle_writers_do_not_slow_a_small_write() {
+    let server = Server::start().await;
+    let proxy = Proxy::with(server.address(), 128 * MIB, &[]).await;
+    let mut idle = Vec::new();
+    for seed in 0..2 {
+        let mut file = proxy.session(format!("idle-{seed}"), "w").await;
+        write_at(&mut file, 0, &noise(seed, 20 * MIB)).await;
+        idle.push(file);
+    }
+    let mut seed = 1;
+    until("a small write takes two calls", async || {
+        seed += 1;
+        let before = proxy.counts().await.server_rpcs;
+        proxy.write("small", noise(seed, 3 * MIB)).await.unwrap();
+        proxy.counts().await.server_rpcs - before == 2
+    })
+    .await;
+}

@@ -168,3 +168,13 @@ async fn programs_on_the_server_see_only_whole_files() {
         () = watching => {}
     }
 }
+
+#[tokio::test]
+async fn truncating_an_empty_file_is_a_close_that_wins() {
+    let (server, proxy) = pair().await;
+    server.disk.write("f", "");
+    let mut truncating = proxy.session("f", "w").await;
+    proxy.write("f", "between").await.unwrap();
+    truncating.close().await.unwrap();
+    server.disk.assert_holds("f", "");
+}

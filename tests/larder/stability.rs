@@ -111,3 +111,47 @@ async fn large_reader_resumes_after_a_server_restart_unless_its_version_is_gone(
     assert_same(&read_all(&mut survivor).await, &kept, "the file that stayed");
     assert!(count_stale_blocks(&mut orphan, &replaced).await > 0, "the old bytes are nowhere");
 }
+
+#[tokio::test]
+async fn earlier_move_or_new_link_does_not_excuse_an_edit_in_place() {
+    let size = 40 * MIB;
+    let old = noise(1, size);
+    for is_linked in [false, true] {
+        let (server, proxy) = pair().await;
+        server.disk.write("d/f", &old);
+        let modified = server.disk.stat("d/f").modified().unwrap();
+        let _earlier = proxy.session("d/f", "r").await;
+        proxy.rename("d", "e").await.unwrap();
+        let mut file = proxy.session("e/f", "r").await;
+        if is_linked {
+            fs::hard_link(server.disk.path("e/f"), server.disk.path("backup")).unwrap();
+        }
+        server.disk.edit("e/f", size - 3, b"new");
+        server.disk.set_modified("e/f", modified);
+        assert_eq!(errno(read_at(&mut file, size - 3, 3).await), "ESTALE");
+    }
+}
+
+#[tokio::test]
+async fn log_that_keeps_growing_can_be_read() {
+    use std::io::Write;
+
+    let (server, proxy) = pair().await;
+    let start = noise(1, 3 * MIB);
+    server.disk.write("log", &start);
+    let mut log = fs::File::options().append(true).open(server.disk.path("log")).unwrap();
+    let (reading, ended) = std::sync::mpsc::channel::<()>();
+    let logger = std::thread::spawn(move || {
+        let pause = std::time::Duration::from_millis(1);
+        while ended.recv_timeout(pause) == Err(std::sync::mpsc::RecvTimeoutError::Timeout) {
+            log.write_all(b"x").unwrap();
+        }
+    });
+    for _ in 0..10 {
+        let read = proxy.read("log").await.unwrap();
+        assert_same(&read[..start.len()], &start, "the start");
+        assert!(read[start.len()..].iter().all(|&byte| byte == b'x'));
+    }
+    drop(reading);
+    logger.join().unwrap();
+}

@@ -176,3 +176,39 @@ async fn every_closed_file_arrives_after_the_server_stops_the_cache_fills_and_th
     }
     watch.assert_bounded();
 }
+
+#[tokio::test]
+async fn reader_waits_for_the_write_of_a_proxy_that_restarts_in_another_mode() {
+    let server = Server::with_term(ENDLESS).await;
+    let flags = ["--write", "delayed", "--write-delay", "1h"];
+    let mut owner = Proxy::with(server.address(), 16 * MIB, &flags).await;
+    owner.until_lease_held(true).await;
+    owner.write("f", "new").await.unwrap();
+    owner.daemon.kill().await;
+    owner.daemon.set_flag("--write", "on-close");
+    let reader = Proxy::start(server.address()).await;
+    let meanwhile = async {
+        until("the reader has asked", async || reader.counts().await.server_rpcs > 0).await;
+        owner.start_again().await;
+    };
+    tokio::join!(meanwhile, promptly(reader.assert_reads("f", "new")));
+}
+
+#[tokio::test]
+async fn lapsed_write_behind_another_owner_is_kept_and_holds_up_no_read() {
+    let (server, proxy) = with_unsent(2 * TERM).await;
+    proxy.daemon.freeze().await;
+    let other = Proxy::start(server.address()).await;
+    let _held = promptly(other.draft("d/f", &exclusive("w"), "theirs")).await;
+    proxy.daemon.thaw();
+    proxy.assert_reads("d/f", "old").await;
+    other.assert_kept(&[("d/f", "new")]).await;
+}
+
+#[tokio::test]
+async fn stop_fails_if_a_write_has_become_a_conflict() {
+    let (server, mut proxy) = with_unsent(ENDLESS).await;
+    server.disk.write("d/f", "edited");
+    assert_eq!(proxy.daemon.terminate().await, Some(1));
+    assert!(proxy.daemon.log().contains("not published"));
+}
