@@ -102,8 +102,9 @@ pub(crate) fn isolated(test: impl Future<Output = ()>) {
     if let Err(error) = Command::new("fusermount3").arg("-V").output() {
         return skip(&format!("cannot run fusermount3: {error}"));
     }
-    let (binary, thread) = (std::env::current_exe().unwrap(), std::thread::current());
-    let own = [binary.to_str().unwrap(), "--exact", thread.name().unwrap(), "--nocapture"];
+    // This works even if a build has replaced the binary meanwhile.
+    let (binary, thread) = (format!("/proc/{}/exe", std::process::id()), std::thread::current());
+    let own = [&binary, "--exact", thread.name().unwrap(), "--nocapture"];
     let words = [orphan_guard(), &own].concat();
     let output = Command::new(words[0]).args(&words[1..]).env(IS_ISOLATED, "1").output().unwrap();
     let [stdout, stderr] =

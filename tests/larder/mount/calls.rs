@@ -173,7 +173,7 @@ fn odd_names_and_special_files_are_shown_as_they_are() {
 }
 
 #[test]
-fn long_listing_gives_each_name_once_while_it_is_emptied() {
+fn long_listing_gives_each_name_once_while_names_are_removed() {
     isolated(async {
         let server = Server::with_term(ENDLESS).await;
         (0..1200).for_each(|index| server.disk.write(format!("{index:0200}"), ""));
@@ -230,9 +230,9 @@ fn read_only_mount_or_export_refuses_every_change() {
 #[test]
 fn other_users_get_in_only_with_allow_other_and_as_far_as_modes_allow() {
     isolated(async {
-        // Only root can be another user, and CI need not be root.
+        // Not `skip`: CI need not run as root.
         if !is_root() {
-            return;
+            return eprintln!("SKIPPED --allow-other: only root can act as another user");
         }
         let (server, [private]) = Mount::several(Caching::Lease).await;
         server.disk.sh("echo hi > public; echo no > secret; chmod 644 public; chmod 600 secret; chmod 755 .").await.bytes();

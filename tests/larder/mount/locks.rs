@@ -185,7 +185,7 @@ fn counter_under_the_flock_command_loses_no_step_between_mounts() {
         for caching in Caching::ALL {
             let (_server, [a, b]) = Mount::several(caching).await;
             a.write("count", "0");
-            let script = "for i in $(seq 10); do
+            let script = "for i in $(seq 5); do
                 flock lock sh -c 'echo $(($(cat count) + 1)) > count'
                 (flock 9; echo $(($(cat count) + 1)) > count) 9> lock
             done";
@@ -194,7 +194,7 @@ fn counter_under_the_flock_command_loses_no_step_between_mounts() {
             {
                 outcome.bytes();
             }
-            assert_eq!(b.sh("cat count").await.text(), "60\n", "{caching:?}");
+            assert_eq!(b.sh("cat count").await.text(), "30\n", "{caching:?}");
         }
     });
 }

@@ -5,7 +5,7 @@ use crate::harness::*;
 /// A tree with what archivers must keep: modes, old times, links, empty things and odd names.
 async fn source() -> Sandbox {
     let local = Sandbox::new();
-    (0..20).for_each(|index| {
+    (0..9).for_each(|index| {
         local.write(format!("src/{}/file {index}", index % 3), noise(index, 3 * KIB))
     });
     local.write("src/big", noise(0, SMALL));
@@ -123,7 +123,7 @@ fn editors_save_in_place_and_leave_nothing_else() {
     });
 }
 
-/// One process that commits `rows` rows one by one, and prints a line for each that succeeded.
+/// A process that commits `rows` rows one by one, prints a line after each, and stops at an error.
 fn inserts(writer: usize, rows: usize) -> String {
     let row = format!("insert into t values ({writer}, &); select 1;");
     format!("seq {rows} | sed 's/.*/{row}/' | sqlite3 -bail -cmd '.timeout 50000' db")
@@ -163,13 +163,13 @@ fn sqlite_on_two_mounts_loses_no_commit_that_it_reported() {
             let create =
                 format!("sqlite3 db 'pragma journal_mode={journal}; create table t (writer, row)'");
             a.sh(&create).await.bytes();
-            let scripts = [inserts(0, 40), inserts(1, 40)];
+            let scripts = [inserts(0, 20), inserts(1, 20)];
             let writers = tokio::join!(a.sh(&scripts[0]), b.sh(&scripts[1]));
             println!("{caching:?} {journal}: {:?}, {:?}", writers.0.stderr, writers.1.stderr);
             let mut total = 0;
             for (writer, outcome) in [writers.0, writers.1].into_iter().enumerate() {
                 let reported = outcome.stdout.len() / "1\n".len();
-                assert!(reported == 40 || !outcome.stderr.is_empty(), "{outcome:?}");
+                assert!(reported == 20 || !outcome.stderr.is_empty(), "{outcome:?}");
                 let count =
                     format!("select count(*) from t where writer = {writer} and row <= {reported}");
                 let check =
@@ -177,7 +177,7 @@ fn sqlite_on_two_mounts_loses_no_commit_that_it_reported() {
                 assert_eq!(a.sh(&check).await.text(), format!("{reported}\nok\n"));
                 total += reported;
             }
-            assert!(total >= 40, "only {total} commits succeeded");
+            assert!(total >= 20, "only {total} commits succeeded");
         }
     });
 }

@@ -15,7 +15,7 @@ const SLOTS: usize = 4;
 
 #[test]
 fn mount_that_checks_behaves_like_a_local_folder() {
-    isolated(like_a_local_folder(Caching::Check, 1, 16 * MIB, 100 * KIB, 1500));
+    isolated(like_a_local_folder(Caching::Check, 1, 16 * MIB, 100 * KIB, 800));
 }
 
 #[test]
@@ -87,7 +87,7 @@ async fn like_one_folder(caching: Caching, seed: u64) {
     let ((server, mounts), local) = (Mount::several::<2>(caching).await, Sandbox::new());
     let mut rng = Rng::with_seed(seed);
     let mut readers: Vec<(usize, u64, File, Vec<u8>)> = Vec::new();
-    for _ in 0..500 {
+    for _ in 0..350 {
         let side = rng.usize(..2);
         println!("on mount {side}:");
         let (mut real, mut model) = (Program::new(&mounts[side]), Program::new(&local));

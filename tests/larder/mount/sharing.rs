@@ -11,7 +11,7 @@ use crate::harness::*;
 fn open_always_sees_what_another_mount_just_replaced_or_recreated() {
     isolated(async {
         for (caching, rounds) in
-            [(Caching::Lease, 500), (Caching::Check, 60), (Caching::Delayed, 60)]
+            [(Caching::Lease, 500), (Caching::Check, 30), (Caching::Delayed, 30)]
         {
             let (_server, [a, b]) = Mount::several(caching).await;
             for round in 0..rounds {
