@@ -4,7 +4,9 @@ use std::sync::Arc;
 
 use larder_leases::{Subject, Token, Touch};
 use larder_proto::limits::REVALIDATE_PATHS_MAX;
-use larder_proto::{Action, Attributes, Change, Errno, Kind, RemotePath, Result, wire};
+use larder_proto::{
+    Action, AttributeUpdate, Attributes, Change, Errno, Kind, RemotePath, Result, wire,
+};
 
 use crate::delayed::is_no_room;
 use crate::link::Outcome;
@@ -125,6 +127,10 @@ impl Home {
         change: &Change,
         tokens: Vec<Token>,
     ) -> Result<Applied> {
+        if let Action::SetAttributes(AttributeUpdate { modified: Some(_), .. }) = change.action {
+            // `cp -a` and tar set a directory's mtime last. A file that arrived later would change it.
+            self.write_back_in(&change.path).await?;
+        }
         match self.make_way(&Touch::of(change)).await {
             Ok(()) => self.mutate(change, tokens).await,
             Err(error) if change.action == Action::RemoveFile && is_no_room(&error) => {

@@ -17,6 +17,13 @@ use crate::{Fs, process};
 const RETRY_EVERY: Duration = Duration::from_secs(2);
 
 impl Fs {
+    /// FLUSH is a third of the cost of reading a small file, and most readers have no use for it.
+    pub(crate) fn needs_flush(&self, handle: u64) -> bool {
+        self.handle(handle).is_ok_and(|handle| {
+            handle.flags.write || handle.flags.truncate || !handle.file.locks.is_empty()
+        })
+    }
+
     pub(crate) async fn flush(self: &Arc<Self>, handle: u64, thread: u32) -> Result<()> {
         let handle = self.handle(handle)?;
         if !handle.flags.write
@@ -71,12 +78,17 @@ impl Fs {
     fn published(self: &Arc<Self>, node: NodeId, state: &mut State) {
         state.is_written = false;
         let Some(session) = &state.session else { return };
+        // The server's ctime is that of the publish. A close must not seem to change the file.
+        let changed = self.tree.lock().node(node).map(|node| node.attributes.changed);
         self.reflect(node, session);
-        self.invalidate_attributes(node);
         let (place, is_current) = {
             let mut tree = self.tree.lock();
+            if let (Ok(node), Ok(changed)) = (tree.node(node), changed) {
+                node.attributes.changed = changed;
+            }
             (tree.node(node).ok().and_then(|node| node.place.clone()), tree.is_current(node))
         };
+        self.invalidate_attributes(node);
         place.iter().for_each(|(parent, _)| self.invalidate_attributes(*parent));
         if !is_current {
             // Not awaited: the caller may be a rename, which holds the lock that this needs.

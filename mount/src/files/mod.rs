@@ -52,7 +52,7 @@ pub(crate) struct State {
 pub(crate) struct Handle {
     pub id: u64,
     pub file: Arc<OpenFile>,
-    flags: Flags,
+    pub flags: Flags,
     opener: u32,
     /// Its program takes locks, and so expects the content to change when it takes one.
     pub uses_locks: AtomicBool,

@@ -265,11 +265,14 @@ impl Filesystem for Adapter {
         reply: ReplyOpen,
     ) {
         let (flags, thread) = (flags(how), request.pid());
-        let mut caching = FopenFlags::FOPEN_KEEP_CACHE;
-        caching.set(FopenFlags::FOPEN_NOFLUSH, !flags.write && !flags.truncate);
+
         self.run(|fs| async move {
             match fs.open(id(ino), flags, thread).await {
-                Ok(handle) => reply.opened(FileHandle(handle), caching),
+                Ok(handle) => {
+                    let mut how = FopenFlags::FOPEN_KEEP_CACHE;
+                    how.set(FopenFlags::FOPEN_NOFLUSH, !fs.needs_flush(handle));
+                    reply.opened(FileHandle(handle), how);
+                }
                 Err(error) => reply.error(errno(&error)),
             }
         });

@@ -43,6 +43,10 @@ pub(crate) struct Waits(Mutex<HashMap<u64, u64>>);
 struct Waiting<'a>(&'a Waits, u64);
 
 impl FileLocks {
+    pub(crate) fn is_empty(&self) -> bool {
+        self.table.lock().is_empty()
+    }
+
     /// False if the handle had no locks.
     pub(crate) fn drop_handle(&self, handle: u64) -> bool {
         let had_locks = self.table.lock().drop_handle(handle);

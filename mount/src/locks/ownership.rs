@@ -124,8 +124,12 @@ impl Fs {
         if !*is_owned {
             return Ok(());
         }
+        let is_last = file.locks.is_empty();
+        if is_last && self.handles_on(file.node).iter().any(|handle| handle.flags.write) {
+            // Makes the kernel hand over what was written through mappings.
+            self.invalidate_content(file.node).await;
+        }
         let mut state = file.state.lock().await;
-        let is_last = file.locks.table.lock().is_empty();
         let published = if is_last || state.is_written {
             self.publish(file.node, &mut state).await
         } else {

@@ -12,7 +12,7 @@ mod write_back;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use larder_leases::{Subject, Token, within};
+use larder_leases::{Token, within};
 use larder_locks::Locks;
 use larder_lru::Lru;
 use larder_proto::{Conflict, Entry, Errno, RemotePath, Result, Version};
@@ -90,6 +90,12 @@ impl Delayed {
         self.table.lock().unsent.get(path).map(|unsent| (unsent.snapshot.clone(), unsent.token))
     }
 
+    fn paths_in(&self, directory: &RemotePath) -> Vec<RemotePath> {
+        let mut paths = self.paths_within(directory);
+        paths.retain(|path| path.parent().as_ref() == Some(directory));
+        paths
+    }
+
     fn paths_within(&self, top: &RemotePath) -> Vec<RemotePath> {
         within(&self.table.lock().unsent, top).map(|(path, _)| path.clone()).collect()
     }
@@ -128,14 +134,8 @@ impl Home {
     }
 
     pub(crate) async fn unsent_in(self: &Arc<Self>, directory: &RemotePath) -> Result<Vec<Entry>> {
-        let listing = Subject::Listing(directory.clone());
         let mut entries = Vec::new();
-        for path in self
-            .delayed
-            .paths_within(directory)
-            .into_iter()
-            .filter(|path| path != directory && listing.shows(path))
-        {
+        for path in self.delayed.paths_in(directory) {
             if let (Some(snapshot), Some((_, name))) = (self.unsent_at(&path).await?, path.split())
             {
                 entries.push(Entry { name, attributes: snapshot.attributes.clone() });

@@ -49,6 +49,14 @@ impl Proxy {
 }
 
 impl Home {
+    /// Sends the unsent writes of the files directly in `directory`.
+    pub(crate) async fn write_back_in(self: &Arc<Self>, directory: &RemotePath) -> Result<()> {
+        join_all(self.delayed.paths_in(directory).iter().map(|path| self.write_back(path)))
+            .await
+            .into_iter()
+            .collect()
+    }
+
     /// As [`Self::write_back`], and also fails if the write did not become the file's content.
     pub(crate) async fn write_back_or_fail(self: &Arc<Self>, path: &RemotePath) -> Result<()> {
         let Some((unsent, _)) = self.delayed.peek(path) else { return Ok(()) };

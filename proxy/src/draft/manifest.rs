@@ -22,7 +22,7 @@ impl Draft {
 
     /// Puts the whole content into the cache and its manifest into `record`, if that needs no server.
     pub(crate) async fn seal_all(&mut self, record: &Record) -> bool {
-        if self.sent.is_empty() && self.size <= self.home.cache.capacity() / 2 {
+        if self.size <= self.home.cache.capacity() / 2 {
             self.fill(record, u32::MAX).await;
         }
         record.is_complete()
