@@ -6,6 +6,7 @@
 mod compare;
 mod interrupt;
 mod machine;
+mod mounted;
 mod noise;
 mod process;
 mod relay;
@@ -34,7 +35,7 @@ struct Args {
     /// Shrink every size, to see that the benchmark works; targets are not judged
     #[arg(long)]
     quick: bool,
-    /// Runs of each scenario; `memory` and `tree` run once
+    /// Runs of each scenario; `memory`, `tree` and `nodes` run once
     #[arg(long, value_name = "N", default_value_t = 3)]
     #[arg(value_parser = clap::value_parser!(u64).range(1..=1000))]
     runs: u64,
@@ -83,6 +84,10 @@ fn run(args: Args) -> Result<bool> {
     };
     let mut report = Report::new(Machine::describe(bench.scratch.path())?, not_judged);
     for &scenario in scenarios {
+        if let Some(reason) = scenario.obstacle() {
+            report.skip(scenario, reason);
+            continue;
+        }
         eprintln!("running {scenario}");
         let outcome = scenario.run(&bench);
         interrupt::check()?;

@@ -81,8 +81,17 @@ impl Process {
 
     /// The most memory that the child has had resident, in bytes.
     pub(crate) fn peak_memory(&self) -> Result<u64> {
+        self.status_bytes("VmHWM:")
+    }
+
+    /// The memory that the child has resident now, in bytes.
+    pub(crate) fn memory(&self) -> Result<u64> {
+        self.status_bytes("VmRSS:")
+    }
+
+    fn status_bytes(&self, label: &str) -> Result<u64> {
         let status = std::fs::read_to_string(format!("/proc/{}/status", self.child.id()))?;
-        let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:"));
+        let line = status.lines().find_map(|line| line.strip_prefix(label));
         let line = line.with_context(|| format!("`{}` has ended", self.command_line))?;
         Ok(line.trim_end_matches("kB").trim().parse::<u64>()? * KIB)
     }

@@ -1,4 +1,5 @@
-//! The results of all scenarios, as Markdown or JSON. A scenario that failed is shown, not dropped.
+//! The results of all scenarios, as Markdown or JSON. A scenario that failed or was skipped is
+//! shown, not dropped.
 
 use std::io::{self, Write};
 
@@ -15,11 +16,12 @@ pub(crate) struct Report {
     not_judged: Option<&'static str>,
     rows: Vec<(Scenario, Row)>,
     failures: Vec<(Scenario, String)>,
+    skipped: Vec<(Scenario, String)>,
 }
 
 impl Report {
     pub(crate) fn new(machine: Machine, not_judged: Option<&'static str>) -> Self {
-        Self { machine, not_judged, rows: Vec::new(), failures: Vec::new() }
+        Self { machine, not_judged, rows: Vec::new(), failures: Vec::new(), skipped: Vec::new() }
     }
 
     pub(crate) fn add(&mut self, scenario: Scenario, outcome: Result<Vec<Row>>) {
@@ -27,6 +29,10 @@ impl Report {
             Ok(rows) => self.rows.extend(rows.into_iter().map(|row| (scenario, row))),
             Err(error) => self.failures.push((scenario, format!("{error:#}"))),
         }
+    }
+
+    pub(crate) fn skip(&mut self, scenario: Scenario, reason: String) {
+        self.skipped.push((scenario, reason));
     }
 
     pub(crate) fn passed(&self) -> bool {
@@ -73,6 +79,9 @@ impl Report {
         for (scenario, error) in &self.failures {
             writeln!(out, "\n{scenario} failed: {error}")?;
         }
+        for (scenario, reason) in &self.skipped {
+            writeln!(out, "\n{scenario} skipped: {reason}")?;
+        }
         Ok(())
     }
 
@@ -94,11 +103,15 @@ impl Report {
         let failures = self.failures.iter();
         let failures =
             failures.map(|(name, error)| json!({ "scenario": name.to_string(), "error": error }));
+        let skipped = self.skipped.iter();
+        let skipped =
+            skipped.map(|(name, reason)| json!({ "scenario": name.to_string(), "reason": reason }));
         json!({
             "machine": { "cpu": cpu, "cores": cores, "kernel": kernel, "file_system": file_system },
             "not_judged": self.not_judged,
             "rows": rows.collect::<Value>(),
             "failures": failures.collect::<Value>(),
+            "skipped": skipped.collect::<Value>(),
         })
     }
 }

@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 
+use crate::mounted::Mounted;
 use crate::process::Process;
 use crate::scenarios::Bench;
 use crate::scratch::Scratch;
@@ -64,12 +65,30 @@ impl<'a> Rig<'a> {
         cache_bytes: u64,
         flags: &[&str],
     ) -> Result<Daemon<'_>> {
+        self.start_proxy(self.bench.larder()?.arg("proxy").args(flags), name, server, cache_bytes)
+    }
+
+    /// Mounts the server at `server`, with leases and an empty cache.
+    pub(crate) fn mount(&self, server: &str, cache_bytes: u64) -> Result<Mounted<'_>> {
+        let path = self.local("mount");
+        fs::create_dir(&path)?;
+        let mut command = self.bench.larder()?;
+        command.args(["mount", "--freshness", "lease"]).arg(&path);
+        Ok(Mounted { daemon: self.start_proxy(&mut command, "mount", server, cache_bytes)?, path })
+    }
+
+    fn start_proxy(
+        &self,
+        command: &mut Command,
+        name: &str,
+        server: &str,
+        cache_bytes: u64,
+    ) -> Result<Daemon<'_>> {
         let cache = self.local(&format!("{name}.cache"));
         let socket = format!("unix:{}.sock", self.local(name).display());
-        let mut command = self.bench.larder()?;
-        command.args(["proxy", "--insecure", "--server", server, "--listen", &socket]).args(flags);
+        command.args(["--insecure", "--server", server, "--listen", &socket]);
         command.args(["--cache-size", &cache_bytes.to_string(), "--cache-dir"]).arg(&cache);
-        let mut proxy = self.start(&mut command, cache).context("a proxy did not start")?;
+        let mut proxy = self.start(command, cache).context("a proxy did not start")?;
         // The last word of the ready line is only part of a path that has spaces.
         proxy.address = socket;
         Ok(proxy)
@@ -114,6 +133,13 @@ impl Daemon<'_> {
 
     pub(crate) fn put(&self, flags: &[&str], local: &Path, remote: &str) -> Result<f64> {
         self.time(self.client(&["put"])?.args(flags).arg(local).arg(remote))
+    }
+
+    /// One of the integers of `stats --json`.
+    pub(crate) fn counter(&self, name: &str) -> Result<u64> {
+        let stats = Process::output(&mut self.client(&["stats", "--json"])?)?;
+        let stats: serde_json::Value = serde_json::from_str(&stats)?;
+        stats[name].as_u64().with_context(|| format!("the stats have no {name}"))
     }
 
     fn time(&self, command: &mut Command) -> Result<f64> {

@@ -25,10 +25,13 @@ pub(crate) enum Unit {
     Seconds,
     Bytes,
     BytesPerSecond,
+    Count,
 }
 
 #[derive(Clone, Copy)]
 pub(crate) enum Target {
+    /// In every run, not only the median one.
+    Zero,
     /// Of the measured value, in its unit.
     Under(f64),
     /// Of the measured value over the reference, as are the rest.
@@ -58,6 +61,7 @@ impl Row {
     pub(crate) fn met(&self) -> Option<bool> {
         let ratio = self.ratio();
         Some(match self.target? {
+            Target::Zero => self.measured.max() == 0.0,
             Target::Under(limit) => self.measured.median() < limit,
             Target::RatioAtMost(limit) => ratio.is_some_and(|ratio| ratio <= limit),
             Target::PercentAtLeast(limit) => ratio.is_some_and(|ratio| ratio * 100.0 >= limit),
@@ -75,6 +79,7 @@ impl Row {
 
     pub(crate) fn target_text(&self) -> Option<String> {
         Some(match self.target? {
+            Target::Zero => "0".to_owned(),
             Target::Under(limit) => format!("under {}", self.measured.unit.show(limit)),
             Target::RatioAtMost(limit) => match self.measured.unit {
                 Unit::Seconds => format!("at most {limit}×"),
@@ -126,6 +131,7 @@ impl Unit {
             Self::Seconds => "seconds",
             Self::Bytes => "bytes",
             Self::BytesPerSecond => "bytes_per_second",
+            Self::Count => "count",
         }
     }
 
@@ -135,6 +141,7 @@ impl Unit {
             Self::Seconds => format!("{value:.2} s"),
             Self::Bytes => ByteSize(value as u64).to_string(),
             Self::BytesPerSecond => format!("{:.0} Mbit/s", value * 8.0 / 1e6),
+            Self::Count => value.to_string(),
         }
     }
 }
@@ -148,6 +155,7 @@ mod tests {
         let measured = Sample { unit: Unit::Seconds, values: vec![9.0, 0.0, 3.0, 1.0] };
         let reference = Sample::one(Unit::Seconds, 4.0);
         for (target, met) in [
+            (Target::Zero, false),
             (Target::Under(2.1), true),
             (Target::Under(2.0), false),
             (Target::RatioAtMost(0.5), true),

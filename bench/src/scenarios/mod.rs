@@ -7,6 +7,8 @@ mod insert;
 mod link;
 mod loopback;
 mod memory;
+mod mount;
+mod nodes;
 mod tail;
 mod tree;
 
@@ -19,6 +21,7 @@ use std::process::Command;
 use anyhow::Result;
 use clap::ValueEnum;
 
+use crate::mounted;
 use crate::row::{Row, Sample, Unit};
 use crate::scratch::Scratch;
 
@@ -40,11 +43,24 @@ pub(crate) enum Scenario {
     Tree,
     /// A publish that calls back 200 lease holders, against one that calls back one
     Callbacks,
+    /// Warm reads through a mount, of a large file and of 5,000 small ones, against a local folder
+    Mount,
+    /// A mount's memory after a walk of 1,000,000 entries, and after the kernel forgets them
+    Nodes,
 }
 
 impl Scenario {
     pub(crate) fn all() -> &'static [Self] {
         Self::value_variants()
+    }
+
+    /// Why this machine cannot run the scenario, if it cannot.
+    pub(crate) fn obstacle(self) -> Option<String> {
+        match self {
+            Self::Mount => mounted::obstacle(),
+            Self::Nodes => mounted::obstacle().or_else(nodes::obstacle),
+            _ => None,
+        }
     }
 
     pub(crate) fn space(self, bench: &Bench) -> Result<u64> {
@@ -56,6 +72,8 @@ impl Scenario {
             Self::Insert => insert::space(bench),
             Self::Tree => tree::space(bench)?,
             Self::Callbacks => callbacks::space(bench),
+            Self::Mount => mount::space(bench),
+            Self::Nodes => nodes::space(bench),
         })
     }
 
@@ -68,6 +86,8 @@ impl Scenario {
             Self::Insert => insert::run(bench),
             Self::Tree => tree::run(bench),
             Self::Callbacks => callbacks::run(bench),
+            Self::Mount => mount::run(bench),
+            Self::Nodes => nodes::run(bench),
         }
     }
 }
