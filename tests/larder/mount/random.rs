@@ -63,7 +63,7 @@ async fn like_a_local_folder(
     }
     let mount = Mount::with_cache(caching, server.address(), cache_bytes, &[]).await;
     let (mut real, mut model) = (Program::new(&mount), Program::new(&local));
-    let mut rng = Rng::with_seed(seed);
+    let mut rng = seeded(seed);
     let mut successes = 0;
     for _ in 0..steps {
         let call = if rng.u8(..5) < 2 {
@@ -85,7 +85,7 @@ async fn like_a_local_folder(
 /// for as long as their own mount does not write the file.
 async fn like_one_folder(caching: Caching, seed: u64) {
     let ((server, mounts), local) = (Mount::several::<2>(caching).await, Sandbox::new());
-    let mut rng = Rng::with_seed(seed);
+    let mut rng = seeded(seed);
     let mut readers: Vec<(usize, u64, File, Vec<u8>)> = Vec::new();
     for _ in 0..350 {
         let side = rng.usize(..2);
@@ -118,6 +118,12 @@ async fn like_one_folder(caching: Caching, seed: u64) {
         mount.proxy.assert_kept(&[]).await;
     }
     assert_eq!(server.disk.tree(), local.tree());
+}
+
+/// `MOUNT_SEED` picks other sequences, for a longer search.
+fn seeded(seed: u64) -> Rng {
+    let series: u64 = std::env::var("MOUNT_SEED").map_or(0, |text| text.parse().unwrap());
+    Rng::with_seed((series << 8) | seed)
 }
 
 /// Returns whether the call succeeded.
