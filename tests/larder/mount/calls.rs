@@ -79,6 +79,25 @@ fn open_file_follows_a_rename_of_itself_and_of_its_parent() {
 }
 
 #[test]
+fn directory_with_a_reserved_or_locked_file_below_is_not_empty() {
+    isolated(async {
+        let (_server, [mount]) = Mount::several(Caching::Lease).await;
+        mount.mkdir("reserved/below");
+        mount.mkdir("empty");
+        mount.write("locked/f", "text");
+        let _reserved = mount.open("reserved/below/f", "wx").unwrap();
+        let locked = mount.open("locked/f", "r").unwrap();
+        locked.lock().unwrap();
+        for name in ["reserved", "locked"] {
+            let (empty, full) = (mount.path("empty"), mount.path(name));
+            let calls = move || [fs::remove_dir(&full), fs::rename(empty, &full)].map(refusal);
+            let refusals = promptly(tokio::task::spawn_blocking(calls)).await.unwrap();
+            assert_eq!(refusals, [Errno::NOTEMPTY; 2], "{name}");
+        }
+    });
+}
+
+#[test]
 fn modes_and_nanosecond_times_reach_the_export_and_other_mounts() {
     isolated(async {
         let (server, [a, b]) = Mount::several(Caching::Lease).await;

@@ -128,9 +128,11 @@ fn seeded(seed: u64) -> Rng {
 
 /// Returns whether the call succeeded.
 fn compare<'a>(call: &Call, real: &mut Program<'a>, model: &mut Program<'a>) -> bool {
+    print!("{call:?}: ");
+    io::stdout().flush().unwrap();
     let [found, expected] =
         [real, model].map(|side| side.make(call).map_err(|error| error.to_string()));
-    println!("{call:?}: {:?}", expected.as_ref().map(Vec::len));
+    println!("{:?}", expected.as_ref().map(Vec::len));
     match (&found, &expected) {
         (Ok(found), Ok(expected)) if matches!(call, Call::Cat(_) | Call::Use(_, Use::Read(..))) => {
             assert_same(found, expected, "what the last call read");
