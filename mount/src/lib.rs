@@ -17,6 +17,7 @@ mod names;
 mod process;
 mod tree;
 
+use std::os::fd::{AsFd, OwnedFd};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
@@ -62,6 +63,8 @@ struct Fs {
     /// before any file's session lock.
     paths: RwLock<()>,
     notifier: OnceLock<Notifier>,
+    /// The connection to the kernel, only to be polled.
+    device: OnceLock<OwnedFd>,
     /// Work that goes on after its call has been answered.
     closing: TaskTracker,
 }
@@ -77,6 +80,7 @@ impl Mount {
             waits: Waits::default(),
             paths: RwLock::default(),
             notifier: OnceLock::new(),
+            device: OnceLock::new(),
             closing: TaskTracker::new(),
         });
         let mut config = fuser::Config::default();
@@ -94,6 +98,7 @@ impl Mount {
         let session = blocking(move || fuser::Session::new(adapter, path, &config)).await;
         let session = session.map_err(|error| mountpoint::explain(mountpoint, options, &error))?;
         let _ = fs.notifier.set(session.notifier());
+        let _ = fs.device.set(session.as_fd().try_clone_to_owned()?);
         let (end, ended) = oneshot::channel();
         std::thread::Builder::new().name("fuse".into()).spawn(move || end.send(session.run()))?;
         let tidying = AbortOnDropHandle::new(tokio::spawn(memory::keep_tidying(fs.clone())));

@@ -131,7 +131,8 @@ errnos! {
     EISDIR = 21, ISDIR, FailedPrecondition, "is a directory";
     EINVAL = 22, INVAL, InvalidArgument, "invalid argument";
     EMFILE = 24, MFILE, ResourceExhausted, "too many open files";
-    EFBIG = 27, FBIG, ResourceExhausted, "file too large";
+    ETXTBSY = 26, TXTBSY, FailedPrecondition, "the file is a running program";
+EFBIG = 27, FBIG, ResourceExhausted, "file too large";
     ENOSPC = 28, NOSPC, ResourceExhausted, "no space left on device";
     EROFS = 30, ROFS, PermissionDenied, "read-only file system";
     EPIPE = 32, PIPE, Aborted, "broken pipe";
@@ -209,7 +210,7 @@ mod tests {
     #[test]
     fn every_errno_of_the_protocol_has_its_name_and_number() {
         let known: Vec<_> = (1..200).filter_map(|n| wire::Errno::try_from(n).ok()).collect();
-        assert_eq!(known.len(), 30);
+        assert_eq!(known.len(), 31);
         for errno in known {
             let ours = Errno::from_wire(errno as i32);
             assert_eq!(format!("ERRNO_{}", ours.name()), errno.as_str_name());

@@ -55,7 +55,7 @@ impl Fs {
         thread: u32,
     ) -> Result<()> {
         let Some(handle) = handle else {
-            let flags = Flags { write: true, truncate: size == 0, exclusive: false };
+            let flags = Flags { write: true, truncate: size == 0, ..Flags::default() };
             let handle = self.open(node, flags, thread).await?;
             let truncated = async {
                 self.resize(handle, size).await?;

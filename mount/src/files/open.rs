@@ -15,11 +15,12 @@ use crate::tree::NodeId;
 const RETRY_WITHIN: Duration = Duration::from_secs(60);
 const THREADS_MAX: u64 = 4096;
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub(crate) struct Flags {
     pub write: bool,
     pub truncate: bool,
     pub exclusive: bool,
+    pub execute: bool,
 }
 
 impl Flags {
@@ -52,6 +53,13 @@ impl Fs {
             .lock()
             .remove(&thread)
             .is_some_and(|at| at.elapsed() < RETRY_WITHIN);
+        // Unless the open is for writing, the kernel checks this only after we have truncated.
+        if flags.truncate
+            && !flags.write
+            && self.handles_on(id).iter().any(|other| other.flags.execute)
+        {
+            return Err(Errno::ETXTBSY.into());
+        }
         let _paths = self.paths.read().await;
         let file = self.file(id)?;
         let mut state = file.state.lock().await;

@@ -11,12 +11,13 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
 use std::task::{Context, Waker};
-use std::time::SystemTime;
+use std::time::{Duration, Instant, SystemTime};
 
 use bytes::Bytes;
 use fuser::*;
 use larder_proto::limits::NAME_BYTES_MAX;
 use larder_proto::{Action, AttributeUpdate, Errno, Name, Result, Timestamp};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use self::replies::{GENERATION, OWNER, errno, file_attr};
 use crate::Fs;
@@ -28,6 +29,11 @@ use crate::tree::NodeId;
 const WRITE_BYTES_MAX: u32 = 1 << 20;
 const BACKGROUND_CALLS_MAX: u16 = 256;
 const BLOCK_BYTES: u32 = 4096;
+/// The kernel's own flag on the open that execve(2) makes.
+const FMODE_EXEC: i32 = 0x20;
+/// Waking a sleeping thread costs more than a warm call does, most of all in a virtual machine. A
+/// program that works through many files makes its next call within this time.
+const STAY_AWAKE: Duration = Duration::from_micros(50);
 
 pub(crate) struct Adapter {
     fs: Arc<Fs>,
@@ -45,6 +51,18 @@ impl Adapter {
         // A task is polled once when it is spawned, and leaves its real waker then.
         if call.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending() {
             self.runtime.spawn(call);
+        } else {
+            self.stay_awake();
+        }
+    }
+
+    /// Returns once the next call is there, or is not about to come.
+    fn stay_awake(&self) {
+        let (Some(device), began) = (self.fs.device.get(), Instant::now()) else { return };
+        while poll(&mut [PollFd::new(device, PollFlags::IN)], Some(&Timespec::default())) == Ok(0)
+            && began.elapsed() < STAY_AWAKE
+        {
+            std::thread::yield_now();
         }
     }
 
@@ -380,6 +398,7 @@ impl Filesystem for Adapter {
         let _runtime = self.runtime.enter();
         self.fs.release(handle.0);
         reply.ok();
+        self.stay_awake();
     }
 
     fn fsync(&self, _: &Request, _: INodeNo, handle: FileHandle, _: bool, reply: ReplyEmpty) {
@@ -526,6 +545,7 @@ fn flags(how: i32) -> Flags {
         write: how & libc::O_ACCMODE != libc::O_RDONLY,
         truncate: how & libc::O_TRUNC != 0,
         exclusive: how & libc::O_EXCL != 0,
+        execute: how & FMODE_EXEC != 0,
     }
 }
 

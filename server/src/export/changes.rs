@@ -2,9 +2,10 @@
 
 use std::sync::Arc;
 
+use futures::StreamExt;
 use larder_leases::{Caller, Request, Subject, Token, Touch};
 use larder_proto::wire::{self, Lease};
-use larder_proto::{Action, Change, Errno, Error, RemotePath, Result};
+use larder_proto::{Action, Change, Errno, Error, Kind, RemotePath, Result};
 use tokio::sync::Semaphore;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
@@ -60,6 +61,7 @@ impl Export {
     ) -> Result<Outcome> {
         let _withdraws = authority.withdraw_on_drop();
         self.once(id, |export| async move {
+            export.refuse_if_not_empty(&change).await?;
             let apply = async {
                 let previous = match change.action {
                     Action::Rename { .. } | Action::SetAttributes(_) => {
@@ -77,6 +79,32 @@ impl Export {
             export.in_turn(authority, Touch::of(&change), apply).await
         })
         .await
+    }
+
+    /// A change that would take away a directory with something in it is bound to fail. It must not
+    /// first wait for every owner and holder below.
+    async fn refuse_if_not_empty(&self, change: &Change) -> Result<()> {
+        let doomed = match &change.action {
+            Action::RemoveDirectory if !change.path.is_root() => &change.path,
+            Action::Rename { to, no_replace: false }
+                if !to.is_within(&change.path) && !to.is_root() =>
+            {
+                to
+            }
+            _ => return Ok(()),
+        };
+        // Any other error is left for the change itself to meet.
+        let Ok(mut pages) = self.store.list(doomed).await else { return Ok(()) };
+        if !pages.next().await.is_some_and(|page| page.is_ok_and(|entries| !entries.is_empty())) {
+            return Ok(());
+        }
+        match self.store.lookup(&change.path).await? {
+            Some(found) if found.kind == Kind::Directory || change.path.is_within(doomed) => {
+                Err(Errno::ENOTEMPTY.into())
+            }
+            Some(_) => Err(Errno::EISDIR.into()),
+            None => Err(Errno::ENOENT.into()),
+        }
     }
 
     /// Runs a change in a task of its own, so that a proxy that goes away cannot stop it halfway.
