@@ -51,7 +51,7 @@ pub(crate) fn observer(fs: Weak<Fs>) -> Observer {
 
 impl Fs {
     /// Returns once the kernel answers nothing that `touches` affect without asking.
-    pub(crate) async fn invalidate(&self, touches: &[Touch]) {
+    pub(crate) async fn invalidate(self: &Arc<Self>, touches: &[Touch]) {
         let mut stale = Vec::new();
         {
             let mut tree = self.tree.lock();
@@ -66,10 +66,30 @@ impl Fs {
         if stale.is_empty() {
             return;
         }
-        let dropped = drop_names(notifier.clone(), stale);
-        tokio::pin!(dropped);
-        if timeout(PATIENCE, &mut dropped).await.is_err() && notifier.inc_epoch().is_err() {
-            let _ = timeout(PATIENCE_MAX, dropped).await;
+        let mut dropped = tokio::spawn(self.clone().drop_names(notifier.clone(), stale));
+        if timeout(PATIENCE, &mut dropped).await.is_err() {
+            match notifier.inc_epoch() {
+                Ok(()) => dropped.abort(),
+                Err(_) => drop(timeout(PATIENCE_MAX, dropped).await),
+            }
+        }
+    }
+
+    async fn drop_names(self: Arc<Self>, notifier: Notifier, mut stale: Vec<Stale>) {
+        loop {
+            let is_held_up = |item: &Stale| matches!(item, Stale::Name { parent, .. } if self.busy.has_call_older_than(*parent, PATIENCE));
+            let (later, now): (Vec<_>, Vec<_>) = stale.into_iter().partition(is_held_up);
+            if !now.is_empty() {
+                let notifier = notifier.clone();
+                // A failure means that the kernel has forgotten it already, or has unmounted.
+                on_own_thread(move || now.iter().for_each(|item| drop(notify(&notifier, item))))
+                    .await;
+            }
+            if later.is_empty() {
+                return;
+            }
+            stale = later;
+            tokio::time::sleep(PATIENCE).await;
         }
     }
 
@@ -85,11 +105,6 @@ impl Fs {
             on_own_thread(move || drop(notifier.inval_inode(INodeNo(node.0), 0, 0))).await;
         }
     }
-}
-
-async fn drop_names(notifier: Notifier, stale: Vec<Stale>) {
-    // A failure means that the kernel has forgotten it already, or has unmounted.
-    on_own_thread(move || stale.iter().for_each(|item| drop(notify(&notifier, item)))).await;
 }
 
 /// Not on the runtime's pool: the calls that this waits for need that pool to finish.

@@ -6,6 +6,7 @@
 //! [`fuse`] only adapts calls. [`names`], [`files`] and [`locks`] carry them out on the [`tree`] of
 //! nodes that the kernel knows, and [`kernel`] takes back what the kernel has cached.
 
+mod busy;
 mod files;
 mod fuse;
 mod kernel;
@@ -30,6 +31,7 @@ use tokio::sync::{RwLock, oneshot};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::{AbortOnDropHandle, TaskTracker};
 
+use crate::busy::Busy;
 use crate::files::Files;
 use crate::listing::Listings;
 use crate::locks::Waits;
@@ -59,6 +61,7 @@ struct Fs {
     files: Files,
     listings: Listings,
     waits: Waits,
+    busy: Busy,
     /// Read by whatever uses a node's path, and written by the rename of a directory. It comes
     /// before any file's session lock.
     paths: RwLock<()>,
@@ -78,6 +81,7 @@ impl Mount {
             files: Files::default(),
             listings: Listings::default(),
             waits: Waits::default(),
+            busy: Busy::default(),
             paths: RwLock::default(),
             notifier: OnceLock::new(),
             device: OnceLock::new(),

@@ -20,11 +20,13 @@ struct Listed {
     entries: Vec<Entry>,
 }
 
-/// Where the entries go. Each method returns false if the entry did not fit.
+/// Where the entries go.
 pub(crate) trait Sink {
     /// Whether the kernel also takes each entry's node, as from a lookup.
     const WANTS_NODES: bool;
+    /// False if the entry did not fit.
     fn add(&mut self, next_offset: u64, name: &[u8], found: &Found) -> bool;
+    fn finish(self, result: Result<()>);
 }
 
 impl Listings {
@@ -48,6 +50,7 @@ impl Fs {
         offset: u64,
         sink: &mut S,
     ) -> Result<()> {
+        let _busy = self.busy.enter(id);
         let _paths = self.paths.read().await;
         let earlier = self.listings.0.lock().1.get(&handle).filter(|_| offset > 0).cloned();
         let listed = match earlier {

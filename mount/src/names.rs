@@ -30,6 +30,7 @@ pub(crate) enum Lookup {
 
 impl Fs {
     pub(crate) async fn lookup(&self, parent: NodeId, name: &Name) -> Result<Lookup> {
+        let _busy = self.busy.enter(parent);
         let _paths = self.paths.read().await;
         let (path, asked) = {
             let mut tree = self.tree.lock();
@@ -112,6 +113,7 @@ impl Fs {
 
     /// Makes a directory or a symlink.
     pub(crate) async fn make(&self, parent: NodeId, name: &Name, action: Action) -> Result<Found> {
+        let _busy = self.busy.enter(parent);
         let _paths = self.paths.read().await;
         let path = self.path_in(parent, name)?;
         let made = self
@@ -132,6 +134,7 @@ impl Fs {
         name: &Name,
         action: Action,
     ) -> Result<()> {
+        let _busy = self.busy.enter(parent);
         let _paths = self.paths.read().await;
         let path = self.path_in(parent, name)?;
         let mut victim = self.seize(parent, name).await?;
@@ -149,6 +152,7 @@ impl Fs {
         to: (NodeId, &Name),
         no_replace: bool,
     ) -> Result<()> {
+        let _busy = [from.0, to.0].map(|parent| self.busy.enter(parent));
         let is_directory = {
             let mut tree = self.tree.lock();
             tree.node_at(from.0, from.1).is_some_and(|id| {
@@ -184,6 +188,7 @@ impl Fs {
         id: NodeId,
         update: AttributeUpdate,
     ) -> Result<()> {
+        let _busy = self.busy.enter(id);
         let _paths = self.paths.read().await;
         let mut seized = self.seize_node(id).await?;
         if update.is_empty() || seized.set_locally(update) {

@@ -157,6 +157,7 @@ impl Fs {
         flags: Flags,
         thread: u32,
     ) -> Result<(Found, u64)> {
+        let _busy = self.busy.enter(parent);
         let _paths = self.paths.read().await;
         let session = self.open_new(self.path_in(parent, name)?, mode, flags).await?;
         let id = {

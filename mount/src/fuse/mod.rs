@@ -22,6 +22,7 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use self::replies::{GENERATION, OWNER, errno, file_attr};
 use crate::Fs;
 use crate::files::Flags;
+use crate::listing::Sink;
 use crate::locks::{Lock, Mode, WHOLE_FILE};
 use crate::names::Lookup;
 use crate::tree::NodeId;
@@ -73,6 +74,19 @@ impl Adapter {
                 reply,
                 async { fs.make(id(parent), &name?, action).await.map(Lookup::Found) }.await,
             )
+        });
+    }
+
+    fn list(
+        &self,
+        ino: INodeNo,
+        handle: FileHandle,
+        offset: u64,
+        mut reply: impl Sink + Send + 'static,
+    ) {
+        self.run(|fs| async move {
+            let listed = fs.read_directory(id(ino), handle.0, offset, &mut reply).await;
+            reply.finish(listed);
         });
     }
 
@@ -415,14 +429,9 @@ impl Filesystem for Adapter {
         ino: INodeNo,
         handle: FileHandle,
         offset: u64,
-        mut reply: ReplyDirectory,
+        reply: ReplyDirectory,
     ) {
-        self.run(|fs| async move {
-            match fs.read_directory(id(ino), handle.0, offset, &mut reply).await {
-                Ok(()) => reply.ok(),
-                Err(error) => reply.error(errno(&error)),
-            }
-        });
+        self.list(ino, handle, offset, reply);
     }
 
     fn readdirplus(
@@ -431,14 +440,9 @@ impl Filesystem for Adapter {
         ino: INodeNo,
         handle: FileHandle,
         offset: u64,
-        mut reply: ReplyDirectoryPlus,
+        reply: ReplyDirectoryPlus,
     ) {
-        self.run(|fs| async move {
-            match fs.read_directory(id(ino), handle.0, offset, &mut reply).await {
-                Ok(()) => reply.ok(),
-                Err(error) => reply.error(errno(&error)),
-            }
-        });
+        self.list(ino, handle, offset, reply);
     }
 
     fn releasedir(

@@ -68,6 +68,13 @@ pub(super) fn entry(reply: ReplyEntry, result: Result<Lookup>) {
 impl Sink for ReplyDirectory {
     const WANTS_NODES: bool = false;
 
+    fn finish(self, result: Result<()>) {
+        match result {
+            Ok(()) => self.ok(),
+            Err(error) => self.error(errno(&error)),
+        }
+    }
+
     fn add(&mut self, next_offset: u64, name: &[u8], found: &Found) -> bool {
         !Self::add(
             self,
@@ -81,6 +88,13 @@ impl Sink for ReplyDirectory {
 
 impl Sink for ReplyDirectoryPlus {
     const WANTS_NODES: bool = true;
+
+    fn finish(self, result: Result<()>) {
+        match result {
+            Ok(()) => self.ok(),
+            Err(error) => self.error(errno(&error)),
+        }
+    }
 
     fn add(&mut self, next_offset: u64, name: &[u8], found: &Found) -> bool {
         let attr = file_attr(found.node, &found.attributes);

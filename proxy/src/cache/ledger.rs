@@ -220,7 +220,7 @@ impl Ledger {
         }
     }
 
-    pub(super) fn take_uses(&mut self) -> HashMap<Key, SystemTime> {
-        std::mem::take(&mut self.uses)
+    pub(super) fn take_uses(&mut self, most: usize) -> Vec<(Key, SystemTime)> {
+        self.uses.extract_if(|_, _| true).take(most).collect()
     }
 }

@@ -36,6 +36,8 @@ const CAPACITY_MIN: u64 = 64 * KIB;
 /// One new name can split a leaf and two index levels of a directory.
 const DIRECTORY_GROWTH_BLOCKS: u64 = 3;
 const SAVE_ORDER_EVERY: Duration = Duration::from_secs(1);
+/// A warm walk uses objects far faster than their mtimes can be written. The rest wait their turn.
+const SAVES_PER_ROUND: usize = 1000;
 
 pub(crate) struct Cache {
     folder: Folder,
@@ -202,15 +204,19 @@ impl Cache {
     pub(crate) async fn keep_saving_order(self: Arc<Self>) {
         loop {
             tokio::time::sleep(SAVE_ORDER_EVERY).await;
-            self.save_order().await;
+            self.save_uses(SAVES_PER_ROUND).await;
         }
     }
 
     /// Writes each object's last use as its mtime, which is how the order survives a restart.
     pub(crate) async fn save_order(self: &Arc<Self>) {
+        self.save_uses(usize::MAX).await;
+    }
+
+    async fn save_uses(self: &Arc<Self>, most: usize) {
         let cache = self.clone();
         let _ = tokio::task::spawn_blocking(move || {
-            let uses = cache.ledger.lock().take_uses();
+            let uses = cache.ledger.lock().take_uses(most);
             for (key, time) in uses {
                 // An object that was evicted meanwhile has no place in the order.
                 let _ = File::open(cache.path_of(&key)).and_then(|file| file.set_modified(time));

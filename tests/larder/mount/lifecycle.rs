@@ -107,3 +107,23 @@ fn unusable_mount_point_is_refused_by_name() {
         mount.assert_holds("f", "text");
     });
 }
+
+#[test]
+fn kill_during_a_callback_frees_a_program_that_waits_in_the_same_directory() {
+    isolated(async {
+        let (server, [mut mount]) = Mount::several(Caching::Lease).await;
+        mount.write("f", "old");
+        mount.write("g", "old");
+        mount.assert_holds("g", "old");
+        let other = Proxy::start(server.address()).await;
+        let _held = other.draft("f", &exclusive("w"), "new").await;
+        let (before, path) = (mount.proxy.counts().await.server_rpcs, mount.path("f"));
+        let removal = tokio::task::spawn_blocking(move || fs::remove_file(path));
+        until("the removal waits", async || mount.proxy.counts().await.server_rpcs > before).await;
+        // Only a call that has been waiting for a while is known to be in the way.
+        tokio::time::sleep(std::time::Duration::from_millis(100)).await;
+        promptly(other.write("g", "new")).await.unwrap();
+        promptly(mount.proxy.daemon.kill()).await;
+        assert!(promptly(removal).await.unwrap().is_err());
+    });
+}
