@@ -19,10 +19,11 @@ pub(crate) fn log_to_stderr(level: &str) {
     logs.with_writer(std::io::stderr).with_ansi(std::io::stderr().is_terminal()).init();
 }
 
-/// A token that SIGTERM, Ctrl-C or one of `also` cancels.
-pub(crate) fn stop_on_signal(also: &[SignalKind]) -> Result<CancellationToken> {
+/// A token that SIGTERM, Ctrl-C or the end of the terminal cancels.
+pub(crate) fn stop_on_signal() -> Result<CancellationToken> {
     let stop = CancellationToken::new();
-    for &kind in [SignalKind::terminate(), SignalKind::interrupt()].iter().chain(also) {
+    let hangup = (!is_under_nohup()).then(SignalKind::hangup);
+    for kind in [SignalKind::terminate(), SignalKind::interrupt()].into_iter().chain(hangup) {
         let (mut signals, stop) = (signal(kind)?, stop.clone());
         tokio::spawn(async move {
             signals.recv().await;
@@ -30,6 +31,15 @@ pub(crate) fn stop_on_signal(also: &[SignalKind]) -> Result<CancellationToken> {
         });
     }
     Ok(stop)
+}
+
+fn is_under_nohup() -> bool {
+    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let ignored = status
+        .lines()
+        .find_map(|line| u64::from_str_radix(line.strip_prefix("SigIgn:")?.trim(), 16).ok());
+    // SIGHUP is signal 1, the lowest bit.
+    ignored.is_some_and(|signals| signals & 1 != 0)
 }
 
 pub(crate) async fn listen(address: &str, insecure: bool) -> Result<TcpListener> {

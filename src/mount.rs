@@ -29,7 +29,7 @@ pub(crate) struct Arguments {
 
 pub(crate) async fn run(arguments: Arguments) -> Result<()> {
     daemon::log_to_stderr("info,fuser=error");
-    let stop = daemon::stop_on_signal(&[])?;
+    let stop = daemon::stop_on_signal()?;
     let mountpoint = larder_mount::prepare(&arguments.mountpoint)?;
     let config = arguments.proxy.config(Mode::Lease, || defaults::mount_cache_dir(&mountpoint))?;
     ensure!(

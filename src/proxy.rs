@@ -71,7 +71,7 @@ enum Write {
 
 pub(crate) async fn run(arguments: Arguments) -> Result<()> {
     daemon::log_to_stderr("info");
-    let stop = daemon::stop_on_signal(&[])?;
+    let stop = daemon::stop_on_signal()?;
     let proxy = Proxy::start(arguments.config(Mode::Check, defaults::cache_dir)?).await?;
     let (listener, address) = arguments.listen(None).await?;
     daemon::announce(format_args!("proxy for {} on {address}", arguments.server));

@@ -49,7 +49,7 @@ pub(crate) struct Arguments {
 
 pub(crate) async fn run(arguments: Arguments) -> Result<()> {
     daemon::log_to_stderr("info");
-    let stop = daemon::stop_on_signal(&[])?;
+    let stop = daemon::stop_on_signal()?;
     let state_dir = arguments.state_dir.map_or_else(|| defaults::state_dir(&arguments.root), Ok)?;
     let mut config = Config::new(arguments.root.clone(), state_dir);
     config.read_only = arguments.read_only;

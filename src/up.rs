@@ -8,7 +8,7 @@ use anyhow::{Context, Result};
 use larder_client::{Address, Client};
 use larder_proxy::{Listener, Proxy};
 use larder_server::Server;
-use tokio::signal::unix::SignalKind;
+
 use tokio_util::sync::CancellationToken;
 
 use crate::{daemon, defaults, values};
@@ -30,7 +30,7 @@ pub(crate) struct Arguments {
 
 pub(crate) async fn run(arguments: Arguments) -> Result<ExitCode> {
     daemon::log_to_stderr("warn");
-    let interrupted = daemon::stop_on_signal(&[SignalKind::hangup()])?;
+    let interrupted = daemon::stop_on_signal()?;
     let (stop_server, stop_proxy) = (CancellationToken::new(), CancellationToken::new());
 
     let state_dir = arguments.state_dir.map_or_else(|| defaults::state_dir(&arguments.root), Ok)?;

@@ -7,6 +7,8 @@ use larder_proto::{
     Action, AttributeUpdate, Attributes, Change, Errno, Kind, Name, RemotePath, Result, Version,
 };
 
+use tokio::sync::RwLockWriteGuard;
+
 use crate::Fs;
 use crate::tree::{NodeId, ROOT, Tick, Tree};
 
@@ -14,6 +16,9 @@ use crate::tree::{NodeId, ROOT, Tick, Tree};
 const FOR_GOOD: Duration = Duration::from_secs(3600);
 /// The kernel starts counting a little after we do.
 const TTL_MARGIN: Duration = Duration::from_millis(20);
+const RENAME_PATIENCE_MIN: Duration = Duration::from_millis(25);
+/// Enough for calls that are merely far from the server to finish.
+const RENAME_PATIENCE_MAX: Duration = Duration::from_millis(400);
 
 /// A node as the kernel is told of it.
 pub(crate) struct Found {
@@ -93,8 +98,11 @@ impl Fs {
         };
         let looked = self.proxy.look(&path).await;
         let mut tree = self.tree.lock();
+        let file_id = tree.node(id)?.attributes.file_id;
         match looked {
-            Ok((Some(found), ttl)) if found.kind == Kind::Directory => {
+            Ok((Some(found), ttl))
+                if id == ROOT || (found.kind, found.file_id) == (Kind::Directory, file_id) =>
+            {
                 tree.node(id)?.attributes = found;
                 let ttl = usable(&tree, ttl, asked);
                 describe(&mut tree, id, ttl)
@@ -160,7 +168,7 @@ impl Fs {
             })
         };
         let _paths = if is_directory {
-            (Some(self.paths.write().await), None)
+            (Some(self.stop_all_paths(from).await?), None)
         } else {
             (None, Some(self.paths.read().await))
         };
@@ -183,6 +191,25 @@ impl Fs {
         Ok(())
     }
 
+    /// Takes `paths` for the rename of a directory. While it waits in the lock's queue it holds up
+    /// every other call, so it never waits there for long, nor with the lock for a slow close.
+    async fn stop_all_paths(
+        self: &Arc<Self>,
+        (parent, name): (NodeId, &Name),
+    ) -> Result<RwLockWriteGuard<'_, ()>> {
+        let mut patience = RENAME_PATIENCE_MIN;
+        loop {
+            for node in self.in_use_within(&self.path_in(parent, name)?) {
+                drop(self.seize_node(node).await);
+            }
+            if let Ok(paths) = tokio::time::timeout(patience, self.paths.write()).await {
+                return Ok(paths);
+            }
+            tokio::time::sleep(patience).await;
+            patience = RENAME_PATIENCE_MAX.min(patience * 2);
+        }
+    }
+
     pub(crate) async fn set_attributes(
         self: &Arc<Self>,
         id: NodeId,
@@ -194,8 +221,22 @@ impl Fs {
         if update.is_empty() || seized.set_locally(update) {
             return Ok(());
         }
-        let change =
-            Change { path: self.tree.lock().path(id)?, action: Action::SetAttributes(update) };
+        let (path, ours) = {
+            let mut tree = self.tree.lock();
+            (tree.path(id)?, tree.node(id)?.attributes.clone())
+        };
+        // The change goes by path, and `fchmod` on an old descriptor must not reach its successor.
+        if ours.kind != Kind::Directory
+            && !self
+                .proxy
+                .look(&path)
+                .await?
+                .0
+                .is_some_and(|found| self.is_same(&ours.version, &found.version))
+        {
+            return Err(Errno::ESTALE.into());
+        }
+        let change = Change { path, action: Action::SetAttributes(update) };
         let applied = self.proxy.change(&change, Vec::from_iter(seized.token())).await?;
         seized.restamp(&applied);
         Ok(())

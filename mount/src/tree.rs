@@ -1,6 +1,6 @@
 //! The nodes that the kernel knows. No I/O.
 //!
-//! A directory's node stands for its path. Any other node stands for one version, plus what this
+//! A directory's node stands for that directory at its path. Any other node stands for one version, plus what this
 //! mount writes to it: when the name leads to another version it gets another node, with a page
 //! cache of its own, and descriptors on the old node go on seeing the old.
 
@@ -145,6 +145,20 @@ impl Tree {
         place.is_some_and(|(parent, name)| self.node_at(*parent, name) == Some(id))
     }
 
+    /// For a node that has caught up with its file: makes the name lead to it again, unless it now
+    /// leads to a node that is in use. True if the kernel may have the name leading elsewhere.
+    pub(crate) fn reclaim_name(&mut self, id: NodeId) -> bool {
+        let place = self.nodes.get(&id).and_then(|node| node.place.clone());
+        let Some((parent, name)) = place.filter(|_| !self.is_current(id)) else { return false };
+        let newer = self.node_at(parent, &name).and_then(|newer| self.nodes.get(&newer));
+        if newer.is_none_or(|newer| {
+            newer.attributes.kind != Kind::Directory && newer.file.strong_count() == 0
+        }) {
+            self.put(id, Some((parent, &name)));
+        }
+        true
+    }
+
     /// Takes in the answer to a question asked at `asked`, and returns the node that the name leads
     /// to, counted as one more lookup. `is_same` tells whether an old version is the new one.
     pub(crate) fn reconcile(
@@ -160,6 +174,12 @@ impl Tree {
             let stays = match &found {
                 _ if node.is_ahead || node.as_of > asked => true,
                 Some(found) if found.kind != node.attributes.kind => false,
+                Some(found)
+                    if found.kind == Kind::Directory
+                        && found.file_id != node.attributes.file_id =>
+                {
+                    false
+                }
                 Some(found) if found.kind == Kind::Directory => {
                     (node.attributes, node.as_of) = (found.clone(), asked);
                     true

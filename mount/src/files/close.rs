@@ -5,10 +5,11 @@
 //! then. What the server will not take is handed to the proxy as a delayed write.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use larder_leases::Touch;
-use larder_proto::{AttributeUpdate, Errno, Error, Result};
+use larder_proto::{AttributeUpdate, Errno, Error, Result, Timestamp};
 
 use super::{OpenFile, State};
 use crate::tree::NodeId;
@@ -36,7 +37,7 @@ impl Fs {
             (handle.file.state.lock().await, handle.file.node, handle.opener);
         // A shell's `>` opens, duplicates and closes before the first write. Publishing that would
         // show others an empty file. But `touch` does just the same, and then closes again.
-        if state.session()?.is_changed() && !state.is_written {
+        if (state.session()?.is_changed() || state.wants_stamp) && !state.is_written {
             let is_still_open = move || {
                 process::has_open(thread, node)
                     || (opener != thread && process::has_open(opener, node))
@@ -44,6 +45,16 @@ impl Fs {
             if tokio::task::spawn_blocking(is_still_open).await.unwrap_or(true) {
                 return Ok(());
             }
+        }
+        if std::mem::take(&mut state.wants_stamp)
+            && !state.session()?.is_changed()
+            && !handle.uses_locks.load(Ordering::Relaxed)
+        {
+            drop(state);
+            let update = AttributeUpdate { modified: Some(Timestamp::now()), ..Default::default() };
+            self.set_attributes(node, update).await?;
+            self.invalidate_attributes(node);
+            return Ok(());
         }
         self.publish(node, &mut state).await
     }
@@ -76,7 +87,7 @@ impl Fs {
 
     /// Nobody calls a proxy back about its own publish, so the mount tells the kernel itself.
     fn published(self: &Arc<Self>, node: NodeId, state: &mut State) {
-        state.is_written = false;
+        (state.is_written, state.wants_stamp) = (false, false);
         let Some(session) = &state.session else { return };
         // The server's ctime is that of the publish. A close must not seem to change the file.
         let changed = self.tree.lock().node(node).map(|node| node.attributes.changed);
@@ -86,7 +97,7 @@ impl Fs {
             if let (Ok(node), Ok(changed)) = (tree.node(node), changed) {
                 node.attributes.changed = changed;
             }
-            (tree.node(node).ok().and_then(|node| node.place.clone()), tree.is_current(node))
+            (tree.node(node).ok().and_then(|node| node.place.clone()), !tree.reclaim_name(node))
         };
         self.invalidate_attributes(node);
         place.iter().for_each(|(parent, _)| self.invalidate_attributes(*parent));
@@ -155,6 +166,18 @@ impl Fs {
     /// `is_unused` says that no program has anything open any more, though the kernel need not
     /// have sent every RELEASE.
     pub(crate) async fn finish(self: &Arc<Self>, is_unused: bool) -> Result<()> {
+        let writable: Vec<_> = self
+            .files
+            .handles
+            .lock()
+            .values()
+            .filter(|handle| handle.flags.write)
+            .map(|handle| handle.file.node)
+            .collect();
+        for node in writable {
+            // Makes the kernel hand over what was written through mappings.
+            self.invalidate_content(node).await;
+        }
         self.closing.close();
         self.closing.wait().await;
         let open: Vec<_> = self

@@ -46,6 +46,9 @@ pub(crate) struct State {
     pub session: Option<Session>,
     /// Data was written since the last publish. Creating and `O_TRUNC` alone do not count.
     pub is_written: bool,
+    /// `O_TRUNC` found it empty. `: > stamp` then wants a new mtime, but `flock 9 9>lock` must not
+    /// outdate the file for other mounts, nor wait for them at its close.
+    wants_stamp: bool,
 }
 
 /// One open(2), however many descriptors it has become.

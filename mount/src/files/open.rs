@@ -68,7 +68,10 @@ impl Fs {
             None => self.begin(id, &mut state, flags, is_retry).await,
         };
         match opened {
-            Ok(()) => Ok(self.add_handle(file.clone(), flags, thread)),
+            Ok(()) => {
+                state.wants_stamp |= flags.truncate && !state.session()?.is_changed();
+                Ok(self.add_handle(file.clone(), flags, thread))
+            }
             Err(error)
                 if !is_retry
                     && matches!(

@@ -39,6 +39,14 @@ impl Fs {
 
     /// The open files below a directory. The caller keeps others from being opened.
     pub(crate) async fn seize_within(self: &Arc<Self>, directory: &RemotePath) -> Vec<Seized> {
+        let mut seized = Vec::new();
+        for node in self.in_use_within(directory) {
+            seized.extend(self.seize_node(node).await);
+        }
+        seized
+    }
+
+    pub(crate) fn in_use_within(&self, directory: &RemotePath) -> Vec<NodeId> {
         let mut nodes: Vec<_> = self.files.in_use.lock().keys().copied().collect();
         nodes.retain(|&node| {
             self.tree
@@ -46,11 +54,7 @@ impl Fs {
                 .path(node)
                 .is_ok_and(|path| path != *directory && path.is_within(directory))
         });
-        let mut seized = Vec::new();
-        for node in nodes {
-            seized.extend(self.seize_node(node).await);
-        }
-        seized
+        nodes
     }
 }
 

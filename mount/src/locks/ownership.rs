@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
+use larder_leases::Touch;
 use larder_proto::{Errno, Result};
 use larder_proxy::{OpenOptions, Ownership};
 
@@ -100,9 +101,11 @@ impl Fs {
                 ..OpenOptions::default()
             };
             *session =
-                self.proxy.open_at(path, options).await.map_err(|error| match error.errno() {
-                    Errno::ENOENT | Errno::ELOOP | Errno::EISDIR => Errno::ESTALE.into(),
-                    _ => error,
+                self.proxy.open_at(path.clone(), options).await.map_err(|error| {
+                    match error.errno() {
+                        Errno::ENOENT | Errno::ELOOP | Errno::EISDIR => Errno::ESTALE.into(),
+                        _ => error,
+                    }
                 })?;
             self.reflect(node, session);
         }
@@ -110,6 +113,10 @@ impl Fs {
         drop(state);
         if is_outdated {
             self.invalidate_content(node).await;
+            // SQLite refuses to write unless its descriptor and its path have one inode number.
+            if self.tree.lock().reclaim_name(node) {
+                self.invalidate(&[Touch::shallow(path)]).await;
+            }
         }
         Ok(())
     }

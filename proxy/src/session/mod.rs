@@ -129,7 +129,7 @@ impl Session {
         if existing.is_none() && !create && !create_new {
             return Err(Errno::ENOENT.into());
         }
-        // On a mount, `flock 9 9>lock` truncates an empty file each time, and must not outdate it.
+        // A mount decides for itself what truncating an empty file means.
         let is_changed =
             existing.as_ref().is_none_or(|file| truncate && (file.size > 0 || !proxy.is_observer));
         let mut session = Self {

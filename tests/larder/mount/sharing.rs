@@ -152,3 +152,52 @@ fn exactly_one_of_two_racing_exclusive_creates_succeeds() {
         }
     });
 }
+
+#[test]
+fn truncating_an_empty_file_gives_it_a_new_mtime() {
+    isolated(async {
+        let (_server, [a, b]) = Mount::several(Caching::Lease).await;
+        a.write("stamp", "");
+        a.set_modified("stamp", std::time::UNIX_EPOCH);
+        a.write("stamp", "");
+        for mount in [a, b] {
+            assert!(mount.stat("stamp").modified().unwrap() > std::time::UNIX_EPOCH);
+        }
+    });
+}
+
+#[test]
+fn old_descriptors_do_not_change_what_has_taken_their_name() {
+    isolated(async {
+        use std::os::unix::fs::PermissionsExt;
+
+        let (server, [a, b]) = Mount::several(Caching::Lease).await;
+        a.write("d/f", "old");
+        let (directory, file) = (fs::File::open(a.path("d")).unwrap(), a.open("d/f", "r").unwrap());
+        b.rename("d", "moved");
+        b.write("d/f", "new");
+        let mode = server.disk.mode("d/f");
+        let stale = rustix::io::Errno::STALE;
+        assert_eq!(refusal(file.set_permissions(fs::Permissions::from_mode(0o600))), stale);
+        assert_eq!(
+            refusal(rustix::fs::unlinkat(directory, "f", rustix::fs::AtFlags::empty())),
+            stale
+        );
+        assert_eq!(server.disk.mode("d/f"), mode);
+    });
+}
+
+#[test]
+fn lock_gives_a_descriptor_its_name_back() {
+    isolated(async {
+        use std::os::unix::fs::MetadataExt;
+
+        let (_server, [a, b]) = Mount::several(Caching::Lease).await;
+        a.write("f", "old");
+        let file = a.open("f", "r+").unwrap();
+        b.write("f", "newer");
+        assert_ne!(a.stat("f").ino(), file.metadata().unwrap().ino());
+        file.lock().unwrap();
+        assert_eq!(a.stat("f").ino(), file.metadata().unwrap().ino());
+    });
+}
