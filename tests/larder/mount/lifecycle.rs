@@ -129,13 +129,13 @@ fn kill_during_a_callback_frees_a_program_that_waits_in_the_same_directory() {
 }
 
 #[test]
-fn write_through_a_mapping_at_sighup_is_kept_as_a_conflict() {
+fn write_through_a_mapping_at_sigterm_is_kept_as_a_conflict() {
     isolated(async {
         let (_server, [mut mount]) = Mount::several(Caching::Lease).await;
         mount.write("f", "old");
         let mut writer = Puppet::open(&mount, "f", "r+").await;
         writer.does(&["map w", "poke new"]).await;
-        assert_eq!(mount.proxy.daemon.end(Signal::HUP).await.code(), Some(1));
+        assert_eq!(mount.proxy.daemon.terminate().await, Some(1));
         assert_eq!(mount.times_mounted(), 0);
         mount.proxy.start_again().await;
         mount.proxy.assert_kept(&[("f", "new")]).await;
