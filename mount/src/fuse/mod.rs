@@ -1,26 +1,24 @@
 //! Adapts the kernel's calls. It holds no policy.
 //!
-//! One thread reads the calls. It runs each for as long as it does not have to wait, which for a
-//! warm open or lookup is to the end, and leaves the rest to the runtime. What is not here gets
-//! ENOSYS, which the kernel turns into EOPNOTSUPP or a fall-back of its own.
+//! What is not here gets ENOSYS, which the kernel turns into EOPNOTSUPP or a fall-back of its own.
 
+mod dispatch;
 mod replies;
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
-use std::sync::Arc;
-use std::task::{Context, Waker};
-use std::time::{Duration, Instant, SystemTime};
+
+use std::time::SystemTime;
 
 use bytes::Bytes;
 use fuser::*;
 use larder_proto::limits::NAME_BYTES_MAX;
 use larder_proto::{Action, AttributeUpdate, Errno, Name, Result, Timestamp};
-use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
+pub(crate) use self::dispatch::Adapter;
 use self::replies::{GENERATION, OWNER, errno, file_attr};
-use crate::Fs;
+
 use crate::files::Flags;
 use crate::listing::Sink;
 use crate::locks::{Lock, Mode, WHOLE_FILE};
@@ -32,41 +30,7 @@ const BACKGROUND_CALLS_MAX: u16 = 256;
 const BLOCK_BYTES: u32 = 4096;
 /// The kernel's own flag on the open that execve(2) makes.
 const FMODE_EXEC: i32 = 0x20;
-/// Waking a sleeping thread costs more than a warm call does, most of all in a virtual machine. A
-/// program that works through many files makes its next call within this time.
-const STAY_AWAKE: Duration = Duration::from_micros(50);
-
-pub(crate) struct Adapter {
-    fs: Arc<Fs>,
-    runtime: tokio::runtime::Handle,
-}
-
 impl Adapter {
-    pub(crate) fn new(fs: Arc<Fs>) -> Self {
-        Self { fs, runtime: tokio::runtime::Handle::current() }
-    }
-
-    fn run<F: Future<Output = ()> + Send + 'static>(&self, call: impl FnOnce(Arc<Fs>) -> F) {
-        let _runtime = self.runtime.enter();
-        let mut call = Box::pin(call(self.fs.clone()));
-        // A task is polled once when it is spawned, and leaves its real waker then.
-        if call.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending() {
-            self.runtime.spawn(call);
-        } else {
-            self.stay_awake();
-        }
-    }
-
-    /// Returns once the next call is there, or is not about to come.
-    fn stay_awake(&self) {
-        let (Some(device), began) = (self.fs.device.get(), Instant::now()) else { return };
-        while poll(&mut [PollFd::new(device, PollFlags::IN)], Some(&Timespec::default())) == Ok(0)
-            && began.elapsed() < STAY_AWAKE
-        {
-            std::thread::yield_now();
-        }
-    }
-
     fn make(&self, parent: INodeNo, name: &OsStr, action: Action, reply: ReplyEntry) {
         let name = checked(name);
         self.run(|fs| async move {
@@ -409,10 +373,10 @@ impl Filesystem for Adapter {
         _: bool,
         reply: ReplyEmpty,
     ) {
-        let _runtime = self.runtime.enter();
-        self.fs.release(handle.0);
-        reply.ok();
-        self.stay_awake();
+        self.run(|fs| async move {
+            fs.release(handle.0);
+            reply.ok();
+        });
     }
 
     fn fsync(&self, _: &Request, _: INodeNo, handle: FileHandle, _: bool, reply: ReplyEmpty) {
