@@ -14,6 +14,8 @@ use super::command::orphan_guard;
 use super::{Caching, ENDLESS, Folder, MIB, Proxy, Server, skip};
 
 const IS_ISOLATED: &str = "ISOLATED_MOUNT_TEST";
+/// What the tests run on a mount, beyond the base system.
+const PROGRAMS: [&str; 7] = ["cc", "flock", "git", "make", "rsync", "sqlite3", "vim"];
 
 pub(crate) struct Mount {
     /// Dropped first: killing the process fails every call that still waits for it.
@@ -101,6 +103,12 @@ pub(crate) fn isolated(test: impl Future<Output = ()>) {
     }
     if let Err(error) = Command::new("fusermount3").arg("-V").output() {
         return skip(&format!("cannot run fusermount3: {error}"));
+    }
+    let path = std::env::var_os("PATH").unwrap_or_default();
+    let is_installed =
+        |program| std::env::split_paths(&path).any(|folder| folder.join(program).exists());
+    if let Some(missing) = PROGRAMS.into_iter().find(|&program| !is_installed(program)) {
+        return skip(&format!("{missing} is not installed"));
     }
     // This works even if a build has replaced the binary meanwhile.
     let (binary, thread) = (format!("/proc/{}/exe", std::process::id()), std::thread::current());
