@@ -98,6 +98,12 @@ async fn assert_linearizable(modes: [Caching; 3], faults: Faults, seed: u64) {
     let watches: Vec<_> = proxies.iter().map(Proxy::watch_disk).collect();
     let addresses: Vec<_> = proxies.iter().map(|p| p.daemon.address().parse().unwrap()).collect();
 
+    // Which proxy meets a large version depends on scheduling, and the watch needs a cache in use.
+    let ballast = noise(seed, 2 * MIB);
+    server.disk.write("ballast", &ballast);
+    join_all(proxies.iter().map(|proxy| proxy.assert_reads("ballast", &ballast))).await;
+    proxies[0].remove_file("ballast").await.unwrap();
+
     let run = Run::new(faults != Faults::None);
     let disturbing = async {
         if faults != Faults::None {
