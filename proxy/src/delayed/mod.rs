@@ -75,6 +75,11 @@ impl Delayed {
         (table.unsent.len() as u64, table.bytes)
     }
 
+    /// Waits for a commit of `path` that has already passed its check of ownership.
+    pub(crate) async fn finish_commit(&self, path: &RemotePath) {
+        drop(self.committing.write(path).await);
+    }
+
     /// Starts sending everything now.
     pub(crate) fn hurry(&self) {
         self.hurry.notify_waiters();

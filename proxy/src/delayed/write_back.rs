@@ -181,7 +181,7 @@ impl Home {
 
     async fn try_surrender(self: &Arc<Self>, path: &RemotePath, token: Token) -> Result<()> {
         // A commit that began before the recall finishes first. None begins after it.
-        drop(self.delayed.committing.write(path).await);
+        self.delayed.finish_commit(path).await;
         if self.delayed.peek(path).is_some_and(|(_, owner)| owner == token) {
             self.write_back(path).await?;
         }

@@ -71,6 +71,8 @@ impl Home {
             // A write left from an earlier ownership goes first, or it would wait behind this one.
             self.unsent_at(path).await?;
             if let Some(ownership) = self.lease.try_own(path, on_wait).await? {
+                // A plain close under the same claim may be halfway. The session starts from its result.
+                self.delayed.finish_commit(path).await;
                 return Ok(ownership);
             }
         }
