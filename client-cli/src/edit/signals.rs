@@ -1,17 +1,22 @@
 //! The signals that would otherwise end `edit` without a word on where the copy is.
 
-use futures::FutureExt;
 use larder_proto::Errno;
 use rustix::process::Signal;
+use std::time::{Duration, Instant};
 use tokio::signal::unix::{self, SignalKind};
 
 use crate::failure::{Failure, Reach, Result};
 use crate::local::listen;
 
+/// A key that ended the editor may reach this process after the news of that end, because another
+/// thread handles it. And people press it more than once.
+const LATE_KEYS: Duration = Duration::from_secs(2);
+
 pub(super) struct Signals {
     /// A terminal sends these to the editor too, and while that runs they are its business.
     keyboard: Pair,
     termination: Pair,
+    keys_count_from: Instant,
 }
 
 struct Pair([(Signal, unix::Signal); 2]);
@@ -21,14 +26,23 @@ impl Signals {
         Ok(Self {
             keyboard: Pair::listen(Signal::INT, Signal::QUIT)?,
             termination: Pair::listen(Signal::TERM, Signal::HUP)?,
+            keys_count_from: Instant::now(),
         })
     }
 
     /// Runs `work`, and drops it if any of the signals comes first.
     pub(super) async fn or_stop<T>(&mut self, work: impl Future<Output = Result<T>>) -> Result<T> {
+        let key = async {
+            loop {
+                let signal = self.keyboard.next().await;
+                if Instant::now() >= self.keys_count_from {
+                    return signal;
+                }
+            }
+        };
         tokio::select! {
             biased;
-            signal = self.keyboard.next() => Err(stopped(signal)),
+            signal = key => Err(stopped(signal)),
             signal = self.termination.next() => Err(stopped(signal)),
             result = work => result,
         }
@@ -40,7 +54,7 @@ impl Signals {
 
     /// Forgets the keys that were meant for the editor.
     pub(super) fn forget_keyboard(&mut self) {
-        while self.keyboard.next().now_or_never().is_some() {}
+        self.keys_count_from = Instant::now() + LATE_KEYS;
     }
 }
 
