@@ -1,6 +1,6 @@
 //! The commands' arguments and help.
 
-use std::path::PathBuf;
+use std::{path::PathBuf, time::Duration};
 
 /// A command that talks to a proxy.
 #[derive(Debug, clap::Subcommand)]
@@ -108,9 +108,15 @@ pub enum Command {
     },
     /// Show the proxy's cache and traffic counts
     Stats {
-        /// Print one JSON object
+        /// Print one JSON object; with --watch, one on each line
         #[arg(long)]
         json: bool,
+        /// Show rates too, until Ctrl-C: live on a terminal, else a line for each interval
+        #[arg(short, long)]
+        watch: bool,
+        /// How often --watch asks the proxy
+        #[arg(long, value_name = "TIME", default_value = "1s", requires = "watch", value_parser = interval)]
+        interval: Duration,
     },
     /// Send the proxy's delayed writes to the server now
     ///
@@ -151,4 +157,12 @@ pub enum ConflictAction {
         #[arg(required = true, value_name = "ID")]
         ids: Vec<String>,
     },
+}
+
+fn interval(text: &str) -> Result<Duration, &'static str> {
+    let sensible = Duration::from_millis(10)..=Duration::from_secs(86_400);
+    let interval = humantime::parse_duration(text.trim()).ok();
+    interval
+        .filter(|time| sensible.contains(time))
+        .ok_or("write a time from 10ms to 24h, such as 2s")
 }

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::{ffi::OsString, time::Duration};
 
 use bytesize::ByteSize;
-use larder_client::{Client, Metadata, Sharing};
+use larder_client::{Client, Metadata, Sharing, Stats};
 use larder_proto::Errno;
 
 use crate::failure::{Failure, Reach};
@@ -141,13 +141,11 @@ pub(crate) async fn stats(client: &Client, as_json: bool) -> Result<()> {
         return out.print().await;
     }
     let size = |bytes| ByteSize(bytes).to_string();
-    let hits = match stats.hits as f64 + stats.misses as f64 {
-        0.0 => "0".into(),
-        opens => format!("{} ({:.1}%)", stats.hits, 100.0 * stats.hits as f64 / opens),
-    };
+    let hits = percent(stats.hits, stats.misses)
+        .map_or_else(|| "0".into(), |rate| format!("{} ({rate})", stats.hits));
     out.table(&[
-        ("server", if stats.server_reachable { "reachable" } else { "unreachable" }.into()),
-        ("lease", if stats.lease_held { "held" } else { "none" }.into()),
+        ("server", server_state(&stats).into()),
+        ("lease", lease_state(&stats).into()),
         ("cache", format!("{} of {}", size(stats.cache_bytes), size(stats.cache_size))),
         ("hits", hits),
         ("misses", stats.misses.to_string()),
@@ -162,6 +160,20 @@ pub(crate) async fn stats(client: &Client, as_json: bool) -> Result<()> {
         ("from peers", size(stats.bytes_from_peers)),
     ]);
     out.print().await
+}
+
+/// The hit rate, if there was any open.
+pub(crate) fn percent(hits: u64, misses: u64) -> Option<String> {
+    let opens = hits as f64 + misses as f64;
+    (opens > 0.0).then(|| format!("{:.1}%", 100.0 * hits as f64 / opens))
+}
+
+pub(crate) fn server_state(stats: &Stats) -> &'static str {
+    if stats.server_reachable { "reachable" } else { "unreachable" }
+}
+
+pub(crate) fn lease_state(stats: &Stats) -> &'static str {
+    if stats.lease_held { "held" } else { "none" }
 }
 
 /// `drwxr-xr-x` and the like.

@@ -5,8 +5,9 @@ use std::{ffi::OsStr, fmt::Write, os::unix::ffi::OsStrExt};
 use base64::{Engine, prelude::BASE64_STANDARD};
 use larder_client::{Conflict, ConflictReason, FileType, Metadata, Sharing, Stats};
 use serde::Serialize;
+use serde_json::{Value, json};
 
-use crate::time;
+use crate::{time, watch::Sample};
 
 /// One line of JSON that is safe on a terminal.
 pub(crate) fn line(value: &impl Serialize) -> String {
@@ -137,7 +138,23 @@ pub(crate) fn type_names(metadata: &Metadata) -> (&'static str, char) {
 }
 
 pub(crate) fn stats(stats: &Stats) -> String {
-    line(&serde_json::json!({
+    line(&counts(stats))
+}
+
+/// A line of `stats --watch --json`.
+pub(crate) fn sample(sample: &Sample) -> String {
+    let mut object = match &sample.stats {
+        Ok(stats) => counts(stats),
+        Err(failure) => json!({ "error": failure.to_string() }),
+    };
+    object["time"] = json!(time::precise(sample.time));
+    object["proxy_reachable"] = json!(sample.stats.is_ok());
+    object["interval"] = json!(sample.interval);
+    line(&object)
+}
+
+fn counts(stats: &Stats) -> Value {
+    json!({
         "server_rpcs": stats.server_rpcs,
         "hits": stats.hits,
         "misses": stats.misses,
@@ -153,7 +170,7 @@ pub(crate) fn stats(stats: &Stats) -> String {
         "unsent_files": stats.unsent_files,
         "unsent_bytes": stats.unsent_bytes,
         "conflicts": stats.conflicts,
-    }))
+    })
 }
 
 #[cfg(test)]

@@ -19,6 +19,7 @@ mod shell;
 mod text;
 mod time;
 mod walk;
+mod watch;
 
 use std::process::ExitCode;
 
@@ -60,7 +61,8 @@ pub async fn run(address: &Address, command: Command) -> ExitCode {
             change::rm(client, report, &paths, recursive, force).await
         }
         Command::Mv { from, to } => change::mv(client, report, &from, &to).await,
-        Command::Stats { json } => inspect::stats(client, json).await,
+        Command::Stats { json, watch: false, .. } => inspect::stats(client, json).await,
+        Command::Stats { json, interval, .. } => watch::watch(client, interval, json).await,
         Command::Sync => conflicts::sync(client, report).await,
         Command::Conflicts { json, action } => conflicts::run(client, report, action, json).await,
         Command::Shell => return shell(client.clone()).await,

@@ -28,3 +28,4 @@ mod stability;
 mod story;
 mod trees;
 mod unsent;
+mod watching;
