@@ -7,6 +7,7 @@ use tokio::process::{Child, ChildStdout, Command};
 
 use crate::harness::{Proxy, Terminal, pair, promptly, until};
 
+const SILENT: &str = "the proxy does not answer";
 const ALTERNATE_SCREEN: &str = "\x1b[?1049h";
 /// Line wrap, the cursor and the first screen.
 const RESTORED: &str = "\x1b[?7h\x1b[?25h\x1b[?1049l";
@@ -53,6 +54,17 @@ async fn watch_outlives_a_restart_of_the_proxy() {
     let back = next_where_reachable_is(true, &mut lines).await;
     assert_eq!((&back["bytes_to_server"], &back["interval"]), (&0.into(), &Value::Null));
     assert_eq!(next_object(&mut lines).await["interval"]["bytes_to_server"], 0);
+}
+
+#[tokio::test]
+async fn frozen_proxy_is_reported_and_keeps_its_interval() {
+    let (_server, proxy) = pair().await;
+    let (_child, mut lines) = piped(&proxy, &["--json"]);
+    next_object(&mut lines).await;
+    proxy.daemon.freeze().await;
+    next_line_that(|line| line.contains(SILENT), &mut lines).await;
+    proxy.daemon.thaw();
+    assert_eq!(next_object(&mut lines).await["interval"]["hits"], 0);
 }
 
 #[tokio::test]
@@ -120,8 +132,21 @@ fn piped(proxy: &Proxy, flags: &[&str]) -> (Child, Output) {
     (child, lines)
 }
 
+/// Passes over what a stalled machine would add.
 async fn next_line(lines: &mut Output) -> String {
-    promptly(lines.next_line()).await.unwrap().expect("the watch has ended")
+    next_line_that(|line| !line.contains(SILENT), lines).await
+}
+
+async fn next_line_that(is_wanted: impl Fn(&str) -> bool, lines: &mut Output) -> String {
+    promptly(async {
+        loop {
+            let line = lines.next_line().await.unwrap().expect("the watch has ended");
+            if is_wanted(&line) {
+                return line;
+            }
+        }
+    })
+    .await
 }
 
 async fn next_object(lines: &mut Output) -> Value {
@@ -129,15 +154,9 @@ async fn next_object(lines: &mut Output) -> Value {
 }
 
 async fn next_where_reachable_is(wanted: bool, lines: &mut Output) -> Value {
-    promptly(async {
-        loop {
-            let sample = next_object(lines).await;
-            if sample["proxy_reachable"] == wanted {
-                return sample;
-            }
-        }
-    })
-    .await
+    let field = format!("\"proxy_reachable\":{wanted}");
+    let line = next_line_that(|line| line.contains(&field) && !line.contains(SILENT), lines).await;
+    serde_json::from_str(&line).unwrap()
 }
 
 fn signal(child: &Child, signal: Signal) {

@@ -44,7 +44,10 @@ pub(super) fn every(client: &Client, period: Duration) -> impl Stream<Item = Sam
         let now = stats.as_ref().ok().map(|stats| (Instant::now(), stats.clone()));
         let ends = before.as_ref().zip(now.as_ref());
         let interval = ends.and_then(|(old, new)| Interval::between(&old.1, &new.1, new.0 - old.0));
-        Some((Sample { time: SystemTime::now(), stats, interval }, (ticks, now)))
+        // A proxy that is only slow keeps its counts, so the interval stretches until it answers.
+        let is_slow = stats.as_ref().is_err_and(|failure| failure.is(Errno::ETIMEDOUT));
+        let before = if is_slow { before } else { now };
+        Some((Sample { time: SystemTime::now(), stats, interval }, (ticks, before)))
     })
 }
 

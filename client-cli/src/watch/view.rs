@@ -41,8 +41,7 @@ pub(super) fn screen(sample: &Sample, width: usize) -> Vec<String> {
             rows.chain([String::new(), time]).collect::<Vec<_>>()
         }
         Err(failure) => {
-            let why: Vec<char> = failure.to_string().chars().collect();
-            let why = why.chunks(width).map(String::from_iter);
+            let why = wrap(&failure.to_string(), width);
             let state = format!("{:CELL_WIDTH$}unreachable", "proxy");
             [state, String::new()].into_iter().chain(why).chain([String::new(), time]).collect()
         }
@@ -77,6 +76,22 @@ fn rows(stats: &Stats, interval: Option<&Interval>) -> Vec<(&'static str, String
         events("server RPCs", |added| added.server_rpcs, stats.server_rpcs),
         events("evictions", |added| added.evictions, stats.evictions),
     ]
+}
+
+/// Breaks between words, and within only those that are longer than a line.
+fn wrap(text: &str, width: usize) -> Vec<String> {
+    let mut lines: Vec<String> = Vec::new();
+    for word in text.split(' ') {
+        let word: Vec<char> = word.chars().collect();
+        match lines.last_mut() {
+            Some(line) if line.chars().count() + word.len() < width => {
+                line.push(' ');
+                line.extend(word);
+            }
+            _ => lines.extend(word.chunks(width).map(String::from_iter)),
+        }
+    }
+    lines
 }
 
 /// Marks the cut, so that part of a number is not taken for all of it.
@@ -177,6 +192,11 @@ mod tests {
         assert_eq!(row(80).unwrap(), "from server  1.5 MiB/s    5.0 GiB");
         assert_eq!(row(30).unwrap(), "from server  1.5 MiB/s");
         assert_eq!(row(16).unwrap(), "from server  1.>");
+    }
+
+    #[test]
+    fn error_is_wrapped_without_losing_any_of_it() {
+        assert_eq!(wrap("is it at /a/long/path or", 8), ["is it at", "/a/long/", "path or"]);
     }
 
     #[test]
