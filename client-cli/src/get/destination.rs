@@ -51,15 +51,18 @@ pub(super) struct Partial {
 }
 
 impl Destination {
-    /// Follows a symlink at `path`, as cp(1) does.
-    pub(super) async fn find(path: PathBuf) -> Result<Self> {
+    /// Follows a symlink at `path` only if the user wrote all of `path`. Otherwise it is replaced:
+    /// the export may have put it there, even for an earlier argument of this command.
+    pub(super) async fn find(path: PathBuf, is_spelled_out: bool) -> Result<Self> {
         let is_descriptor = ["/dev/stderr", "/dev/fd", OWN_DESCRIPTORS]
             .iter()
             .any(|prefix| path.starts_with(prefix));
         let named = path.clone();
-        let file = blocking(&path, move || match fs::metadata(&named) {
+        let examine = if is_spelled_out { fs::metadata } else { fs::symlink_metadata };
+        let file = blocking(&path, move || match examine(named.clone()) {
+            Ok(found) if found.is_symlink() => Ok(Some(named)),
             Ok(found) if is_descriptor || !found.is_file() => Ok(None),
-            Ok(_) if named.is_symlink() => fs::canonicalize(named).map(Some),
+            Ok(_) if is_spelled_out && named.is_symlink() => fs::canonicalize(named).map(Some),
             Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error),
             _ => Ok(Some(named)),
         });

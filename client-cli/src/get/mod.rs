@@ -51,7 +51,7 @@ pub(crate) async fn get(
     let (mut interrupt, mut terminate) =
         (listen(SignalKind::interrupt())?, listen(SignalKind::terminate())?);
     report.show_progress();
-    let get = Get { client, report, target, recursive, budget: Budget::new() };
+    let get = Get { client, report, to, target, recursive, budget: Budget::new() };
     let jobs = sources.iter().cloned().map(Job::Argument).collect();
     let caught = tokio::select! {
         result = walk(report, jobs, |job| get.run(job)) => return result,
@@ -65,6 +65,7 @@ pub(crate) async fn get(
 struct Get<'a> {
     client: &'a Client,
     report: &'a Report,
+    to: &'a Path,
     target: Target<'a>,
     recursive: bool,
     budget: Budget,
@@ -108,7 +109,9 @@ impl Get<'_> {
         };
         self.report.expect_bytes(file.metadata().len());
         let _memory = self.budget.reserve(file.metadata().len()).await;
-        match Destination::find(self.target.place(from, false)?).await? {
+        let to = self.target.place(from, false)?;
+        let is_spelled_out = to == self.to;
+        match Destination::find(to, is_spelled_out).await? {
             Destination::File(place) => self.save(file, place).await?,
             Destination::Stream(out) => stream(self.report, file, &out).await?,
         }
