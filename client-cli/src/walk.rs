@@ -5,7 +5,7 @@
 use std::sync::Arc;
 
 use futures::stream::{FuturesUnordered, StreamExt};
-use larder_proto::limits::MIB;
+use larder_proto::{Errno, limits::MIB};
 use tokio::sync::{Semaphore, SemaphorePermit};
 
 use crate::{Report, Result};
@@ -15,6 +15,8 @@ const JOBS_MAX: usize = 64;
 /// The most that one transfer holds: its pipeline, and a block at each end.
 const TRANSFER_BYTES_MAX: u64 = 6 * MIB;
 const BUDGET_BYTES: u64 = 32 * MIB;
+/// A tree that branches for ever meets the limit on paths on every branch, and would never end.
+const TOO_DEEP_MAX: usize = 1000;
 
 /// What is left to do after a job.
 pub(crate) enum Next<J> {
@@ -39,6 +41,7 @@ where
 {
     let mut waiting: Vec<_> = jobs.into_iter().rev().map(|job| (job, None)).collect();
     let mut running = FuturesUnordered::new();
+    let mut too_deep = 0;
     loop {
         while running.len() < JOBS_MAX
             && let Some((job, parent)) = waiting.pop()
@@ -51,6 +54,15 @@ where
             Ok(Next::Descend { children, last }) => {
                 parent = Some(Arc::new(Parent { last, parent }));
                 waiting.extend(children.into_iter().rev().map(|child| (child, parent.clone())));
+            }
+            Err(failure) if failure.is(Errno::ENAMETOOLONG) => {
+                too_deep += 1;
+                if too_deep == TOO_DEEP_MAX {
+                    return Err(failure.followed_by(format_args!(
+                        "giving up after {TOO_DEEP_MAX} such paths, as the tree may have no bottom"
+                    )));
+                }
+                report.carry_on(Err(failure))?;
             }
             other => report.carry_on(other.map(drop))?,
         }
