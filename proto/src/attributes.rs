@@ -239,23 +239,29 @@ impl TryFrom<wire::Attributes> for Attributes {
             wire::Kind::BlockDevice => Kind::BlockDevice,
             wire::Kind::Unspecified => return Err(Error::protocol("unknown kind of entry")),
         };
-        if i64::try_from(sent.size).is_err() || sent.target.len() > PATH_BYTES_MAX {
-            return Err(Error::protocol("attributes out of range"));
+        let target = if kind == Kind::Symlink { &sent.target[..] } else { &[] };
+        if target.len() > PATH_BYTES_MAX || target.contains(&0) {
+            return Err(Error::protocol("a symlink's target is too long or holds a NUL"));
         }
         Ok(Self {
             kind,
-            size: sent.size,
+            size: checked_size(sent.size)?,
             mode: sent.mode & 0o7777,
             accessed: sent.accessed.unwrap_or_default().into(),
             modified: sent.modified.unwrap_or_default().into(),
             changed: sent.changed.unwrap_or_default().into(),
             version: Version::new(&sent.version)?,
-            target: Bytes::copy_from_slice(&sent.target),
+            target: Bytes::copy_from_slice(target),
             file_id: sent.file_id,
             links: sent.links,
             is_writable: sent.writable,
         })
     }
+}
+
+/// Any size that `off_t` holds. A file too large to open can still be listed and removed.
+pub(crate) fn checked_size(size: u64) -> Result<u64> {
+    i64::try_from(size).map(|_| size).map_err(|_| Error::protocol("a size is out of range"))
 }
 
 impl From<Attributes> for wire::Attributes {

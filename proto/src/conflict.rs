@@ -2,6 +2,7 @@
 
 use std::{fmt, str::FromStr};
 
+use crate::attributes::checked_size;
 use crate::{Errno, Error, Escaped, RemotePath, Result, Timestamp, wire};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -68,7 +69,7 @@ impl TryFrom<wire::Conflict> for Conflict {
                 Reason::Replaced
             },
             path: RemotePath::from_wire(sent.path)?,
-            size: sent.size,
+            size: checked_size(sent.size)?,
             mode: sent.mode & 0o7777,
             modified: sent.modified.unwrap_or_default().into(),
             kept: sent.kept.unwrap_or_default().into(),
