@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use larder_lru::Lru;
-use larder_proto::limits::MIB;
+use larder_proto::limits::{FILE_BYTES_MAX, MIB};
 use larder_proto::{
     Chunk, ChunkId, RemotePath, Segment, Version, segment_count, segment_range, wire,
 };
@@ -190,6 +190,7 @@ impl Record {
 
     pub(crate) fn decode(bytes: Bytes) -> Option<Self> {
         let stored = Stored::decode(checked(&bytes)?).ok()?;
+        (stored.size <= FILE_BYTES_MAX).then_some(())?;
         let record = Self::new(Version::new(&stored.version).ok()?, stored.is_settled, stored.size);
         for (&index, segment) in stored.segments.range(..segment_count(stored.size)) {
             record.learn(
@@ -198,5 +199,85 @@ impl Record {
             );
         }
         Some(record)
+    }
+}
+
+/// Panics if `message`, given its checksum, decodes to a record that breaks an invariant.
+#[cfg(any(test, feature = "fuzzing"))]
+pub fn check_record(message: &[u8]) {
+    let Some(record) = Record::decode(with_checksum(message.to_vec()).into()) else { return };
+    assert!(record.size <= FILE_BYTES_MAX);
+    let chunks: Vec<_> = record.chunks().collect();
+    assert!(chunks.is_sorted_by(|a, b| a.end() <= b.offset));
+    assert!(chunks.iter().all(|chunk| chunk.end() <= record.size));
+    let covered: u64 = chunks.iter().map(|chunk| u64::from(chunk.length)).sum();
+    assert_eq!(record.is_complete(), covered == record.size);
+
+    let again = Record::decode(record.encode().into()).expect("what we write is readable");
+    assert_eq!(again.chunks().collect::<Vec<_>>(), chunks);
+    assert_eq!(
+        (again.version, again.is_settled, again.size),
+        (record.version, record.is_settled, record.size)
+    );
+}
+
+#[cfg(test)]
+mod tests {
+    use larder_proto::limits::{CHUNK_BYTES_MAX, SEGMENT_BYTES};
+    use proptest::collection::{btree_set, vec};
+    use proptest::prelude::*;
+    use proptest::sample::{Index, select};
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+
+    /// Records whose segments add up, whatever their size, and of which some are missing.
+    fn stored(size: impl Strategy<Value = u64>) -> impl Strategy<Value = Stored> {
+        let parts = (size, vec(any::<u8>(), 0..=64), any::<bool>(), btree_set(0..2u32, 0..=2));
+        parts.prop_map(|(size, version, is_settled, known)| {
+            let segment = |index| {
+                let range = segment_range(index, size);
+                let chunk = |at: u64| wire::Chunk {
+                    id: vec![(at / CHUNK_BYTES_MAX) as u8; 32].into(),
+                    length: CHUNK_BYTES_MAX.min(range.end - at) as u32,
+                };
+                let chunks = range.clone().step_by(CHUNK_BYTES_MAX as usize).map(chunk).collect();
+                (index, wire::Segment { chunks })
+            };
+            let known = known.into_iter().filter(|&index| index < segment_count(size));
+            let segments = known.map(segment).collect();
+            Stored { version: version.into(), is_settled, size, segments }
+        })
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
+
+        #[test]
+        fn record_reads_back_unless_a_bit_is_flipped_or_its_end_is_lost(
+            stored in stored(0..2 * SEGMENT_BYTES),
+            at: Index,
+            bit in 0..8u8,
+        ) {
+            let mut file = with_checksum(stored.encode_to_vec());
+            prop_assert_eq!(&Record::decode(file.clone().into()).unwrap().encode(), &file);
+            prop_assert!(Record::decode(file[..at.index(file.len())].to_vec().into()).is_none());
+            *at.get_mut(&mut file) ^= 1u8 << bit;
+            prop_assert!(Record::decode(file.into()).is_none());
+        }
+
+        #[test]
+        fn accepted_record_describes_a_possible_file(
+            mut stored in stored(prop_oneof![
+                0..2 * SEGMENT_BYTES,
+                select(&[0, SEGMENT_BYTES, FILE_BYTES_MAX, FILE_BYTES_MAX + 1, u64::MAX]),
+            ]),
+            error in select(&[0, 0, 1, -1, SEGMENT_BYTES as i64]),
+            stray in proptest::option::of(select(&[0, 1, 2, u32::MAX])),
+        ) {
+            stored.size = stored.size.wrapping_add_signed(error);
+            stored.segments.extend(stray.map(|index| (index, wire::Segment::default())));
+            check_record(&stored.encode_to_vec());
+        }
     }
 }

@@ -8,7 +8,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use larder_proto::{AttributeUpdate, Attributes, ChunkId, RemotePath, Version, wire};
+use larder_proto::{AttributeUpdate, Attributes, ChunkId, Kind, RemotePath, Version, wire};
 use prost::Message;
 
 use crate::cache::{Cache, Hold, Key};
@@ -67,13 +67,22 @@ pub(crate) struct Recovered {
 impl Note {
     /// Takes the place of an unsent write that this one is based on.
     pub(super) fn succeed(&mut self, earlier: Self) {
-        (self.seen, self.sequence) = (earlier.seen, earlier.sequence + 1);
+        (self.seen, self.sequence) = (earlier.seen, earlier.sequence.saturating_add(1));
         self.update = earlier.update.then(self.update);
     }
 
     /// `None` if the cache has no room to hold the note and its chunks. Blocks.
     pub(super) fn write(&self, cache: &Arc<Cache>) -> Option<Journaled> {
         let key = Key::Unsent(ChunkId::of(&self.record.version.to_bytes()));
+        cache.put(key, &self.encode());
+        let hold = cache.hold(self.record.keys().chain([key]));
+        if hold.is_none() {
+            cache.remove(key);
+        }
+        Some(Journaled { key, hold: hold? })
+    }
+
+    fn encode(&self) -> Vec<u8> {
         let stored = Stored {
             path: self.path.to_bytes(),
             record: self.record.encode().into(),
@@ -84,17 +93,12 @@ impl Note {
             export_id: self.export_id,
             server: self.server.clone(),
         };
-        cache.put(key, &with_checksum(stored.encode_to_vec()));
-        let hold = cache.hold(self.record.keys().chain([key]));
-        if hold.is_none() {
-            cache.remove(key);
-        }
-        Some(Journaled { key, hold: hold? })
+        with_checksum(stored.encode_to_vec())
     }
 
     fn decode(bytes: &[u8]) -> Option<Self> {
         let stored = Stored::decode(checked(bytes)?).ok()?;
-        Some(Self {
+        let note = Self {
             path: RemotePath::from_wire(stored.path).ok()?,
             record: Arc::new(Record::decode(stored.record).filter(Record::is_complete)?),
             attributes: stored.attributes?.try_into().ok()?,
@@ -103,7 +107,10 @@ impl Note {
             sequence: stored.sequence,
             export_id: stored.export_id,
             server: stored.server,
-        })
+        };
+        // Sessions read as far as the attributes say, from the chunks that the record names.
+        let Attributes { kind, size, .. } = note.attributes;
+        (kind == Kind::File && size == note.record.size && !note.path.is_root()).then_some(note)
     }
 }
 
@@ -146,4 +153,81 @@ pub(crate) fn recover(cache: &Arc<Cache>, keys: Vec<Key>) -> Recovered {
         }
     }
     recovered
+}
+
+/// Panics if `message` and `record`, given their checksums, decode to a note that cannot be sent.
+#[cfg(any(test, feature = "fuzzing"))]
+pub fn check_note(message: &[u8], record: &[u8]) {
+    // Of two values for one field, protobuf takes the later.
+    let record = Stored { record: with_checksum(record.to_vec()).into(), ..Stored::default() };
+    let file = with_checksum([message, &record.encode_to_vec()].concat());
+    let Some(note) = Note::decode(&file) else { return };
+    assert!(note.path.parent().is_some());
+    assert_eq!(note.attributes.kind, Kind::File);
+    let covered: u64 = note.record.chunks().map(|chunk| u64::from(chunk.length)).sum();
+    assert_eq!(covered, note.attributes.size);
+
+    let mut next = Note::decode(&note.encode()).expect("what we write is readable");
+    assert_eq!(next.encode(), note.encode());
+    next.succeed(note.clone());
+    assert!(next.sequence >= note.sequence);
+}
+
+#[cfg(test)]
+mod tests {
+    use larder_proto::{Chunk, Segment, Timestamp};
+    use proptest::prelude::*;
+    use proptest::sample::{Index, select};
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+
+    prop_compose! {
+        fn note()(
+            path in "[a-zé]{1,8}(/[a-z ]{1,8}){0,3}",
+            content in proptest::collection::vec(any::<u8>(), 1..64),
+            mode in 0..0o1000u32,
+            time: (i64, u32),
+            versions: [[u8; 16]; 2],
+            sequence in prop_oneof![any::<u64>(), Just(u64::MAX)],
+            export_id: u64,
+            server in ".{0,20}",
+        ) -> Vec<u8> {
+            let (size, time) = (content.len() as u64, Timestamp::new(time.0, time.1));
+            let [version, seen] = versions.map(Version::from_digest);
+            let record = Arc::new(Record::new(version, false, size));
+            record.learn(0, Segment::new(0..size, vec![Chunk::of(0, &content)]).unwrap().into());
+            let path = RemotePath::parse(path.as_bytes()).unwrap();
+            let attributes = Attributes { size, ..Attributes::of_new_file(mode, time) };
+            let update = AttributeUpdate { mode: Some(mode), accessed: None, modified: Some(time) };
+            Note { path, record, attributes, update, seen, sequence, export_id, server }.encode()
+        }
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
+
+        #[test]
+        fn note_reads_back_unless_it_is_damaged(mut file in note(), at: Index, flip in 1..=u8::MAX) {
+            prop_assert_eq!(&Note::decode(&file).unwrap().encode(), &file);
+            prop_assert!(Note::decode(&file[..at.index(file.len())]).is_none());
+            *at.get_mut(&mut file) ^= flip;
+            prop_assert!(Note::decode(&file).is_none());
+        }
+
+        #[test]
+        fn accepted_note_can_be_sent(
+            file in note(),
+            size in proptest::option::of(select(&[0, 64, i64::MAX as u64, u64::MAX])),
+            kind in proptest::option::of(0..9),
+            path in proptest::option::of(select(&["", "..", "/a", "a//b"])),
+        ) {
+            let mut stored = Stored::decode(checked(&file).unwrap()).unwrap();
+            let attributes = stored.attributes.as_mut().unwrap();
+            attributes.size = size.unwrap_or(attributes.size);
+            attributes.kind = kind.unwrap_or(attributes.kind);
+            stored.path = path.map_or(stored.path, Bytes::from);
+            check_note(&stored.encode_to_vec(), checked(&stored.record).unwrap());
+        }
+    }
 }

@@ -20,6 +20,8 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, Semaphore};
 use tokio_util::sync::DropGuard;
 
+#[cfg(any(test, feature = "fuzzing"))]
+pub use self::journal::check_note;
 pub(crate) use self::journal::recover;
 use self::journal::{Journaled, Note};
 pub(crate) use self::write_back::is_no_room;

@@ -51,10 +51,7 @@ impl Roster {
         lease: impl FnOnce() -> Option<(Role, Duration)>,
     ) -> Result<()> {
         let _turn = self.updating.write(&proxy).await;
-        let wanted = lease().map(|(role, term)| {
-            let role = ROLES.iter().find(|(known, _)| *known == role).map_or("", |(_, word)| word);
-            self.folder.join(format!("{:016x}-{role}-{}", proxy.0, term.as_millis()))
-        });
+        let wanted = lease().map(|(role, term)| self.folder.join(file_name(proxy, role, term)));
         let (old, folder, new) =
             (self.files.lock().get(&proxy).cloned(), self.folder.clone(), wanted.clone());
         let written = blocking(move || {
@@ -76,8 +73,51 @@ impl Roster {
     }
 }
 
+fn file_name(proxy: ProxyId, role: Role, term: Duration) -> String {
+    let role = ROLES.iter().find(|(known, _)| *known == role).map_or("", |(_, word)| word);
+    format!("{:016x}-{role}-{}", proxy.0, term.as_millis())
+}
+
+/// Accepts only what [`file_name`] writes: any other file is not ours to wait for or to remove.
 fn parse(name: &str) -> Option<Earlier> {
     let [proxy, role, term] = name.split('-').collect::<Vec<_>>().try_into().ok()?;
     let role = ROLES.iter().find(|(_, word)| *word == role)?.0;
-    Some((ProxyId(u64::from_str_radix(proxy, 16).ok()?), role, term.parse::<u32>().ok()?.into()))
+    let proxy = ProxyId(u64::from_str_radix(proxy, 16).ok()?);
+    let term = term.parse::<u32>().ok()?.into();
+    (file_name(proxy, role, Duration::from_millis(term)) == name).then_some((proxy, role, term))
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
+
+        #[test]
+        fn lease_is_read_back_from_its_name(proxy: u64, shift in 0..64, term: u32) {
+            let (proxy, term) = (ProxyId(proxy >> shift), Millis::from(term));
+            for (role, _) in ROLES {
+                let name = file_name(proxy, role, Duration::from_millis(term));
+                prop_assert_eq!(parse(&name), Some((proxy, role, term)));
+            }
+        }
+
+        #[test]
+        fn only_a_name_that_we_write_is_a_lease(
+            proxy in "[+A]?[0-9a-f]{15,16}",
+            role in "checks|caches|delays|Delays|",
+            term in "[-+0]?[1-9][0-9]{0,20}",
+        ) {
+            let is_ours = proxy.len() == 16
+                && !proxy.starts_with(['+', 'A'])
+                && role.starts_with(['c', 'd'])
+                && !term.starts_with(['+', '0'])
+                && term.parse::<u32>().is_ok();
+            prop_assert_eq!(parse(&format!("{proxy}-{role}-{term}")).is_some(), is_ours);
+        }
+    }
 }
