@@ -5,6 +5,8 @@
 
 mod execute;
 mod parse;
+#[cfg(any(test, feature = "fuzzing"))]
+pub(crate) mod properties;
 mod script;
 mod terminal;
 
