@@ -41,6 +41,8 @@ pub(crate) trait Store: Send + Sync {
     async fn stage(&self, path: &RemotePath, may_divert: bool) -> Result<Arc<dyn Staging>>;
     /// Returns the attributes of the entry made, moved or changed.
     async fn apply(&self, change: Change) -> Result<Option<Attributes>>;
+    /// Puts the name `path`, or its absence, on stable storage.
+    async fn make_durable(&self, path: &RemotePath) -> Result<()>;
     /// Whether two versions are known to differ only in name, mode or times.
     fn is_same_content(&self, a: &Version, b: &Version) -> bool;
 
@@ -82,6 +84,8 @@ pub(crate) trait Pin: Send + Sync {
 /// A file being built, which nobody sees. Bytes never written read as zeros.
 #[async_trait]
 pub(crate) trait Staging: Send + Sync {
+    /// The `file_id` that it will have once it is published.
+    fn file_id(&self) -> u64;
     async fn write(&self, offset: u64, data: Bytes, id: Option<ChunkId>) -> Result<()>;
     /// Writes a chunk that the store already has somewhere. False if it finds none.
     async fn reuse(&self, chunk: Chunk) -> Result<bool>;

@@ -115,6 +115,10 @@ impl Store for DirectoryStore {
         self.0.at(&change.path, |dir, path| changes::apply(dir, path, change.action)).await
     }
 
+    async fn make_durable(&self, path: &RemotePath) -> Result<()> {
+        self.0.at(path, |dir, path| dir.root.place(path, larder_proto::Errno::EBUSY)?.sync()).await
+    }
+
     fn is_same_content(&self, a: &Version, b: &Version) -> bool {
         self.0.lineage.same_content(a, b)
     }

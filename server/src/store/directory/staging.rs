@@ -34,6 +34,7 @@ const SETTLE_WAIT_MAX: Duration = Duration::from_millis(50);
 pub(super) struct StagedFile {
     directory: Arc<Directory>,
     path: RemotePath,
+    file_id: u64,
     state: Arc<Mutex<State>>,
     replaced: tokio::sync::Mutex<Option<Replaced>>,
 }
@@ -64,10 +65,12 @@ impl StagedFile {
             created => created?,
         };
 
+        let file_id = versions::attributes(&fs::fstat(&file)?).file_id;
         let state = State { file, name, is_published: false, written_out: 0, chunks: Vec::new() };
         Ok(Self {
             directory: directory.clone(),
             path: path.clone(),
+            file_id,
             state: Arc::new(Mutex::new(state)),
             replaced: Default::default(),
         })
@@ -142,6 +145,10 @@ fn beside_target(
 
 #[async_trait]
 impl Staging for StagedFile {
+    fn file_id(&self) -> u64 {
+        self.file_id
+    }
+
     async fn write(&self, offset: u64, data: Bytes, id: Option<ChunkId>) -> Result<()> {
         self.with(move |state| {
             state.file.write_all_at(&data, offset)?;

@@ -1,0 +1,86 @@
+//! What a change is about to do, in terms that can be checked after a crash.
+
+use bytes::Bytes;
+use larder_proto::{Action, Attributes, Change, Kind, RemotePath, Result};
+
+use super::{Fate, Outcome};
+use crate::store::Store;
+
+/// A change was not applied if `path` still has the file `before`. It was if `target` has what the
+/// other fields describe. Anything else is the work of a third party, and proves nothing.
+#[derive(Clone, prost::Message)]
+pub(crate) struct Intent {
+    #[prost(bytes = "bytes", tag = "1")]
+    path: Bytes,
+    #[prost(uint64, optional, tag = "2")]
+    before: Option<u64>,
+    #[prost(bytes = "bytes", tag = "3")]
+    target: Bytes,
+    #[prost(uint64, optional, tag = "4")]
+    file_id: Option<u64>,
+    #[prost(uint32, optional, tag = "5")]
+    directory_mode: Option<u32>,
+    #[prost(bytes = "bytes", optional, tag = "6")]
+    link_text: Option<Bytes>,
+}
+
+impl Intent {
+    /// New attributes leave the file where it is, so they count as not applied and are set again.
+    pub(crate) fn to_apply(change: &Change, current: Option<&Attributes>) -> Self {
+        let here = Self::at(&change.path, current);
+        match &change.action {
+            Action::MakeDirectory { mode } => Self { directory_mode: Some(*mode), ..here },
+            Action::MakeSymlink { target } => Self { link_text: Some(target.clone()), ..here },
+            Action::Rename { to, .. } => {
+                Self { target: to.to_bytes(), file_id: here.before, ..here }
+            }
+            Action::SetAttributes(_) => Self { file_id: here.before, ..here },
+            Action::RemoveDirectory | Action::RemoveFile => here,
+        }
+    }
+
+    pub(crate) fn to_publish(path: &RemotePath, current: Option<&Attributes>, staged: u64) -> Self {
+        Self { file_id: Some(staged), ..Self::at(path, current) }
+    }
+
+    fn at(path: &RemotePath, current: Option<&Attributes>) -> Self {
+        let before = current.map(|current| current.file_id);
+        Self { path: path.to_bytes(), before, target: path.to_bytes(), ..Self::default() }
+    }
+
+    pub(super) fn disturbs(&self, earlier: &Self) -> bool {
+        let (Ok(tops), Ok(paths)) = (self.paths(), earlier.paths()) else { return true };
+        paths.iter().any(|path| tops.iter().any(|top| path.is_within(top)))
+    }
+
+    pub(super) async fn examine(&self, store: &dyn Store) -> Result<Fate> {
+        let [path, target] = self.paths()?;
+        if store.lookup(&path).await?.map(|found| found.file_id) == self.before {
+            return Ok(Fate::NotApplied);
+        }
+        let attributes = store.lookup(&target).await?;
+        if !self.describes(attributes.as_ref()) {
+            return Ok(Fate::Unclear);
+        }
+        // The last run may have died before its fsync.
+        store.make_durable(&path).await?;
+        store.make_durable(&target).await?;
+        Ok(Fate::Applied(Outcome { attributes, ..Outcome::default() }.into()))
+    }
+
+    fn describes(&self, found: Option<&Attributes>) -> bool {
+        match (found, self.file_id, self.directory_mode, &self.link_text) {
+            (None, None, None, None) => true,
+            (Some(found), Some(id), ..) => found.file_id == id,
+            (Some(found), _, Some(mode), _) => {
+                found.kind == Kind::Directory && found.mode & 0o777 == mode & 0o777
+            }
+            (Some(found), _, _, Some(text)) => found.kind == Kind::Symlink && found.target == text,
+            _ => false,
+        }
+    }
+
+    fn paths(&self) -> Result<[RemotePath; 2]> {
+        Ok([RemotePath::from_wire(self.path.clone())?, RemotePath::from_wire(self.target.clone())?])
+    }
+}

@@ -1,0 +1,182 @@
+//! Makes a change apply once, however often a proxy sends it, and across a kill of the server.
+//!
+//! The [`Log`] gets an [`Intent`] just before a change touches the export, and its outcome just
+//! after. For an intent without an outcome, the next start looks at the export to decide.
+
+mod intent;
+mod log;
+
+use std::collections::{HashMap, HashSet};
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use larder_locks::Locks;
+use larder_lru::Lru;
+use larder_proto::{Attributes, Conflict, Errno, Error, Result, Version, blocking, required, wire};
+use parking_lot::Mutex;
+use tokio::sync::OnceCell;
+use uuid::Uuid;
+
+pub(crate) use self::intent::Intent;
+use self::log::{Event, Log};
+use crate::store::Store;
+
+/// A repeat comes within a proxy's timeout: this covers 30 s at over 2,000 changes a second.
+const REMEMBERED_MAX: u64 = 1 << 16;
+
+pub(crate) struct Once {
+    epoch: u64,
+    /// The runs of the server, this one included, of whose changes none is unrecorded.
+    recorded_epochs: HashSet<u64>,
+    running: Locks<Uuid>,
+    fates: Mutex<Lru<Uuid, Fate>>,
+    log: Arc<Mutex<Log>>,
+    /// Under way when the last run ended.
+    interrupted: Mutex<HashMap<Uuid, Intent>>,
+    recovered: OnceCell<()>,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct ChangeId {
+    id: Uuid,
+    first_epoch: Option<u64>,
+}
+
+#[derive(Clone, Default)]
+pub(crate) struct Outcome {
+    pub attributes: Option<Attributes>,
+    pub settled: bool,
+    pub leased: Vec<wire::LeasedEntry>,
+    pub conflict: Option<Conflict>,
+    pub previous: Version,
+}
+
+#[derive(Clone)]
+enum Fate {
+    Applied(Box<Outcome>),
+    NotApplied,
+    Unclear,
+}
+
+impl Once {
+    pub(crate) fn open(folder: PathBuf) -> Result<Self> {
+        // The variant bits of a UUID make this half non-zero.
+        let epoch = Uuid::new_v4().as_u64_pair().1;
+        let (mut fates, mut interrupted) = (Lru::default(), HashMap::<Uuid, Intent>::new());
+        let log = Log::open(folder, epoch, |id, event| match event {
+            Event::Intended(intent) => {
+                // A later change has covered their tracks.
+                for (id, _) in interrupted.extract_if(|_, earlier| intent.disturbs(earlier)) {
+                    fates.insert_within(id, Fate::Unclear, 1, REMEMBERED_MAX);
+                }
+                interrupted.insert(id, intent);
+            }
+            Event::Ended(fate) => {
+                interrupted.remove(&id);
+                fates.insert_within(id, fate, 1, REMEMBERED_MAX);
+            }
+        })?;
+        Ok(Self {
+            epoch,
+            recorded_epochs: log.epochs().collect(),
+            running: Locks::default(),
+            fates: fates.into(),
+            log: Arc::new(log.into()),
+            interrupted: interrupted.into(),
+            recovered: OnceCell::new(),
+        })
+    }
+
+    pub(crate) fn epoch(&self) -> u64 {
+        self.epoch
+    }
+
+    /// Decides about the changes that the last run left halfway. No change runs before this has.
+    pub(crate) async fn recover(&self, store: &dyn Store) {
+        let examine = async || {
+            let interrupted = std::mem::take(&mut *self.interrupted.lock());
+            for (id, intent) in interrupted {
+                self.conclude(id, intent.examine(store).await.unwrap_or(Fate::Unclear)).await;
+            }
+        };
+        self.recovered.get_or_init(examine).await;
+    }
+
+    /// Runs `apply`, unless an earlier attempt at this change succeeded or may have.
+    pub(crate) async fn run(
+        &self,
+        id: ChangeId,
+        apply: impl Future<Output = Result<Outcome>>,
+    ) -> Result<Outcome> {
+        let _turn = self.running.write(&id.id).await;
+        let fate = self.fates.lock().peek(&id.id).cloned();
+        let is_unclear = match (fate, id.first_epoch) {
+            (Some(Fate::Applied(outcome)), _) => return Ok(*outcome),
+            (Some(Fate::Unclear), Some(_)) => true,
+            (_, first) => {
+                first.is_some_and(|it| it != self.epoch && !self.recorded_epochs.contains(&it))
+            }
+        };
+        if is_unclear {
+            let message = "the server restarted during this change, which may or may not have been \
+                           applied; look, and try again if need be";
+            return Err(Error::new(Errno::EIO, message));
+        }
+        let outcome = apply.await?;
+        // A repeat comes too late for the leases.
+        let lasting = Outcome { leased: Vec::new(), ..outcome.clone() };
+        self.conclude(id.id, Fate::Applied(lasting.into())).await;
+        Ok(outcome)
+    }
+
+    /// Within [`Self::run`] and under the paths' locks, around the step that changes the export.
+    pub(crate) async fn intending<T>(
+        &self,
+        id: ChangeId,
+        intent: Intent,
+        step: impl Future<Output = Result<T>>,
+    ) -> Result<T> {
+        self.record(id.id, Event::Intended(intent)).await?;
+        let result = step.await;
+        if result.is_err() {
+            let _ = self.record(id.id, Event::Ended(Fate::NotApplied)).await;
+        }
+        result
+    }
+
+    async fn conclude(&self, id: Uuid, fate: Fate) {
+        self.fates.lock().insert_within(id, fate.clone(), 1, REMEMBERED_MAX);
+        // Without it, the next start finds the intent and looks for itself.
+        let _ = self.record(id, Event::Ended(fate)).await;
+    }
+
+    async fn record(&self, id: Uuid, event: Event) -> Result<()> {
+        let log = self.log.clone();
+        blocking(move || log.lock().append(id, event)).await
+    }
+}
+
+impl From<Outcome> for wire::Outcome {
+    fn from(Outcome { attributes, settled, leased, conflict, previous }: Outcome) -> Self {
+        Self {
+            attributes: attributes.map(Into::into),
+            settled,
+            leased,
+            conflict: conflict.map(Into::into),
+            previous: previous.to_bytes(),
+        }
+    }
+}
+
+impl ChangeId {
+    pub(crate) fn from_wire(sent: Option<wire::ChangeId>) -> Result<Self> {
+        let sent = required(sent, "change id")?;
+        Ok(Self {
+            id: Uuid::from_slice(&sent.id).map_err(Error::protocol)?,
+            first_epoch: sent.first_epoch,
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests;
