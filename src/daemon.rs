@@ -1,22 +1,79 @@
-//! What every daemon does alike: logs, signals, listening, and the line that says it is ready.
+//! What every daemon does alike: logs, signals, and the line that says it is ready.
 
-use std::io::{IsTerminal, Write};
+use std::io::{ErrorKind, IsTerminal, Write};
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::{SocketAddr, UnixDatagram};
+use std::sync::OnceLock;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
 use tracing_subscriber::EnvFilter;
 
+use crate::values;
+
+static LOG_FORMAT: OnceLock<LogFormat> = OnceLock::new();
+
+#[derive(clap::Args)]
+pub(crate) struct Watching {
+    /// Serve Prometheus metrics at /metrics; beyond loopback they need TLS and a ticket
+    #[arg(long, value_name = "HOST:PORT", value_parser = values::host_and_port)]
+    pub metrics: Option<String>,
+
+    /// How to write the log on stderr; RUST_LOG sets its level
+    #[arg(long, value_name = "FORMAT", default_value = "text")]
+    pub log_format: LogFormat,
+}
+
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+pub(crate) enum LogFormat {
+    /// For people
+    Text,
+    /// One object a line
+    Json,
+}
+
 /// `RUST_LOG` overrides `level`.
-pub(crate) fn log_to_stderr(level: &str) {
-    let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| EnvFilter::new(level));
+pub(crate) fn start_logging(level: &str, format: LogFormat) {
+    let wanted = std::env::var("RUST_LOG").ok().filter(|wanted| !wanted.trim().is_empty());
+    let (filter, mistake) = match EnvFilter::try_new(wanted.as_deref().unwrap_or(level)) {
+        Ok(filter) => (filter, None),
+        Err(error) => (EnvFilter::new(level), Some(error)),
+    };
     let logs = tracing_subscriber::fmt()
         .with_env_filter(filter)
         .with_target(false)
-        .log_internal_errors(false);
-    logs.with_writer(std::io::stderr).with_ansi(std::io::stderr().is_terminal()).init();
+        .log_internal_errors(false)
+        .with_writer(std::io::stderr);
+    match LOG_FORMAT.get_or_init(|| format) {
+        LogFormat::Text => logs.with_ansi(std::io::stderr().is_terminal()).init(),
+        LogFormat::Json => logs.json().flatten_event(true).init(),
+    }
+    mistake.into_iter().for_each(|error| tracing::warn!("ignoring RUST_LOG: {error}"));
+}
+
+/// The last word of a command that fails.
+pub(crate) fn report_failure(error: &anyhow::Error) {
+    if LOG_FORMAT.get() == Some(&LogFormat::Json) && tracing::enabled!(tracing::Level::ERROR) {
+        tracing::error!("{error:#}");
+    } else {
+        let _ = writeln!(std::io::stderr(), "larder: {error:#}");
+    }
+}
+
+/// Exits as clap does for flags that do not go together.
+pub(crate) fn misuse(message: &str) -> ! {
+    clap::Error::raw(clap::error::ErrorKind::ArgumentConflict, format!("{message}\n")).exit()
+}
+
+/// Writes a result. A reader that has had enough is no failure.
+pub(crate) fn print(result: &[u8]) -> Result<()> {
+    let mut stdout = std::io::stdout();
+    match stdout.write_all(result).and_then(|()| stdout.flush()) {
+        Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(()),
+        written => written.context("cannot write to standard output"),
+    }
 }
 
 /// A token that SIGTERM, Ctrl-C or the end of the terminal cancels.
@@ -42,19 +99,20 @@ fn is_under_nohup() -> bool {
     ignored.is_some_and(|signals| signals & 1 != 0)
 }
 
-pub(crate) async fn listen(address: &str, insecure: bool) -> Result<TcpListener> {
-    let listener =
-        TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}"))?;
-    ensure!(
-        insecure || listener.local_addr()?.ip().is_loopback(),
-        "{address} would let anyone who can reach it read and write the export; add --insecure if you mean that"
-    );
-    Ok(listener)
-}
-
 /// The line's last word is the address, for scripts. Nobody need be listening.
 pub(crate) fn announce(line: std::fmt::Arguments) {
     let _ = writeln!(std::io::stdout(), "{line}");
+    if let Some(Err(error)) = std::env::var_os("NOTIFY_SOCKET").map(tell_systemd) {
+        tracing::warn!("cannot tell systemd that this is ready: {error}");
+    }
+}
+
+fn tell_systemd(socket: std::ffi::OsString) -> std::io::Result<usize> {
+    let address = match socket.as_encoded_bytes().strip_prefix(b"@") {
+        Some(name) => SocketAddr::from_abstract_name(name),
+        None => SocketAddr::from_pathname(&socket),
+    };
+    UnixDatagram::unbound()?.send_to_addr(b"READY=1", &address?)
 }
 
 /// Every pin, staging and private copy is a descriptor, and the usual soft limit is 1,024.

@@ -2,10 +2,10 @@
 
 use std::env;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
+use larder_access::local;
 use larder_proto::ChunkId;
 
 pub(crate) const SERVER_ADDRESS: &str = "127.0.0.1:7423";
@@ -29,32 +29,47 @@ pub(crate) fn name_for(path: &Path) -> String {
     ChunkId::of(path.as_os_str().as_bytes()).to_string()[..16].to_owned()
 }
 
-/// One folder for each export, and never one inside it, as when a home folder is exported.
+/// One folder for each export.
 pub(crate) fn state_dir(root: &Path) -> Result<PathBuf> {
     let root = root.canonicalize().with_context(|| format!("cannot export {root:?}"))?;
+    Ok(state_home(Some(&root))?.join("exports").join(name_for(&root)))
+}
 
-    let usual = base("XDG_STATE_HOME", ".local/state").map(|base| base.join("larder"));
-    let exports = match usual.filter(|usual| !larder_server::lies_within(usual, &root)) {
-        Some(usual) => usual,
-        None => {
-            let fallback =
-                PathBuf::from(format!("/var/tmp/larder-{}", rustix::process::geteuid().as_raw()));
-            own_private_folder(&fallback)?;
-            fallback
-        }
-    };
-    Ok(exports.join("exports").join(name_for(&root)))
+/// One folder for each cache.
+pub(crate) fn proxy_state_dir(cache_dir: &Path) -> Result<PathBuf> {
+    Ok(state_home(None)?.join("proxies").join(name_for(&cache_dir.canonicalize()?)))
+}
+
+/// Never inside the canonical path `outside`, as it would be when a home folder is exported.
+pub(crate) fn state_home(outside: Option<&Path>) -> Result<PathBuf> {
+    let is_inside = |home: &Path| outside.is_some_and(|top| larder_server::lies_within(home, top));
+    if let Some(usual) = local::state_home().filter(|usual| !is_inside(usual)) {
+        return Ok(usual);
+    }
+    let spare = local::spare_state_home();
+    ensure!(
+        !is_inside(&spare),
+        "{spare:?} is inside the export; give --state-dir a folder outside it"
+    );
+    own_private_folder(&spare)?;
+    Ok(spare)
 }
 
 /// Makes a folder in a place that others can write to, or checks that nobody else has.
 pub(crate) fn own_private_folder(path: &Path) -> Result<()> {
     larder_folder::create_private(path).with_context(|| format!("cannot create {path:?}"))?;
-    let found = path.symlink_metadata()?;
-    let is_private = found.is_dir()
-        && found.uid() == rustix::process::geteuid().as_raw()
-        && found.mode() & 0o022 == 0;
-    ensure!(is_private, "{path:?} belongs to another user or is open to others; remove it");
+    ensure!(
+        local::is_own_folder(path),
+        "{path:?} belongs to another user or is open to others; remove it"
+    );
     Ok(())
+}
+
+pub(crate) fn describe(listeners: &[local::Listener]) -> String {
+    let one = |it: &local::Listener| {
+        format!("{:?} at {}", it.keyring.state_dir(), it.ticket.addresses.join(","))
+    };
+    listeners.iter().map(one).collect::<Vec<_>>().join(", ")
 }
 
 fn base(variable: &str, in_home: &str) -> Option<PathBuf> {

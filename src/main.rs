@@ -2,16 +2,25 @@
 
 mod daemon;
 mod defaults;
+mod environment;
+mod front;
+mod listen;
+mod manual;
+mod metrics;
 mod mount;
 mod proxy;
 mod serve;
+mod ticket;
 mod up;
+mod upstream;
 mod values;
 
+use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
-use larder_client::Address;
+use anyhow::Result;
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
+use larder_client::{Address, Ticket};
 
 /// A caching distributed file system: reads at local speed, and is never stale.
 #[derive(Parser)]
@@ -20,6 +29,10 @@ struct Arguments {
     /// The proxy that client commands use: unix:PATH or HOST:PORT [default: the proxy's default socket]
     #[arg(long, env = "LARDER_PROXY", global = true, value_name = "ADDRESS", value_parser = values::proxy)]
     proxy: Option<Address>,
+
+    /// The ticket for a proxy that listens on TCP, unless you run that on this machine
+    #[arg(long, env = "LARDER_PROXY_TICKET", global = true, value_name = "FILE")]
+    proxy_ticket: Option<PathBuf>,
 
     #[command(subcommand)]
     command: Command,
@@ -35,22 +48,36 @@ enum Command {
     Proxy(proxy::Arguments),
     /// Show a server's export as a folder; also serves as a proxy
     Mount(mount::Arguments),
+    /// Let others connect to a server, or stop them
+    Ticket(ticket::Arguments),
     #[command(flatten)]
     Client(larder_client_cli::Command),
+    /// Print completions for a shell
+    Completions { shell: clap_complete::Shell },
+    /// Print the manual page, or write one for every command into a folder
+    Man {
+        #[arg(value_name = "DIR")]
+        folder: Option<PathBuf>,
+    },
 }
 
 /// Enough to keep a disk busy; each thread costs a stack and an allocator arena.
 const BLOCKING_THREADS_MAX: usize = 64;
 
 fn main() -> ExitCode {
-    let arguments = Arguments::parse();
+    let matches = environment::parse(command_line());
+    let arguments = Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     run(arguments).unwrap_or_else(|error| {
-        eprintln!("larder: {error:#}");
+        daemon::report_failure(&error);
         ExitCode::FAILURE
     })
 }
 
-fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
+fn command_line() -> clap::Command {
+    environment::with_variables(Arguments::command())
+}
+
+fn run(arguments: Arguments) -> Result<ExitCode> {
     daemon::allow_many_open_files();
     let runtime = tokio::runtime::Builder::new_multi_thread()
         .enable_all()
@@ -58,15 +85,21 @@ fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
         .build()?;
     let outcome = runtime.block_on(async {
         match arguments.command {
-            Command::Up(up) => up::run(up).await,
-            Command::Serve(serve) => serve::run(serve).await.map(|()| ExitCode::SUCCESS),
-            Command::Proxy(proxy) => proxy::run(proxy).await.map(|()| ExitCode::SUCCESS),
-            Command::Mount(mount) => mount::run(mount).await.map(|()| ExitCode::SUCCESS),
+            Command::Up(up) => return up::run(up).await,
+            Command::Serve(serve) => serve::run(serve).await,
+            Command::Proxy(proxy) => proxy::run(proxy).await,
+            Command::Mount(mount) => mount::run(mount).await,
+            Command::Ticket(ticket) => ticket::run(ticket),
+            Command::Completions { shell } => manual::completions(command_line(), shell),
+            Command::Man { folder } => manual::pages(command_line(), folder),
             Command::Client(command) => {
-                let address = arguments.proxy.unwrap_or_else(Address::default_socket);
-                Ok(larder_client_cli::run(&address, command).await)
+                let ticket = arguments.proxy_ticket.map(Ticket::from_file).transpose()?;
+                let address = arguments.proxy.or(ticket.as_ref().map(Ticket::address));
+                let address = address.unwrap_or_else(Address::default_socket);
+                return Ok(larder_client_cli::run(&address, ticket.as_ref(), command).await);
             }
         }
+        .map(|()| ExitCode::SUCCESS)
     });
     // A thread that is still reading standard input would hold up an orderly shutdown for ever.
     runtime.shutdown_background();

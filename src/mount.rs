@@ -7,6 +7,7 @@ use larder_mount::{Mount, Options};
 use larder_proxy::{Mode, Proxy};
 use tokio_util::sync::CancellationToken;
 
+use crate::front::Owner;
 use crate::{daemon, defaults, proxy};
 
 #[derive(clap::Args)]
@@ -28,7 +29,7 @@ pub(crate) struct Arguments {
 }
 
 pub(crate) async fn run(arguments: Arguments) -> Result<()> {
-    daemon::log_to_stderr("info,fuser=error");
+    daemon::start_logging("info,fuser=error", arguments.proxy.front.watching.log_format);
     let stop = daemon::stop_on_signal()?;
     let mountpoint = larder_mount::prepare(&arguments.mountpoint)?;
     let config = arguments.proxy.config(Mode::Lease, || defaults::mount_cache_dir(&mountpoint))?;
@@ -37,9 +38,13 @@ pub(crate) async fn run(arguments: Arguments) -> Result<()> {
         "the cache folder {:?} would be hidden under the mount; give --cache-dir another",
         config.cache_dir
     );
-    let server = config.server.clone();
+    let (server, cache_dir) = (config.server.clone(), config.cache_dir.clone());
     let proxy = Proxy::start(config).await?;
-    let (listener, address) = arguments.proxy.listen(Some(&mountpoint)).await?;
+    let is_insecure = arguments.proxy.upstream.insecure;
+    let owner =
+        Owner { proxy: &proxy, cache_dir: &cache_dir, mountpoint: Some(&mountpoint), is_insecure };
+    let (listener, address, _upkeep) = arguments.proxy.front.open(owner).await?;
+
     let options = Options { read_only: arguments.read_only, allow_other: arguments.allow_other };
     let mount = Mount::start(&proxy, &mountpoint, options).await;
 

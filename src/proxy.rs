@@ -1,24 +1,19 @@
 //! `larder proxy`.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
-use clap::error::ErrorKind;
-use larder_client::Address;
-use larder_proxy::{Config, Listener, Mode, Proxy};
+use anyhow::Result;
+use larder_proxy::{Config, Mode, Proxy};
 
+use crate::front::{self, Owner};
+use crate::upstream::Upstream;
 use crate::{daemon, defaults, values};
 
 #[derive(clap::Args)]
 pub(crate) struct Arguments {
-    /// The server to cache
-    #[arg(long, value_name = "HOST:PORT", default_value = defaults::SERVER_ADDRESS, value_parser = values::host_and_port)]
-    server: String,
-
-    /// No TLS and no authentication, towards the server and on a TCP --listen
-    #[arg(long)]
-    insecure: bool,
+    #[command(flatten)]
+    pub upstream: Upstream,
 
     /// A new or empty folder for the cache, or one that a proxy has used [default: under ~/.cache/larder]
     #[arg(long, value_name = "DIR")]
@@ -27,10 +22,6 @@ pub(crate) struct Arguments {
     /// The most disk space that the cache folder ever takes
     #[arg(long, value_name = "SIZE", default_value = "10GiB", value_parser = values::size)]
     cache_size: u64,
-
-    /// Where to wait for clients: unix:PATH or HOST:PORT [default: a socket that only you can open]
-    #[arg(long, value_name = "ADDRESS")]
-    listen: Option<Address>,
 
     /// How long the server may stay silent before calls fail
     #[arg(long, value_name = "TIME", default_value = "30s", value_parser = values::duration)]
@@ -51,6 +42,9 @@ pub(crate) struct Arguments {
     /// What others see when this proxy reads or owns a file [default: HOST:PID]
     #[arg(long, value_name = "NAME")]
     name: Option<String>,
+
+    #[command(flatten)]
+    pub front: front::Arguments,
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -70,11 +64,16 @@ enum Write {
 }
 
 pub(crate) async fn run(arguments: Arguments) -> Result<()> {
-    daemon::log_to_stderr("info");
+    daemon::start_logging("info", arguments.front.watching.log_format);
     let stop = daemon::stop_on_signal()?;
-    let proxy = Proxy::start(arguments.config(Mode::Check, defaults::cache_dir)?).await?;
-    let (listener, address) = arguments.listen(None).await?;
-    daemon::announce(format_args!("proxy for {} on {address}", arguments.server));
+    let config = arguments.config(Mode::Check, defaults::cache_dir)?;
+    let proxy = Proxy::start(config.clone()).await?;
+    let is_insecure = arguments.upstream.insecure;
+    let owner =
+        Owner { proxy: &proxy, cache_dir: &config.cache_dir, mountpoint: None, is_insecure };
+    let (listener, address, _upkeep) = arguments.front.open(owner).await?;
+    daemon::announce(format_args!("proxy for {} on {address}", config.server));
+
     Ok(larder_proxy::serve(proxy, listener, stop).await?)
 }
 
@@ -84,53 +83,21 @@ impl Arguments {
         usual_mode: Mode,
         usual_cache: impl FnOnce() -> Result<PathBuf>,
     ) -> Result<Config> {
-        let cache_dir = self.cache_dir.clone().map_or_else(usual_cache, Ok)?;
-        let mut config = Config::new(self.server.clone(), cache_dir, self.cache_size);
-        config.timeout = self.timeout;
-        config.write_delay = self.write_delay;
-        config.name = self.name.clone().unwrap_or(config.name);
-        config.mode = match (self.write, self.freshness) {
-            (Write::Delayed, Some(Freshness::Check)) => clap::Error::raw(
-                ErrorKind::ArgumentConflict,
-                "--write delayed needs leases; leave out --freshness check\n",
-            )
-            .exit(),
+        let mode = match (self.write, self.freshness) {
+            (Write::Delayed, Some(Freshness::Check)) => {
+                daemon::misuse("--write delayed needs leases; leave out --freshness check")
+            }
             (Write::Delayed, _) => Mode::Delayed,
             (Write::OnClose, Some(Freshness::Lease)) => Mode::Lease,
             (Write::OnClose, Some(Freshness::Check)) => Mode::Check,
             (Write::OnClose, None) => usual_mode,
         };
+        let cache_dir = self.cache_dir.clone().map_or_else(usual_cache, Ok)?;
+        let (server, ticket) = self.upstream.choose()?;
+        let mut config = Config::new(server, cache_dir, self.cache_size);
+        (config.ticket, config.mode) = (ticket, mode);
+        (config.timeout, config.write_delay) = (self.timeout, self.write_delay);
+        config.name = self.name.clone().unwrap_or(config.name);
         Ok(config)
-    }
-
-    pub(crate) async fn listen(&self, mountpoint: Option<&Path>) -> Result<(Listener, Address)> {
-        let address = self.listen.clone().unwrap_or_else(Address::default_socket);
-        match &address {
-            Address::Unix(path) => {
-                if let Some(folder) = path.parent().filter(|_| self.listen.is_none()) {
-                    defaults::own_private_folder(folder)?;
-                }
-                let (listener, address) = match (Listener::unix(path), mountpoint) {
-                    // A second mount should not need a flag just because the first has the socket.
-                    (Err(error), Some(mountpoint))
-                        if self.listen.is_none()
-                            && error.kind() == std::io::ErrorKind::AddrInUse =>
-                    {
-                        let own =
-                            path.with_file_name(format!("{}.sock", defaults::name_for(mountpoint)));
-                        (Listener::unix(&own), Address::Unix(own))
-                    }
-                    (listener, _) => (listener, address.clone()),
-                };
-                Ok((listener.with_context(|| format!("cannot listen on {address}"))?, address))
-            }
-
-            Address::Tcp(wanted) => {
-                let listener = daemon::listen(wanted, self.insecure).await?;
-                let address = Address::Tcp(listener.local_addr()?.to_string());
-                Ok((Listener::tcp(listener), address))
-            }
-            _ => bail!("cannot listen on {address}"),
-        }
     }
 }

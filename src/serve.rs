@@ -4,9 +4,10 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::Result;
+use larder_access::{Gate, Limits, Purpose};
 use larder_server::{Config, Server};
 
-use crate::{daemon, defaults, values};
+use crate::{daemon, defaults, listen, metrics, values};
 
 #[derive(clap::Args)]
 pub(crate) struct Arguments {
@@ -14,7 +15,7 @@ pub(crate) struct Arguments {
     #[arg(long, value_name = "DIR")]
     root: PathBuf,
 
-    /// Where to wait for proxies; port 0 picks a free one
+    /// Where to wait for proxies; 0.0.0.0:7423 lets other machines in, and port 0 picks a free one
     #[arg(long, value_name = "HOST:PORT", default_value = defaults::SERVER_ADDRESS, value_parser = values::host_and_port)]
     listen: String,
 
@@ -45,18 +46,71 @@ pub(crate) struct Arguments {
     /// How much space all kept conflicts may take; the newest stays even if it is larger
     #[arg(long, value_name = "SIZE", default_value = "10GiB", value_parser = values::size)]
     conflict_size: u64,
+
+    #[command(flatten)]
+    watching: daemon::Watching,
+
+    #[command(flatten)]
+    limits: listen::ClientLimits,
+
+    /// Files open on the server, which are those that a proxy has not cached whole [default: 16384, or a quarter of `ulimit -Hn`]
+    #[arg(long, value_name = "COUNT", value_parser = values::count)]
+    max_pins: Option<u64>,
+
+    /// Files on their way to the server [default: 4096, or a quarter of `ulimit -Hn`]
+    #[arg(long, value_name = "COUNT", value_parser = values::count)]
+    max_uploads: Option<u64>,
+
+    /// The size of those files together, each counted in whole MiB
+    #[arg(long, value_name = "SIZE", default_value = "4TiB", value_parser = values::size)]
+    max_staged: u64,
 }
 
 pub(crate) async fn run(arguments: Arguments) -> Result<()> {
-    daemon::log_to_stderr("info");
+    daemon::start_logging("info", arguments.watching.log_format);
     let stop = daemon::stop_on_signal()?;
-    let state_dir = arguments.state_dir.map_or_else(|| defaults::state_dir(&arguments.root), Ok)?;
-    let mut config = Config::new(arguments.root.clone(), state_dir);
-    config.read_only = arguments.read_only;
-    (config.lease_term, config.max_watches) = (arguments.lease_term, arguments.max_watches);
-    (config.conflict_age, config.conflict_size) = (arguments.conflict_age, arguments.conflict_size);
-    let server = Server::open(config)?;
-    let listener = daemon::listen(&arguments.listen, arguments.insecure).await?;
-    daemon::announce(format_args!("serving {:?} on {}", arguments.root, listener.local_addr()?));
-    Ok(server.serve(listener, stop).await?)
+    let config = arguments.config()?;
+    let server = Server::open(config.clone())?;
+    let listener = listen::bind(&arguments.listen).await?;
+    let address = listener.local_addr()?;
+    let (gate, _serving) = if arguments.insecure {
+        listen::warn_if_exposed(address);
+        (Gate::open(arguments.limits()), None)
+    } else {
+        let home = defaults::state_home(Some(&config.root.canonicalize()?));
+        let (gate, serving) =
+            listen::guard(&config.state_dir, home, (Purpose::Server, address), arguments.limits())?;
+        (gate, Some(serving))
+    };
+    let _metrics = match &arguments.watching.metrics {
+        Some(address) => {
+            let readings = metrics::of_server(server.clone(), gate.clone());
+            Some(metrics::serve(address, readings, |_| Ok(gate.clone())).await?)
+        }
+        None => None,
+    };
+    daemon::announce(format_args!("serving {:?} on {address}", arguments.root));
+    Ok(server.serve(listener, gate, stop).await?)
+}
+
+impl Arguments {
+    fn config(&self) -> Result<Config> {
+        let state_dir =
+            self.state_dir.clone().map_or_else(|| defaults::state_dir(&self.root), Ok)?;
+        let mut config = Config::new(self.root.clone(), state_dir);
+        config.read_only = self.read_only;
+        (config.lease_term, config.max_watches) = (self.lease_term, self.max_watches);
+        (config.conflict_age, config.conflict_size) = (self.conflict_age, self.conflict_size);
+        Ok(config)
+    }
+
+    fn limits(&self) -> Limits {
+        let usual = self.limits.limits();
+        Limits {
+            pins: self.max_pins.unwrap_or(usual.pins),
+            uploads: self.max_uploads.unwrap_or(usual.uploads),
+            staged_bytes: self.max_staged,
+            ..usual
+        }
+    }
 }

@@ -5,13 +5,13 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::{Context, Result};
+use larder_access::{Gate, Keyring, Limits, Purpose};
 use larder_client::{Address, Client};
 use larder_proxy::{Listener, Proxy};
 use larder_server::Server;
-
 use tokio_util::sync::CancellationToken;
 
-use crate::{daemon, defaults, values};
+use crate::{daemon, defaults, listen, values};
 
 #[derive(clap::Args)]
 pub(crate) struct Arguments {
@@ -29,16 +29,13 @@ pub(crate) struct Arguments {
 }
 
 pub(crate) async fn run(arguments: Arguments) -> Result<ExitCode> {
-    daemon::log_to_stderr("warn");
+    daemon::start_logging("warn", daemon::LogFormat::Text);
     let interrupted = daemon::stop_on_signal()?;
     let (stop_server, stop_proxy) = (CancellationToken::new(), CancellationToken::new());
 
     let state_dir = arguments.state_dir.map_or_else(|| defaults::state_dir(&arguments.root), Ok)?;
     let server =
         Server::open(larder_server::Config::new(arguments.root.clone(), state_dir.clone()))?;
-    let listener = daemon::listen("127.0.0.1:0", false).await?;
-    let server_address = listener.local_addr()?.to_string();
-    let server = tokio::spawn(server.serve(listener, stop_server.clone()));
 
     let is_exported =
         larder_server::lies_within(&std::env::temp_dir(), &arguments.root.canonicalize()?);
@@ -46,12 +43,22 @@ pub(crate) async fn run(arguments: Arguments) -> Result<ExitCode> {
         .prefix("larder-up-")
         .tempdir_in(if is_exported { state_dir } else { std::env::temp_dir() })
         .context("cannot create a temporary folder")?;
+    // Tickets of its own, so that those of `larder serve` keep their address and let nobody in here.
+    let keyring = Keyring::create(&scratch.path().join("state"))?;
+    let listener = listen::bind("127.0.0.1:0").await?;
+    let server_address = listener.local_addr()?.to_string();
+    let ticket = keyring.serve(Purpose::Server, server_address.clone())?.ticket;
+    let gate = Gate::guarded(keyring, Purpose::Server, Limits::default())?;
+    let server = tokio::spawn(server.serve(listener, gate, stop_server.clone()));
+
     let socket = scratch.path().join("proxy.sock");
-    let config = larder_proxy::Config::new(
+    let mut config = larder_proxy::Config::new(
         server_address,
         scratch.path().join("cache"),
         arguments.cache_size,
     );
+    config.ticket = Some(ticket);
+
     let proxy = larder_proxy::serve(
         Proxy::start(config).await?,
         Listener::unix(&socket)?,

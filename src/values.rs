@@ -27,6 +27,14 @@ pub(crate) fn age(text: &str) -> Result<Duration, String> {
         .map_err(|_| "write a time with its unit, such as 500ms or 10s".to_owned())
 }
 
+pub(crate) fn count(text: &str) -> Result<u64, String> {
+    text.trim()
+        .parse()
+        .ok()
+        .filter(|&count| count > 0)
+        .ok_or_else(|| "write a number above 0".to_owned())
+}
+
 pub(crate) fn host_and_port(text: &str) -> Result<String, String> {
     match text.parse() {
         Ok(Address::Tcp(address)) => Ok(address),
@@ -34,9 +42,8 @@ pub(crate) fn host_and_port(text: &str) -> Result<String, String> {
     }
 }
 
-/// An empty `LARDER_PROXY` counts as unset.
-pub(crate) fn proxy(text: &str) -> Result<Address, larder_client::Error> {
-    if text.is_empty() { Ok(Address::default_socket()) } else { text.parse() }
+pub(crate) fn proxy(text: &str) -> Result<Address, String> {
+    text.parse().map_err(|_| "write unix:PATH or HOST:PORT".to_owned())
 }
 
 #[cfg(test)]

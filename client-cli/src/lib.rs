@@ -23,17 +23,23 @@ mod watch;
 
 use std::process::ExitCode;
 
-use larder_client::{Address, Client};
+use larder_client::{Address, Client, Ticket};
 
 pub use command::{Command, ConflictAction};
 use failure::Result;
 use report::Report;
+#[cfg(any(test, feature = "fuzzing"))]
+pub use shell::properties::check_shell;
 pub use shell::shell;
 
 /// Runs `command` on the proxy at `address`, and prints its own errors.
-pub async fn run(address: &Address, command: Command) -> ExitCode {
+pub async fn run(address: &Address, ticket: Option<&Ticket>, command: Command) -> ExitCode {
     let report = Report::new();
-    let client = match Client::connect(address).await {
+    let connected = match ticket {
+        Some(ticket) => Client::connect_with_ticket(address, ticket).await,
+        None => Client::connect(address).await,
+    };
+    let client = match connected {
         Ok(client) => client,
         Err(error) => return report.finish(Err(error.into())),
     };

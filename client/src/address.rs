@@ -3,6 +3,7 @@
 use std::os::unix::ffi::OsStrExt;
 use std::{env, fmt, path::PathBuf, str::FromStr};
 
+use larder_proto::transport::is_host_and_port;
 use larder_proto::{Errno, Escaped};
 
 use crate::{Error, Result};
@@ -51,14 +52,6 @@ impl Address {
             Error::new(Errno::EINVAL, message)
         })
     }
-}
-
-fn is_host_and_port(text: &str) -> bool {
-    let is_name = |host: &str| {
-        !host.is_empty() && host.bytes().all(|c| c.is_ascii_alphanumeric() || b"-._".contains(&c))
-    };
-    text.parse::<std::net::SocketAddr>().is_ok()
-        || text.split_once(':').is_some_and(|(host, n)| is_name(host) && n.parse::<u16>().is_ok())
 }
 
 impl FromStr for Address {

@@ -4,12 +4,13 @@ use std::io::ErrorKind::{HostUnreachable, NotConnected, NotFound};
 use std::{os::unix::ffi::OsStrExt, path::Path};
 
 use bytes::Bytes;
+use larder_access::Purpose;
 use larder_proto::wire::{self, change, change::Action};
 use larder_proto::{Errno, Escaped, limits::PATH_BYTES_MAX};
 use tokio::io::AsyncWriteExt;
 
 use crate::{Address, AttributeUpdate, Error, File, Metadata, OpenOptions, ReadDir, Result, Stats};
-use crate::{Conflict, ConflictReader, Sharing};
+use crate::{Conflict, ConflictReader, Sharing, Ticket};
 use crate::{connection::Connection, session::Session};
 
 const DIRECTORY_MODE: u32 = 0o755;
@@ -27,8 +28,31 @@ impl Client {
     /// Connects to the proxy at `address`. Must run inside a Tokio runtime.
     ///
     /// On the default socket, a proxy that another user runs (root aside) is refused.
+    /// Over TCP, a proxy that this user runs on this machine is reached with its own ticket; any
+    /// other must be `--insecure`, or needs [`connect_with_ticket`](Self::connect_with_ticket).
     pub async fn connect(address: &Address) -> Result<Self> {
-        Ok(Self { connection: Connection::open(address).await? })
+        let ticket = match address.clone() {
+            Address::Tcp(address) => {
+                let find = move || Ok(larder_access::local::find(Purpose::Proxy, Some(&address)));
+                let found = larder_proto::blocking(find).await.map_err(Error)?;
+                found.into_iter().find(|local| local.is_running).map(|local| Ticket(local.ticket))
+            }
+            Address::Unix(_) => None,
+        };
+        match ticket {
+            Some(ticket) => Self::connect_with_ticket(address, &ticket).await,
+            None => Ok(Self { connection: Connection::open(address, None).await? }),
+        }
+    }
+
+    /// Connects over TLS to the proxy that `ticket` names, at [`Ticket::address`] or another.
+    ///
+    /// Fails with `EACCES` if the ticket has been revoked. A Unix socket takes no ticket.
+    pub async fn connect_with_ticket(address: &Address, ticket: &Ticket) -> Result<Self> {
+        let client = Self { connection: Connection::open(address, Some(ticket)).await? };
+        // The proxy cuts a connection on which no ticket is shown.
+        client.stats().await?;
+        Ok(client)
     }
 
     /// Opens a file for reading.

@@ -3,13 +3,14 @@
 use std::{fmt, io, sync::Arc, time::Duration};
 
 use hyper_util::rt::TokioIo;
+use larder_access::{Credential, Dialer, Socket};
 use larder_proto::wire::proxy_client::ProxyClient;
 use larder_proto::{Errno, transport};
-use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpStream, UnixStream};
+use tonic::service::interceptor::InterceptedService;
 use tonic::{Status, transport::Channel};
 
-use crate::{Address, Error, Result};
+use crate::{Address, Error, Result, Ticket};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 /// A call may rightly take hours, so a frozen proxy is told from a busy one by its pings.
@@ -19,31 +20,34 @@ const KEEPALIVE_TIMEOUT: Duration = Duration::from_secs(25);
 #[derive(Clone, Debug)]
 pub(crate) struct Connection {
     channel: Channel,
+    credential: Credential,
     address: Arc<Address>,
 }
 
-trait Socket: AsyncRead + AsyncWrite + Send + Unpin {}
-impl<T: AsyncRead + AsyncWrite + Send + Unpin> Socket for T {}
-
 impl Connection {
-    pub(crate) async fn open(address: &Address) -> Result<Self> {
+    pub(crate) async fn open(address: &Address, ticket: Option<&Ticket>) -> Result<Self> {
+        let dialer = Dialer::new(ticket.map(|ticket| &ticket.0)).map_err(Error)?;
+        let credential = dialer.credential.clone();
+
         let address = Arc::new(address.clone());
         let dialled = Arc::clone(&address);
         let channel = transport::endpoint()
             .connect_timeout(CONNECT_TIMEOUT)
             .http2_keep_alive_interval(KEEPALIVE_INTERVAL)
             .keep_alive_timeout(KEEPALIVE_TIMEOUT)
-            .connect_with_connector(tower::service_fn(move |_| dial(Arc::clone(&dialled))))
+            .connect_with_connector(tower::service_fn(move |_| {
+                dial(Arc::clone(&dialled), dialer.clone())
+            }))
             .await
             .map_err(|error| {
                 let cause = transport::root_cause(&Status::from_error(error.into()));
                 unreachable(&address, cause)
             })?;
-        Ok(Self { channel, address })
+        Ok(Self { channel, credential, address })
     }
 
-    pub(crate) fn proxy(&self) -> ProxyClient<Channel> {
-        ProxyClient::new(self.channel.clone())
+    pub(crate) fn proxy(&self) -> ProxyClient<InterceptedService<Channel, Credential>> {
+        ProxyClient::with_interceptor(self.channel.clone(), self.credential.clone())
     }
 
     /// The proxy's own error, or ENOTCONN if the call did not get that far.
@@ -60,7 +64,7 @@ fn unreachable(address: &Address, cause: impl fmt::Display) -> Error {
     Error::new(Errno::ENOTCONN, format!("cannot reach the proxy at {address}: {cause}; {next}"))
 }
 
-async fn dial(address: Arc<Address>) -> io::Result<TokioIo<Box<dyn Socket>>> {
+async fn dial(address: Arc<Address>, dialer: Dialer) -> io::Result<TokioIo<Box<dyn Socket>>> {
     let socket: Box<dyn Socket> = match &*address {
         Address::Unix(path) => {
             let socket = UnixStream::connect(path).await?;
@@ -71,9 +75,7 @@ async fn dial(address: Arc<Address>) -> io::Result<TokioIo<Box<dyn Socket>>> {
             Box::new(socket)
         }
         Address::Tcp(host_and_port) => {
-            let socket = TcpStream::connect(host_and_port).await?;
-            socket.set_nodelay(true)?;
-            Box::new(socket)
+            dialer.secure(TcpStream::connect(host_and_port).await?).await?
         }
     };
     Ok(TokioIo::new(socket))
@@ -101,7 +103,7 @@ mod tests {
     async fn absent_proxy_is_not_mistaken_for_an_absent_file() {
         let dir = tempfile::tempdir().unwrap();
         let address = Address::Unix(dir.path().join("absent.sock"));
-        let error = Connection::open(&address).await.unwrap_err();
+        let error = Connection::open(&address, None).await.unwrap_err();
         assert_eq!(error.errno_name(), "ENOTCONN");
         assert!(error.to_string().contains(&address.to_string()), "{error}");
     }

@@ -17,7 +17,7 @@
 //! # let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await?;
 //! # let config = larder_proxy::Config::new(listener.local_addr()?.to_string(), cache, 64 << 20);
 //! # let server = larder_server::Server::open(larder_server::Config::new(root, state))?;
-//! # tokio::spawn(server.serve(listener, stop.clone()));
+//! # tokio::spawn(server.serve(listener, larder_access::Gate::open(Default::default()), stop.clone()));
 //! # let proxy = larder_proxy::Proxy::start(config).await?;
 //! # tokio::spawn(larder_proxy::serve(proxy, larder_proxy::Listener::unix(&socket)?, stop));
 //! # let proxy_address = format!("unix:{}", socket.display());
@@ -56,6 +56,7 @@ mod read_dir;
 mod session;
 mod sharing;
 mod stats;
+mod ticket;
 
 pub use address::Address;
 pub use client::Client;
@@ -67,3 +68,4 @@ pub use options::OpenOptions;
 pub use read_dir::{DirEntry, ReadDir};
 pub use sharing::{Sharing, SharingState};
 pub use stats::Stats;
+pub use ticket::Ticket;

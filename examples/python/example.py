@@ -58,8 +58,7 @@ def os_errors() -> Iterator[None]:
         yield
     except grpc.RpcError as failure:
         for item in failure.trailing_metadata() or ():
-            # The details are a larder.v1.Error, not a google.rpc.Status.
-            if item.key == "grpc-status-details-bin" and isinstance(item.value, bytes):
+            if item.key == "larder-error-bin" and isinstance(item.value, bytes):
                 error = Error.FromString(item.value)
                 raise OSError(error.errno, error.message) from None
         raise OSError(errno.ENOTCONN, f"cannot reach the proxy: {failure.details()}") from None

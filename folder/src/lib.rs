@@ -41,21 +41,29 @@ enum Cause {
 impl Folder {
     /// Creates the folder if need be, private to this user, and locks it.
     pub fn claim(path: &Path, format: Format) -> Result<Self, Error> {
-        Self::try_claim(path, format).map_err(|cause| Error {
-            path: path.to_owned(),
-            format,
-            cause,
-        })
+        let claimed = Self::try_prepare(path, format).and_then(Self::lock);
+        claimed.map_err(|cause| Error { path: path.to_owned(), format, cause })
     }
 
-    fn try_claim(path: &Path, format: Format) -> Result<Self, Cause> {
+    /// As [`Self::claim`], without the lock.
+    pub fn prepare(path: &Path, format: Format) -> Result<(), Error> {
+        let prepared = Self::try_prepare(path, format).map(drop);
+        prepared.map_err(|cause| Error { path: path.to_owned(), format, cause })
+    }
+
+    fn try_prepare(path: &Path, format: Format) -> Result<PathBuf, Cause> {
         create_private(path)?;
+
         let prefix = format!("larder-{}-v", format.kind);
-        let inner = path.join(format!("{prefix}{}", format.version));
+        let inner = format.inside(path);
         if !inner.is_dir() {
             let mut foreign = false;
             for entry in fs::read_dir(path)? {
                 let name = entry?.file_name().to_string_lossy().into_owned();
+                // Another process may have made it just now.
+                if path.join(&name) == inner {
+                    return Ok(inner);
+                }
                 if let Some(version) = name.strip_prefix(&prefix) {
                     return Err(Cause::OtherVersion(version.escape_debug().to_string()));
                 }
@@ -67,6 +75,10 @@ impl Folder {
             create_private(&inner)?;
             File::open(path)?.sync_all()?;
         }
+        Ok(inner)
+    }
+
+    fn lock(inner: PathBuf) -> Result<Self, Cause> {
         let lock = File::open(&inner)?;
         match lock.try_lock() {
             Ok(()) => Ok(Self { path: inner, _lock: lock }),
@@ -85,6 +97,13 @@ impl Folder {
         let path = self.path.join(name);
         create_private(&path)?;
         Ok(path)
+    }
+}
+
+impl Format {
+    /// The versioned subfolder of the folder at `path`.
+    pub fn inside(self, path: &Path) -> PathBuf {
+        path.join(format!("larder-{}-v{}", self.kind, self.version))
     }
 }
 

@@ -59,6 +59,20 @@ impl Change {
     }
 }
 
+impl Action {
+    /// For a log.
+    pub fn word(&self) -> &'static str {
+        match self {
+            Self::MakeDirectory { .. } => "mkdir",
+            Self::RemoveDirectory => "rmdir",
+            Self::RemoveFile => "remove",
+            Self::Rename { .. } => "rename",
+            Self::MakeSymlink { .. } => "symlink",
+            Self::SetAttributes(_) => "set-attributes",
+        }
+    }
+}
+
 impl From<Change> for wire::Change {
     fn from(change: Change) -> Self {
         let action = match change.action {

@@ -4,8 +4,9 @@ use std::{fmt, io};
 
 use bytes::Bytes;
 use prost::Message;
-use tonic::{Code, Status};
+use tonic::{Code, Status, metadata::MetadataValue};
 
+use crate::limits::PATH_BYTES_MAX;
 use crate::{RemotePath, escape::sanitize, wire};
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -26,6 +27,9 @@ pub struct Link {
 }
 
 impl Error {
+    /// Not the status's details: gRPC libraries take those for a `google.rpc.Status`.
+    pub const METADATA_KEY: &str = "larder-error-bin";
+
     pub fn new(errno: Errno, message: impl AsRef<str>) -> Self {
         Self { errno, message: sanitize(message.as_ref()), link: None }
     }
@@ -61,7 +65,8 @@ impl Error {
 
     /// The error that a Larder daemon put in `status`. `None` if the transport failed instead.
     pub fn from_status(status: &Status) -> Option<Self> {
-        match wire::Error::decode(status.details()) {
+        let sent = status.metadata().get_bin(Self::METADATA_KEY).and_then(|it| it.to_bytes().ok());
+        match wire::Error::decode(sent.unwrap_or_default()) {
             Ok(error) if error.errno != 0 => Some(error.into()),
             _ => match status.code() {
                 Code::Unimplemented => Some(Self::new(
@@ -132,14 +137,14 @@ errnos! {
     EINVAL = 22, INVAL, InvalidArgument, "invalid argument";
     EMFILE = 24, MFILE, ResourceExhausted, "too many open files";
     ETXTBSY = 26, TXTBSY, FailedPrecondition, "the file is a running program";
-EFBIG = 27, FBIG, ResourceExhausted, "file too large";
+    EFBIG = 27, FBIG, ResourceExhausted, "file too large";
     ENOSPC = 28, NOSPC, ResourceExhausted, "no space left on device";
     EROFS = 30, ROFS, PermissionDenied, "read-only file system";
     EPIPE = 32, PIPE, Aborted, "broken pipe";
     EDEADLK = 35, DEADLK, Aborted, "waiting for this lock would deadlock";
-ENAMETOOLONG = 36, NAMETOOLONG, InvalidArgument, "file name too long";
+    ENAMETOOLONG = 36, NAMETOOLONG, InvalidArgument, "file name too long";
     ENOLCK = 37, NOLCK, ResourceExhausted, "too many locks";
-ENOTEMPTY = 39, NOTEMPTY, FailedPrecondition, "directory not empty";
+    ENOTEMPTY = 39, NOTEMPTY, FailedPrecondition, "directory not empty";
     ELOOP = 40, LOOP, FailedPrecondition, "too many levels of symbolic links";
     EPROTO = 71, PROTO, InvalidArgument, "protocol error";
     EOPNOTSUPP = 95, OPNOTSUPP, Unimplemented, "operation not supported";
@@ -172,12 +177,21 @@ impl From<rustix::io::Errno> for Error {
 }
 
 impl From<wire::Error> for Error {
-    fn from(error: wire::Error) -> Self {
-        let link = error.link.and_then(|link| {
+    fn from(mut error: wire::Error) -> Self {
+        // Two paths of the greatest length, and their cause.
+        keep_the_end(&mut error.message, 3 * PATH_BYTES_MAX);
+        let link = error.link.filter(|link| link.target.len() <= PATH_BYTES_MAX).and_then(|link| {
             let path = RemotePath::from_wire(link.path).ok()?;
             Some(Box::new(Link { path, target: link.target }))
         });
         Self { link, ..Self::new(Errno::from_wire(error.errno), error.message) }
+    }
+}
+
+/// The cause is at the end of a message.
+fn keep_the_end(message: &mut String, bytes: usize) {
+    if let Some(excess @ 1..) = message.len().checked_sub(bytes) {
+        message.replace_range(..message.ceil_char_boundary(excess), "...");
     }
 }
 
@@ -191,15 +205,18 @@ impl From<Error> for wire::Error {
 
 impl From<Error> for Status {
     fn from(error: Error) -> Self {
-        // A status travels in HTTP/2 headers, which peers cap at 16 KiB. The cause is at the end.
+        // A status travels in HTTP/2 headers, which peers cap at 16 KiB.
         const MESSAGE_BYTES_MAX: usize = 1024;
         let errno = error.errno;
         let mut error = wire::Error::from(error);
-        if let Some(excess) = error.message.len().checked_sub(MESSAGE_BYTES_MAX) {
-            error.message.replace_range(..error.message.ceil_char_boundary(excess), "...");
-        }
+        keep_the_end(&mut error.message, MESSAGE_BYTES_MAX);
+
         let summary = if error.message.is_ascii() { &error.message } else { errno.text() };
-        Status::with_details(errno.code(), summary, error.encode_to_vec().into())
+        let mut status = Status::new(errno.code(), summary);
+        status
+            .metadata_mut()
+            .insert_bin(Error::METADATA_KEY, MetadataValue::from_bytes(&error.encode_to_vec()));
+        status
     }
 }
 

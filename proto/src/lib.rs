@@ -8,20 +8,25 @@
 mod attributes;
 mod change;
 mod conflict;
+mod counter;
 mod error;
 mod escape;
 pub mod limits;
 mod manifest;
 mod path;
+pub mod standard;
+mod task;
 pub mod transport;
 
 pub use attributes::{AttributeUpdate, Attributes, Entry, Kind, Timestamp, Version};
 pub use change::{Action, Change};
 pub use conflict::{Conflict, ConflictId, Reason};
+pub use counter::Counter;
 pub use error::{Errno, Error, Link, Result, required};
 pub use escape::{Escaped, sanitize};
 pub use manifest::{Chunk, ChunkId, Segment, segment_count, segment_index, segment_range};
 pub use path::{Name, RemotePath};
+pub use task::{blocking, joined};
 
 /// Messages and services of the `larder.v1` package, unchecked.
 #[allow(clippy::all, unreachable_pub)]

@@ -7,6 +7,8 @@ pub const MIB: u64 = 1 << 20;
 pub const NAME_BYTES_MAX: usize = 255;
 /// `PATH_MAX` of Linux, less its terminator.
 pub const PATH_BYTES_MAX: usize = 4095;
+/// Names in a path. Some work grows with the square of this.
+pub const PATH_DEPTH_MAX: usize = 1024;
 /// 16 TiB, the most that ext4 stores in one file.
 pub const FILE_BYTES_MAX: u64 = 1 << 44;
 pub const VERSION_BYTES_MAX: usize = 64;
@@ -22,3 +24,8 @@ pub const SMALL_FILE_BYTES: u64 = 4 * MIB;
 pub const SESSION_IO_BYTES: usize = MIB as usize;
 /// So many paths of the greatest length still fit in one message.
 pub const REVALIDATE_PATHS_MAX: usize = 512;
+/// Ownerships that one change may pass: more than a proxy can hold.
+pub const TOKENS_MAX: usize = 1 << 15;
+/// A listing ends here at the latest, whatever the server sends.
+pub const DIRECTORY_ENTRIES_MAX: usize = 1 << 24;
+pub const LEASE_TERM_MAX: std::time::Duration = std::time::Duration::from_secs(86_400);

@@ -4,7 +4,7 @@ use std::{borrow::Borrow, fmt};
 
 use bytes::Bytes;
 
-use crate::limits::{NAME_BYTES_MAX, PATH_BYTES_MAX};
+use crate::limits::{NAME_BYTES_MAX, PATH_BYTES_MAX, PATH_DEPTH_MAX};
 use crate::{Errno, Error, Escaped, Result};
 
 /// Valid names joined by `/`. The root is empty.
@@ -43,9 +43,7 @@ impl RemotePath {
     }
 
     fn checked(bytes: Bytes) -> Result<Self> {
-        if bytes.len() > PATH_BYTES_MAX {
-            return Err(Errno::ENAMETOOLONG.into());
-        }
+        check_length(&bytes)?;
         if !bytes.is_empty() {
             bytes.split(|&byte| byte == b'/').try_for_each(check_name)?;
         }
@@ -71,9 +69,7 @@ impl RemotePath {
     fn append(&self, normal: &[u8]) -> Result<Self> {
         let slash: &[u8] = if self.is_root() || normal.is_empty() { b"" } else { b"/" };
         let joined = [&self.0, slash, normal].concat();
-        if joined.len() > PATH_BYTES_MAX {
-            return Err(Errno::ENAMETOOLONG.into());
-        }
+        check_length(&joined)?;
         Ok(Self(joined.into()))
     }
 
@@ -126,6 +122,20 @@ impl Name {
     pub fn to_bytes(&self) -> Bytes {
         self.0.clone()
     }
+}
+
+fn check_length(path: &[u8]) -> Result<()> {
+    if path.len() > PATH_BYTES_MAX {
+        return Err(Errno::ENAMETOOLONG.into());
+    }
+    let slashes = || path.iter().filter(|&&byte| byte == b'/').count();
+    if path.len() > 2 * PATH_DEPTH_MAX && slashes() >= PATH_DEPTH_MAX {
+        return Err(Error::new(
+            Errno::ENAMETOOLONG,
+            format!("a path has at most {PATH_DEPTH_MAX} names"),
+        ));
+    }
+    Ok(())
 }
 
 fn check_name(name: &[u8]) -> Result<()> {
@@ -191,6 +201,7 @@ mod tests {
             ("a\0b".to_owned(), Errno::EINVAL),
             ("x".repeat(256), Errno::ENAMETOOLONG),
             ("x/".repeat(2049), Errno::ENAMETOOLONG),
+            ("x/".repeat(1025), Errno::ENAMETOOLONG),
         ];
         for (text, errno) in cases {
             assert_eq!(RemotePath::parse(text.as_bytes()).unwrap_err().errno(), errno);

@@ -48,3 +48,12 @@ pub fn root_cause(status: &tonic::Status) -> String {
     let causes = std::iter::successors(std::error::Error::source(status), |error| error.source());
     causes.last().map_or_else(|| status.message().to_owned(), ToString::to_string)
 }
+
+/// Whether `text` is `HOST:PORT`, with an IPv6 host in brackets.
+pub fn is_host_and_port(text: &str) -> bool {
+    let is_name = |host: &str| {
+        !host.is_empty() && host.bytes().all(|c| c.is_ascii_alphanumeric() || b"-._".contains(&c))
+    };
+    text.parse::<std::net::SocketAddr>().is_ok()
+        || text.split_once(':').is_some_and(|(host, n)| is_name(host) && n.parse::<u16>().is_ok())
+}

@@ -8,13 +8,12 @@ use bytes::Bytes;
 use larder_locks::Locks;
 use larder_lru::Lru;
 use larder_proto::limits::{KIB, MIB};
-use larder_proto::{Chunk, ChunkId, Errno, Error, Result, transport};
+use larder_proto::{Chunk, ChunkId, Counter, Errno, Error, Result, transport};
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
 use crate::blocking;
 use crate::cache::{Cache, Key};
-use crate::stats::Counter;
 
 /// Where read-ahead waits for its reader: a full window, and as much again for what was just read.
 const MEMORY_BYTES: u64 = 40 * MIB;

@@ -26,8 +26,9 @@ use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use larder_access::Ticket;
 use larder_leases::{ProxyId, Role};
-use larder_proto::{ChunkId, Errno, Error, Result};
+use larder_proto::{ChunkId, Errno, Error, Result, blocking};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use crate::cache::Cache;
@@ -44,12 +45,16 @@ use crate::records::Records;
 pub use crate::session::{OpenOptions, Session};
 use crate::stats::Counters;
 pub use crate::stats::Stats;
+#[cfg(any(test, feature = "fuzzing"))]
+pub use crate::{delayed::check_note, records::check_record};
 
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Config {
     /// `HOST:PORT`.
     pub server: String,
+    /// Without one, there is no TLS either.
+    pub ticket: Option<Ticket>,
     pub cache_dir: PathBuf,
     pub cache_size: u64,
     /// How long the server may stay silent before calls fail.
@@ -78,6 +83,7 @@ impl Config {
     pub fn new(server: String, cache_dir: PathBuf, cache_size: u64) -> Self {
         Self {
             server,
+            ticket: None,
             cache_dir,
             cache_size,
             timeout: Duration::from_secs(30),
@@ -127,7 +133,8 @@ impl Proxy {
         let (folder, size) = (config.cache_dir.clone(), config.cache_size);
         let (cache, recovered) =
             blocking(move || Cache::open_with(&folder, size, delayed::recover)).await?;
-        let link = Link::new(&config, counters.clone());
+        let id = identity(&cache);
+        let link = Link::new(&config, id, counters.clone())?;
         let role = match config.mode {
             Mode::Check => Role::Checks,
             Mode::Lease => Role::Caches,
@@ -135,7 +142,7 @@ impl Proxy {
         };
         let home = Arc::new(Home {
             config,
-            lease: Lease::new(link.clone(), identity(&cache), role),
+            lease: Lease::new(link.clone(), id, role),
             link,
             delayed: Delayed::default(),
             chunks: Arc::new(Chunks::new(cache.clone())),
@@ -172,6 +179,7 @@ impl Proxy {
             home.is_leaving.cancel();
             home.lease.leave().await;
         }
+        home.link.say_goodbye().await;
         home.records.finish().await;
         home.cache.save_order().await;
         match synced?
@@ -206,12 +214,4 @@ fn identity(cache: &Cache) -> ProxyId {
     )
     .0;
     ProxyId(u64::from_le_bytes(std::array::from_fn(|at| digest[at])))
-}
-
-/// Runs blocking work off the async runtime.
-async fn blocking<T: Send + 'static>(
-    work: impl FnOnce() -> Result<T> + Send + 'static,
-) -> Result<T> {
-    let outcome = tokio::task::spawn_blocking(work).await;
-    outcome.map_err(|error| Error::new(Errno::EIO, format!("the proxy's task failed: {error}")))?
 }

@@ -4,7 +4,8 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use larder_leases::Subject;
-use larder_proto::{Entry, Name, RemotePath, Result, wire};
+use larder_proto::limits::DIRECTORY_ENTRIES_MAX;
+use larder_proto::{Entry, Errno, Error, Name, RemotePath, Result, wire};
 use tonic::Streaming;
 
 use crate::Home;
@@ -18,6 +19,7 @@ pub struct Listing {
     home: Arc<Home>,
     path: RemotePath,
     ready: Vec<Entry>,
+    received: usize,
     unsent: HashSet<Name>,
     rest: Option<Streaming<wire::DirectoryPage>>,
     /// All pages so far, while the listing may yet be kept under the lease.
@@ -28,8 +30,15 @@ impl Home {
     pub(crate) async fn list(self: &Arc<Self>, path: RemotePath) -> Result<Listing> {
         let ready = self.unsent_in(&path).await?;
         let unsent = ready.iter().map(|entry| entry.name.clone()).collect();
-        let mut listing =
-            Listing { home: self.clone(), path, ready, unsent, rest: None, keeping: None };
+        let mut listing = Listing {
+            home: self.clone(),
+            path,
+            ready,
+            received: 0,
+            unsent,
+            rest: None,
+            keeping: None,
+        };
         if let Some(entries) = self.lease.listing(&listing.path) {
             listing.add(entries);
             return Ok(listing);
@@ -60,6 +69,13 @@ impl Listing {
                 .next_page(rest)
                 .await
                 .map_err(|failure| failure.error.about(&self.path))?;
+            // An empty page counts too, or such pages could come for ever.
+            self.received +=
+                page.as_ref().map_or(0, |(entries, _)| entries.len().max(PAGE_ENTRIES));
+            if self.received > DIRECTORY_ENTRIES_MAX {
+                let message = format!("the directory has over {DIRECTORY_ENTRIES_MAX} entries");
+                return Err(Error::new(Errno::EFBIG, message).about(&self.path));
+            }
             self.receive(page);
         }
         Ok(Some(self.ready.split_off(self.ready.len().saturating_sub(PAGE_ENTRIES))))

@@ -1,6 +1,6 @@
 //! What the proxy counts.
 
-use std::sync::atomic::{AtomicU64, Ordering};
+use larder_proto::Counter;
 
 use crate::Proxy;
 
@@ -16,24 +16,6 @@ pub(crate) struct Counters {
     pub bytes_from_server: Counter,
     pub bytes_to_server: Counter,
     pub conflicts: Counter,
-}
-
-#[derive(Default)]
-pub(crate) struct Counter(AtomicU64);
-
-impl Counter {
-    /// Returns the new count.
-    pub(crate) fn add(&self, amount: u64) -> u64 {
-        self.0.fetch_add(amount, Ordering::Relaxed) + amount
-    }
-
-    pub(crate) fn subtract(&self, amount: u64) {
-        self.0.fetch_sub(amount, Ordering::Relaxed);
-    }
-
-    pub(crate) fn get(&self) -> u64 {
-        self.0.load(Ordering::Relaxed)
-    }
 }
 
 impl Proxy {

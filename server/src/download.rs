@@ -4,6 +4,7 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use futures::{StreamExt, TryStreamExt, stream};
+use larder_access::Client;
 use larder_proto::limits::SMALL_FILE_BYTES;
 use larder_proto::wire::download_reply::{Opened, Reply};
 use larder_proto::wire::download_request::{Open, Request};
@@ -12,7 +13,7 @@ use larder_proto::{
 };
 use tonic::{Status, Streaming};
 
-use crate::export::Export;
+use crate::export::{Export, lease_for};
 use crate::service::Replies;
 use crate::store::{Pin, chunk_sized};
 
@@ -20,25 +21,28 @@ use crate::store::{Pin, chunk_sized};
 const CONCURRENT_REQUESTS: usize = 8;
 
 pub(crate) async fn serve(
-    export: &Export,
+    export: Arc<Export>,
+    client: &Client,
     mut requests: Streaming<wire::DownloadRequest>,
 ) -> Result<Replies<wire::DownloadReply>, Status> {
     let first = required(requests.message().await?, "request")?;
     let tag = first.tag;
+    let held = (client.pins.take(1)?, export.counters.pins.clone());
     let (pin, opened, missing) = match first.request {
         Some(Request::Open(open)) => {
             let path = RemotePath::from_wire(open.path.clone())?;
+            if open.for_writing {
+                client.refuse_if_read_only()?;
+            }
             let (pin, lease) =
                 export.open(open.caller.map(Into::into), &path, open.for_writing).await?;
+            let lease = lease_for(client, lease);
             let Some(pin) = pin else {
-                let absent = reply(
-                    tag,
-                    Ok(Reply::Opened(Opened { lease: lease.into(), ..Opened::default() })),
-                );
+                let absent = reply(tag, Ok(Reply::Opened(Opened { lease, ..Opened::default() })));
                 return Ok(stream::iter([Ok(absent)]).boxed());
             };
             let (opened, missing) = describe(&*pin, &open).await?;
-            (pin, Opened { lease: lease.into(), ..opened }, missing)
+            (pin, Opened { lease, ..opened }, missing)
         }
         Some(Request::Resume(resume)) => {
             let path = RemotePath::from_wire(resume.path)?;
@@ -65,6 +69,12 @@ pub(crate) async fn serve(
     Ok(stream::iter([Ok(reply(tag, Ok(Reply::Opened(opened))))])
         .chain(content)
         .chain(answers)
+        .inspect_ok(move |sent| {
+            let _lasts_as_long_as_the_stream = &held;
+            if let Some(Reply::Data(data)) = &sent.reply {
+                export.counters.bytes_sent.add(data.len() as u64);
+            }
+        })
         .boxed())
 }
 

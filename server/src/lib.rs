@@ -8,6 +8,7 @@ mod leases;
 mod once;
 mod service;
 mod stagings;
+mod stats;
 mod store;
 mod upload;
 
@@ -15,19 +16,19 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use larder_folder::{Folder, Format};
-use larder_proto::wire::export_server::ExportServer;
-use larder_proto::{Errno, Error, Result, transport};
+use larder_access::{Client, Gate, Limits, STATE_FORMAT};
+use larder_folder::Folder;
+use larder_proto::standard::{HealthReporter, ServingStatus, with_standard_services};
+use larder_proto::wire::export_server::{ExportServer, SERVICE_NAME};
+use larder_proto::{Errno, Error, Result, blocking, joined};
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
-use tonic::transport::server::TcpIncoming;
 
 use crate::export::Export;
 use crate::service::Service;
+pub use crate::stats::Stats;
 use crate::store::DirectoryStore;
-
-const STATE_FORMAT: Format = Format { kind: "state", version: 1 };
 
 /// How long a stopping server waits for the replies to its last changes to leave.
 const FAREWELL: Duration = Duration::from_millis(50);
@@ -60,6 +61,7 @@ impl Config {
     }
 }
 
+#[derive(Clone)]
 pub struct Server {
     export: Arc<Export>,
 }
@@ -81,28 +83,47 @@ impl Server {
         let state = Folder::claim(&config.state_dir, STATE_FORMAT)
             .map_err(|error| Error::new(Errno::EINVAL, error.to_string()))?;
         let store = DirectoryStore::open(&root, &state, &config)?;
-        Ok(Self { export: Arc::new(Export::new(Arc::new(store), state, &config)?) })
+        Ok(Self { export: Export::new(Arc::new(store), state, &config)? })
     }
 
-    /// The gRPC services, for a caller that adds layers of its own.
+    pub fn stats(&self) -> Stats {
+        self.export.stats()
+    }
+
+    /// The `Export` service with no gate before it, for a caller that adds layers of its own.
     pub fn routes(&self) -> Routes {
-        Routes::new(ExportServer::new(Service(self.export.clone())))
+        let client = Client::anonymous(&Limits::default());
+        let admit = move |mut request: tonic::Request<()>| {
+            request.extensions_mut().insert(client.clone());
+            Ok(request)
+        };
+        Routes::new(ExportServer::with_interceptor(Service(self.export.clone()), admit))
     }
 
     /// Serves until `stop`, then finishes the changes that are under way.
-    pub async fn serve(self, listener: TcpListener, stop: CancellationToken) -> Result<()> {
-        let incoming = TcpIncoming::from(listener).with_nodelay(Some(true));
-        let serving = transport::server()
-            .add_routes(self.routes())
-            .serve_with_incoming_shutdown(incoming, stop.cancelled());
+    pub async fn serve(
+        self,
+        listener: TcpListener,
+        gate: Arc<Gate>,
+        stop: CancellationToken,
+    ) -> Result<()> {
+        let health = HealthReporter::new();
+        health.set_service_status(SERVICE_NAME, ServingStatus::Serving).await;
+        let routes = Routes::new(ExportServer::new(Service(self.export.clone())));
+        let routes = with_standard_services(routes, SERVICE_NAME, health.clone())?;
+        let serving = gate.clone().serve(gate.accept_tcp(listener, "h2")?, routes);
+
         // A pinned version is a stream that never ends, so waiting for all streams would hang.
         let finished = async {
             stop.cancelled().await;
+            for service in ["", SERVICE_NAME] {
+                health.set_service_status(service, ServingStatus::NotServing).await;
+            }
             self.export.finish().await;
             tokio::time::sleep(FAREWELL).await;
         };
         tokio::select! {
-            served = serving => served.map_err(|error| Error::new(Errno::EIO, error.to_string()))?,
+            served = serving => served?,
             () = finished => {}
         }
         self.export.finish().await;
@@ -115,15 +136,4 @@ pub fn lies_within(path: &std::path::Path, root: &std::path::Path) -> bool {
     let path = std::path::absolute(path).unwrap_or_else(|_| path.to_owned());
     let existing = path.ancestors().find_map(|ancestor| ancestor.canonicalize().ok());
     existing.is_some_and(|existing| existing.starts_with(root))
-}
-
-/// Runs blocking work off the async runtime.
-async fn blocking<T: Send + 'static>(
-    work: impl FnOnce() -> Result<T> + Send + 'static,
-) -> Result<T> {
-    joined(tokio::task::spawn_blocking(work).await)
-}
-
-fn joined<T>(outcome: Result<Result<T>, tokio::task::JoinError>) -> Result<T> {
-    outcome.map_err(|error| Error::new(Errno::EIO, format!("the server's task failed: {error}")))?
 }

@@ -4,13 +4,13 @@ use std::sync::Arc;
 
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
+use larder_access::Client;
 use larder_proto::limits::REVALIDATE_PATHS_MAX;
 use larder_proto::wire::{self, export_server};
 use larder_proto::{Attributes, Change, Conflict, Error, RemotePath, required};
 use tonic::{Request, Response, Status, Streaming};
 
-use crate::export::Export;
-use crate::once::ChangeId;
+use crate::export::{Authority, Export, lease_for};
 use crate::{download, leases, upload};
 
 pub(crate) struct Service(pub Arc<Export>);
@@ -27,7 +27,8 @@ impl export_server::Export for Service {
     type ListConflictsStream = Replies<wire::ConflictPage>;
     type ReadConflictStream = Replies<wire::ConflictData>;
 
-    async fn ping(&self, _: Request<wire::PingRequest>) -> Reply<wire::PingReply> {
+    async fn ping(&self, request: Request<wire::PingRequest>) -> Reply<wire::PingReply> {
+        request.into_inner().run.into_iter().for_each(|run| self.0.stagings.abandon_before(run));
         Ok(Response::new(wire::PingReply {
             epoch: self.0.epoch(),
             export_id: self.0.store.id(),
@@ -36,9 +37,13 @@ impl export_server::Export for Service {
     }
 
     async fn lookup(&self, request: Request<wire::LookupRequest>) -> Reply<wire::LookupReply> {
-        let request = request.into_inner();
+        let (client, request) = from_client(request)?;
         let path = RemotePath::from_wire(request.path)?;
+        if request.for_writing {
+            client.refuse_if_read_only()?;
+        }
         Ok(Response::new(found(
+            &client,
             self.0.lookup(request.caller.map(Into::into), &path, request.for_writing).await?,
         )))
     }
@@ -47,7 +52,7 @@ impl export_server::Export for Service {
         &self,
         request: Request<wire::RevalidateRequest>,
     ) -> Reply<wire::RevalidateReply> {
-        let request = request.into_inner();
+        let (client, request) = from_client(request)?;
         if request.paths.len() > REVALIDATE_PATHS_MAX {
             return Err(Error::protocol("too many paths to revalidate").into());
         }
@@ -57,7 +62,7 @@ impl export_server::Export for Service {
                 .0
                 .lookup(request.caller.map(Into::into), &RemotePath::from_wire(path)?, false)
                 .await;
-            reply.found.push(lookup.map(found).unwrap_or_default());
+            reply.found.push(lookup.map(|it| found(&client, it)).unwrap_or_default());
         }
         Ok(Response::new(reply))
     }
@@ -66,14 +71,13 @@ impl export_server::Export for Service {
         &self,
         request: Request<wire::ReadDirectoryRequest>,
     ) -> Reply<Self::ReadDirectoryStream> {
-        let request = request.into_inner();
+        let (client, request) = from_client(request)?;
         let (pages, lease) = self
             .0
             .list(request.caller.map(Into::into), &RemotePath::from_wire(request.path)?)
             .await?;
         let pages = pages.map_ok(move |entries| wire::DirectoryPage {
-            lease: lease.into(),
-
+            lease: lease_for(&client, lease),
             entries: entries.into_iter().map(Into::into).collect(),
         });
         Ok(Response::new(pages.err_into().boxed()))
@@ -83,28 +87,31 @@ impl export_server::Export for Service {
         &self,
         request: Request<Streaming<wire::DownloadRequest>>,
     ) -> Reply<Self::DownloadStream> {
-        Ok(Response::new(download::serve(&self.0, request.into_inner()).await?))
+        let (client, requests) = from_client(request)?;
+        Ok(Response::new(download::serve(self.0.clone(), &client, requests).await?))
     }
 
     async fn upload(
         &self,
         request: Request<Streaming<wire::UploadRequest>>,
     ) -> Reply<Self::UploadStream> {
-        Ok(Response::new(upload::serve(self.0.clone(), request.into_inner()).await?))
+        let (client, requests) = from_client(request)?;
+        Ok(Response::new(upload::serve(self.0.clone(), client, requests).await?))
     }
 
     async fn mutate(&self, request: Request<wire::MutateRequest>) -> Reply<wire::Outcome> {
-        let request = request.into_inner();
-        let id = ChangeId::from_wire(request.id)?;
+        let (client, request) = from_client(request)?;
+        let authority = Authority::from_wire(client, request.id, request.authority)?;
         let change = Change::from_wire(required(request.change, "change")?, RemotePath::from_wire)?;
-        Ok(Response::new(self.0.mutate(id, request.authority.into(), change).await?.into()))
+        Ok(Response::new(self.0.mutate(authority, change).await?.into()))
     }
 
     async fn attend(
         &self,
         request: Request<Streaming<wire::AttendRequest>>,
     ) -> Reply<Self::AttendStream> {
-        Ok(Response::new(leases::serve(self.0.clone(), request.into_inner()).await?))
+        let (client, requests) = from_client(request)?;
+        Ok(Response::new(leases::serve(self.0.clone(), client, requests).await?))
     }
 
     async fn get_sharing(&self, request: Request<wire::SharingRequest>) -> Reply<wire::Sharing> {
@@ -132,9 +139,9 @@ impl export_server::Export for Service {
         &self,
         request: Request<wire::SettleConflictRequest>,
     ) -> Reply<wire::SettleConflictReply> {
-        let request = request.into_inner();
+        let (client, request) = from_client(request)?;
         let outcome = self.0.settle_conflict(
-            ChangeId::from_wire(request.change)?,
+            Authority::from_wire(client, request.change, None)?,
             request.id.parse()?,
             request.restore,
         );
@@ -144,6 +151,13 @@ impl export_server::Export for Service {
     }
 }
 
-fn found((attributes, lease): (Option<Attributes>, wire::Lease)) -> wire::LookupReply {
-    wire::LookupReply { attributes: attributes.map(Into::into), lease: lease.into() }
+fn from_client<T>(request: Request<T>) -> Result<(Arc<Client>, T), Error> {
+    Ok((Client::of(&request)?, request.into_inner()))
+}
+
+fn found(
+    client: &Client,
+    (attributes, lease): (Option<Attributes>, wire::Lease),
+) -> wire::LookupReply {
+    wire::LookupReply { attributes: attributes.map(Into::into), lease: lease_for(client, lease) }
 }

@@ -7,6 +7,7 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use futures::{StreamExt, stream};
+use larder_access::Client;
 use larder_proto::limits::FILE_BYTES_MAX;
 use larder_proto::wire::upload_reply::{Done, Gone, Lacking, Reply};
 use larder_proto::wire::upload_request::{self as sent, Request};
@@ -16,8 +17,7 @@ use larder_proto::{
 use tonic::{Status, Streaming};
 use uuid::Uuid;
 
-use crate::export::{Expectation, Export};
-use crate::once::ChangeId;
+use crate::export::{Authority, Expectation, Export};
 use crate::service::Replies;
 use crate::stagings::{self, Claim, Slot};
 use crate::store::{Publish, Staging, chunk_sized, within_a_file};
@@ -27,6 +27,7 @@ const UNMET_MAX: usize = 1 << 14;
 
 struct Upload {
     export: Arc<Export>,
+    client: Arc<Client>,
     path: RemotePath,
     may_divert: bool,
     claim: Result<Claim>,
@@ -36,17 +37,19 @@ struct Upload {
 
 pub(crate) async fn serve(
     export: Arc<Export>,
+    client: Arc<Client>,
     mut requests: Streaming<wire::UploadRequest>,
 ) -> Result<Replies<wire::UploadReply>, Status> {
     let Some(Request::Begin(begin)) = requests.message().await?.and_then(|first| first.request)
     else {
         return Err(Error::protocol("an upload starts with begin").into());
     };
+    client.refuse_if_read_only()?;
     let id = Uuid::from_slice(&begin.staging).map_err(Error::protocol)?;
-    let path = RemotePath::from_wire(begin.path)?;
-    let claim = export.stagings.claim(id, begin.generation, begin.resume).await;
+    let path = RemotePath::from_wire(begin.path.clone())?;
+    let claim = export.stagings.claim(id, &begin, &client).await;
     let upload =
-        Upload { export, path, may_divert: begin.may_divert, claim, unmet: HashSet::new() };
+        Upload { export, client, path, may_divert: begin.may_divert, claim, unmet: HashSet::new() };
     let replies = stream::try_unfold(
         (upload, Box::pin(requests.peekable())),
         |(mut upload, mut requests)| async move {
@@ -99,23 +102,30 @@ pub(crate) async fn serve(
 impl Upload {
     async fn fill(&mut self, tag: u64, request: Request) -> Result<Reply> {
         self.unmet.insert(tag);
-        let (_slot, staging) = self.staging().await?;
+        let (mut slot, staging) = self.staging().await?;
         match request {
             Request::Write(write) => {
-                chunk_sized(wire::Range { offset: write.offset, length: write.data.len() as u64 })?;
+                let length = write.data.len() as u64;
+                slot.charge(&chunk_sized(wire::Range { offset: write.offset, length })?)?;
+                self.export.counters.bytes_received.add(length);
                 let id = (!write.chunk_id.is_empty()).then(|| ChunkId::from_wire(&write.chunk_id));
                 staging.write(write.offset, write.data, id.transpose()?).await?;
             }
             Request::Offer(offer) => {
                 let chunk = Chunk::from_wire(offer.offset, &required(offer.chunk, "chunk")?)?;
-                within_a_file(wire::Range { offset: chunk.offset, length: chunk.length.into() })?;
+                slot.charge(&within_a_file(wire::Range {
+                    offset: chunk.offset,
+                    length: chunk.length.into(),
+                })?)?;
                 if !staging.reuse(chunk).await? {
                     return Ok(Reply::Lacking(Lacking {}));
                 }
             }
             Request::Zero(range) => staging.zero(chunk_sized(range)?).await?,
             Request::Keep(keep) => {
-                let ranges = keep.ranges.into_iter().map(within_a_file).collect::<Result<_>>()?;
+                let ranges =
+                    keep.ranges.into_iter().map(within_a_file).collect::<Result<Vec<_>>>()?;
+                ranges.iter().try_for_each(|range| slot.charge(range))?;
                 match staging.keep(&self.path, &Version::new(&keep.version)?, ranges).await {
                     Err(error) if error.is(Errno::ESTALE) => return Ok(Reply::Lacking(Lacking {})),
                     kept => kept?,
@@ -138,7 +148,7 @@ impl Upload {
         }
         let expected =
             Expectation { seen: Version::new(&sent.seen)?, if_changed: sent.if_changed() };
-        let id = ChangeId::from_wire(sent.change)?;
+        let authority = Authority::from_wire(self.client.clone(), sent.change, sent.authority)?;
         let publish = Publish {
             path: RemotePath::from_wire(sent.path)?,
             size: sent.size,
@@ -153,15 +163,11 @@ impl Upload {
             Ok(_) => (None, Err(incomplete.clone())),
             Err(error) => (None, Err(error)),
         };
-        let outcome = match self
-            .export
-            .publish(id, sent.authority.into(), staging, (publish, expected))
-            .await
-        {
+        let outcome = match self.export.publish(authority, staging, (publish, expected)).await {
             Err(error) if error == incomplete => return Ok(Reply::Lacking(Lacking {})),
             outcome => outcome?,
         };
-        drop(slot);
+        slot.into_iter().for_each(|mut slot| slot.refund());
         self.finish();
         Ok(Reply::Published(outcome.into()))
     }

@@ -4,10 +4,6 @@ use larder_client::Client;
 
 use crate::harness::*;
 
-async fn run(home: &Sandbox, line: &str) -> Outcome {
-    finish(home.larder(&line.split(' ').collect::<Vec<_>>()), b"").await
-}
-
 #[tokio::test]
 async fn only_its_user_can_open_a_proxys_socket_or_cache() {
     let (_server, proxy) = pair().await;

@@ -166,7 +166,7 @@ impl File {
                 self.metadata = Metadata::from_wire(attributes)?;
             }
             (Request::Write(write), Reply::Size(_)) => self.wrote(write.offset, write.data.len()),
-            (Request::Truncate(_), Reply::Size(size)) => self.metadata.0.size = size,
+            (Request::Truncate(Truncate { size }), Reply::Size(_)) => self.metadata.0.size = size,
             (Request::SetAttributes(update), Reply::Size(_)) => {
                 larder_proto::AttributeUpdate::from(update).apply_to(&mut self.metadata.0);
             }

@@ -4,15 +4,19 @@ use std::io;
 use std::os::unix::fs::FileTypeExt;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
+use larder_access::{Gate, Limits};
 use rustix::fs::Mode;
 use rustix::net::{self, AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
-use tokio_stream::wrappers::UnixListenerStream;
-use tonic::transport::server::{Router, TcpIncoming};
+use tonic::service::Routes;
 
 const BACKLOG: i32 = 1024;
 
-pub struct Listener(Kind);
+pub struct Listener {
+    kind: Kind,
+    gate: Arc<Gate>,
+}
 
 enum Kind {
     Unix(tokio::net::UnixListener, SocketFile),
@@ -51,22 +55,32 @@ impl Listener {
         net::bind(&socket, &address)?;
         let file = SocketFile(path.to_owned());
         net::listen(&socket, BACKLOG)?;
-        Ok(Self(Kind::Unix(tokio::net::UnixListener::from_std(UnixListener::from(socket))?, file)))
+        let listener = tokio::net::UnixListener::from_std(UnixListener::from(socket))?;
+        Ok(Self { kind: Kind::Unix(listener, file), gate: Gate::open(Limits::default()) })
     }
 
-    pub fn tcp(listener: tokio::net::TcpListener) -> Self {
-        Self(Kind::Tcp(listener))
+    pub fn tcp(listener: tokio::net::TcpListener, gate: Arc<Gate>) -> Self {
+        Self { kind: Kind::Tcp(listener), gate }
     }
 
-    pub(super) async fn serve(self, server: Router) -> Result<(), tonic::transport::Error> {
-        match self.0 {
+    /// For a Unix socket, whose clients need no ticket.
+    #[must_use]
+    pub fn limited_to(self, limits: Limits) -> Self {
+        Self { gate: Gate::open(limits), ..self }
+    }
+
+    pub fn gate(&self) -> Arc<Gate> {
+        self.gate.clone()
+    }
+
+    pub(super) async fn serve(self, routes: Routes) -> larder_proto::Result<()> {
+        let Self { kind, gate } = self;
+        match kind {
             Kind::Unix(listener, _file) => {
-                server.serve_with_incoming(UnixListenerStream::new(listener)).await
+                gate.clone().serve(gate.accept_unix(listener), routes).await
             }
             Kind::Tcp(listener) => {
-                server
-                    .serve_with_incoming(TcpIncoming::from(listener).with_nodelay(Some(true)))
-                    .await
+                gate.clone().serve(gate.accept_tcp(listener, "h2")?, routes).await
             }
         }
     }

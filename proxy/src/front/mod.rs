@@ -5,9 +5,12 @@ mod session;
 
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
-use larder_proto::wire::proxy_server::{self, ProxyServer};
-use larder_proto::{Action, Change, Conflict, Errno, Error, RemotePath, Result, transport, wire};
+use larder_access::Client;
+use larder_proto::standard::{HealthReporter, ServingStatus, with_standard_services};
+use larder_proto::wire::proxy_server::{self, ProxyServer, SERVICE_NAME};
+use larder_proto::{Action, Change, Conflict, Errno, Error, RemotePath, Result, wire};
 use tokio_util::sync::CancellationToken;
+use tonic::service::Routes;
 use tonic::{Request, Response, Status, Streaming};
 
 pub use self::listener::Listener;
@@ -15,10 +18,27 @@ use crate::Proxy;
 
 /// Serves until `stop`, then stops the proxy. Sessions still open are aborted.
 pub async fn serve(proxy: Proxy, listener: Listener, stop: CancellationToken) -> Result<()> {
-    let server = transport::server().add_service(ProxyServer::new(Service(proxy.clone())));
-    let served = stop.run_until_cancelled(listener.serve(server)).await;
+    let health = HealthReporter::new();
+    let routes = Routes::new(ProxyServer::new(Service(proxy.clone())));
+    let routes = with_standard_services(routes, SERVICE_NAME, health.clone())?;
+    health.set_service_status(SERVICE_NAME, ServingStatus::NotServing).await;
+    proxy.home.spawn(proxy.home.link.reachability().for_each(move |is_up| {
+        let (health, status) = (
+            health.clone(),
+            if is_up { ServingStatus::Serving } else { ServingStatus::NotServing },
+        );
+        async move { health.set_service_status(SERVICE_NAME, status).await }
+    }));
+    let served = stop.run_until_cancelled(listener.serve(routes)).await;
     proxy.stop().await?;
-    served.unwrap_or(Ok(())).map_err(|error| Error::new(Errno::EIO, error.to_string()))
+    served.unwrap_or(Ok(()))
+}
+
+/// The server logs this proxy's ticket. Which of the proxy's own tickets it was is known only here.
+fn report(client: &Client, what: &str, path: &impl ToString) {
+    if client.has_ticket() {
+        tracing::info!(ticket = client.name, path = path.to_string(), "{what}");
+    }
 }
 
 struct Service(Proxy);
@@ -37,7 +57,11 @@ impl proxy_server::Proxy for Service {
         &self,
         request: Request<Streaming<wire::SessionRequest>>,
     ) -> Reply<Self::SessionStream> {
-        Ok(Response::new(session::serve(self.0.clone(), request.into_inner())))
+        Ok(Response::new(session::serve(
+            self.0.clone(),
+            Client::of(&request)?,
+            request.into_inner(),
+        )))
     }
 
     async fn stat(&self, request: Request<wire::StatRequest>) -> Reply<wire::StatReply> {
@@ -57,6 +81,8 @@ impl proxy_server::Proxy for Service {
     }
 
     async fn apply(&self, request: Request<wire::Change>) -> Reply<wire::ApplyReply> {
+        let client = Client::of(&request)?;
+        client.refuse_if_read_only()?;
         let mut change = request.into_inner();
         let ends_in_dot = change.path.ends_with(b"/.");
         change.path = self.0.resolve(&change.path).await?.to_bytes();
@@ -69,7 +95,8 @@ impl proxy_server::Proxy for Service {
                 .about(&change.path)
                 .into());
         }
-        let attributes = self.0.apply(change).await?;
+        let attributes = self.0.apply(change.clone()).await?;
+        report(&client, change.action.word(), &change.path);
 
         Ok(Response::new(wire::ApplyReply { attributes: attributes.map(Into::into) }))
     }
@@ -107,8 +134,11 @@ impl proxy_server::Proxy for Service {
         &self,
         request: Request<wire::ResolveConflictRequest>,
     ) -> Reply<wire::ResolveConflictReply> {
+        let client = Client::of(&request)?;
+        client.refuse_if_read_only()?;
         let request = request.into_inner();
         let kept = self.0.resolve_conflict(request.id.parse()?, request.restore).await?;
+        report(&client, "drop-conflict", &request.id);
         Ok(Response::new(wire::ResolveConflictReply { kept: kept.map(Into::into) }))
     }
 }

@@ -1,14 +1,16 @@
 //! Serves one `Session` stream. The stream owns the session, so a client that dies aborts it.
 
 use std::pin::Pin;
+use std::sync::Arc;
 
 use futures::future::BoxFuture;
 use futures::stream::Peekable;
 use futures::{FutureExt, StreamExt, stream};
+use larder_access::Client;
 use larder_proto::limits::SESSION_IO_BYTES;
 use larder_proto::wire::session_reply::Reply;
 use larder_proto::wire::session_request::{Open, Request};
-use larder_proto::{Errno, Error, Result, wire};
+use larder_proto::{Errno, Error, Escaped, Result, wire};
 use tokio::sync::mpsc;
 use tonic::Streaming;
 
@@ -28,24 +30,42 @@ enum State {
 
 pub(super) fn serve(
     proxy: Proxy,
+    client: Arc<Client>,
     requests: Streaming<wire::SessionRequest>,
 ) -> Replies<wire::SessionReply> {
-    let start = (State::Unopened(proxy), Box::pin(requests.peekable()));
-    let replies = stream::unfold(start, |(state, mut requests)| async move {
-        let (state, reply) = step(state, &mut requests).await?;
-        let reply = Some(reply.unwrap_or_else(|error| Reply::Error(error.into())));
-        Some((Ok(wire::SessionReply { reply }), (state, requests)))
+    let answer = |reply: Result<Reply>| {
+        Ok(wire::SessionReply {
+            reply: Some(reply.unwrap_or_else(|error| Reply::Error(error.into()))),
+        })
+    };
+    let share = match client.sessions.take(1) {
+        Ok(share) => Some(share),
+        Err(error) => return stream::iter([answer(Err(error))]).boxed(),
+    };
+    let start = (State::Unopened(proxy), Box::pin(requests.peekable()), client, share);
+    let replies = stream::unfold(start, move |(state, mut requests, client, share)| async move {
+        let (state, reply) = step(state, &client, &mut requests).await?;
+        // Given back before the reply to a close, so that the next open finds the room.
+        let share = share.filter(|_| !matches!(state, State::Ended));
+        Some((answer(reply), (state, requests, client, share)))
     });
     replies.boxed()
 }
 
 /// `None` ends the stream.
-async fn step(state: State, requests: &mut Requests) -> Option<(State, Result<Reply>)> {
+async fn step(
+    state: State,
+    client: &Client,
+    requests: &mut Requests,
+) -> Option<(State, Result<Reply>)> {
     let (mut opening, mut owners) = match state {
         State::Ended => return None,
         State::Opening(opening, owners) => (opening, owners),
         State::Unopened(proxy) => match requests.next().await?.map(|sent| sent.request) {
             Ok(Some(Request::Open(request))) => {
+                if let Some(error) = client.refuse_if_read_only().err().filter(|_| request.write) {
+                    return Some((State::Ended, Err(error.about(Escaped(&request.path)))));
+                }
                 let (tell, owners) = mpsc::channel(16);
                 (open(proxy, request, tell).boxed(), owners)
             }
@@ -58,7 +78,7 @@ async fn step(state: State, requests: &mut Requests) -> Option<(State, Result<Re
         },
         State::Open(mut session) => {
             return Some(match requests.next().await?.map(|sent| sent.request) {
-                Ok(Some(Request::Close(_))) => match session.publish().await {
+                Ok(Some(Request::Close(_))) => match close(&mut session, client).await {
                     Ok(()) => (State::Ended, Ok(Reply::Attributes(session.attributes().into()))),
                     Err(error) => (State::Open(session), Err(error)),
                 },
@@ -123,6 +143,15 @@ async fn open(proxy: Proxy, request: Open, tell: mpsc::Sender<String>) -> Result
         return Err(Error::from(Errno::EISDIR).about(resolved));
     }
     proxy.open_reporting(&resolved, options, &on_wait).await
+}
+
+async fn close(session: &mut Session, client: &Client) -> Result<()> {
+    let is_changed = session.has_news();
+    session.publish().await?;
+    if is_changed {
+        super::report(client, "publish", session.path());
+    }
+    Ok(())
 }
 
 async fn answer(session: &mut Session, request: Option<Request>) -> Result<Reply> {

@@ -119,7 +119,7 @@ fn now() -> Millis {
 }
 
 /// A clock that runs on while the machine sleeps, as the server's does.
-fn since_boot() -> Duration {
+pub(crate) fn since_boot() -> Duration {
     let time = clock_gettime(ClockId::Boottime);
     Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
 }

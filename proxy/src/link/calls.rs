@@ -113,9 +113,13 @@ impl Link {
         while let Some(page) =
             self.answer(pages.message()).await.map_err(|failure| failure.error)?
         {
+            let is_empty = page.conflicts.is_empty();
             conflicts.extend(
                 page.conflicts.into_iter().map(Conflict::try_from).collect::<Result<Vec<_>>>()?,
             );
+            if is_empty {
+                break;
+            }
             if conflicts.len() > CONFLICTS_MAX {
                 return Err(Error::protocol("too many conflicts"));
             }
@@ -159,29 +163,47 @@ impl Link {
 
     /// Which export the server has now.
     pub(crate) async fn identify(&self) -> Result<u64> {
-        Ok(self.call(|| async { self.control().ping(wire::PingRequest {}).await }).await?.export_id)
+        Ok(self
+            .call(|| async { self.control().ping(wire::PingRequest::default()).await })
+            .await?
+            .export_id)
     }
 
     async fn call<T, F>(&self, call: impl Fn() -> F) -> Result<T>
     where
         F: Future<Output = Result<Response<T>, Status>>,
     {
-        self.change(|_| call()).await
+        self.insisting(Patience::Brief, |_| call()).await
     }
 
-    /// Gives every attempt the same change id.
     async fn change<T, F>(&self, call: impl Fn(wire::ChangeId) -> F) -> Result<T>
+    where
+        F: Future<Output = Result<Response<T>, Status>>,
+    {
+        self.insisting(Patience::Full, call).await
+    }
+
+    /// Gives every attempt the same change id. `in_doubt` is the patience once one may have arrived.
+    async fn insisting<T, F>(
+        &self,
+        in_doubt: Patience,
+        call: impl Fn(wire::ChangeId) -> F,
+    ) -> Result<T>
     where
         F: Future<Output = Result<Response<T>, Status>>,
     {
         let mut id = ChangeId::new();
         let mut retry = self.attempts(Patience::Brief).await?;
+
         loop {
             self.count_request();
             match self.answer(call(id.for_attempt(self))).await {
                 Ok(reply) => return Ok(reply.into_inner()),
                 Err(failure) => {
                     id.failed(&failure);
+                    if failure.is_in_doubt {
+                        retry.set_patience(in_doubt);
+                    }
                     retry.after(failure).await?;
                 }
             }

@@ -4,14 +4,16 @@ use std::io;
 use std::time::Duration;
 
 use hyper_util::rt::TokioIo;
+use larder_access::{Credential, Dialer, Socket};
 use larder_proto::transport;
 use larder_proto::wire::export_client::ExportClient;
 use rustix::net::sockopt;
 use tokio::net::TcpStream;
+use tonic::service::interceptor::InterceptedService;
 use tonic::transport::Channel;
 use tonic::{ConnectError, Status};
 
-pub(super) type Client = ExportClient<Channel>;
+pub(super) type Client = ExportClient<InterceptedService<Channel, Credential>>;
 
 /// Two connections, so that heartbeats and small calls never queue behind file content.
 pub(super) struct Connections {
@@ -20,19 +22,28 @@ pub(super) struct Connections {
 }
 
 impl Connections {
-    pub(super) fn new(address: &str, timeout: Duration) -> Self {
+    pub(super) fn new(address: &str, dialer: &Dialer, timeout: Duration) -> Self {
         let client = || {
-            let address = address.to_owned();
-            let connector = tower::service_fn(move |_| dial(address.clone(), timeout));
-            ExportClient::new(transport::endpoint().connect_with_connector_lazy(connector))
+            ExportClient::with_interceptor(
+                channel(address, dialer, timeout),
+                dialer.credential.clone(),
+            )
         };
         Self { control: client(), bulk: client() }
     }
 }
 
-async fn dial(address: String, timeout: Duration) -> io::Result<TokioIo<TcpStream>> {
-    let stream = tokio::time::timeout(timeout, TcpStream::connect(address)).await??;
-    stream.set_nodelay(true)?;
+fn channel(address: &str, dialer: &Dialer, timeout: Duration) -> Channel {
+    let (address, dialer) = (address.to_owned(), dialer.clone());
+    transport::endpoint().connect_with_connector_lazy(tower::service_fn(move |_| {
+        let dialling = dial(address.clone(), dialer.clone(), timeout);
+        async move { tokio::time::timeout(timeout, dialling).await?.map(TokioIo::new) }
+    }))
+}
+
+async fn dial(address: String, dialer: Dialer, timeout: Duration) -> io::Result<Box<dyn Socket>> {
+    let stream = TcpStream::connect(address).await?;
+
     // The heartbeat covers only the control connection. These notice a firewall that has
     // forgotten the other.
     let patience = timeout.clamp(Duration::from_secs(10), Duration::from_secs(3600));
@@ -40,7 +51,7 @@ async fn dial(address: String, timeout: Duration) -> io::Result<TokioIo<TcpStrea
     sockopt::set_tcp_keepidle(&stream, patience)?;
     sockopt::set_tcp_keepintvl(&stream, patience / 4)?;
     sockopt::set_tcp_user_timeout(&stream, 2 * patience.as_millis() as u32)?;
-    Ok(TokioIo::new(stream))
+    dialer.secure(stream).await
 }
 
 /// Whether a call failed before anything was sent.

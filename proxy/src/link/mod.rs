@@ -8,7 +8,6 @@ mod calls;
 mod connect;
 mod download;
 mod duplex;
-
 mod retry;
 mod upload;
 
@@ -16,11 +15,14 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
+use larder_access::Dialer;
+use larder_leases::ProxyId;
 use larder_proto::{Errno, Error, transport, wire};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, Semaphore, watch};
 use tokio::time::{Instant, sleep, timeout, timeout_at};
-use tonic::Status;
+use tokio_stream::wrappers::WatchStream;
+use tonic::{Code, Status};
 
 pub(crate) use self::calls::{Outcome, Page};
 use self::connect::{Client, Connections};
@@ -38,6 +40,9 @@ const ANSWER_WAIT_MAX: Duration = Duration::from_secs(600);
 
 pub(crate) struct Link {
     address: String,
+    dialer: Dialer,
+    /// This start of this proxy.
+    run: wire::Caller,
     timeout: Duration,
     connections: Mutex<Connections>,
     health: watch::Sender<Health>,
@@ -58,11 +63,21 @@ enum Health {
 }
 
 impl Link {
-    pub(crate) fn new(config: &Config, counters: Arc<Counters>) -> Arc<Self> {
-        Arc::new(Self {
+    pub(crate) fn new(
+        config: &Config,
+        proxy: ProxyId,
+        counters: Arc<Counters>,
+    ) -> Result<Arc<Self>, Error> {
+        let dialer = Dialer::new(config.ticket.as_ref())?;
+        Ok(Arc::new(Self {
+            run: wire::Caller {
+                proxy: proxy.0,
+                generation: crate::lease::since_boot().as_nanos() as u64,
+            },
             address: config.server.clone(),
             timeout: config.timeout,
-            connections: Mutex::new(Connections::new(&config.server, config.timeout)),
+            connections: Mutex::new(Connections::new(&config.server, &dialer, config.timeout)),
+            dialer,
             health: watch::Sender::new(Health::Untried),
             probe_now: Notify::new(),
             epoch: AtomicU64::new(0),
@@ -70,7 +85,7 @@ impl Link {
             space: Mutex::default(),
             upload_budget: Arc::new(Semaphore::new(2 * transport::WINDOW_BYTES as usize)),
             counters,
-        })
+        }))
     }
 
     pub(crate) fn is_up(&self) -> bool {
@@ -112,23 +127,34 @@ impl Link {
         // Counted from the first heartbeat without an answer, so that a pause of this process
         // does not count against the server.
         let mut deadline = None;
+        let mut run = Some(self.run);
         loop {
             let give_up = *deadline.get_or_insert_with(|| Instant::now() + self.timeout - interval);
-            match timeout_at(give_up, self.control().ping(wire::PingRequest {})).await {
+            match timeout_at(give_up, self.control().ping(wire::PingRequest { run })).await {
                 Ok(Ok(reply)) => {
+                    run = None;
                     self.epoch.store(reply.get_ref().epoch, Ordering::Relaxed);
                     self.export_id.store(reply.get_ref().export_id, Ordering::Relaxed);
                     *self.space.lock() = reply.get_ref().space.unwrap_or_default();
                     self.set_health(Health::Up);
                     deadline = None;
                 }
-                Ok(Err(status)) if !self.is_up() || Instant::now() + interval >= give_up => {
+                // The server is alive. The calls that are past the limit get this error themselves.
+                Ok(Err(status)) if self.is_up() && status.code() == Code::ResourceExhausted => {
+                    deadline = None
+                }
+                Ok(Err(status))
+                    if !self.is_up()
+                        || status.code() == Code::Unauthenticated
+                        || Instant::now() + interval >= give_up =>
+                {
                     self.set_health(Health::Down(self.failure(&status).error));
                     deadline = None;
                 }
                 Ok(Err(_)) => {}
                 Err(_) => {
-                    *self.connections.lock() = Connections::new(&self.address, self.timeout);
+                    *self.connections.lock() =
+                        Connections::new(&self.address, &self.dialer, self.timeout);
                     self.set_health(Health::Down(
                         self.unreachable(&format!("no answer for {:?}", self.timeout)),
                     ));
@@ -138,6 +164,19 @@ impl Link {
             }
             let _ = timeout(interval, self.probe_now.notified()).await;
         }
+    }
+
+    /// Lets the server drop what this proxy's open sessions have sent ahead.
+    pub(crate) async fn say_goodbye(&self) {
+        let run = Some(wire::Caller { generation: self.run.generation + 1, ..self.run });
+        if self.is_up() {
+            let _ = timeout(SECOND_CHANCE, self.control().ping(wire::PingRequest { run })).await;
+        }
+    }
+
+    /// Yields whether the server is in reach: now, and at each change.
+    pub(crate) fn reachability(&self) -> impl futures::Stream<Item = bool> + use<> {
+        futures::StreamExt::map(WatchStream::new(self.health.subscribe()), |it| it == Health::Up)
     }
 
     fn set_health(&self, health: Health) {

@@ -32,7 +32,7 @@ const PAUSE_MAX: Duration = Duration::from_millis(250);
 
 pub(crate) struct Retry<'a> {
     link: &'a Link,
-    patience: Duration,
+    patience: Patience,
     first_failure: Option<Instant>,
     pause: Duration,
 }
@@ -49,10 +49,6 @@ impl Link {
     /// Starts a call; fails at once if the link is down.
     pub(crate) async fn attempts(&self, patience: Patience) -> Result<Retry<'_>> {
         self.ready().await?;
-        let patience = match patience {
-            Patience::Brief => BRIEF.min(self.timeout),
-            Patience::Full => self.timeout,
-        };
         Ok(Retry { link: self, patience, first_failure: None, pause: PAUSE_MIN })
     }
 
@@ -75,10 +71,18 @@ impl Link {
 }
 
 impl Retry<'_> {
+    pub(super) fn set_patience(&mut self, patience: Patience) {
+        self.patience = patience;
+    }
+
     /// Pauses before the next attempt, or returns the error if there should be none.
     pub(crate) async fn after(&mut self, failure: Failure) -> Result<()> {
         let since = *self.first_failure.get_or_insert_with(Instant::now);
-        if !failure.error.is(Errno::EHOSTUNREACH) || since.elapsed() >= self.patience {
+        let patience = match self.patience {
+            Patience::Brief => BRIEF.min(self.link.timeout),
+            Patience::Full => self.link.timeout,
+        };
+        if !failure.error.is(Errno::EHOSTUNREACH) || since.elapsed() >= patience {
             return Err(failure.error);
         }
         self.link.probe_now.notify_one();

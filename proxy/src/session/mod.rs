@@ -220,12 +220,16 @@ impl Session {
     /// Publishes what has changed, if anything has. Whether or not that succeeds, the session
     /// stays usable; to close it, drop it afterwards.
     pub async fn publish(&mut self) -> Result<()> {
-        let is_news = !self.is_observers && (self.draft.is_some() || !self.update.is_empty());
+        let is_news = !self.is_observers && self.has_news();
         let published = self.try_publish().await;
         if is_news {
             self.home.tell_observer(vec![Touch::deep(self.path.clone())]).await;
         }
         published.map_err(|error| error.about(&self.path))
+    }
+
+    pub(crate) fn has_news(&self) -> bool {
+        self.draft.is_some() || !self.update.is_empty()
     }
 
     async fn try_publish(&mut self) -> Result<()> {

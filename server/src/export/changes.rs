@@ -3,7 +3,9 @@
 use std::sync::Arc;
 
 use futures::StreamExt;
+use larder_access::Client;
 use larder_leases::{Caller, Request, Subject, Token, Touch};
+use larder_proto::limits::TOKENS_MAX;
 use larder_proto::wire::{self, Lease};
 use larder_proto::{Action, Change, Errno, Error, Kind, RemotePath, Result};
 use tokio::sync::Semaphore;
@@ -12,15 +14,17 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 use super::Export;
 use crate::joined;
 use crate::leases::Leases;
-use crate::once::{ChangeId, Outcome};
+use crate::once::{ChangeId, Intent, Outcome};
 use crate::store::Store;
 
 /// Notices that may be waiting for acknowledgements. Beyond it the kernel's queue takes the strain.
 const NOTICES_MAX: usize = 4096;
 
-/// In whose name a change is made.
-#[derive(Clone, Default)]
+/// Which change this is, and in whose name it is made.
+#[derive(Clone)]
 pub(crate) struct Authority {
+    pub(super) id: ChangeId,
+    pub(super) client: Arc<Client>,
     caller: Option<Caller>,
     tokens: Vec<Token>,
     required: Option<Token>,
@@ -28,20 +32,27 @@ pub(crate) struct Authority {
     is_withdrawn: CancellationToken,
 }
 
-impl From<Option<wire::Authority>> for Authority {
-    fn from(sent: Option<wire::Authority>) -> Self {
+impl Authority {
+    pub(crate) fn from_wire(
+        client: Arc<Client>,
+        id: Option<wire::ChangeId>,
+        sent: Option<wire::Authority>,
+    ) -> Result<Self> {
+        client.refuse_if_read_only()?;
         let sent = sent.unwrap_or_default();
-        let tokens = sent.tokens.into_iter().map(Token).collect();
-        Self {
+        if sent.tokens.len() > TOKENS_MAX {
+            return Err(Error::protocol("too many tokens"));
+        }
+        Ok(Self {
+            id: ChangeId::from_wire(id)?,
+            client,
             caller: sent.caller.map(Into::into),
-            tokens,
+            tokens: sent.tokens.into_iter().map(Token).collect(),
             required: sent.required.map(Token),
             is_withdrawn: CancellationToken::new(),
-        }
+        })
     }
-}
 
-impl Authority {
     /// Keep the guard in the caller's own future.
     pub(super) fn withdraw_on_drop(&self) -> DropGuard {
         self.is_withdrawn.clone().drop_guard()
@@ -55,22 +66,22 @@ impl Authority {
 impl Export {
     pub(crate) async fn mutate(
         self: &Arc<Self>,
-        id: ChangeId,
         authority: Authority,
         change: Change,
     ) -> Result<Outcome> {
         let _withdraws = authority.withdraw_on_drop();
+        let (id, client) = (authority.id, authority.client.clone());
         self.once(id, |export| async move {
             export.refuse_if_not_empty(&change).await?;
             let apply = async {
-                let previous = match change.action {
-                    Action::Rename { .. } | Action::SetAttributes(_) => {
-                        export.store.lookup(&change.path).await?
-                    }
-                    _ => None,
-                };
-                let previous = previous.map(|previous| previous.version).unwrap_or_default();
-                let attributes = export.store.apply(change.clone()).await?;
+                // Any error is left for the change itself to meet.
+                let current = export.store.lookup(&change.path).await.unwrap_or_default();
+                let intent = Intent::to_apply(&change, current.as_ref());
+                let previous = current.map(|current| current.version).unwrap_or_default();
+                let attributes =
+                    export.once.intending(id, intent, export.store.apply(change.clone())).await?;
+                export.report(&client, &change);
+
                 if let Action::Rename { to, .. } = &change.action {
                     export.leases.renamed(&change.path, to);
                 }
@@ -79,6 +90,12 @@ impl Export {
             export.in_turn(authority, Touch::of(&change), apply).await
         })
         .await
+    }
+
+    fn report(&self, client: &Client, Change { path, action }: &Change) {
+        self.counters.changes.add(1);
+        let to = if let Action::Rename { to, .. } = action { Some(to.to_string()) } else { None };
+        tracing::info!(ticket = client.name, path = path.to_string(), to, "{}", action.word());
     }
 
     /// A change that would take away a directory with something in it is bound to fail. It must not
@@ -121,13 +138,17 @@ impl Export {
             return Err(shutting_down());
         }
         let (export, change) = (self.clone(), change(self.clone()));
-        joined(self.changes.spawn(async move { export.once.run(id, change).await }).await)
+        let run = async move {
+            export.once.recover(&*export.store).await;
+            export.once.run(id, change).await
+        };
+        joined(self.changes.spawn(run).await)
     }
 
     /// Runs `apply` once no proxy can answer from before it, and with the paths locked.
     pub(super) async fn in_turn(
         &self,
-        Authority { caller, tokens, required, is_withdrawn }: Authority,
+        Authority { caller, tokens, required, is_withdrawn, .. }: Authority,
         touches: Vec<Touch>,
         apply: impl Future<Output = Result<Outcome>>,
     ) -> Result<Outcome> {

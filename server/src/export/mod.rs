@@ -9,6 +9,7 @@ mod publish;
 
 use std::sync::Arc;
 
+use larder_access::Client;
 use larder_folder::Folder;
 use larder_leases::{Caller, Request, Subject};
 use larder_locks::Locks;
@@ -24,12 +25,14 @@ use crate::Config;
 use crate::leases::Leases;
 use crate::once::Once;
 use crate::stagings::Stagings;
+use crate::stats::Counters;
 use crate::store::{Pages, Pin, Staging, Store};
 
 pub(crate) struct Export {
     pub store: Arc<dyn Store>,
     pub leases: Arc<Leases>,
     pub stagings: Stagings,
+    pub counters: Counters,
     locks: Locks<RemotePath>,
     once: Once,
     changes: TaskTracker,
@@ -41,7 +44,7 @@ pub(crate) struct Export {
 }
 
 impl Export {
-    pub(crate) fn new(store: Arc<dyn Store>, state: Folder, config: &Config) -> Result<Self> {
+    pub(crate) fn new(store: Arc<dyn Store>, state: Folder, config: &Config) -> Result<Arc<Self>> {
         let leases = Leases::open(&state, config.lease_term)?;
         let space = Arc::<Mutex<_>>::default();
         let tasks = [
@@ -50,19 +53,24 @@ impl Export {
             tokio::spawn(publish::keep_pruning_conflicts(store.clone())),
             tokio::spawn(keep_measuring(store.clone(), space.clone())),
         ];
-        Ok(Self {
+        let export = Arc::new(Self {
             store,
             leases,
             stagings: Stagings::default(),
             locks: Locks::default(),
-            once: Once::new(),
+            once: Once::open(state.subfolder("changes")?)?,
+            counters: Counters::default(),
             changes: TaskTracker::new(),
             stopping: CancellationToken::new(),
             read_only: config.read_only,
             space,
             _tasks: tasks.map(AbortOnDropHandle::new),
             _state: state,
-        })
+        });
+        // Soon, before direct edits cover the tracks.
+        let recovering = export.clone();
+        tokio::spawn(async move { recovering.once.recover(&*recovering.store).await });
+        Ok(export)
     }
 
     pub(crate) fn epoch(&self) -> u64 {
@@ -172,6 +180,11 @@ impl Export {
             Ok(())
         }
     }
+}
+
+/// A lease as far as the client's ticket allows it.
+pub(crate) fn lease_for(client: &Client, lease: Lease) -> i32 {
+    if client.is_read_only && lease == Lease::Write { Lease::Read } else { lease }.into()
 }
 
 async fn keep_measuring(store: Arc<dyn Store>, space: Arc<Mutex<Option<wire::Space>>>) {

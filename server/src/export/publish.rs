@@ -9,7 +9,7 @@ use larder_proto::wire::upload_request::publish::IfChanged;
 use larder_proto::{AttributeUpdate, Attributes, ConflictId, Errno, Error, Kind, Result, Version};
 
 use super::{Authority, Export};
-use crate::once::{ChangeId, Outcome};
+use crate::once::{ChangeId, Intent, Outcome};
 use crate::store::{Publish, Staging, Store};
 
 const PRUNE_EVERY: Duration = Duration::from_secs(600);
@@ -24,13 +24,12 @@ impl Export {
     /// Publishes the staging that `staging` gives, unless this change was applied before.
     pub(crate) async fn publish(
         self: &Arc<Self>,
-        id: ChangeId,
         authority: Authority,
         staging: Result<Arc<dyn Staging>>,
         (publish, expected): (Publish, Expectation),
     ) -> Result<Outcome> {
         let _withdraws = authority.withdraw_on_drop();
-        self.once(id, |export| async move {
+        self.once(authority.id, |export| async move {
             export.publish_now(authority, &*staging?, publish, expected).await
         })
         .await
@@ -39,22 +38,27 @@ impl Export {
     /// Drops a kept conflict, after publishing it if `restore`.
     pub(crate) async fn settle_conflict(
         self: &Arc<Self>,
-        id: ChangeId,
+        authority: Authority,
         kept: ConflictId,
         restore: bool,
     ) -> Result<Outcome> {
-        self.once(id, |export| async move {
-            let outcome = if restore { export.restore(kept).await? } else { Outcome::default() };
+        self.once(authority.id, |export| async move {
+            let ticket = authority.client.name.clone();
+            let outcome =
+                if restore { export.restore(authority, kept).await? } else { Outcome::default() };
             match export.store.drop_conflict(kept).await {
                 // Keeping what the restore replaced may have pushed it out.
                 Err(error) if !(restore && error.is(Errno::ENOENT)) => Err(error),
-                _ => Ok(outcome),
+                _ => {
+                    tracing::info!(ticket, conflict = kept.to_string(), restore, "drop-conflict");
+                    Ok(outcome)
+                }
             }
         })
         .await
     }
 
-    async fn restore(&self, id: ConflictId) -> Result<Outcome> {
+    async fn restore(&self, authority: Authority, id: ConflictId) -> Result<Outcome> {
         let (conflict, mut content) = self.store.read_conflict(id).await?;
         let restored = async {
             let staging = self.store.stage(&conflict.path, false).await?;
@@ -74,7 +78,7 @@ impl Export {
                 attributes: AttributeUpdate::default(),
             };
             let unseen = Expectation { seen: Version::default(), if_changed: IfChanged::Replace };
-            self.publish_now(Authority::default(), &*staging, publish, unseen).await
+            self.publish_now(authority, &*staging, publish, unseen).await
         };
         restored.await.map_err(|error| {
             match error.errno() {
@@ -96,33 +100,37 @@ impl Export {
         expected: Expectation,
     ) -> Result<Outcome> {
         staging.prepare(publish.size).await?;
-        // Somebody has taken the file since its writer lost it. Waiting would hold up that writer's reads.
-        if expected.if_changed == IfChanged::Divert
-            && self.leases.is_held_against(&publish.path, authority.tokens())
-        {
-            return Ok(Outcome {
-                conflict: Some(staging.divert(publish).await?),
-                ..Outcome::default()
-            });
-        }
+        let (id, ticket) = (authority.id, authority.client.name.clone());
+        let divert = async || {
+            let conflict = Some(staging.divert(publish.clone()).await?);
+            Ok(Outcome { conflict, ..Outcome::default() })
+        };
+        let may_divert = expected.if_changed == IfChanged::Divert;
         let apply = async {
-            match self.swap(staging, &publish, &expected).await {
-                Err(error) if expected.if_changed == IfChanged::Divert && is_final(&error) => {
-                    Ok(Outcome {
-                        conflict: Some(staging.divert(publish.clone()).await?),
-                        ..Outcome::default()
-                    })
-                }
+            match self.swap(id, staging, &publish, &expected).await {
+                Err(error) if may_divert && is_final(&error) => divert().await,
                 outcome => outcome,
             }
         };
+        // Somebody has taken the file since its writer lost it. Waiting would hold up that writer's reads.
         let outcome =
-            self.in_turn(authority, vec![Touch::deep(publish.path.clone())], apply).await?;
-        if let Some(conflict) = &outcome.conflict {
+            if may_divert && self.leases.is_held_against(&publish.path, authority.tokens()) {
+                divert().await?
+            } else {
+                self.in_turn(authority, vec![Touch::deep(publish.path.clone())], apply).await?
+            };
+        let path = publish.path.to_string();
+        if outcome.attributes.is_some() {
+            self.counters.changes.add(1);
+            tracing::info!(ticket, path, size = publish.size, "publish");
+        }
+        if let Some(conflict) = outcome.conflict.as_ref().map(|conflict| conflict.id.to_string()) {
+            self.counters.conflicts.add(1);
             tracing::warn!(
-                "{}: written from two places; kept one as conflict {}",
-                conflict.path,
-                conflict.id
+                ticket,
+                path,
+                conflict,
+                "written from two places; one is kept as a conflict"
             );
         }
         Ok(outcome)
@@ -130,6 +138,7 @@ impl Export {
 
     async fn swap(
         &self,
+        id: ChangeId,
         staging: &dyn Staging,
         publish: &Publish,
         expected: &Expectation,
@@ -139,8 +148,12 @@ impl Export {
             Some(current) => self.store.is_same_content(&current.version, &expected.seen),
             None => expected.seen.is_empty(),
         };
+        let intent = Intent::to_publish(&publish.path, current.as_ref(), staging.file_id());
+        let swap = |keep_replaced| {
+            self.once.intending(id, intent, staging.publish(publish.clone(), keep_replaced))
+        };
         if is_as_seen || (publish.create_new && expected.if_changed != IfChanged::Divert) {
-            return staging.publish(publish.clone(), false).await;
+            return swap(false).await;
         }
         let is_file =
             |current: &Attributes| current.kind == Kind::File && current.size == publish.size;
@@ -156,9 +169,7 @@ impl Export {
                 Errno::ESTALE,
                 "the file has changed since this session opened it; nothing was published",
             )),
-            IfChanged::Replace | IfChanged::Unspecified => {
-                staging.publish(publish.clone(), !is_identical).await
-            }
+            IfChanged::Replace | IfChanged::Unspecified => swap(!is_identical).await,
         }
     }
 }

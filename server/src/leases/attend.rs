@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use futures::{StreamExt, stream};
+use larder_access::Client;
 use larder_leases::{Caller, Claim, Request as Ask, Role, Ticket, Token};
 use larder_proto::wire::attend_reply::{Owned, Refused, Reply, Welcome};
 use larder_proto::wire::attend_request::{Own, Request};
@@ -21,19 +22,31 @@ const NAME_BYTES_MAX: usize = 128;
 
 pub(crate) async fn serve(
     export: Arc<Export>,
+    client: Arc<Client>,
     mut requests: Streaming<wire::AttendRequest>,
 ) -> Result<Replies<wire::AttendReply>, Status> {
     let Some(Request::Hello(hello)) = requests.message().await?.and_then(|first| first.request)
     else {
         return Err(Error::protocol("a lease starts with hello").into());
     };
-    let (caller, role) =
+    let (caller, mut role) =
         (Caller::from(required(hello.caller, "caller")?), Role::from(hello.role()));
     let name = sanitize(&hello.name[..hello.name.floor_char_boundary(NAME_BYTES_MAX)]);
-    let claims: Vec<_> = hello.claims.into_iter().map(Claim::try_from).collect::<Result<_>>()?;
+    let mut claims: Vec<_> =
+        hello.claims.into_iter().map(Claim::try_from).collect::<Result<_>>()?;
+    if client.is_read_only {
+        // Owning a file would hold up its writers.
+        (role, claims) = (role.min(Role::Caches), Vec::new());
+    }
     let (outbox, replies) = mpsc::channel(OUTBOX_MAX);
     let leases = &export.leases;
     let tokens = leases.step(|state, now| {
+        if state.seats.get(&caller.proxy).is_some_and(|seat| seat.ticket != client.name) {
+            return Err(Error::new(
+                Errno::EBUSY,
+                "this proxy still holds a lease under another ticket",
+            ));
+        }
         if state.arbiter.is_superseded(caller) {
             return Err(Error::new(Errno::EBUSY, "this proxy has a newer stream"));
         }
@@ -45,7 +58,13 @@ pub(crate) async fn serve(
         }
         state.seats.insert(
             caller.proxy,
-            Seat { generation: caller.generation, role, name, outbox: Some(outbox) },
+            Seat {
+                generation: caller.generation,
+                role,
+                name,
+                ticket: client.name.clone(),
+                outbox: Some(outbox),
+            },
         );
         Ok(Some(state.arbiter.attend(caller, role, claims, now)))
     })?;
@@ -66,7 +85,7 @@ pub(crate) async fn serve(
         while let Ok(Some(wire::AttendRequest { request: Some(request) })) =
             requests.message().await
         {
-            if let Err(error) = handle(&export, caller, request) {
+            if let Err(error) = handle(&export, &client, caller, request) {
                 tracing::warn!("dropping a proxy's stream: {error}");
                 break;
             }
@@ -82,7 +101,7 @@ pub(crate) async fn serve(
     Ok(replies.map(|reply| Ok(wire::AttendReply { reply: Some(reply) })).boxed())
 }
 
-fn handle(export: &Arc<Export>, caller: Caller, request: Request) -> Result<()> {
+fn handle(export: &Arc<Export>, client: &Client, caller: Caller, request: Request) -> Result<()> {
     let leases = &export.leases;
     match request {
         Request::Renew(_) => leases.step(|state, now| {
@@ -100,7 +119,16 @@ fn handle(export: &Arc<Export>, caller: Caller, request: Request) -> Result<()> 
             leases.step(|state, now| state.arbiter.downgrade(caller, Token(token), now))
         }
         Request::Leave(_) => leases.step(|state, now| state.arbiter.leave(caller, now)),
-        Request::Own(own) => claim(export.clone(), caller, own)?,
+        Request::Own(own) => match client.refuse_if_read_only() {
+            Ok(()) => claim(export.clone(), caller, own)?,
+            Err(error) => {
+                let refused = Refused {
+                    token: required(own.claim, "claim")?.token,
+                    error: Some(error.into()),
+                };
+                leases.state.lock().tell_caller(caller, Reply::Refused(refused));
+            }
+        },
         Request::Hello(_) => return Err(Error::protocol("a second hello")),
     }
     Ok(())

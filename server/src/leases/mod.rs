@@ -47,6 +47,7 @@ struct Seat {
     generation: u64,
     role: Role,
     name: String,
+    ticket: String,
     /// Taken away when the proxy stops reading, which ends its stream.
     outbox: Option<mpsc::Sender<Reply>>,
 }
@@ -117,6 +118,10 @@ impl Leases {
             ticket
         });
         Turn { leases: self.clone(), ticket, verdict }
+    }
+
+    pub(crate) fn count(&self) -> u64 {
+        self.state.lock().seats.len() as u64
     }
 
     pub(crate) fn renamed(&self, from: &RemotePath, to: &RemotePath) {

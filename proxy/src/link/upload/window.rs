@@ -283,6 +283,8 @@ impl Window {
                 resume: self.has_staged,
                 generation: self.generation,
                 may_divert: self.may_divert,
+                origin: Some(self.link.run),
+                keep_ms: 2 * self.link.timeout.as_millis() as u64,
             }),
         );
         for (&tag, (piece, _)) in &self.pieces {

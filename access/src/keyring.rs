@@ -1,0 +1,233 @@
+//! The `access` folder of a state folder. `larder ticket` changes it while a daemon reads it, so
+//! every file appears whole, by rename, with mode 0600. Every method blocks.
+//!
+//! | File | Holds |
+//! |---|---|
+//! | `identity.pem` | The certificate and its key. |
+//! | `tickets/NAME` | A protobuf message with the SHA-256 of the ticket's secret. |
+//! | `local.ticket` | The ticket `local` in full, with the address of the last start. |
+//! | `serving` | Nothing. A daemon locks it for as long as it listens. |
+
+use std::fs::{self, File};
+use std::io::{ErrorKind, Write};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+use std::time::SystemTime;
+
+use larder_folder::{Folder, Format, create_private};
+use larder_proto::{Errno, Error, Result, Timestamp};
+use prost::Message;
+use subtle::ConstantTimeEq;
+
+use crate::{Identity, Purpose, Ticket, TicketName};
+
+pub const STATE_FORMAT: Format = Format { kind: "state", version: 1 };
+const TICKETS_MAX: usize = 10_000;
+
+#[derive(Clone, Debug)]
+pub struct Keyring {
+    state_dir: PathBuf,
+    folder: PathBuf,
+}
+
+/// What is remembered of a ticket. Its secret is not.
+pub struct Issued {
+    pub name: TicketName,
+    pub is_read_only: bool,
+    pub created: Timestamp,
+    digest: Vec<u8>,
+}
+
+/// Shows other processes that the listener is up, until it is dropped.
+pub struct Serving {
+    pub ticket: Ticket,
+    _lock: File,
+}
+
+#[derive(Message)]
+struct Stored {
+    #[prost(bytes = "vec", tag = "1")]
+    digest: Vec<u8>,
+    #[prost(bool, tag = "2")]
+    is_read_only: bool,
+    #[prost(int64, tag = "3")]
+    created_seconds: i64,
+}
+
+impl Keyring {
+    /// Makes the state folder if need be. Takes no lock.
+    pub fn create(state_dir: &Path) -> Result<Self> {
+        Folder::prepare(state_dir, STATE_FORMAT)
+            .map_err(|error| Error::new(Errno::EINVAL, error.to_string()))?;
+        let keyring = Self::at(state_dir);
+        keyring.about(create_private(&keyring.tickets()).map_err(Into::into))?;
+        Ok(keyring)
+    }
+
+    /// Touches nothing.
+    pub fn at(state_dir: &Path) -> Self {
+        Self { state_dir: state_dir.into(), folder: STATE_FORMAT.inside(state_dir).join("access") }
+    }
+
+    pub fn state_dir(&self) -> &Path {
+        &self.state_dir
+    }
+
+    /// Made at its first use.
+    pub fn identity(&self) -> Result<Identity> {
+        let path = self.folder.join("identity.pem");
+        let load = || {
+            if !path.try_exists()? {
+                match store(&path, Identity::generate()?.secret_pem().as_bytes(), false) {
+                    Err(error) if error.is(Errno::EEXIST) => {}
+                    stored => stored?,
+                }
+            }
+            Identity::from_pem(fs::read_to_string(&path)?)
+        };
+        load().map_err(|error| error.about(format_args!("{path:?}")))
+    }
+
+    pub fn issue(
+        &self,
+        name: TicketName,
+        is_read_only: bool,
+        purpose: Purpose,
+        addresses: Vec<String>,
+    ) -> Result<Ticket> {
+        if self.names()?.len() >= TICKETS_MAX {
+            let message = format!("there are {TICKETS_MAX} tickets already; revoke some");
+            return Err(Error::new(Errno::EDQUOT, message));
+        }
+        let ticket = Ticket::generate(purpose, addresses, self.identity()?.fingerprint(), name)?;
+        let created_seconds = Timestamp::now().seconds();
+        let stored = Stored { digest: ticket.digest().into(), is_read_only, created_seconds };
+        match store(&self.tickets().join(ticket.name.as_str()), &stored.encode_to_vec(), false) {
+            Err(error) if error.is(Errno::EEXIST) => Err(Error::new(
+                Errno::EEXIST,
+                format!(
+                    "there is a ticket \"{}\"; revoke it first, or take another name",
+                    ticket.name
+                ),
+            )),
+            stored => self.about(stored).map(|()| ticket),
+        }
+    }
+
+    pub fn revoke(&self, name: &TicketName) -> Result<()> {
+        match fs::remove_file(self.tickets().join(name.as_str())) {
+            Err(error) if error.kind() == ErrorKind::NotFound => Err(Error::new(
+                Errno::ENOENT,
+                format!("there is no ticket \"{name}\"; `larder ticket list` shows them"),
+            )),
+            removed => self.about(removed.map_err(Into::into).and_then(|()| sync(&self.tickets()))),
+        }
+    }
+
+    /// By name.
+    pub fn list(&self) -> Result<Vec<Issued>> {
+        self.names()?.iter().filter_map(|name| self.find(name).transpose()).collect()
+    }
+
+    /// A damaged entry matches no ticket, and can still be listed and revoked.
+    pub(crate) fn find(&self, name: &TicketName) -> Result<Option<Issued>> {
+        let stored = match fs::read(self.tickets().join(name.as_str())) {
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
+            read => Stored::decode(&*read?).unwrap_or_default(),
+        };
+        Ok(Some(Issued {
+            name: name.clone(),
+            is_read_only: stored.is_read_only,
+            created: Timestamp::new(stored.created_seconds, 0),
+            digest: stored.digest,
+        }))
+    }
+
+    /// When a ticket was last issued or revoked.
+    pub(crate) fn changed(&self) -> Option<SystemTime> {
+        fs::metadata(self.tickets()).and_then(|folder| folder.modified()).ok()
+    }
+
+    /// Records where the listener is, and makes its own user's ticket if there is none.
+    pub fn serve(&self, purpose: Purpose, address: String) -> Result<Serving> {
+        let fingerprint = self.identity()?.fingerprint();
+        let (name, earlier) = (TicketName::local(), self.local_ticket().ok());
+        let issued = self.about(self.find(&name))?;
+        let is_valid = |ticket: &&Ticket| {
+            ticket.fingerprint == fingerprint
+                && issued.as_ref().is_some_and(|issued| issued.matches(&ticket.digest()))
+        };
+        let ticket = match earlier.as_ref().filter(is_valid) {
+            Some(earlier) => Ticket { purpose, addresses: vec![address], ..earlier.clone() },
+            None => {
+                issued.iter().try_for_each(|_| self.revoke(&name))?;
+                self.issue(name, false, purpose, vec![address])?
+            }
+        };
+        // Only when it has to be, so that a server on a full disk can start.
+        if earlier.as_ref() != Some(&ticket) {
+            self.about(store(&self.local_ticket_file(), format!("{ticket}\n").as_bytes(), true))?;
+        }
+        let mut options = File::options();
+        options.create(true).append(true).mode(0o600);
+        let lock = options.open(self.folder.join("serving"))?;
+        lock.lock_shared()?;
+        Ok(Serving { ticket, _lock: lock })
+    }
+
+    pub fn is_serving(&self) -> bool {
+        // Probes take turns, or each would take the other for the daemon.
+        let turn = File::open(&self.folder).and_then(|turn| turn.lock().map(|()| turn));
+        let serving = File::open(self.folder.join("serving"));
+        turn.is_ok() && serving.is_ok_and(|serving| serving.try_lock().is_err())
+    }
+
+    pub fn local_ticket(&self) -> Result<Ticket> {
+        Ticket::load(&self.local_ticket_file())
+    }
+
+    pub fn local_ticket_file(&self) -> PathBuf {
+        self.folder.join("local.ticket")
+    }
+
+    fn names(&self) -> Result<Vec<TicketName>> {
+        let entries = match fs::read_dir(self.tickets()) {
+            Err(error) if error.kind() == ErrorKind::NotFound && self.state_dir.is_dir() => {
+                return Ok(Vec::new());
+            }
+            entries => self.about(entries.map_err(Into::into))?,
+        };
+        let names = entries.flatten().filter_map(|entry| entry.file_name().to_str()?.parse().ok());
+        let mut names: Vec<_> = names.collect();
+        names.sort();
+        Ok(names)
+    }
+
+    fn tickets(&self) -> PathBuf {
+        self.folder.join("tickets")
+    }
+
+    fn about<T>(&self, result: Result<T>) -> Result<T> {
+        result.map_err(|error| error.about(format_args!("state folder {:?}", self.state_dir)))
+    }
+}
+
+impl Issued {
+    pub(crate) fn matches(&self, digest: &[u8; 32]) -> bool {
+        self.digest.ct_eq(digest).into()
+    }
+}
+
+fn store(path: &Path, content: &[u8], may_replace: bool) -> Result<()> {
+    let folder = path.parent().ok_or(Errno::EINVAL)?;
+    let mut file = tempfile::NamedTempFile::new_in(folder)?;
+    file.as_file_mut().write_all(content)?;
+    file.as_file().sync_all()?;
+    if may_replace { file.persist(path) } else { file.persist_noclobber(path) }
+        .map_err(|failed| failed.error)?;
+    sync(folder)
+}
+
+fn sync(folder: &Path) -> Result<()> {
+    Ok(File::open(folder)?.sync_all()?)
+}

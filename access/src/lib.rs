@@ -1,0 +1,21 @@
+//! Who may connect, and how much each may take. Internal.
+//!
+//! A listener has an [`Identity`] and a [`Keyring`] in its state folder. A [`Ticket`] names that
+//! identity, which TLS then proves, and holds a secret, which every call then shows to the [`Gate`].
+//!
+//! Invariant: a secret is never part of an error, a log line or `Debug` output.
+
+mod client;
+mod dial;
+mod gate;
+mod identity;
+mod keyring;
+pub mod local;
+mod ticket;
+
+pub use client::{Client, Limits, Quota, Share};
+pub use dial::{Credential, Dialer, Socket};
+pub use gate::{Connection, Gate, Line, Traffic};
+pub use identity::{Fingerprint, Identity};
+pub use keyring::{Issued, Keyring, STATE_FORMAT, Serving};
+pub use ticket::{Purpose, Ticket, TicketName};

@@ -1,0 +1,66 @@
+//! Gives every flag an environment variable.
+//!
+//! A daemon's `--cache-size` is `LARDER_CACHE_SIZE`. Any other command's flags have its name in
+//! front, so that a variable meant for `get --recursive` cannot reach `rm`. A flag beats its
+//! variable, and an empty variable is not set.
+
+use std::env;
+
+use clap::builder::BoolishValueParser;
+use clap::error::{ContextKind, ContextValue};
+use clap::{Arg, ArgAction, ArgMatches, Command};
+use larder_access::Ticket;
+
+const DAEMONS: [&str; 4] = ["up", "serve", "proxy", "mount"];
+/// `larder ticket` should find the folder that `larder serve` uses.
+const SHARED: [&str; 2] = ["state-dir", "root"];
+/// Either on the command line puts aside the other's variable.
+const RIVALS: [[&str; 2]; 2] = [["ticket", "insecure"], ["insecure", "ticket"]];
+
+pub(crate) fn with_variables(command: Command) -> Command {
+    name_variables(command, "LARDER")
+}
+
+/// Exits on misuse. A ticket that was pasted in the wrong place is not repeated.
+pub(crate) fn parse(command: Command) -> ArgMatches {
+    command.try_get_matches().unwrap_or_else(|mut error| {
+        for kind in [ContextKind::InvalidValue, ContextKind::InvalidArg, ContextKind::InvalidSubcommand] {
+            if matches!(error.get(kind), Some(ContextValue::String(text)) if Ticket::is_text(text.as_bytes())) {
+                error.insert(kind, ContextValue::String("(a ticket)".to_owned()));
+            }
+        }
+        error.exit()
+    })
+}
+
+fn name_variables(command: Command, prefix: &str) -> Command {
+    command.mut_args(|flag| name_variable(flag, prefix)).mut_subcommands(|inner| {
+        let name = inner.get_name();
+        let prefix =
+            if DAEMONS.contains(&name) { prefix.to_owned() } else { variable(prefix, name) };
+        name_variables(inner, &prefix)
+    })
+}
+
+fn name_variable(flag: Arg, prefix: &str) -> Arg {
+    let Some(long) = flag.get_long().map(str::to_owned) else { return flag };
+    let name = variable(if SHARED.contains(&&*long) { "LARDER" } else { prefix }, &long);
+    let is_outranked = RIVALS.iter().any(|[this, rival]| *this == long && is_given(rival));
+    if env::var_os(&name).is_some_and(|value| value.is_empty() || is_outranked) {
+        return flag.env(None);
+    }
+    let flag = flag.env(name).hide_env_values(true);
+    match flag.get_action() {
+        ArgAction::SetTrue => flag.value_parser(BoolishValueParser::new()),
+        _ => flag,
+    }
+}
+
+fn is_given(long: &str) -> bool {
+    let flag = format!("--{long}");
+    env::args_os().any(|word| word.to_string_lossy().split('=').next() == Some(&flag))
+}
+
+fn variable(prefix: &str, name: &str) -> String {
+    format!("{prefix}_{}", name.to_uppercase().replace('-', "_"))
+}

@@ -1,0 +1,60 @@
+//! A daemon's TCP listeners, and the gate before them.
+
+use std::net::SocketAddr;
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::{Context, Result};
+use larder_access::{Gate, Keyring, Limits, Purpose, Serving, local};
+use tokio::net::TcpListener;
+
+use crate::values;
+
+/// The limits that server and proxy share. A client is a ticket, or else a connection.
+#[derive(clap::Args)]
+#[command(next_help_heading = "Limits for each client")]
+pub(crate) struct ClientLimits {
+    /// Connections of one ticket; a proxy takes two [default: 4096, or a quarter of `ulimit -Hn`]
+    #[arg(long, value_name = "COUNT", value_parser = values::count)]
+    max_connections: Option<u64>,
+
+    /// Calls under way; an open file or session is one
+    #[arg(long, value_name = "COUNT", value_parser = values::count, default_value_t = Limits::default().streams)]
+    max_streams: u64,
+}
+
+impl ClientLimits {
+    pub(crate) fn limits(&self) -> Limits {
+        let usual = Limits::default();
+        let connections = self.max_connections.unwrap_or(usual.connections);
+        Limits { connections, streams: self.max_streams, ..usual }
+    }
+}
+
+pub(crate) async fn bind(address: &str) -> Result<TcpListener> {
+    TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}"))
+}
+
+/// A gate for the tickets in `state_dir`. This user's other processes find it from `home`.
+pub(crate) fn guard(
+    state_dir: &Path,
+    home: Result<std::path::PathBuf>,
+    (purpose, address): (Purpose, SocketAddr),
+    limits: Limits,
+) -> Result<(Arc<Gate>, Serving)> {
+    let keyring = Keyring::create(state_dir)?;
+    let serving = keyring.serve(purpose, address.to_string())?;
+    if let Err(error) = home.and_then(|home| Ok(local::register(&home, &keyring)?)) {
+        tracing::warn!(
+            "cannot leave word of this {purpose} in your home ({error}), so name its ticket to use it: {:?}",
+            keyring.local_ticket_file()
+        );
+    }
+    Ok((Gate::guarded(keyring, purpose, limits)?, serving))
+}
+
+pub(crate) fn warn_if_exposed(address: SocketAddr) {
+    if !address.ip().is_loopback() {
+        tracing::warn!("--insecure: anyone who can reach {address} has the export");
+    }
+}

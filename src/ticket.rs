@@ -1,0 +1,148 @@
+//! `larder ticket`. It works on the state folder, whether or not its daemon is running.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::time::SystemTime;
+
+use anyhow::{Result, bail, ensure};
+use larder_access::{Issued, Keyring, Purpose, TicketName, local};
+
+use crate::daemon::print;
+use crate::{defaults, values};
+
+#[derive(clap::Args)]
+pub(crate) struct Arguments {
+    /// The state folder of the server, or of a proxy that listens on TCP [default: your server's]
+    #[arg(long, global = true, value_name = "DIR")]
+    state_dir: Option<PathBuf>,
+
+    /// The exported directory, if you run several servers with their default state folders
+    #[arg(long, global = true, value_name = "DIR")]
+    root: Option<PathBuf>,
+
+    #[command(subcommand)]
+    action: Action,
+}
+
+#[derive(clap::Subcommand)]
+enum Action {
+    /// Print a new ticket. It is shown only this once
+    Create {
+        /// Who or what will use it; the log shows this with each change
+        name: TicketName,
+        /// Refuse every change made with it
+        #[arg(long)]
+        read_only: bool,
+        /// How its holder reaches the server [default: where the server listens]
+        #[arg(long, value_name = "HOST:PORT", value_parser = values::host_and_port)]
+        address: Option<String>,
+    },
+    /// List the valid tickets, without their secrets
+    List {
+        /// Print an array of objects
+        #[arg(long)]
+        json: bool,
+    },
+    /// End a ticket, on open connections too
+    Revoke { name: TicketName },
+    /// Print the TLS certificate, for other programs to trust; its name is "larder"
+    Certificate,
+}
+
+pub(crate) fn run(arguments: Arguments) -> Result<()> {
+    let state_dir = arguments.state_dir()?;
+    match arguments.action {
+        Action::Create { name, read_only, address } => create(&state_dir, name, read_only, address),
+        Action::List { json } => {
+            let issued = Keyring::at(&state_dir).list()?;
+            print(if json { as_json(&issued) } else { as_table(&issued) }.as_bytes())
+        }
+        Action::Revoke { name } => Ok(Keyring::at(&state_dir).revoke(&name)?),
+        Action::Certificate => {
+            print((Keyring::create(&state_dir)?.identity()?.certificate_pem() + "\n").as_bytes())
+        }
+    }
+}
+
+impl Arguments {
+    fn state_dir(&self) -> Result<PathBuf> {
+        match (&self.state_dir, &self.root) {
+            (Some(state_dir), _) => return Ok(state_dir.clone()),
+            (None, Some(root)) => return defaults::state_dir(root),
+            (None, None) => {}
+        }
+        match &local::find(Purpose::Server, None)[..] {
+            [only] => Ok(only.keyring.state_dir().to_owned()),
+            [] => bail!(
+                "you have started no server here; run `larder serve` first, or give --state-dir"
+            ),
+            several => bail!(
+                "you have several servers; give one's --state-dir: {}",
+                defaults::describe(several)
+            ),
+        }
+    }
+}
+
+fn create(
+    state_dir: &std::path::Path,
+    name: TicketName,
+    is_read_only: bool,
+    address: Option<String>,
+) -> Result<()> {
+    ensure!(
+        name != TicketName::local(),
+        "\"{name}\" is the server's own ticket; take another name"
+    );
+    let keyring = Keyring::create(state_dir)?;
+    let own = keyring.local_ticket().ok();
+    let purpose = own.as_ref().map_or(Purpose::Server, |own| own.purpose);
+    let bound = own.and_then(|own| own.addresses.first()?.parse::<SocketAddr>().ok());
+    let (address, remark) = match (address, bound) {
+        (Some(address), _) => (address, ""),
+        (None, None) => (
+            defaults::SERVER_ADDRESS.to_owned(),
+            ", the default, as no server has started on this state folder",
+        ),
+        (None, Some(bound)) if bound.ip().is_unspecified() => {
+            let host = rustix::system::uname().nodename().to_string_lossy().into_owned();
+            let address = values::host_and_port(&format!("{host}:{}", bound.port()));
+            let advice = |_| anyhow::anyhow!("this machine's name is no address; give --address");
+            (
+                address.map_err(advice)?,
+                "; if others know this machine by another name, give --address",
+            )
+        }
+        (None, Some(bound)) if bound.ip().is_loopback() => {
+            (bound.to_string(), ", which only this machine can reach")
+        }
+        (None, Some(bound)) => (bound.to_string(), ""),
+    };
+    let ticket = keyring.issue(name.clone(), is_read_only, purpose, vec![address.clone()])?;
+    // Nobody has seen it, so its name should be free for the next try.
+    print(format!("{ticket}\n").as_bytes()).inspect_err(|_| drop(keyring.revoke(&name)))?;
+    eprintln!("{} ticket \"{name}\" for the {purpose} at {address}{remark}", access(is_read_only));
+    Ok(())
+}
+
+fn as_table(issued: &[Issued]) -> String {
+    let width = issued.iter().map(|it| it.name.as_str().chars().count()).max().unwrap_or(0);
+    let line = |it: &Issued| {
+        format!("{:width$}  {:10}  {}\n", it.name, access(it.is_read_only), created(it))
+    };
+    issued.iter().map(line).collect()
+}
+
+fn as_json(issued: &[Issued]) -> String {
+    let object = |it: &Issued| serde_json::json!({ "name": it.name.as_str(), "read_only": it.is_read_only, "created": created(it) });
+    format!("{}\n", issued.iter().map(object).collect::<serde_json::Value>())
+}
+
+fn access(is_read_only: bool) -> &'static str {
+    if is_read_only { "read-only" } else { "read-write" }
+}
+
+fn created(issued: &Issued) -> String {
+    let time = SystemTime::from(issued.created).clamp(SystemTime::UNIX_EPOCH, SystemTime::now());
+    humantime::format_rfc3339_seconds(time).to_string()
+}
