@@ -112,3 +112,13 @@ async fn message_that_is_too_large_or_compressed() {
     assert_eq!(raw.lookup(compressed).await.unwrap_err().code(), tonic::Code::Unimplemented);
     raw.lookup(lookup(1)).await.unwrap();
 }
+
+#[tokio::test]
+async fn holes_cost_the_server_nothing_when_two_writers_meet() {
+    let (_server, proxy) = pair().await;
+    for mut writer in [proxy.session("vast", "w").await, proxy.session("vast", "w").await] {
+        writer.set_len(1 << 40).await.unwrap();
+        promptly(writer.close()).await.unwrap();
+    }
+    assert!(proxy.conflicts().await.unwrap().is_empty());
+}

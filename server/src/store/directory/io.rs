@@ -42,6 +42,15 @@ pub(super) fn read_cached(file: &File, range: &Range<u64>) -> Option<Vec<u8>> {
 pub(super) fn equal(a: &File, b: &File) -> Result<bool> {
     let mut at = 0;
     loop {
+        // Holes that both have are equal, and may be terabytes long.
+        let next_data = |file| match fs::seek(file, SeekFrom::Data(at)) {
+            Err(Os::NXIO) => None,
+            found => Some(found.unwrap_or(at)),
+        };
+        match [a, b].into_iter().filter_map(next_data).min() {
+            Some(next) => at = next,
+            None => return Ok(a.metadata()?.len() == b.metadata()?.len()),
+        }
         let block = read(a, at..at + MIB)?;
         let is_equal = block == read(b, at..at + MIB)?;
         if !is_equal || block.is_empty() {
