@@ -38,7 +38,7 @@ impl Address {
     }
 
     fn parse(text: &[u8]) -> Result<Self> {
-        let address = match text.strip_prefix(b"unix:") {
+        let address = match text.trim_ascii_start().strip_prefix(b"unix:") {
             Some([]) => None,
             Some(path) => Some(Self::Unix(std::ffi::OsStr::from_bytes(path).into())),
             None => str::from_utf8(text.trim_ascii())
