@@ -1,26 +1,35 @@
 //! Larder from the outside: real servers and proxies, on real sockets and files.
 
+mod access;
 mod attributes;
 mod cache;
 mod commands;
 mod confinement;
 mod conflicts;
 mod consistency;
+mod crash;
 mod daemons;
 mod delayed;
 mod deltas;
 mod direct_edits;
+mod durability;
 mod editing;
 mod errors;
 mod exclusive;
 mod freshness;
+mod full_disk;
 mod harness;
+mod hostile_server;
 mod lease_loss;
 mod leases;
+mod limits;
+mod load;
 mod mount;
 mod names;
+mod operation;
 mod outages;
 mod random_access;
+mod resuming;
 mod round_trips;
 mod sessions;
 mod shell;

@@ -11,7 +11,7 @@ use tempfile::TempDir;
 use tokio::io::AsyncWriteExt;
 use tokio::process::Command;
 
-use super::{Folder, PATIENCE};
+use super::{Folder, PATIENCE, is_root, skip};
 
 /// A temporary folder that serves as the home and working directory of commands.
 pub(crate) struct Sandbox {
@@ -38,6 +38,22 @@ impl Sandbox {
     /// `larder ARGS`.
     pub(crate) fn larder(&self, args: &[impl AsRef<OsStr>]) -> Command {
         self.wrapped(&[], args)
+    }
+
+    /// A wrapper under which `folder` is a file system of this size, until the process ends.
+    pub(crate) fn small_disk(&self, folder: &str, bytes: usize) -> Option<Vec<String>> {
+        self.mkdir(folder);
+        let mount = format!(r#"mount -t tmpfs -o size={bytes},mode=700 tmpfs "$0/{folder}""#);
+        // The disk may cover the whole home, and so the working directory and the export.
+        let script = format!(r#"{mount} && cd "$0" && mkdir -p export && exec "$@""#);
+        let namespaces = if is_root() { "-m" } else { "-Urm" };
+        let home = self.path("");
+        let wrapper = ["unshare", namespaces, "sh", "-c", &script, home.to_str().unwrap()];
+        if !succeeds(&wrapper) {
+            skip("cannot mount a tmpfs in a namespace");
+            return None;
+        }
+        Some(wrapper.map(str::to_owned).into())
     }
 
     /// `WRAPPER larder ARGS`. The wrapper must end by executing its arguments.

@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::process::{ExitStatus, Stdio};
+use std::time::Duration;
 
 use rustix::process::{Pid, Signal, kill_process};
 use tokio::io::{AsyncBufReadExt, BufReader};
@@ -9,7 +10,7 @@ use tokio::process::Child;
 use tokio::time::timeout;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{PATIENCE, Sandbox, until};
+use super::{Folder, PATIENCE, Sandbox, until};
 
 pub(crate) struct Daemon {
     running: Option<Running>,
@@ -52,19 +53,24 @@ impl Daemon {
         timeout(PATIENCE, stdout.read_line(&mut line)).await.expect("no ready line").unwrap();
         self.address = line.split_whitespace().last().expect("it ended at its start").to_owned();
 
-        let pid = pid_of(&child);
-        let watchdog = tokio::spawn(async move {
-            tokio::time::sleep(4 * PATIENCE).await;
-            eprintln!("the test has hung: killing its daemon");
-            let _ = kill_process(pid, Signal::KILL);
-        });
-        self.running = Some(Running { child, _watchdog: AbortOnDropHandle::new(watchdog) });
+        self.running = Some(Running { _watchdog: watchdog(&child, Duration::ZERO), child });
+    }
+
+    /// Keeps the watchdog from taking a test that runs this long for one that has hung.
+    pub(crate) fn expect_to_run(&mut self, time: Duration) {
+        let running = self.running.as_mut().expect("the daemon is not running");
+        running._watchdog = watchdog(&running.child, time);
     }
 
     /// Changes the value of a flag, for the next start.
     pub(crate) fn set_flag(&mut self, flag: &str, value: &str) {
         let at = self.args.iter().position(|arg| arg == flag).expect("no such flag");
         self.args[at + 1] = value.to_owned();
+    }
+
+    /// Changes the wrapper, for the next start.
+    pub(crate) fn set_wrapper(&mut self, wrapper: Vec<String>) {
+        self.wrapper = wrapper;
     }
 
     /// What every start so far has written to stderr.
@@ -98,7 +104,7 @@ impl Daemon {
 
     /// Sends SIGSTOP, and waits until every thread has stopped.
     pub(crate) async fn freeze(&self) {
-        kill_process(self.pid(), Signal::STOP).unwrap();
+        self.signal(Signal::STOP);
         until("the daemon is frozen", async || {
             fs::read_dir(self.proc("task")).unwrap().flatten().all(|thread| {
                 let status = fs::read_to_string(thread.path().join("status"));
@@ -109,7 +115,16 @@ impl Daemon {
     }
 
     pub(crate) fn thaw(&self) {
-        kill_process(self.pid(), Signal::CONT).unwrap();
+        self.signal(Signal::CONT);
+    }
+
+    pub(crate) fn signal(&self, signal: Signal) {
+        kill_process(self.pid(), signal).unwrap();
+    }
+
+    /// A folder of its home as the process sees it, with whatever is mounted there.
+    pub(crate) fn sees(&self, folder: &str) -> Folder {
+        Folder::new(self.proc(&format!("root{}", self.home.path(folder).display())).into())
     }
 
     /// The path of an entry in the process's folder under `/proc`.
@@ -122,7 +137,7 @@ impl Daemon {
     }
 
     pub(crate) async fn end(&mut self, signal: Signal) -> ExitStatus {
-        kill_process(self.pid(), signal).unwrap();
+        self.signal(signal);
         self.ended().await
     }
 
@@ -139,7 +154,7 @@ impl Drop for Daemon {
         if let Some(Running { mut child, .. }) = self.running.take() {
             let _ = child.start_kill();
             while let Ok(None) = child.try_wait() {
-                std::thread::sleep(std::time::Duration::from_millis(1));
+                std::thread::sleep(Duration::from_millis(1));
             }
         }
         let log = self.log();
@@ -148,6 +163,15 @@ impl Drop for Daemon {
             assert!(std::thread::panicking(), "the daemon panicked");
         }
     }
+}
+
+fn watchdog(child: &Child, extra: Duration) -> AbortOnDropHandle<()> {
+    let pid = pid_of(child);
+    AbortOnDropHandle::new(tokio::spawn(async move {
+        tokio::time::sleep(4 * PATIENCE + extra).await;
+        eprintln!("the test has hung: killing its daemon");
+        let _ = kill_process(pid, Signal::KILL);
+    }))
 }
 
 pub(super) fn pid_of(child: &Child) -> Pid {

@@ -9,10 +9,13 @@ mod mount;
 mod proxy;
 mod puppet;
 mod relay;
+mod secure;
 mod server;
 mod sharing;
+mod stamp;
 mod tap;
 mod terminal;
+mod trace;
 
 use std::fmt::Debug;
 use std::io::{SeekFrom, Write};
@@ -28,10 +31,13 @@ pub(crate) use mount::{Mount, isolated, refusal};
 pub(crate) use proxy::Proxy;
 pub(crate) use puppet::Puppet;
 pub(crate) use relay::Relay;
+pub(crate) use secure::{SecureProxy, SecureServer, channel_of, owned, run};
 pub(crate) use server::Server;
 pub(crate) use sharing::{Caching, ENDLESS, TERM, exclusive};
+pub(crate) use stamp::Stamp;
 pub(crate) use tap::{Call, TappedServer};
 pub(crate) use terminal::Terminal;
+pub(crate) use trace::{Syscall, strace};
 
 pub(crate) const KIB: usize = 1 << 10;
 pub(crate) const MIB: usize = 1 << 20;
@@ -116,6 +122,12 @@ pub(crate) async fn write_at(file: &mut File, offset: usize, bytes: &[u8]) {
     file.seek(SeekFrom::Start(offset as u64)).await.unwrap();
     file.write_all(bytes).await.unwrap();
     file.flush().await.unwrap();
+}
+
+/// A number from the environment, for a longer or another run of a test.
+pub(crate) fn setting(name: &str, default: u64) -> u64 {
+    let parse = |text: String| text.parse().unwrap_or_else(|_| panic!("{name} is not a number"));
+    std::env::var(name).map_or(default, parse)
 }
 
 pub(crate) fn is_root() -> bool {

@@ -34,12 +34,28 @@ impl Proxy {
         cache_bytes: usize,
         flags: &[&str],
     ) -> Self {
+        Self::launch_in((Sandbox::new(), Vec::new()), command, server, cache_bytes, flags).await
+    }
+
+    /// A proxy whose cache folder is a file system of this size, far below its `--cache-size`.
+    pub(crate) async fn on_small_disk(server: &str, bytes: usize, flags: &[&str]) -> Option<Self> {
         let home = Sandbox::new();
+        let wrapper = home.small_disk("cache", bytes)?;
+        Some(Self::launch_in((home, wrapper), &["proxy"], server, 64 * bytes, flags).await)
+    }
+
+    async fn launch_in(
+        (home, wrapper): (Sandbox, Vec<String>),
+        command: &[&str],
+        server: &str,
+        cache_bytes: usize,
+        flags: &[&str],
+    ) -> Self {
         let listen = format!("unix:{}", home.path("socket").display());
         let size = cache_bytes.to_string();
         let cache = ["--cache-dir", "cache", "--cache-size", &size];
         let args = [command, &["--server", server, "--insecure"], &cache[..], flags].concat();
-        let daemon = Daemon::start(home, Vec::new(), &args, &listen).await;
+        let daemon = Daemon::start(home, wrapper, &args, &listen).await;
         Self { client: connect(&daemon).await, cache_bytes, daemon, local: Sandbox::new() }
     }
 

@@ -32,6 +32,7 @@ struct Link {
     is_down: AtomicBool,
     drops_replies: AtomicBool,
     is_stalled: AtomicBool,
+    is_paused: watch::Sender<bool>,
     /// The count of bytes down at which the link is cut; zero for never.
     cut_at: AtomicUsize,
     /// Sending ends the connections that exist.
@@ -73,6 +74,11 @@ impl Relay {
         self.drop_replies();
     }
 
+    /// Holds everything back until [`Self::mend`], as TCP does while its packets are lost.
+    pub(crate) fn pause(&self) {
+        self.link.is_paused.send_replace(true);
+    }
+
     /// Ends every connection, and new ones too until [`Self::mend`].
     pub(crate) fn cut(&self) {
         self.link.cut();
@@ -88,6 +94,7 @@ impl Relay {
         self.link.drops_replies.store(false, SeqCst);
         self.link.is_stalled.store(false, SeqCst);
         self.link.is_down.store(false, SeqCst);
+        self.link.is_paused.send_replace(false);
     }
 }
 
@@ -122,8 +129,8 @@ impl Link {
         let ((from_proxy, to_proxy), (from_server, to_server)) = (proxy.split(), server.split());
         let carrying = async {
             let ended = tokio::select! {
-                ended = pump(from_proxy, to_server, |bytes| self.passes_up(bytes)) => ended,
-                ended = pump(from_server, to_proxy, |bytes| self.passes_down(bytes)) => ended,
+                ended = self.pump(from_proxy, to_server, |bytes| self.passes_up(bytes)) => ended,
+                ended = self.pump(from_server, to_proxy, |bytes| self.passes_down(bytes)) => ended,
             };
             if self.is_stalled.load(SeqCst) { std::future::pending().await } else { ended }
         };
@@ -134,18 +141,20 @@ impl Link {
             ended = carrying => ended,
         }
     }
-}
 
-async fn pump(
-    mut from: ReadHalf<'_>,
-    mut to: WriteHalf<'_>,
-    passes: impl Fn(usize) -> bool,
-) -> std::io::Result<()> {
-    let mut buffer = vec![0; 256 * KIB];
-    while let length @ 1.. = from.read(&mut buffer).await? {
-        if passes(length) {
-            to.write_all(&buffer[..length]).await?;
+    async fn pump(
+        &self,
+        mut from: ReadHalf<'_>,
+        mut to: WriteHalf<'_>,
+        passes: impl Fn(usize) -> bool,
+    ) -> std::io::Result<()> {
+        let (mut buffer, mut is_paused) = (vec![0; 256 * KIB], self.is_paused.subscribe());
+        while let length @ 1.. = from.read(&mut buffer).await? {
+            drop(is_paused.wait_for(|is_paused| !is_paused).await);
+            if passes(length) {
+                to.write_all(&buffer[..length]).await?;
+            }
         }
+        Ok(())
     }
-    Ok(())
 }

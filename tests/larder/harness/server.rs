@@ -1,6 +1,7 @@
 //! A `larder serve` process and its export.
 
 use std::fs;
+use std::path::PathBuf;
 use std::sync::atomic::{AtomicU16, Ordering};
 use std::time::Duration;
 
@@ -11,6 +12,7 @@ use tonic::transport::Channel;
 use super::command::succeeds;
 use super::{Daemon, Folder, Sandbox, is_root, skip, until};
 
+const STAGING: &str = "state/larder-state-v1/staging";
 const NOBODY: u32 = 65534;
 
 pub(crate) struct Server {
@@ -51,18 +53,17 @@ impl Server {
 
     /// A server whose export is a file system of this size. The mount ends with the process.
     pub(crate) async fn on_small_disk(bytes: usize) -> Option<Self> {
+        Self::behind(|home| home.small_disk("export", bytes)).await
+    }
+
+    /// A server behind a wrapper that is made for its home, if this machine can run that.
+    pub(crate) async fn behind(
+        wrapper: impl FnOnce(&Sandbox) -> Option<Vec<String>>,
+    ) -> Option<Self> {
         let home = home();
-        let export = home.path("export").into_os_string().into_string().unwrap();
-        let mut wrapper = words(if is_root() { "unshare -m sh -c" } else { "unshare -Urm sh -c" });
-        wrapper.push(format!(r#"mount -t tmpfs -o size={bytes} tmpfs "$0" && exec "$@""#));
-        wrapper.push(export.clone());
-        if !succeeds(&wrapper) {
-            skip("cannot mount a tmpfs in a namespace");
-            return None;
-        }
+        let wrapper = wrapper(&home)?;
         let Self { daemon, .. } = Self::launch(home, wrapper, &[]).await;
-        let disk = Folder::new(daemon.proc(&format!("root{export}")).into());
-        Some(Self { daemon, disk })
+        Some(Self { disk: daemon.sees("export"), daemon })
     }
 
     async fn launch(home: Sandbox, wrapper: Vec<String>, flags: &[&str]) -> Self {
@@ -97,11 +98,21 @@ impl Server {
 
     /// How many files in the export the server holds open: pinned versions and stagings.
     pub(crate) fn open_files(&self) -> usize {
+        self.open_paths().len()
+    }
+
+    /// Their paths below the export. That of a staging is `DIRECTORY/#INODE (deleted)`.
+    pub(crate) fn open_paths(&self) -> Vec<PathBuf> {
+        let export = self.daemon.home.path("export");
         let descriptors = fs::read_dir(self.daemon.proc("fd")).unwrap().flatten();
-        let in_export = |fd: &fs::DirEntry| {
-            fs::read_link(fd.path()).is_ok_and(|file| file.starts_with(self.disk.path("")))
-        };
-        descriptors.filter(in_export).filter(|fd| fd.path().is_file()).count()
+        let files = descriptors.map(|fd| fd.path()).filter(|fd| fd.is_file());
+        let paths = files.filter_map(|fd| fs::read_link(fd).ok());
+        paths.filter_map(|path| Some(path.strip_prefix(&export).ok()?.to_owned())).collect()
+    }
+
+    /// Where a staged file has its name while it is being published.
+    pub(crate) fn staging(&self) -> Folder {
+        self.daemon.sees(STAGING)
     }
 }
 
@@ -116,7 +127,7 @@ fn words(line: &str) -> Vec<String> {
 }
 
 /// A loopback address for one server alone, so that no test can take its port while it is down.
-fn own_host() -> String {
+pub(super) fn own_host() -> String {
     static NEXT: AtomicU16 = AtomicU16::new(0);
     let next = NEXT.fetch_add(1, Ordering::Relaxed);
     format!("127.{}.{}.{}", 1 + std::process::id() % 250, next / 250, 1 + next % 250)
