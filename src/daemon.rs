@@ -55,10 +55,11 @@ pub(crate) fn start_logging(level: &str, format: LogFormat) {
 
 /// The last word of a command that fails.
 pub(crate) fn report_failure(error: &anyhow::Error) {
+    let error = larder_access::Ticket::hide(&format!("{error:#}"));
     if LOG_FORMAT.get() == Some(&LogFormat::Json) && tracing::enabled!(tracing::Level::ERROR) {
-        tracing::error!("{error:#}");
+        tracing::error!("{error}");
     } else {
-        let _ = writeln!(std::io::stderr(), "larder: {error:#}");
+        let _ = writeln!(std::io::stderr(), "larder: {error}");
     }
 }
 

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::Result;
-use larder_access::{Gate, Limits, Purpose};
+use larder_access::{Gate, Limits, Purpose, local};
 use larder_server::{Config, Server};
 
 use crate::{daemon, defaults, listen, metrics, values};
@@ -62,7 +62,7 @@ pub(crate) struct Arguments {
     max_uploads: Option<u64>,
 
     /// The size of those files together, each counted in whole MiB
-    #[arg(long, value_name = "SIZE", default_value = "4TiB", value_parser = values::size)]
+    #[arg(long, value_name = "SIZE", default_value = "4TiB", value_parser = values::size_from(1 << 20))]
     max_staged: u64,
 }
 
@@ -71,6 +71,7 @@ pub(crate) async fn run(arguments: Arguments) -> Result<()> {
     let stop = daemon::stop_on_signal()?;
     let config = arguments.config()?;
     let server = Server::open(config.clone())?;
+    warn_if_secrets_are_exported(&config.root.canonicalize()?);
     let listener = listen::bind(&arguments.listen).await?;
     let address = listener.local_addr()?;
     let (gate, _serving) = if arguments.insecure {
@@ -91,6 +92,16 @@ pub(crate) async fn run(arguments: Arguments) -> Result<()> {
     };
     daemon::announce(format_args!("serving {:?} on {address}", arguments.root));
     Ok(server.serve(listener, gate, stop).await?)
+}
+
+fn warn_if_secrets_are_exported(root: &std::path::Path) {
+    let own = [Purpose::Server, Purpose::Proxy].into_iter().flat_map(|it| local::find(it, None));
+    let folders = own.map(|it| it.keyring.state_dir().to_owned()).chain(local::state_home());
+    if let Some(folder) = folders.into_iter().find(|it| larder_server::lies_within(it, root)) {
+        tracing::warn!(
+            "{folder:?} is inside the export, so any ticket can read the keys that your other servers keep there"
+        );
+    }
 }
 
 impl Arguments {

@@ -34,7 +34,7 @@ enum Action {
         #[arg(long)]
         read_only: bool,
         /// How its holder reaches the server [default: where the server listens]
-        #[arg(long, value_name = "HOST:PORT", value_parser = values::host_and_port)]
+        #[arg(long, value_name = "HOST:PORT", value_parser = reachable)]
         address: Option<String>,
     },
     /// List the valid tickets, without their secrets
@@ -102,7 +102,7 @@ fn create(
         (Some(address), _) => (address, ""),
         (None, None) => (
             defaults::SERVER_ADDRESS.to_owned(),
-            ", the default, as no server has started on this state folder",
+            ".\nWarning: no server has started with TLS on this state folder. If one should have, check --state-dir and --insecure.",
         ),
         (None, Some(bound)) if bound.ip().is_unspecified() => {
             let host = rustix::system::uname().nodename().to_string_lossy().into_owned();
@@ -145,4 +145,13 @@ fn access(is_read_only: bool) -> &'static str {
 fn created(issued: &Issued) -> String {
     let time = SystemTime::from(issued.created).clamp(SystemTime::UNIX_EPOCH, SystemTime::now());
     humantime::format_rfc3339_seconds(time).to_string()
+}
+
+fn reachable(text: &str) -> Result<String, String> {
+    let address = values::host_and_port(text)?;
+    let is_any = address.parse::<SocketAddr>().is_ok_and(|it| it.ip().is_unspecified());
+    if is_any || address.ends_with(":0") {
+        return Err("write the address that others connect to".to_owned());
+    }
+    Ok(address)
 }

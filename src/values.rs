@@ -12,6 +12,13 @@ pub(crate) fn size(text: &str) -> Result<u64, String> {
     }
 }
 
+pub(crate) fn size_from(least: u64) -> impl Fn(&str) -> Result<u64, String> + Clone {
+    move |text| match size(text)? {
+        small if small < least => Err(format!("it must be at least {}", bytesize::ByteSize(least))),
+        size => Ok(size),
+    }
+}
+
 /// `500ms` or `10s`.
 pub(crate) fn duration(text: &str) -> Result<Duration, String> {
     const RANGE: std::ops::RangeInclusive<Duration> =

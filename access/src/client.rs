@@ -9,6 +9,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use larder_proto::{Errno, Error, Result};
 use tokio_util::sync::CancellationToken;
 
+use crate::throttle::Throttle;
+
+/// Refusals by every quota of this process.
+pub(crate) static PAST_LIMITS: AtomicU64 = AtomicU64::new(0);
 /// No ticket can have this name.
 const NOBODY: &str = "-";
 
@@ -21,7 +25,8 @@ pub struct Client {
     pub streams: Quota,
     /// At a proxy.
     pub sessions: Quota,
-    /// At a server, as are the two below.
+    /// At a server, as are those below.
+    pub leases: Quota,
     pub pins: Quota,
     pub uploads: Quota,
     pub staged_bytes: Quota,
@@ -45,6 +50,7 @@ struct Meter {
     used: AtomicU64,
     max: u64,
     refusal: Error,
+    reported: Throttle,
 }
 
 /// Part of a quota, given back when dropped.
@@ -79,7 +85,12 @@ impl Client {
             if name == NOBODY { "this client".to_owned() } else { format!("ticket \"{name}\"") };
         let quota = |max, errno, what, flag| {
             let message = format!("{who} is at its limit of {max} {what} (--max-{flag})");
-            Quota(Arc::new(Meter { used: 0.into(), max, refusal: Error::new(errno, message) }))
+            Quota(Arc::new(Meter {
+                used: 0.into(),
+                max,
+                refusal: Error::new(errno, message),
+                reported: Throttle::default(),
+            }))
         };
         let staged = "bytes sent to the server and not yet published";
         Arc::new(Self {
@@ -87,6 +98,7 @@ impl Client {
             is_read_only,
             revoked: CancellationToken::new(),
             connections: quota(limits.connections, Errno::EMFILE, "connections", "connections"),
+            leases: quota(limits.connections, Errno::EMFILE, "leases", "connections"),
             streams: quota(limits.streams, Errno::EMFILE, "calls at once", "streams"),
             sessions: quota(limits.sessions, Errno::EMFILE, "open sessions", "sessions"),
             pins: quota(limits.pins, Errno::EMFILE, "files open on the server", "pins"),
@@ -121,11 +133,17 @@ impl Quota {
 
 impl Share {
     pub fn grow(&mut self, amount: u64) -> Result<()> {
-        let Meter { used, max, refusal } = &*self.quota.0;
+        let Meter { used, max, refusal, reported } = &*self.quota.0;
         used.fetch_update(Relaxed, Relaxed, |used| {
             used.checked_add(amount).filter(|sum| sum <= max)
         })
-        .map_err(|_| refusal.clone())?;
+        .map_err(|_| {
+            PAST_LIMITS.fetch_add(1, Relaxed);
+            if reported.allows() {
+                tracing::warn!("refused: {refusal}");
+            }
+            refusal.clone()
+        })?;
         self.amount += amount;
         Ok(())
     }

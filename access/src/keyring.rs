@@ -152,13 +152,22 @@ impl Keyring {
     pub fn serve(&self, purpose: Purpose, address: String) -> Result<Serving> {
         let fingerprint = self.identity()?.fingerprint();
         let (name, earlier) = (TicketName::local(), self.local_ticket().ok());
+        if let Some(other) =
+            earlier.as_ref().filter(|it| it.purpose != purpose || self.is_serving())
+        {
+            let message = format!(
+                "a {} uses it; give this {purpose} a --state-dir of its own",
+                other.purpose
+            );
+            return self.about(Err(Error::new(Errno::EBUSY, message)));
+        }
         let issued = self.about(self.find(&name))?;
         let is_valid = |ticket: &&Ticket| {
             ticket.fingerprint == fingerprint
                 && issued.as_ref().is_some_and(|issued| issued.matches(&ticket.digest()))
         };
         let ticket = match earlier.as_ref().filter(is_valid) {
-            Some(earlier) => Ticket { purpose, addresses: vec![address], ..earlier.clone() },
+            Some(earlier) => Ticket { addresses: vec![address], ..earlier.clone() },
             None => {
                 issued.iter().try_for_each(|_| self.revoke(&name))?;
                 self.issue(name, false, purpose, vec![address])?

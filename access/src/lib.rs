@@ -11,6 +11,7 @@ mod gate;
 mod identity;
 mod keyring;
 pub mod local;
+mod throttle;
 mod ticket;
 
 pub use client::{Client, Limits, Quota, Share};

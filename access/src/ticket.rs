@@ -97,7 +97,7 @@ impl Ticket {
         let read = std::fs::File::open(file)
             .and_then(|file| file.take(TEXT_BYTES_MAX).read_to_end(&mut text));
         match read {
-            Err(_) if Self::is_text(name) => Self::parse(name),
+            Err(_) if Self::is_text(name) || Self::parse(name).is_ok() => Self::parse(name),
             Err(error) => Err(Error::from(error).about(format_args!("ticket file {file:?}"))),
             Ok(_) => Self::parse(&text).map_err(|error| error.about(format_args!("{file:?}"))),
         }
@@ -106,9 +106,14 @@ impl Ticket {
     /// Whether this may be a ticket or much of one, and so must not be shown.
     pub fn is_text(text: &[u8]) -> bool {
         const SHORTEST: usize = 48;
-        let text = String::from_utf8_lossy(text).to_ascii_lowercase();
-        let rest = text.split_once(PREFIX).map_or(&*text, |(_, rest)| rest);
-        rest.len() >= SHORTEST && !rest.contains(['/', '.'])
+        let is_base32 = |c: &u8| c.is_ascii_alphabetic() || (b'2'..=b'7').contains(c);
+        text.split(|c| !is_base32(c)).any(|run| run.len() >= SHORTEST)
+    }
+
+    /// A message, without any word that may be a ticket.
+    pub fn hide(message: &str) -> String {
+        let shown = |word| if Self::is_text(str::as_bytes(word)) { "(a ticket)" } else { word };
+        message.split(' ').map(shown).collect::<Vec<_>>().join(" ")
     }
 
     /// Fails unless the ticket is for this kind of listener.
@@ -282,7 +287,7 @@ mod tests {
             let error = Ticket::parse(bad.as_bytes()).unwrap_err().to_string();
             assert!(error.contains(cause) && !error.contains(&text[20..40]), "{error}");
         }
-        for pasted in [&text[..90], &text[9..]] {
+        for pasted in [&text[..90], &text[9..], &format!("{}.", &text[..90])] {
             let error = Ticket::load(Path::new(pasted)).unwrap_err().to_string();
             assert!(!error.contains(&text[20..40]), "{error}");
         }

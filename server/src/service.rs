@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use futures::stream::{self, BoxStream};
-use futures::{StreamExt, TryStreamExt};
-use larder_access::Client;
+use futures::{Stream, StreamExt, TryStreamExt};
+use larder_access::{Client, Share};
 use larder_proto::limits::REVALIDATE_PATHS_MAX;
 use larder_proto::wire::{self, export_server};
 use larder_proto::{Attributes, Change, Conflict, Error, RemotePath, required};
@@ -72,6 +72,8 @@ impl export_server::Export for Service {
         request: Request<wire::ReadDirectoryRequest>,
     ) -> Reply<Self::ReadDirectoryStream> {
         let (client, request) = from_client(request)?;
+        // An open directory is a descriptor, as a pin is.
+        let share = client.pins.take(1)?;
         let (pages, lease) = self
             .0
             .list(request.caller.map(Into::into), &RemotePath::from_wire(request.path)?)
@@ -80,7 +82,7 @@ impl export_server::Export for Service {
             lease: lease_for(&client, lease),
             entries: entries.into_iter().map(Into::into).collect(),
         });
-        Ok(Response::new(pages.err_into().boxed()))
+        Ok(Response::new(holding(share, pages.err_into())))
     }
 
     async fn download(
@@ -131,8 +133,12 @@ impl export_server::Export for Service {
         &self,
         request: Request<wire::ReadConflictRequest>,
     ) -> Reply<Self::ReadConflictStream> {
+        let share = Client::of(&request)?.pins.take(1)?;
         let (_, content) = self.0.store.read_conflict(request.into_inner().id.parse()?).await?;
-        Ok(Response::new(content.map_ok(|data| wire::ConflictData { data }).err_into().boxed()))
+        Ok(Response::new(holding(
+            share,
+            content.map_ok(|data| wire::ConflictData { data }).err_into(),
+        )))
     }
 
     async fn settle_conflict(
@@ -149,6 +155,17 @@ impl export_server::Export for Service {
             kept: outcome.await?.conflict.map(Into::into),
         }))
     }
+}
+
+fn holding<T>(
+    share: Share,
+    replies: impl Stream<Item = Result<T, Status>> + Send + 'static,
+) -> Replies<T> {
+    replies
+        .inspect(move |_| {
+            let _lasts_as_long_as_the_stream = &share;
+        })
+        .boxed()
 }
 
 fn from_client<T>(request: Request<T>) -> Result<(Arc<Client>, T), Error> {

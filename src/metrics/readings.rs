@@ -78,7 +78,7 @@ impl Collector for Readings {
         let common = [
             (Gauge, "connections", traffic.connections, "Connections open."),
             (Counter, "calls", traffic.calls, "Calls received."),
-            (Counter, "refusals", traffic.refusals, "Calls refused at the door."),
+            (Counter, "refusals", traffic.refusals, "Calls without a ticket or past a limit."),
         ];
         let own = (self.read)().into_iter().chain(common).map(|it| (self.prefix, it));
         let process = of_process().into_iter().flatten().map(|it| ("process_", it));

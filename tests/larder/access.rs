@@ -249,3 +249,33 @@ async fn silent_strangers_keep_nobody_out() {
         assert_eq!(proxy.read("f").await.unwrap(), b"soup");
     }
 }
+
+#[tokio::test]
+async fn change_that_is_still_waiting_ends_with_its_ticket() {
+    let server = SecureServer::start(&[]).await;
+    let (owner, revoked) = (server.proxy("ann", &[]).await, server.proxy("bob", &[]).await);
+    let mut late = owner.create("f").await.unwrap();
+    owner.write("f", "stew").await.unwrap();
+    late.close().await.unwrap();
+    let kept = owner.conflicts().await.unwrap().remove(0).id;
+    let mut held = owner.open_with("f", &exclusive("r+")).await.unwrap();
+    revoked.read("f").await.unwrap();
+    let before = revoked.stats().await.unwrap().server_rpcs;
+    let revoke = async {
+        until("it is sent", async || revoked.stats().await.unwrap().server_rpcs > before).await;
+        run(&server.0.home, "ticket revoke bob").await.text();
+    };
+    assert_eq!(errno(tokio::join!(revoked.restore_conflict(&kept), revoke).0), "EACCES");
+    held.close().await.unwrap();
+    // It would have gone ahead of this one.
+    drop(owner.open_with("f", &exclusive("r+")).await.unwrap());
+    server.0.home.assert_holds("export/f", "");
+}
+
+#[tokio::test]
+async fn proxy_cannot_take_a_servers_state_folder() {
+    let server = SecureServer::start(&["--state-dir", "state"]).await;
+    let taken = run(&server.0.home, "proxy --listen 127.0.0.1:0 --state-dir state").await;
+    taken.assert_fails(1, "a --state-dir of its own");
+    assert_eq!(server.proxy("ann", &[]).await.read("f").await.unwrap(), b"soup");
+}

@@ -7,7 +7,7 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use futures::FutureExt;
 use futures::future::{BoxFuture, Fuse, FusedFuture};
@@ -19,13 +19,15 @@ use tokio_util::sync::CancellationToken;
 use tonic::transport::server::Connected;
 
 use super::Gate;
+use crate::throttle::Throttle;
 use crate::{Client, Share, Socket};
 
 /// How long a connection has to shake hands and show a ticket.
 const INTRODUCTION: Duration = Duration::from_secs(20);
 /// Past this the oldest stranger is cut, so that idle ones cannot keep anybody out.
 const STRANGERS_MAX: usize = 512;
-const REPORT_EVERY: Duration = Duration::from_secs(1);
+/// Refusals are throttled by their source, in so many groups.
+const SOURCES: usize = 16;
 
 /// The bytes of a connection.
 pub struct Connection {
@@ -55,15 +57,15 @@ pub(super) struct Visit {
 pub(super) struct Strangers {
     /// The last number given out, and those who have shown no ticket yet.
     waiting: Mutex<(u64, BTreeMap<u64, CancellationToken>)>,
-    reported: Mutex<Option<Instant>>,
+    reported: [Throttle; SOURCES],
 }
 
 impl Strangers {
     /// Anybody can be refused, so this must not be a way to fill the log.
     pub(super) fn report(&self, line: &Line, error: &Error) {
-        let mut reported = self.reported.lock();
-        if reported.is_none_or(|at| at.elapsed() >= REPORT_EVERY) {
-            *reported = Some(Instant::now());
+        let source =
+            larder_proto::ChunkId::of(format!("{:?}", line.from.map(|it| it.ip())).as_bytes());
+        if self.reported[usize::from(source.0[0]) % SOURCES].allows() {
             tracing::warn!(from = line.from.map(tracing::field::display), "refused: {error}");
         }
     }

@@ -47,7 +47,7 @@ pub struct Traffic {
     /// Open now.
     pub connections: u64,
     pub calls: u64,
-    /// Calls without a valid ticket, or past the limit on connections or streams.
+    /// Calls without a valid ticket, or past a limit.
     pub refusals: u64,
 }
 
@@ -73,7 +73,11 @@ impl Gate {
     pub fn traffic(&self) -> Traffic {
         let [connections, calls, refusals] =
             [&self.connections, &self.calls, &self.refusals].map(|count| count.load(Relaxed));
-        Traffic { connections, calls, refusals }
+        Traffic {
+            connections,
+            calls,
+            refusals: refusals + crate::client::PAST_LIMITS.load(Relaxed),
+        }
     }
 
     /// Serves gRPC for as long as connections come. Each request carries its `Arc<Client>`.
@@ -103,7 +107,7 @@ impl Gate {
         };
         let (stream, client) = match admitted.await {
             Ok(admitted) => admitted,
-            Err(error) => return Ok(self.refusal(error).into_http()),
+            Err(error) => return Ok(Self::refusal(error).into_http()),
         };
         request.extensions_mut().insert(client);
         let holds_the_stream = move |frame| {
@@ -130,11 +134,15 @@ impl Gate {
             }
             Ok(client)
         };
-        checked.await.inspect_err(|error| self.strangers.report(line, error))
+        checked.await.inspect_err(|error| {
+            if error.is(Errno::EACCES) {
+                self.refusals.fetch_add(1, Relaxed);
+                self.strangers.report(line, error);
+            }
+        })
     }
 
-    fn refusal(&self, error: Error) -> Status {
-        self.refusals.fetch_add(1, Relaxed);
+    fn refusal(error: Error) -> Status {
         let code = error.is(Errno::EACCES).then_some(Code::Unauthenticated);
         let status = Status::from(error);
         Status::with_metadata(

@@ -28,7 +28,7 @@ pub(crate) struct Authority {
     caller: Option<Caller>,
     tokens: Vec<Token>,
     required: Option<Token>,
-    /// The caller has gone, so a change that is still waiting for its turn is not wanted.
+    /// The caller has gone or is revoked, so a change that is still waiting for its turn is not wanted.
     is_withdrawn: CancellationToken,
 }
 
@@ -45,11 +45,11 @@ impl Authority {
         }
         Ok(Self {
             id: ChangeId::from_wire(id)?,
+            is_withdrawn: client.revoked.child_token(),
             client,
             caller: sent.caller.map(Into::into),
             tokens: sent.tokens.into_iter().map(Token).collect(),
             required: sent.required.map(Token),
-            is_withdrawn: CancellationToken::new(),
         })
     }
 
@@ -76,16 +76,19 @@ impl Export {
             let apply = async {
                 // Any error is left for the change itself to meet.
                 let current = export.store.lookup(&change.path).await.unwrap_or_default();
-                let intent = Intent::to_apply(&change, current.as_ref());
+                let intent = Intent::to_apply(&change, current.as_ref()).by(&client.name);
                 let previous = current.map(|current| current.version).unwrap_or_default();
-                let attributes =
-                    export.once.intending(id, intent, export.store.apply(change.clone())).await?;
+                let step = async {
+                    let attributes = export.store.apply(change.clone()).await?;
+                    Ok(Outcome { attributes, previous, ..Outcome::default() })
+                };
+                let outcome = export.once.intending(id, intent, step).await?;
                 export.report(&client, &change);
 
                 if let Action::Rename { to, .. } = &change.action {
                     export.leases.renamed(&change.path, to);
                 }
-                Ok(Outcome { attributes, previous, ..Outcome::default() })
+                Ok(outcome)
             };
             export.in_turn(authority, Touch::of(&change), apply).await
         })

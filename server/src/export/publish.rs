@@ -42,6 +42,7 @@ impl Export {
         kept: ConflictId,
         restore: bool,
     ) -> Result<Outcome> {
+        let _withdraws = authority.withdraw_on_drop();
         self.once(authority.id, |export| async move {
             let ticket = authority.client.name.clone();
             let outcome =
@@ -107,7 +108,7 @@ impl Export {
         };
         let may_divert = expected.if_changed == IfChanged::Divert;
         let apply = async {
-            match self.swap(id, staging, &publish, &expected).await {
+            match self.swap((id, &ticket), staging, &publish, &expected).await {
                 Err(error) if may_divert && is_final(&error) => divert().await,
                 outcome => outcome,
             }
@@ -138,7 +139,7 @@ impl Export {
 
     async fn swap(
         &self,
-        id: ChangeId,
+        (id, ticket): (ChangeId, &str),
         staging: &dyn Staging,
         publish: &Publish,
         expected: &Expectation,
@@ -148,7 +149,8 @@ impl Export {
             Some(current) => self.store.is_same_content(&current.version, &expected.seen),
             None => expected.seen.is_empty(),
         };
-        let intent = Intent::to_publish(&publish.path, current.as_ref(), staging.file_id());
+        let intent =
+            Intent::to_publish(&publish.path, current.as_ref(), staging.file_id()).by(ticket);
         let swap = |keep_replaced| {
             self.once.intending(id, intent, staging.publish(publish.clone(), keep_replaced))
         };

@@ -56,9 +56,14 @@ pub(crate) async fn serve(
         if state.seats.len() >= PROXIES_MAX && !state.seats.contains_key(&caller.proxy) {
             return Err(Error::new(Errno::EMFILE, "the server has too many proxies"));
         }
+        let _share = match state.seats.remove(&caller.proxy) {
+            Some(earlier) => earlier._share,
+            None => client.leases.take(1)?,
+        };
         state.seats.insert(
             caller.proxy,
             Seat {
+                _share,
                 generation: caller.generation,
                 role,
                 name,

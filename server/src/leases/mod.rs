@@ -48,6 +48,7 @@ struct Seat {
     role: Role,
     name: String,
     ticket: String,
+    _share: larder_access::Share,
     /// Taken away when the proxy stops reading, which ends its stream.
     outbox: Option<mpsc::Sender<Reply>>,
 }

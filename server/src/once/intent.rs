@@ -1,7 +1,7 @@
 //! What a change is about to do, in terms that can be checked after a crash.
 
 use bytes::Bytes;
-use larder_proto::{Action, Attributes, Change, Kind, RemotePath, Result};
+use larder_proto::{Action, AttributeUpdate, Attributes, Change, Kind, RemotePath, Result};
 
 use super::{Fate, Outcome};
 use crate::store::Store;
@@ -22,6 +22,8 @@ pub(crate) struct Intent {
     directory_mode: Option<u32>,
     #[prost(bytes = "bytes", optional, tag = "6")]
     link_text: Option<Bytes>,
+    #[prost(string, tag = "7")]
+    ticket: String,
 }
 
 impl Intent {
@@ -43,6 +45,10 @@ impl Intent {
         Self { file_id: Some(staged), ..Self::at(path, current) }
     }
 
+    pub(crate) fn by(self, ticket: &str) -> Self {
+        Self { ticket: ticket.to_owned(), ..self }
+    }
+
     fn at(path: &RemotePath, current: Option<&Attributes>) -> Self {
         let before = current.map(|current| current.file_id);
         Self { path: path.to_bytes(), before, target: path.to_bytes(), ..Self::default() }
@@ -58,10 +64,20 @@ impl Intent {
         if store.lookup(&path).await?.map(|found| found.file_id) == self.before {
             return Ok(Fate::NotApplied);
         }
-        let attributes = store.lookup(&target).await?;
+        let mut attributes = store.lookup(&target).await?;
         if !self.describes(attributes.as_ref()) {
             return Ok(Fate::Unclear);
         }
+        if let Some(mode) = self.directory_mode {
+            let action =
+                Action::SetAttributes(AttributeUpdate { mode: Some(mode), ..Default::default() });
+            attributes = store.apply(Change { path: path.clone(), action }).await?;
+        }
+        tracing::info!(
+            ticket = self.ticket,
+            path = path.to_string(),
+            "changed just before the last stop"
+        );
         // The last run may have died before its fsync.
         store.make_durable(&path).await?;
         store.make_durable(&target).await?;
@@ -73,7 +89,8 @@ impl Intent {
             (None, None, None, None) => true,
             (Some(found), Some(id), ..) => found.file_id == id,
             (Some(found), _, Some(mode), _) => {
-                found.kind == Kind::Directory && found.mode & 0o777 == mode & 0o777
+                // Until its chmod, it lacks what the server's umask took away.
+                found.kind == Kind::Directory && found.mode & 0o777 & !mode == 0
             }
             (Some(found), _, _, Some(text)) => found.kind == Kind::Symlink && found.target == text,
             _ => false,

@@ -123,24 +123,22 @@ impl Once {
             return Err(Error::new(Errno::EIO, message));
         }
         let outcome = apply.await?;
-        // A repeat comes too late for the leases.
-        let lasting = Outcome { leased: Vec::new(), ..outcome.clone() };
-        self.conclude(id.id, Fate::Applied(lasting.into())).await;
+        if !matches!(self.fates.lock().peek(&id.id), Some(Fate::Applied(_))) {
+            self.conclude(id.id, Fate::of(&outcome)).await;
+        }
         Ok(outcome)
     }
 
     /// Within [`Self::run`] and under the paths' locks, around the step that changes the export.
-    pub(crate) async fn intending<T>(
+    pub(crate) async fn intending(
         &self,
         id: ChangeId,
         intent: Intent,
-        step: impl Future<Output = Result<T>>,
-    ) -> Result<T> {
+        step: impl Future<Output = Result<Outcome>>,
+    ) -> Result<Outcome> {
         self.record(id.id, Event::Intended(intent)).await?;
         let result = step.await;
-        if result.is_err() {
-            let _ = self.record(id.id, Event::Ended(Fate::NotApplied)).await;
-        }
+        self.conclude(id.id, result.as_ref().map_or(Fate::NotApplied, Fate::of)).await;
         result
     }
 
@@ -153,6 +151,13 @@ impl Once {
     async fn record(&self, id: Uuid, event: Event) -> Result<()> {
         let log = self.log.clone();
         blocking(move || log.lock().append(id, event)).await
+    }
+}
+
+impl Fate {
+    /// A repeat comes too late for the leases.
+    fn of(outcome: &Outcome) -> Self {
+        Self::Applied(Outcome { leased: Vec::new(), ..outcome.clone() }.into())
     }
 }
 

@@ -118,3 +118,12 @@ async fn repeat_is_refused_where_nothing_shows_whether_it_applied() {
         assert!(!rig.home.path().join("export/new").exists());
     }
 }
+
+#[tokio::test]
+async fn directory_that_was_made_and_not_yet_given_its_mode_gets_it() {
+    let (rig, make) = (Rig::new(), change("new", Action::MakeDirectory { mode: 0o775 }));
+    let repeat = rig.interrupt(&make, Killed::BeforeTheChange).await;
+    rig.store.apply(change("new", Action::MakeDirectory { mode: 0o700 })).await.unwrap();
+    let outcome = rig.attempt(&rig.start().await, repeat, &make).await.unwrap();
+    assert_eq!(outcome.attributes.unwrap().mode, 0o775);
+}
