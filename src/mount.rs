@@ -38,7 +38,14 @@ pub(crate) async fn run(arguments: Arguments) -> Result<()> {
         "the cache folder {:?} would be hidden under the mount; give --cache-dir another",
         config.cache_dir
     );
-    let (server, cache_dir) = (config.server.clone(), config.cache_dir.clone());
+    if let Some(trace) =
+        config.trace.as_ref().filter(|it| larder_server::lies_within(it, &mountpoint))
+    {
+        anyhow::bail!(
+            "the trace {trace:?} would be hidden under the mount; give --trace another file"
+        );
+    }
+    let (server, cache_dir) = (crate::upstream::describe(&config.grafts), config.cache_dir.clone());
     let proxy = Proxy::start(config).await?;
     let is_insecure = arguments.proxy.upstream.insecure;
     let owner =

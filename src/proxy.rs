@@ -4,10 +4,10 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::Result;
-use larder_proxy::{Config, Mode, Proxy};
+use larder_proxy::{Config, Mode, PeerConfig, Proxy};
 
 use crate::front::{self, Owner};
-use crate::upstream::Upstream;
+use crate::upstream::{self, Upstream};
 use crate::{daemon, defaults, values};
 
 #[derive(clap::Args)]
@@ -20,8 +20,12 @@ pub(crate) struct Arguments {
     cache_dir: Option<PathBuf>,
 
     /// The most disk space that the cache folder ever takes
-    #[arg(long, value_name = "SIZE", default_value = "10GiB", value_parser = values::size)]
+    #[arg(long, value_name = "SIZE", default_value = "10GiB", value_parser = values::size_from(Config::CACHE_SIZE_MIN))]
     cache_size: u64,
+
+    /// How much memory holds chunks that were used lately or fetched ahead; 0 turns that off
+    #[arg(long, value_name = "SIZE", default_value = values::size_text(Config::MEMORY_CACHE), value_parser = values::size)]
+    memory_cache: u64,
 
     /// How long the server may stay silent before calls fail
     #[arg(long, value_name = "TIME", default_value = "30s", value_parser = values::duration)]
@@ -43,8 +47,34 @@ pub(crate) struct Arguments {
     #[arg(long, value_name = "NAME")]
     name: Option<String>,
 
+    /// Append every access to this file, for `larder replay`
+    #[arg(long, value_name = "FILE")]
+    trace: Option<PathBuf>,
+
+    #[command(flatten)]
+    peering: Peering,
+
     #[command(flatten)]
     pub front: front::Arguments,
+}
+
+#[derive(clap::Args)]
+struct Peering {
+    /// Share cached chunks with other proxies that have this flag, so that each crosses the slow link once
+    #[arg(long, value_name = "HOST:PORT", value_parser = values::host_and_port)]
+    peer_listen: Option<String>,
+
+    /// Share only with proxies that give the same name [default: one site for all]
+    #[arg(long, value_name = "NAME", requires = "peer_listen", value_parser = site)]
+    site: Option<String>,
+
+    /// Where peers find this proxy [default: --peer-listen; for 0.0.0.0, the address that leads to the server]
+    #[arg(long, value_name = "HOST:PORT", requires = "peer_listen", value_parser = values::host_and_port)]
+    peer_advertise: Option<String>,
+
+    /// How long a peer may stay silent before the server is asked instead
+    #[arg(long, value_name = "TIME", default_value = "1s", value_parser = values::duration)]
+    peer_timeout: Duration,
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -72,7 +102,7 @@ pub(crate) async fn run(arguments: Arguments) -> Result<()> {
     let owner =
         Owner { proxy: &proxy, cache_dir: &config.cache_dir, mountpoint: None, is_insecure };
     let (listener, address, _upkeep) = arguments.front.open(owner).await?;
-    daemon::announce(format_args!("proxy for {} on {address}", config.server));
+    daemon::announce(format_args!("proxy for {} on {address}", upstream::describe(&config.grafts)));
 
     Ok(larder_proxy::serve(proxy, listener, stop).await?)
 }
@@ -93,11 +123,30 @@ impl Arguments {
             (Write::OnClose, None) => usual_mode,
         };
         let cache_dir = self.cache_dir.clone().map_or_else(usual_cache, Ok)?;
-        let (server, ticket) = self.upstream.choose()?;
-        let mut config = Config::new(server, cache_dir, self.cache_size);
-        (config.ticket, config.mode) = (ticket, mode);
+        let mut config = Config::new(String::new(), cache_dir, self.cache_size);
+        (config.grafts, config.mode) = (self.upstream.choose()?, mode);
+        (config.memory_cache, config.trace) = (self.memory_cache, self.trace.clone());
+        config.peers = self.peering.config(self.upstream.insecure);
+
         (config.timeout, config.write_delay) = (self.timeout, self.write_delay);
         config.name = self.name.clone().unwrap_or(config.name);
         Ok(config)
     }
+}
+
+impl Peering {
+    fn config(&self, is_insecure: bool) -> Option<PeerConfig> {
+        let mut config = PeerConfig::new(self.peer_listen.clone()?);
+        (config.advertise, config.site) =
+            (self.peer_advertise.clone(), self.site.clone().unwrap_or_default());
+        (config.timeout, config.is_insecure) = (self.peer_timeout, is_insecure);
+        Some(config)
+    }
+}
+
+fn site(text: &str) -> Result<String, String> {
+    const MOST: usize = larder_proto::limits::SITE_BYTES_MAX;
+    Some(text.trim().to_owned())
+        .filter(|name| name.len() <= MOST)
+        .ok_or_else(|| format!("a site's name has at most {MOST} bytes"))
 }

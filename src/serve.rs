@@ -35,6 +35,10 @@ pub(crate) struct Arguments {
     #[arg(long, value_name = "TIME", default_value = "10s", value_parser = values::duration)]
     lease_term: Duration,
 
+    /// How much memory holds chunks that were sent or received lately; 0 turns that off
+    #[arg(long, value_name = "SIZE", default_value = values::size_text(Config::MEMORY_CACHE), value_parser = values::size)]
+    memory_cache: u64,
+
     /// How many directories may be watched for direct edits; others are served without leases
     #[arg(long, value_name = "COUNT", default_value_t = 1 << 18)]
     max_watches: usize,
@@ -109,7 +113,7 @@ impl Arguments {
         let state_dir =
             self.state_dir.clone().map_or_else(|| defaults::state_dir(&self.root), Ok)?;
         let mut config = Config::new(self.root.clone(), state_dir);
-        config.read_only = self.read_only;
+        (config.read_only, config.memory_cache) = (self.read_only, self.memory_cache);
         (config.lease_term, config.max_watches) = (self.lease_term, self.max_watches);
         (config.conflict_age, config.conflict_size) = (self.conflict_age, self.conflict_size);
         Ok(config)

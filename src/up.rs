@@ -20,7 +20,7 @@ pub(crate) struct Arguments {
     root: PathBuf,
 
     /// The most disk space that the cache takes; it is removed at the end
-    #[arg(long, value_name = "SIZE", default_value = "1GiB", value_parser = values::size)]
+    #[arg(long, value_name = "SIZE", default_value = "1GiB", value_parser = values::size_from(larder_proxy::Config::CACHE_SIZE_MIN))]
     cache_size: u64,
 
     /// The server's own folder, outside the export [default: under ~/.local/state/larder]
@@ -57,7 +57,7 @@ pub(crate) async fn run(arguments: Arguments) -> Result<ExitCode> {
         scratch.path().join("cache"),
         arguments.cache_size,
     );
-    config.ticket = Some(ticket);
+    config.grafts[0].ticket = Some(ticket);
 
     let proxy = larder_proxy::serve(
         Proxy::start(config).await?,

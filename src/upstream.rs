@@ -1,9 +1,11 @@
-//! Which server a proxy uses, and with which ticket.
+//! Which servers a proxy uses, where in its tree, and with which tickets.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, bail};
 use larder_access::{Purpose, Ticket, local};
+use larder_proto::RemotePath;
+use larder_proxy::Graft;
 
 use crate::{daemon, defaults, values};
 
@@ -17,27 +19,77 @@ pub(crate) struct Upstream {
     #[arg(long, value_name = "FILE")]
     ticket: Option<PathBuf>,
 
-    /// No TLS and no authentication, towards the server and on a TCP --listen
+    /// No TLS and no authentication: towards servers and peers, and on a TCP --listen
     #[arg(long)]
     pub insecure: bool,
+
+    /// Show another server's export at a path; SERVER is a ticket file or HOST:PORT. Repeat it, or separate with ;
+    #[arg(long, value_name = "/PATH=SERVER", value_delimiter = ';', value_parser = graft)]
+    graft: Vec<(RemotePath, String)>,
 }
 
 impl Upstream {
-    /// The address, and the ticket unless it is insecure.
-    pub(crate) fn choose(&self) -> Result<(String, Option<Ticket>)> {
-        let ticket = match (&self.ticket, self.insecure) {
-            (Some(_), true) => daemon::misuse("give --ticket or --insecure, not both"),
-            (Some(file), false) => Some(read_ticket(file)?),
-            (None, false) => Some(own_ticket(self.server.as_deref())?),
-            (None, true) => None,
+    /// With grafts, the root has a server only if one is named.
+    pub(crate) fn choose(&self) -> Result<Vec<Graft>> {
+        if self.ticket.is_some() && self.insecure {
+            daemon::misuse("give --ticket or --insecure, not both");
+        }
+        let mut grafts = Vec::new();
+        if self.graft.is_empty() || self.server.is_some() || self.ticket.is_some() {
+            grafts.push(self.reach(
+                RemotePath::root(),
+                self.server.clone(),
+                self.ticket.as_deref(),
+            )?);
+        }
+        for (top, server) in &self.graft {
+            let address =
+                values::host_and_port(server).ok().filter(|_| !Path::new(server).is_file());
+            let file = address.is_none().then(|| Path::new(server));
+            grafts.push(
+                self.reach(top.clone(), address, file).with_context(|| format!("--graft {top}"))?,
+            );
+        }
+        Ok(grafts)
+    }
+
+    fn reach(
+        &self,
+        top: RemotePath,
+        address: Option<String>,
+        file: Option<&Path>,
+    ) -> Result<Graft> {
+        let ticket = match file {
+            Some(file) => Some(read_ticket(file)?),
+            None if self.insecure => None,
+            None => Some(own_ticket(address.as_deref())?),
         };
         let named = ticket.as_ref().and_then(|ticket| ticket.addresses.first().cloned());
-        let address = self.server.clone().or(named);
-        Ok((address.unwrap_or_else(|| defaults::SERVER_ADDRESS.to_owned()), ticket))
+        let server = address.or(named).unwrap_or_else(|| defaults::SERVER_ADDRESS.to_owned());
+        Ok(Graft { top, server, ticket })
     }
 }
 
-fn read_ticket(file: &std::path::Path) -> Result<Ticket> {
+/// For the line that says that a daemon is ready.
+pub(crate) fn describe(grafts: &[Graft]) -> String {
+    let one = |graft: &Graft| match graft.top.is_root() {
+        true => graft.server.clone(),
+        false => format!("{} (/{})", graft.server, graft.top),
+    };
+    grafts.iter().map(one).collect::<Vec<_>>().join(", ")
+}
+
+fn graft(text: &str) -> Result<(RemotePath, String), String> {
+    let parts = text.split_once('=').map(|(path, server)| (path.trim(), server.trim()));
+    let Some((path, server)) =
+        parts.filter(|(path, server)| !path.is_empty() && !server.is_empty())
+    else {
+        return Err("write /PATH=TICKET_FILE or /PATH=HOST:PORT".to_owned());
+    };
+    Ok((RemotePath::parse(path.as_bytes()).map_err(|error| error.to_string())?, server.to_owned()))
+}
+
+fn read_ticket(file: &Path) -> Result<Ticket> {
     let ticket = Ticket::load(file)?.expect(Purpose::Server)?;
     let mode = file.metadata().map_or(0, |found| std::os::unix::fs::MetadataExt::mode(&found));
     if file.is_file() && mode & 0o004 != 0 {

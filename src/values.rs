@@ -12,6 +12,10 @@ pub(crate) fn size(text: &str) -> Result<u64, String> {
     }
 }
 
+pub(crate) fn size_text(bytes: u64) -> String {
+    format!("{}MiB", bytes >> 20)
+}
+
 pub(crate) fn size_from(least: u64) -> impl Fn(&str) -> Result<u64, String> + Clone {
     move |text| match size(text)? {
         small if small < least => Err(format!("it must be at least {}", bytesize::ByteSize(least))),

@@ -16,7 +16,7 @@ mod ticket;
 
 pub use client::{Client, Limits, Quota, Share};
 pub use dial::{Credential, Dialer, Socket};
-pub use gate::{Connection, Gate, Line, Traffic};
+pub use gate::{Connection, Gate, Line, Pass, Passes, Traffic};
 pub use identity::{Fingerprint, Identity};
 pub use keyring::{Issued, Keyring, STATE_FORMAT, Serving};
 pub use ticket::{Purpose, Ticket, TicketName};

@@ -4,6 +4,9 @@
 //! Server and proxy must cut alike to share chunks. They need not for correctness: any list of
 //! chunks that covers a file is a valid manifest.
 
+mod memory;
+
+pub use self::memory::Memory;
 use std::sync::LazyLock;
 
 use fastcdc::v2020::FastCDC;

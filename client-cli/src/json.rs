@@ -170,6 +170,14 @@ fn counts(stats: &Stats) -> Value {
         "unsent_files": stats.unsent_files,
         "unsent_bytes": stats.unsent_bytes,
         "conflicts": stats.conflicts,
+        "chunks_from_memory": stats.chunks_from_memory,
+        "chunks_from_disk": stats.chunks_from_disk,
+        "chunks_from_peers": stats.chunks_from_peers,
+        "chunks_from_server_memory": stats.chunks_from_server_memory,
+        "chunks_from_server_disk": stats.chunks_from_server_disk,
+        "bytes_to_peers": stats.bytes_to_peers,
+        "peers_dropped": stats.peers_dropped,
+        "memory_bytes": stats.memory_bytes,
     })
 }
 

@@ -195,9 +195,15 @@ impl Client {
         self.received(self.connection.proxy().get_sharing(request).await).map(Sharing::from_wire)
     }
 
-    /// The conflicts that the server keeps, oldest first.
+    /// The conflicts that the servers keep, oldest first.
     pub async fn conflicts(&self) -> Result<Vec<Conflict>> {
-        let reply = self.connection.proxy().list_conflicts(wire::ListConflictsRequest {}).await;
+        self.conflicts_under("/").await
+    }
+
+    /// Those at or below `path`. Only the servers of that part of the tree must be up.
+    pub async fn conflicts_under(&self, path: impl AsRef<Path>) -> Result<Vec<Conflict>> {
+        let request = wire::ListConflictsRequest { path: path_bytes(path)? };
+        let reply = self.connection.proxy().list_conflicts(request).await;
         let (mut pages, mut all) = (self.received(reply)?, Vec::new());
         while let Some(page) =
             pages.message().await.map_err(|status| self.connection.error(&status))?

@@ -67,5 +67,5 @@ pub use metadata::{AttributeUpdate, FileType, Metadata, Version};
 pub use options::OpenOptions;
 pub use read_dir::{DirEntry, ReadDir};
 pub use sharing::{Sharing, SharingState};
-pub use stats::Stats;
+pub use stats::{ServerStats, Stats};
 pub use ticket::Ticket;

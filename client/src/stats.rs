@@ -1,6 +1,8 @@
 //! A proxy's counts.
 
-use larder_proto::wire::StatsReply;
+use std::{ffi::OsString, os::unix::ffi::OsStringExt, path::PathBuf};
+
+use larder_proto::wire::{self, StatsReply};
 
 /// Counts since the proxy started, and its present state.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -26,9 +28,9 @@ pub struct Stats {
     pub bytes_to_server: u64,
     /// File content received from other proxies.
     pub bytes_from_peers: u64,
-    /// Whether the proxy can reach the server, as far as it knows.
+    /// Whether the proxy can reach every server, as far as it knows.
     pub server_reachable: bool,
-    /// Whether the proxy holds a lease, and has checked what it cached before that began.
+    /// Whether the proxy holds a lease from every server, and has checked what it cached before that began.
     pub lease_held: bool,
     /// Files with a delayed write that is closed and not yet on the server.
     pub unsent_files: u64,
@@ -36,6 +38,40 @@ pub struct Stats {
     pub unsent_bytes: u64,
     /// Closes through this proxy that made the server keep a conflict.
     pub conflicts: u64,
+    /// Chunks that reads found in the proxy's memory. One that was fetched ahead counts for its source.
+    pub chunks_from_memory: u64,
+    /// Chunks found on the proxy's disk.
+    pub chunks_from_disk: u64,
+    /// Chunks that a peer gave.
+    pub chunks_from_peers: u64,
+    /// Chunks that the server had in memory.
+    pub chunks_from_server_memory: u64,
+    /// Chunks that the server read from its disk.
+    pub chunks_from_server_disk: u64,
+    /// File content sent to other proxies.
+    pub bytes_to_peers: u64,
+    /// Times that a peer was given up for being dead, slow or wrong.
+    pub peers_dropped: u64,
+    /// Memory that holds chunks.
+    pub memory_bytes: u64,
+    /// The proxy's servers, by path.
+    pub servers: Vec<ServerStats>,
+}
+
+/// How a proxy stands with one of its servers.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ServerStats {
+    /// Where its export is in the tree, with a leading `/`.
+    pub path: PathBuf,
+    /// `HOST:PORT`.
+    pub address: String,
+    /// Whether the proxy can reach it, as far as it knows.
+    pub reachable: bool,
+    /// Whether the proxy holds a lease from it.
+    pub lease_held: bool,
+    /// Whether the proxy is one of the export's peers.
+    pub has_joined_peers: bool,
 }
 
 impl Stats {
@@ -56,6 +92,27 @@ impl Stats {
             unsent_files: reply.unsent_files,
             unsent_bytes: reply.unsent_bytes,
             conflicts: reply.conflicts,
+            chunks_from_memory: reply.chunks_from_memory,
+            chunks_from_disk: reply.chunks_from_disk,
+            chunks_from_peers: reply.chunks_from_peers,
+            chunks_from_server_memory: reply.chunks_from_server_memory,
+            chunks_from_server_disk: reply.chunks_from_server_disk,
+            bytes_to_peers: reply.bytes_to_peers,
+            peers_dropped: reply.peers_dropped,
+            memory_bytes: reply.memory_bytes,
+            servers: reply.servers.into_iter().map(ServerStats::from_wire).collect(),
+        }
+    }
+}
+
+impl ServerStats {
+    fn from_wire(sent: wire::ServerStats) -> Self {
+        Self {
+            path: OsString::from_vec([b"/", &sent.path[..]].concat()).into(),
+            address: larder_proto::sanitize(&sent.address),
+            reachable: sent.reachable,
+            lease_held: sent.lease_held,
+            has_joined_peers: sent.has_joined_peers,
         }
     }
 }

@@ -33,7 +33,7 @@ impl Tenure {
     /// The server granted `term` in reply to a message that was sent at `sent_at`.
     pub fn renew(&mut self, sent_at: Millis, term: Millis) {
         let term = term.min(larder_proto::limits::LEASE_TERM_MAX.as_millis() as Millis);
-self.valid_until = self.valid_until.max(sent_at.saturating_add(term - term / Self::DRIFT));
+        self.valid_until = self.valid_until.max(sent_at.saturating_add(term - term / Self::DRIFT));
     }
 
     /// How much longer cached answers may be given.

@@ -70,6 +70,10 @@ impl<K: Hash + Eq, V> Lru<K, V> {
         self.item(key).map(|item| &item.value)
     }
 
+    pub fn keys(&self) -> impl Iterator<Item = &K> {
+        self.idle.keys().chain(self.held.keys())
+    }
+
     pub fn weight_of(&self, key: &K) -> Option<u64> {
         self.item(key).map(|item| item.weight)
     }

@@ -173,6 +173,7 @@ impl Fs {
             (None, Some(self.paths.read().await))
         };
         let (old, new) = (self.path_in(from.0, from.1)?, self.path_in(to.0, to.1)?);
+        self.proxy.check_rename(&old, &new)?;
         // The kernel keeps two renames that share a name apart, so the order here does not matter.
         let mut moving = self.seize(from.0, from.1).await?;
         let mut victim = self.seize(to.0, to.1).await?;

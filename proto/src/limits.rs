@@ -29,3 +29,7 @@ pub const TOKENS_MAX: usize = 1 << 15;
 /// A listing ends here at the latest, whatever the server sends.
 pub const DIRECTORY_ENTRIES_MAX: usize = 1 << 24;
 pub const LEASE_TERM_MAX: std::time::Duration = std::time::Duration::from_secs(86_400);
+pub const SITE_BYTES_MAX: usize = 64;
+pub const PEERS_AVOIDED_MAX: usize = 32;
+/// In each list of a peer's report. Bounds how long it holds the server's directory.
+pub const REPORT_KEYS_MAX: usize = 1 << 14;

@@ -47,6 +47,11 @@ impl ChunkId {
         bytes.try_into().map(Self).map_err(|_| Error::protocol("a chunk id is 32 bytes"))
     }
 
+    /// The first 8 bytes, where a rare collision does no harm.
+    pub fn key(self) -> u64 {
+        u64::from_le_bytes(std::array::from_fn(|at| self.0[at]))
+    }
+
     pub fn to_bytes(self) -> Bytes {
         Bytes::copy_from_slice(&self.0)
     }

@@ -4,16 +4,19 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::BoxFuture;
-use larder_leases::{Token, Touch};
-use larder_proto::{Attributes, Change, RemotePath, Result, Version, wire};
+use larder_leases::Touch;
+use larder_proto::{Attributes, RemotePath, Result, Version, wire};
 
 use crate::lease::Ownership;
-use crate::{Listing, OpenOptions, Proxy, Session};
+use crate::{Home, Mode, OpenOptions, Proxy, Session};
+
+/// A junction never changes.
+const JUNCTION_TTL: Duration = Duration::from_secs(60);
 
 /// Told what is outdated. Its future ends once the front has stopped answering from it.
 pub type Observer = Arc<dyn Fn(Vec<Touch>) -> BoxFuture<'static, ()> + Send + Sync>;
 
-/// The result of a [`Change`].
+/// The result of a [`larder_proto::Change`].
 pub struct Applied {
     /// Of the entry made, moved or changed.
     pub attributes: Option<Attributes>,
@@ -25,12 +28,14 @@ impl Proxy {
     /// The handle for that front. The observer hears of every change but those made through it.
     #[must_use]
     pub fn observed_by(&self, observer: Observer) -> Self {
-        let _ = self.home.observer.set(observer);
+        for home in self.grafts.homes() {
+            let _ = home.observer.set(observer.clone());
+        }
         Self { is_observer: true, ..self.clone() }
     }
 
     pub fn takes_leases(&self) -> bool {
-        self.home.lease.caches()
+        self.shared.config.mode != Mode::Check
     }
 
     /// What is at `path`, and for how long that holds unless the observer is told otherwise.
@@ -38,59 +43,66 @@ impl Proxy {
         if let Some(leased) = self.leased(path) {
             return Ok(leased);
         }
-        let found = self.home.lookup(path, false).await?;
+        let found = self.lookup(path).await?;
         Ok(self.leased(path).unwrap_or((found, Duration::ZERO)))
     }
 
     /// As [`Self::look`], if the lease has the answer.
     pub fn leased(&self, path: &RemotePath) -> Option<(Option<Attributes>, Duration)> {
-        let (lease, ttl) = (&self.home.lease, self.home.lease.remaining()?);
-        match self.home.delayed.peek(path) {
-            Some((unsent, token)) => {
-                lease.still_delays(path, token).then(|| (Some(unsent.attributes.clone()), ttl))
-            }
-            None => Some((lease.entry(path)?.ok()?.attributes, ttl)),
+        if self.grafts.is_junction(path) {
+            return Some((Some(self.grafts.placeholder(path)), JUNCTION_TTL));
         }
-    }
-
-    pub async fn list_at(&self, path: RemotePath) -> Result<Listing> {
-        self.home.list(path).await
+        let (home, inner) = self.grafts.route(path)?;
+        let ttl = home.lease.remaining()?;
+        let found = match home.delayed.peek(&inner) {
+            Some((unsent, token)) => {
+                Some(home.lease.still_delays(&inner, token).then(|| unsent.attributes.clone())?)
+            }
+            None => home.lease.entry(&inner)?.ok()?.attributes,
+        };
+        Some((self.grafts.present(path, found), ttl))
     }
 
     pub async fn open_at(&self, path: RemotePath, options: OpenOptions) -> Result<Session> {
         Session::open(self, path, options, &|_| ()).await
     }
 
-    /// `tokens` are ownerships of this proxy that the change may pass. They follow a rename.
-    pub async fn change(&self, change: &Change, tokens: Vec<Token>) -> Result<Applied> {
-        self.home.apply(change, tokens).await
-    }
-
     /// Becomes the only writer of `path`. Unless it `waits`, it fails with EBUSY if another is.
     pub async fn own(&self, path: &RemotePath, waits: bool) -> Result<Ownership> {
-        self.home.own(path, waits.then_some(&|_| ())).await
+        let (home, inner) = self.grafts.home_of(path, true)?;
+        home.own(&inner, waits.then_some(&|_| ())).await
     }
 
     pub async fn is_owned_elsewhere(&self, path: &RemotePath) -> Result<bool> {
-        Ok(self.home.lease.token_of(path).is_none()
-            && self.home.link.sharing(path).await?.exclusive)
+        let (home, inner) = self.grafts.home_of(path, false)?;
+        Ok(home.lease.token_of(&inner).is_none() && home.link.sharing(&inner).await?.exclusive)
     }
 
     /// The server's name for `version`, if it began as a delayed write here and has been sent.
     pub fn published_as(&self, version: &Version) -> Version {
-        self.home.delayed.published_as(version)
+        let mut names = self.grafts.homes().iter().map(|home| home.delayed.published_as(version));
+        names.find(|name| name != version).unwrap_or_else(|| version.clone())
     }
 
-    /// Of the export's file system, as of the last heartbeat.
-    pub fn space(&self) -> wire::Space {
-        self.home.link.space()
+    /// Of the file system of the export that has `path`, as of the last heartbeat.
+    pub fn space(&self, path: &RemotePath) -> wire::Space {
+        self.grafts.route(path).map(|(home, _)| home.link.space()).unwrap_or_default()
+    }
+
+    pub(crate) async fn tell_observer(&self, touches: Vec<Touch>) {
+        if let Some(observer) = self.grafts.homes().first().and_then(|home| home.observer.get()) {
+            observer(touches).await;
+        }
     }
 }
 
-impl crate::Home {
+impl Home {
+    /// The paths are this export's. One that is too long for the tree cannot have been cached.
     pub(crate) async fn tell_observer(&self, touches: Vec<Touch>) {
         if let Some(observer) = self.observer.get() {
-            observer(touches).await;
+            let outward =
+                |touch: Touch| Some(Touch { path: self.graft.outward(&touch.path).ok()?, ..touch });
+            observer(touches.into_iter().filter_map(outward).collect()).await;
         }
     }
 }

@@ -1,4 +1,4 @@
-//! Lists a directory: from the lease or the server, with this proxy's unsent files laid over it.
+//! Lists a directory: from the lease or the server, with this proxy's unsent files and grafts laid over it.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -15,44 +15,43 @@ use crate::link::Page;
 /// As many as the server sends at once, so a page fits in a message.
 const PAGE_ENTRIES: usize = 512;
 
+#[derive(Default)]
 pub struct Listing {
+    ready: Vec<Entry>,
+    /// Names for which the proxy has an entry of its own.
+    overlaid: HashSet<Name>,
+    rest: Option<Rest>,
+}
+
+/// What is still to come from the server.
+struct Rest {
     home: Arc<Home>,
     path: RemotePath,
-    ready: Vec<Entry>,
+    pages: Streaming<wire::DirectoryPage>,
     received: usize,
-    unsent: HashSet<Name>,
-    rest: Option<Streaming<wire::DirectoryPage>>,
     /// All pages so far, while the listing may yet be kept under the lease.
     keeping: Option<(Asking, Page)>,
 }
 
 impl Home {
     pub(crate) async fn list(self: &Arc<Self>, path: RemotePath) -> Result<Listing> {
-        let ready = self.unsent_in(&path).await?;
-        let unsent = ready.iter().map(|entry| entry.name.clone()).collect();
-        let mut listing = Listing {
-            home: self.clone(),
-            path,
-            ready,
-            received: 0,
-            unsent,
-            rest: None,
-            keeping: None,
-        };
-        if let Some(entries) = self.lease.listing(&listing.path) {
+        let mut listing = Listing::default();
+        listing.overlay(self.unsent_in(&path).await?);
+
+        if let Some(entries) = self.lease.listing(&path) {
             listing.add(entries);
             return Ok(listing);
         }
-        self.expect_directory(&listing.path).await?;
-        let asking = self.lease.ask(vec![Subject::Listing(listing.path.clone())]);
-        let asked = self.link.read_directory(asking.caller(), &listing.path).await;
-        let (first, rest) = self.learn_from(asked, &listing.path).await?;
+        self.expect_directory(&path).await?;
+        let asking = self.lease.ask(vec![Subject::Listing(path.clone())]);
+        let asked = self.link.read_directory(asking.caller(), &path).await;
+        let (first, pages) = self.learn_from(asked, &path).await?;
         let lease = first
             .as_ref()
             .map(|(_, lease)| *lease)
             .filter(|&lease| lease != wire::Lease::Unspecified);
-        listing.keeping = lease.map(|lease| (asking, (Vec::new(), lease)));
-        listing.rest = Some(rest);
+        let keeping = lease.map(|lease| (asking, (Vec::new(), lease)));
+        listing.rest = Some(Rest { home: self.clone(), path, pages, received: 0, keeping });
         listing.receive(first);
         Ok(listing)
     }
@@ -63,40 +62,61 @@ impl Listing {
     pub async fn next_page(&mut self) -> Result<Option<Vec<Entry>>> {
         while self.ready.is_empty() {
             let Some(rest) = &mut self.rest else { return Ok(None) };
-            let page = self
-                .home
-                .link
-                .next_page(rest)
+            let page = rest
+                .next_page()
                 .await
-                .map_err(|failure| failure.error.about(&self.path))?;
-            // An empty page counts too, or such pages could come for ever.
-            self.received +=
-                page.as_ref().map_or(0, |(entries, _)| entries.len().max(PAGE_ENTRIES));
-            if self.received > DIRECTORY_ENTRIES_MAX {
-                let message = format!("the directory has over {DIRECTORY_ENTRIES_MAX} entries");
-                return Err(Error::new(Errno::EFBIG, message).about(&self.path));
-            }
+                .map_err(|error| error.about(rest.home.graft.shown(&rest.path)))?;
             self.receive(page);
         }
         Ok(Some(self.ready.split_off(self.ready.len().saturating_sub(PAGE_ENTRIES))))
     }
 
+    /// Adds entries that hide any others of their names.
+    pub(crate) fn overlay(&mut self, entries: Vec<Entry>) {
+        if !entries.is_empty() {
+            let names: HashSet<_> = entries.iter().map(|entry| entry.name.clone()).collect();
+            self.ready.retain(|entry| !names.contains(&entry.name));
+            self.ready.extend(entries);
+            self.overlaid.extend(names);
+        }
+    }
+
     fn receive(&mut self, page: Option<Page>) {
-        let Some((entries, _)) = page else {
-            self.rest = None;
-            if let Some((asking, (entries, lease))) = self.keeping.take() {
-                asking.listed(&self.path, entries, lease);
+        match (page, &mut self.rest) {
+            (Some((entries, _)), Some(rest)) => {
+                rest.keeping.take_if(|(_, (kept, _))| {
+                    kept.extend(entries.iter().cloned());
+                    kept.len() > Asking::LISTING_ENTRIES_MAX
+                });
+                self.add(entries);
             }
-            return;
-        };
-        self.keeping.take_if(|(_, (kept, _))| {
-            kept.extend(entries.iter().cloned());
-            kept.len() > Asking::LISTING_ENTRIES_MAX
-        });
-        self.add(entries);
+            _ => {
+                if let Some(Rest { path, keeping: Some((asking, (entries, lease))), .. }) =
+                    self.rest.take()
+                {
+                    asking.listed(&path, entries, lease);
+                }
+            }
+        }
     }
 
     fn add(&mut self, entries: Vec<Entry>) {
-        self.ready.extend(entries.into_iter().filter(|entry| !self.unsent.contains(&entry.name)));
+        self.ready.extend(entries.into_iter().filter(|entry| !self.overlaid.contains(&entry.name)));
+    }
+}
+
+impl Rest {
+    async fn next_page(&mut self) -> Result<Option<Page>> {
+        let page =
+            self.home.link.next_page(&mut self.pages).await.map_err(|failure| failure.error)?;
+        // An empty page counts too, or such pages could come for ever.
+        self.received += page.as_ref().map_or(0, |(entries, _)| entries.len().max(PAGE_ENTRIES));
+        if self.received > DIRECTORY_ENTRIES_MAX {
+            return Err(Error::new(
+                Errno::EFBIG,
+                format!("the directory has over {DIRECTORY_ENTRIES_MAX} entries"),
+            ));
+        }
+        Ok(page)
     }
 }

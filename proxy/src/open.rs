@@ -7,16 +7,18 @@ use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Instant;
 
+use futures::future::try_join_all;
 use larder_leases::Subject;
 use larder_locks::Locks;
 use larder_proto::limits::SMALL_FILE_BYTES;
 use larder_proto::wire::download_request::{Open, Request};
-use larder_proto::{Errno, RemotePath, Result};
+use larder_proto::{Chunk, Errno, RemotePath, Result, wire};
 
 use crate::Home;
 use crate::cache::Key;
+use crate::chunks::Need;
 use crate::lease::Known;
-use crate::link::{Failure, Opened, Opening, Patience};
+use crate::link::{Answer, Download, Failure, Opened, Opening, Patience};
 use crate::records::Record;
 use crate::resolve::followed;
 use crate::snapshot::Snapshot;
@@ -85,6 +87,7 @@ impl Home {
                 && (record.is_settled || is_confirmed)
         };
         let Some(record) = self.records.get(path).await.filter(is_current) else { return Ok(None) };
+        self.offer(&record);
         let snapshot = Snapshot::new(self, path, attributes, record, None);
         Ok(snapshot.is_held().then(|| Some(Arc::new(snapshot))))
     }
@@ -109,8 +112,12 @@ impl Home {
             cached_version: whole.map(|whole| whole.version.to_bytes()).unwrap_or_default(),
             have: have.iter().map(|id| id.to_bytes()).collect(),
             caller: asking.caller(),
+            without_content: self.chunks.room() == 0,
         };
-        let (opened, lease) = Opening::start(&self.link, Request::Open(open)).await?;
+        let brings_content = !open.without_content;
+        let cooperation = self.member.as_ref().map(|member| member.cooperation(&[], false));
+        let expecting = self.member.as_ref().map(|member| member.expect());
+        let (opened, lease) = Opening::start(&self.link, Request::Open(open), cooperation).await?;
         let Some((mut stream, opened)) = opened else {
             asking.found(path, None, false, lease);
             self.forget(path).await;
@@ -119,14 +126,22 @@ impl Home {
 
         let Opened { attributes, is_settled, manifest } = opened;
         let mut is_hit = old.is_some();
-        for &chunk in manifest
-            .iter()
-            .flat_map(|manifest| manifest.chunks())
-            .filter(|chunk| have.insert(chunk.id))
-        {
-            self.chunks.accept(chunk, stream.next_chunk().await?).await?;
+        let mut elsewhere = Vec::new();
+        let chunks = manifest.iter().flat_map(|manifest| manifest.chunks());
+        for &chunk in chunks.filter(|chunk| brings_content && have.insert(chunk.id)) {
+            match stream.next_chunk().await? {
+                Answer::Content(content) => {
+                    self.chunks.await_reader(chunk.id);
+                    self.accept(chunk, content).await?;
+                }
+                Answer::Elsewhere(holder) => elsewhere.push((chunk, holder)),
+            }
             is_hit = false;
         }
+        drop(expecting);
+        let pin = stream.into_pin();
+        self.fetch_all(elsewhere, &pin).await?;
+
         let is_same = |old: &Arc<Record>| {
             is_settled
                 && old.is_settled
@@ -143,10 +158,33 @@ impl Home {
             }
         };
         asking.found(path, Some(&attributes), true, lease);
-        let snapshot = Snapshot::new(self, path, attributes, record, old).pinned_by(stream);
+        self.offer(&record);
+        let snapshot = Snapshot::new(self, path, attributes, record, old).pinned_by(pin);
         is_hit &= snapshot.is_held() || self.has_all(&snapshot.record);
         if is_hit { &self.counters.hits } else { &self.counters.misses }.add(1);
         Ok(Some(Arc::new(snapshot)))
+    }
+
+    async fn fetch_all(&self, chunks: Vec<(Chunk, wire::Holder)>, pin: &Download) -> Result<()> {
+        let fetch = |(chunk, holder)| {
+            let ask = move |how| async move {
+                pin.read(chunk, how).await.map_err(|failure| failure.error)
+            };
+            self.chunks.get(chunk, Need::Soon, self.fetch(chunk, Some(holder), ask))
+        };
+        try_join_all(chunks.into_iter().map(fetch)).await.map(drop)
+    }
+
+    /// Lets peers have what the cache has of a version that the server has published.
+    pub(crate) fn offer(&self, record: &Record) {
+        if let Some(member) = &self.member {
+            member.offer(
+                record
+                    .chunks()
+                    .map(|chunk| chunk.id)
+                    .filter(|&id| self.cache.contains(&Key::Chunk(id))),
+            );
+        }
     }
 
     fn has_all(&self, record: &Record) -> bool {

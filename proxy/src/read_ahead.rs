@@ -7,7 +7,7 @@ use larder_proto::limits::{MIB, SEGMENT_BYTES};
 use larder_proto::{segment_count, segment_index};
 use parking_lot::Mutex;
 
-use crate::chunks::Chunks;
+use crate::chunks::{Chunks, Need};
 use crate::snapshot::Snapshot;
 
 /// Reads this close to the expected offset count as in order: the kernel sends several at once.
@@ -90,11 +90,14 @@ impl Drop for ReadAhead {
 async fn fetch(chunks: Arc<Chunks>, snapshot: Weak<Snapshot>, range: Range<u64>) -> Option<()> {
     let wanted = snapshot.upgrade()?.chunks_in(range.clone()).await.ok()?;
     // A chunk that starts earlier was asked for with the range before.
-    for chunk in wanted.into_iter().filter(|chunk| chunk.offset >= range.start) {
+    for chunk in wanted
+        .into_iter()
+        .filter(|chunk| chunk.offset >= range.start && chunks.is_worth_loading(chunk))
+    {
         let permit = chunks.ahead_budget.clone().acquire_many_owned(chunk.length).await.ok()?;
         let snapshot = snapshot.upgrade()?;
         tokio::spawn(async move {
-            let _ = snapshot.chunk(chunk).await;
+            let _ = snapshot.chunk(chunk, Need::Soon).await;
             drop(permit);
         });
     }

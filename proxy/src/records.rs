@@ -23,7 +23,10 @@ const MEMORY_BYTES: u64 = 24 * MIB;
 
 pub(crate) struct Records {
     cache: Arc<Cache>,
+    /// Where the export is in the tree.
+    top: RemotePath,
     memory: Mutex<Lru<RemotePath, Arc<Record>>>,
+    memory_bytes: u64,
     saving: TaskTracker,
 }
 
@@ -47,15 +50,17 @@ struct Stored {
 }
 
 impl Records {
-    pub(crate) fn new(cache: Arc<Cache>) -> Self {
-        Self { cache, memory: Mutex::default(), saving: TaskTracker::new() }
+    /// For one of so many `exports`.
+    pub(crate) fn new(cache: Arc<Cache>, top: RemotePath, exports: usize) -> Self {
+        let memory_bytes = MEMORY_BYTES / exports.clamp(1, 4) as u64;
+        Self { cache, top, memory_bytes, memory: Mutex::default(), saving: TaskTracker::new() }
     }
 
     pub(crate) async fn get(&self, path: &RemotePath) -> Option<Arc<Record>> {
         if let Some(record) = self.memory.lock().get(path) {
             return Some(record.clone());
         }
-        let (cache, key) = (self.cache.clone(), key(path));
+        let (cache, key) = (self.cache.clone(), self.key(path));
         cache.contains(&key).then_some(())?;
         let load = move || {
             Ok(cache.get(&key, |stored| checked(stored).is_some()).and_then(Record::decode))
@@ -73,7 +78,7 @@ impl Records {
         record: &Arc<Record>,
     ) -> impl Future<Output = ()> + use<> {
         self.remember(path, record);
-        let (cache, key, record) = (self.cache.clone(), key(path), record.clone());
+        let (cache, key, record) = (self.cache.clone(), self.key(path), record.clone());
         let saved = self.saving.spawn_blocking(move || cache.put(key, &record.encode()));
         async { drop(saved.await) }
     }
@@ -87,7 +92,7 @@ impl Records {
 
     /// Keeps the record on disk as young as its chunks.
     pub(crate) fn touch(&self, path: &RemotePath, record: &Arc<Record>) {
-        if !self.cache.touch(&key(path)) {
+        if !self.cache.touch(&self.key(path)) {
             self.update(path, record);
         }
     }
@@ -96,7 +101,7 @@ impl Records {
     pub(crate) async fn forget(&self, path: &RemotePath) -> Option<Arc<Record>> {
         let record = self.get(path).await?;
         self.memory.lock().remove(path);
-        self.cache.demote(&key(path));
+        self.cache.demote(&self.key(path));
         Some(record)
     }
 
@@ -114,15 +119,16 @@ impl Records {
         self.saving.wait().await;
     }
 
+    fn key(&self, path: &RemotePath) -> Key {
+        let gap: &[u8] = if self.top.is_root() { b"" } else { b"\0" };
+        Key::Record(ChunkId::of(&[self.top.as_bytes(), gap, path.as_bytes()].concat()))
+    }
+
     fn remember(&self, path: &RemotePath, record: &Arc<Record>) {
         let segments: u64 = record.segments.lock().values().map(|segment| segment.weight()).sum();
         let weight = 512 + path.as_bytes().len() as u64 + segments;
-        self.memory.lock().insert_within(path.clone(), record.clone(), weight, MEMORY_BYTES);
+        self.memory.lock().insert_within(path.clone(), record.clone(), weight, self.memory_bytes);
     }
-}
-
-fn key(path: &RemotePath) -> Key {
-    Key::Record(ChunkId::of(path.as_bytes()))
 }
 
 pub(crate) fn with_checksum(mut message: Vec<u8>) -> Vec<u8> {

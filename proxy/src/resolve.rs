@@ -1,17 +1,15 @@
 //! Follows symlinks. The server never does: it names the link that it met, and the proxy asks again.
 
-use std::sync::Arc;
-
 use larder_proto::{Attributes, Errno, Error, Escaped, Kind, Link, Name, RemotePath, Result};
 
-use crate::{Home, Proxy};
+use crate::Proxy;
 
 /// `MAXSYMLINKS` of Linux.
 const LINKS_MAX: u32 = 40;
 
 /// The links followed on behalf of one call.
 pub(crate) struct Walk<'a> {
-    home: &'a Arc<Home>,
+    proxy: &'a Proxy,
     links: u32,
 }
 
@@ -20,7 +18,7 @@ impl Proxy {
     /// that ends in a slash must not lead to anything but a directory.
     pub async fn resolve(&self, text: &[u8]) -> Result<RemotePath> {
         let resolved = async {
-            let mut walk = Walk::new(&self.home);
+            let mut walk = Walk::new(self);
             let outside = || Error::new(Errno::EACCES, "the path leads outside the export");
             let climbs = text.split(|&byte| byte == b'/').any(|name| name == b"..");
             let path = if climbs {
@@ -45,8 +43,8 @@ pub(crate) fn names_a_directory(text: &[u8]) -> bool {
 }
 
 impl<'a> Walk<'a> {
-    pub(crate) fn new(home: &'a Arc<Home>) -> Self {
-        Self { home, links: 0 }
+    pub(crate) fn new(proxy: &'a Proxy) -> Self {
+        Self { proxy, links: 0 }
     }
 
     /// Calls `attempt` until its path leads through no link.
@@ -134,8 +132,7 @@ impl<'a> Walk<'a> {
     ) -> futures::future::BoxFuture<'_, Result<RemotePath>> {
         Box::pin(async move {
             loop {
-                match self.home.lookup(&path, false).await.and_then(|found| followed(&path, found))
-                {
+                match self.proxy.lookup(&path).await.and_then(|found| followed(&path, found)) {
                     Ok(Some(Attributes { kind: Kind::Directory, .. })) => return Ok(path),
                     Ok(Some(_)) => return Err(Errno::ENOTDIR.into()),
                     Ok(None) => return Err(Errno::ENOENT.into()),

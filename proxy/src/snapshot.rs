@@ -12,10 +12,14 @@ use bytes::{Bytes, BytesMut};
 use futures::future::try_join_all;
 use larder_locks::Locks;
 use larder_proto::wire::download_request::{Request, Resume};
-use larder_proto::{Attributes, Chunk, Errno, Error, RemotePath, Result, Segment, segment_index};
+use larder_proto::{
+    Attributes, Chunk, ChunkId, Errno, Error, RemotePath, Result, Segment, segment_index, wire,
+};
+use tokio::sync::OwnedSemaphorePermit;
 
 use crate::Home;
 use crate::cache::{Hold, Key};
+use crate::chunks::Need;
 use crate::link::{Download, Failure, Opening, Patience};
 use crate::records::Record;
 
@@ -30,6 +34,8 @@ pub(crate) struct Snapshot {
     hold: Option<Hold>,
     pin: tokio::sync::Mutex<Option<Arc<Download>>>,
     loading: Locks<u32>,
+    /// Without a memory tier: the chunk in which the last read ended, for the next.
+    in_hand: parking_lot::Mutex<Option<(ChunkId, Bytes, OwnedSemaphorePermit)>>,
 }
 
 impl Snapshot {
@@ -51,15 +57,16 @@ impl Snapshot {
             record,
             pin: Default::default(),
             loading: Locks::default(),
+            in_hand: Default::default(),
         };
         snapshot.retire_previous();
         snapshot
     }
 
     /// Keeps the stream that opened the file as a pin, unless the cache holds everything.
-    pub(crate) fn pinned_by(mut self, stream: Opening) -> Self {
+    pub(crate) fn pinned_by(mut self, pin: Download) -> Self {
         if !self.is_held() {
-            *self.pin.get_mut() = Some(Arc::new(stream.into_pin()));
+            *self.pin.get_mut() = Some(Arc::new(pin));
         }
         self
     }
@@ -86,7 +93,16 @@ impl Snapshot {
     /// `range` lies within the file.
     pub(crate) async fn read(&self, range: Range<u64>) -> Result<Bytes> {
         let chunks = self.chunks_in(range.clone()).await?;
-        let contents = try_join_all(chunks.iter().map(|&chunk| self.chunk(chunk))).await?;
+        let contents =
+            try_join_all(chunks.iter().map(|&chunk| self.chunk(chunk, Need::Now))).await?;
+        if let (0, Some(last), Some(content)) =
+            (self.home.chunks.memory.capacity(), chunks.last(), contents.last())
+        {
+            let permit =
+                self.home.chunks.in_hand_budget.clone().try_acquire_many_owned(last.length).ok();
+            let permit = permit.filter(|_| last.end() > range.end);
+            *self.in_hand.lock() = permit.map(|permit| (last.id, content.clone(), permit));
+        }
         Ok(concat(
             chunks
                 .iter()
@@ -125,12 +141,22 @@ impl Snapshot {
         Ok(chunks)
     }
 
-    pub(crate) async fn chunk(&self, chunk: Chunk) -> Result<Bytes> {
-        let fetch = self
-            .home
-            .link
-            .retrying(Patience::Full, || async { self.pin().await?.read(chunk).await });
-        self.home.chunks.get(chunk, fetch).await
+    pub(crate) async fn chunk(&self, chunk: Chunk, need: Need) -> Result<Bytes> {
+        let is_it = |(id, content, _): &&(ChunkId, Bytes, _)| {
+            (*id, content.len()) == (chunk.id, chunk.length as usize)
+        };
+        if let Some((_, content, _)) = self.in_hand.lock().as_ref().filter(is_it) {
+            return Ok(content.clone());
+        }
+        let ask = |how: Option<wire::Cooperation>| {
+            self.home.link.retrying(Patience::Full, move || {
+                let how = how.clone();
+                async move { self.pin().await?.read(chunk, how).await }
+            })
+        };
+        // Boxed, or every hit would pay for the size of a fetch.
+        let fetch = async { Box::pin(self.home.fetch(chunk, None, ask)).await };
+        self.home.chunks.get(chunk, need, fetch).await
     }
 
     pub(crate) async fn segment(&self, index: u32) -> Result<Arc<Segment>> {
@@ -171,7 +197,7 @@ impl Snapshot {
         }
         let resume =
             Resume { path: self.path().to_bytes(), version: self.record.version.to_bytes() };
-        match Opening::start(&self.home.link, Request::Resume(resume)).await?.0 {
+        match Opening::start(&self.home.link, Request::Resume(resume), None).await?.0 {
             Some((stream, _)) => Ok(pin.insert(Arc::new(stream.into_pin())).clone()),
             None => Err(Error::from(Errno::ESTALE).into()),
         }

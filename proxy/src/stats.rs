@@ -1,8 +1,11 @@
 //! What the proxy counts.
 
-use larder_proto::Counter;
+use std::sync::Arc;
 
-use crate::Proxy;
+use larder_proto::Counter;
+use larder_proto::wire::ServerStats;
+
+use crate::{Home, Proxy, Shared};
 
 /// The fields are described in `proxy.proto`.
 pub type Stats = larder_proto::wire::StatsReply;
@@ -16,12 +19,31 @@ pub(crate) struct Counters {
     pub bytes_from_server: Counter,
     pub bytes_to_server: Counter,
     pub conflicts: Counter,
+    pub chunks_from_memory: Counter,
+    pub chunks_from_disk: Counter,
+    pub chunks_from_peers: Counter,
+    pub chunks_from_server_memory: Counter,
+    pub chunks_from_server_disk: Counter,
+    pub bytes_from_peers: Counter,
+    pub bytes_to_peers: Counter,
+    pub peers_dropped: Counter,
 }
 
 impl Proxy {
     pub fn stats(&self) -> Stats {
-        let (counters, cache) = (&self.home.counters, &self.home.cache);
-        let (unsent_files, unsent_bytes) = self.home.delayed.unsent();
+        let (Shared { counters, cache, chunks, .. }, homes) = (&*self.shared, self.grafts.homes());
+        let unsent = homes.iter().map(|home| home.delayed.unsent());
+        let (unsent_files, unsent_bytes) =
+            unsent.fold(self.strays.unsent(), |sum, it| (sum.0 + it.0, sum.1 + it.1));
+        let server = |home: &Arc<Home>| ServerStats {
+            path: home.graft.top.to_bytes(),
+            address: home.graft.server.clone(),
+            reachable: home.link.is_up(),
+            lease_held: home.lease.is_held(),
+            has_joined_peers: home.member.as_ref().is_some_and(|member| member.has_joined()),
+        };
+        let servers: Vec<_> = homes.iter().map(server).collect();
+
         Stats {
             server_rpcs: counters.server_rpcs.get(),
             hits: counters.hits.get(),
@@ -32,9 +54,18 @@ impl Proxy {
             open_sessions: counters.open_sessions.get(),
             bytes_from_server: counters.bytes_from_server.get(),
             bytes_to_server: counters.bytes_to_server.get(),
-            bytes_from_peers: 0,
-            server_reachable: self.home.link.is_up(),
-            lease_held: self.home.lease.is_held(),
+            server_reachable: servers.iter().all(|server| server.reachable),
+            lease_held: servers.iter().all(|server| server.lease_held),
+            servers,
+            memory_bytes: chunks.memory.used(),
+            chunks_from_memory: counters.chunks_from_memory.get(),
+            chunks_from_disk: counters.chunks_from_disk.get(),
+            chunks_from_peers: counters.chunks_from_peers.get(),
+            chunks_from_server_memory: counters.chunks_from_server_memory.get(),
+            chunks_from_server_disk: counters.chunks_from_server_disk.get(),
+            bytes_from_peers: counters.bytes_from_peers.get(),
+            bytes_to_peers: counters.bytes_to_peers.get(),
+            peers_dropped: counters.peers_dropped.get(),
             unsent_files,
             unsent_bytes,
             conflicts: counters.conflicts.get(),

@@ -1,44 +1,35 @@
-//! Calls on names and attributes: stat, list, and changes to the tree.
+//! Calls on the names and attributes of the whole tree: finds each path's home, and follows symlinks.
 
-use std::sync::Arc;
+use larder_leases::{Token, Touch};
+use larder_proto::{Action, Attributes, Change, Errno, Error, RemotePath, Result, wire};
 
-use larder_leases::{Subject, Token, Touch};
-use larder_proto::limits::REVALIDATE_PATHS_MAX;
-use larder_proto::{
-    Action, AttributeUpdate, Attributes, Change, Errno, Kind, RemotePath, Result, wire,
-};
-
-use crate::delayed::is_no_room;
-use crate::link::Outcome;
 use crate::resolve::{Walk, followed};
-use crate::{Applied, Home, Listing, Proxy};
+use crate::trace::Word;
+use crate::{Applied, Listing, Proxy};
 
 impl Proxy {
     /// `follow` is about a symlink in the last place.
     pub async fn stat(&self, path: &RemotePath, follow: bool) -> Result<Attributes> {
         let lookup = |path| async move {
-            let found = self.home.lookup(&path, false).await?;
+            let found = self.lookup(&path).await?;
             if follow { followed(&path, found)? } else { found }.ok_or_else(|| Errno::ENOENT.into())
         };
-        Walk::new(&self.home).run(path, lookup).await.map_err(|error| error.about(path))
+        Walk::new(self).run(path, lookup).await.map_err(|error| error.about(path))
     }
 
     pub async fn list(&self, path: &RemotePath) -> Result<Listing> {
-        let list = |path| self.home.list(path);
-
-        Walk::new(&self.home).run(path, list).await.map_err(|error| error.about(path))
+        Walk::new(self)
+            .run(path, |path| self.list_at(path))
+            .await
+            .map_err(|error| error.about(path))
     }
 
     /// Who is using the file at `path`, whose directory may be reached through symlinks.
     pub async fn sharing(&self, path: &RemotePath) -> Result<wire::Sharing> {
         let sharing = async {
-            let real = match path.split() {
-                Some((parent, name)) if !parent.is_root() => {
-                    Walk::new(&self.home).directory(parent).await?.join(&name)?
-                }
-                _ => path.clone(),
-            };
-            self.home.link.sharing(&real).await
+            let real = self.with_real_parent(&mut Walk::new(self), path).await?;
+            let (home, inner) = self.grafts.home_of(&real, false)?;
+            home.link.sharing(&inner).await
         };
         sharing.await.map_err(|error| error.about(path))
     }
@@ -49,11 +40,96 @@ impl Proxy {
         self.apply_through_links(change).await.map_err(|error| error.about(subject))
     }
 
+    /// `None` if the directory exists and the name does not. Follows no symlink, as none below does.
+    pub(crate) async fn lookup(&self, path: &RemotePath) -> Result<Option<Attributes>> {
+        let grafts = &self.grafts;
+        if grafts.is_junction(path) {
+            return Ok(Some(grafts.placeholder(path)));
+        }
+        let found = async {
+            let (home, inner) = grafts.home_of(path, false)?;
+            home.lookup(&inner, false).await.map_err(|error| grafts.outward(home, error))
+        };
+        match found.await {
+            Err(error) if is_absence(&error) && grafts.is_in_junction(path) => Ok(None),
+            found => Ok(grafts.present(path, found?)),
+        }
+    }
+
+    pub async fn list_at(&self, path: RemotePath) -> Result<Listing> {
+        let own = async {
+            let (home, inner) = self.grafts.home_of(&path, false)?;
+            home.list(inner).await.map_err(|error| self.grafts.outward(home, error))
+        };
+        let mut listing = match own.await {
+            Err(error) if is_absence(&error) && self.grafts.is_junction(&path) => {
+                Listing::default()
+            }
+            own => own?,
+        };
+        listing.overlay(self.grafts.entries_in(&path));
+        Ok(listing)
+    }
+
+    /// `tokens` are ownerships of this proxy that the change may pass. They follow a rename.
+    pub async fn change(&self, change: &Change, tokens: Vec<Token>) -> Result<Applied> {
+        let grafts = &self.grafts;
+        let is_harmless = matches!(change.action, Action::SetAttributes(_));
+        if let Some(fixed) = change.paths().find(|path| !is_harmless && grafts.is_fixed(path)) {
+            return Err(match change.action {
+                Action::MakeDirectory { .. } | Action::MakeSymlink { .. } => Errno::EEXIST.into(),
+                Action::RemoveFile => Errno::EISDIR.into(),
+                _ => Error::new(Errno::EBUSY, format!("a server is grafted at or below {fixed}")),
+            });
+        }
+        let (home, path) = grafts.home_of(&change.path, true)?;
+        let mut inner = Change { path, action: change.action.clone() };
+        if let Action::Rename { to, .. } = &mut inner.action {
+            self.check_rename(&change.path, to)?;
+            *to = grafts.home_of(to, true)?.1;
+        }
+
+        let mut applied =
+            home.apply(&inner, tokens).await.map_err(|error| grafts.outward(home, error))?;
+        applied.attributes = match grafts.is_junction(&change.path) {
+            true => Some(grafts.placeholder(&change.path)),
+            false => grafts.present(&change.path, applied.attributes),
+        };
+        match (&self.trace, &change.action) {
+            (Some(trace), Action::RemoveFile) => {
+                trace.note(format_args!("remove {}", Word(&change.path)))
+            }
+            (Some(trace), Action::Rename { to, .. }) => {
+                trace.note(format_args!("rename {} {}", Word(&change.path), Word(to)));
+            }
+            _ => {}
+        }
+        Ok(applied)
+    }
+
+    /// Fails with EXDEV if the two have different homes.
+    pub fn check_rename(&self, from: &RemotePath, to: &RemotePath) -> Result<()> {
+        let ((source, _), (target, _)) =
+            (self.grafts.home_of(from, true)?, self.grafts.home_of(to, true)?);
+        if std::sync::Arc::ptr_eq(source, target)
+            || self.grafts.is_fixed(from)
+            || self.grafts.is_fixed(to)
+        {
+            return Ok(());
+        }
+        Err(Error::new(Errno::EXDEV, "cannot rename from one server to another"))
+    }
+
     async fn apply_through_links(&self, mut change: Change) -> Result<Option<Attributes>> {
-        let mut walk = Walk::new(&self.home);
+        let mut walk = Walk::new(self);
+        // Which homes a rename is between shows only once no link is left on either path.
+        if let (Action::Rename { to, .. }, 2..) = (&mut change.action, self.grafts.homes().len()) {
+            change.path = self.with_real_parent(&mut walk, &change.path).await?;
+            *to = self.with_real_parent(&mut walk, to).await?;
+        }
         loop {
-            let applied = self.home.apply(&change, Vec::new()).await;
-            self.home.tell_observer(Touch::of(&change)).await;
+            let applied = self.change(&change, Vec::new()).await;
+            self.tell_observer(Touch::of(&change)).await;
             match (applied.map(|applied| applied.attributes), &mut change.action) {
                 (Err(error), Action::Rename { to, .. }) => {
                     walk.redirect(error, [&mut change.path, to]).await?
@@ -63,130 +139,16 @@ impl Proxy {
             }
         }
     }
+
+    async fn with_real_parent(&self, walk: &mut Walk<'_>, path: &RemotePath) -> Result<RemotePath> {
+        match path.split() {
+            Some((parent, name)) if !parent.is_root() => walk.directory(parent).await?.join(&name),
+            _ => Ok(path.clone()),
+        }
+    }
 }
 
-impl Home {
-    /// `None` if the directory exists and the name does not. `for_writing` fails as such an open would.
-    pub(crate) async fn lookup(
-        self: &Arc<Self>,
-        path: &RemotePath,
-        for_writing: bool,
-    ) -> Result<Option<Attributes>> {
-        if let Some(unsent) = self.unsent_at(path).await? {
-            return Ok(Some(unsent.attributes.clone()));
-        }
-        if let Some(known) =
-            self.lease.entry(path).transpose()?.filter(|known| known.is_writable || !for_writing)
-        {
-            return Ok(known.attributes);
-        }
-        self.learn_from(self.ask_about(path, for_writing).await, path).await
-    }
-
-    async fn ask_about(&self, path: &RemotePath, for_writing: bool) -> Result<Option<Attributes>> {
-        let asking = self.lease.ask(vec![Subject::Entry(path.clone())]);
-        let (attributes, lease) = self.link.lookup(asking.caller(), path, for_writing).await?;
-        asking.found(path, attributes.as_ref(), false, lease);
-        Ok(attributes)
-    }
-
-    /// An error carries no lease. If a directory on the way to `path` is absent, a file or a link,
-    /// this finds out which, so that the same call will not need the server again.
-    pub(crate) async fn learn_from<T>(&self, result: Result<T>, path: &RemotePath) -> Result<T> {
-        if let Err(error) = &result
-            && matches!(error.errno(), Errno::ENOENT | Errno::ENOTDIR | Errno::ELOOP)
-            && self.lease.caches()
-        {
-            let suspects: Vec<_> = error
-                .link()
-                .map_or_else(|| path.ancestors().collect(), |link| vec![link.path.clone()]);
-            self.look_up_all(suspects.into_iter().take(REVALIDATE_PATHS_MAX).collect()).await.ok();
-        }
-        result
-    }
-
-    /// Fails if what is known here shows that `path` cannot be listed.
-    pub(crate) async fn expect_directory(self: &Arc<Self>, path: &RemotePath) -> Result<()> {
-        let known = match self.unsent_at(path).await? {
-            Some(unsent) => Some(unsent.attributes.clone()),
-            None => match self.lease.entry(path) {
-                Some(known) => known?.attributes,
-                None => return Ok(()),
-            },
-        };
-        match followed(path, known)?.map(|found| found.kind) {
-            Some(Kind::Directory) => Ok(()),
-            Some(_) => Err(Errno::ENOTDIR.into()),
-            None => Err(Errno::ENOENT.into()),
-        }
-    }
-
-    /// `tokens` are ownerships of this proxy that the change may pass.
-    pub(crate) async fn apply(
-        self: &Arc<Self>,
-        change: &Change,
-        tokens: Vec<Token>,
-    ) -> Result<Applied> {
-        if let Action::SetAttributes(AttributeUpdate { modified: Some(_), .. }) = change.action {
-            // `cp -a` and tar set a directory's mtime last. A file that arrived later would change it.
-            self.write_back_in(&change.path).await?;
-        }
-        match self.make_way(&Touch::of(change)).await {
-            Ok(()) => self.mutate(change, tokens).await,
-            Err(error) if change.action == Action::RemoveFile && is_no_room(&error) => {
-                // Ownership goes first: its recall would wait for the lock that the discard holds.
-                self.lease
-                    .token_of(&change.path)
-                    .into_iter()
-                    .for_each(|token| self.lease.surrendered(token));
-                self.discard_unsent(&change.path, self.mutate(change, tokens)).await
-            }
-            Err(error) => Err(error),
-        }
-    }
-
-    async fn mutate(&self, change: &Change, tokens: Vec<Token>) -> Result<Applied> {
-        let is_confirmed = self
-            .lease
-            .entry(&change.path)
-            .is_some_and(|known| known.is_ok_and(|known| known.is_confirmed));
-        let asking = self.lease.change(Touch::of(change));
-        let tokens = tokens.iter().map(|token| token.0).collect();
-        let outcome = self
-            .link
-            .mutate(wire::Authority { caller: asking.caller(), tokens, required: None }, change)
-            .await;
-        let is_recorded = match &outcome {
-            Ok(outcome) => self.update_records(change, outcome, is_confirmed).await,
-            Err(_) => false,
-        };
-        asking.changed(outcome.as_ref(), is_recorded);
-        outcome.map(|Outcome { attributes, previous, .. }| Applied { attributes, previous })
-    }
-
-    /// Carries a file's record over to its new name and version. True if it describes them now.
-    async fn update_records(&self, change: &Change, outcome: &Outcome, is_confirmed: bool) -> bool {
-        let (record, path) = match &change.action {
-            Action::Rename { to, .. } if *to != change.path => {
-                self.lease.renamed(&change.path, to);
-                (self.records.forget(&change.path).await, to)
-            }
-            Action::SetAttributes(_) => (self.records.get(&change.path).await, &change.path),
-            Action::RemoveFile => {
-                self.forget(&change.path).await;
-                return false;
-            }
-            _ => return false,
-        };
-        let (Some(record), Some(attributes)) = (record, &outcome.attributes) else { return false };
-        if let Some(replaced) = self.records.get(path).await.filter(|_| record.is_complete()) {
-            self.records.supersede(&replaced, Some(&record));
-        }
-        // Otherwise the next open finds by hash whether the content is the same.
-        let is_same = record.version == outcome.previous && (record.is_settled || is_confirmed);
-        let record =
-            if is_same { Arc::new(record.restamped(attributes.version.clone())) } else { record };
-        self.records.put(path, &record).await;
-        is_same
-    }
+/// A junction need not be a directory on the server that it lies in.
+fn is_absence(error: &Error) -> bool {
+    matches!(error.errno(), Errno::ENOENT | Errno::ENOTDIR)
 }

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use futures::{StreamExt, TryStreamExt, stream};
-use larder_access::Client;
+use larder_access::{Client, Share};
 use larder_proto::limits::SMALL_FILE_BYTES;
 use larder_proto::wire::download_reply::{Opened, Reply};
 use larder_proto::wire::download_request::{Open, Request};
@@ -14,21 +14,28 @@ use larder_proto::{
 use tonic::{Status, Streaming};
 
 use crate::export::{Export, lease_for};
+use crate::peers::Asker;
 use crate::service::Replies;
 use crate::store::{Pin, chunk_sized};
 
 /// Enough to keep the disk busy while a segment is hashed; bounds a stream's memory to 4 MiB.
 const CONCURRENT_REQUESTS: usize = 8;
 
+struct Download {
+    export: Arc<Export>,
+    client: Arc<Client>,
+    pin: Arc<dyn Pin>,
+    _counted: (Share, Arc<()>),
+}
+
 pub(crate) async fn serve(
     export: Arc<Export>,
-    client: &Client,
+    client: Arc<Client>,
     mut requests: Streaming<wire::DownloadRequest>,
 ) -> Result<Replies<wire::DownloadReply>, Status> {
-    let first = required(requests.message().await?, "request")?;
-    let tag = first.tag;
-    let held = (client.pins.take(1)?, export.counters.pins.clone());
-    let (pin, opened, missing) = match first.request {
+    let (tag, asker, first) = parts(&client, required(requests.message().await?, "request")?);
+    let _counted = (client.pins.take(1)?, export.counters.pins.clone());
+    let (pin, opened, missing) = match first {
         Some(Request::Open(open)) => {
             let path = RemotePath::from_wire(open.path.clone())?;
             if open.for_writing {
@@ -36,10 +43,10 @@ pub(crate) async fn serve(
             }
             let (pin, lease) =
                 export.open(open.caller.map(Into::into), &path, open.for_writing).await?;
-            let lease = lease_for(client, lease);
+            let lease = lease_for(&client, lease);
             let Some(pin) = pin else {
-                let absent = reply(tag, Ok(Reply::Opened(Opened { lease, ..Opened::default() })));
-                return Ok(stream::iter([Ok(absent)]).boxed());
+                let absent = Reply::Opened(Opened { lease, ..Opened::default() });
+                return Ok(stream::iter([Ok(reply(tag, Ok(absent)))]).boxed());
             };
             let (opened, missing) = describe(&*pin, &open).await?;
             (pin, Opened { lease, ..opened }, missing)
@@ -53,29 +60,73 @@ pub(crate) async fn serve(
         _ => return Err(Error::protocol("a download starts with open or resume").into()),
     };
 
-    let content = stream::iter(missing).then({
-        let pin = pin.clone();
-        move |chunk| {
-            let pin = pin.clone();
-            async move { Ok(reply(tag, pin.read(chunk.range()).await.map(Reply::Data))) }
-        }
+    let download = Arc::new(Download { export, client, pin, _counted });
+    let opening = Arc::new((download.clone(), asker));
+    let content = stream::iter(missing).then(move |chunk| {
+        let opening = opening.clone();
+        async move { Ok(opening.0.deliver(tag, &opening.1, chunk).await) }
     });
     let answers = requests
-        .map_ok(move |request| {
-            let pin = pin.clone();
-            async move { Ok(reply(request.tag, answer(pin, request.request).await)) }
-        })
+        .map_ok(move |request| download.clone().answer(request))
         .try_buffer_unordered(CONCURRENT_REQUESTS);
     Ok(stream::iter([Ok(reply(tag, Ok(Reply::Opened(opened))))])
         .chain(content)
         .chain(answers)
-        .inspect_ok(move |sent| {
-            let _lasts_as_long_as_the_stream = &held;
-            if let Some(Reply::Data(data)) = &sent.reply {
-                export.counters.bytes_sent.add(data.len() as u64);
-            }
-        })
         .boxed())
+}
+
+impl Download {
+    async fn answer(
+        self: Arc<Self>,
+        request: wire::DownloadRequest,
+    ) -> Result<wire::DownloadReply, Status> {
+        let (tag, asker, request) = parts(&self.client, request);
+        let answer = async {
+            match request {
+                Some(Request::Segment(index))
+                    if index < segment_count(self.pin.attributes().size) =>
+                {
+                    Ok(reply(tag, Ok(Reply::Segment(self.pin.segment(index).await?.to_wire()))))
+                }
+                Some(Request::Read(read)) => {
+                    let chunk = Chunk::from_wire(read.offset, &required(read.chunk, "chunk")?)?;
+                    chunk_sized(wire::Range { offset: chunk.offset, length: chunk.length.into() })?;
+                    Ok(self.deliver(tag, &asker, chunk).await)
+                }
+                _ => Err(Error::protocol("expected a read, or a segment of this file")),
+            }
+        };
+        Ok(answer.await.unwrap_or_else(|error| reply(tag, Err(error))))
+    }
+
+    /// A peer if one has the chunk, or else its content: from memory, or last from the store.
+    async fn deliver(&self, tag: u64, asker: &Asker, chunk: Chunk) -> wire::DownloadReply {
+        let Export { peers, memory, counters, .. } = &*self.export;
+        if let Some(holder) = peers.direct(asker, chunk.id) {
+            counters.chunks_referred.add(1);
+            return reply(tag, Ok(Reply::Elsewhere(holder)));
+        }
+        let (content, from_memory) = match memory.get(&chunk) {
+            Some(content) => (content, true),
+            None => match self.pin.read(chunk.range()).await {
+                Ok(content) => (content, false),
+                Err(error) => return reply(tag, Err(error)),
+            },
+        };
+        if from_memory {
+            counters.chunks_from_memory.add(1);
+        } else {
+            counters.chunks_from_disk.add(1);
+            memory.put_unchecked(chunk.id, &content);
+        }
+        counters.bytes_sent.add(content.len() as u64);
+        wire::DownloadReply { from_memory, ..reply(tag, Ok(Reply::Data(content))) }
+    }
+}
+
+fn parts(client: &Arc<Client>, sent: wire::DownloadRequest) -> (u64, Asker, Option<Request>) {
+    let wire::Cooperation { member, avoid, direct } = sent.cooperation.unwrap_or_default();
+    (sent.tag, Asker { client: client.clone(), member, avoid, is_direct: direct }, sent.request)
 }
 
 fn header(pin: &dyn Pin) -> Opened {
@@ -96,23 +147,12 @@ async fn describe(pin: &dyn Pin, open: &Open) -> Result<(Opened, Vec<Chunk>)> {
     let manifest = pin.segment(0).await?;
     let mut have: HashSet<_> =
         open.have.iter().map(|id| ChunkId::from_wire(id)).collect::<Result<_>>()?;
-    let missing = manifest.chunks().iter().filter(|chunk| have.insert(chunk.id)).copied().collect();
+    let is_wanted = |chunk: &&Chunk| !open.without_content && have.insert(chunk.id);
+    let missing = manifest.chunks().iter().filter(is_wanted).copied().collect();
     Ok((Opened { manifest: Some(manifest.to_wire()), ..header(pin) }, missing))
 }
 
-async fn answer(pin: Arc<dyn Pin>, request: Option<Request>) -> Result<Reply> {
-    match request {
-        Some(Request::Segment(index)) if index < segment_count(pin.attributes().size) => {
-            Ok(Reply::Segment(pin.segment(index).await?.to_wire()))
-        }
-        Some(Request::Read(range)) => pin.read(chunk_sized(range)?).await.map(Reply::Data),
-        _ => Err(Error::protocol("expected a read, or a segment of this file")),
-    }
-}
-
 fn reply(tag: u64, reply: Result<Reply>) -> wire::DownloadReply {
-    wire::DownloadReply {
-        tag,
-        reply: Some(reply.unwrap_or_else(|error| Reply::Error(error.into()))),
-    }
+    let reply = Some(reply.unwrap_or_else(|error| Reply::Error(error.into())));
+    wire::DownloadReply { tag, reply, from_memory: false }
 }

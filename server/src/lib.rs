@@ -6,6 +6,7 @@ mod download;
 mod export;
 mod leases;
 mod once;
+mod peers;
 mod service;
 mod stagings;
 mod stats;
@@ -45,9 +46,13 @@ pub struct Config {
     /// Limits on kept conflicts: the age of each, and the size of all.
     pub conflict_age: Duration,
     pub conflict_size: u64,
+    /// For chunks; 0 keeps none.
+    pub memory_cache: u64,
 }
 
 impl Config {
+    pub const MEMORY_CACHE: u64 = 64 << 20;
+
     pub fn new(root: PathBuf, state_dir: PathBuf) -> Self {
         Self {
             root,
@@ -57,6 +62,7 @@ impl Config {
             max_watches: 1 << 18,
             conflict_age: Duration::from_secs(30 * 86_400),
             conflict_size: 10 << 30,
+            memory_cache: Self::MEMORY_CACHE,
         }
     }
 }

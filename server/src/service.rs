@@ -24,6 +24,7 @@ impl export_server::Export for Service {
     type DownloadStream = Replies<wire::DownloadReply>;
     type UploadStream = Replies<wire::UploadReply>;
     type AttendStream = Replies<wire::AttendReply>;
+    type JoinStream = Replies<wire::JoinReply>;
     type ListConflictsStream = Replies<wire::ConflictPage>;
     type ReadConflictStream = Replies<wire::ConflictData>;
 
@@ -90,7 +91,7 @@ impl export_server::Export for Service {
         request: Request<Streaming<wire::DownloadRequest>>,
     ) -> Reply<Self::DownloadStream> {
         let (client, requests) = from_client(request)?;
-        Ok(Response::new(download::serve(self.0.clone(), &client, requests).await?))
+        Ok(Response::new(download::serve(self.0.clone(), client, requests).await?))
     }
 
     async fn upload(
@@ -114,6 +115,14 @@ impl export_server::Export for Service {
     ) -> Reply<Self::AttendStream> {
         let (client, requests) = from_client(request)?;
         Ok(Response::new(leases::serve(self.0.clone(), client, requests).await?))
+    }
+
+    async fn join(
+        &self,
+        request: Request<Streaming<wire::JoinRequest>>,
+    ) -> Reply<Self::JoinStream> {
+        let (client, requests) = from_client(request)?;
+        Ok(Response::new(self.0.peers.clone().join(client, requests).await?))
     }
 
     async fn get_sharing(&self, request: Request<wire::SharingRequest>) -> Reply<wire::Sharing> {

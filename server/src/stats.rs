@@ -12,6 +12,9 @@ pub(crate) struct Counters {
     pub bytes_received: Counter,
     pub changes: Counter,
     pub conflicts: Counter,
+    pub chunks_referred: Counter,
+    pub chunks_from_memory: Counter,
+    pub chunks_from_disk: Counter,
     /// Each pin holds a clone.
     pub pins: Arc<()>,
 }
@@ -24,6 +27,13 @@ pub struct Stats {
     pub bytes_received: u64,
     pub changes: u64,
     pub conflicts: u64,
+    /// How requests for chunks were answered: with a peer, or with content.
+    pub chunks_referred: u64,
+    pub chunks_from_memory: u64,
+    pub chunks_from_disk: u64,
+    pub memory_bytes: u64,
+    pub peers: u64,
+    pub chunks_with_peers: u64,
     pub pins: u64,
     pub uploads: u64,
     pub leases: u64,
@@ -33,11 +43,18 @@ pub struct Stats {
 impl Export {
     pub(crate) fn stats(&self) -> Stats {
         let counters = &self.counters;
+        let (peers, chunks_with_peers) = self.peers.counts();
         Stats {
             bytes_sent: counters.bytes_sent.get(),
             bytes_received: counters.bytes_received.get(),
             changes: counters.changes.get(),
             conflicts: counters.conflicts.get(),
+            chunks_referred: counters.chunks_referred.get(),
+            chunks_from_memory: counters.chunks_from_memory.get(),
+            chunks_from_disk: counters.chunks_from_disk.get(),
+            memory_bytes: self.memory.used(),
+            peers,
+            chunks_with_peers,
             pins: Arc::strong_count(&counters.pins) as u64 - 1,
             uploads: self.stagings.count(),
             leases: self.leases.count(),

@@ -109,7 +109,9 @@ impl Upload {
                 slot.charge(&chunk_sized(wire::Range { offset: write.offset, length })?)?;
                 self.export.counters.bytes_received.add(length);
                 let id = (!write.chunk_id.is_empty()).then(|| ChunkId::from_wire(&write.chunk_id));
-                staging.write(write.offset, write.data, id.transpose()?).await?;
+                let id = id.transpose()?;
+                staging.write(write.offset, write.data.clone(), id).await?;
+                id.into_iter().for_each(|id| self.export.memory.put_unchecked(id, &write.data));
             }
             Request::Offer(offer) => {
                 let chunk = Chunk::from_wire(offer.offset, &required(offer.chunk, "chunk")?)?;

@@ -96,7 +96,12 @@ async fn server_refuses_them_too_when_no_proxy_checks() {
         let mut found = vec![
             refusal(export.lookup(lookup).await),
             refusal(
-                export.download(stream::iter([wire::DownloadRequest { tag: 0, request }])).await,
+                export
+                    .download(stream::iter([wire::DownloadRequest {
+                        request,
+                        ..Default::default()
+                    }]))
+                    .await,
             ),
             refusal(
                 export

@@ -6,6 +6,7 @@
 mod accept;
 mod holders;
 mod line;
+mod passes;
 
 use std::convert::Infallible;
 use std::sync::Arc;
@@ -24,6 +25,7 @@ use tower::ServiceExt;
 use self::holders::Holders;
 use self::line::Strangers;
 pub use self::line::{Connection, Line};
+pub use self::passes::{Pass, Passes};
 use crate::{Client, Identity, Keyring, Limits, Purpose};
 
 pub struct Gate {
@@ -38,8 +40,12 @@ pub struct Gate {
 
 struct Guard {
     identity: Identity,
-    holders: Arc<Holders>,
-    _watching: AbortOnDropHandle<()>,
+    accepts: Accepts,
+}
+
+enum Accepts {
+    Tickets { holders: Arc<Holders>, _watching: AbortOnDropHandle<()> },
+    Passes(Arc<Passes>),
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -62,7 +68,14 @@ impl Gate {
         let identity = keyring.identity()?;
         let holders = Arc::new(Holders::new(keyring, purpose, limits));
         let _watching = AbortOnDropHandle::new(tokio::spawn(holders.clone().keep_revoking()));
-        Ok(Self::new(Some(Guard { identity, holders, _watching }), limits))
+        Ok(Self::new(
+            Some(Guard { identity, accepts: Accepts::Tickets { holders, _watching } }),
+            limits,
+        ))
+    }
+
+    pub fn for_passes(identity: Identity, passes: Arc<Passes>) -> Arc<Self> {
+        Self::new(Some(Guard { identity, accepts: Accepts::Passes(passes) }), Limits::default())
     }
 
     fn new(guard: Option<Guard>, limits: Limits) -> Arc<Self> {
@@ -123,12 +136,15 @@ impl Gate {
         line: &Line,
         shown: Option<&http::HeaderValue>,
     ) -> Result<Arc<Client>> {
-        let Some(Guard { holders, .. }) = &self.guard else {
+        let Some(Guard { accepts, .. }) = &self.guard else {
             return line.bind(|| Client::anonymous(&self.limits));
         };
         let checked = async {
-            let client =
-                holders.check(shown.filter(|_| line.is_encrypted), line.is_encrypted).await?;
+            let shown = shown.filter(|_| line.is_encrypted);
+            let client = match accepts {
+                Accepts::Tickets { holders, .. } => holders.check(shown, line.is_encrypted).await?,
+                Accepts::Passes(passes) => passes.check(shown)?,
+            };
             if !Arc::ptr_eq(&line.bind(|| client.clone())?, &client) {
                 return Err(Error::new(Errno::EACCES, "a connection carries one ticket only"));
             }

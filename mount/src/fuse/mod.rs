@@ -426,8 +426,9 @@ impl Filesystem for Adapter {
         reply.ok();
     }
 
-    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
-        let (space, block) = (self.fs.proxy.space(), u64::from(BLOCK_BYTES));
+    fn statfs(&self, _: &Request, ino: INodeNo, reply: ReplyStatfs) {
+        let path = self.fs.tree.lock().path(id(ino)).unwrap_or_default();
+        let (space, block) = (self.fs.proxy.space(&path), u64::from(BLOCK_BYTES));
         let [total, free, available] =
             [space.total_bytes, space.free_bytes, space.available_bytes].map(|bytes| bytes / block);
         reply.statfs(

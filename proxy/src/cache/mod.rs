@@ -18,7 +18,7 @@ use std::fs::{self, File};
 use std::io::{self, Write};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
@@ -32,7 +32,6 @@ use self::ledger::{Eviction, Ledger};
 pub(crate) use self::scratch::Scratch;
 
 const FORMAT: Format = Format { kind: "cache", version: 1 };
-const CAPACITY_MIN: u64 = 64 * KIB;
 /// One new name can split a leaf and two index levels of a directory.
 const DIRECTORY_GROWTH_BLOCKS: u64 = 3;
 const SAVE_ORDER_EVERY: Duration = Duration::from_secs(1);
@@ -48,7 +47,10 @@ pub(crate) struct Cache {
     ledger: Mutex<Ledger>,
     /// Signalled when a key stops being busy.
     settled: Condvar,
+    on_eviction: OnceLock<OnEviction>,
 }
+
+type OnEviction = Box<dyn Fn(&[Key]) + Send + Sync>;
 
 /// References to objects, which keep them from being evicted.
 pub(crate) struct Hold {
@@ -63,9 +65,6 @@ impl Cache {
         capacity: u64,
         rescue: impl FnOnce(&Arc<Self>, Vec<Key>) -> T,
     ) -> Result<(Arc<Self>, T)> {
-        if capacity < CAPACITY_MIN {
-            return Err(Error::new(Errno::EINVAL, "--cache-size must be at least 64KiB"));
-        }
         let folder = Folder::claim(path, FORMAT)
             .map_err(|error| Error::new(Errno::EINVAL, error.to_string()))?;
         let about_folder = |error| Error::from(error).about(format_args!("cache folder {path:?}"));
@@ -85,7 +84,12 @@ impl Cache {
             folder,
             ledger: Mutex::new(Ledger::new(capacity)),
             settled: Condvar::new(),
+            on_eviction: OnceLock::new(),
         })
+    }
+
+    pub(crate) fn on_eviction(&self, tell: impl Fn(&[Key]) + Send + Sync + 'static) {
+        let _ = self.on_eviction.set(Box::new(tell));
     }
 
     pub(crate) fn path(&self) -> &Path {
@@ -229,6 +233,7 @@ impl Cache {
         if eviction.keys().is_empty() {
             return;
         }
+        self.on_eviction.get().into_iter().for_each(|tell| tell(eviction.keys()));
         for key in eviction.keys() {
             match fs::remove_file(self.path_of(key)) {
                 Err(error) if error.kind() != io::ErrorKind::NotFound => {

@@ -137,7 +137,7 @@ fn smaller_size_at_restart_keeps_the_newest() {
         assert!(cache.put(key, &content));
     }
     drop(cache);
-    let cache = open(dir.path(), CAPACITY_MIN);
+    let cache = open(dir.path(), crate::Config::CACHE_SIZE_MIN);
     assert_eq!([11, 12, 13].map(|number| cache.contains(&object(number).0)), [false, false, true]);
-    assert!(du(dir.path()) <= CAPACITY_MIN);
+    assert!(du(dir.path()) <= crate::Config::CACHE_SIZE_MIN);
 }

@@ -6,7 +6,7 @@ use larder_leases::Token;
 use larder_proto::{AttributeUpdate, Attributes, Kind, RemotePath, Version};
 
 use super::Unsent;
-use super::journal::{Journaled, Note, Recovered};
+use super::journal::{Journaled, Note};
 use crate::draft::{Draft, Terms};
 use crate::lease::random;
 use crate::records::Record;
@@ -86,7 +86,8 @@ impl Home {
             seen,
             sequence: 0,
             export_id: self.link.export_id(),
-            server: self.config.server.clone(),
+            server: self.graft.server.clone(),
+            top: self.graft.top.clone(),
         })
     }
 
@@ -143,18 +144,10 @@ impl Home {
         Some(snapshot)
     }
 
-    /// Takes over what an earlier run left unsent. Call before attending.
-    pub(crate) fn adopt(self: &Arc<Self>, recovered: Recovered) {
-        if !recovered.notes.is_empty() {
-            tracing::warn!(
-                "sending {} files that were closed before the last stop",
-                recovered.notes.len()
-            );
-        }
-        recovered.damaged.into_iter().for_each(|path| self.report_damage(path));
-        for (path, (note, journaled)) in recovered.notes {
-            self.add_unsent(note, journaled, self.lease.reclaim(&path), true);
-        }
+    /// Takes over a write that an earlier run left unsent. Call before attending.
+    pub(super) fn adopt(self: &Arc<Self>, note: Note, journaled: Journaled) {
+        let token = self.lease.reclaim(&note.path);
+        self.add_unsent(note, journaled, token, true);
     }
 
     fn add_unsent(

@@ -28,6 +28,8 @@ pub(super) struct Note {
     /// Which export it is for.
     pub export_id: u64,
     pub server: String,
+    /// Where that was in the tree.
+    pub top: RemotePath,
 }
 
 /// A note's place in the cache.
@@ -54,12 +56,15 @@ struct Stored {
     export_id: u64,
     #[prost(string, tag = "8")]
     server: String,
+    #[prost(bytes = "bytes", tag = "9")]
+    top: Bytes,
 }
 
 /// What an earlier run left.
 #[derive(Default)]
 pub(crate) struct Recovered {
-    pub(super) notes: HashMap<RemotePath, (Note, Journaled)>,
+    /// By the export's top and the path.
+    pub(super) notes: HashMap<[RemotePath; 2], (Note, Journaled)>,
     /// Descriptions of writes that cannot be sent.
     pub(super) damaged: Vec<String>,
 }
@@ -92,6 +97,7 @@ impl Note {
             sequence: self.sequence,
             export_id: self.export_id,
             server: self.server.clone(),
+            top: self.top.to_bytes(),
         };
         with_checksum(stored.encode_to_vec())
     }
@@ -107,6 +113,7 @@ impl Note {
             sequence: stored.sequence,
             export_id: stored.export_id,
             server: stored.server,
+            top: RemotePath::from_wire(stored.top).ok()?,
         };
         // Sessions read as far as the attributes say, from the chunks that the record names.
         let Attributes { kind, size, .. } = note.attributes;
@@ -135,8 +142,9 @@ pub(crate) fn recover(cache: &Arc<Cache>, keys: Vec<Key>) -> Recovered {
             note.as_ref().and_then(|note| cache.hold_regardless(note.record.keys().chain([key])));
         match (note, hold) {
             (Some(note), Some(hold)) => {
-                if let Some((_, older)) =
-                    recovered.notes.insert(note.path.clone(), (note, Journaled { key, hold }))
+                if let Some((_, older)) = recovered
+                    .notes
+                    .insert([note.top.clone(), note.path.clone()], (note, Journaled { key, hold }))
                 {
                     older.erase(cache);
                 }
@@ -200,7 +208,7 @@ mod tests {
             let path = RemotePath::parse(path.as_bytes()).unwrap();
             let attributes = Attributes { size, ..Attributes::of_new_file(mode, time) };
             let update = AttributeUpdate { mode: Some(mode), accessed: None, modified: Some(time) };
-            Note { path, record, attributes, update, seen, sequence, export_id, server }.encode()
+            Note { path, record, attributes, update, seen, sequence, export_id, server, top: RemotePath::root() }.encode()
         }
     }
 

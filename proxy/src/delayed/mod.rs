@@ -5,6 +5,7 @@
 //! in doubt it must be sent before the file is read again, and the server then decides whether it
 //! is published or kept as a conflict.
 
+mod adoption;
 mod commit;
 mod journal;
 mod write_back;
@@ -20,6 +21,7 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, Semaphore};
 use tokio_util::sync::DropGuard;
 
+pub(crate) use self::adoption::Strays;
 #[cfg(any(test, feature = "fuzzing"))]
 pub use self::journal::check_note;
 pub(crate) use self::journal::recover;

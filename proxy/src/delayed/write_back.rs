@@ -24,12 +24,17 @@ impl Proxy {
     /// Sends everything that is unsent. Returns the writes that have become kept conflicts since
     /// the last call.
     pub async fn sync(&self) -> Result<Vec<Conflict>> {
-        let home = &self.home;
-        let paths = home.delayed.paths_within(&RemotePath::root());
-        let sent = join_all(paths.iter().map(|path| async move {
-            home.write_back(path).await.map_err(|error| error.about(path))
-        }))
-        .await;
+        let homes = self.grafts.homes();
+        let unsent = |home| Home::unsent_paths(home).into_iter().map(move |path| (home, path));
+        let send = |(home, path): (&Arc<Home>, RemotePath)| {
+            let home = home.clone();
+            async move {
+                home.write_back(&path).await.map_err(|error| error.about(home.graft.shown(&path)))
+            }
+        };
+        let sending: Vec<_> = homes.iter().flat_map(unsent).map(send).collect();
+        let sent = join_all(sending).await;
+
         let failures: Vec<_> = sent.into_iter().filter_map(Result::err).collect();
         if let Some(first) = failures.first() {
             return Err(first.clone().about(format_args!(
@@ -37,18 +42,28 @@ impl Proxy {
                 failures.len()
             )));
         }
-        let mut table = home.delayed.table.lock();
-        match std::mem::take(&mut table.damaged) {
-            damaged if damaged.is_empty() => Ok(std::mem::take(&mut table.diverted)),
-            damaged => Err(Error::new(
+        self.strays.check()?;
+        let tables = || homes.iter().map(|home| home.delayed.table.lock());
+        let damaged: Vec<_> =
+            tables().flat_map(|mut table| std::mem::take(&mut table.damaged)).collect();
+        if !damaged.is_empty() {
+            return Err(Error::new(
                 Errno::EIO,
                 format!("lost to damage in the cache folder: {}", damaged.join(", ")),
-            )),
+            ));
         }
+        Ok(tables()
+            .flat_map(|mut table| std::mem::take(&mut table.diverted))
+            .take(REPORTS_MAX)
+            .collect())
     }
 }
 
 impl Home {
+    fn unsent_paths(self: &Arc<Self>) -> Vec<RemotePath> {
+        self.delayed.paths_within(&RemotePath::root())
+    }
+
     /// Sends the unsent writes of the files directly in `directory`.
     pub(crate) async fn write_back_in(self: &Arc<Self>, directory: &RemotePath) -> Result<()> {
         join_all(self.delayed.paths_in(directory).iter().map(|path| self.write_back(path)))
@@ -84,7 +99,9 @@ impl Home {
         let _slot = delayed.slots.acquire().await;
         match self.send(&note, snapshot).await {
             // Only reading the cached chunks can fail in this way.
-            Err(error) if error.is(Errno::ESTALE) => self.report_damage(path.to_string()),
+            Err(error) if error.is(Errno::ESTALE) => {
+                self.report_damage(self.graft.shown(path).to_string())
+            }
             sent => sent?,
         }
         let sent = delayed.table.lock().remove(path);
@@ -93,9 +110,9 @@ impl Home {
     }
 
     async fn send(self: &Arc<Self>, note: &Note, snapshot: Arc<Snapshot>) -> Result<()> {
-        if note.server != self.config.server && note.export_id != self.link.identify().await? {
+        if note.server != self.graft.server && note.export_id != self.link.identify().await? {
             let message = format!(
-                "it was written for the export at {}; start the proxy with that --server",
+                "it was written for the export at {}; start the proxy with that server",
                 note.server
             );
             return Err(Error::new(Errno::EXDEV, message));
@@ -122,7 +139,7 @@ impl Home {
             );
         }
         if let Some(conflict) = published.conflict.filter(|_| table.diverted.len() < REPORTS_MAX) {
-            table.diverted.push(conflict);
+            table.diverted.push(self.outward(conflict));
         }
         Ok(())
     }

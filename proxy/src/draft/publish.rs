@@ -76,6 +76,7 @@ impl Draft {
                 Arc::new(Record::new(attributes.version.clone(), outcome.is_settled, self.size));
             self.fill_manifest(&record).await;
             home.records.put(&path, &record).await;
+            home.offer(&record);
             snapshot = Some(Snapshot::new(&home, &path, attributes, record, previous));
         }
         asking.changed(Ok(&outcome), true);

@@ -152,12 +152,12 @@ impl Draft {
         data: Bytes,
         is_last: bool,
     ) -> Result<(Vec<Chunk>, Option<Hold>)> {
-        let cache = self.home.cache.clone();
+        let (cache, tiers) = (self.home.cache.clone(), self.home.chunks.clone());
         blocking(move || {
             let chunks = larder_chunking::cut(offset, &data, is_last);
             for chunk in &chunks {
-                cache.put(
-                    Key::Chunk(chunk.id),
+                tiers.write_through(
+                    chunk.id,
                     &data[(chunk.offset - offset) as usize..][..chunk.length as usize],
                 );
             }

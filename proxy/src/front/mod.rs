@@ -22,13 +22,17 @@ pub async fn serve(proxy: Proxy, listener: Listener, stop: CancellationToken) ->
     let routes = Routes::new(ProxyServer::new(Service(proxy.clone())));
     let routes = with_standard_services(routes, SERVICE_NAME, health.clone())?;
     health.set_service_status(SERVICE_NAME, ServingStatus::NotServing).await;
-    proxy.home.spawn(proxy.home.link.reachability().for_each(move |is_up| {
+    let homes = proxy.grafts.clone();
+    let changes = stream::select_all(homes.homes().iter().map(|home| home.link.changes()));
+    proxy.shared.spawn(changes.for_each(move |()| {
+        let is_up = homes.homes().iter().all(|home| home.link.is_up());
         let (health, status) = (
             health.clone(),
             if is_up { ServingStatus::Serving } else { ServingStatus::NotServing },
         );
         async move { health.set_service_status(SERVICE_NAME, status).await }
     }));
+
     let served = stop.run_until_cancelled(listener.serve(routes)).await;
     proxy.stop().await?;
     served.unwrap_or(Ok(()))
@@ -117,9 +121,12 @@ impl proxy_server::Proxy for Service {
 
     async fn list_conflicts(
         &self,
-        _: Request<wire::ListConflictsRequest>,
+        request: Request<wire::ListConflictsRequest>,
     ) -> Reply<Self::ListConflictsStream> {
-        Ok(Response::new(stream::iter(Conflict::pages(self.0.conflicts().await?)).map(Ok).boxed()))
+        let top = self.0.resolve(&request.into_inner().path).await?;
+        Ok(Response::new(
+            stream::iter(Conflict::pages(self.0.conflicts(&top).await?)).map(Ok).boxed(),
+        ))
     }
 
     async fn read_conflict(

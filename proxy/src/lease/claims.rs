@@ -230,8 +230,10 @@ impl Lease {
 }
 
 impl Ownership {
+    /// `path` is one of the whole tree.
     pub fn is_of(&self, path: &RemotePath) -> bool {
-        self.lease.token_of(path) == Some(self.token)
+        let inner = path.moved(&self.lease.top, &RemotePath::root()).and_then(Result::ok);
+        inner.and_then(|inner| self.lease.token_of(&inner)) == Some(self.token)
     }
 }
 

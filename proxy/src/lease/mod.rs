@@ -31,6 +31,8 @@ pub(crate) struct Lease {
     link: Arc<Link>,
     proxy: ProxyId,
     role: Role,
+    /// Where the export is in the tree.
+    top: RemotePath,
     state: Mutex<State>,
     phase: watch::Sender<Phase>,
     /// Wakes the attending task: to begin, or to begin anew.
@@ -58,12 +60,13 @@ struct State {
 }
 
 impl Lease {
-    pub(crate) fn new(link: Arc<Link>, proxy: ProxyId, role: Role) -> Arc<Self> {
+    pub(crate) fn new(link: Arc<Link>, proxy: ProxyId, role: Role, top: RemotePath) -> Arc<Self> {
         let (state, restart) = Default::default();
         Arc::new(Self {
             link,
             proxy,
             role,
+            top,
             state,
             phase: watch::Sender::new(Phase::Absent),
             restart,

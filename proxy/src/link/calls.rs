@@ -36,7 +36,7 @@ impl Link {
         for_writing: bool,
     ) -> Result<Found> {
         let request = || wire::LookupRequest { path: path.to_bytes(), for_writing, caller };
-        found(self.call(|| async { self.control().lookup(request()).await }).await?)
+        self.found(self.call(|| async { self.control().lookup(request()).await }).await?)
     }
 
     pub(crate) async fn revalidate(
@@ -52,7 +52,7 @@ impl Link {
             .await?
             .found
             .into_iter()
-            .map(found)
+            .map(|reply| self.found(reply))
             .collect()
     }
 
@@ -77,7 +77,10 @@ impl Link {
     ) -> Result<Option<Page>, Failure> {
         let Some(page) = self.answer(pages.message()).await? else { return Ok(None) };
         let lease = page.lease();
-        Ok(Some((page.entries.into_iter().map(TryInto::try_into).collect::<Result<_>>()?, lease)))
+        let entry = |sent| {
+            Entry::try_from(sent).map(|it| Entry { attributes: self.salted(it.attributes), ..it })
+        };
+        Ok(Some((page.entries.into_iter().map(entry).collect::<Result<_>>()?, lease)))
     }
 
     pub(crate) async fn mutate(
@@ -90,12 +93,17 @@ impl Link {
             change: Some(change.clone().into()),
             authority: Some(authority.clone()),
         };
-        self.change(|id| async { self.control().mutate(request(id)).await }).await?.try_into()
+        self.outcome(self.change(|id| async { self.control().mutate(request(id)).await }).await?)
     }
 
     pub(crate) fn attend(self: &Arc<Self>) -> Duplex<wire::AttendRequest, wire::AttendReply> {
         let mut client = self.control();
         Duplex::start(self, 64, |requests| async move { client.attend(requests).await })
+    }
+
+    pub(crate) fn join(self: &Arc<Self>) -> Duplex<wire::JoinRequest, wire::JoinReply> {
+        let mut client = self.control();
+        Duplex::start(self, 4, |requests| async move { client.join(requests).await })
     }
 
     pub(crate) async fn sharing(&self, path: &RemotePath) -> Result<wire::Sharing> {
@@ -107,7 +115,9 @@ impl Link {
 
     pub(crate) async fn conflicts(&self) -> Result<Vec<Conflict>> {
         let mut pages = self
-            .call(|| async { self.bulk().list_conflicts(wire::ListConflictsRequest {}).await })
+            .call(|| async {
+                self.bulk().list_conflicts(wire::ListConflictsRequest::default()).await
+            })
             .await?;
         let mut conflicts = Vec::new();
         while let Some(page) =
@@ -209,28 +219,27 @@ impl Link {
             }
         }
     }
-}
 
-fn found(reply: wire::LookupReply) -> Result<Found> {
-    let lease = reply.lease();
-    Ok((reply.attributes.map(TryInto::try_into).transpose()?, lease))
-}
+    fn found(&self, reply: wire::LookupReply) -> Result<Found> {
+        let lease = reply.lease();
+        Ok((self.checked(reply.attributes)?, lease))
+    }
 
-impl TryFrom<wire::Outcome> for Outcome {
-    type Error = Error;
-
-    fn try_from(sent: wire::Outcome) -> Result<Self> {
+    pub(super) fn outcome(&self, sent: wire::Outcome) -> Result<Outcome> {
         let leased = |entry: wire::LeasedEntry| {
-            let (attributes, lease) =
-                found(wire::LookupReply { attributes: entry.attributes, lease: entry.lease })?;
-            Ok((RemotePath::from_wire(entry.path)?, attributes, lease))
+            let lease = entry.lease();
+            Ok((RemotePath::from_wire(entry.path)?, self.checked(entry.attributes)?, lease))
         };
-        Ok(Self {
-            attributes: sent.attributes.map(TryInto::try_into).transpose()?,
+        Ok(Outcome {
+            attributes: self.checked(sent.attributes)?,
             is_settled: sent.settled,
             previous: Version::new(&sent.previous)?,
             leased: sent.leased.into_iter().map(leased).collect::<Result<_>>()?,
             conflict: sent.conflict.map(TryInto::try_into).transpose()?,
         })
+    }
+
+    pub(super) fn checked(&self, sent: Option<wire::Attributes>) -> Result<Option<Attributes>> {
+        Ok(sent.map(Attributes::try_from).transpose()?.map(|attributes| self.salted(attributes)))
     }
 }

@@ -33,7 +33,7 @@ impl Connections {
     }
 }
 
-fn channel(address: &str, dialer: &Dialer, timeout: Duration) -> Channel {
+pub(crate) fn channel(address: &str, dialer: &Dialer, timeout: Duration) -> Channel {
     let (address, dialer) = (address.to_owned(), dialer.clone());
     transport::endpoint().connect_with_connector_lazy(tower::service_fn(move |_| {
         let dialling = dial(address.clone(), dialer.clone(), timeout);

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use larder_proto::limits::{FILE_BYTES_MAX, SMALL_FILE_BYTES};
 use larder_proto::wire::download_reply::Reply;
-use larder_proto::wire::download_request::Request;
+use larder_proto::wire::download_request::{Read, Request};
 use larder_proto::{Attributes, Chunk, Error, Kind, Segment, segment_range, wire};
 use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot};
@@ -23,6 +23,13 @@ pub(crate) struct Opened {
     pub manifest: Option<Segment>,
 }
 
+/// To a request for a chunk.
+pub(crate) enum Answer {
+    /// Not yet checked.
+    Content(Bytes),
+    Elsewhere(wire::Holder),
+}
+
 /// The stream after that, shared by any number of concurrent requests.
 pub(crate) struct Download {
     link: Arc<Link>,
@@ -34,7 +41,7 @@ pub(crate) struct Download {
 struct Waiting {
     last_tag: u64,
     /// Bounded by the readers' windows.
-    callers: HashMap<u64, oneshot::Sender<Reply>>,
+    callers: HashMap<u64, oneshot::Sender<wire::DownloadReply>>,
     is_broken: bool,
 }
 
@@ -43,18 +50,18 @@ impl Opening {
     pub(crate) async fn start(
         link: &Arc<Link>,
         request: Request,
+        cooperation: Option<wire::Cooperation>,
     ) -> Result<(Option<(Self, Opened)>, wire::Lease), Failure> {
         link.count_request();
         let mut client = link.bulk();
         let mut stream =
             Duplex::start(link, 2, |requests| async move { client.download(requests).await });
-        stream.send(wire::DownloadRequest { tag: 0, request: Some(request) });
+        stream.send(wire::DownloadRequest { tag: 0, request: Some(request), cooperation });
         let Some(Reply::Opened(opened)) = stream.receive().await?.reply else {
             return Err(unexpected(None));
         };
         let lease = opened.lease();
-        let Some(attributes) = opened.attributes else { return Ok((None, lease)) };
-        let attributes = Attributes::try_from(attributes)?;
+        let Some(attributes) = link.checked(opened.attributes)? else { return Ok((None, lease)) };
         let size_max = if opened.manifest.is_some() { SMALL_FILE_BYTES } else { FILE_BYTES_MAX };
         if attributes.kind != Kind::File || attributes.size > size_max {
             return Err(unexpected(None));
@@ -69,9 +76,9 @@ impl Opening {
         ))
     }
 
-    /// The next chunk of a small file, not yet checked.
-    pub(crate) async fn next_chunk(&mut self) -> Result<Bytes, Failure> {
-        let reply = self.0.receive().await?.reply;
+    /// The next chunk of a small file.
+    pub(crate) async fn next_chunk(&mut self) -> Result<Answer, Failure> {
+        let reply = self.0.receive().await?;
         content(&self.0.link, reply)
     }
 
@@ -80,10 +87,8 @@ impl Opening {
         let waiting = Arc::new(Mutex::new(Waiting::default()));
         let download = Download { link, requests, waiting: waiting.clone() };
         tokio::spawn(async move {
-            while let Some(Ok(wire::DownloadReply { tag, reply: Some(reply) })) =
-                replies.recv().await
-            {
-                if let Some(caller) = waiting.lock().callers.remove(&tag) {
+            while let Some(Ok(reply)) = replies.recv().await {
+                if let Some(caller) = waiting.lock().callers.remove(&reply.tag) {
                     let _ = caller.send(reply);
                 }
             }
@@ -99,19 +104,28 @@ impl Download {
     }
 
     pub(crate) async fn segment(&self, index: u32, file_size: u64) -> Result<Segment, Failure> {
-        match self.ask(Request::Segment(index)).await? {
-            Reply::Segment(sent) => Ok(Segment::from_wire(segment_range(index, file_size), &sent)?),
-            other => Err(unexpected(Some(other))),
+        match self.ask(Request::Segment(index), None).await?.reply {
+            Some(Reply::Segment(sent)) => {
+                Ok(Segment::from_wire(segment_range(index, file_size), &sent)?)
+            }
+            other => Err(unexpected(other)),
         }
     }
 
-    /// The bytes at the chunk's place, not yet checked.
-    pub(crate) async fn read(&self, chunk: Chunk) -> Result<Bytes, Failure> {
-        let range = wire::Range { offset: chunk.offset, length: chunk.length.into() };
-        content(&self.link, Some(self.ask(Request::Read(range)).await?))
+    pub(crate) async fn read(
+        &self,
+        chunk: Chunk,
+        cooperation: Option<wire::Cooperation>,
+    ) -> Result<Answer, Failure> {
+        let read = Read { offset: chunk.offset, chunk: Some(chunk.to_wire()) };
+        content(&self.link, self.ask(Request::Read(read), cooperation).await?)
     }
 
-    async fn ask(&self, request: Request) -> Result<Reply, Failure> {
+    async fn ask(
+        &self,
+        request: Request,
+        cooperation: Option<wire::Cooperation>,
+    ) -> Result<wire::DownloadReply, Failure> {
         let (caller, reply) = oneshot::channel();
         {
             let mut waiting = self.waiting.lock();
@@ -120,7 +134,7 @@ impl Download {
             if waiting.is_broken
                 || self
                     .requests
-                    .send(wire::DownloadRequest { tag, request: Some(request) })
+                    .send(wire::DownloadRequest { tag, request: Some(request), cooperation })
                     .is_err()
             {
                 return Err(self.link.broken_stream());
@@ -132,12 +146,20 @@ impl Download {
     }
 }
 
-fn content(link: &Link, reply: Option<Reply>) -> Result<Bytes, Failure> {
-    match reply {
+fn content(link: &Link, sent: wire::DownloadReply) -> Result<Answer, Failure> {
+    let counters = &link.counters;
+    match sent.reply {
         Some(Reply::Data(data)) => {
-            link.counters.bytes_from_server.add(data.len() as u64);
-            Ok(data)
+            counters.bytes_from_server.add(data.len() as u64);
+            if sent.from_memory {
+                &counters.chunks_from_server_memory
+            } else {
+                &counters.chunks_from_server_disk
+            }
+            .add(1);
+            Ok(Answer::Content(data))
         }
+        Some(Reply::Elsewhere(holder)) => Ok(Answer::Elsewhere(holder)),
         other => Err(unexpected(other)),
     }
 }

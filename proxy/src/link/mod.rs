@@ -17,7 +17,7 @@ use std::time::Duration;
 
 use larder_access::Dialer;
 use larder_leases::ProxyId;
-use larder_proto::{Errno, Error, transport, wire};
+use larder_proto::{Attributes, Errno, Error, transport, wire};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, Semaphore, watch};
 use tokio::time::{Instant, sleep, timeout, timeout_at};
@@ -25,12 +25,13 @@ use tokio_stream::wrappers::WatchStream;
 use tonic::{Code, Status};
 
 pub(crate) use self::calls::{Outcome, Page};
+pub(crate) use self::connect::channel;
 use self::connect::{Client, Connections};
-pub(crate) use self::download::{Download, Opened, Opening};
+pub(crate) use self::download::{Answer, Download, Opened, Opening};
 
 pub(crate) use self::retry::{ChangeId, Failure, Patience};
 pub(crate) use self::upload::{Piece, Upload, UploadError};
-use crate::Config;
+use crate::Graft;
 use crate::stats::Counters;
 
 /// How long a call waits for a link that is down to come back, in case it just has.
@@ -41,6 +42,7 @@ const ANSWER_WAIT_MAX: Duration = Duration::from_secs(600);
 pub(crate) struct Link {
     address: String,
     dialer: Dialer,
+    salt: u64,
     /// This start of this proxy.
     run: wire::Caller,
     timeout: Duration,
@@ -64,19 +66,21 @@ enum Health {
 
 impl Link {
     pub(crate) fn new(
-        config: &Config,
+        graft: &Graft,
+        timeout: Duration,
         proxy: ProxyId,
         counters: Arc<Counters>,
     ) -> Result<Arc<Self>, Error> {
-        let dialer = Dialer::new(config.ticket.as_ref())?;
+        let dialer = Dialer::new(graft.ticket.as_ref())?;
         Ok(Arc::new(Self {
             run: wire::Caller {
                 proxy: proxy.0,
                 generation: crate::lease::since_boot().as_nanos() as u64,
             },
-            address: config.server.clone(),
-            timeout: config.timeout,
-            connections: Mutex::new(Connections::new(&config.server, &dialer, config.timeout)),
+            address: graft.server.clone(),
+            timeout,
+            salt: graft.salt(),
+            connections: Mutex::new(Connections::new(&graft.server, &dialer, timeout)),
             dialer,
             health: watch::Sender::new(Health::Untried),
             probe_now: Notify::new(),
@@ -86,6 +90,15 @@ impl Link {
             upload_budget: Arc::new(Semaphore::new(2 * transport::WINDOW_BYTES as usize)),
             counters,
         }))
+    }
+
+    pub(crate) fn address(&self) -> &str {
+        &self.address
+    }
+
+    /// Two servers may well give one id to two files.
+    fn salted(&self, attributes: Attributes) -> Attributes {
+        Attributes { file_id: attributes.file_id ^ self.salt, ..attributes }
     }
 
     pub(crate) fn is_up(&self) -> bool {
@@ -174,9 +187,10 @@ impl Link {
         }
     }
 
-    /// Yields whether the server is in reach: now, and at each change.
-    pub(crate) fn reachability(&self) -> impl futures::Stream<Item = bool> + use<> {
-        futures::StreamExt::map(WatchStream::new(self.health.subscribe()), |it| it == Health::Up)
+    /// Yields now, and whenever the server comes into reach or goes out of it.
+    pub(crate) fn changes(&self) -> futures::stream::BoxStream<'static, ()> {
+        use futures::StreamExt;
+        WatchStream::new(self.health.subscribe()).map(drop).boxed()
     }
 
     fn set_health(&self, health: Health) {

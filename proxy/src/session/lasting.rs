@@ -11,7 +11,7 @@ use crate::lease::Ownership;
 
 impl Session {
     pub fn path(&self) -> &RemotePath {
-        &self.path
+        &self.shown
     }
 
     pub fn is_changed(&self) -> bool {
@@ -48,6 +48,7 @@ impl Session {
     ) -> Option<impl Future<Output = Result<Bytes>> + use<>> {
         let base = self.base.clone().filter(|_| !self.is_changed())?;
         let range = offset.min(self.size())..offset.saturating_add(length as u64).min(self.size());
+        self.trace("read", format_args!(" {} {}", range.start, range.end - range.start));
         self.read_ahead.on_read(&base, &range);
         Some(async move { base.read(range).await })
     }
@@ -86,10 +87,12 @@ impl Session {
 
     /// This proxy has renamed the file, or a directory above it.
     pub fn follow(&mut self, from: &RemotePath, to: &RemotePath) {
-        if let Some(Ok(path)) = self.path.moved(from, to) {
+        if let Some(Ok(shown)) = self.shown.moved(from, to)
+            && let Some(path) = self.home.graft.inward(&shown)
+        {
             self.base.iter().for_each(|base| base.move_to(&path));
             self.draft.iter_mut().for_each(|draft| draft.move_to(&path));
-            self.path = path;
+            (self.path, self.shown) = (path, shown);
         }
     }
 
@@ -122,7 +125,7 @@ impl Session {
     pub async fn park_as_conflict(&mut self) -> bool {
         tracing::warn!(
             "{}: still open for writing; its changes will be kept as a conflict",
-            self.path
+            self.shown
         );
         self.park_over(Version::from_digest([0; 16])).await
     }

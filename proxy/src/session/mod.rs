@@ -12,8 +12,8 @@ use larder_leases::Touch;
 use larder_proto::limits::FILE_BYTES_MAX;
 use larder_proto::wire::upload_request::publish::IfChanged;
 use larder_proto::{
-    Action, AttributeUpdate, Attributes, Change, Errno, Error, RemotePath, Result, Timestamp,
-    required,
+    Action, AttributeUpdate, Attributes, Change, ChunkId, Errno, Error, RemotePath, Result,
+    Timestamp, required,
 };
 
 use crate::draft::{Draft, Terms};
@@ -21,6 +21,7 @@ use crate::lease::{OnWait, Ownership};
 use crate::read_ahead::ReadAhead;
 use crate::resolve::{Walk, followed};
 use crate::snapshot::Snapshot;
+use crate::trace::{Traced, Word};
 use crate::{Home, Mode, Proxy};
 
 const SESSIONS_MAX: u64 = 1 << 16;
@@ -46,8 +47,10 @@ pub struct OpenOptions {
 
 pub struct Session {
     home: Arc<Home>,
-    /// With its symlinks resolved.
+    /// In the export, with its symlinks resolved.
     path: RemotePath,
+    /// The same in the whole tree.
+    shown: RemotePath,
     options: OpenOptions,
     /// As of the open or the last publish.
     attributes: Attributes,
@@ -61,6 +64,7 @@ pub struct Session {
     is_orphan: bool,
     /// Opened by the observer, which need not be told of its publishes.
     is_observers: bool,
+    traced: Option<Traced>,
 }
 
 impl Proxy {
@@ -76,18 +80,43 @@ impl Proxy {
         on_wait: OnWait<'_>,
     ) -> Result<Session> {
         let open = |path| Session::open(self, path, options, on_wait);
-        Walk::new(&self.home).run(path, open).await.map_err(|error| error.about(path))
+        Walk::new(self).run(path, open).await.map_err(|error| error.about(path))
     }
 }
 
 impl Session {
     pub(crate) async fn open(
         proxy: &Proxy,
-        path: RemotePath,
+        shown: RemotePath,
         options: OpenOptions,
         on_wait: OnWait<'_>,
     ) -> Result<Self> {
-        let home = &proxy.home;
+        if proxy.grafts.is_fixed(&shown) {
+            return Err(if options.create_new { Errno::EEXIST } else { Errno::EISDIR }.into());
+        }
+        let (home, path) = proxy.grafts.home_of(&shown, options.create || options.create_new)?;
+        let opened = Self::open_in(home, (path, shown), options, proxy.is_observer, on_wait).await;
+        let mut session = opened.map_err(|error| proxy.grafts.outward(home, error))?;
+        session.traced = proxy.trace.as_ref().map(|trace| trace.session());
+        let mode = match (&session.base, options.write) {
+            (None, _) => "w",
+            (Some(_), true) => "r+",
+            (Some(_), false) => "r",
+        };
+        session.trace_content(
+            "open",
+            format_args!(" {} {mode} {}", Word(&session.shown), session.size()),
+        );
+        Ok(session)
+    }
+
+    async fn open_in(
+        home: &Arc<Home>,
+        (path, shown): (RemotePath, RemotePath),
+        options: OpenOptions,
+        is_observers: bool,
+        on_wait: OnWait<'_>,
+    ) -> Result<Self> {
         let OpenOptions {
             read,
             write,
@@ -131,10 +160,11 @@ impl Session {
         }
         // A mount decides for itself what truncating an empty file means.
         let is_changed =
-            existing.as_ref().is_none_or(|file| truncate && (file.size > 0 || !proxy.is_observer));
+            existing.as_ref().is_none_or(|file| truncate && (file.size > 0 || !is_observers));
         let mut session = Self {
             home: home.clone(),
             path,
+            shown,
             options,
             attributes: existing.unwrap_or_else(|| Attributes::of_new_file(mode, Timestamp::now())),
             base,
@@ -143,7 +173,8 @@ impl Session {
             read_ahead: ReadAhead::new(home.chunks.clone()),
             ownership,
             is_orphan: false,
-            is_observers: proxy.is_observer,
+            is_observers,
+            traced: None,
         };
         if home.counters.open_sessions.add(1) > SESSIONS_MAX {
             return Err(Error::new(
@@ -175,12 +206,13 @@ impl Session {
     /// Returns fewer than `length` bytes only at the end of the file.
     pub async fn read(&mut self, offset: u64, length: usize) -> Result<Bytes> {
         if !self.options.read {
-            return Err(Error::new(Errno::EBADF, "not open for reading").about(&self.path));
+            return Err(Error::new(Errno::EBADF, "not open for reading").about(&self.shown));
         }
         let range = offset..offset.saturating_add(length as u64).min(self.size());
         if range.is_empty() {
             return Ok(Bytes::new());
         }
+        self.trace("read", format_args!(" {offset} {}", range.end - offset));
         if let Some(base) = &self.base {
             self.read_ahead.on_read(base, &range);
         }
@@ -189,17 +221,20 @@ impl Session {
             (None, Some(base)) => base.read(range).await,
             (None, None) => Ok(Bytes::new()),
         };
-        read.map_err(|error| error.about(&self.path))
+        read.map_err(|error| error.about(&self.shown))
     }
 
     /// Writes all of `data` or none of it.
     pub async fn write(&mut self, offset: u64, data: Bytes) -> Result<()> {
         let offset = if self.options.append { self.size() } else { offset };
+        let length = data.len();
         let written = async {
             self.check_writable(offset.saturating_add(data.len() as u64))?;
             if data.is_empty() { Ok(()) } else { self.draft().write(offset, data).await }
         };
-        written.await.map_err(|error| error.about(&self.path))
+        written.await.map_err(|error| error.about(&self.shown))?;
+        self.trace("write", format_args!(" {offset} {length}"));
+        Ok(())
     }
 
     pub async fn truncate(&mut self, size: u64) -> Result<()> {
@@ -207,12 +242,14 @@ impl Session {
             self.check_writable(size)?;
             if size == self.size() { Ok(()) } else { self.draft().truncate(size).await }
         };
-        truncated.await.map_err(|error| error.about(&self.path))
+        truncated.await.map_err(|error| error.about(&self.shown))?;
+        self.trace("truncate", format_args!(" {size}"));
+        Ok(())
     }
 
     /// Takes effect with the next publish.
     pub fn set_attributes(&mut self, update: AttributeUpdate) -> Result<()> {
-        self.check_writable(0).map_err(|error| error.about(&self.path))?;
+        self.check_writable(0).map_err(|error| error.about(&self.shown))?;
         self.update = self.update.then(update);
         Ok(())
     }
@@ -221,11 +258,15 @@ impl Session {
     /// stays usable; to close it, drop it afterwards.
     pub async fn publish(&mut self) -> Result<()> {
         let is_news = !self.is_observers && self.has_news();
+        let was_changed = self.is_changed();
         let published = self.try_publish().await;
+        if was_changed && published.is_ok() {
+            self.trace_content("publish", format_args!(""));
+        }
         if is_news {
             self.home.tell_observer(vec![Touch::deep(self.path.clone())]).await;
         }
-        published.map_err(|error| error.about(&self.path))
+        published.map_err(|error| error.about(&self.shown))
     }
 
     pub(crate) fn has_news(&self) -> bool {
@@ -290,6 +331,23 @@ impl Session {
         self.ownership.take_if(|_| std::mem::take(&mut self.options.reserve));
     }
 
+    fn trace(&self, verb: &str, rest: std::fmt::Arguments) {
+        self.traced.iter().for_each(|traced| traced.note(verb, rest));
+    }
+
+    /// Ends the line with a tag for the content, if the session has any that it did not write.
+    fn trace_content(&self, verb: &str, rest: std::fmt::Arguments) {
+        match self.base.as_ref().filter(|_| self.traced.is_some()) {
+            Some(base) => {
+                let tag = self
+                    .fingerprint()
+                    .unwrap_or_else(|| ChunkId::of(&base.record.version.to_bytes()));
+                self.trace(verb, format_args!("{rest} {:016x}", tag.key()));
+            }
+            None => self.trace(verb, rest),
+        }
+    }
+
     fn check_writable(&self, up_to: u64) -> Result<()> {
         if !self.options.write {
             return Err(Error::new(Errno::EBADF, "not open for writing"));
@@ -316,5 +374,6 @@ impl Session {
 impl Drop for Session {
     fn drop(&mut self) {
         self.home.counters.open_sessions.subtract(1);
+        self.trace(if self.is_changed() { "abort" } else { "close" }, format_args!(""));
     }
 }

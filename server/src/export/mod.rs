@@ -10,6 +10,7 @@ mod publish;
 use std::sync::Arc;
 
 use larder_access::Client;
+use larder_chunking::Memory;
 use larder_folder::Folder;
 use larder_leases::{Caller, Request, Subject};
 use larder_locks::Locks;
@@ -24,6 +25,7 @@ pub(crate) use self::publish::Expectation;
 use crate::Config;
 use crate::leases::Leases;
 use crate::once::Once;
+use crate::peers::Peers;
 use crate::stagings::Stagings;
 use crate::stats::Counters;
 use crate::store::{Pages, Pin, Staging, Store};
@@ -33,6 +35,8 @@ pub(crate) struct Export {
     pub leases: Arc<Leases>,
     pub stagings: Stagings,
     pub counters: Counters,
+    pub memory: Memory,
+    pub peers: Arc<Peers>,
     locks: Locks<RemotePath>,
     once: Once,
     changes: TaskTracker,
@@ -60,6 +64,8 @@ impl Export {
             locks: Locks::default(),
             once: Once::open(state.subfolder("changes")?)?,
             counters: Counters::default(),
+            memory: Memory::new(config.memory_cache),
+            peers: Arc::default(),
             changes: TaskTracker::new(),
             stopping: CancellationToken::new(),
             read_only: config.read_only,

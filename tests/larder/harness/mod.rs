@@ -31,7 +31,7 @@ pub(crate) use mount::{Mount, isolated, refusal};
 pub(crate) use proxy::Proxy;
 pub(crate) use puppet::Puppet;
 pub(crate) use relay::Relay;
-pub(crate) use secure::{SecureProxy, SecureServer, channel_of, owned, run};
+pub(crate) use secure::{SecureProxy, SecureServer, channel_of, channel_to, owned, run};
 pub(crate) use server::Server;
 pub(crate) use sharing::{Caching, ENDLESS, TERM, exclusive};
 pub(crate) use stamp::Stamp;

@@ -82,13 +82,19 @@ pub(crate) fn owned(words: &[&str]) -> Vec<String> {
 pub(crate) fn channel_of(ticket: &str) -> (tonic::transport::Channel, larder_access::Credential) {
     let ticket = larder_access::Ticket::parse(ticket.as_bytes()).unwrap();
     let dialer = larder_access::Dialer::new(Some(&ticket)).unwrap();
-    let credential = dialer.credential.clone();
-    let connector = tower::service_fn(move |_| {
-        let (dialer, address) = (dialer.clone(), ticket.addresses[0].clone());
+    (channel_to(&ticket.addresses[0], dialer.clone()), dialer.credential)
+}
+
+pub(crate) fn channel_to(
+    address: &str,
+    dialer: larder_access::Dialer,
+) -> tonic::transport::Channel {
+    let address = address.to_owned();
+    larder_proto::transport::endpoint().connect_with_connector_lazy(tower::service_fn(move |_| {
+        let (dialer, address) = (dialer.clone(), address.clone());
         async move {
             let stream = tokio::net::TcpStream::connect(address).await?;
             dialer.secure(stream).await.map(hyper_util::rt::TokioIo::new)
         }
-    });
-    (larder_proto::transport::endpoint().connect_with_connector_lazy(connector), credential)
+    }))
 }

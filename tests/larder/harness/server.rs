@@ -87,8 +87,10 @@ impl Server {
         let open = download_request::Open { path: path.to_owned().into(), ..Default::default() };
         let request = Some(download_request::Request::Open(open));
         until((path, "has settled"), async || {
-            let requests =
-                futures::stream::iter([wire::DownloadRequest { tag: 0, request: request.clone() }]);
+            let requests = futures::stream::iter([wire::DownloadRequest {
+                request: request.clone(),
+                ..Default::default()
+            }]);
             let mut replies = self.raw().await.download(requests).await.unwrap().into_inner();
             let reply = replies.message().await.unwrap().unwrap().reply;
             matches!(reply, Some(download_reply::Reply::Opened(opened)) if opened.settled)

@@ -98,7 +98,7 @@ impl Any {
     }
 
     pub(super) fn download(&mut self, kind: u8) -> wire::DownloadRequest {
-        use wire::download_request::{Open, Request, Resume};
+        use wire::download_request::{Open, Read, Request, Resume};
         let (path, caller) = (self.path(), self.caller());
         let have = vec![self.bytes(&[32, 32, 32, 1])];
         let request = match kind {
@@ -106,9 +106,15 @@ impl Any {
             1 => Some(Request::Resume(Resume { path, version: self.bytes(&[0, 16, 65]) })),
             2 => None,
             3..8 => Some(Request::Segment(self.number() as u32)),
-            _ => Some(Request::Read(self.range())),
+            _ => {
+                let chunk =
+                    wire::Chunk { id: self.bytes(&[32, 32, 0]), length: self.number() as u32 };
+                Some(Request::Read(Read { offset: self.number(), chunk: Some(chunk) }))
+            }
         };
-        wire::DownloadRequest { tag: self.number(), request }
+        let cooperation =
+            wire::Cooperation { member: self.number(), avoid: vec![self.number()], direct: false };
+        wire::DownloadRequest { tag: self.number(), request, cooperation: Some(cooperation) }
     }
 
     pub(super) fn upload(&mut self, kind: u8) -> wire::UploadRequest {

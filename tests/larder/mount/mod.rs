@@ -2,6 +2,7 @@
 
 mod caches;
 mod calls;
+mod grafts;
 mod lifecycle;
 mod locks;
 mod outages;

@@ -132,7 +132,7 @@ impl Window {
                 self.reach(Goal::Publish(publish, id)).await?
             {
                 self.stream = None;
-                return Ok(published.try_into()?);
+                return Ok(self.link.outcome(published)?);
             }
         }
         Err(unexpected().into())

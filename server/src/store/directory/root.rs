@@ -32,11 +32,11 @@ pub(super) struct Place {
 impl Root {
     pub(super) fn open(path: &Path) -> Result<Self> {
         let fd = fs::open(path, OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())?;
-        let digest = ChunkId::of(
+        let id = ChunkId::of(
             &[path.as_os_str().as_encoded_bytes(), &fs::fstat(&fd)?.st_ino.to_le_bytes()].concat(),
         )
-        .0;
-        let root = Self { fd, id: u64::from_le_bytes(std::array::from_fn(|at| digest[at])) };
+        .key();
+        let root = Self { fd, id };
 
         let usable = root.node(&RemotePath::root()).and_then(|node| node.open());
         usable.map_err(|error| {

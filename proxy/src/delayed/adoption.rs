@@ -1,0 +1,57 @@
+//! Gives the writes that an earlier run left unsent to the homes of this one, whose grafts may differ.
+
+use std::sync::Arc;
+
+use larder_proto::{Errno, Error, Result};
+
+use super::journal::{Journaled, Note, Recovered};
+use crate::Home;
+
+/// Unsent writes for an export that the proxy no longer has. They stay in the cache.
+pub(crate) struct Strays(Vec<(Note, Journaled)>);
+
+impl Recovered {
+    pub(crate) fn hand_out(&mut self, homes: &[Arc<Home>]) -> Strays {
+        if !self.notes.is_empty() {
+            tracing::warn!(
+                "sending {} files that were closed before the last stop",
+                self.notes.len()
+            );
+        }
+        if let Some(first) = homes.first() {
+            self.damaged.drain(..).for_each(|path| first.report_damage(path));
+        }
+        let mut strays = Vec::new();
+        for (_, (note, journaled)) in self.notes.drain() {
+            // A home at the same place with another address is checked before anything is sent.
+            let likeness =
+                |home: &&Arc<Home>| (home.graft.server == note.server, home.graft.top == note.top);
+            let best =
+                homes.iter().max_by_key(likeness).filter(|home| likeness(home) != (false, false));
+            match best.filter(|home| home.delayed.peek(&note.path).is_none()) {
+                Some(home) => home.adopt(note, journaled),
+                None => strays.push((note, journaled)),
+            }
+        }
+        let strays = Strays(strays);
+        strays.check().unwrap_or_else(|error| tracing::error!("{error}"));
+        strays
+    }
+}
+
+impl Strays {
+    /// Files and bytes.
+    pub(crate) fn unsent(&self) -> (u64, u64) {
+        (self.0.len() as u64, self.0.iter().map(|(note, _)| note.attributes.size).sum())
+    }
+
+    pub(super) fn check(&self) -> Result<()> {
+        let Some((Note { path, server, top, .. }, _)) = self.0.first() else { return Ok(()) };
+        let message = format!(
+            "{} unsent, and kept in the cache: {path} was written for the export at {server}; \
+             start the proxy with that server grafted at {top}",
+            self.0.len()
+        );
+        Err(Error::new(Errno::EXDEV, message))
+    }
+}

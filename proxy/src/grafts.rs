@@ -1,0 +1,165 @@
+//! Several exports as one tree. A path belongs to the home whose top is its longest prefix.
+//!
+//! A [`Home`] knows only the paths of its own export; everything above it uses those of the tree. A
+//! directory that has a graft below it is a *junction*. The proxy makes those up, so that the way
+//! to one server never leads through another.
+
+use std::sync::Arc;
+
+use larder_access::Ticket;
+use larder_proto::{
+    Attributes, ChunkId, Entry, Errno, Error, Kind, Link, RemotePath, Result, Timestamp, Version,
+};
+
+use crate::Home;
+
+const GRAFTS_MAX: usize = 64;
+
+#[derive(Clone, Debug)]
+pub struct Graft {
+    /// Where the export's root appears.
+    pub top: RemotePath,
+    /// `HOST:PORT`.
+    pub server: String,
+    /// Without one, there is no TLS either.
+    pub ticket: Option<Ticket>,
+}
+
+pub(crate) struct Grafts {
+    /// By their tops, so a later one that matches is a longer one.
+    homes: Vec<Arc<Home>>,
+    started: Timestamp,
+}
+
+impl Graft {
+    pub(crate) fn check_all(grafts: &[Self]) -> Result<()> {
+        let is_repeated =
+            |graft: &&Self| grafts.iter().filter(|it| it.top == graft.top).count() > 1;
+        let problem = match grafts.iter().find(is_repeated) {
+            Some(graft) => format!("two servers are given for {}", graft.top),
+            None if (1..=GRAFTS_MAX).contains(&grafts.len()) => return Ok(()),
+            None => format!("a proxy has 1 to {GRAFTS_MAX} servers"),
+        };
+        Err(Error::new(Errno::EINVAL, problem))
+    }
+
+    /// Keeps what is derived from one export apart from the same of another. 0 at the root.
+    pub(crate) fn salt(&self) -> u64 {
+        if self.top.is_root() { 0 } else { ChunkId::of(self.top.as_bytes()).key() }
+    }
+
+    /// A path of the export, as it is in the tree.
+    pub(crate) fn outward(&self, path: &RemotePath) -> Result<RemotePath> {
+        if self.top.is_root() {
+            Some(Ok(path.clone()))
+        } else {
+            path.moved(&RemotePath::root(), &self.top)
+        }
+        .unwrap_or_else(|| Err(Errno::EINVAL.into()))
+    }
+
+    pub(crate) fn inward(&self, path: &RemotePath) -> Option<RemotePath> {
+        if self.top.is_root() {
+            Some(path.clone())
+        } else {
+            path.moved(&self.top, &RemotePath::root())?.ok()
+        }
+    }
+
+    /// For a message.
+    pub(crate) fn shown(&self, path: &RemotePath) -> RemotePath {
+        self.outward(path).unwrap_or_else(|_| path.clone())
+    }
+}
+
+impl Grafts {
+    pub(crate) fn new(mut homes: Vec<Arc<Home>>) -> Self {
+        homes.sort_by(|a, b| a.graft.top.cmp(&b.graft.top));
+        Self { homes, started: Timestamp::now() }
+    }
+
+    pub(crate) fn homes(&self) -> &[Arc<Home>] {
+        &self.homes
+    }
+
+    /// The home of `path`, and the path there. `None` if no server has the root.
+    pub(crate) fn route(&self, path: &RemotePath) -> Option<(&Arc<Home>, RemotePath)> {
+        self.homes.iter().rev().find_map(|home| Some((home, home.graft.inward(path)?)))
+    }
+
+    /// As [`Self::route`], for a call that a junction cannot serve.
+    pub(crate) fn home_of(
+        &self,
+        path: &RemotePath,
+        is_change: bool,
+    ) -> Result<(&Arc<Home>, RemotePath)> {
+        self.route(path).ok_or_else(|| match is_change && self.is_in_junction(path) {
+            true => Error::new(Errno::EROFS, "no server has this part of the tree"),
+            false => Errno::ENOENT.into(),
+        })
+    }
+
+    pub(crate) fn is_junction(&self, path: &RemotePath) -> bool {
+        self.tops().any(|top| top != path && top.is_within(path))
+    }
+
+    pub(crate) fn is_in_junction(&self, path: &RemotePath) -> bool {
+        path.parent().is_some_and(|parent| self.is_junction(&parent))
+    }
+
+    /// Whether `path` is a junction or a graft's top, and so cannot be moved, removed or replaced.
+    pub(crate) fn is_fixed(&self, path: &RemotePath) -> bool {
+        self.tops().any(|top| top.is_within(path))
+    }
+
+    /// What a junction has, and a graft's top in a listing.
+    pub(crate) fn placeholder(&self, path: &RemotePath) -> Attributes {
+        let digest = ChunkId::of(path.as_bytes());
+        Attributes {
+            kind: Kind::Directory,
+            version: Version::new(&digest.0[..16]).unwrap_or_default(),
+            file_id: digest.key(),
+            // Says that the number of subdirectories is not known.
+            links: 1,
+            ..Attributes::of_new_file(0o755, self.started)
+        }
+    }
+
+    /// Gives a graft's top the id that its listing has shown.
+    pub(crate) fn present(
+        &self,
+        path: &RemotePath,
+        found: Option<Attributes>,
+    ) -> Option<Attributes> {
+        let is_top = self.tops().any(|top| top == path);
+        found.map(|it| {
+            if is_top { Attributes { file_id: self.placeholder(path).file_id, ..it } } else { it }
+        })
+    }
+
+    /// The entries of a directory that lead to grafts.
+    pub(crate) fn entries_in(&self, directory: &RemotePath) -> Vec<Entry> {
+        let step =
+            |top: &RemotePath| top.ancestors().find(|it| it.parent().as_ref() == Some(directory));
+        let steps: std::collections::BTreeSet<_> = self.tops().filter_map(step).collect();
+        let entry = |path: RemotePath| {
+            Some(Entry { attributes: self.placeholder(&path), name: path.split()?.1 })
+        };
+        steps.into_iter().filter_map(entry).collect()
+    }
+
+    /// Puts the symlink that an error of `home` names where it is in the tree.
+    pub(crate) fn outward(&self, home: &Home, error: Error) -> Error {
+        let Some(link) = error.link() else { return error };
+        match home.graft.outward(&link.path) {
+            Ok(path) if self.is_junction(&path) => Errno::ENOENT.into(),
+            Ok(path) => Error::at_link(Link { path, target: link.target.clone() }),
+            Err(error) => error,
+        }
+    }
+
+    /// But for the root.
+    fn tops(&self) -> impl Iterator<Item = &RemotePath> {
+        self.homes.iter().map(|home| &home.graft.top).filter(|top| !top.is_root())
+    }
+}

@@ -1,0 +1,124 @@
+//! One server, and what the proxy knows of its export.
+
+use std::os::unix::fs::MetadataExt;
+use std::sync::{Arc, OnceLock};
+
+use larder_leases::{ProxyId, Role};
+use larder_proto::{ChunkId, Result};
+use tokio_util::sync::CancellationToken;
+
+use crate::cache::Cache;
+use crate::chunks::Chunks;
+use crate::delayed::Delayed;
+use crate::lease::{self, Lease};
+use crate::link::Link;
+use crate::open::Openings;
+use crate::peers::{Member, Peers};
+use crate::records::Records;
+use crate::stats::Counters;
+use crate::{Config, Graft, Mode, Observer};
+
+pub(crate) struct Home {
+    pub graft: Graft,
+    pub link: Arc<Link>,
+    pub lease: Arc<Lease>,
+    pub member: Option<Arc<Member>>,
+    pub delayed: Delayed,
+    pub records: Records,
+    pub openings: Openings,
+    pub observer: OnceLock<Observer>,
+    /// The first steps of the end, in order: no more delayed writes, no more lease.
+    pub is_stopping: CancellationToken,
+    pub is_leaving: CancellationToken,
+    shared: Arc<Shared>,
+}
+
+/// What all homes have in common. A home derefs to it.
+pub(crate) struct Shared {
+    pub config: Config,
+    pub cache: Arc<Cache>,
+    pub chunks: Arc<Chunks>,
+    pub counters: Arc<Counters>,
+    /// The last step of the end: no more tasks.
+    pub is_dropped: CancellationToken,
+}
+
+impl Home {
+    pub(crate) fn new(
+        shared: &Arc<Shared>,
+        graft: Graft,
+        peers: Option<&Arc<Peers>>,
+    ) -> Result<Arc<Self>> {
+        let Shared { config, cache, counters, .. } = &**shared;
+        // Two grafts may lead to one server, which must take them for two proxies.
+        let id = ProxyId(identity(cache) ^ graft.salt());
+        let link = Link::new(&graft, config.timeout, id, counters.clone())?;
+        let role = match config.mode {
+            Mode::Check => Role::Checks,
+            Mode::Lease => Role::Caches,
+            Mode::Delayed => Role::Delays,
+        };
+        Ok(Arc::new(Self {
+            lease: Lease::new(link.clone(), id, role, graft.top.clone()),
+            link,
+            member: peers.map(Member::new),
+            delayed: Delayed::default(),
+            records: Records::new(cache.clone(), graft.top.clone(), config.grafts.len()),
+            openings: Openings::default(),
+            observer: OnceLock::new(),
+            is_stopping: CancellationToken::new(),
+            is_leaving: CancellationToken::new(),
+            graft,
+            shared: shared.clone(),
+        }))
+    }
+
+    /// Starts its tasks, and waits a little for the server.
+    pub(crate) async fn start(self: &Arc<Self>) {
+        self.spawn(self.link.clone().monitor());
+        self.spawn(self.clone().attend());
+        let joining = async {
+            if let Some(member) = &self.member {
+                self.spawn(member.clone().attend(self.link.clone()));
+                member.settle_in().await;
+            }
+        };
+        tokio::join!(self.lease.settle_in(), joining);
+    }
+
+    /// The last word to the server, once what can be sent has been.
+    pub(crate) async fn leave(&self) {
+        // With writes unsent, the lease keeps others from reading past them for a little longer.
+        if self.delayed.unsent().0 == 0 {
+            self.is_leaving.cancel();
+            self.lease.leave().await;
+        }
+        self.link.say_goodbye().await;
+        self.records.finish().await;
+    }
+}
+
+impl std::ops::Deref for Home {
+    type Target = Shared;
+
+    fn deref(&self) -> &Shared {
+        &self.shared
+    }
+}
+
+impl Shared {
+    pub(crate) fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+        tokio::spawn(self.is_dropped.clone().run_until_cancelled_owned(task));
+    }
+}
+
+/// The same for each start on one cache folder, so that a restarted proxy takes over its own lease
+/// at once. Two running proxies cannot share it: the folder is locked, and a copy has another inode.
+fn identity(cache: &Cache) -> u64 {
+    let boot = std::fs::read("/proc/sys/kernel/random/boot_id");
+    let (Ok(boot), Ok(folder)) = (boot, std::fs::metadata(cache.path())) else {
+        return lease::random();
+    };
+    ChunkId::of(&[&boot[..], &folder.dev().to_le_bytes(), &folder.ino().to_le_bytes()].concat())
+        .key()
+}

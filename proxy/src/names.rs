@@ -1,0 +1,140 @@
+//! Looks up and changes the names and attributes of one export.
+
+use std::sync::Arc;
+
+use larder_leases::{Subject, Token, Touch};
+use larder_proto::limits::REVALIDATE_PATHS_MAX;
+use larder_proto::{
+    Action, AttributeUpdate, Attributes, Change, Errno, Kind, RemotePath, Result, wire,
+};
+
+use crate::delayed::is_no_room;
+use crate::link::Outcome;
+use crate::resolve::followed;
+use crate::{Applied, Home};
+
+impl Home {
+    /// `None` if the directory exists and the name does not. `for_writing` fails as such an open would.
+    pub(crate) async fn lookup(
+        self: &Arc<Self>,
+        path: &RemotePath,
+        for_writing: bool,
+    ) -> Result<Option<Attributes>> {
+        if let Some(unsent) = self.unsent_at(path).await? {
+            return Ok(Some(unsent.attributes.clone()));
+        }
+        if let Some(known) =
+            self.lease.entry(path).transpose()?.filter(|known| known.is_writable || !for_writing)
+        {
+            return Ok(known.attributes);
+        }
+        self.learn_from(self.ask_about(path, for_writing).await, path).await
+    }
+
+    async fn ask_about(&self, path: &RemotePath, for_writing: bool) -> Result<Option<Attributes>> {
+        let asking = self.lease.ask(vec![Subject::Entry(path.clone())]);
+        let (attributes, lease) = self.link.lookup(asking.caller(), path, for_writing).await?;
+        asking.found(path, attributes.as_ref(), false, lease);
+        Ok(attributes)
+    }
+
+    /// An error carries no lease. If a directory on the way to `path` is absent, a file or a link,
+    /// this finds out which, so that the same call will not need the server again.
+    pub(crate) async fn learn_from<T>(&self, result: Result<T>, path: &RemotePath) -> Result<T> {
+        if let Err(error) = &result
+            && matches!(error.errno(), Errno::ENOENT | Errno::ENOTDIR | Errno::ELOOP)
+            && self.lease.caches()
+        {
+            let suspects: Vec<_> = error
+                .link()
+                .map_or_else(|| path.ancestors().collect(), |link| vec![link.path.clone()]);
+            self.look_up_all(suspects.into_iter().take(REVALIDATE_PATHS_MAX).collect()).await.ok();
+        }
+        result
+    }
+
+    /// Fails if what is known here shows that `path` cannot be listed.
+    pub(crate) async fn expect_directory(self: &Arc<Self>, path: &RemotePath) -> Result<()> {
+        let known = match self.unsent_at(path).await? {
+            Some(unsent) => Some(unsent.attributes.clone()),
+            None => match self.lease.entry(path) {
+                Some(known) => known?.attributes,
+                None => return Ok(()),
+            },
+        };
+        match followed(path, known)?.map(|found| found.kind) {
+            Some(Kind::Directory) => Ok(()),
+            Some(_) => Err(Errno::ENOTDIR.into()),
+            None => Err(Errno::ENOENT.into()),
+        }
+    }
+
+    /// `tokens` are ownerships of this proxy that the change may pass.
+    pub(crate) async fn apply(
+        self: &Arc<Self>,
+        change: &Change,
+        tokens: Vec<Token>,
+    ) -> Result<Applied> {
+        if let Action::SetAttributes(AttributeUpdate { modified: Some(_), .. }) = change.action {
+            // `cp -a` and tar set a directory's mtime last. A file that arrived later would change it.
+            self.write_back_in(&change.path).await?;
+        }
+        match self.make_way(&Touch::of(change)).await {
+            Ok(()) => self.mutate(change, tokens).await,
+            Err(error) if change.action == Action::RemoveFile && is_no_room(&error) => {
+                // Ownership goes first: its recall would wait for the lock that the discard holds.
+                self.lease
+                    .token_of(&change.path)
+                    .into_iter()
+                    .for_each(|token| self.lease.surrendered(token));
+                self.discard_unsent(&change.path, self.mutate(change, tokens)).await
+            }
+            Err(error) => Err(error),
+        }
+    }
+
+    async fn mutate(&self, change: &Change, tokens: Vec<Token>) -> Result<Applied> {
+        let is_confirmed = self
+            .lease
+            .entry(&change.path)
+            .is_some_and(|known| known.is_ok_and(|known| known.is_confirmed));
+        let asking = self.lease.change(Touch::of(change));
+        let tokens = tokens.iter().map(|token| token.0).collect();
+        let outcome = self
+            .link
+            .mutate(wire::Authority { caller: asking.caller(), tokens, required: None }, change)
+            .await;
+        let is_recorded = match &outcome {
+            Ok(outcome) => self.update_records(change, outcome, is_confirmed).await,
+            Err(_) => false,
+        };
+        asking.changed(outcome.as_ref(), is_recorded);
+        outcome.map(|Outcome { attributes, previous, .. }| Applied { attributes, previous })
+    }
+
+    /// Carries a file's record over to its new name and version. True if it describes them now.
+    async fn update_records(&self, change: &Change, outcome: &Outcome, is_confirmed: bool) -> bool {
+        let (record, path) = match &change.action {
+            Action::Rename { to, .. } if *to != change.path => {
+                self.lease.renamed(&change.path, to);
+                (self.records.forget(&change.path).await, to)
+            }
+            Action::SetAttributes(_) => (self.records.get(&change.path).await, &change.path),
+            Action::RemoveFile => {
+                self.forget(&change.path).await;
+                return false;
+            }
+            _ => return false,
+        };
+        let (Some(record), Some(attributes)) = (record, &outcome.attributes) else { return false };
+        if let Some(replaced) = self.records.get(path).await.filter(|_| record.is_complete()) {
+            self.records.supersede(&replaced, Some(&record));
+        }
+        // Otherwise the next open finds by hash whether the content is the same.
+        let is_same = record.version == outcome.previous && (record.is_settled || is_confirmed);
+        let record =
+            if is_same { Arc::new(record.restamped(attributes.version.clone())) } else { record };
+        self.records.put(path, &record).await;
+        is_same
+    }
+}
