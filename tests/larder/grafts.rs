@@ -37,10 +37,10 @@ async fn longest_prefix_wins_and_every_home_is_fresh() {
     forest.servers[0].disk.write("far/a/hidden", "");
     forest.servers[0].disk.write("far/ab", "");
     let writer = forest.proxy(Caching::Check, &[]).await;
-    for caching in Caching::ALL {
-        let reader = forest.proxy(caching, &[]).await;
+    let readers = join_all(Caching::ALL.map(|caching| forest.proxy(caching, &[]))).await;
+    for (caching, reader) in Caching::ALL.into_iter().zip(&readers) {
         for (path, server) in FILES.into_iter().zip(&forest.servers) {
-            for (from, to, text) in [(&writer, &reader, "there"), (&reader, &writer, "back")] {
+            for (from, to, text) in [(&writer, reader, "there"), (reader, &writer, "back")] {
                 let text = format!("{path} {caching:?} {text}");
                 to.read(path).await.unwrap();
                 from.write(path, &text).await.unwrap();
@@ -80,8 +80,7 @@ async fn symlinks_lead_from_one_home_to_another() {
     let forest = Forest::start().await;
     forest.servers[0].disk.symlink("far/a/deep", "down");
     forest.servers[2].disk.symlink("../f", "up");
-    for caching in Caching::ALL {
-        let proxy = forest.proxy(caching, &[]).await;
+    for proxy in &join_all(Caching::ALL.map(|caching| forest.proxy(caching, &[]))).await {
         for (path, text) in
             [("down/f", "2"), ("down/up", "1"), ("down/../f", "1"), ("far/a/../../f", "0")]
         {

@@ -11,7 +11,7 @@ use crate::lease::Ownership;
 
 impl Session {
     pub fn path(&self) -> &RemotePath {
-        &self.shown
+        &self.path
     }
 
     pub fn is_changed(&self) -> bool {
@@ -56,7 +56,7 @@ impl Session {
     /// Makes a session that was opened for reading writable too.
     pub async fn allow_writing(&mut self) -> Result<()> {
         if !self.options.write && !self.is_orphan {
-            self.home.lookup(&self.path, true).await?;
+            self.home.lookup(&self.inner, true).await?;
         }
         self.options.write = true;
         Ok(())
@@ -76,7 +76,7 @@ impl Session {
 
     /// Sends what a delayed close of this file has left unsent.
     pub async fn make_durable(&self) -> Result<()> {
-        if self.is_orphan { Ok(()) } else { self.home.write_back_or_fail(&self.path).await }
+        if self.is_orphan { Ok(()) } else { self.home.write_back_or_fail(&self.inner).await }
     }
 
     /// The file has lost its name. The session goes on, and must not be published.
@@ -87,12 +87,12 @@ impl Session {
 
     /// This proxy has renamed the file, or a directory above it.
     pub fn follow(&mut self, from: &RemotePath, to: &RemotePath) {
-        if let Some(Ok(shown)) = self.shown.moved(from, to)
+        if let Some(Ok(shown)) = self.path.moved(from, to)
             && let Some(path) = self.home.graft.inward(&shown)
         {
             self.base.iter().for_each(|base| base.move_to(&path));
             self.draft.iter_mut().for_each(|draft| draft.move_to(&path));
-            (self.path, self.shown) = (path, shown);
+            (self.inner, self.path) = (path, shown);
         }
     }
 
@@ -125,7 +125,7 @@ impl Session {
     pub async fn park_as_conflict(&mut self) -> bool {
         tracing::warn!(
             "{}: still open for writing; its changes will be kept as a conflict",
-            self.shown
+            self.path
         );
         self.park_over(Version::from_digest([0; 16])).await
     }
@@ -133,7 +133,7 @@ impl Session {
     async fn park_over(&mut self, seen: Version) -> bool {
         let attributes = self.attributes();
         let Some(draft) = &mut self.draft else { return true };
-        let parked = self.home.park(&self.path, draft, attributes, self.update, seen).await;
+        let parked = self.home.park(&self.inner, draft, attributes, self.update, seen).await;
         parked.map(|snapshot| self.rebase(snapshot)).is_some()
     }
 }

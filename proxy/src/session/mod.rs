@@ -48,9 +48,9 @@ pub struct OpenOptions {
 pub struct Session {
     home: Arc<Home>,
     /// In the export, with its symlinks resolved.
-    path: RemotePath,
+    inner: RemotePath,
     /// The same in the whole tree.
-    shown: RemotePath,
+    path: RemotePath,
     options: OpenOptions,
     /// As of the open or the last publish.
     attributes: Attributes,
@@ -105,7 +105,7 @@ impl Session {
         };
         session.trace_content(
             "open",
-            format_args!(" {} {mode} {}", Word(&session.shown), session.size()),
+            format_args!(" {} {mode} {}", Word(&session.path), session.size()),
         );
         Ok(session)
     }
@@ -163,8 +163,8 @@ impl Session {
             existing.as_ref().is_none_or(|file| truncate && (file.size > 0 || !is_observers));
         let mut session = Self {
             home: home.clone(),
-            path,
-            shown,
+            inner: path,
+            path: shown,
             options,
             attributes: existing.unwrap_or_else(|| Attributes::of_new_file(mode, Timestamp::now())),
             base,
@@ -206,7 +206,7 @@ impl Session {
     /// Returns fewer than `length` bytes only at the end of the file.
     pub async fn read(&mut self, offset: u64, length: usize) -> Result<Bytes> {
         if !self.options.read {
-            return Err(Error::new(Errno::EBADF, "not open for reading").about(&self.shown));
+            return Err(Error::new(Errno::EBADF, "not open for reading").about(&self.path));
         }
         let range = offset..offset.saturating_add(length as u64).min(self.size());
         if range.is_empty() {
@@ -221,7 +221,7 @@ impl Session {
             (None, Some(base)) => base.read(range).await,
             (None, None) => Ok(Bytes::new()),
         };
-        read.map_err(|error| error.about(&self.shown))
+        read.map_err(|error| error.about(&self.path))
     }
 
     /// Writes all of `data` or none of it.
@@ -232,7 +232,7 @@ impl Session {
             self.check_writable(offset.saturating_add(data.len() as u64))?;
             if data.is_empty() { Ok(()) } else { self.draft().write(offset, data).await }
         };
-        written.await.map_err(|error| error.about(&self.shown))?;
+        written.await.map_err(|error| error.about(&self.path))?;
         self.trace("write", format_args!(" {offset} {length}"));
         Ok(())
     }
@@ -242,14 +242,14 @@ impl Session {
             self.check_writable(size)?;
             if size == self.size() { Ok(()) } else { self.draft().truncate(size).await }
         };
-        truncated.await.map_err(|error| error.about(&self.shown))?;
+        truncated.await.map_err(|error| error.about(&self.path))?;
         self.trace("truncate", format_args!(" {size}"));
         Ok(())
     }
 
     /// Takes effect with the next publish.
     pub fn set_attributes(&mut self, update: AttributeUpdate) -> Result<()> {
-        self.check_writable(0).map_err(|error| error.about(&self.shown))?;
+        self.check_writable(0).map_err(|error| error.about(&self.path))?;
         self.update = self.update.then(update);
         Ok(())
     }
@@ -264,9 +264,9 @@ impl Session {
             self.trace_content("publish", format_args!(""));
         }
         if is_news {
-            self.home.tell_observer(vec![Touch::deep(self.path.clone())]).await;
+            self.home.tell_observer(vec![Touch::deep(self.inner.clone())]).await;
         }
-        published.map_err(|error| error.about(&self.shown))
+        published.map_err(|error| error.about(&self.path))
     }
 
     pub(crate) fn has_news(&self) -> bool {
@@ -292,7 +292,7 @@ impl Session {
             };
             let delays = home.config.mode == Mode::Delayed;
             let committed = if delays {
-                home.commit(&self.path, draft, attributes, &terms).await
+                home.commit(&self.inner, draft, attributes, &terms).await
             } else {
                 None
             };
@@ -300,8 +300,8 @@ impl Session {
                 Some(snapshot) => snapshot,
                 None => {
                     match owner {
-                        Some(_) => home.write_back(&self.path).await?,
-                        None => home.make_way(&[Touch::deep(self.path.clone())]).await?,
+                        Some(_) => home.write_back(&self.inner).await?,
+                        None => home.make_way(&[Touch::deep(self.inner.clone())]).await?,
                     }
                     terms.seen = home.delayed.published_as(&terms.seen);
                     if self.options.reserve {
@@ -314,7 +314,7 @@ impl Session {
             self.rebase(snapshot);
         } else if !self.update.is_empty() {
             let change =
-                Change { path: self.path.clone(), action: Action::SetAttributes(self.update) };
+                Change { path: self.inner.clone(), action: Action::SetAttributes(self.update) };
             home.apply(&change, Vec::from_iter(owner)).await?;
 
             self.update.apply_to(&mut self.attributes);
@@ -359,7 +359,7 @@ impl Session {
         self.draft.get_or_insert_with(|| {
             let mut draft = Draft::new(
                 &self.home,
-                &self.path,
+                &self.inner,
                 self.base.clone(),
                 !self.attributes.version.is_empty(),
             );
