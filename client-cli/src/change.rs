@@ -1,4 +1,4 @@
-//! `mkdir`, `rm` and `mv`.
+//! `mkdir`, `rm` and renaming.
 
 use std::{os::unix::ffi::OsStrExt, path::Path, path::PathBuf};
 
@@ -6,7 +6,7 @@ use larder_client::Client;
 use larder_proto::{Errno, RemotePath};
 
 use crate::failure::{Failure, Result, shown};
-use crate::placement::{Target, last_name, names_a_directory};
+use crate::placement::last_name;
 use crate::report::Report;
 use crate::walk::{Next, walk};
 
@@ -20,26 +20,6 @@ pub(crate) async fn mkdir(
         let result =
             if parents { client.create_dir_all(path).await } else { client.create_dir(path).await };
         report.carry_on(result.map_err(Into::into))?;
-    }
-    Ok(())
-}
-
-pub(crate) async fn mv(
-    client: &Client,
-    report: &Report,
-    sources: &[PathBuf],
-    to: &Path,
-) -> Result<()> {
-    let target = Target::in_export(client, to, sources.len()).await?;
-    for from in sources {
-        let moved = async {
-            expect_name(from, "move")?;
-            // The source's type matters only to a target that ends in a slash.
-            let is_directory =
-                names_a_directory(to) && client.symlink_metadata(from).await?.is_dir();
-            rename(client, from, &target.place(from, is_directory)?).await
-        };
-        report.carry_on(moved.await)?;
     }
     Ok(())
 }
@@ -117,7 +97,7 @@ async fn remove(client: &Client, job: Removal, recursive: bool) -> Result<Next<R
 }
 
 /// Refuses the export's root, however it is spelled, and `.` and `..` as rm(1) does.
-fn expect_name(path: &Path, verb: &str) -> Result<()> {
+pub(crate) fn expect_name(path: &Path, verb: &str) -> Result<()> {
     let what = match RemotePath::parse(path.as_os_str().as_bytes()) {
         Ok(parsed) if parsed.is_root() => "the root of the export; name what is in it",
         _ if last_name(path).is_none() => "\".\" or \"..\"; name the directory itself",

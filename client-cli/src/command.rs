@@ -99,6 +99,8 @@ pub enum Command {
         paths: Vec<PathBuf>,
     },
     /// Rename or move within the export
+    ///
+    /// From one server to another it copies, and removes the source once the copy is on its server.
     Mv {
         /// What to move
         #[arg(required = true)]
@@ -131,6 +133,9 @@ pub enum Command {
         /// List as one JSON array
         #[arg(long)]
         json: bool,
+        /// List only those at or below PATH, and ask only the servers that have that part of the tree
+        #[arg(long, value_name = "PATH")]
+        under: Option<PathBuf>,
         #[command(subcommand)]
         action: Option<ConflictAction>,
     },

@@ -1,22 +1,27 @@
 //! `conflicts` and `sync`: where a write that lost a race comes to light.
 
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use futures::future::join_all;
 use larder_client::{Client, Conflict};
-use larder_proto::Errno;
+use larder_proto::{Errno, RemotePath};
 
 use crate::command::ConflictAction;
-use crate::failure::{Failure, Result, shown};
+use crate::failure::{Failure, Reach, Result, shown};
 use crate::{Report, json, local::Stream, text::Text, time};
 
 pub(crate) async fn run(
     client: &Client,
     report: &Report,
     action: Option<ConflictAction>,
+    under: Option<PathBuf>,
     as_json: bool,
 ) -> Result<()> {
     match action {
-        None => list(client, report, as_json).await?,
-        Some(_) if as_json => {
-            return Err(Failure::misuse("--json is only for the list of conflicts"));
+        None => list(client, report, &under.unwrap_or_else(|| "/".into()), as_json).await?,
+        Some(_) if as_json || under.is_some() => {
+            return Err(Failure::misuse("--json and --under are only for the list of conflicts"));
         }
         Some(ConflictAction::Cat { id }) => {
             let (out, mut content) = (Stream::stdout()?, client.read_conflict(&id).await?);
@@ -41,14 +46,26 @@ pub(crate) async fn run(
     Ok(())
 }
 
-async fn list(client: &Client, report: &Report, as_json: bool) -> Result<()> {
-    let conflicts = client.conflicts().await?;
+async fn list(client: &Client, report: &Report, under: &Path, as_json: bool) -> Result<()> {
+    let (mut found, mut is_whole) = (None::<Vec<_>>, true);
+    for answer in gather(client, under).await? {
+        match answer {
+            Ok(conflicts) => found.get_or_insert_default().extend(conflicts),
+            Err(mut failure) => {
+                (is_whole, failure.reach) = (false, Reach::OnePath);
+                report.carry_on(Err(failure))?;
+            }
+        }
+    }
+    let Some(mut conflicts) = found else { return Ok(()) };
+    conflicts.sort_by(|a, b| (a.kept, &a.id).cmp(&(b.kept, &b.id)));
+    conflicts.dedup_by(|a, b| (&a.id, &a.path) == (&b.id, &b.path));
     let mut out = Text::new();
     if as_json {
         out.push(json::conflicts(&conflicts)).push("\n");
         return out.print().await;
     }
-    if conflicts.is_empty() && out.is_terminal() {
+    if is_whole && conflicts.is_empty() && out.is_terminal() {
         report.say("no conflicts are kept");
     }
     let width = conflicts.iter().map(|conflict| conflict.size).max().unwrap_or(0).to_string().len();
@@ -58,6 +75,22 @@ async fn list(client: &Client, report: &Report, as_json: bool) -> Result<()> {
         out.name(path.as_os_str()).push("\n");
     }
     out.print().await
+}
+
+/// Asks about `under` and each graft below it apart, so that a server that is down spoils less.
+async fn gather(client: &Client, under: &Path) -> Result<Vec<Result<Vec<Conflict>>>> {
+    let parse = |path: &Path| RemotePath::parse(path.as_os_str().as_bytes());
+    let top = parse(under).map_err(|error| Failure::from(error).about(under))?;
+    let servers = client.stats().await?.servers;
+    let grafts = servers.iter().map(|server| server.path.as_path());
+    let below = grafts.filter(|path| parse(path).is_ok_and(|it| it != top && it.is_within(&top)));
+    let ask = async |path| {
+        client.conflicts_under(path).await.map_err(|error| {
+            let part = format_args!("the conflicts in {} are not listed", shown(path));
+            Failure::from(error).followed_by(part)
+        })
+    };
+    Ok(join_all([under].into_iter().chain(below).map(ask)).await)
 }
 
 pub(crate) async fn sync(client: &Client, report: &Report) -> Result<()> {
@@ -74,7 +107,7 @@ pub(crate) async fn sync_in_one_line(client: &Client) -> Result<()> {
     if failures.is_empty() { Ok(()) } else { Err(Failure::new(Errno::ESTALE, failures.join(". "))) }
 }
 
-fn not_published(Conflict { id, path, .. }: &Conflict) -> Failure {
+pub(crate) fn not_published(Conflict { id, path, .. }: &Conflict) -> Failure {
     let cause = format!(
         "CONFLICT: a delayed write was NOT published, because the file changed elsewhere first; \
          see it with `larder conflicts cat {id}`, or publish it with `larder conflicts restore {id}`"

@@ -4,10 +4,10 @@ use std::path::{Path, PathBuf};
 use std::{ffi::OsString, time::Duration};
 
 use bytesize::ByteSize;
-use larder_client::{Client, Metadata, Sharing, Stats};
+use larder_client::{Client, Metadata, ServerStats, Sharing, Stats};
 use larder_proto::Errno;
 
-use crate::failure::{Failure, Reach};
+use crate::failure::{Failure, Reach, shown};
 use crate::{Report, Result, json, text::Text, time};
 
 /// Well below a lease term: waiting out a dead server would cost the lease that can answer the stat.
@@ -147,6 +147,7 @@ pub(crate) async fn stats(client: &Client, as_json: bool) -> Result<()> {
         ("server", server_state(&stats).into()),
         ("lease", lease_state(&stats).into()),
         ("cache", format!("{} of {}", size(stats.cache_bytes), size(stats.cache_size))),
+        ("memory", size(stats.memory_bytes)),
         ("hits", hits),
         ("misses", stats.misses.to_string()),
         ("evictions", stats.evictions.to_string()),
@@ -158,8 +159,34 @@ pub(crate) async fn stats(client: &Client, as_json: bool) -> Result<()> {
         ("from server", size(stats.bytes_from_server)),
         ("to server", size(stats.bytes_to_server)),
         ("from peers", size(stats.bytes_from_peers)),
+        ("to peers", size(stats.bytes_to_peers)),
+        ("peers dropped", stats.peers_dropped.to_string()),
     ]);
+    out.push("\nchunks found in\n");
+    out.table(&chunk_sources(&stats).map(|(label, count)| (label, count.to_string())));
+    out.push("\nservers\n");
+    for server in &stats.servers {
+        out.push(server_line(server)).push("\n");
+    }
     out.print().await
+}
+
+/// The five kinds of hit, in the order in which a read tries them.
+fn chunk_sources(stats: &Stats) -> [(&'static str, u64); 5] {
+    [
+        ("own memory", stats.chunks_from_memory),
+        ("own disk", stats.chunks_from_disk),
+        ("a peer", stats.chunks_from_peers),
+        ("server memory", stats.chunks_from_server_memory),
+        ("server disk", stats.chunks_from_server_disk),
+    ]
+}
+
+fn server_line(server: &ServerStats) -> String {
+    let state = if server.reachable { "reachable" } else { "unreachable" };
+    let lease = if server.lease_held { ", lease held" } else { "" };
+    let peers = if server.has_joined_peers { ", joined its peers" } else { "" };
+    format!("{} at {}: {state}{lease}{peers}", shown(&server.path), server.address)
 }
 
 /// The hit rate, if there was any open.

@@ -3,7 +3,7 @@
 use std::{ffi::OsStr, fmt::Write, os::unix::ffi::OsStrExt};
 
 use base64::{Engine, prelude::BASE64_STANDARD};
-use larder_client::{Conflict, ConflictReason, FileType, Metadata, Sharing, Stats};
+use larder_client::{Conflict, ConflictReason, FileType, Metadata, ServerStats, Sharing, Stats};
 use serde::Serialize;
 use serde_json::{Value, json};
 
@@ -178,7 +178,22 @@ fn counts(stats: &Stats) -> Value {
         "bytes_to_peers": stats.bytes_to_peers,
         "peers_dropped": stats.peers_dropped,
         "memory_bytes": stats.memory_bytes,
+        "servers": stats.servers.iter().map(server).collect::<Vec<_>>(),
     })
+}
+
+fn server(server: &ServerStats) -> Value {
+    let mut object = json!({
+        "path": server.path.to_string_lossy(),
+        "address": server.address,
+        "reachable": server.reachable,
+        "lease_held": server.lease_held,
+        "has_joined_peers": server.has_joined_peers,
+    });
+    if let Some(exact) = exact_bytes(server.path.as_os_str()) {
+        object["path_base64"] = json!(exact);
+    }
+    object
 }
 
 #[cfg(test)]

@@ -12,6 +12,7 @@ mod get;
 mod inspect;
 mod json;
 mod local;
+mod moving;
 mod placement;
 mod put;
 mod report;
@@ -66,11 +67,13 @@ pub async fn run(address: &Address, ticket: Option<&Ticket>, command: Command) -
         Command::Rm { recursive, force, paths } => {
             change::rm(client, report, &paths, recursive, force).await
         }
-        Command::Mv { from, to } => change::mv(client, report, &from, &to).await,
+        Command::Mv { from, to } => moving::mv(client, report, &from, &to).await,
         Command::Stats { json, watch: false, .. } => inspect::stats(client, json).await,
         Command::Stats { json, interval, .. } => watch::watch(client, interval, json).await,
         Command::Sync => conflicts::sync(client, report).await,
-        Command::Conflicts { json, action } => conflicts::run(client, report, action, json).await,
+        Command::Conflicts { json, under, action } => {
+            conflicts::run(client, report, action, under, json).await
+        }
         Command::Shell => return shell(client.clone()).await,
     };
     report.finish(result)

@@ -5,7 +5,7 @@
 
 mod copy;
 mod editor;
-mod signals;
+pub(crate) mod signals;
 
 use std::path::Path;
 

@@ -19,7 +19,8 @@ pub(super) struct Signals {
     keys_count_from: Instant,
 }
 
-struct Pair([(Signal, unix::Signal); 2]);
+/// Two signals that are treated alike.
+pub(crate) struct Pair([(Signal, unix::Signal); 2]);
 
 impl Signals {
     pub(super) fn listen() -> Result<Self> {
@@ -59,9 +60,18 @@ impl Signals {
 }
 
 impl Pair {
-    fn listen(first: Signal, second: Signal) -> Result<Self> {
+    pub(crate) fn listen(first: Signal, second: Signal) -> Result<Self> {
         let stream = |signal: Signal| listen(SignalKind::from_raw(signal.as_raw()));
         Ok(Self([(first, stream(first)?), (second, stream(second)?)]))
+    }
+
+    /// Runs `work`, and drops it if either signal comes first.
+    pub(crate) async fn or_stop<T>(&mut self, work: impl Future<Output = Result<T>>) -> Result<T> {
+        tokio::select! {
+            biased;
+            signal = self.next() => Err(stopped(signal)),
+            result = work => result,
+        }
     }
 
     async fn next(&mut self) -> Signal {

@@ -22,7 +22,7 @@ pub(crate) struct Sample {
 }
 
 /// What happened since the sample before. The field names are those of `--json`.
-#[derive(Debug, PartialEq, Serialize)]
+#[derive(Debug, Default, PartialEq, Serialize)]
 pub(crate) struct Interval {
     pub(super) seconds: f64,
     pub(super) hits: u64,
@@ -32,6 +32,13 @@ pub(crate) struct Interval {
     pub(super) bytes_from_server: u64,
     pub(super) bytes_to_server: u64,
     pub(super) bytes_from_peers: u64,
+    pub(super) bytes_to_peers: u64,
+    pub(super) peers_dropped: u64,
+    pub(super) chunks_from_memory: u64,
+    pub(super) chunks_from_disk: u64,
+    pub(super) chunks_from_peers: u64,
+    pub(super) chunks_from_server_memory: u64,
+    pub(super) chunks_from_server_disk: u64,
 }
 
 /// An endless stream, whose first sample comes at once.
@@ -68,6 +75,17 @@ impl Interval {
             bytes_from_server: new.bytes_from_server.checked_sub(old.bytes_from_server)?,
             bytes_to_server: new.bytes_to_server.checked_sub(old.bytes_to_server)?,
             bytes_from_peers: new.bytes_from_peers.checked_sub(old.bytes_from_peers)?,
+            bytes_to_peers: new.bytes_to_peers.checked_sub(old.bytes_to_peers)?,
+            peers_dropped: new.peers_dropped.checked_sub(old.peers_dropped)?,
+            chunks_from_memory: new.chunks_from_memory.checked_sub(old.chunks_from_memory)?,
+            chunks_from_disk: new.chunks_from_disk.checked_sub(old.chunks_from_disk)?,
+            chunks_from_peers: new.chunks_from_peers.checked_sub(old.chunks_from_peers)?,
+            chunks_from_server_memory: new
+                .chunks_from_server_memory
+                .checked_sub(old.chunks_from_server_memory)?,
+            chunks_from_server_disk: new
+                .chunks_from_server_disk
+                .checked_sub(old.chunks_from_server_disk)?,
         })
     }
 }

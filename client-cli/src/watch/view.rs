@@ -4,6 +4,7 @@ use bytesize::ByteSize;
 use larder_client::Stats;
 
 use super::sample::{Interval, Sample};
+use crate::failure::shown;
 use crate::inspect::{lease_state, percent, server_state};
 use crate::time;
 
@@ -33,7 +34,8 @@ pub(super) fn screen(sample: &Sample, width: usize) -> Vec<String> {
     let lines = match &sample.stats {
         Ok(stats) => {
             let rows = rows(stats, sample.interval.as_ref());
-            let is_wide = rows.iter().all(|row| 2 * CELL_WIDTH + row.2.len() <= width);
+            // The first row lists the servers that are down, and may be cut.
+            let is_wide = rows.iter().skip(1).all(|row| 2 * CELL_WIDTH + row.2.len() <= width);
             let rows = rows.into_iter().map(|(label, now, more)| {
                 let more = if is_wide { more.as_str() } else { "" };
                 format!("{label:CELL_WIDTH$}{now:CELL_WIDTH$}{more}")
@@ -60,10 +62,13 @@ fn rows(stats: &Stats, interval: Option<&Interval>) -> Vec<(&'static str, String
     };
     let plain = |label, value: &str| (label, value.to_owned(), String::new());
     let (hits_now, hits_all) = hit_rates(stats, interval);
+    let down = stats.servers.iter().filter(|server| !server.reachable && stats.servers.len() > 1);
+    let down: Vec<_> = down.map(|server| shown(&server.path).to_string()).collect();
     vec![
-        plain("server", server_state(stats)),
+        ("server", server_state(stats).into(), down.join(" ")),
         plain("lease", lease_state(stats)),
         ("cache", size(stats.cache_bytes), format!("of {}", size(stats.cache_size))),
+        plain("memory", &size(stats.memory_bytes)),
         plain("sessions", &stats.open_sessions.to_string()),
         ("unsent files", stats.unsent_files.to_string(), size(stats.unsent_bytes)),
         plain("conflicts", &stats.conflicts.to_string()),
@@ -73,8 +78,18 @@ fn rows(stats: &Stats, interval: Option<&Interval>) -> Vec<(&'static str, String
         traffic("from server", |added| added.bytes_from_server, stats.bytes_from_server),
         traffic("to server", |added| added.bytes_to_server, stats.bytes_to_server),
         traffic("from peers", |added| added.bytes_from_peers, stats.bytes_from_peers),
+        traffic("to peers", |added| added.bytes_to_peers, stats.bytes_to_peers),
         events("server RPCs", |added| added.server_rpcs, stats.server_rpcs),
         events("evictions", |added| added.evictions, stats.evictions),
+        events("memory hits", |added| added.chunks_from_memory, stats.chunks_from_memory),
+        events("disk hits", |added| added.chunks_from_disk, stats.chunks_from_disk),
+        events("peer hits", |added| added.chunks_from_peers, stats.chunks_from_peers),
+        events(
+            "server mem",
+            |added| added.chunks_from_server_memory,
+            stats.chunks_from_server_memory,
+        ),
+        events("server disk", |added| added.chunks_from_server_disk, stats.chunks_from_server_disk),
     ]
 }
 
@@ -172,6 +187,7 @@ mod tests {
             bytes_from_server: 3 << 20,
             bytes_to_server: 4 << 10,
             bytes_from_peers: 6,
+            ..Interval::default()
         };
         Sample { time: UNIX_EPOCH, stats: Ok(stats), interval: Some(interval) }
     }
