@@ -24,6 +24,11 @@ impl Noise {
         self.write(File::create(path)?).with_context(|| format!("cannot write {}", path.display()))
     }
 
+    pub(crate) fn to_vec(self) -> Result<Vec<u8>> {
+        let mut bytes = Vec::with_capacity(self.bytes as usize);
+        self.write(&mut bytes).map(|()| bytes)
+    }
+
     /// Fails unless `from` holds exactly these bytes.
     pub(crate) fn check(self, mut from: impl Read) -> Result<()> {
         let mut found = Vec::new();

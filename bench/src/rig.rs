@@ -3,13 +3,13 @@
 //! Daemons borrow the rig, so they end before its folder is removed.
 
 use std::fs;
-use std::io::BufRead;
+use std::io::{BufRead, Read};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::mpsc;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 
 use crate::mounted::Mounted;
 use crate::process::Process;
@@ -137,9 +137,24 @@ impl Daemon<'_> {
 
     /// One of the integers of `stats --json`.
     pub(crate) fn counter(&self, name: &str) -> Result<u64> {
-        let stats = Process::output(&mut self.client(&["stats", "--json"])?)?;
-        let stats: serde_json::Value = serde_json::from_str(&stats)?;
-        stats[name].as_u64().with_context(|| format!("the stats have no {name}"))
+        self.stats()?[name].as_u64().with_context(|| format!("the stats have no {name}"))
+    }
+
+    pub(crate) fn stats(&self) -> Result<serde_json::Value> {
+        Ok(serde_json::from_str(&Process::output(&mut self.client(&["stats", "--json"])?)?)?)
+    }
+
+    /// Runs `cat`, and compares what it prints as it comes, which takes no room on disk.
+    pub(crate) fn expect_content(&self, remote: &str, content: &[u8]) -> Result<()> {
+        let mut cat = Process::spawn(&mut self.client(&["cat", remote])?)?;
+        let (mut printed, mut buffer) = (cat.stdout()?, vec![0; 1 << 16]);
+        for block in content.chunks(buffer.len()) {
+            let found = &mut buffer[..block.len()];
+            printed.read_exact(found).with_context(|| format!("`cat {remote}` ended early"))?;
+            ensure!(found == block, "`cat {remote}` printed wrong bytes");
+        }
+        ensure!(printed.read(&mut buffer)? == 0, "`cat {remote}` printed too much");
+        cat.finish()
     }
 
     fn time(&self, command: &mut Command) -> Result<f64> {

@@ -16,7 +16,7 @@ use crate::process::Process;
 use crate::rig::{Daemon, Rig};
 use crate::row::{Row, Sample, Target};
 
-const MEMORY_LIMIT_BYTES: u64 = 256 * MIB;
+pub(super) const MEMORY_LIMIT_BYTES: u64 = 256 * MIB;
 const SAMPLE_PERIOD: Duration = Duration::from_millis(50);
 
 fn file_bytes(bench: &Bench) -> u64 {

@@ -9,7 +9,9 @@ mod loopback;
 mod memory;
 mod mount;
 mod nodes;
+mod peers;
 mod tail;
+mod tiers;
 mod tree;
 
 use std::fmt;
@@ -47,6 +49,10 @@ pub(crate) enum Scenario {
     Mount,
     /// A mount's memory after a walk of 1,000,000 entries, and after the kernel forgets them
     Nodes,
+    /// Server bytes and time for 1, 8 and 32 cold proxies behind one link, with and without peers
+    Peers,
+    /// Read times and peak memory at several sizes of `--memory-cache`, on proxy and server
+    Tiers,
 }
 
 impl Scenario {
@@ -74,6 +80,8 @@ impl Scenario {
             Self::Callbacks => callbacks::space(bench),
             Self::Mount => mount::space(bench),
             Self::Nodes => nodes::space(bench),
+            Self::Peers => peers::space(bench),
+            Self::Tiers => tiers::space(bench),
         })
     }
 
@@ -88,6 +96,8 @@ impl Scenario {
             Self::Callbacks => callbacks::run(bench),
             Self::Mount => mount::run(bench),
             Self::Nodes => nodes::run(bench),
+            Self::Peers => peers::run(bench),
+            Self::Tiers => tiers::run(bench),
         }
     }
 }
