@@ -9,6 +9,7 @@ mod manual;
 mod metrics;
 mod mount;
 mod proxy;
+mod replay;
 mod serve;
 mod ticket;
 mod up;
@@ -50,6 +51,8 @@ enum Command {
     Mount(mount::Arguments),
     /// Let others connect to a server, or stop them
     Ticket(ticket::Arguments),
+    /// Find out how large a cache should be, by running a recorded trace on scratch data
+    Replay(replay::Arguments),
     #[command(flatten)]
     Client(larder_client_cli::Command),
     /// Print completions for a shell
@@ -90,6 +93,7 @@ fn run(arguments: Arguments) -> Result<ExitCode> {
             Command::Proxy(proxy) => proxy::run(proxy).await,
             Command::Mount(mount) => mount::run(mount).await,
             Command::Ticket(ticket) => ticket::run(ticket),
+            Command::Replay(replay) => replay::run(replay).await,
             Command::Completions { shell } => manual::completions(command_line(), shell),
             Command::Man { folder } => manual::pages(command_line(), folder),
             Command::Client(command) => {
