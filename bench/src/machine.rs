@@ -1,8 +1,8 @@
 //! The facts about this machine that a figure needs beside it.
 
-use std::fs;
 use std::path::Path;
 use std::process::Command;
+use std::{fmt, fs};
 
 use anyhow::Result;
 
@@ -28,5 +28,12 @@ impl Machine {
             kernel: format!("Linux {}", fs::read_to_string("/proc/sys/kernel/osrelease")?.trim()),
             file_system: df.lines().last().unwrap_or("unknown").to_owned(),
         })
+    }
+}
+
+impl fmt::Display for Machine {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { cpu, cores, kernel, file_system } = self;
+        write!(f, "{cpu}, {cores} cores, {kernel}, {file_system}")
     }
 }

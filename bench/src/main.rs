@@ -1,7 +1,8 @@
 //! Larder's benchmark: drives the `larder` binary beside this one and judges what it measures.
 //!
 //! A scenario is one file in `scenarios/`. It starts daemons on a [`rig::Rig`], checks the bytes
-//! of every result outside the timed part, and returns [`row::Row`]s.
+//! of every result outside the timed part, and returns [`row::Row`]s. The [`race`] against other
+//! file systems stands apart, because it needs them installed.
 
 mod compare;
 mod interrupt;
@@ -9,6 +10,7 @@ mod machine;
 mod mounted;
 mod noise;
 mod process;
+mod race;
 mod relay;
 mod report;
 mod rig;
@@ -20,7 +22,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::{Context, Result, ensure};
-use clap::Parser;
+use clap::{Parser, Subcommand};
 
 use crate::machine::Machine;
 use crate::report::Report;
@@ -29,25 +31,34 @@ use crate::scratch::Scratch;
 
 /// Measures Larder against its targets. Exits 1 if a scenario fails or a target is missed.
 #[derive(Parser)]
+#[command(disable_help_subcommand = true)]
 struct Args {
+    #[command(subcommand)]
+    part: Option<Part>,
     /// The scenarios to run [default: all]
     scenarios: Vec<Scenario>,
     /// Shrink every size, to see that the benchmark works; targets are not judged
-    #[arg(long)]
+    #[arg(long, global = true)]
     quick: bool,
     /// Runs of each scenario; `memory`, `tree` and `nodes` run once
-    #[arg(long, value_name = "N", default_value_t = 3)]
+    #[arg(long, global = true, value_name = "N", default_value_t = 3)]
     #[arg(value_parser = clap::value_parser!(u64).range(1..=1000))]
     runs: u64,
     /// Print one JSON object instead of Markdown
-    #[arg(long)]
+    #[arg(long, global = true)]
     json: bool,
     /// Where to make the scratch folder; its file system is the one measured
-    #[arg(long, value_name = "DIR", default_value_os_t = std::env::temp_dir())]
+    #[arg(long, global = true, value_name = "DIR", default_value_os_t = std::env::temp_dir())]
     scratch: PathBuf,
     /// The folder that `tree` copies [default: the Rust toolchain's]
     #[arg(long, value_name = "DIR")]
     tree: Option<PathBuf>,
+}
+
+#[derive(Subcommand)]
+enum Part {
+    /// Run the same work through Larder's mount and those of the rivals that bench/setup installs
+    Race(race::Args),
 }
 
 fn main() -> ExitCode {
@@ -71,18 +82,17 @@ fn run(args: Args) -> Result<bool> {
         runs: args.runs,
         tree: args.tree,
     };
+    if let Some(Part::Race(race)) = &args.part {
+        ensure!(args.scenarios.is_empty(), "run the race and the scenarios one after the other");
+        return race::run(&bench, race, args.json);
+    }
     let scenarios = if args.scenarios.is_empty() { Scenario::all() } else { &args.scenarios };
     for scenario in scenarios {
         let space = scenario.space(&bench).and_then(|bytes| bench.scratch.require_free(bytes));
         space.with_context(|| format!("cannot run {scenario}"))?;
     }
 
-    let not_judged = if args.quick {
-        Some("--quick shrinks the work")
-    } else {
-        cfg!(debug_assertions).then_some("this is a debug build")
-    };
-    let mut report = Report::new(Machine::describe(bench.scratch.path())?, not_judged);
+    let mut report = Report::new(Machine::describe(bench.scratch.path())?, bench.not_judged());
     for &scenario in scenarios {
         if let Some(reason) = scenario.obstacle() {
             report.skip(scenario, reason);

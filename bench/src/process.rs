@@ -79,6 +79,16 @@ impl Process {
         Ok(())
     }
 
+    pub(crate) fn require_running(&self) -> Result<()> {
+        let has_ended = ends_within(&self.pidfd, &Timespec::default());
+        ensure!(!has_ended, "`{}` has ended", self.command_line);
+        Ok(())
+    }
+
+    pub(crate) fn end(&self) {
+        end(&self.pidfd);
+    }
+
     /// The most memory that the child has had resident, in bytes.
     pub(crate) fn peak_memory(&self) -> Result<u64> {
         self.status_bytes("VmHWM:")
@@ -112,6 +122,22 @@ impl Drop for Process {
         end(&self.pidfd);
         let _ = self.child.wait();
     }
+}
+
+/// Asks `is_done` every `period`, and fails after `limit`.
+pub(crate) fn wait_until(
+    what: &str,
+    limit: Duration,
+    period: Duration,
+    mut is_done: impl FnMut() -> Result<bool>,
+) -> Result<()> {
+    let start = Instant::now();
+    while !is_done()? {
+        interrupt::check()?;
+        ensure!(start.elapsed() < limit, "waited {limit:?} for {what}");
+        std::thread::sleep(period);
+    }
+    Ok(())
 }
 
 /// Asks first, so that a daemon can tidy up. Signalling fails only if the child is already gone.

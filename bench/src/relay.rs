@@ -45,10 +45,20 @@ struct Wire {
 
 impl Relay {
     pub(crate) fn start(server: &str) -> Result<Self> {
+        Self::over(Arc::default(), server)
+    }
+
+    /// A relay to another server over the same link. Both count all of its bytes, and both stop
+    /// when one is dropped.
+    pub(crate) fn beside(&self, server: &str) -> Result<Self> {
+        Self::over(Arc::clone(&self.link), server)
+    }
+
+    fn over(link: Arc<Link>, server: &str) -> Result<Self> {
         let server: SocketAddr =
             server.parse().with_context(|| format!("cannot relay to {server:?}"))?;
         let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?;
-        let relay = Self { address: listener.local_addr()?, link: Arc::default() };
+        let relay = Self { address: listener.local_addr()?, link };
         let link = Arc::clone(&relay.link);
         thread::spawn(move || {
             for client in listener.incoming().map_while(Result::ok) {

@@ -54,8 +54,7 @@ impl Report {
     }
 
     fn markdown(&self, mut out: impl Write) -> io::Result<()> {
-        let Machine { cpu, cores, kernel, file_system } = &self.machine;
-        writeln!(out, "Machine: {cpu}, {cores} cores, {kernel}, {file_system}.")?;
+        writeln!(out, "Machine: {}.", self.machine)?;
         let runs = self.rows.iter().map(|(_, row)| row.measured.values.len()).max();
         if let Some(runs @ 2..) = runs {
             writeln!(out, "A figure with a range is the median (min – max) of {runs} runs.")?;

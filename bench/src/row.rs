@@ -36,6 +36,8 @@ pub(crate) enum Target {
     Under(f64),
     /// Of the measured value over the reference, as are the rest.
     RatioAtMost(f64),
+    /// The same, but shown as a multiple in any unit.
+    TimesAtMost(f64),
     PercentAtLeast(f64),
     PercentUnder(f64),
 }
@@ -63,7 +65,9 @@ impl Row {
         Some(match self.target? {
             Target::Zero => self.measured.max() == 0.0,
             Target::Under(limit) => self.measured.median() < limit,
-            Target::RatioAtMost(limit) => ratio.is_some_and(|ratio| ratio <= limit),
+            Target::RatioAtMost(limit) | Target::TimesAtMost(limit) => {
+                ratio.is_some_and(|ratio| ratio <= limit)
+            }
             Target::PercentAtLeast(limit) => ratio.is_some_and(|ratio| ratio * 100.0 >= limit),
             Target::PercentUnder(limit) => ratio.is_some_and(|ratio| ratio * 100.0 < limit),
         })
@@ -71,8 +75,8 @@ impl Row {
 
     pub(crate) fn ratio_text(&self) -> Option<String> {
         let ratio = self.ratio()?;
-        Some(match self.measured.unit {
-            Unit::Seconds => format!("{ratio:.2}×"),
+        Some(match (self.measured.unit, self.target) {
+            (Unit::Seconds, _) | (_, Some(Target::TimesAtMost(_))) => format!("{ratio:.2}×"),
             _ => format!("{:.2}%", ratio * 100.0),
         })
     }
@@ -85,6 +89,7 @@ impl Row {
                 Unit::Seconds => format!("at most {limit}×"),
                 _ => format!("at most {}%", limit * 100.0),
             },
+            Target::TimesAtMost(limit) => format!("at most {limit}×"),
             Target::PercentAtLeast(limit) => format!("at least {limit}%"),
             Target::PercentUnder(limit) => format!("under {limit}%"),
         })
@@ -135,7 +140,7 @@ impl Unit {
         }
     }
 
-    fn show(self, value: f64) -> String {
+    pub(crate) fn show(self, value: f64) -> String {
         match self {
             Self::Seconds if value < 1.0 => format!("{:.1} ms", value * 1e3),
             Self::Seconds => format!("{value:.2} s"),

@@ -3,6 +3,7 @@
 //! Each scenario has `space`, the most scratch space that it uses, and `run`.
 
 mod callbacks;
+mod growth;
 mod insert;
 mod link;
 mod loopback;
@@ -53,6 +54,8 @@ pub(crate) enum Scenario {
     Peers,
     /// Read times and peak memory at several sizes of `--memory-cache`, on proxy and server
     Tiers,
+    /// Time and memory at ten times the size, and a start with 1,000,000 cached chunks
+    Growth,
 }
 
 impl Scenario {
@@ -63,7 +66,7 @@ impl Scenario {
     /// Why this machine cannot run the scenario, if it cannot.
     pub(crate) fn obstacle(self) -> Option<String> {
         match self {
-            Self::Mount => mounted::obstacle(),
+            Self::Mount | Self::Growth => mounted::obstacle(),
             Self::Nodes => mounted::obstacle().or_else(nodes::obstacle),
             _ => None,
         }
@@ -82,6 +85,7 @@ impl Scenario {
             Self::Nodes => nodes::space(bench),
             Self::Peers => peers::space(bench),
             Self::Tiers => tiers::space(bench),
+            Self::Growth => growth::space(bench),
         })
     }
 
@@ -98,6 +102,7 @@ impl Scenario {
             Self::Nodes => nodes::run(bench),
             Self::Peers => peers::run(bench),
             Self::Tiers => tiers::run(bench),
+            Self::Growth => growth::run(bench),
         }
     }
 }
@@ -142,7 +147,16 @@ impl Bench {
         self.scratch.path().join("log")
     }
 
-    fn size(&self, full: u64, quick: u64) -> u64 {
+    /// Why the targets do not apply, if they do not.
+    pub(crate) fn not_judged(&self) -> Option<&'static str> {
+        if self.quick {
+            Some("--quick shrinks the work")
+        } else {
+            cfg!(debug_assertions).then_some("this is a debug build")
+        }
+    }
+
+    pub(crate) fn size(&self, full: u64, quick: u64) -> u64 {
         if self.quick { quick } else { full }
     }
 
