@@ -62,7 +62,10 @@ enum Part {
 }
 
 fn main() -> ExitCode {
-    match run(Args::parse()) {
+    let args = Args::parse();
+    // Signals go to this thread first, and none is handled while it waits in a mount that hangs.
+    let outcome = std::thread::spawn(|| run(args)).join();
+    match outcome.unwrap_or_else(|panic| std::panic::resume_unwind(panic)) {
         Ok(true) => ExitCode::SUCCESS,
         Ok(false) => ExitCode::FAILURE,
         Err(error) => {

@@ -27,6 +27,7 @@ pub(crate) struct Process {
     child: Child,
     pidfd: Arc<OwnedFd>,
     command_line: String,
+    adopted: Vec<OwnedFd>,
 }
 
 impl Process {
@@ -53,7 +54,7 @@ impl Process {
                 }
             }
         });
-        Ok(Self { child, pidfd, command_line })
+        Ok(Self { child, pidfd, command_line, adopted: Vec::new() })
     }
 
     /// Runs `command` to success and returns what it printed, trimmed.
@@ -85,8 +86,23 @@ impl Process {
         Ok(())
     }
 
+    /// Has the children that the child has now killed with it, should they outlive it.
+    pub(crate) fn adopt_children(&mut self) -> Result<()> {
+        for task in std::fs::read_dir(format!("/proc/{}/task", self.child.id()))? {
+            // A thread may have ended meanwhile, and so may a child.
+            let ids = std::fs::read_to_string(task?.path().join("children")).unwrap_or_default();
+            let ids = ids.split_whitespace().filter_map(|id| Pid::from_raw(id.parse().ok()?));
+            self.adopted.extend(ids.filter_map(|id| pidfd_open(id, PidfdFlags::empty()).ok()));
+        }
+        Ok(())
+    }
+
     pub(crate) fn end(&self) {
         end(&self.pidfd);
+        for grandchild in &self.adopted {
+            let _ = pidfd_send_signal(grandchild, Signal::KILL);
+            ends_within(grandchild, &TIME_TO_STOP);
+        }
     }
 
     /// The most memory that the child has had resident, in bytes.
@@ -119,7 +135,7 @@ impl Process {
 
 impl Drop for Process {
     fn drop(&mut self) {
-        end(&self.pidfd);
+        self.end();
         let _ = self.child.wait();
     }
 }

@@ -49,6 +49,9 @@ pub(crate) struct Args {
     /// The rows to run [default: all]
     #[arg(long, value_name = "LIST", value_delimiter = ',')]
     rows: Vec<Work>,
+    /// Of those, the only ones to run on loopback, to save time
+    #[arg(long, value_name = "LIST", value_delimiter = ',')]
+    loopback_rows: Vec<Work>,
     /// The links to run them over [default: both, or with --quick only loopback]
     #[arg(long, value_name = "LIST", value_delimiter = ',')]
     links: Vec<Link>,
@@ -60,7 +63,7 @@ pub(crate) struct Args {
     save: Option<PathBuf>,
     /// Run nothing, and report the results that --save wrote to this file
     #[arg(long, value_name = "FILE")]
-    #[arg(conflicts_with_all = ["systems", "rows", "links", "larder_flags", "save"])]
+    #[arg(conflicts_with_all = ["systems", "rows", "loopback_rows", "links", "larder_flags", "save"])]
     from: Option<PathBuf>,
     /// Draw the headline rows into this file as SVG
     #[arg(long, value_name = "FILE")]
@@ -78,14 +81,14 @@ pub(crate) fn run(bench: &Bench, args: &Args, json: bool) -> Result<bool> {
         }
         (None, Some(reason)) => bail!("cannot race: {reason}"),
     };
+    if let Some(path) = &args.chart {
+        fs::write(path, chart::draw(&results)?)
+            .with_context(|| format!("cannot write {path:?}"))?;
+    }
     if json {
         println!("{}", serde_json::to_string_pretty(&results)?);
     } else {
         tables::print(&results, &mut io::stdout().lock()).context("cannot print the report")?;
-    }
-    if let Some(path) = &args.chart {
-        fs::write(path, chart::draw(&results)?)
-            .with_context(|| format!("cannot write {path:?}"))?;
     }
 
     let mut ours = results.figures.iter().filter(|figure| !figure.system.is_rival());
@@ -130,7 +133,6 @@ fn race(bench: &Bench, args: &Args) -> Result<Results> {
     let schedule = Schedule {
         bench,
         systems: &systems,
-        rows: &rows,
         inputs: &inputs,
         larder_flags: args.larder_flags.as_deref().unwrap_or_default(),
         save: args.save.as_deref(),
@@ -143,7 +145,9 @@ fn race(bench: &Bench, args: &Args) -> Result<Results> {
     });
     schedule.results().settings = settings.collect();
     for link in chosen(&args.links, |&link| !bench.quick || link == Link::Loopback) {
-        schedule.run(link)?;
+        let is_narrowed = link == Link::Loopback && !args.loopback_rows.is_empty();
+        let is_kept = |work: &Work| !is_narrowed || args.loopback_rows.contains(work);
+        schedule.run(link, &rows.iter().copied().filter(is_kept).collect::<Vec<_>>())?;
     }
     Ok(std::mem::take(&mut schedule.results()))
 }

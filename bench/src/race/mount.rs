@@ -23,7 +23,7 @@ use crate::relay::{ROUND_TRIP, Relay};
 use crate::scratch::Scratch;
 
 /// Half as much again as the slowest row of the slowest rival.
-const TIME_LIMIT: Duration = Duration::from_secs(300);
+const TIME_LIMIT: Duration = Duration::from_secs(400);
 const WATCH_PERIOD: Duration = Duration::from_millis(200);
 
 /// Fields are in the order in which they must end.
@@ -55,6 +55,8 @@ impl Mount {
             daemon.require_running()?;
             Ok(String::from_utf8_lossy(&fs::read("/proc/self/mounts")?).contains(&entry))
         })?;
+        // JuiceFS serves from a second process, which goes on retrying once Redis has ended.
+        daemon.adopt_children()?;
         mount.bounded(|root| Ok(fs::metadata(root)?))?;
         // Connecting is no part of any row.
         thread::sleep(ROUND_TRIP * if link == Link::Relay { 5 } else { 1 });
@@ -161,7 +163,9 @@ impl Mount {
                 command = store.programs.command("juicefs")?;
                 command.args(["mount", "--no-usage-report", "--no-syslog"]);
                 command.args(["--metrics", "127.0.0.1:0"]).arg("--log").arg(store.programs.log());
-                command.args(["--bucket", &format!("http://{}/", servers[1])]);
+                if let Some(webdav) = servers.get(1) {
+                    command.args(["--storage", "webdav", "--bucket", &format!("http://{webdav}/")]);
+                }
                 command.arg("--cache-dir").arg(self.cache());
                 command.arg(format!("redis://{}/1", servers[0]));
             }

@@ -21,14 +21,13 @@ use crate::interrupt;
 use crate::scenarios::Bench;
 
 /// A row that has its fewest runs is not run again once it has taken this long.
-const ENOUGH: Duration = Duration::from_secs(4);
+const ENOUGH: Duration = Duration::from_secs(3);
 /// Enough to finish the others while the slowest row runs, and few enough for two cores.
 const LANES_AT_ONCE: usize = 8;
 
 pub(super) struct Schedule<'a> {
     pub(super) bench: &'a Bench,
     pub(super) systems: &'a [System],
-    pub(super) rows: &'a [Work],
     pub(super) inputs: &'a BTreeMap<Group, Input>,
     pub(super) larder_flags: &'a str,
     pub(super) save: Option<&'a Path>,
@@ -46,17 +45,25 @@ struct Entry<'a> {
     lane: Option<Lane<'a>>,
 }
 
+impl Entry<'_> {
+    /// A row to run once, untimed, while others wait.
+    fn early(&self) -> Option<Work> {
+        self.alone.iter().copied().find(|work| work.warms_early(self.system, self.link))
+    }
+}
+
 impl<'a> Schedule<'a> {
-    pub(super) fn run(&self, link: Link) -> Result<()> {
+    pub(super) fn run(&self, link: Link, rows: &[Work]) -> Result<()> {
         let mut entries = Vec::new();
         for (&group, input) in self.inputs {
             for &system in self.systems {
-                let rows = self.rows.iter().filter(|it| it.group() == group && it.is_for(system));
+                let rows = rows.iter().filter(|it| it.group() == group && it.is_for(system));
                 let (together, alone) = rows.partition(|it| it.only_waits(system, link));
                 entries.push(Entry { system, link, input, together, alone, lane: None });
             }
         }
-        self.run_together(entries.iter_mut().filter(|it| !it.together.is_empty()).collect())?;
+        let waits = |entry: &&mut Entry| !entry.together.is_empty() || entry.early().is_some();
+        self.run_together(entries.iter_mut().filter(waits).collect())?;
         // Ends the daemons that have no more to do, before anything runs alone.
         entries.retain(|entry| !entry.alone.is_empty());
         for mut entry in entries {
@@ -92,6 +99,9 @@ impl<'a> Schedule<'a> {
             while let Some(entry) = next() {
                 for work in entry.together.clone() {
                     self.run_row(entry, work, true)?;
+                }
+                if entry.early().is_some_and(|work| self.repeat(entry, work, true).is_err()) {
+                    entry.lane = None;
                 }
             }
             Ok(())

@@ -14,9 +14,8 @@ use crate::process::Process;
 use crate::scenarios::Bench;
 use crate::scratch::Scratch;
 
-/// A JuiceFS mount that caches nothing, and so shows what the servers have.
-const VIEW_FLAGS: &str = "--cache-size 0 --attr-cache 0 --entry-cache 0 --dir-entry-cache 0 \
-                          --no-bgjob --backup-meta 0";
+/// For a JuiceFS mount that is only there to fill the volume, or to see what the servers have.
+const VIEW_FLAGS: &str = "--cache-size 0 --no-bgjob --backup-meta 0";
 
 /// Fields are in the order in which they must end.
 pub(super) struct Store {
@@ -24,7 +23,6 @@ pub(super) struct Store {
     pub(super) programs: Programs,
     /// For JuiceFS: Redis, then WebDAV.
     pub(super) addresses: Vec<SocketAddr>,
-    view: Option<Mount>,
     servers: Vec<Process>,
     pub(super) folder: Scratch,
 }
@@ -34,17 +32,17 @@ impl Store {
         let folder = Scratch::new(bench.scratch.path())?;
         let programs = Programs::new(&bench.larder, folder.path());
         let (addresses, servers) = Default::default();
-        let mut store = Self { system, programs, addresses, view: None, servers, folder };
+        let mut store = Self { system, programs, addresses, servers, folder };
         fs::create_dir(store.export())?;
         if system.family() == Family::Juicefs {
-            store.serve()?;
+            store.add(store.redis()?);
             store.format()?;
-            store.view = Some(Mount::start(&store, Link::Loopback, VIEW_FLAGS)?);
-            store.visit(|root| inputs::write(root, files))?;
+            let filler = Mount::start(&store, Link::Loopback, VIEW_FLAGS)?;
+            filler.bounded(|root| inputs::write(root, files))?;
         } else {
             inputs::write(&store.export(), files)?;
-            store.serve()?;
         }
+        store.serve()?;
         Ok(store)
     }
 
@@ -58,9 +56,9 @@ impl Store {
 
     /// Gives `look` the folder that shows the files as the server has them.
     pub(super) fn visit<T>(&self, look: impl FnOnce(&Path) -> Result<T>) -> Result<T> {
-        match &self.view {
-            Some(view) => view.bounded(look),
-            None => look(&self.export()),
+        match self.system.family() {
+            Family::Juicefs => Mount::start(self, Link::Loopback, VIEW_FLAGS)?.bounded(look),
+            _ => look(&self.export()),
         }
     }
 
@@ -68,7 +66,7 @@ impl Store {
     /// servers keep nothing about content.
     pub(super) fn forget(&mut self) -> Result<()> {
         if self.system.family() == Family::Larder {
-            self.servers.clear();
+            (self.servers, self.addresses) = Default::default();
             fs::remove_dir_all(self.state())?;
             self.serve()?;
         }
@@ -80,15 +78,18 @@ impl Store {
     }
 
     fn serve(&mut self) -> Result<()> {
-        let servers = match self.system.family() {
-            Family::Local => vec![],
-            Family::Larder => vec![self.larder()?],
-            Family::Sshfs => vec![self.sftp()?],
-            Family::Rclone => vec![self.webdav()?],
-            Family::Juicefs => vec![self.redis()?, self.webdav()?],
-        };
-        (self.servers, self.addresses) = servers.into_iter().unzip();
+        match self.system.family() {
+            Family::Local => {}
+            Family::Larder => self.add(self.larder()?),
+            Family::Sshfs => self.add(self.sftp()?),
+            Family::Rclone | Family::Juicefs => self.add(self.webdav()?),
+        }
         Ok(())
+    }
+
+    fn add(&mut self, (server, address): (Process, SocketAddr)) {
+        self.servers.push(server);
+        self.addresses.push(address);
     }
 
     fn larder(&self) -> Result<(Process, SocketAddr)> {
@@ -136,10 +137,13 @@ impl Store {
         })
     }
 
+    /// The volume is made and filled straight on the disk, which is quicker. Mounts that start
+    /// once WebDAV is served reach it through that.
     fn format(&self) -> Result<()> {
         let mut command = self.programs.command("juicefs")?;
-        command.args(["format", "--storage", "webdav"]);
-        command.args(["--bucket", &format!("http://{}/", self.addresses[1])]);
+        command.args(["format", "--storage", "file", "--bucket"]);
+        // The slash makes it a folder and not a prefix.
+        command.arg(self.export().join(""));
         command.args(self.system.format_flags().split_whitespace());
         command.args([&format!("redis://{}/1", self.addresses[0]), "race"]);
         Process::output(&mut command).map(drop)

@@ -120,6 +120,11 @@ impl Work {
         waits && system.is_rival() && link == Link::Relay
     }
 
+    /// Whether the untimed pass before this row only waits, and leaves a cache that lasts.
+    pub(super) fn warms_early(self, system: System, link: Link) -> bool {
+        self.group() == Group::Git && link == Link::Relay && System::FAST_RIVALS.contains(&system)
+    }
+
     /// The fewest and the most runs. One run of `stale` or `busy` is many trials already.
     pub(super) fn runs(self, system: System, wanted: u64) -> (u64, u64) {
         match self {

@@ -8,9 +8,10 @@ use std::ops::Range;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use bytesize::{GIB, KIB};
 use sha2::{Digest, Sha256};
+use walkdir::WalkDir;
 
 use super::{FACTOR, MEMORY_TARGET, TIME_TARGET};
 use crate::interrupt;
@@ -53,7 +54,9 @@ pub(super) fn run(bench: &Bench) -> Result<Vec<Row>> {
     let objects = {
         let proxy = start_proxy()?;
         proxy.expect_content(FILE, &content)?;
-        proxy.folder.join("objects")
+        let mut entries = WalkDir::new(&proxy.folder).into_iter().flatten();
+        let objects = entries.find(|entry| entry.file_name() == "objects");
+        objects.context("the cache has no folder named objects")?.into_path()
     };
 
     let start = |chunks| -> Result<Start> {
