@@ -185,7 +185,16 @@ impl Client {
     /// server keeps them as conflicts. Each is reported once, to whichever client syncs next. After
     /// an error, what could not be sent stays with the proxy, which tries again.
     pub async fn sync(&self) -> Result<Vec<Conflict>> {
-        let reply = self.connection.proxy().sync(wire::SyncRequest {}).await;
+        self.send_delayed(wire::SyncRequest::default()).await
+    }
+
+    /// As [`sync`](Self::sync), for the one server that has `path`.
+    pub async fn sync_server_of(&self, path: impl AsRef<Path>) -> Result<Vec<Conflict>> {
+        self.send_delayed(wire::SyncRequest { server_of: Some(path_bytes(path)?) }).await
+    }
+
+    async fn send_delayed(&self, request: wire::SyncRequest) -> Result<Vec<Conflict>> {
+        let reply = self.connection.proxy().sync(request).await;
         self.received(reply)?.conflicts.into_iter().map(Conflict::from_wire).collect()
     }
 
@@ -197,12 +206,19 @@ impl Client {
 
     /// The conflicts that the servers keep, oldest first.
     pub async fn conflicts(&self) -> Result<Vec<Conflict>> {
-        self.conflicts_under("/").await
+        self.list_conflicts(wire::ListConflictsRequest::default()).await
     }
 
-    /// Those at or below `path`. Only the servers of that part of the tree must be up.
+    /// Those at or below `path` on the one server that has it, whatever is grafted below.
     pub async fn conflicts_under(&self, path: impl AsRef<Path>) -> Result<Vec<Conflict>> {
-        let request = wire::ListConflictsRequest { path: path_bytes(path)? };
+        self.list_conflicts(wire::ListConflictsRequest {
+            path: path_bytes(path)?,
+            one_server: true,
+        })
+        .await
+    }
+
+    async fn list_conflicts(&self, request: wire::ListConflictsRequest) -> Result<Vec<Conflict>> {
         let reply = self.connection.proxy().list_conflicts(request).await;
         let (mut pages, mut all) = (self.received(reply)?, Vec::new());
         while let Some(page) =

@@ -63,8 +63,8 @@ struct Fs {
     waits: Waits,
     busy: Busy,
     /// Read by whatever uses a node's path, and written by the rename of a directory. It comes
-    /// before any file's session lock.
-    paths: RwLock<()>,
+    /// before any file's session lock. One for each server, so that a silent one holds up no other.
+    paths: Vec<RwLock<()>>,
     notifier: OnceLock<Notifier>,
     /// The connection to the kernel, only to be polled.
     device: OnceLock<OwnedFd>,
@@ -82,7 +82,7 @@ impl Mount {
             listings: Listings::default(),
             waits: Waits::default(),
             busy: Busy::default(),
-            paths: RwLock::default(),
+            paths: (0..=proxy.homes()).map(|_| RwLock::default()).collect(),
             notifier: OnceLock::new(),
             device: OnceLock::new(),
             closing: TaskTracker::new(),

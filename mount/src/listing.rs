@@ -51,7 +51,7 @@ impl Fs {
         sink: &mut S,
     ) -> Result<()> {
         let _busy = self.busy.enter(id);
-        let _paths = self.paths.read().await;
+        let _paths = self.paths_at(id, None).read().await;
         let earlier = self.listings.0.lock().1.get(&handle).filter(|_| offset > 0).cloned();
         let listed = match earlier {
             Some(listed) => listed,

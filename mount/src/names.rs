@@ -7,7 +7,7 @@ use larder_proto::{
     Action, AttributeUpdate, Attributes, Change, Errno, Kind, Name, RemotePath, Result, Version,
 };
 
-use tokio::sync::RwLockWriteGuard;
+use tokio::sync::{RwLock, RwLockWriteGuard};
 
 use crate::Fs;
 use crate::tree::{NodeId, ROOT, Tick, Tree};
@@ -36,7 +36,7 @@ pub(crate) enum Lookup {
 impl Fs {
     pub(crate) async fn lookup(&self, parent: NodeId, name: &Name) -> Result<Lookup> {
         let _busy = self.busy.enter(parent);
-        let _paths = self.paths.read().await;
+        let _paths = self.paths_at(parent, Some(name)).read().await;
         let (path, asked) = {
             let mut tree = self.tree.lock();
             if let Some(id) = tree
@@ -91,7 +91,7 @@ impl Fs {
                 return describe(&mut tree, id, Duration::ZERO);
             }
         }
-        let _paths = self.paths.read().await;
+        let _paths = self.paths_at(id, None).read().await;
         let (path, asked) = {
             let mut tree = self.tree.lock();
             (tree.path(id)?, tree.tick())
@@ -122,7 +122,7 @@ impl Fs {
     /// Makes a directory or a symlink.
     pub(crate) async fn make(&self, parent: NodeId, name: &Name, action: Action) -> Result<Found> {
         let _busy = self.busy.enter(parent);
-        let _paths = self.paths.read().await;
+        let _paths = self.paths_at(parent, Some(name)).read().await;
         let path = self.path_in(parent, name)?;
         let made = self
             .proxy
@@ -143,7 +143,7 @@ impl Fs {
         action: Action,
     ) -> Result<()> {
         let _busy = self.busy.enter(parent);
-        let _paths = self.paths.read().await;
+        let _paths = self.paths_at(parent, Some(name)).read().await;
         let path = self.path_in(parent, name)?;
         let mut victim = self.seize(parent, name).await?;
         let tokens = victim.prepare_removal(action == Action::RemoveDirectory).await?;
@@ -170,7 +170,7 @@ impl Fs {
         let _paths = if is_directory {
             (Some(self.stop_all_paths(from).await?), None)
         } else {
-            (None, Some(self.paths.read().await))
+            (None, Some(self.paths_at(from.0, Some(from.1)).read().await))
         };
         let (old, new) = (self.path_in(from.0, from.1)?, self.path_in(to.0, to.1)?);
         self.proxy.check_rename(&old, &new)?;
@@ -203,7 +203,9 @@ impl Fs {
             for node in self.in_use_within(&self.path_in(parent, name)?) {
                 drop(self.seize_node(node).await);
             }
-            if let Ok(paths) = tokio::time::timeout(patience, self.paths.write()).await {
+            if let Ok(paths) =
+                tokio::time::timeout(patience, self.paths_at(parent, Some(name)).write()).await
+            {
                 return Ok(paths);
             }
             tokio::time::sleep(patience).await;
@@ -217,7 +219,7 @@ impl Fs {
         update: AttributeUpdate,
     ) -> Result<()> {
         let _busy = self.busy.enter(id);
-        let _paths = self.paths.read().await;
+        let _paths = self.paths_at(id, None).read().await;
         let mut seized = self.seize_node(id).await?;
         if update.is_empty() || seized.set_locally(update) {
             return Ok(());
@@ -241,6 +243,16 @@ impl Fs {
         let applied = self.proxy.change(&change, Vec::from_iter(seized.token())).await?;
         seized.restamp(&applied);
         Ok(())
+    }
+
+    /// The lock for a node, or for a name in it. No rename takes either to another server.
+    pub(crate) fn paths_at(&self, node: NodeId, name: Option<&Name>) -> &RwLock<()> {
+        if self.proxy.homes() == 1 {
+            return &self.paths[0];
+        }
+        let path =
+            name.map_or_else(|| self.tree.lock().path(node), |name| self.path_in(node, name));
+        &self.paths[self.proxy.home_of(&path.unwrap_or_default())]
     }
 
     pub(crate) fn path_in(&self, parent: NodeId, name: &Name) -> Result<RemotePath> {

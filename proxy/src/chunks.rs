@@ -24,12 +24,12 @@ const IN_HAND_BYTES: usize = 8 * MIB as usize;
 pub(crate) struct Chunks {
     cache: Arc<Cache>,
     pub memory: Memory,
-    loading: Locks<ChunkId>,
+    /// By home, so that a silent server holds up no read of the same content from another.
+    loading: Locks<(u64, ChunkId)>,
     /// Loaded for a read that is still to come, and counted as a hit of wherever they came from.
     unread: Mutex<Lru<ChunkId, ()>>,
     counters: Arc<Counters>,
-    /// Bytes that all read-ahead together may have in flight.
-    pub ahead_budget: Arc<Semaphore>,
+
     /// Without a memory tier: bytes of the chunks that readers are in the middle of.
     pub in_hand_budget: Arc<Semaphore>,
     /// Sessions that are reading ahead.
@@ -50,7 +50,7 @@ impl Chunks {
             loading: Locks::default(),
             unread: Mutex::default(),
             counters,
-            ahead_budget: Arc::new(Semaphore::new(2 * transport::WINDOW_BYTES as usize)),
+
             in_hand_budget: Arc::new(Semaphore::new(IN_HAND_BYTES)),
             streams: Counter::default(),
         }
@@ -59,7 +59,7 @@ impl Chunks {
     /// `fetch` is awaited only if the chunk is nowhere on this machine. It ends with [`Self::accept`].
     pub(crate) async fn get(
         &self,
-        chunk: Chunk,
+        (home, chunk): (u64, Chunk),
         need: Need,
         fetch: impl Future<Output = Result<Bytes>>,
     ) -> Result<Bytes> {
@@ -74,7 +74,7 @@ impl Chunks {
         if let Some(content) = self.in_memory(&chunk) {
             return hit(&self.counters.chunks_from_memory, content);
         }
-        let _turn = self.loading.write(&chunk.id).await;
+        let _turn = self.loading.write(&(home, chunk.id)).await;
         if let Some(content) = self.in_memory(&chunk) {
             return hit(&self.counters.chunks_from_memory, content);
         }

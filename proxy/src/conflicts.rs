@@ -10,11 +10,12 @@ use larder_proto::{Conflict, ConflictId, Reason, RemotePath, Result};
 use crate::{Home, Proxy};
 
 impl Proxy {
-    /// Those at or below `top`, oldest first.
-    pub async fn conflicts(&self, top: &RemotePath) -> Result<Vec<Conflict>> {
+    /// Those at or below `top`, oldest first; with `one_server`, not those of grafts below it.
+    pub async fn conflicts(&self, top: &RemotePath, one_server: bool) -> Result<Vec<Conflict>> {
         let own = self.grafts.route(top).map(|(home, _)| home);
         let is_asked = |home: &&Arc<Home>| {
-            home.graft.top.is_within(top) || own.is_some_and(|own| Arc::ptr_eq(own, home))
+            (!one_server && home.graft.top.is_within(top))
+                || own.is_some_and(|own| Arc::ptr_eq(own, home))
         };
         let lists = self.grafts.homes().iter().filter(is_asked).map(|home| home.conflicts());
         let mut all = try_join_all(lists).await?.concat();

@@ -10,8 +10,8 @@ use larder_proto::{Attributes, RemotePath, Result, Version, wire};
 use crate::lease::Ownership;
 use crate::{Home, Mode, OpenOptions, Proxy, Session};
 
-/// A junction never changes.
-const JUNCTION_TTL: Duration = Duration::from_secs(60);
+/// A junction changes only when its mode becomes known.
+const JUNCTION_TTL: Duration = Duration::from_secs(1);
 
 /// Told what is outdated. Its future ends once the front has stopped answering from it.
 pub type Observer = Arc<dyn Fn(Vec<Touch>) -> BoxFuture<'static, ()> + Send + Sync>;
@@ -32,6 +32,16 @@ impl Proxy {
             let _ = home.observer.set(observer.clone());
         }
         Self { is_observer: true, ..self.clone() }
+    }
+
+    /// How many servers there are.
+    pub fn homes(&self) -> usize {
+        self.grafts.homes().len()
+    }
+
+    /// Which of them has `path`: their number if none does.
+    pub fn home_of(&self, path: &RemotePath) -> usize {
+        self.grafts.index_of(path)
     }
 
     pub fn takes_leases(&self) -> bool {

@@ -4,16 +4,19 @@
 //! directory that has a graft below it is a *junction*. The proxy makes those up, so that the way
 //! to one server never leads through another.
 
+use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
 use larder_access::Ticket;
 use larder_proto::{
     Attributes, ChunkId, Entry, Errno, Error, Kind, Link, RemotePath, Result, Timestamp, Version,
 };
+use parking_lot::RwLock;
 
 use crate::Home;
 
 const GRAFTS_MAX: usize = 64;
+const RETRY_AFTER: std::time::Duration = std::time::Duration::from_secs(1);
 
 #[derive(Clone, Debug)]
 pub struct Graft {
@@ -29,14 +32,27 @@ pub(crate) struct Grafts {
     /// By their tops, so a later one that matches is a longer one.
     homes: Vec<Arc<Home>>,
     started: Timestamp,
+    /// Of the junctions, as their servers first gave them. Until then they are private.
+    modes: RwLock<HashMap<RemotePath, u32>>,
 }
 
 impl Graft {
     pub(crate) fn check_all(grafts: &[Self]) -> Result<()> {
         let is_repeated =
             |graft: &&Self| grafts.iter().filter(|it| it.top == graft.top).count() > 1;
+        let identity = |graft: &Self| graft.ticket.as_ref().map(|ticket| ticket.fingerprint);
+        let mut pairs =
+            grafts.iter().enumerate().flat_map(|(at, a)| grafts[..at].iter().map(move |b| (b, a)));
+        let twins = pairs.find(|(a, b)| {
+            a.server == b.server || identity(a).is_some_and(|it| Some(it) == identity(b))
+        });
         let problem = match grafts.iter().find(is_repeated) {
             Some(graft) => format!("two servers are given for {}", graft.top),
+            // Programs would take a file's two names for two files, and `mv` would lose it.
+            None if let Some((a, b)) = twins => format!(
+                "{} and {} have the same server; use a symlink for the second",
+                a.top, b.top
+            ),
             None if (1..=GRAFTS_MAX).contains(&grafts.len()) => return Ok(()),
             None => format!("a proxy has 1 to {GRAFTS_MAX} servers"),
         };
@@ -75,7 +91,7 @@ impl Graft {
 impl Grafts {
     pub(crate) fn new(mut homes: Vec<Arc<Home>>) -> Self {
         homes.sort_by(|a, b| a.graft.top.cmp(&b.graft.top));
-        Self { homes, started: Timestamp::now() }
+        Self { homes, started: Timestamp::now(), modes: RwLock::default() }
     }
 
     pub(crate) fn homes(&self) -> &[Arc<Home>] {
@@ -115,14 +131,49 @@ impl Grafts {
     /// What a junction has, and a graft's top in a listing.
     pub(crate) fn placeholder(&self, path: &RemotePath) -> Attributes {
         let digest = ChunkId::of(path.as_bytes());
+        let unknown = if self.route(path).is_some() { 0o700 } else { 0o755 };
         Attributes {
             kind: Kind::Directory,
             version: Version::new(&digest.0[..16]).unwrap_or_default(),
             file_id: digest.key(),
             // Says that the number of subdirectories is not known.
             links: 1,
-            ..Attributes::of_new_file(0o755, self.started)
+            ..Attributes::of_new_file(
+                self.modes.read().get(path).copied().unwrap_or(unknown),
+                self.started,
+            )
         }
+    }
+
+    /// Asks each junction's server for its mode, once that is up.
+    pub(crate) async fn learn_modes(self: Arc<Self>) {
+        let junctions: BTreeSet<_> = self.tops().flat_map(|top| top.ancestors().skip(1)).collect();
+        let learn = async |path: RemotePath| {
+            let (home, inner) = self.route(&path)?;
+            loop {
+                home.link.until_up().await;
+                match home.link.lookup(None, &inner, false).await {
+                    Err(error) if error.is(Errno::EHOSTUNREACH) => {
+                        tokio::time::sleep(RETRY_AFTER).await
+                    }
+                    Err(error) if error.is(Errno::EACCES) => return None,
+                    found => {
+                        let found =
+                            found.ok().and_then(|it| it.0).filter(|it| it.kind == Kind::Directory);
+                        return self.modes.write().insert(path, found.map_or(0o755, |it| it.mode));
+                    }
+                }
+            }
+        };
+        futures::future::join_all(junctions.into_iter().map(learn)).await;
+    }
+
+    /// Which of the homes has `path`.
+    pub(crate) fn index_of(&self, path: &RemotePath) -> usize {
+        self.homes
+            .iter()
+            .rposition(|home| path.is_within(&home.graft.top))
+            .unwrap_or(self.homes.len())
     }
 
     /// Gives a graft's top the id that its listing has shown.
@@ -141,7 +192,7 @@ impl Grafts {
     pub(crate) fn entries_in(&self, directory: &RemotePath) -> Vec<Entry> {
         let step =
             |top: &RemotePath| top.ancestors().find(|it| it.parent().as_ref() == Some(directory));
-        let steps: std::collections::BTreeSet<_> = self.tops().filter_map(step).collect();
+        let steps: BTreeSet<_> = self.tops().filter_map(step).collect();
         let entry = |path: RemotePath| {
             Some(Entry { attributes: self.placeholder(&path), name: path.split()?.1 })
         };

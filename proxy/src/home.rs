@@ -4,7 +4,9 @@ use std::os::unix::fs::MetadataExt;
 use std::sync::{Arc, OnceLock};
 
 use larder_leases::{ProxyId, Role};
+use larder_proto::transport::WINDOW_BYTES;
 use larder_proto::{ChunkId, Result};
+use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
 use crate::cache::Cache;
@@ -26,6 +28,8 @@ pub(crate) struct Home {
     pub delayed: Delayed,
     pub records: Records,
     pub openings: Openings,
+    /// Bytes that all read-ahead together may have in flight.
+    pub ahead_budget: Arc<Semaphore>,
     pub observer: OnceLock<Observer>,
     /// The first steps of the end, in order: no more delayed writes, no more lease.
     pub is_stopping: CancellationToken,
@@ -50,7 +54,7 @@ impl Home {
         peers: Option<&Arc<Peers>>,
     ) -> Result<Arc<Self>> {
         let Shared { config, cache, counters, .. } = &**shared;
-        // Two grafts may lead to one server, which must take them for two proxies.
+        // Two addresses may lead to one server, which must then take them for two proxies.
         let id = ProxyId(identity(cache) ^ graft.salt());
         let link = Link::new(&graft, config.timeout, id, counters.clone())?;
         let role = match config.mode {
@@ -65,6 +69,7 @@ impl Home {
             delayed: Delayed::default(),
             records: Records::new(cache.clone(), graft.top.clone(), config.grafts.len()),
             openings: Openings::default(),
+            ahead_budget: Arc::new(Semaphore::new(2 * WINDOW_BYTES as usize)),
             observer: OnceLock::new(),
             is_stopping: CancellationToken::new(),
             is_leaving: CancellationToken::new(),

@@ -82,16 +82,11 @@ impl Proxy {
         let peers = shared.start_peers().await?;
         let home = |graft: &Graft| Home::new(&shared, graft.clone(), peers.as_ref());
         let grafts = Grafts::new(shared.config.grafts.iter().map(home).collect::<Result<_>>()?);
+        let grafts = Arc::new(grafts);
+        shared.spawn(grafts.clone().learn_modes());
         let strays = Arc::new(recovered.hand_out(grafts.homes()));
         join_all(grafts.homes().iter().map(Home::start)).await;
-        Ok(Self {
-            shared,
-            grafts: Arc::new(grafts),
-            strays,
-            trace,
-            _ends_tasks,
-            is_observer: false,
-        })
+        Ok(Self { shared, grafts, strays, trace, _ends_tasks, is_observer: false })
     }
 
     /// Sends unsent writes, gives the leases back, and saves what is worth keeping for the next
@@ -119,6 +114,12 @@ impl Proxy {
 impl Shared {
     async fn start_peers(&self) -> Result<Option<Arc<Peers>>> {
         let Some(config) = self.config.peers.clone() else { return Ok(None) };
+        if config.is_insecure && self.config.grafts.iter().any(|graft| graft.ticket.is_some()) {
+            return Err(Error::new(
+                Errno::EINVAL,
+                "an --insecure peer would hand out what a ticket guards; leave out one of them",
+            ));
+        }
         let (peers, serving) =
             Peers::start(config, self.chunks.clone(), self.counters.clone()).await?;
         self.spawn(serving);

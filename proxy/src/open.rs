@@ -170,7 +170,11 @@ impl Home {
             let ask = move |how| async move {
                 pin.read(chunk, how).await.map_err(|failure| failure.error)
             };
-            self.chunks.get(chunk, Need::Soon, self.fetch(chunk, Some(holder), ask))
+            self.chunks.get(
+                (self.link.salt, chunk),
+                Need::Soon,
+                self.fetch(chunk, Some(holder), ask),
+            )
         };
         try_join_all(chunks.into_iter().map(fetch)).await.map(drop)
     }

@@ -88,13 +88,14 @@ impl Drop for ReadAhead {
 
 /// Stops when the sessions have ended. Errors are left for the read that needs the chunk.
 async fn fetch(chunks: Arc<Chunks>, snapshot: Weak<Snapshot>, range: Range<u64>) -> Option<()> {
+    let budget = snapshot.upgrade()?.home.ahead_budget.clone();
     let wanted = snapshot.upgrade()?.chunks_in(range.clone()).await.ok()?;
     // A chunk that starts earlier was asked for with the range before.
     for chunk in wanted
         .into_iter()
         .filter(|chunk| chunk.offset >= range.start && chunks.is_worth_loading(chunk))
     {
-        let permit = chunks.ahead_budget.clone().acquire_many_owned(chunk.length).await.ok()?;
+        let permit = budget.clone().acquire_many_owned(chunk.length).await.ok()?;
         let snapshot = snapshot.upgrade()?;
         tokio::spawn(async move {
             let _ = snapshot.chunk(chunk, Need::Soon).await;

@@ -156,7 +156,7 @@ impl Snapshot {
         };
         // Boxed, or every hit would pay for the size of a fetch.
         let fetch = async { Box::pin(self.home.fetch(chunk, None, ask)).await };
-        self.home.chunks.get(chunk, need, fetch).await
+        self.home.chunks.get((self.home.link.salt, chunk), need, fetch).await
     }
 
     pub(crate) async fn segment(&self, index: u32) -> Result<Arc<Segment>> {

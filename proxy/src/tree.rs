@@ -74,7 +74,13 @@ impl Proxy {
     /// `tokens` are ownerships of this proxy that the change may pass. They follow a rename.
     pub async fn change(&self, change: &Change, tokens: Vec<Token>) -> Result<Applied> {
         let grafts = &self.grafts;
-        let is_harmless = matches!(change.action, Action::SetAttributes(_));
+        let is_harmless = match change.action {
+            // A junction that its server lacks can be made there.
+            Action::MakeDirectory { .. } => {
+                grafts.route(&change.path).is_some_and(|(_, inner)| !inner.is_root())
+            }
+            ref action => matches!(action, Action::SetAttributes(_)),
+        };
         if let Some(fixed) = change.paths().find(|path| !is_harmless && grafts.is_fixed(path)) {
             return Err(match change.action {
                 Action::MakeDirectory { .. } | Action::MakeSymlink { .. } => Errno::EEXIST.into(),
@@ -140,7 +146,11 @@ impl Proxy {
         }
     }
 
-    async fn with_real_parent(&self, walk: &mut Walk<'_>, path: &RemotePath) -> Result<RemotePath> {
+    pub(crate) async fn with_real_parent(
+        &self,
+        walk: &mut Walk<'_>,
+        path: &RemotePath,
+    ) -> Result<RemotePath> {
         match path.split() {
             Some((parent, name)) if !parent.is_root() => walk.directory(parent).await?.join(&name),
             _ => Ok(path.clone()),

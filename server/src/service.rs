@@ -32,7 +32,7 @@ impl export_server::Export for Service {
         request.into_inner().run.into_iter().for_each(|run| self.0.stagings.abandon_before(run));
         Ok(Response::new(wire::PingReply {
             epoch: self.0.epoch(),
-            export_id: self.0.store.id(),
+            export_id: self.0.id,
             space: self.0.space(),
         }))
     }

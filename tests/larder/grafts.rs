@@ -67,7 +67,7 @@ async fn errors_are_those_of_mount_points_and_name_the_whole_path() {
         errno(proxy.rename("far/a/deep", "far/a/g").await),
         errno(proxy.rename("far", "near").await),
         errno(proxy.remove_dir("far/a/deep").await),
-        errno(proxy.create_dir("far").await),
+        errno(proxy.create_dir("far/a").await),
         errno(proxy.read("far").await),
         errno(proxy.rename("far/a/f", "far/a/g").await),
     ];
@@ -132,7 +132,7 @@ async fn frozen_server_holds_up_no_other() {
 #[tokio::test]
 async fn stats_and_conflicts_tell_the_servers_apart() {
     let mut forest = Forest::start().await;
-    let proxy = forest.proxy(Caching::Check, &["--timeout", "2s"]).await;
+    let proxy = forest.proxy(Caching::Check, &["--timeout", "5s"]).await;
     let mut late = proxy.session("far/a/deep/f", "w").await;
     proxy.write("far/a/deep/f", "first").await.unwrap();
     late.close().await.unwrap();
@@ -141,7 +141,7 @@ async fn stats_and_conflicts_tell_the_servers_apart() {
         async || proxy.counts().await.servers.iter().map(|it| it.reachable).collect::<Vec<_>>();
     until("one is missed", async || reach().await == [false, true, true]).await;
     assert_eq!(errno(proxy.conflicts().await), "EHOSTUNREACH");
-    let kept = proxy.conflicts_under("far/a").await.unwrap();
+    let kept = proxy.conflicts_under("far/a/deep").await.unwrap();
     assert_eq!(kept[0].path, Path::new("far/a/deep/f"));
     proxy.restore_conflict(&kept[0].id).await.unwrap();
     forest.servers[2].disk.assert_holds("f", "first");
@@ -149,14 +149,15 @@ async fn stats_and_conflicts_tell_the_servers_apart() {
 
 #[tokio::test]
 async fn unsent_writes_find_their_own_server_when_the_grafts_change() {
-    let (root, other) = (Server::with_term(ENDLESS).await, Server::with_term(TERM).await);
+    let (root, other) = (Server::with_term(ENDLESS).await, Server::with_term(5 * TERM).await);
     let graft = |top| format!("{top}={}", other.address());
     let mut proxy = Caching::Delayed.with(root.address(), MIB, &["--graft", &graft("/a")]).await;
     proxy.write("f", "for the root").await.unwrap();
     proxy.write("a/f", "for the other").await.unwrap();
     proxy.daemon.kill().await;
 
-    proxy.daemon.set_flag("--graft", &format!("/b={}", Server::start().await.address()));
+    let third = Server::start().await;
+    proxy.daemon.set_flag("--graft", &format!("/b={}", third.address()));
     proxy.start_again().await;
     proxy.run("sync").await.assert_fails(1, other.address());
     root.disk.assert_holds("f", "for the root");
@@ -187,7 +188,18 @@ async fn grafts_alone_make_a_tree_from_ticket_files() {
         ("--graft nonsense", 2, "/PATH="),
         ("--graft /a=absent.ticket", 1, "absent.ticket"),
         ("--graft /a=far.ticket --graft a/=far.ticket", 1, "two servers"),
+        ("--graft /a=far.ticket --graft /b=far.ticket", 1, "the same server"),
     ] {
         run(&proxy.daemon.home, &format!("proxy {flags}")).await.assert_fails(code, subject);
     }
+}
+
+#[tokio::test]
+async fn directory_above_a_graft_has_its_servers_mode_and_can_be_made_there() {
+    let forest = Forest::start().await;
+    forest.servers[0].disk.chmod("", 0o750);
+    let proxy = forest.proxy(Caching::Check, &[]).await;
+    until("it is known", async || proxy.metadata("/").await.unwrap().mode() == 0o750).await;
+    proxy.create_dir_all("far/b").await.unwrap();
+    assert!(forest.servers[0].disk.has("far/b"));
 }

@@ -89,11 +89,15 @@ impl Move<'_> {
     /// Finds what would make the move fail before anything is copied.
     async fn plan(&self) -> Result<Tree> {
         // A delayed write gets a new version when it is sent, which would look like a change.
-        self.sync().await?;
+        self.sync(&self.from).await?;
         let source = self.client.symlink_metadata(&self.from).await?;
         let in_the_way = match self.client.symlink_metadata(&self.to).await.map_err(Failure::from) {
             Err(failure) if failure.is(Errno::ENOENT) => None,
             Err(failure) => return Err(failure),
+            // One export may lie inside another.
+            Ok(found) if found.version() == source.version() => {
+                return Err(Failure::at(&self.to, Errno::EINVAL, "that is the same file"));
+            }
             Ok(found) => match (source.is_dir(), found.is_dir()) {
                 (false, false) => None,
                 (false, true) => Some(Errno::EISDIR),
@@ -145,7 +149,7 @@ impl Move<'_> {
     /// Succeeds once the copy is on its server, if the source is still what was copied.
     async fn confirm(&self, tree: &Tree, temporary: &Path) -> Result<()> {
         let is_ours = |path: &PathBuf| path.iter().any(|name| Some(name) == temporary.file_name());
-        if self.sync().await?.iter().any(is_ours) {
+        if self.sync(temporary).await?.iter().any(is_ours) {
             return Err(Failure::at(temporary, Errno::ESTALE, "the copy was not published"));
         }
         let now = Tree::survey(self.client, self.report, &self.from).await?;
@@ -153,8 +157,8 @@ impl Move<'_> {
     }
 
     /// Returns the paths of writes that have become conflicts. No later sync will report them.
-    async fn sync(&self) -> Result<Vec<PathBuf>> {
-        let conflicts = self.client.sync().await?;
+    async fn sync(&self, path: &Path) -> Result<Vec<PathBuf>> {
+        let conflicts = self.client.sync_server_of(path).await?;
         conflicts.iter().for_each(|conflict| self.report.say(not_published(conflict)));
         Ok(conflicts.into_iter().map(|conflict| conflict.path).collect())
     }

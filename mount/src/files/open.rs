@@ -60,7 +60,7 @@ impl Fs {
         {
             return Err(Errno::ETXTBSY.into());
         }
-        let _paths = self.paths.read().await;
+        let _paths = self.paths_at(id, None).read().await;
         let file = self.file(id)?;
         let mut state = file.state.lock().await;
         let opened = match &state.session {
@@ -161,7 +161,7 @@ impl Fs {
         thread: u32,
     ) -> Result<(Found, u64)> {
         let _busy = self.busy.enter(parent);
-        let _paths = self.paths.read().await;
+        let _paths = self.paths_at(parent, Some(name)).read().await;
         let session = self.open_new(self.path_in(parent, name)?, mode, flags).await?;
         let id = {
             let mut tree = self.tree.lock();

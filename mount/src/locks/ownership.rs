@@ -65,7 +65,7 @@ impl Fs {
         ownership: Ownership,
     ) -> Result<()> {
         let (file, node) = (&handle.file, handle.file.node);
-        let _paths = self.paths.read().await;
+        let _paths = self.paths_at(node, None).read().await;
         let (path, seen) = {
             let mut tree = self.tree.lock();
             (tree.path(node), tree.node(node)?.attributes.version.clone())

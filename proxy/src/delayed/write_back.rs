@@ -11,6 +11,7 @@ use tokio_util::sync::DropGuard;
 
 use super::journal::Note;
 use crate::draft::{Draft, Terms};
+use crate::resolve::Walk;
 use crate::snapshot::Snapshot;
 use crate::{Applied, Home, Proxy};
 
@@ -24,39 +25,46 @@ impl Proxy {
     /// Sends everything that is unsent. Returns the writes that have become kept conflicts since
     /// the last call.
     pub async fn sync(&self) -> Result<Vec<Conflict>> {
-        let homes = self.grafts.homes();
-        let unsent = |home| Home::unsent_paths(home).into_iter().map(move |path| (home, path));
-        let send = |(home, path): (&Arc<Home>, RemotePath)| {
-            let home = home.clone();
-            async move {
-                home.write_back(&path).await.map_err(|error| error.about(home.graft.shown(&path)))
-            }
-        };
-        let sending: Vec<_> = homes.iter().flat_map(unsent).map(send).collect();
-        let sent = join_all(sending).await;
-
-        let failures: Vec<_> = sent.into_iter().filter_map(Result::err).collect();
-        if let Some(first) = failures.first() {
-            return Err(first.clone().about(format_args!(
-                "{} unsent, and kept in the cache to be sent later",
-                failures.len()
-            )));
-        }
-        self.strays.check()?;
-        let tables = || homes.iter().map(|home| home.delayed.table.lock());
-        let damaged: Vec<_> =
-            tables().flat_map(|mut table| std::mem::take(&mut table.damaged)).collect();
-        if !damaged.is_empty() {
-            return Err(Error::new(
-                Errno::EIO,
-                format!("lost to damage in the cache folder: {}", damaged.join(", ")),
-            ));
-        }
-        Ok(tables()
-            .flat_map(|mut table| std::mem::take(&mut table.diverted))
-            .take(REPORTS_MAX)
-            .collect())
+        sync(self.grafts.homes(), self.strays.check()).await
     }
+
+    pub async fn sync_server_of(&self, path: &RemotePath) -> Result<Vec<Conflict>> {
+        let real = self.with_real_parent(&mut Walk::new(self), path).await?;
+        sync(std::slice::from_ref(self.grafts.home_of(&real, false)?.0), Ok(())).await
+    }
+}
+
+/// `elsewhere` is returned, if it is an error, once these homes have sent everything.
+async fn sync(homes: &[Arc<Home>], elsewhere: Result<()>) -> Result<Vec<Conflict>> {
+    let unsent = |home| Home::unsent_paths(home).into_iter().map(move |path| (home, path));
+    let send = |(home, path): (&Arc<Home>, RemotePath)| {
+        let home = home.clone();
+        async move { home.write_back(&path).await.map_err(|error| error.about(home.graft.shown(&path))) }
+    };
+    let sending: Vec<_> = homes.iter().flat_map(unsent).map(send).collect();
+    let sent = join_all(sending).await;
+
+    let failures: Vec<_> = sent.into_iter().filter_map(Result::err).collect();
+    if let Some(first) = failures.first() {
+        return Err(first.clone().about(format_args!(
+            "{} unsent, and kept in the cache to be sent later",
+            failures.len()
+        )));
+    }
+    elsewhere?;
+    let tables = || homes.iter().map(|home| home.delayed.table.lock());
+    let damaged: Vec<_> =
+        tables().flat_map(|mut table| std::mem::take(&mut table.damaged)).collect();
+    if !damaged.is_empty() {
+        return Err(Error::new(
+            Errno::EIO,
+            format!("lost to damage in the cache folder: {}", damaged.join(", ")),
+        ));
+    }
+    Ok(tables()
+        .flat_map(|mut table| std::mem::take(&mut table.diverted))
+        .take(REPORTS_MAX)
+        .collect())
 }
 
 impl Home {
@@ -169,7 +177,8 @@ impl Home {
                     // The link says so itself, once.
                     Err(error) if error.is(Errno::EHOSTUNREACH) => {}
                     Err(error) => tracing::error!(
-                        "{path}: cannot send a delayed write, and will try again: {error}"
+                        "{}: cannot send a delayed write, and will try again: {error}",
+                        home.graft.shown(&path)
                     ),
                 }
                 (wait, pause) = (pause, RETRY_MAX.min(pause * 2));

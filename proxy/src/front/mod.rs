@@ -109,9 +109,13 @@ impl proxy_server::Proxy for Service {
         Ok(Response::new(self.0.stats()))
     }
 
-    async fn sync(&self, _: Request<wire::SyncRequest>) -> Reply<wire::SyncReply> {
+    async fn sync(&self, request: Request<wire::SyncRequest>) -> Reply<wire::SyncReply> {
+        let diverted = match &request.get_ref().server_of {
+            Some(path) => self.0.sync_server_of(&self.0.resolve(path).await?).await,
+            None => self.0.sync().await,
+        };
         Ok(Response::new(wire::SyncReply {
-            conflicts: self.0.sync().await?.into_iter().map(Into::into).collect(),
+            conflicts: diverted?.into_iter().map(Into::into).collect(),
         }))
     }
 
@@ -123,9 +127,13 @@ impl proxy_server::Proxy for Service {
         &self,
         request: Request<wire::ListConflictsRequest>,
     ) -> Reply<Self::ListConflictsStream> {
-        let top = self.0.resolve(&request.into_inner().path).await?;
+        let top = self.0.resolve(&request.get_ref().path).await?;
         Ok(Response::new(
-            stream::iter(Conflict::pages(self.0.conflicts(&top).await?)).map(Ok).boxed(),
+            stream::iter(Conflict::pages(
+                self.0.conflicts(&top, request.get_ref().one_server).await?,
+            ))
+            .map(Ok)
+            .boxed(),
         ))
     }
 

@@ -42,7 +42,8 @@ const ANSWER_WAIT_MAX: Duration = Duration::from_secs(600);
 pub(crate) struct Link {
     address: String,
     dialer: Dialer,
-    salt: u64,
+    /// Differs between the homes of a proxy.
+    pub salt: u64,
     /// This start of this proxy.
     run: wire::Caller,
     timeout: Duration,

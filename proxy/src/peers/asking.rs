@@ -10,7 +10,7 @@ use larder_proto::limits::{CHUNK_BYTES_MAX, KIB, PEERS_AVOIDED_MAX};
 use larder_proto::wire::peer_client::PeerClient;
 use larder_proto::{Chunk, Errno, Error, Result, transport, wire};
 use parking_lot::Mutex;
-use tokio::time::{Instant, sleep_until, timeout};
+use tokio::time::{Instant, sleep_until};
 use tonic::transport::Channel;
 use tonic::{Code, Status};
 
@@ -19,9 +19,12 @@ use crate::link::channel;
 
 const CONTACTS_MAX: u64 = 256;
 const SHUNNED_MAX: u64 = 4096;
-/// One chunk may take this many timeouts from a peer that is heard from all the while. It may be
-/// behind a full window on the slow link.
+/// A peer that is heard from may deliver nothing for this many timeouts. It may be waiting on the slow link.
 const TIMEOUTS_PER_CHUNK: u32 = 10;
+/// No network within a site is slower than this. A smaller chunk counts as a whole one, for its round trip.
+const SLOW_BYTES_PER_SECOND: f64 = 500_000.0;
+const WHOLE_CHUNK_BYTES: u64 = 64 * KIB;
+
 const SHUN_SLOW_FOR: Duration = Duration::from_secs(30);
 const SHUN_LIAR_FOR: Duration = Duration::from_secs(86_400);
 
@@ -40,6 +43,16 @@ struct Contact {
     channel: Channel,
     credential: Credential,
     last_heard: Mutex<Instant>,
+    last_delivery: Mutex<Instant>,
+    speed: Mutex<Speed>,
+}
+
+/// Over the time in which a peer has owed chunks that it holds.
+#[derive(Default)]
+struct Speed {
+    last_counted: Option<Instant>,
+    time: Duration,
+    bytes: u64,
 }
 
 impl Peers {
@@ -47,13 +60,15 @@ impl Peers {
     pub(crate) async fn fetch(&self, holder: &wire::Holder, chunk: Chunk) -> Option<Bytes> {
         let contact = self.contact(holder)?;
         let limit = self.config.timeout;
+        let began = Instant::now();
         let asked = tokio::select! {
             biased;
-            asked = timeout(limit * TIMEOUTS_PER_CHUNK, contact.ask(chunk, holder.fetching)) => {
-                asked.unwrap_or_else(|_| Err(Status::deadline_exceeded("it is too slow")))
-            }
-            () = contact.silence(limit) => Err(Status::deadline_exceeded("it does not answer")),
+            asked = contact.ask(chunk, holder.fetching) => asked,
+            () = lull(&contact.last_delivery, limit * TIMEOUTS_PER_CHUNK) => Err(Status::deadline_exceeded("it delivers nothing")),
+            () = lull(&contact.last_heard, limit) => Err(Status::deadline_exceeded("it does not answer")),
+            () = tokio::time::sleep(limit * TIMEOUTS_PER_CHUNK.pow(2)) => Err(Status::deadline_exceeded("it withholds a chunk")),
         };
+
         let content = match asked {
             Ok(content) => content?,
             // Its pass is just being changed.
@@ -64,6 +79,12 @@ impl Peers {
         };
         match self.chunks.accept(chunk, content).await {
             Ok(content) => {
+                *contact.last_delivery.lock() = Instant::now();
+                if !holder.fetching
+                    && contact.speed.lock().is_too_low(began, content.len() as u64, 2 * limit)
+                {
+                    self.shun(&contact, SHUN_SLOW_FOR, "it is too slow");
+                }
                 self.counters.chunks_from_peers.add(1);
                 self.counters.bytes_from_peers.add(content.len() as u64);
                 Some(content)
@@ -98,6 +119,8 @@ impl Peers {
             channel: channel(&holder.address, &dialer, self.config.timeout * TIMEOUTS_PER_CHUNK),
             credential: dialer.credential,
             last_heard: Instant::now().into(),
+            last_delivery: Instant::now().into(),
+            speed: Mutex::default(),
             holder,
         });
         contacts.open.insert_within(contact.holder.member, contact.clone(), 1, CONTACTS_MAX);
@@ -163,17 +186,46 @@ impl Contact {
         *self.last_heard.lock() = Instant::now();
         Ok(content)
     }
+}
 
-    /// Resolves once the peer has said nothing, on any call, for `limit`.
-    async fn silence(&self, limit: Duration) {
-        let mut since = Instant::now();
-        loop {
-            sleep_until(since + limit).await;
-            let heard = *self.last_heard.lock();
-            if heard <= since {
-                return;
-            }
-            since = heard;
+impl Speed {
+    /// Takes in a chunk that has just arrived. Judges once `span` has been measured.
+    fn is_too_low(&mut self, asked: Instant, bytes: u64, span: Duration) -> bool {
+        let now = Instant::now();
+        self.time += now - self.last_counted.replace(now).map_or(asked, |last| last.max(asked));
+        self.bytes += bytes.max(WHOLE_CHUNK_BYTES);
+        self.time >= span && {
+            let (time, bytes) = (std::mem::take(&mut self.time), std::mem::take(&mut self.bytes));
+            (bytes as f64) < SLOW_BYTES_PER_SECOND * time.as_secs_f64()
+        }
+    }
+}
+
+/// Resolves once `last` has not moved on for `limit`.
+async fn lull(last: &Mutex<Instant>, limit: Duration) {
+    let mut since = Instant::now();
+    loop {
+        sleep_until(since + limit).await;
+        let latest = *last.lock();
+        if latest <= since {
+            return;
+        }
+        since = latest;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_peer_that_has_been_slow_for_the_whole_span_is_too_slow() {
+        let span = Duration::from_secs(2);
+        for (took_ms, bytes, is_too_low) in
+            [(1000, 1, false), (3000, 300_000, true), (3000, 3_000_000, false)]
+        {
+            let asked = Instant::now() - Duration::from_millis(took_ms);
+            assert_eq!(Speed::default().is_too_low(asked, bytes, span), is_too_low);
         }
     }
 }

@@ -7,6 +7,7 @@
 mod changes;
 mod publish;
 
+use std::os::unix::fs::MetadataExt;
 use std::sync::Arc;
 
 use larder_access::Client;
@@ -15,7 +16,7 @@ use larder_folder::Folder;
 use larder_leases::{Caller, Request, Subject};
 use larder_locks::Locks;
 use larder_proto::wire::{self, Lease};
-use larder_proto::{Attributes, Errno, Error, RemotePath, Result, Version};
+use larder_proto::{Attributes, ChunkId, Errno, Error, RemotePath, Result, Version};
 use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::{AbortOnDropHandle, TaskTracker};
@@ -35,6 +36,8 @@ pub(crate) struct Export {
     pub leases: Arc<Leases>,
     pub stagings: Stagings,
     pub counters: Counters,
+    /// Tells this export from one at the same path on another machine.
+    pub id: u64,
     pub memory: Memory,
     pub peers: Arc<Peers>,
     locks: Locks<RemotePath>,
@@ -57,7 +60,15 @@ impl Export {
             tokio::spawn(publish::keep_pruning_conflicts(store.clone())),
             tokio::spawn(keep_measuring(store.clone(), space.clone())),
         ];
+        let folder = state.path().metadata()?;
+        let origin = format!(
+            "{} {:?} {}",
+            folder.ino(),
+            folder.created().ok(),
+            rustix::system::uname().nodename().to_string_lossy()
+        );
         let export = Arc::new(Self {
+            id: store.id() ^ ChunkId::of(origin.as_bytes()).key(),
             store,
             leases,
             stagings: Stagings::default(),
