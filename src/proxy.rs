@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::Result;
-use larder_proxy::{Config, Mode, PeerConfig, Proxy};
+use larder_proxy::{Compress, Config, Mode, PeerConfig, Proxy};
 
 use crate::front::{self, Owner};
 use crate::upstream::{self, Upstream};
@@ -46,6 +46,14 @@ pub(crate) struct Arguments {
     /// What others see when this proxy reads or owns a file [default: HOST:PID]
     #[arg(long, value_name = "NAME")]
     name: Option<String>,
+
+    /// Under a lease: the most that is fetched ahead of a program that walks a tree, and not yet used; 0 turns that off
+    #[arg(long, value_name = "SIZE", default_value = "64MiB", value_parser = values::size)]
+    prefetch: u64,
+
+    /// When content crosses the link with zstd
+    #[arg(long, value_name = "WHEN", default_value = "auto")]
+    compress: Compression,
 
     /// Append every access to this file, for `larder replay`
     #[arg(long, value_name = "FILE")]
@@ -93,6 +101,16 @@ enum Write {
     Delayed,
 }
 
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Compression {
+    /// Unless the link is faster than the compressor
+    Auto,
+    /// Whatever shrinks
+    Always,
+    /// Only zeros are left out
+    Never,
+}
+
 pub(crate) async fn run(arguments: Arguments) -> Result<()> {
     daemon::start_logging("info", arguments.front.watching.log_format);
     let stop = daemon::stop_on_signal()?;
@@ -126,6 +144,12 @@ impl Arguments {
         let mut config = Config::new(String::new(), cache_dir, self.cache_size);
         (config.grafts, config.mode) = (self.upstream.choose()?, mode);
         (config.memory_cache, config.trace) = (self.memory_cache, self.trace.clone());
+        config.prefetch = self.prefetch;
+        config.compress = match self.compress {
+            Compression::Auto => Compress::Auto,
+            Compression::Always => Compress::Always,
+            Compression::Never => Compress::Never,
+        };
         config.peers = self.peering.config(self.upstream.insecure);
 
         (config.timeout, config.write_delay) = (self.timeout, self.write_delay);

@@ -5,13 +5,16 @@
 //! chunks that covers a file is a valid manifest.
 
 mod memory;
+mod packing;
 
-pub use self::memory::Memory;
 use std::sync::LazyLock;
 
 use fastcdc::v2020::FastCDC;
 use larder_proto::limits::CHUNK_BYTES_MAX;
 use larder_proto::{Chunk, ChunkId};
+
+pub use self::memory::Memory;
+pub use self::packing::{pack, unpack};
 
 /// An insertion also changes about two chunks at each later segment boundary. At this average
 /// that stays near 1% of a file; twice the size would pass 2%.

@@ -6,8 +6,8 @@ use larder_proto::limits::KIB;
 use larder_proto::{Chunk, ChunkId};
 use parking_lot::Mutex;
 
-/// A received chunk keeps its receive buffer alive, which is at least this large.
-const OVERHEAD_BYTES: u64 = 8 * KIB;
+/// The bookkeeping for one chunk.
+const OVERHEAD_BYTES: u64 = KIB / 4;
 
 pub struct Memory {
     capacity: u64,
@@ -70,7 +70,7 @@ mod tests {
 
     #[test]
     fn least_recently_used_goes_first_and_zero_keeps_nothing() {
-        for (capacity, kept) in [(32 * KIB, [true, false, true]), (0, [false; 3])] {
+        for (capacity, kept) in [(20 * KIB, [true, false, true]), (0, [false; 3])] {
             let (memory, chunks) = (Memory::new(capacity), [1, 2, 3].map(chunk));
             for (chunk, content) in &chunks {
                 memory.get(&chunks[0].0);

@@ -120,6 +120,13 @@ pub enum Command {
         #[arg(long, value_name = "TIME", default_value = "1s", requires = "watch", value_parser = interval)]
         interval: Duration,
     },
+    /// Fill the proxy's cache with files or trees
+    ///
+    /// Fails if one does not fit, after fetching what does.
+    Warm {
+        #[arg(required = true, value_name = "PATH")]
+        paths: Vec<PathBuf>,
+    },
     /// Send the proxy's delayed writes to the server now
     ///
     /// Fails if a write cannot be sent, or has become a conflict since the last sync.

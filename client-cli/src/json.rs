@@ -170,6 +170,7 @@ fn counts(stats: &Stats) -> Value {
         "unsent_files": stats.unsent_files,
         "unsent_bytes": stats.unsent_bytes,
         "conflicts": stats.conflicts,
+        "files_prefetched": stats.files_prefetched,
         "chunks_from_memory": stats.chunks_from_memory,
         "chunks_from_disk": stats.chunks_from_disk,
         "chunks_from_peers": stats.chunks_from_peers,

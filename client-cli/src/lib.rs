@@ -20,6 +20,7 @@ mod shell;
 mod text;
 mod time;
 mod walk;
+mod warm;
 mod watch;
 
 use std::process::ExitCode;
@@ -70,6 +71,7 @@ pub async fn run(address: &Address, ticket: Option<&Ticket>, command: Command) -
         Command::Mv { from, to } => moving::mv(client, report, &from, &to).await,
         Command::Stats { json, watch: false, .. } => inspect::stats(client, json).await,
         Command::Stats { json, interval, .. } => watch::watch(client, interval, json).await,
+        Command::Warm { paths } => warm::warm(client, report, &paths).await,
         Command::Sync => conflicts::sync(client, report).await,
         Command::Conflicts { json, under, action } => {
             conflicts::run(client, report, action, under, json).await

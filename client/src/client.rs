@@ -10,7 +10,7 @@ use larder_proto::{Errno, Escaped, limits::PATH_BYTES_MAX};
 use tokio::io::AsyncWriteExt;
 
 use crate::{Address, AttributeUpdate, Error, File, Metadata, OpenOptions, ReadDir, Result, Stats};
-use crate::{Conflict, ConflictReader, Sharing, Ticket};
+use crate::{Conflict, ConflictReader, Sharing, Ticket, Warmth};
 use crate::{connection::Connection, session::Session};
 
 const DIRECTORY_MODE: u32 = 0o755;
@@ -196,6 +196,24 @@ impl Client {
     async fn send_delayed(&self, request: wire::SyncRequest) -> Result<Vec<Conflict>> {
         let reply = self.connection.proxy().sync(request).await;
         self.received(reply)?.conflicts.into_iter().map(Conflict::from_wire).collect()
+    }
+
+    /// Fills the proxy's cache with a file or a tree, and tells `on_progress` how that goes.
+    ///
+    /// What does not fit or cannot be read is left out, and the result says so.
+    pub async fn warm(
+        &self,
+        path: impl AsRef<Path>,
+        mut on_progress: impl FnMut(&Warmth),
+    ) -> Result<Warmth> {
+        let request = wire::WarmRequest { path: path_bytes(path)? };
+        let mut replies = self.received(self.connection.proxy().warm(request).await)?;
+        let mut latest = Warmth::default();
+        while let Some(reply) = replies.message().await.map_err(|it| self.connection.error(&it))? {
+            latest = Warmth::from_wire(reply);
+            on_progress(&latest);
+        }
+        Ok(latest)
     }
 
     /// Who is using a file. This always asks the server, and recalls no delayed write.

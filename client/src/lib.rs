@@ -57,6 +57,7 @@ mod session;
 mod sharing;
 mod stats;
 mod ticket;
+mod warmth;
 
 pub use address::Address;
 pub use client::Client;
@@ -69,3 +70,4 @@ pub use read_dir::{DirEntry, ReadDir};
 pub use sharing::{Sharing, SharingState};
 pub use stats::{ServerStats, Stats};
 pub use ticket::Ticket;
+pub use warmth::Warmth;

@@ -54,6 +54,8 @@ pub struct Stats {
     pub peers_dropped: u64,
     /// Memory that holds chunks.
     pub memory_bytes: u64,
+    /// Files fetched on a guess that a program would open them.
+    pub files_prefetched: u64,
     /// The proxy's servers, by path.
     pub servers: Vec<ServerStats>,
 }
@@ -92,6 +94,7 @@ impl Stats {
             unsent_files: reply.unsent_files,
             unsent_bytes: reply.unsent_bytes,
             conflicts: reply.conflicts,
+            files_prefetched: reply.files_prefetched,
             chunks_from_memory: reply.chunks_from_memory,
             chunks_from_disk: reply.chunks_from_disk,
             chunks_from_peers: reply.chunks_from_peers,

@@ -11,7 +11,8 @@
 //!   acknowledged a callback, or its lease has run out. Until the change ends, nothing that it
 //!   affects is leased.
 //! - A file has at most one owner. Nobody else changes it, and if the owner may have unsent
-//!   writes, nobody else reads it either until they have been recalled.
+//!   writes, nobody else reads it either until they have been recalled. Such an owner of a directory
+//!   owns everything below it.
 
 mod arbiter;
 mod scope;

@@ -33,3 +33,5 @@ pub const SITE_BYTES_MAX: usize = 64;
 pub const PEERS_AVOIDED_MAX: usize = 32;
 /// In each list of a peer's report. Bounds how long it holds the server's directory.
 pub const REPORT_KEYS_MAX: usize = 1 << 14;
+/// Each may be a descriptor on the server.
+pub const BATCH_STEPS_MAX: usize = 256;

@@ -106,14 +106,13 @@ impl Chunks {
                 let message = "the file was edited in place on the server; open it again";
                 return Err(Error::new(Errno::ESTALE, message));
             }
-            chunks.memory.put(chunk.id, &content);
-            chunks.cache.put(Key::Chunk(chunk.id), &content);
+            chunks.write_through(chunk.id, &content);
             Ok(content)
         })
         .await
     }
 
-    /// Keeps a chunk that was cut here. Blocks.
+    /// Copied, because a slice can keep a buffer of twice its size alive. Blocks.
     pub(crate) fn write_through(&self, id: ChunkId, content: &[u8]) {
         if self.memory.capacity() > 0 {
             self.memory.put(id, &Bytes::copy_from_slice(content));

@@ -17,6 +17,9 @@ pub struct Config {
     /// 0 caches nothing, which is only of use as a baseline: the empty folder takes more than that.
     pub cache_size: u64,
     pub memory_cache: u64,
+    /// The most bytes that are fetched on a guess and not yet used; 0 guesses nothing.
+    pub prefetch: u64,
+    pub compress: Compress,
     pub peers: Option<PeerConfig>,
     /// How long a server may stay silent before calls fail.
     pub timeout: Duration,
@@ -42,6 +45,15 @@ pub enum Mode {
     Delayed,
 }
 
+/// Whether content crosses the link with zstd.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Compress {
+    /// Unless the link is faster than the compressor.
+    Auto,
+    Always,
+    Never,
+}
+
 impl Config {
     /// Read-ahead waits there for its reader: a full window, and as much again for what was just read.
     pub const MEMORY_CACHE: u64 = 40 * MIB;
@@ -55,6 +67,8 @@ impl Config {
             cache_dir,
             cache_size,
             memory_cache: Self::MEMORY_CACHE,
+            prefetch: 0,
+            compress: Compress::Never,
             peers: None,
             timeout: Duration::from_secs(30),
             mode: Mode::Check,

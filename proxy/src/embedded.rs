@@ -64,6 +64,9 @@ impl Proxy {
         }
         let (home, inner) = self.grafts.route(path)?;
         let ttl = home.lease.remaining()?;
+        if let Some(owned) = home.delayed.directories.around(&inner) {
+            return Some((home.still_owns(&owned).then(|| owned.lookup(&inner).ok())??, ttl));
+        }
         let found = match home.delayed.peek(&inner) {
             Some((unsent, token)) => {
                 Some(home.lease.still_delays(&inner, token).then(|| unsent.attributes.clone())?)
@@ -86,6 +89,18 @@ impl Proxy {
     pub async fn is_owned_elsewhere(&self, path: &RemotePath) -> Result<bool> {
         let (home, inner) = self.grafts.home_of(path, false)?;
         Ok(home.lease.token_of(&inner).is_none() && home.link.sharing(&inner).await?.exclusive)
+    }
+
+    /// Returns once the changes that were made in the directory at `path` are on the server.
+    pub async fn make_durable(&self, path: &RemotePath) -> Result<()> {
+        let owner = self
+            .grafts
+            .route(path)
+            .and_then(|(home, inner)| Some((home, home.delayed.directories.around(&inner)?)));
+        match owner {
+            Some((home, owned)) => home.flush(&owned).await,
+            None => Ok(()),
+        }
     }
 
     /// The server's name for `version`, if it began as a delayed write here and has been sent.

@@ -16,6 +16,7 @@ use crate::lease::{self, Lease};
 use crate::link::Link;
 use crate::open::Openings;
 use crate::peers::{Member, Peers};
+use crate::prefetch::Prefetcher;
 use crate::records::Records;
 use crate::stats::Counters;
 use crate::{Config, Graft, Mode, Observer};
@@ -28,6 +29,7 @@ pub(crate) struct Home {
     pub delayed: Delayed,
     pub records: Records,
     pub openings: Openings,
+    pub prefetcher: Prefetcher,
     /// Bytes that all read-ahead together may have in flight.
     pub ahead_budget: Arc<Semaphore>,
     pub observer: OnceLock<Observer>,
@@ -56,7 +58,7 @@ impl Home {
         let Shared { config, cache, counters, .. } = &**shared;
         // Two addresses may lead to one server, which must then take them for two proxies.
         let id = ProxyId(identity(cache) ^ graft.salt());
-        let link = Link::new(&graft, config.timeout, id, counters.clone())?;
+        let link = Link::new(&graft, config, id, counters.clone())?;
         let role = match config.mode {
             Mode::Check => Role::Checks,
             Mode::Lease => Role::Caches,
@@ -69,6 +71,7 @@ impl Home {
             delayed: Delayed::default(),
             records: Records::new(cache.clone(), graft.top.clone(), config.grafts.len()),
             openings: Openings::default(),
+            prefetcher: Prefetcher::default(),
             ahead_budget: Arc::new(Semaphore::new(2 * WINDOW_BYTES as usize)),
             observer: OnceLock::new(),
             is_stopping: CancellationToken::new(),

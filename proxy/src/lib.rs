@@ -19,6 +19,7 @@ mod listing;
 mod names;
 mod open;
 mod peers;
+mod prefetch;
 mod read_ahead;
 mod records;
 mod resolve;
@@ -27,6 +28,7 @@ mod snapshot;
 mod stats;
 mod trace;
 mod tree;
+mod warm;
 
 use std::sync::Arc;
 
@@ -36,7 +38,7 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 
 use crate::cache::Cache;
 use crate::chunks::Chunks;
-pub use crate::config::{Config, Mode};
+pub use crate::config::{Compress, Config, Mode};
 use crate::delayed::Strays;
 pub use crate::embedded::{Applied, Observer};
 pub use crate::front::{Listener, serve};

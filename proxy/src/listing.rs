@@ -21,6 +21,8 @@ pub struct Listing {
     /// Names for which the proxy has an entry of its own.
     overlaid: HashSet<Name>,
     rest: Option<Rest>,
+    /// It took a call to the server.
+    pub(crate) was_fetched: bool,
 }
 
 /// What is still to come from the server.
@@ -36,6 +38,10 @@ struct Rest {
 impl Home {
     pub(crate) async fn list(self: &Arc<Self>, path: RemotePath) -> Result<Listing> {
         let mut listing = Listing::default();
+        if let Some(owned) = self.owned_at(&path, false).await? {
+            listing.add(owned.list(&path)?);
+            return Ok(listing);
+        }
         listing.overlay(self.unsent_in(&path).await?);
 
         if let Some(entries) = self.lease.listing(&path) {
@@ -52,6 +58,7 @@ impl Home {
             .filter(|&lease| lease != wire::Lease::Unspecified);
         let keeping = lease.map(|lease| (asking, (Vec::new(), lease)));
         listing.rest = Some(Rest { home: self.clone(), path, pages, received: 0, keeping });
+        listing.was_fetched = true;
         listing.receive(first);
         Ok(listing)
     }

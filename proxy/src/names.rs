@@ -23,6 +23,9 @@ impl Home {
         if let Some(unsent) = self.unsent_at(path).await? {
             return Ok(Some(unsent.attributes.clone()));
         }
+        if let Some(owned) = self.owned_at(path, for_writing).await? {
+            return owned.lookup(path);
+        }
         if let Some(known) =
             self.lease.entry(path).transpose()?.filter(|known| known.is_writable || !for_writing)
         {
@@ -75,11 +78,20 @@ impl Home {
         change: &Change,
         tokens: Vec<Token>,
     ) -> Result<Applied> {
+        if let Some(applied) = self.change_owned(change, &tokens).await? {
+            return Ok(applied);
+        }
         if let Action::SetAttributes(AttributeUpdate { modified: Some(_), .. }) = change.action {
             // `cp -a` and tar set a directory's mtime last. A file that arrived later would change it.
             self.write_back_in(&change.path).await?;
         }
         match self.make_way(&Touch::of(change)).await {
+            Ok(()) if matches!(change.action, Action::MakeDirectory { .. }) => {
+                // In a task, so that a claim is always settled.
+                larder_proto::joined(
+                    tokio::spawn(self.clone().make_directory(change.clone(), tokens)).await,
+                )
+            }
             Ok(()) => self.mutate(change, tokens).await,
             Err(error) if change.action == Action::RemoveFile && is_no_room(&error) => {
                 // Ownership goes first: its recall would wait for the lock that the discard holds.
@@ -93,12 +105,30 @@ impl Home {
         }
     }
 
+    async fn make_directory(
+        self: Arc<Self>,
+        change: Change,
+        mut tokens: Vec<Token>,
+    ) -> Result<Applied> {
+        let claim = self.claim_directory(&change).await;
+        tokens.extend(claim);
+        let made = self.mutate(&change, tokens).await;
+        if let Some(token) = claim {
+            self.settle_claim(
+                &change.path,
+                token,
+                made.as_ref().ok().and_then(|it| it.attributes.clone()),
+            );
+        }
+        made
+    }
+
     async fn mutate(&self, change: &Change, tokens: Vec<Token>) -> Result<Applied> {
         let is_confirmed = self
             .lease
             .entry(&change.path)
             .is_some_and(|known| known.is_ok_and(|known| known.is_confirmed));
-        let asking = self.lease.change(Touch::of(change));
+        let asking = self.lease.change_of(change);
         let tokens = tokens.iter().map(|token| token.0).collect();
         let outcome = self
             .link

@@ -28,6 +28,13 @@ const ATTEMPTS_MAX: usize = 8;
 
 type Found = Result<Option<Arc<Snapshot>>>;
 
+#[derive(Clone, Copy, PartialEq)]
+enum Aim {
+    Read,
+    Write,
+    Ahead,
+}
+
 /// By path: when the latest question was asked, and its answer.
 #[derive(Default)]
 pub(crate) struct Openings(Locks<RemotePath, Option<(Instant, Found)>>);
@@ -35,18 +42,42 @@ pub(crate) struct Openings(Locks<RemotePath, Option<(Instant, Found)>>);
 impl Home {
     /// `None` if the directory exists and the name does not.
     pub(crate) async fn current(self: &Arc<Self>, path: &RemotePath, for_writing: bool) -> Found {
+        self.find(path, if for_writing { Aim::Write } else { Aim::Read }).await
+    }
+
+    /// As an open for reading that no program has made yet: neither a hit nor a miss.
+    pub(crate) async fn open_ahead(self: &Arc<Self>, path: &RemotePath) -> Found {
+        self.find(path, Aim::Ahead).await
+    }
+
+    async fn find(self: &Arc<Self>, path: &RemotePath, aim: Aim) -> Found {
+        let for_writing = aim == Aim::Write;
+        let hit = |found: Found| {
+            self.counters.hits.add((aim != Aim::Ahead && matches!(found, Ok(Some(_)))).into());
+            found
+        };
+        if aim != Aim::Ahead {
+            self.on_hit(path);
+        }
         if let Some(found) = self.without_asking(path, for_writing).await? {
-            self.counters.hits.add(found.is_some().into());
-            return Ok(found);
+            return hit(Ok(found));
         }
         let began = Instant::now();
         let mut turn = self.openings.0.write(path).await;
-        if let Some((_, found)) =
-            turn.note().as_ref().filter(|(asked, _)| !for_writing && *asked > began)
-        {
-            self.counters.hits.add(matches!(found, Ok(Some(_))).into());
-            return found.clone();
+        match turn.note().as_ref() {
+            Some((asked, found)) if !for_writing && *asked > began => return hit(found.clone()),
+            // An answer that is too old to share may have left a lease.
+            Some(_) => {
+                if let Some(found) = self.without_asking(path, for_writing).await? {
+                    return hit(Ok(found));
+                }
+            }
+            None => {}
         }
+        if aim == Aim::Read {
+            self.on_miss(path);
+        }
+
         #[cfg(feature = "planted-faults")]
         if let Some(snapshot) = self.unchecked(path).await {
             return Ok(Some(snapshot));
@@ -54,7 +85,7 @@ impl Home {
         let asked = Instant::now();
         let mut attempts = 1;
         let found = loop {
-            match self.link.retrying(Patience::Brief, || self.check(path, for_writing)).await {
+            match self.link.retrying(Patience::Brief, || self.check(path, aim)).await {
                 Err(error) if error.is(Errno::ESTALE) && attempts < ATTEMPTS_MAX => attempts += 1,
                 found => break self.learn_from(found, path).await,
             }
@@ -73,6 +104,15 @@ impl Home {
     ) -> Result<Option<Option<Arc<Snapshot>>>> {
         if let Some(unsent) = self.unsent_at(path).await? {
             return Ok(Some(Some(unsent)));
+        }
+        if let Some(owned) = self.owned_at(path, for_writing).await? {
+            let Some((attributes, record)) = owned.file(path)? else { return Ok(Some(None)) };
+            let snapshot = Snapshot::new(self, path, attributes, record, None);
+            if snapshot.is_held() {
+                return Ok(Some(Some(Arc::new(snapshot))));
+            }
+            // It has been sent and evicted, and may have been renamed since.
+            return self.flush(&owned).await.map(|()| None);
         }
         let known =
             self.lease.entry(path).transpose()?.filter(|known| known.is_writable || !for_writing);
@@ -95,7 +135,7 @@ impl Home {
     async fn check(
         self: &Arc<Self>,
         path: &RemotePath,
-        for_writing: bool,
+        aim: Aim,
     ) -> Result<Option<Arc<Snapshot>>, Failure> {
         let old = self.records.get(path).await;
         let early = old
@@ -108,7 +148,7 @@ impl Home {
         let asking = self.lease.ask(vec![Subject::Entry(path.clone())]);
         let open = Open {
             path: path.to_bytes(),
-            for_writing,
+            for_writing: aim == Aim::Write,
             cached_version: whole.map(|whole| whole.version.to_bytes()).unwrap_or_default(),
             have: have.iter().map(|id| id.to_bytes()).collect(),
             caller: asking.caller(),
@@ -117,7 +157,11 @@ impl Home {
         let brings_content = !open.without_content;
         let cooperation = self.member.as_ref().map(|member| member.cooperation(&[], false));
         let expecting = self.member.as_ref().map(|member| member.expect());
-        let (opened, lease) = Opening::start(&self.link, Request::Open(open), cooperation).await?;
+        let known = self.lease.entry(path).and_then(|known| known.ok()?.attributes);
+        let size = known.map(|it| it.size).or(old.as_ref().map(|old| old.size)).unwrap_or(0);
+        let is_bulk = aim == Aim::Ahead || size > SMALL_FILE_BYTES;
+        let (opened, lease) =
+            Opening::start(&self.link, is_bulk, Request::Open(open), cooperation).await?;
         let Some((mut stream, opened)) = opened else {
             asking.found(path, None, false, lease);
             self.forget(path).await;
@@ -161,7 +205,8 @@ impl Home {
         self.offer(&record);
         let snapshot = Snapshot::new(self, path, attributes, record, old).pinned_by(pin);
         is_hit &= snapshot.is_held() || self.has_all(&snapshot.record);
-        if is_hit { &self.counters.hits } else { &self.counters.misses }.add(1);
+        if is_hit { &self.counters.hits } else { &self.counters.misses }
+            .add((aim != Aim::Ahead).into());
         Ok(Some(Arc::new(snapshot)))
     }
 

@@ -197,7 +197,15 @@ impl Snapshot {
         }
         let resume =
             Resume { path: self.path().to_bytes(), version: self.record.version.to_bytes() };
-        match Opening::start(&self.home.link, Request::Resume(resume), None).await?.0 {
+        match Opening::start(
+            &self.home.link,
+            self.record.size > larder_proto::limits::SMALL_FILE_BYTES,
+            Request::Resume(resume),
+            None,
+        )
+        .await?
+        .0
+        {
             Some((stream, _)) => Ok(pin.insert(Arc::new(stream.into_pin())).clone()),
             None => Err(Error::from(Errno::ESTALE).into()),
         }

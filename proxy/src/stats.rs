@@ -19,6 +19,7 @@ pub(crate) struct Counters {
     pub bytes_from_server: Counter,
     pub bytes_to_server: Counter,
     pub conflicts: Counter,
+    pub files_prefetched: Counter,
     pub chunks_from_memory: Counter,
     pub chunks_from_disk: Counter,
     pub chunks_from_peers: Counter,
@@ -69,6 +70,7 @@ impl Proxy {
             unsent_files,
             unsent_bytes,
             conflicts: counters.conflicts.get(),
+            files_prefetched: counters.files_prefetched.get(),
         }
     }
 }

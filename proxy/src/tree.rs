@@ -57,6 +57,15 @@ impl Proxy {
     }
 
     pub async fn list_at(&self, path: RemotePath) -> Result<Listing> {
+        let listing = self.list_quietly(path.clone()).await?;
+        if let Some((home, inner)) = self.grafts.route(&path) {
+            home.on_listing(&inner, listing.was_fetched);
+        }
+        Ok(listing)
+    }
+
+    /// Sets off no guesses.
+    pub(crate) async fn list_quietly(&self, path: RemotePath) -> Result<Listing> {
         let own = async {
             let (home, inner) = self.grafts.home_of(&path, false)?;
             home.list(inner).await.map_err(|error| self.grafts.outward(home, error))

@@ -5,11 +5,12 @@ use std::sync::Arc;
 
 use futures::{StreamExt, TryStreamExt, stream};
 use larder_access::{Client, Share};
+use larder_chunking::pack;
 use larder_proto::limits::SMALL_FILE_BYTES;
 use larder_proto::wire::download_reply::{Opened, Reply};
 use larder_proto::wire::download_request::{Open, Request};
 use larder_proto::{
-    Chunk, ChunkId, Error, RemotePath, Result, Version, required, segment_count, wire,
+    Chunk, ChunkId, Error, RemotePath, Result, Version, blocking, required, segment_count, wire,
 };
 use tonic::{Status, Streaming};
 
@@ -20,6 +21,12 @@ use crate::store::{Pin, chunk_sized};
 
 /// Enough to keep the disk busy while a segment is hashed; bounds a stream's memory to 4 MiB.
 const CONCURRENT_REQUESTS: usize = 8;
+
+/// Handing less than this to another thread costs more than compressing it.
+const PACK_INLINE_BYTES: usize = 32 << 10;
+
+/// Who asks, and whether for compression.
+type Wishes = (Asker, bool);
 
 struct Download {
     export: Arc<Export>,
@@ -33,7 +40,7 @@ pub(crate) async fn serve(
     client: Arc<Client>,
     mut requests: Streaming<wire::DownloadRequest>,
 ) -> Result<Replies<wire::DownloadReply>, Status> {
-    let (tag, asker, first) = parts(&client, required(requests.message().await?, "request")?);
+    let (tag, wishes, first) = parts(&client, required(requests.message().await?, "request")?);
     let _counted = (client.pins.take(1)?, export.counters.pins.clone());
     let (pin, opened, missing) = match first {
         Some(Request::Open(open)) => {
@@ -61,7 +68,7 @@ pub(crate) async fn serve(
     };
 
     let download = Arc::new(Download { export, client, pin, _counted });
-    let opening = Arc::new((download.clone(), asker));
+    let opening = Arc::new((download.clone(), wishes));
     let content = stream::iter(missing).then(move |chunk| {
         let opening = opening.clone();
         async move { Ok(opening.0.deliver(tag, &opening.1, chunk).await) }
@@ -80,7 +87,7 @@ impl Download {
         self: Arc<Self>,
         request: wire::DownloadRequest,
     ) -> Result<wire::DownloadReply, Status> {
-        let (tag, asker, request) = parts(&self.client, request);
+        let (tag, wishes, request) = parts(&self.client, request);
         let answer = async {
             match request {
                 Some(Request::Segment(index))
@@ -91,7 +98,7 @@ impl Download {
                 Some(Request::Read(read)) => {
                     let chunk = Chunk::from_wire(read.offset, &required(read.chunk, "chunk")?)?;
                     chunk_sized(wire::Range { offset: chunk.offset, length: chunk.length.into() })?;
-                    Ok(self.deliver(tag, &asker, chunk).await)
+                    Ok(self.deliver(tag, &wishes, chunk).await)
                 }
                 _ => Err(Error::protocol("expected a read, or a segment of this file")),
             }
@@ -100,7 +107,12 @@ impl Download {
     }
 
     /// A peer if one has the chunk, or else its content: from memory, or last from the store.
-    async fn deliver(&self, tag: u64, asker: &Asker, chunk: Chunk) -> wire::DownloadReply {
+    async fn deliver(
+        &self,
+        tag: u64,
+        (asker, compress): &Wishes,
+        chunk: Chunk,
+    ) -> wire::DownloadReply {
         let Export { peers, memory, counters, .. } = &*self.export;
         if let Some(holder) = peers.direct(asker, chunk.id) {
             counters.chunks_referred.add(1);
@@ -119,14 +131,27 @@ impl Download {
             counters.chunks_from_disk.add(1);
             memory.put_unchecked(chunk.id, &content);
         }
-        counters.bytes_sent.add(content.len() as u64);
-        wire::DownloadReply { from_memory, ..reply(tag, Ok(Reply::Data(content))) }
+        let packed = if *compress && content.len() > PACK_INLINE_BYTES {
+            let content = content.clone();
+            blocking(move || Ok(pack(&content, true))).await.unwrap_or_default()
+        } else {
+            pack(&content, *compress)
+        };
+        counters.bytes_sent.add(packed.as_ref().map_or(content.len(), |it| it.zstd.len()) as u64);
+        wire::DownloadReply {
+            from_memory,
+            ..reply(tag, Ok(packed.map_or(Reply::Data(content), Reply::Packed)))
+        }
     }
 }
 
-fn parts(client: &Arc<Client>, sent: wire::DownloadRequest) -> (u64, Asker, Option<Request>) {
+fn parts(client: &Arc<Client>, sent: wire::DownloadRequest) -> (u64, Wishes, Option<Request>) {
     let wire::Cooperation { member, avoid, direct } = sent.cooperation.unwrap_or_default();
-    (sent.tag, Asker { client: client.clone(), member, avoid, is_direct: direct }, sent.request)
+    (
+        sent.tag,
+        (Asker { client: client.clone(), member, avoid, is_direct: direct }, sent.compress),
+        sent.request,
+    )
 }
 
 fn header(pin: &dyn Pin) -> Opened {

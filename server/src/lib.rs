@@ -51,7 +51,8 @@ pub struct Config {
 }
 
 impl Config {
-    pub const MEMORY_CACHE: u64 = 64 << 20;
+    /// Small, since a directory has the page cache behind it, and a larger tier measures no faster.
+    pub const MEMORY_CACHE: u64 = 16 << 20;
 
     pub fn new(root: PathBuf, state_dir: PathBuf) -> Self {
         Self {

@@ -104,9 +104,19 @@ impl export_server::Export for Service {
 
     async fn mutate(&self, request: Request<wire::MutateRequest>) -> Reply<wire::Outcome> {
         let (client, request) = from_client(request)?;
+        let caller = request.authority.as_ref().and_then(|it| it.caller).map(Into::into);
         let authority = Authority::from_wire(client, request.id, request.authority)?;
         let change = Change::from_wire(required(request.change, "change")?, RemotePath::from_wire)?;
-        Ok(Response::new(self.0.mutate(authority, change).await?.into()))
+        let mut outcome = self.0.mutate(authority, change.clone(), Default::default()).await?;
+        if caller.is_some() && matches!(change.action, larder_proto::Action::MakeDirectory { .. }) {
+            outcome.listing = self.0.lease_if_empty(caller, &change.path).await;
+        }
+        Ok(Response::new(outcome.into()))
+    }
+
+    async fn apply_batch(&self, request: Request<wire::BatchRequest>) -> Reply<wire::BatchReply> {
+        let (client, request) = from_client(request)?;
+        Ok(Response::new(self.0.apply_batch(client, request).await?))
     }
 
     async fn attend(

@@ -104,14 +104,25 @@ impl Upload {
         self.unmet.insert(tag);
         let (mut slot, staging) = self.staging().await?;
         match request {
-            Request::Write(write) => {
+            Request::Write(mut write) => {
+                self.export
+                    .counters
+                    .bytes_received
+                    .add(write.packed.as_ref().map_or(&write.data, |it| &it.zstd).len() as u64);
+                if let Some(packed) = write.packed.take() {
+                    write.data =
+                        larder_proto::blocking(move || larder_chunking::unpack(&packed)).await?;
+                }
                 let length = write.data.len() as u64;
                 slot.charge(&chunk_sized(wire::Range { offset: write.offset, length })?)?;
-                self.export.counters.bytes_received.add(length);
+
                 let id = (!write.chunk_id.is_empty()).then(|| ChunkId::from_wire(&write.chunk_id));
                 let id = id.transpose()?;
                 staging.write(write.offset, write.data.clone(), id).await?;
-                id.into_iter().for_each(|id| self.export.memory.put_unchecked(id, &write.data));
+                // Copied, because a slice can keep a buffer of twice its size alive.
+                if let Some(id) = id.filter(|_| self.export.memory.capacity() > 0) {
+                    self.export.memory.put_unchecked(id, &write.data.to_vec().into());
+                }
             }
             Request::Offer(offer) => {
                 let chunk = Chunk::from_wire(offer.offset, &required(offer.chunk, "chunk")?)?;
@@ -157,6 +168,7 @@ impl Upload {
             create_new: sent.create_new,
             default_mode: sent.default_mode & AttributeUpdate::MODE_MASK,
             attributes: sent.attributes.unwrap_or_default().into(),
+            durability: Default::default(),
         };
         // A repeat of a publish that succeeded finds its staging gone, and must succeed all the same.
         let incomplete = Error::new(Errno::EAGAIN, "the upload is incomplete");

@@ -197,7 +197,7 @@ impl Arbiter {
             Request::Own { caller, claim, .. } if claim.path == *path => Some(caller.proxy),
             _ => None,
         });
-        let owner = self.owners.get(path);
+        let owner = self.owners.get(path).or_else(|| Some(self.delayer_above(path)?.1));
         Sharing {
             owner: owner.map(|owner| owner.proxy),
             is_exclusive: owner.is_some_and(|owner| !owner.may_delay),

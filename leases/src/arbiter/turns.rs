@@ -132,7 +132,9 @@ impl Arbiter {
         let reached = touches.iter().flat_map(|touch| {
             within(&self.owners, &touch.path).filter(|(path, _)| touch.reaches(path))
         });
+        let around = touches.iter().filter_map(|touch| self.delayer_above(&touch.path));
         let in_the_way: Vec<_> = reached
+            .chain(around)
             .filter(|(_, owner)| !tokens.contains(&owner.token) && required != Some(owner.token))
             .collect();
         let exclusive =
@@ -165,6 +167,17 @@ impl Arbiter {
         if !is_exclusive && self.is_wanted(&claim.path) {
             return Some(Err(Refusal::Wanted));
         }
+        // An owner that gives a directory back first claims the files in it that it has reserved.
+        let is_kept = match self.delayer_above(&claim.path) {
+            Some((_, owner)) if owner.proxy == caller.proxy && is_exclusive && !claim.may_delay => {
+                true
+            }
+            Some((top, _)) => {
+                self.recall(&[top.clone()]);
+                return None;
+            }
+            None => false,
+        };
         match self.owners.get(&claim.path) {
             Some(owner) if !owner.may_delay && !waits => {
                 return Some(Err(Refusal::OwnedBy(owner.proxy)));
@@ -176,12 +189,10 @@ impl Arbiter {
             None => {}
         }
         // The new owner starts from the result of whatever is under way or came first.
-        let is_changing = self
-            .running
-            .values()
-            .flat_map(|running| &running.touches)
-            .any(|touch| touch.reaches(&claim.path));
-        let is_next = self.sharing(&claim.path).queue.is_empty();
+        let is_changing = self.running.values().flat_map(|running| &running.touches).any(|touch| {
+            touch.reaches(&claim.path) || (claim.may_delay && touch.path.is_within(&claim.path))
+        });
+        let is_next = is_kept || self.sharing(&claim.path).queue.is_empty();
         (is_next && !is_changing && !self.awaits_earlier(Role::Checks)).then_some(Ok(()))
     }
 
@@ -262,6 +273,13 @@ impl Arbiter {
         found
     }
 
+    /// The owner of a directory that `path` lies below.
+    pub(super) fn delayer_above(&self, path: &RemotePath) -> Option<(&RemotePath, &Owner)> {
+        let mut above =
+            path.ancestors().skip(1).filter_map(|above| self.owners.get_key_value(&above));
+        above.find(|(_, owner)| owner.may_delay)
+    }
+
     fn recall(&mut self, paths: &[RemotePath]) {
         for path in paths {
             if let Some(owner) =
@@ -283,8 +301,10 @@ impl Arbiter {
     fn is_wanted(&self, path: &RemotePath) -> bool {
         self.waiting.iter().any(|waiter| match &waiter.request {
             Request::Read { subject, .. } => subject.shows(path),
-            Request::Change { touches, .. } => touches.iter().any(|touch| touch.reaches(path)),
-            Request::Own { claim, .. } => claim.path == *path,
+            Request::Change { touches, .. } => {
+                touches.iter().any(|touch| touch.reaches(path) || touch.path.is_within(path))
+            }
+            Request::Own { claim, .. } => claim.path.is_within(path),
             Request::Notice { .. } => false,
         })
     }

@@ -421,9 +421,9 @@ impl Filesystem for Adapter {
         reply.ok();
     }
 
-    /// A change to a directory is durable when it returns.
-    fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        reply.ok();
+    fn fsyncdir(&self, _: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        let path = self.fs.tree.lock().path(id(ino)).unwrap_or_default();
+        self.run(|fs| async move { replies::empty(reply, fs.proxy.make_durable(&path).await) });
     }
 
     fn statfs(&self, _: &Request, ino: INodeNo, reply: ReplyStatfs) {

@@ -22,6 +22,8 @@ pub(super) struct Ledger {
     /// Uses that the files' mtimes do not show yet. At most one per object.
     uses: HashMap<Key, SystemTime>,
     evictions: u64,
+    /// Until it is, the folder may hold more than is counted, and there is no room.
+    is_loaded: bool,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -49,14 +51,35 @@ impl Eviction {
 impl Ledger {
     pub(super) fn new(capacity: u64) -> Self {
         let (objects, busy, uses) = Default::default();
-        Self { capacity, objects, overhead: 0, in_transit: 0, scratch: 0, busy, uses, evictions: 0 }
+        Self {
+            capacity,
+            objects,
+            overhead: 0,
+            in_transit: 0,
+            scratch: 0,
+            busy,
+            uses,
+            evictions: 0,
+            is_loaded: false,
+        }
     }
 
-    /// Takes over what is on disk, oldest first.
-    pub(super) fn load(&mut self, objects: impl Iterator<Item = (Key, u64)>, overhead: u64) {
-        objects
-            .for_each(|(key, footprint)| self.objects.insert(key, Condition::Presumed, footprint));
-        self.overhead = overhead;
+    /// Takes over an object on disk, as the oldest so far.
+    pub(super) fn load(&mut self, key: Key, footprint: u64) {
+        if self.may_lack(&key) && !self.is_busy(&key) {
+            self.objects.insert(key, Condition::Presumed, footprint);
+            self.objects.demote(&key);
+        }
+    }
+
+    pub(super) fn may_lack(&self, key: &Key) -> bool {
+        !self.is_loaded && !self.knows(key)
+    }
+
+    /// Sheds what a larger capacity has left.
+    pub(super) fn finish_loading(&mut self, overhead: u64) -> Eviction {
+        (self.overhead, self.is_loaded) = (overhead, true);
+        self.shed(self.used().saturating_sub(self.capacity))
     }
 
     pub(super) fn capacity(&self) -> u64 {
@@ -68,6 +91,10 @@ impl Ledger {
     }
 
     pub(super) fn spare(&self) -> u64 {
+        if self.is_loaded { self.unheld() } else { 0 }
+    }
+
+    pub(super) fn unheld(&self) -> u64 {
         self.capacity.saturating_sub(self.committed() + self.in_transit)
     }
 

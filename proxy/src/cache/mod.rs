@@ -18,6 +18,7 @@ use std::fs::{self, File};
 use std::io::{self, Write};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, SystemTime};
 
@@ -34,6 +35,8 @@ pub(crate) use self::scratch::Scratch;
 const FORMAT: Format = Format { kind: "cache", version: 1 };
 /// One new name can split a leaf and two index levels of a directory.
 const DIRECTORY_GROWTH_BLOCKS: u64 = 3;
+/// The size of a directory of about 50,000 objects.
+const LOAD_BEHIND_FROM_BYTES: u64 = 5 * MIB;
 const SAVE_ORDER_EVERY: Duration = Duration::from_secs(1);
 /// A warm walk uses objects far faster than their mtimes can be written. The rest wait their turn.
 const SAVES_PER_ROUND: usize = 1000;
@@ -41,7 +44,10 @@ const SAVES_PER_ROUND: usize = 1000;
 pub(crate) struct Cache {
     folder: Folder,
     objects: PathBuf,
-    /// The folders around `objects`, which do not grow.
+    /// Apart, because a start must list it before it answers anything.
+    journal: PathBuf,
+    journal_bytes: AtomicU64,
+    /// The folders around those two, which do not grow.
     fixed_bytes: u64,
     block: u64,
     ledger: Mutex<Ledger>,
@@ -69,16 +75,30 @@ impl Cache {
             .map_err(|error| Error::new(Errno::EINVAL, error.to_string()))?;
         let about_folder = |error| Error::from(error).about(format_args!("cache folder {path:?}"));
         let cache = Arc::new(Self::new(path, folder, capacity).map_err(about_folder)?);
-        let rescued = rescue(&cache, scan::load(&cache).map_err(about_folder)?);
-        let surplus = cache.used().saturating_sub(capacity);
-        let eviction = cache.ledger.lock().shed(surplus);
-        cache.delete(eviction);
+        let journal = cache.load_journal().map_err(about_folder)?;
+        let (has_journal, rescued) = (!journal.is_empty(), rescue(&cache, journal));
+        let ((done, loaded), loading) = (std::sync::mpsc::channel(), cache.clone());
+        std::thread::Builder::new().name("scan".into()).spawn(move || {
+            let result = loading.load_objects(has_journal);
+            drop(loading);
+            if let Err(std::sync::mpsc::SendError(Err(error))) = done.send(result) {
+                tracing::error!("cannot list the cache, so nothing more is added to it: {error}");
+            }
+        })?;
+        // Only a large cache is left to load behind: until it has, no write can be delayed.
+        let is_large = disk_usage(&cache.objects)? > LOAD_BEHIND_FROM_BYTES;
+        if !is_large {
+            loaded.recv().unwrap_or(Ok(())).map_err(about_folder)?;
+        }
+
         Ok((cache, rescued))
     }
 
     fn new(path: &Path, folder: Folder, capacity: u64) -> io::Result<Self> {
         Ok(Self {
             objects: folder.subfolder("objects")?,
+            journal: folder.subfolder("journal")?,
+            journal_bytes: AtomicU64::new(0),
             fixed_bytes: disk_usage(path)? + disk_usage(folder.path())?,
             block: rustix::fs::statvfs(path)?.f_frsize.clamp(4 * KIB, 128 * KIB),
             folder,
@@ -130,7 +150,7 @@ impl Cache {
         self.delete(eviction);
         let path = self.path_of(&key);
         let written = write_object(&path, content).inspect_err(|_| drop(fs::remove_file(&path)));
-        let overhead = self.overhead().unwrap_or(0);
+        let overhead = self.overhead_after(&key).unwrap_or(0);
         self.ledger.lock().end_write(key, needed, written.is_ok().then_some(footprint), overhead);
         self.settled.notify_all();
         written.map(|()| true)
@@ -138,6 +158,7 @@ impl Cache {
 
     /// Reads an object that `is_intact` accepts, and makes it the most recently used. Blocks.
     pub(crate) fn get(&self, key: &Key, is_intact: impl FnOnce(&[u8]) -> bool) -> Option<Bytes> {
+        self.probe(key);
         self.ledger.lock().knows(key).then_some(())?;
         let content = fs::read(self.path_of(key)).ok().filter(|content| is_intact(content));
         self.ledger.lock().report_read(key, content.is_some());
@@ -145,11 +166,13 @@ impl Cache {
     }
 
     pub(crate) fn contains(&self, key: &Key) -> bool {
+        self.probe(key);
         self.ledger.lock().contains(key)
     }
 
     /// Makes an object the most recently used. False if it is not there.
     pub(crate) fn touch(&self, key: &Key) -> bool {
+        self.probe(key);
         self.ledger.lock().touch(key)
     }
 
@@ -184,6 +207,7 @@ impl Cache {
     ) -> Option<Hold> {
         let mut seen = HashSet::new();
         let keys: Vec<_> = keys.into_iter().filter(|key| seen.insert(*key)).collect();
+        keys.iter().for_each(|key| self.probe(key));
         let is_held = self.ledger.lock().hold(&keys, regardless);
         is_held.then(|| Hold { cache: self.clone(), keys })
     }
@@ -199,6 +223,18 @@ impl Cache {
     /// Space that is free or could be freed.
     pub(crate) fn spare(&self) -> u64 {
         self.ledger.lock().spare()
+    }
+
+    /// How much can be added without any of it pushing the rest out. The directory grows too.
+    pub(crate) fn room_to_fill(&self) -> u64 {
+        self.ledger.lock().unheld().saturating_sub(4 * DIRECTORY_GROWTH_BLOCKS * self.block) / 32
+            * 31
+    }
+
+    /// About what a file takes, with its record.
+    pub(crate) fn footprint_of_file(&self, size: u64) -> u64 {
+        let chunks = size / (128 * KIB);
+        self.footprint(size).saturating_add(self.block + chunks * (self.block * 3 / 2))
     }
 
     pub(crate) fn evictions(&self) -> u64 {
@@ -247,7 +283,8 @@ impl Cache {
     }
 
     fn path_of(&self, key: &Key) -> PathBuf {
-        self.objects.join(key.to_string())
+        if matches!(key, Key::Unsent(_)) { &self.journal } else { &self.objects }
+            .join(key.to_string())
     }
 
     /// What `du` may count for a file: whole blocks, and one for the map of a scattered file.
@@ -257,7 +294,18 @@ impl Cache {
     }
 
     fn overhead(&self) -> io::Result<u64> {
-        Ok(self.fixed_bytes + disk_usage(&self.objects)?)
+        self.journal_bytes.fetch_max(disk_usage(&self.journal)?, Ordering::Relaxed);
+        self.known_overhead()
+    }
+
+    fn overhead_after(&self, written: &Key) -> io::Result<u64> {
+        if matches!(written, Key::Unsent(_)) { self.overhead() } else { self.known_overhead() }
+    }
+
+    fn known_overhead(&self) -> io::Result<u64> {
+        Ok(self.fixed_bytes
+            + self.journal_bytes.load(Ordering::Relaxed)
+            + disk_usage(&self.objects)?)
     }
 }
 

@@ -1,30 +1,72 @@
 //! Rebuilds the ledger from the folder at start. There is no index that could disagree with it.
+//!
+//! A large cache takes seconds to list, so the proxy does not wait for that. Until it is done, an
+//! object is entered when it is asked for, and nothing is written or evicted.
 
+use std::path::Path;
+use std::time::SystemTime;
 use std::{fs, io};
 
 use super::{Cache, Key};
 
-/// Returns the keys of the journal.
-pub(super) fn load(cache: &Cache) -> io::Result<Vec<Key>> {
-    let mut found = Vec::new();
-    for entry in fs::read_dir(&cache.objects)? {
-        let entry = entry?;
-        // A file by another name is not ours to count or delete.
-        if let Some(key) = entry.file_name().to_str().and_then(Key::parse) {
-            let metadata = entry.metadata()?;
-            found.push((metadata.modified()?, key, cache.footprint(metadata.len())));
+/// Objects entered for each taking of the ledger's lock.
+const SLICE: usize = 4096;
+
+impl Cache {
+    /// Returns its keys.
+    pub(super) fn load_journal(&self) -> io::Result<Vec<Key>> {
+        let found = self.list(&self.journal, true)?;
+        self.enter(&found);
+        Ok(found.into_iter().map(|(_, key, _)| key).collect())
+    }
+
+    pub(super) fn load_objects(&self, has_journal: bool) -> io::Result<()> {
+        let mut found = self.list(&self.objects, false)?;
+        // A directory never shrinks. One left by a much larger cache has to be made anew.
+        if self.overhead()? > self.capacity() / 2 && !has_journal {
+            found.drain(..).try_for_each(|(_, key, _)| fs::remove_file(self.path_of(&key)))?;
+            for folder in [&self.objects, &self.journal] {
+                fs::remove_dir(folder)?;
+                larder_folder::create_private(folder)?;
+            }
+            self.journal_bytes.store(0, std::sync::atomic::Ordering::Relaxed);
+        }
+        self.enter(&found);
+        let overhead = self.overhead()?;
+        let eviction = self.ledger.lock().finish_loading(overhead);
+        self.delete(eviction);
+        Ok(())
+    }
+
+    /// Enters an object that the scan has not reached.
+    pub(super) fn probe(&self, key: &Key) {
+        if self.ledger.lock().may_lack(key)
+            && let Ok(found) = fs::metadata(self.path_of(key))
+        {
+            self.ledger.lock().load(*key, self.footprint(found.len()));
         }
     }
-    let journal: Vec<_> =
-        found.iter().map(|&(_, key, _)| key).filter(|key| matches!(key, Key::Unsent(_))).collect();
-    // A directory never shrinks. One left by a much larger cache has to be made anew.
-    if cache.overhead()? > cache.capacity() / 2 && journal.is_empty() {
-        found.drain(..).try_for_each(|(_, key, _)| fs::remove_file(cache.path_of(&key)))?;
-        fs::remove_dir(&cache.objects)?;
-        larder_folder::create_private(&cache.objects)?;
+
+    /// Newest first.
+    fn list(&self, folder: &Path, is_journal: bool) -> io::Result<Vec<(SystemTime, Key, u64)>> {
+        let mut found = Vec::new();
+        for entry in fs::read_dir(folder)? {
+            let entry = entry?;
+            // A file by another name is not ours to count or delete.
+            let key = entry.file_name().to_str().and_then(Key::parse);
+            if let Some(key) = key.filter(|key| matches!(key, Key::Unsent(_)) == is_journal) {
+                let metadata = entry.metadata()?;
+                found.push((metadata.modified()?, key, self.footprint(metadata.len())));
+            }
+        }
+        found.sort_unstable_by_key(|&(used, ..)| std::cmp::Reverse(used));
+        Ok(found)
     }
-    found.sort_unstable_by_key(|&(used, ..)| used);
-    let objects = found.into_iter().map(|(_, key, footprint)| (key, footprint));
-    cache.ledger.lock().load(objects, cache.overhead()?);
-    Ok(journal)
+
+    fn enter(&self, found: &[(SystemTime, Key, u64)]) {
+        for slice in found.chunks(SLICE) {
+            let mut ledger = self.ledger.lock();
+            slice.iter().for_each(|&(_, key, footprint)| ledger.load(key, footprint));
+        }
+    }
 }

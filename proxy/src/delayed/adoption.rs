@@ -12,31 +12,40 @@ pub(crate) struct Strays(Vec<(Note, Journaled)>);
 
 impl Recovered {
     pub(crate) fn hand_out(&mut self, homes: &[Arc<Home>]) -> Strays {
-        if !self.notes.is_empty() {
-            tracing::warn!(
-                "sending {} files that were closed before the last stop",
-                self.notes.len()
-            );
+        let count = self.notes.len() + self.steps.values().map(|steps| steps.len()).sum::<usize>();
+        if count > 0 {
+            tracing::warn!("sending {count} files and changes that were made before the last stop");
         }
         if let Some(first) = homes.first() {
             self.damaged.drain(..).for_each(|path| first.report_damage(path));
         }
         let mut strays = Vec::new();
+        for ([_, directory], steps) in self.steps.drain() {
+            let steps: Vec<_> = steps.into_values().collect();
+            let home = steps.first().and_then(|(note, _)| home_for(homes, note));
+            match home.filter(|home| home.delayed.directories.around(&directory).is_none()) {
+                Some(home) => home.adopt_steps(directory, steps),
+                None => strays.extend(steps),
+            }
+        }
         for (_, (note, journaled)) in self.notes.drain() {
-            // A home at the same place with another address is checked before anything is sent.
-            let likeness =
-                |home: &&Arc<Home>| (home.graft.server == note.server, home.graft.top == note.top);
-            let best =
-                homes.iter().max_by_key(likeness).filter(|home| likeness(home) != (false, false));
-            match best.filter(|home| home.delayed.peek(&note.path).is_none()) {
+            match home_for(homes, &note).filter(|home| home.delayed.peek(&note.path).is_none()) {
                 Some(home) => home.adopt(note, journaled),
                 None => strays.push((note, journaled)),
             }
         }
+
         let strays = Strays(strays);
         strays.check().unwrap_or_else(|error| tracing::error!("{error}"));
         strays
     }
+}
+
+/// A home at the same place with another address is checked before anything is sent.
+fn home_for<'a>(homes: &'a [Arc<Home>], note: &Note) -> Option<&'a Arc<Home>> {
+    let likeness =
+        |home: &&Arc<Home>| (home.graft.server == note.server, home.graft.top == note.top);
+    homes.iter().max_by_key(likeness).filter(|home| likeness(home) != (false, false))
 }
 
 impl Strays {

@@ -28,6 +28,9 @@ impl Home {
         }
         let note = self.seal(path, draft, attributes, terms.update, terms.seen.clone()).await?;
 
+        if let Some(owned) = self.delayed.directories.around(path) {
+            return tokio::spawn(self.clone().commit_owned(owned, note, terms.owner)).await.ok()?;
+        }
         if terms.owner.is_none() {
             self.lease.own_to_delay(path).await;
         }
@@ -73,22 +76,37 @@ impl Home {
     ) -> Option<Note> {
         let version = Version::from_digest(uuid::Uuid::new_v4().into_bytes());
         let record = Arc::new(Record::new(version.clone(), false, attributes.size));
-        draft.seal_all(&record).await.then(|| Note {
+        let update = AttributeUpdate { modified: Some(attributes.modified), ..update };
+        let attributes = Attributes {
+            version,
+            links: 1,
+            is_writable: attributes.mode & 0o200 != 0,
+            ..attributes
+        };
+        draft.seal_all(&record).await.then(|| self.note(path, record, attributes, update, seen))
+    }
+
+    pub(super) fn note(
+        &self,
+        path: &RemotePath,
+        record: Arc<Record>,
+        attributes: Attributes,
+        update: AttributeUpdate,
+        seen: Version,
+    ) -> Note {
+        let (server, top) = (self.graft.server.clone(), self.graft.top.clone());
+        Note {
             path: path.clone(),
             record,
-            update: AttributeUpdate { modified: Some(attributes.modified), ..update },
-            attributes: Attributes {
-                version,
-                links: 1,
-                is_writable: attributes.mode & 0o200 != 0,
-                ..attributes
-            },
+            update,
+            attributes,
             seen,
             sequence: 0,
             export_id: self.link.export_id(),
-            server: self.graft.server.clone(),
-            top: self.graft.top.clone(),
-        })
+            server,
+            top,
+            part: None,
+        }
     }
 
     async fn enter(

@@ -4,11 +4,11 @@
 //! of the same file is written under a new name before the older is removed. Nothing is synced,
 //! so this survives `kill -9`, but not a power cut.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
 use bytes::Bytes;
-use larder_proto::{AttributeUpdate, Attributes, ChunkId, Kind, RemotePath, Version, wire};
+use larder_proto::{AttributeUpdate, Attributes, Change, ChunkId, Kind, RemotePath, Version, wire};
 use prost::Message;
 
 use crate::cache::{Cache, Hold, Key};
@@ -23,13 +23,22 @@ pub(super) struct Note {
     pub update: AttributeUpdate,
     /// The server's version that it replaces; empty if there was no file.
     pub seen: Version,
-    /// Counts the closes since then.
+    /// Counts the closes since then. For a step, the upper half is its slot in the order.
     pub sequence: u64,
     /// Which export it is for.
     pub export_id: u64,
     pub server: String,
     /// Where that was in the tree.
     pub top: RemotePath,
+    pub part: Option<Part>,
+}
+
+/// Makes a note a step in an owned directory.
+#[derive(Clone)]
+pub(super) struct Part {
+    pub directory: RemotePath,
+    /// If there is one, the note's file is empty and only gives the step its id.
+    pub change: Option<Change>,
 }
 
 /// A note's place in the cache.
@@ -58,6 +67,10 @@ struct Stored {
     server: String,
     #[prost(bytes = "bytes", tag = "9")]
     top: Bytes,
+    #[prost(bytes = "bytes", optional, tag = "10")]
+    directory: Option<Bytes>,
+    #[prost(message, optional, tag = "11")]
+    change: Option<wire::Change>,
 }
 
 /// What an earlier run left.
@@ -65,11 +78,29 @@ struct Stored {
 pub(crate) struct Recovered {
     /// By the export's top and the path.
     pub(super) notes: HashMap<[RemotePath; 2], (Note, Journaled)>,
+    /// By the export's top and the owned directory, then by slot.
+    pub(super) steps: HashMap<[RemotePath; 2], BTreeMap<u64, (Note, Journaled)>>,
     /// Descriptions of writes that cannot be sent.
     pub(super) damaged: Vec<String>,
 }
 
 impl Note {
+    pub(super) fn first_in(slot: u64) -> u64 {
+        slot << 32
+    }
+
+    pub(super) fn slot(&self) -> u64 {
+        self.sequence >> 32
+    }
+
+    pub(super) fn change(&self) -> Option<&Change> {
+        self.part.as_ref()?.change.as_ref()
+    }
+
+    pub(super) fn is_file(&self) -> bool {
+        self.change().is_none()
+    }
+
     /// Takes the place of an unsent write that this one is based on.
     pub(super) fn succeed(&mut self, earlier: Self) {
         (self.seen, self.sequence) = (earlier.seen, earlier.sequence.saturating_add(1));
@@ -98,13 +129,22 @@ impl Note {
             export_id: self.export_id,
             server: self.server.clone(),
             top: self.top.to_bytes(),
+            directory: self.part.as_ref().map(|part| part.directory.to_bytes()),
+            change: self.change().cloned().map(Into::into),
         };
         with_checksum(stored.encode_to_vec())
     }
 
     fn decode(bytes: &[u8]) -> Option<Self> {
         let stored = Stored::decode(checked(bytes)?).ok()?;
+        let change = stored
+            .change
+            .map(|it| Change::from_wire(it, RemotePath::from_wire))
+            .transpose()
+            .ok()?;
+        let directory = stored.directory.map(RemotePath::from_wire).transpose().ok()?;
         let note = Self {
+            part: directory.map(|directory| Part { directory, change }),
             path: RemotePath::from_wire(stored.path).ok()?,
             record: Arc::new(Record::decode(stored.record).filter(Record::is_complete)?),
             attributes: stored.attributes?.try_into().ok()?,
@@ -142,13 +182,18 @@ pub(crate) fn recover(cache: &Arc<Cache>, keys: Vec<Key>) -> Recovered {
             note.as_ref().and_then(|note| cache.hold_regardless(note.record.keys().chain([key])));
         match (note, hold) {
             (Some(note), Some(hold)) => {
-                if let Some((_, older)) = recovered
-                    .notes
-                    .insert([note.top.clone(), note.path.clone()], (note, Journaled { key, hold }))
-                {
-                    older.erase(cache);
-                }
+                let (top, journaled) = (note.top.clone(), Journaled { key, hold });
+                let older = match note.part.as_ref().map(|part| part.directory.clone()) {
+                    Some(directory) => recovered
+                        .steps
+                        .entry([top, directory])
+                        .or_default()
+                        .insert(note.slot(), (note, journaled)),
+                    None => recovered.notes.insert([top, note.path.clone()], (note, journaled)),
+                };
+                older.into_iter().for_each(|(_, older)| older.erase(cache));
             }
+
             (Some(note), None) => {
                 recovered.damaged.push(note.path.to_string());
                 cache.remove(key);
@@ -208,7 +253,7 @@ mod tests {
             let path = RemotePath::parse(path.as_bytes()).unwrap();
             let attributes = Attributes { size, ..Attributes::of_new_file(mode, time) };
             let update = AttributeUpdate { mode: Some(mode), accessed: None, modified: Some(time) };
-            Note { path, record, attributes, update, seen, sequence, export_id, server, top: RemotePath::root() }.encode()
+            Note { path, record, attributes, update, seen, sequence, export_id, server, part: None, top: RemotePath::root() }.encode()
         }
     }
 

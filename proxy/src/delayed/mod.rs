@@ -8,6 +8,7 @@
 mod adoption;
 mod commit;
 mod journal;
+mod owned;
 mod write_back;
 
 use std::collections::BTreeMap;
@@ -33,6 +34,7 @@ use crate::snapshot::Snapshot;
 const CONCURRENT_WRITE_BACKS: usize = 64;
 
 pub(crate) struct Delayed {
+    pub directories: owned::OwnedDirectories,
     table: Mutex<Table>,
     /// By path, held during a write-back. A commit takes it first.
     sending: Locks<RemotePath>,
@@ -50,7 +52,7 @@ struct Table {
     aliases: Lru<Version, Version>,
     /// For the next `sync` to report.
     diverted: Vec<Conflict>,
-    damaged: Vec<String>,
+    lost: Vec<String>,
 }
 
 struct Unsent {
@@ -67,16 +69,23 @@ struct Unsent {
 
 impl Default for Delayed {
     fn default() -> Self {
-        let (table, sending, committing, hurry) = Default::default();
-        Self { table, sending, committing, slots: Semaphore::new(CONCURRENT_WRITE_BACKS), hurry }
+        let (directories, table, sending, committing, hurry) = Default::default();
+        Self {
+            directories,
+            table,
+            sending,
+            committing,
+            slots: Semaphore::new(CONCURRENT_WRITE_BACKS),
+            hurry,
+        }
     }
 }
 
 impl Delayed {
     /// Files and bytes.
     pub(crate) fn unsent(&self) -> (u64, u64) {
-        let table = self.table.lock();
-        (table.unsent.len() as u64, table.bytes)
+        let ((steps, bytes), table) = (self.directories.unsent(), self.table.lock());
+        (steps + table.unsent.len() as u64, bytes + table.bytes)
     }
 
     /// Waits for a commit of `path` that has already passed its check of ownership.
@@ -143,7 +152,7 @@ impl Home {
     }
 
     pub(crate) async fn unsent_in(self: &Arc<Self>, directory: &RemotePath) -> Result<Vec<Entry>> {
-        let mut entries = Vec::new();
+        let mut entries = self.owned_in(directory).await?;
         for path in self.delayed.paths_in(directory) {
             if let (Some(snapshot), Some((_, name))) = (self.unsent_at(&path).await?, path.split())
             {

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::TryFutureExt;
 use futures::future::join_all;
 use larder_leases::{Token, Touch};
 use larder_proto::wire::upload_request::publish::IfChanged;
@@ -11,12 +12,13 @@ use tokio_util::sync::DropGuard;
 
 use super::journal::Note;
 use crate::draft::{Draft, Terms};
+use crate::link::Outcome;
 use crate::resolve::Walk;
 use crate::snapshot::Snapshot;
 use crate::{Applied, Home, Proxy};
 
-const RETRY_MIN: Duration = Duration::from_millis(250);
-const RETRY_MAX: Duration = Duration::from_secs(30);
+pub(super) const RETRY_MIN: Duration = Duration::from_millis(250);
+pub(super) const RETRY_MAX: Duration = Duration::from_secs(30);
 const ALIASES_MAX: u64 = 1 << 16;
 const REPORTS_MAX: usize = 1000;
 const REFUSALS_MAX: u32 = 20;
@@ -41,8 +43,19 @@ async fn sync(homes: &[Arc<Home>], elsewhere: Result<()>) -> Result<Vec<Conflict
         let home = home.clone();
         async move { home.write_back(&path).await.map_err(|error| error.about(home.graft.shown(&path))) }
     };
+    let flush = |home: &Arc<Home>| {
+        let home = home.clone();
+        async move {
+            let all = home.delayed.directories.all();
+            join_all(all.iter().map(|owned| {
+                home.flush(owned).map_err(|error| error.about(home.graft.shown(&owned.top)))
+            }))
+            .await
+        }
+    };
     let sending: Vec<_> = homes.iter().flat_map(unsent).map(send).collect();
-    let sent = join_all(sending).await;
+    let (mut sent, flushed) = tokio::join!(join_all(sending), join_all(homes.iter().map(flush)));
+    sent.extend(flushed.into_iter().flatten());
 
     let failures: Vec<_> = sent.into_iter().filter_map(Result::err).collect();
     if let Some(first) = failures.first() {
@@ -53,14 +66,11 @@ async fn sync(homes: &[Arc<Home>], elsewhere: Result<()>) -> Result<Vec<Conflict
     }
     elsewhere?;
     let tables = || homes.iter().map(|home| home.delayed.table.lock());
-    let damaged: Vec<_> =
-        tables().flat_map(|mut table| std::mem::take(&mut table.damaged)).collect();
-    if !damaged.is_empty() {
-        return Err(Error::new(
-            Errno::EIO,
-            format!("lost to damage in the cache folder: {}", damaged.join(", ")),
-        ));
+    let lost: Vec<_> = tables().flat_map(|mut table| std::mem::take(&mut table.lost)).collect();
+    if !lost.is_empty() {
+        return Err(Error::new(Errno::EIO, lost.join("; ")));
     }
+
     Ok(tables()
         .flat_map(|mut table| std::mem::take(&mut table.diverted))
         .take(REPORTS_MAX)
@@ -82,10 +92,19 @@ impl Home {
 
     /// As [`Self::write_back`], and also fails if the write did not become the file's content.
     pub(crate) async fn write_back_or_fail(self: &Arc<Self>, path: &RemotePath) -> Result<()> {
-        let Some((unsent, _)) = self.delayed.peek(path) else { return Ok(()) };
-        self.write_back(path).await?;
-        let version = &unsent.record.version;
-        if self.delayed.published_as(version) == *version {
+        let version = match (self.delayed.peek(path), self.delayed.directories.around(path)) {
+            (Some((unsent, _)), _) => {
+                self.write_back(path).await.map(|()| unsent.record.version.clone())?
+            }
+            (None, Some(owned)) => {
+                let last = owned.last_step_at(path);
+                self.flush(&owned).await?;
+                let Some(version) = last else { return Ok(()) };
+                version
+            }
+            (None, None) => return Ok(()),
+        };
+        if self.delayed.published_as(&version) == version {
             return Err(Error::new(
                 Errno::ESTALE,
                 "the write was not published; see `larder conflicts`",
@@ -97,6 +116,10 @@ impl Home {
     /// Sends the unsent write of `path`, if there is one.
     pub(crate) async fn write_back(self: &Arc<Self>, path: &RemotePath) -> Result<()> {
         let delayed = &self.delayed;
+        if delayed.peek(path).is_some() {
+            // It is later than any step in a directory around it.
+            Box::pin(self.leave_directories(&[Touch::shallow(path.clone())])).await?;
+        }
         let _sending = delayed.sending.write(path).await;
         let Some((note, snapshot)) = delayed.table.lock().unsent.get_mut(path).map(|unsent| {
             unsent.was_tried = true;
@@ -118,6 +141,13 @@ impl Home {
     }
 
     async fn send(self: &Arc<Self>, note: &Note, snapshot: Arc<Snapshot>) -> Result<()> {
+        self.check_export(note).await?;
+        let outcome = self.publish_unsent(note, snapshot, self.lease.token_of(&note.path)).await?;
+        self.note_outcome(note, &outcome);
+        Ok(())
+    }
+
+    pub(super) async fn check_export(&self, note: &Note) -> Result<()> {
         if note.server != self.graft.server && note.export_id != self.link.identify().await? {
             let message = format!(
                 "it was written for the export at {}; start the proxy with that server",
@@ -125,39 +155,70 @@ impl Home {
             );
             return Err(Error::new(Errno::EXDEV, message));
         }
+        Ok(())
+    }
+
+    pub(super) async fn publish_unsent(
+        self: &Arc<Self>,
+        note: &Note,
+        snapshot: Arc<Snapshot>,
+        passes: Option<Token>,
+    ) -> Result<Outcome> {
         let terms = Terms {
             create_new: false,
             mode: note.attributes.mode,
             update: note.update,
-            seen: note.seen.clone(),
+            seen: self.delayed.published_as(&note.seen),
             if_changed: IfChanged::Divert,
             owner: None,
-            passes: self.lease.token_of(&note.path),
+            passes,
+            id: uuid::Uuid::from_slice(&note.record.version.to_bytes()).ok(),
         };
-        let published = Draft::of_unsent(self, &note.path, snapshot, !note.seen.is_empty())
-            .publish(terms)
-            .await?;
+        let mut draft = Draft::of_unsent(self, &note.path, snapshot, !note.seen.is_empty());
+        Ok(draft.publish(terms).await?.outcome)
+    }
+
+    pub(super) fn note_outcome(&self, note: &Note, outcome: &Outcome) {
+        outcome.conflict.iter().for_each(|conflict| self.report_conflict(conflict));
         let mut table = self.delayed.table.lock();
-        if let Some(snapshot) = &published.snapshot {
+        if let Some(real) = &outcome.attributes {
             table.aliases.insert_within(
                 note.record.version.clone(),
-                snapshot.record.version.clone(),
+                real.version.clone(),
                 1,
                 ALIASES_MAX,
             );
         }
-        if let Some(conflict) = published.conflict.filter(|_| table.diverted.len() < REPORTS_MAX) {
+        if let Some(conflict) =
+            outcome.conflict.clone().filter(|_| table.diverted.len() < REPORTS_MAX)
+        {
             table.diverted.push(self.outward(conflict));
         }
-        Ok(())
     }
 
-    pub(super) fn report_damage(&self, path: String) {
-        tracing::error!(
-            "{path}: a delayed write is LOST, because its data in the cache folder is damaged"
-        );
-        let damaged = &mut self.delayed.table.lock().damaged;
-        damaged.extend((damaged.len() < REPORTS_MAX).then_some(path));
+    pub(super) fn report_damage(&self, shown: String) {
+        self.report(format!("{shown}: a delayed write is LOST to damage in the cache folder"));
+    }
+
+    pub(super) fn report_loss(&self, path: &RemotePath, what: std::fmt::Arguments) {
+        self.report(format!("{}: {what}", self.graft.shown(path)));
+    }
+
+    /// To the log now, and to the next `sync`.
+    fn report(&self, message: String) {
+        tracing::error!("{message}");
+        let lost = &mut self.delayed.table.lock().lost;
+        lost.extend((lost.len() < REPORTS_MAX).then_some(message));
+    }
+
+    pub(super) fn report_setback(&self, path: &RemotePath, error: &Error) {
+        // The link says so itself, once.
+        if !error.is(Errno::EHOSTUNREACH) {
+            tracing::error!(
+                "{}: cannot send a delayed write, and will try again: {error}",
+                self.graft.shown(path)
+            );
+        }
     }
 
     /// Starts the task that sends `path`, and tries until it is sent or the guard is dropped.
@@ -174,13 +235,9 @@ impl Home {
             {
                 match home.write_back(&path).await {
                     Ok(()) => return,
-                    // The link says so itself, once.
-                    Err(error) if error.is(Errno::EHOSTUNREACH) => {}
-                    Err(error) => tracing::error!(
-                        "{}: cannot send a delayed write, and will try again: {error}",
-                        home.graft.shown(&path)
-                    ),
+                    Err(error) => home.report_setback(&path, &error),
                 }
+
                 (wait, pause) = (pause, RETRY_MAX.min(pause * 2));
             }
         });
@@ -188,7 +245,15 @@ impl Home {
     }
 
     /// Answers a recall, and goes on trying for as long as the claim stands.
-    pub(crate) async fn surrender(self: Arc<Self>, path: RemotePath, token: Token) {
+    pub(crate) fn surrender(
+        self: Arc<Self>,
+        path: RemotePath,
+        token: Token,
+    ) -> futures::future::BoxFuture<'static, ()> {
+        Box::pin(self.keep_surrendering(path, token))
+    }
+
+    async fn keep_surrendering(self: Arc<Self>, path: RemotePath, token: Token) {
         let mut refusals = 0;
         while let Err(error) = self.try_surrender(&path, token).await {
             refusals += u32::from(!error.is(Errno::EHOSTUNREACH));
@@ -208,6 +273,9 @@ impl Home {
     async fn try_surrender(self: &Arc<Self>, path: &RemotePath, token: Token) -> Result<()> {
         // A commit that began before the recall finishes first. None begins after it.
         self.delayed.finish_commit(path).await;
+        if self.delayed.directories.around(path).is_some_and(|owned| owned.token == token) {
+            self.dissolve(path).await?;
+        }
         if self.delayed.peek(path).is_some_and(|(_, owner)| owner == token) {
             self.write_back(path).await?;
         }
@@ -215,21 +283,29 @@ impl Home {
         Ok(())
     }
 
+    /// One attempt, for a claim that is recalled. In a task, because a recall must end even if its caller gives up.
+    pub(super) fn surrender_now(
+        self: &Arc<Self>,
+        path: RemotePath,
+        token: Token,
+    ) -> futures::future::BoxFuture<'static, Result<()>> {
+        let home = self.clone();
+        let attempt = tokio::spawn(async move {
+            home.try_surrender(&path, token)
+                .await
+                .inspect_err(|_| drop(tokio::spawn(home.clone().surrender(path, token))))
+        });
+        Box::pin(async { attempt.await.unwrap_or(Ok(())) })
+    }
+
     /// Gets this proxy's delayed writes and its claims for them out of the way of a change.
     pub(crate) async fn make_way(self: &Arc<Self>, touches: &[Touch]) -> Result<()> {
-        let surrender = |(path, token): (RemotePath, Token)| {
-            let home = self.clone();
-            // In a task, because a recall must end even if this change is given up.
-            tokio::spawn(async move {
-                home.try_surrender(&path, token)
-                    .await
-                    .inspect_err(|_| drop(tokio::spawn(home.clone().surrender(path, token))))
-            })
-        };
-        for surrendered in join_all(self.lease.recall_for(touches).into_iter().map(surrender)).await
-        {
-            surrendered.unwrap_or(Ok(()))?;
-        }
+        self.leave_directories(touches).await?;
+        let surrender = |(path, token)| self.surrender_now(path, token);
+        join_all(self.lease.recall_for(touches).into_iter().map(surrender))
+            .await
+            .into_iter()
+            .collect::<Result<()>>()?;
 
         for touch in touches {
             for path in

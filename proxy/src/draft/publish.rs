@@ -7,7 +7,7 @@ use larder_leases::{Token, Touch};
 use larder_proto::limits::SMALL_FILE_BYTES;
 use larder_proto::wire::upload_request::Publish;
 use larder_proto::wire::upload_request::publish::IfChanged;
-use larder_proto::{AttributeUpdate, ChunkId, Conflict, Error, Result, Version, wire};
+use larder_proto::{AttributeUpdate, ChunkId, Error, Result, Version, wire};
 
 use super::Draft;
 use crate::lease::Asking;
@@ -32,12 +32,14 @@ pub(crate) struct Terms {
     pub owner: Option<Token>,
     /// An ownership of this proxy that need not hold the publish up.
     pub passes: Option<Token>,
+    /// Of the change, if it must be the same after a restart of the proxy.
+    pub id: Option<uuid::Uuid>,
 }
 
 pub(crate) struct Published {
     /// `None` if the content became the conflict.
     pub snapshot: Option<Snapshot>,
-    pub conflict: Option<Conflict>,
+    pub outcome: Outcome,
 }
 
 impl Draft {
@@ -52,7 +54,7 @@ impl Draft {
             .attempt
             .take()
             .filter(|(same, _)| *same == terms)
-            .map_or_else(ChangeId::new, |(_, id)| id);
+            .map_or_else(|| terms.id.map_or_else(ChangeId::new, ChangeId::of), |(_, id)| id);
         id.insist();
         let published = loop {
             match self
@@ -80,8 +82,7 @@ impl Draft {
             snapshot = Some(Snapshot::new(&home, &path, attributes, record, previous));
         }
         asking.changed(Ok(&outcome), true);
-        outcome.conflict.iter().for_each(|conflict| home.report_conflict(conflict));
-        Ok(Published { snapshot, conflict: outcome.conflict })
+        Ok(Published { snapshot, outcome })
     }
 
     async fn try_publish(

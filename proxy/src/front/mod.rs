@@ -10,11 +10,14 @@ use larder_proto::standard::{HealthReporter, ServingStatus, with_standard_servic
 use larder_proto::wire::proxy_server::{self, ProxyServer, SERVICE_NAME};
 use larder_proto::{Action, Change, Conflict, Errno, Error, RemotePath, Result, wire};
 use tokio_util::sync::CancellationToken;
+use tokio_util::task::AbortOnDropHandle;
 use tonic::service::Routes;
 use tonic::{Request, Response, Status, Streaming};
 
 pub use self::listener::Listener;
 use crate::Proxy;
+
+const PROGRESS_EVERY: std::time::Duration = std::time::Duration::from_millis(100);
 
 /// Serves until `stop`, then stops the proxy. Sessions still open are aborted.
 pub async fn serve(proxy: Proxy, listener: Listener, stop: CancellationToken) -> Result<()> {
@@ -54,6 +57,7 @@ type Replies<T> = BoxStream<'static, Result<T, Status>>;
 impl proxy_server::Proxy for Service {
     type SessionStream = Replies<wire::SessionReply>;
     type ListStream = Replies<wire::Page>;
+    type WarmStream = Replies<wire::WarmReply>;
     type ListConflictsStream = Replies<wire::ConflictPage>;
     type ReadConflictStream = Replies<wire::ConflictData>;
 
@@ -117,6 +121,26 @@ impl proxy_server::Proxy for Service {
         Ok(Response::new(wire::SyncReply {
             conflicts: diverted?.into_iter().map(Into::into).collect(),
         }))
+    }
+
+    async fn warm(&self, request: Request<wire::WarmRequest>) -> Reply<Self::WarmStream> {
+        let (proxy, path) = (self.0.clone(), self.0.resolve(&request.into_inner().path).await?);
+        let (progress, latest) = tokio::sync::watch::channel(wire::WarmReply::default());
+        let work =
+            AbortOnDropHandle::new(tokio::spawn(async move { proxy.warm(&path, &progress).await }));
+        let replies = stream::unfold(Some((work, latest)), async |state| {
+            let (mut work, latest) = state?;
+            let ended = tokio::time::timeout(PROGRESS_EVERY, &mut work)
+                .await
+                .ok()
+                .map(larder_proto::joined);
+            let reply = latest.borrow().clone();
+            Some(match ended {
+                None => (Ok(reply), Some((work, latest))),
+                Some(ended) => (ended.map(|()| reply).map_err(Status::from), None),
+            })
+        });
+        Ok(Response::new(replies.boxed()))
     }
 
     async fn get_sharing(&self, request: Request<wire::SharingRequest>) -> Reply<wire::Sharing> {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use larder_leases::{Caller, Question, Subject, Touch};
-use larder_proto::{Attributes, Entry, Errno, Error, RemotePath, Result, wire};
+use larder_proto::{Action, Attributes, Change, Entry, Errno, Error, RemotePath, Result, wire};
 
 use super::Lease;
 use super::names::{ENTRIES_MAX, Names};
@@ -25,6 +25,17 @@ impl Lease {
     /// Drops what the change will outdate. Nothing that it affects is cached until it has ended.
     pub(crate) fn change(self: &Arc<Self>, touches: Vec<Touch>) -> Asking {
         self.begin(Touch::subjects(&touches), touches)
+    }
+
+    /// As [`Self::change`], for a change whose reply may lease the listing of a new directory.
+    pub(crate) fn change_of(self: &Arc<Self>, change: &Change) -> Asking {
+        let touches = Touch::of(change);
+        let mut subjects = Touch::subjects(&touches);
+        subjects.extend(
+            matches!(change.action, Action::MakeDirectory { .. })
+                .then(|| Subject::Listing(change.path.clone())),
+        );
+        self.begin(subjects, touches)
     }
 
     fn begin(self: &Arc<Self>, subjects: Vec<Subject>, touches: Vec<Touch>) -> Asking {
@@ -87,10 +98,19 @@ impl Asking {
             .as_ref()
             .filter(|_| is_recorded)
             .map(|attributes| &attributes.version);
-        self.keep_entries(outcome.leased.iter().cloned(), |found| Some(&found.version) == version);
+        self.keep(|names, subjects| {
+            keep_entries(names, &subjects, outcome.leased.iter().cloned(), |found| {
+                Some(&found.version) == version
+            });
+            for subject in subjects.iter().filter(|_| outcome.listing != wire::Lease::Unspecified) {
+                if let Subject::Listing(path) = subject {
+                    names.keep_listing(path, Vec::new(), outcome.listing);
+                }
+            }
+        });
     }
 
-    /// The server has said that it did not apply the change.
+    /// Nothing of the change is in doubt, and nothing is to be kept.
     pub(crate) fn refused(mut self) {
         self.is_in_doubt = false;
     }
@@ -100,22 +120,27 @@ impl Asking {
         entries: impl Iterator<Item = (RemotePath, Option<Attributes>, wire::Lease)>,
         is_confirmed: impl Fn(&Attributes) -> bool,
     ) {
-        self.keep(|names, subjects| {
-            for (path, attributes, lease) in
-                entries.filter(|entry| entry.2 != wire::Lease::Unspecified)
-            {
-                if subjects.contains(&Subject::Entry(path.clone())) {
-                    let is_confirmed = attributes.as_ref().is_some_and(&is_confirmed);
-                    names.keep_entry(&path, attributes, is_confirmed, lease);
-                }
-            }
-        });
+        self.keep(|names, subjects| keep_entries(names, &subjects, entries, is_confirmed));
     }
 
     fn keep(self, keep: impl FnOnce(&mut Names, Vec<Subject>)) {
         let mut state = self.lease.state.lock();
         let unspoiled = state.tenure.answered(self.question);
         keep(&mut state.names, unspoiled);
+    }
+}
+
+fn keep_entries(
+    names: &mut Names,
+    subjects: &[Subject],
+    entries: impl Iterator<Item = (RemotePath, Option<Attributes>, wire::Lease)>,
+    is_confirmed: impl Fn(&Attributes) -> bool,
+) {
+    for (path, attributes, lease) in entries.filter(|entry| entry.2 != wire::Lease::Unspecified) {
+        if subjects.contains(&Subject::Entry(path.clone())) {
+            let is_confirmed = attributes.as_ref().is_some_and(&is_confirmed);
+            names.keep_entry(&path, attributes, is_confirmed, lease);
+        }
     }
 }
 

@@ -78,8 +78,17 @@ impl Home {
             }
             state.tenure.renew(hello_at, welcome.term_ms);
             state.caller = Some(caller);
+            self.delayed
+                .directories
+                .all()
+                .iter()
+                .for_each(|it| drop(state.claims.recalled(it.token)));
         }
         lease.phase.send_replace(Phase::Revalidating);
+        // The server may no longer report direct edits in them.
+        for owned in self.delayed.directories.all() {
+            tokio::spawn(self.clone().surrender(owned.top.clone(), owned.token));
+        }
         self.delayed.hurry();
         let home = self.clone();
         let _revalidating = AbortOnDropHandle::new(tokio::spawn(async move {
@@ -140,6 +149,14 @@ impl Home {
                     call.touches.into_iter().map(Touch::try_from).collect::<Result<Vec<_>>>()?;
                 state.tenure.call_back(&touches);
                 touches.iter().for_each(|touch| state.names.forget(touch));
+                // Only an edit made directly in the export can have reached an owned directory.
+                for owned in
+                    touches.iter().flat_map(|touch| self.delayed.directories.touched_by(touch))
+                {
+                    if let Some((path, token)) = state.claims.recalled(owned.token) {
+                        tokio::spawn(self.clone().surrender(path, token));
+                    }
+                }
                 if self.observer.get().is_some() {
                     tokio::spawn(self.clone().pass_on(caller, call.id, touches));
                 } else {

@@ -30,10 +30,12 @@ pub(super) struct Claims {
     /// Weighted by their size in a hello.
     paths: Lru<Token, RemotePath>,
     pending: HashMap<Token, Pending>,
+    /// Within owned directories.
+    pub reserved: BTreeMap<RemotePath, Token>,
 }
 
-struct Owned {
-    token: Token,
+pub(super) struct Owned {
+    pub token: Token,
     may_delay: bool,
     is_recalled: bool,
     in_session: bool,
@@ -47,7 +49,7 @@ struct Pending {
     news: mpsc::UnboundedSender<News>,
 }
 
-enum News {
+pub(super) enum News {
     Behind(String),
     Decided(Result<()>),
 }
@@ -70,6 +72,17 @@ impl Home {
             self.lease.attended().await?;
             // A write left from an earlier ownership goes first, or it would wait behind this one.
             self.unsent_at(path).await?;
+            if let Some(owned) = self.owned_at(path, false).await? {
+                match self.lease.reserve((&owned.top, owned.token), path) {
+                    Some(Ok(ownership)) => {
+                        owned.finish_step().await;
+                        return Ok(ownership);
+                    }
+                    Some(Err(busy)) if on_wait.is_none() => return Err(busy),
+                    // Only the server keeps a queue.
+                    _ => self.leave_directories(&[Touch::shallow(path.clone())]).await?,
+                }
+            }
             if let Some(ownership) = self.lease.try_own(path, on_wait).await? {
                 // A plain close under the same claim may be halfway. The session starts from its result.
                 self.delayed.finish_commit(path).await;
@@ -105,9 +118,8 @@ impl Lease {
         is_exclusive: bool,
         on_wait: Option<OnWait<'_>>,
     ) -> Result<Option<Ownership>> {
-        let (news, mut inbox) = mpsc::unbounded_channel();
         let ownership = Ownership { lease: self.clone(), token: Token(random()), is_exclusive };
-        {
+        let mut inbox = {
             let mut state = self.state.lock();
             if state.caller.is_none() {
                 return Ok(None);
@@ -120,18 +132,9 @@ impl Lease {
                 token: ownership.token,
                 may_delay: self.role == Role::Delays,
             };
-            state.claims.paths.insert(claim.token, path.clone(), weight(path));
-            state.claims.pending.insert(
-                claim.token,
-                Pending { path: path.clone(), is_exclusive, is_recalled: false, news },
-            );
-            state.send(Request::Own(Own {
-                claim: Some((&claim).into()),
-                exclusive: is_exclusive,
-                wait: on_wait.is_some(),
-            }));
-            self.link.count_request();
-        }
+            self.send_claim(&mut state, claim, is_exclusive, on_wait.is_some())
+        };
+
         while let Some(news) = inbox.recv().await {
             match news {
                 News::Behind(owner) => on_wait.into_iter().for_each(|tell| tell(owner.clone())),
@@ -139,6 +142,35 @@ impl Lease {
             }
         }
         Ok(None)
+    }
+
+    pub(super) fn send_claim(
+        &self,
+        state: &mut State,
+        claim: Claim,
+        is_exclusive: bool,
+        wait: bool,
+    ) -> mpsc::UnboundedReceiver<News> {
+        let ((news, inbox), path) = (mpsc::unbounded_channel(), claim.path.clone());
+        state.claims.paths.insert(claim.token, path.clone(), weight(&path));
+        state
+            .claims
+            .pending
+            .insert(claim.token, Pending { path, is_exclusive, is_recalled: false, news });
+        state.send(Request::Own(Own {
+            claim: Some((&claim).into()),
+            exclusive: is_exclusive,
+            wait,
+        }));
+        self.link.count_request();
+        inbox
+    }
+
+    /// Stops delaying under a claim. False if it has, or is gone.
+    pub(crate) fn recall(&self, token: Token) -> bool {
+        let claims = &mut self.state.lock().claims;
+        claims.by_token(token).is_some_and(|owned| !owned.is_recalled)
+            && claims.recalled(token).is_some()
     }
 
     /// The token under which a close of `path` need not tell the server. `session` is the closing
@@ -159,7 +191,12 @@ impl Lease {
     }
 
     pub(crate) fn token_of(&self, path: &RemotePath) -> Option<Token> {
-        self.state.lock().claims.owned.get(path).map(|owned| owned.token)
+        let claims = &self.state.lock().claims;
+        claims
+            .owned
+            .get(path)
+            .map(|owned| owned.token)
+            .or_else(|| claims.reserved.get(path).copied())
     }
 
     /// Claims what an earlier run of this proxy may still own. Call before attending.
@@ -197,6 +234,11 @@ impl Lease {
     /// Ownership follows this proxy's own rename, as it does on the server.
     pub(crate) fn renamed(&self, from: &RemotePath, to: &RemotePath) {
         let claims = &mut self.state.lock().claims;
+        for path in within(&claims.reserved, from).map(|(path, _)| path.clone()).collect::<Vec<_>>()
+        {
+            let token = claims.reserved.remove(&path);
+            claims.reserved.extend(path.moved(from, to).and_then(Result::ok).zip(token));
+        }
         for path in within(&claims.owned, from).map(|(path, _)| path.clone()).collect::<Vec<_>>() {
             if let (Some(Ok(moved)), Some(owned)) =
                 (path.moved(from, to), claims.owned.remove(&path))
@@ -230,6 +272,10 @@ impl Lease {
 }
 
 impl Ownership {
+    pub(super) fn exclusive(lease: &Arc<Lease>, token: Token) -> Self {
+        Self { lease: lease.clone(), token, is_exclusive: true }
+    }
+
     /// `path` is one of the whole tree.
     pub fn is_of(&self, path: &RemotePath) -> bool {
         let inner = path.moved(&self.lease.top, &RemotePath::root()).and_then(Result::ok);
@@ -240,6 +286,7 @@ impl Ownership {
 impl Drop for Ownership {
     fn drop(&mut self) {
         let mut state = self.lease.state.lock();
+        state.claims.reserved.retain(|_, token| *token != self.token);
         match state.claims.by_token(self.token) {
             Some(owned) if owned.may_delay => owned.in_session &= !self.is_exclusive,
             _ => self.lease.release(&mut state, self.token),
@@ -248,7 +295,7 @@ impl Drop for Ownership {
 }
 
 impl State {
-    fn usable(&mut self, path: &RemotePath) -> Option<&mut Owned> {
+    pub(super) fn usable(&mut self, path: &RemotePath) -> Option<&mut Owned> {
         self.tenure.remaining(now())?;
         self.claims.owned.get_mut(path).filter(|owned| owned.may_delay && !owned.is_recalled)
     }
@@ -318,7 +365,7 @@ impl Claims {
         Some((self.paths.peek(&token)?.clone(), token))
     }
 
-    fn by_token(&mut self, token: Token) -> Option<&mut Owned> {
+    pub(super) fn by_token(&mut self, token: Token) -> Option<&mut Owned> {
         self.owned.get_mut(self.paths.peek(&token)?).filter(|owned| owned.token == token)
     }
 

@@ -7,6 +7,7 @@ mod asking;
 mod attend;
 mod claims;
 mod names;
+mod reservations;
 mod revalidate;
 
 use std::sync::Arc;

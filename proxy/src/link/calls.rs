@@ -26,6 +26,15 @@ pub(crate) struct Outcome {
     pub leased: Vec<(RemotePath, Option<Attributes>, Lease)>,
     pub conflict: Option<Conflict>,
     pub previous: Version,
+    pub listing: Lease,
+}
+
+/// The checked form of `larder.v1.BatchReply`.
+pub(crate) struct Batch {
+    /// With the server's own file ids.
+    pub fates: Vec<Result<Outcome>>,
+    pub stopped: Option<Error>,
+    pub is_leased: bool,
 }
 
 impl Link {
@@ -48,7 +57,7 @@ impl Link {
             paths: paths.iter().map(RemotePath::to_bytes).collect(),
             caller,
         };
-        self.call(|| async { self.bulk().revalidate(request()).await })
+        self.call(|| async { self.prompt().revalidate(request()).await })
             .await?
             .found
             .into_iter()
@@ -65,7 +74,7 @@ impl Link {
         self.retrying(Patience::Brief, || async {
             self.count_request();
             let request = wire::ReadDirectoryRequest { path: path.to_bytes(), caller };
-            let mut pages = self.answer(self.bulk().read_directory(request)).await?.into_inner();
+            let mut pages = self.answer(self.prompt().read_directory(request)).await?.into_inner();
             Ok((self.next_page(&mut pages).await?, pages))
         })
         .await
@@ -96,6 +105,27 @@ impl Link {
         self.outcome(self.change(|id| async { self.control().mutate(request(id)).await }).await?)
     }
 
+    pub(crate) async fn batch(self: &Arc<Self>, request: wire::BatchRequest) -> Result<Batch> {
+        let lane = self.lane(true);
+        let _load = self.load(lane, prost::Message::encoded_len(&request) as u64);
+        let reply =
+            self.change(|_| async { self.on(lane).apply_batch(request.clone()).await }).await?;
+        if reply.results.len() > request.steps.len()
+            || reply.stopped.is_none() != (reply.results.len() == request.steps.len())
+        {
+            return Err(Error::protocol("a batch's results do not match its steps"));
+        }
+        let fate = |sent: wire::batch_reply::Result| match sent.outcome {
+            Some(mut outcome) => {
+                let attributes = outcome.attributes.take().map(TryInto::try_into).transpose()?;
+                Ok(Ok(Outcome { attributes, ..self.outcome(outcome)? }))
+            }
+            None => Ok(Err(larder_proto::required(sent.skipped, "outcome")?.into())),
+        };
+        let fates = reply.results.into_iter().map(fate).collect::<Result<_>>()?;
+        Ok(Batch { fates, stopped: reply.stopped.map(Into::into), is_leased: reply.is_leased })
+    }
+
     pub(crate) fn attend(self: &Arc<Self>) -> Duplex<wire::AttendRequest, wire::AttendReply> {
         let mut client = self.control();
         Duplex::start(self, 64, |requests| async move { client.attend(requests).await })
@@ -116,7 +146,7 @@ impl Link {
     pub(crate) async fn conflicts(&self) -> Result<Vec<Conflict>> {
         let mut pages = self
             .call(|| async {
-                self.bulk().list_conflicts(wire::ListConflictsRequest::default()).await
+                self.prompt().list_conflicts(wire::ListConflictsRequest::default()).await
             })
             .await?;
         let mut conflicts = Vec::new();
@@ -142,7 +172,7 @@ impl Link {
         id: ConflictId,
     ) -> Result<impl Stream<Item = Result<Bytes>> + use<>> {
         let content = self.call(|| async {
-            self.bulk().read_conflict(wire::ReadConflictRequest { id: id.to_string() }).await
+            self.prompt().read_conflict(wire::ReadConflictRequest { id: id.to_string() }).await
         });
         Ok(stream::try_unfold((self.clone(), content.await?), |(link, mut content)| async move {
             let Some(part) =
@@ -231,6 +261,7 @@ impl Link {
             Ok((RemotePath::from_wire(entry.path)?, self.checked(entry.attributes)?, lease))
         };
         Ok(Outcome {
+            listing: sent.listing(),
             attributes: self.checked(sent.attributes)?,
             is_settled: sent.settled,
             previous: Version::new(&sent.previous)?,

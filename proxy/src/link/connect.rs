@@ -15,10 +15,10 @@ use tonic::{ConnectError, Status};
 
 pub(super) type Client = ExportClient<InterceptedService<Channel, Credential>>;
 
-/// Two connections, so that heartbeats and small calls never queue behind file content.
+/// Apart, so that heartbeats and small calls never queue behind file content.
 pub(super) struct Connections {
     pub control: Client,
-    pub bulk: Client,
+    pub lanes: [Client; 2],
 }
 
 impl Connections {
@@ -29,7 +29,7 @@ impl Connections {
                 dialer.credential.clone(),
             )
         };
-        Self { control: client(), bulk: client() }
+        Self { control: client(), lanes: [client(), client()] }
     }
 }
 

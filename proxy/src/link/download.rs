@@ -12,10 +12,11 @@ use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot};
 
 use super::duplex::Duplex;
+use super::lanes::Lane;
 use super::{Failure, Link};
 
 /// The stream while it delivers the reply to an open.
-pub(crate) struct Opening(Duplex<wire::DownloadRequest, wire::DownloadReply>);
+pub(crate) struct Opening(Duplex<wire::DownloadRequest, wire::DownloadReply>, Lane);
 
 pub(crate) struct Opened {
     pub attributes: Attributes,
@@ -33,6 +34,7 @@ pub(crate) enum Answer {
 /// The stream after that, shared by any number of concurrent requests.
 pub(crate) struct Download {
     link: Arc<Link>,
+    lane: Lane,
     requests: mpsc::UnboundedSender<wire::DownloadRequest>,
     waiting: Arc<Mutex<Waiting>>,
 }
@@ -49,14 +51,21 @@ impl Opening {
     /// `None` if there is no such file.
     pub(crate) async fn start(
         link: &Arc<Link>,
+        is_bulk: bool,
         request: Request,
         cooperation: Option<wire::Cooperation>,
     ) -> Result<(Option<(Self, Opened)>, wire::Lease), Failure> {
         link.count_request();
-        let mut client = link.bulk();
+        let lane = link.lane(is_bulk);
+        let mut client = link.on(lane);
         let mut stream =
             Duplex::start(link, 2, |requests| async move { client.download(requests).await });
-        stream.send(wire::DownloadRequest { tag: 0, request: Some(request), cooperation });
+        stream.send(wire::DownloadRequest {
+            tag: 0,
+            request: Some(request),
+            cooperation,
+            compress: link.compresses(),
+        });
         let Some(Reply::Opened(opened)) = stream.receive().await?.reply else {
             return Err(unexpected(None));
         };
@@ -71,7 +80,7 @@ impl Opening {
             .map(|sent| Segment::from_wire(0..attributes.size, &sent))
             .transpose()?;
         Ok((
-            Some((Self(stream), Opened { attributes, is_settled: opened.settled, manifest })),
+            Some((Self(stream, lane), Opened { attributes, is_settled: opened.settled, manifest })),
             lease,
         ))
     }
@@ -85,7 +94,7 @@ impl Opening {
     pub(crate) fn into_pin(self) -> Download {
         let Duplex { link, requests, mut replies } = self.0;
         let waiting = Arc::new(Mutex::new(Waiting::default()));
-        let download = Download { link, requests, waiting: waiting.clone() };
+        let download = Download { link, lane: self.1, requests, waiting: waiting.clone() };
         tokio::spawn(async move {
             while let Some(Ok(reply)) = replies.recv().await {
                 if let Some(caller) = waiting.lock().callers.remove(&reply.tag) {
@@ -118,7 +127,12 @@ impl Download {
         cooperation: Option<wire::Cooperation>,
     ) -> Result<Answer, Failure> {
         let read = Read { offset: chunk.offset, chunk: Some(chunk.to_wire()) };
-        content(&self.link, self.ask(Request::Read(read), cooperation).await?)
+        let load = self.link.load(self.lane, chunk.length.into());
+        let reply = self.ask(Request::Read(read), cooperation).await?;
+        if let Some(bytes @ 1..) = travelled(&reply) {
+            load.arrived(bytes);
+        }
+        content(&self.link, reply)
     }
 
     async fn ask(
@@ -126,7 +140,7 @@ impl Download {
         request: Request,
         cooperation: Option<wire::Cooperation>,
     ) -> Result<wire::DownloadReply, Failure> {
-        let (caller, reply) = oneshot::channel();
+        let ((caller, reply), compress) = (oneshot::channel(), self.link.compresses());
         {
             let mut waiting = self.waiting.lock();
             waiting.last_tag += 1;
@@ -134,7 +148,12 @@ impl Download {
             if waiting.is_broken
                 || self
                     .requests
-                    .send(wire::DownloadRequest { tag, request: Some(request), cooperation })
+                    .send(wire::DownloadRequest {
+                        tag,
+                        request: Some(request),
+                        cooperation,
+                        compress,
+                    })
                     .is_err()
             {
                 return Err(self.link.broken_stream());
@@ -148,19 +167,30 @@ impl Download {
 
 fn content(link: &Link, sent: wire::DownloadReply) -> Result<Answer, Failure> {
     let counters = &link.counters;
-    match sent.reply {
-        Some(Reply::Data(data)) => {
-            counters.bytes_from_server.add(data.len() as u64);
-            if sent.from_memory {
-                &counters.chunks_from_server_memory
-            } else {
-                &counters.chunks_from_server_disk
-            }
-            .add(1);
-            Ok(Answer::Content(data))
+    if let Some(bytes) = travelled(&sent) {
+        counters.bytes_from_server.add(bytes);
+        if sent.from_memory {
+            &counters.chunks_from_server_memory
+        } else {
+            &counters.chunks_from_server_disk
         }
+        .add(1);
+    }
+    match sent.reply {
+        Some(Reply::Data(data)) => Ok(Answer::Content(data)),
+        Some(Reply::Packed(packed)) => Ok(Answer::Content(larder_chunking::unpack(&packed)?)),
         Some(Reply::Elsewhere(holder)) => Ok(Answer::Elsewhere(holder)),
         other => Err(unexpected(other)),
+    }
+}
+
+/// The bytes of content in a reply, if it has any.
+fn travelled(sent: &wire::DownloadReply) -> Option<u64> {
+    match &sent.reply {
+        Some(Reply::Data(data) | Reply::Packed(wire::Packed { zstd: data, .. })) => {
+            Some(data.len() as u64)
+        }
+        _ => None,
     }
 }
 

@@ -8,6 +8,8 @@ mod calls;
 mod connect;
 mod download;
 mod duplex;
+mod lanes;
+mod pace;
 mod retry;
 mod upload;
 
@@ -17,7 +19,7 @@ use std::time::Duration;
 
 use larder_access::Dialer;
 use larder_leases::ProxyId;
-use larder_proto::{Attributes, Errno, Error, transport, wire};
+use larder_proto::{Attributes, Counter, Errno, Error, Kind, transport, wire};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, Semaphore, watch};
 use tokio::time::{Instant, sleep, timeout, timeout_at};
@@ -28,16 +30,18 @@ pub(crate) use self::calls::{Outcome, Page};
 pub(crate) use self::connect::channel;
 use self::connect::{Client, Connections};
 pub(crate) use self::download::{Answer, Download, Opened, Opening};
-
+use self::pace::Pace;
 pub(crate) use self::retry::{ChangeId, Failure, Patience};
 pub(crate) use self::upload::{Piece, Upload, UploadError};
-use crate::Graft;
 use crate::stats::Counters;
+use crate::{Compress, Config, Graft};
 
 /// How long a call waits for a link that is down to come back, in case it just has.
 const SECOND_CHANCE: Duration = Duration::from_millis(250);
 /// A server that answers heartbeats but not a call, perhaps stuck on its disk, gets this long.
 const ANSWER_WAIT_MAX: Duration = Duration::from_secs(600);
+
+const KEPT_IDS_MAX: u64 = 1 << 18;
 
 pub(crate) struct Link {
     address: String,
@@ -48,6 +52,11 @@ pub(crate) struct Link {
     run: wire::Caller,
     timeout: Duration,
     connections: Mutex<Connections>,
+    /// Bytes on their way, by lane.
+    loads: [Counter; 2],
+    pace: Mutex<Pace>,
+    kept_ids: Mutex<larder_lru::Lru<u64, u64>>,
+    compress: Compress,
     health: watch::Sender<Health>,
     probe_now: Notify,
     epoch: AtomicU64,
@@ -68,7 +77,7 @@ enum Health {
 impl Link {
     pub(crate) fn new(
         graft: &Graft,
-        timeout: Duration,
+        &Config { timeout, compress, .. }: &Config,
         proxy: ProxyId,
         counters: Arc<Counters>,
     ) -> Result<Arc<Self>, Error> {
@@ -81,6 +90,10 @@ impl Link {
             address: graft.server.clone(),
             timeout,
             salt: graft.salt(),
+            loads: Default::default(),
+            pace: Mutex::default(),
+            kept_ids: Mutex::default(),
+            compress,
             connections: Mutex::new(Connections::new(&graft.server, &dialer, timeout)),
             dialer,
             health: watch::Sender::new(Health::Untried),
@@ -99,7 +112,17 @@ impl Link {
 
     /// Two servers may well give one id to two files.
     fn salted(&self, attributes: Attributes) -> Attributes {
-        Attributes { file_id: attributes.file_id ^ self.salt, ..attributes }
+        let kept = (attributes.kind == Kind::Directory)
+            .then(|| self.kept_ids.lock().get(&attributes.file_id).copied());
+        Attributes {
+            file_id: kept.flatten().unwrap_or(attributes.file_id ^ self.salt),
+            ..attributes
+        }
+    }
+
+    /// A directory that was made here keeps the id that it was first given, so that it stays a program's working directory.
+    pub(crate) fn keep_id(&self, servers: u64, first: u64) {
+        self.kept_ids.lock().insert_within(servers, first, 1, KEPT_IDS_MAX);
     }
 
     pub(crate) fn is_up(&self) -> bool {
@@ -144,9 +167,14 @@ impl Link {
         let mut run = Some(self.run);
         loop {
             let give_up = *deadline.get_or_insert_with(|| Instant::now() + self.timeout - interval);
+            let sent = Instant::now();
             match timeout_at(give_up, self.control().ping(wire::PingRequest { run })).await {
                 Ok(Ok(reply)) => {
-                    run = None;
+                    self.pace.lock().pinged(sent.elapsed());
+                    if run.take().is_some() {
+                        // This one also had to connect, so it says little about the round trip.
+                        self.probe_now.notify_one();
+                    }
                     self.epoch.store(reply.get_ref().epoch, Ordering::Relaxed);
                     self.export_id.store(reply.get_ref().export_id, Ordering::Relaxed);
                     *self.space.lock() = reply.get_ref().space.unwrap_or_default();
@@ -281,9 +309,5 @@ impl Link {
 
     fn control(&self) -> Client {
         self.connections.lock().control.clone()
-    }
-
-    fn bulk(&self) -> Client {
-        self.connections.lock().bulk.clone()
     }
 }

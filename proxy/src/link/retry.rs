@@ -96,6 +96,11 @@ impl Retry<'_> {
 }
 
 impl ChangeId {
+    /// For a change whose id is in the journal.
+    pub(crate) fn of(id: Uuid) -> Self {
+        Self { id, ..Self::new() }
+    }
+
     pub(crate) fn new() -> Self {
         Self { id: Uuid::new_v4(), first_epoch: None, latest_epoch: 0 }
     }

@@ -289,6 +289,7 @@ impl Session {
                 },
                 owner,
                 passes: None,
+                id: None,
             };
             let delays = home.config.mode == Mode::Delayed;
             let committed = if delays {
@@ -300,7 +301,10 @@ impl Session {
                 Some(snapshot) => snapshot,
                 None => {
                     match owner {
-                        Some(_) => home.write_back(&self.inner).await?,
+                        Some(_) => {
+                            home.leave_directories(&[Touch::deep(self.inner.clone())]).await?;
+                            home.write_back(&self.inner).await?;
+                        }
                         None => home.make_way(&[Touch::deep(self.inner.clone())]).await?,
                     }
                     terms.seen = home.delayed.published_as(&terms.seen);
@@ -308,7 +312,13 @@ impl Session {
                         // Creating only if the name is free needs no fence.
                         terms.passes = terms.owner.take();
                     }
-                    Arc::new(required(draft.publish(terms).await?.snapshot, "attributes")?)
+                    let published = draft.publish(terms).await?;
+                    published
+                        .outcome
+                        .conflict
+                        .iter()
+                        .for_each(|conflict| home.report_conflict(conflict));
+                    Arc::new(required(published.snapshot, "attributes")?)
                 }
             };
             self.rebase(snapshot);

@@ -7,7 +7,7 @@ use larder_access::Client;
 use larder_leases::{Caller, Request, Subject, Token, Touch};
 use larder_proto::limits::TOKENS_MAX;
 use larder_proto::wire::{self, Lease};
-use larder_proto::{Action, Change, Errno, Error, Kind, RemotePath, Result};
+use larder_proto::{Action, Change, Errno, Error, Kind, RemotePath, Result, Version};
 use tokio::sync::Semaphore;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
@@ -15,7 +15,7 @@ use super::Export;
 use crate::joined;
 use crate::leases::Leases;
 use crate::once::{ChangeId, Intent, Outcome};
-use crate::store::Store;
+use crate::store::{Durability, Store};
 
 /// Notices that may be waiting for acknowledgements. Beyond it the kernel's queue takes the strain.
 const NOTICES_MAX: usize = 4096;
@@ -25,11 +25,18 @@ const NOTICES_MAX: usize = 4096;
 pub(crate) struct Authority {
     pub(super) id: ChangeId,
     pub(super) client: Arc<Client>,
-    caller: Option<Caller>,
+    pub(super) caller: Option<Caller>,
     tokens: Vec<Token>,
     required: Option<Token>,
     /// The caller has gone or is revoked, so a change that is still waiting for its turn is not wanted.
     is_withdrawn: CancellationToken,
+}
+
+#[derive(Default)]
+pub(crate) struct Manner {
+    /// Of a delayed change: what it means to remove, replace or alter.
+    pub seen: Option<Version>,
+    pub durability: Durability,
 }
 
 impl Authority {
@@ -68,6 +75,7 @@ impl Export {
         self: &Arc<Self>,
         authority: Authority,
         change: Change,
+        Manner { seen, durability }: Manner,
     ) -> Result<Outcome> {
         let _withdraws = authority.withdraw_on_drop();
         let (id, client) = (authority.id, authority.client.clone());
@@ -76,10 +84,13 @@ impl Export {
             let apply = async {
                 // Any error is left for the change itself to meet.
                 let current = export.store.lookup(&change.path).await.unwrap_or_default();
+                if let Some(outcome) = export.check_seen(&change, seen).await? {
+                    return Ok(outcome);
+                }
                 let intent = Intent::to_apply(&change, current.as_ref()).by(&client.name);
                 let previous = current.map(|current| current.version).unwrap_or_default();
                 let step = async {
-                    let attributes = export.store.apply(change.clone()).await?;
+                    let attributes = export.store.apply(change.clone(), durability).await?;
                     Ok(Outcome { attributes, previous, ..Outcome::default() })
                 };
                 let outcome = export.once.intending(id, intent, step).await?;
@@ -93,6 +104,33 @@ impl Export {
             export.in_turn(authority, Touch::of(&change), apply).await
         })
         .await
+    }
+
+    /// Fails if a delayed change would hit a file that its proxy never saw. An outcome if it is done already.
+    async fn check_seen(&self, change: &Change, seen: Option<Version>) -> Result<Option<Outcome>> {
+        let (Some(seen), Some(place)) = (seen, change.paths().last()) else { return Ok(None) };
+        match (self.store.lookup(place).await?, &change.action) {
+            (Some(found), Action::MakeDirectory { .. }) if found.kind == Kind::Directory => {
+                Ok(Some(Outcome { attributes: Some(found), ..Outcome::default() }))
+            }
+            (None, Action::RemoveFile | Action::RemoveDirectory) => Ok(Some(Outcome::default())),
+            (Some(found), _)
+                if found.kind != Kind::Directory
+                    && !self.store.is_same_content(&found.version, &self.once.resolve(&seen)) =>
+            {
+                Err(Error::new(Errno::ESTALE, "the file was changed elsewhere meanwhile"))
+            }
+            _ => Ok(None),
+        }
+    }
+
+    /// Lets the maker of a directory fill it without asking which names are free.
+    pub(crate) async fn lease_if_empty(&self, caller: Option<Caller>, path: &RemotePath) -> Lease {
+        let Ok((mut pages, lease)) = self.list(caller, path).await else {
+            return Lease::Unspecified;
+        };
+        let is_empty = pages.next().await.is_none_or(|page| page.is_ok_and(|it| it.is_empty()));
+        if is_empty { lease } else { Lease::Unspecified }
     }
 
     fn report(&self, client: &Client, Change { path, action }: &Change) {

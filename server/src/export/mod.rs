@@ -4,6 +4,7 @@
 //! the file's lock. The read lock covers finding a version and pinning it; the write lock covers
 //! swapping it, until that is on stable storage. No lock is held during a transfer.
 
+mod batch;
 mod changes;
 mod publish;
 
@@ -42,6 +43,8 @@ pub(crate) struct Export {
     pub peers: Arc<Peers>,
     locks: Locks<RemotePath>,
     once: Once,
+    /// Bounds the descriptors that batches hold.
+    batch_files: tokio::sync::Semaphore,
     changes: TaskTracker,
     stopping: CancellationToken,
     read_only: bool,
@@ -77,6 +80,7 @@ impl Export {
             counters: Counters::default(),
             memory: Memory::new(config.memory_cache),
             peers: Arc::default(),
+            batch_files: tokio::sync::Semaphore::new(8 * larder_proto::limits::BATCH_STEPS_MAX),
             changes: TaskTracker::new(),
             stopping: CancellationToken::new(),
             read_only: config.read_only,

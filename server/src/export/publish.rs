@@ -77,6 +77,7 @@ impl Export {
                 create_new: false,
                 default_mode: conflict.mode & AttributeUpdate::MODE_MASK,
                 attributes: AttributeUpdate::default(),
+                durability: Default::default(),
             };
             let unseen = Expectation { seen: Version::default(), if_changed: IfChanged::Replace };
             self.publish_now(authority, &*staging, publish, unseen).await
@@ -100,7 +101,9 @@ impl Export {
         publish: Publish,
         expected: Expectation,
     ) -> Result<Outcome> {
-        staging.prepare(publish.size).await?;
+        if publish.durability == crate::store::Durability::Now {
+            staging.prepare(publish.size).await?;
+        }
         let (id, ticket) = (authority.id, authority.client.name.clone());
         let divert = async || {
             let conflict = Some(staging.divert(publish.clone()).await?);
@@ -146,7 +149,9 @@ impl Export {
     ) -> Result<Outcome> {
         let current = self.store.lookup(&publish.path).await?;
         let is_as_seen = match &current {
-            Some(current) => self.store.is_same_content(&current.version, &expected.seen),
+            Some(current) => {
+                self.store.is_same_content(&current.version, &self.once.resolve(&expected.seen))
+            }
             None => expected.seen.is_empty(),
         };
         let intent =
@@ -177,7 +182,7 @@ impl Export {
 }
 
 /// Whether trying again would not help a delayed write to its place.
-fn is_final(error: &Error) -> bool {
+pub(super) fn is_final(error: &Error) -> bool {
     use Errno::{
         EACCES, EEXIST, EISDIR, ELOOP, ENAMETOOLONG, ENOENT, ENOTDIR, EPERM, ESTALE, EXDEV,
     };

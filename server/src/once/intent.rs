@@ -71,7 +71,8 @@ impl Intent {
         if let Some(mode) = self.directory_mode {
             let action =
                 Action::SetAttributes(AttributeUpdate { mode: Some(mode), ..Default::default() });
-            attributes = store.apply(Change { path: path.clone(), action }).await?;
+            attributes =
+                store.apply(Change { path: path.clone(), action }, Default::default()).await?;
         }
         tracing::info!(
             ticket = self.ticket,

@@ -49,6 +49,7 @@ pub(crate) struct Outcome {
     pub leased: Vec<wire::LeasedEntry>,
     pub conflict: Option<Conflict>,
     pub previous: Version,
+    pub listing: wire::Lease,
 }
 
 #[derive(Clone)]
@@ -89,6 +90,23 @@ impl Once {
 
     pub(crate) fn epoch(&self) -> u64 {
         self.epoch
+    }
+
+    pub(crate) fn has_applied(&self, id: ChangeId) -> bool {
+        matches!(self.fates.lock().peek(&id.id), Some(Fate::Applied(_)))
+    }
+
+    /// A proxy that has had no reply yet knows a version only by the id of the change that made it.
+    pub(crate) fn resolve(&self, seen: &Version) -> Version {
+        let fate = Uuid::from_slice(&seen.to_bytes())
+            .ok()
+            .and_then(|id| self.fates.lock().peek(&id).cloned());
+        match fate {
+            Some(Fate::Applied(outcome)) => {
+                outcome.attributes.map_or_else(|| seen.clone(), |it| it.version)
+            }
+            _ => seen.clone(),
+        }
     }
 
     /// Decides about the changes that the last run left halfway. No change runs before this has.
@@ -162,13 +180,14 @@ impl Fate {
 }
 
 impl From<Outcome> for wire::Outcome {
-    fn from(Outcome { attributes, settled, leased, conflict, previous }: Outcome) -> Self {
+    fn from(Outcome { attributes, settled, leased, conflict, previous, listing }: Outcome) -> Self {
         Self {
             attributes: attributes.map(Into::into),
             settled,
             leased,
             conflict: conflict.map(Into::into),
             previous: previous.to_bytes(),
+            listing: listing.into(),
         }
     }
 }

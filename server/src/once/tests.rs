@@ -49,7 +49,7 @@ impl Rig {
             once.record(id.id, Event::Intended(self.intent(change).await)).await.unwrap();
         }
         if killed == Killed::AfterTheChange {
-            self.store.apply(change.clone()).await.unwrap();
+            self.store.apply(change.clone(), Default::default()).await.unwrap();
         }
         ChangeId { first_epoch: Some(once.epoch()), ..id }
     }
@@ -61,7 +61,7 @@ impl Rig {
     async fn attempt(&self, once: &Once, id: ChangeId, change: &Change) -> Result<Outcome> {
         let apply = self
             .store
-            .apply(change.clone())
+            .apply(change.clone(), Default::default())
             .map(|applied| applied.map(|attributes| Outcome { attributes, ..Outcome::default() }));
         once.run(id, once.intending(id, self.intent(change).await, apply)).await
     }
@@ -123,7 +123,10 @@ async fn repeat_is_refused_where_nothing_shows_whether_it_applied() {
 async fn directory_that_was_made_and_not_yet_given_its_mode_gets_it() {
     let (rig, make) = (Rig::new(), change("new", Action::MakeDirectory { mode: 0o775 }));
     let repeat = rig.interrupt(&make, Killed::BeforeTheChange).await;
-    rig.store.apply(change("new", Action::MakeDirectory { mode: 0o700 })).await.unwrap();
+    rig.store
+        .apply(change("new", Action::MakeDirectory { mode: 0o700 }), Default::default())
+        .await
+        .unwrap();
     let outcome = rig.attempt(&rig.start().await, repeat, &make).await.unwrap();
     assert_eq!(outcome.attributes.unwrap().mode, 0o775);
 }

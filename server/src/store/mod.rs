@@ -40,9 +40,11 @@ pub(crate) trait Store: Send + Sync {
     /// If it `may_divert`, this succeeds even where nothing can be published.
     async fn stage(&self, path: &RemotePath, may_divert: bool) -> Result<Arc<dyn Staging>>;
     /// Returns the attributes of the entry made, moved or changed.
-    async fn apply(&self, change: Change) -> Result<Option<Attributes>>;
+    async fn apply(&self, change: Change, durability: Durability) -> Result<Option<Attributes>>;
     /// Puts the name `path`, or its absence, on stable storage.
     async fn make_durable(&self, path: &RemotePath) -> Result<()>;
+    /// Puts all that is staged or changed at and below `top` on stable storage.
+    async fn flush(&self, top: &RemotePath) -> Result<()>;
     /// Whether two versions are known to differ only in name, mode or times.
     fn is_same_content(&self, a: &Version, b: &Version) -> bool;
 
@@ -116,6 +118,15 @@ pub(crate) struct Publish {
     pub create_new: bool,
     pub default_mode: u32,
     pub attributes: AttributeUpdate,
+    pub durability: Durability,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) enum Durability {
+    #[default]
+    Now,
+    /// The caller flushes: before a publish, and after any change.
+    Later,
 }
 
 pub(crate) fn within_a_file(range: wire::Range) -> Result<Range<u64>> {

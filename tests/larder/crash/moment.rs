@@ -28,12 +28,13 @@ impl Moment {
     /// Blocks until the step happens in the server's `staging` or the proxy's `objects`, and says
     /// whether it did.
     pub(super) fn wait(self, staging: &Path, objects: &Path) -> bool {
+        let journal = objects.with_file_name("journal");
         let (folder, event, extension) = match self {
             Self::Any => return true,
             Self::Staged => (staging, WatchFlags::CREATE, None),
             Self::Swapped => (staging, WatchFlags::MOVED_FROM, None),
             Self::Evicting => (objects, WatchFlags::DELETE, None),
-            Self::Journaling => (objects, WatchFlags::CREATE, Some("unsent".as_ref())),
+            Self::Journaling => (&*journal, WatchFlags::CREATE, Some("unsent".as_ref())),
         };
         let watcher = inotify::init(CreateFlags::CLOEXEC | CreateFlags::NONBLOCK).unwrap();
         inotify::add_watch(&watcher, folder, event).unwrap();

@@ -183,7 +183,8 @@ impl Rig {
     }
 
     fn has_unsent(&self, proxy: usize) -> bool {
-        let mut objects = fs::read_dir(self.objects(proxy)).unwrap().flatten();
+        let mut objects =
+            fs::read_dir(self.objects(proxy).with_file_name("journal")).unwrap().flatten();
         objects.any(|object| object.file_name().as_encoded_bytes().ends_with(b".unsent"))
     }
 

@@ -77,6 +77,8 @@ impl Sandbox {
         for name in ["RUNTIME_DIR", "CACHE_HOME", "STATE_HOME", "CONFIG_HOME", "DATA_HOME"] {
             command.env(format!("XDG_{name}"), &home);
         }
+        // These two make counts depend on timing. The tests that want them give the flags.
+        command.env("LARDER_PREFETCH", "0").env("LARDER_COMPRESS", "never");
         command.env("HOME", &home).env("TMPDIR", &home).current_dir(&home).args(args);
         command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
         command.kill_on_drop(true);

@@ -114,7 +114,12 @@ impl Any {
         };
         let cooperation =
             wire::Cooperation { member: self.number(), avoid: vec![self.number()], direct: false };
-        wire::DownloadRequest { tag: self.number(), request, cooperation: Some(cooperation) }
+        wire::DownloadRequest {
+            tag: self.number(),
+            request,
+            cooperation: Some(cooperation),
+            compress: self.rng.bool(),
+        }
     }
 
     pub(super) fn upload(&mut self, kind: u8) -> wire::UploadRequest {
@@ -131,6 +136,10 @@ impl Any {
                 origin: self.caller(),
             }),
             1..4 => Request::Write(Write {
+                packed: self.rng.bool().then(|| wire::Packed {
+                    length: self.number() as u32,
+                    zstd: self.bytes(&[0, 9]),
+                }),
                 offset,
                 data: self.bytes(&[0, 1, 100, 100, CHUNK_BYTES_MAX as usize + 1]),
                 chunk_id: self.bytes(&[0, 32, 33]),

@@ -54,6 +54,7 @@ async fn holder_of_f(ticket: &str) -> wire::Holder {
     let _joined = export.join(stream::iter([hello]).chain(stream::pending())).await.unwrap();
     let open = wire::DownloadRequest {
         tag: 0,
+        compress: false,
         request: Some(Request::Open(Open { path: "f".into(), ..Default::default() })),
         cooperation: Some(wire::Cooperation { member: 7, ..Default::default() }),
     };

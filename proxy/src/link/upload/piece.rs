@@ -42,13 +42,17 @@ impl Piece {
         vec![range]
     }
 
-    pub(super) fn request(&self) -> Request {
+    pub(super) fn request(&self, compress: bool) -> Request {
         match self {
-            Self::Write { offset, data, id } => Request::Write(sent::Write {
-                offset: *offset,
-                data: data.clone(),
-                chunk_id: id.map(ChunkId::to_bytes).unwrap_or_default(),
-            }),
+            Self::Write { offset, data, id } => {
+                let packed = larder_chunking::pack(data, compress);
+                Request::Write(sent::Write {
+                    offset: *offset,
+                    data: if packed.is_some() { Bytes::new() } else { data.clone() },
+                    chunk_id: id.map(ChunkId::to_bytes).unwrap_or_default(),
+                    packed,
+                })
+            }
             Self::Offer { chunk, .. } => {
                 Request::Offer(sent::Offer { offset: chunk.offset, chunk: Some(chunk.to_wire()) })
             }

@@ -19,6 +19,7 @@ use uuid::Uuid;
 use super::UploadError;
 use super::piece::{Piece, to_wire};
 use crate::link::duplex::Duplex;
+use crate::link::lanes::{Lane, Load};
 use crate::link::{ChangeId, Failure, Link, Outcome, Patience};
 
 const WINDOW_PIECES: usize = 1024;
@@ -26,6 +27,8 @@ const WINDOW_PIECES: usize = 1024;
 const QUESTION: u64 = 0;
 
 type Stream = Duplex<wire::UploadRequest, wire::UploadReply>;
+
+type Cost = (Option<OwnedSemaphorePermit>, Load);
 
 pub(super) struct Window {
     link: Arc<Link>,
@@ -40,7 +43,8 @@ pub(super) struct Window {
     is_usable: bool,
     /// Requests sent before the first wait for a reply travel with the call, and count as one.
     has_waited: bool,
-    pieces: BTreeMap<u64, (Piece, Option<OwnedSemaphorePermit>)>,
+    lane: Lane,
+    pieces: BTreeMap<u64, (Piece, Cost)>,
     ranges: RangeSet<u64>,
     bytes: u64,
     last_tag: u64,
@@ -65,6 +69,7 @@ impl Window {
             generation: 0,
             is_usable: false,
             has_waited: false,
+            lane: Lane::default(),
             pieces: BTreeMap::new(),
             ranges: RangeSet::new(),
             bytes: 0,
@@ -97,13 +102,14 @@ impl Window {
         };
         if self.needs_stream() {
             self.link.ready().await?;
+            self.lane = self.link.lane(matches!(piece, Piece::Offer { .. }));
             self.connect();
         }
         self.last_tag += 1;
-        self.send(self.last_tag, piece.request());
+        self.send(self.last_tag, piece.request(self.link.compresses()));
         self.bytes += bytes;
         self.ranges.extend(ranges);
-        self.pieces.insert(self.last_tag, (piece, permit));
+        self.pieces.insert(self.last_tag, (piece, (permit, self.link.load(self.lane, bytes))));
         Ok(())
     }
 
@@ -225,7 +231,7 @@ impl Window {
                 let Piece::Offer { chunk, data } = piece else { return Err(unexpected()) };
                 *piece =
                     Piece::Write { offset: chunk.offset, data: data.clone(), id: Some(chunk.id) };
-                let request = piece.request();
+                let request = piece.request(self.link.compresses());
                 self.send(tag, request);
             }
             _ => return Err(unexpected()),
@@ -252,7 +258,10 @@ impl Window {
     }
 
     fn forget(&mut self, tag: u64) {
-        if let Some((piece, _)) = self.pieces.remove(&tag) {
+        if let Some((piece, (_, load))) = self.pieces.remove(&tag) {
+            if let Piece::Write { .. } = piece {
+                load.arrived(piece.bytes());
+            }
             self.bytes -= piece.bytes();
             piece.ranges().into_iter().for_each(|range| self.ranges.remove(range));
         }
@@ -266,7 +275,7 @@ impl Window {
     /// Opens a stream and sends the whole window on it.
     fn connect(&mut self) {
         self.link.count_request();
-        let mut client = self.link.bulk();
+        let mut client = self.link.on(self.lane);
         // Room for every reply, so that the end of the stream is noticed while the writer is idle.
         let backlog = WINDOW_PIECES + 2;
         self.stream = Some(Duplex::start(&self.link, backlog, |requests| async move {
@@ -288,7 +297,7 @@ impl Window {
             }),
         );
         for (&tag, (piece, _)) in &self.pieces {
-            self.send(tag, piece.request());
+            self.send(tag, piece.request(self.link.compresses()));
         }
     }
 
@@ -296,7 +305,10 @@ impl Window {
         let Some(stream) = &self.stream else { return };
         self.link.counters.server_rpcs.add(self.has_waited.into());
         if let Request::Write(write) = &request {
-            self.link.counters.bytes_to_server.add(write.data.len() as u64);
+            self.link
+                .counters
+                .bytes_to_server
+                .add(write.packed.as_ref().map_or(&write.data, |it| &it.zstd).len() as u64);
         }
         stream.send(wire::UploadRequest { tag, request: Some(request) });
     }

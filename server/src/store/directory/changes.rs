@@ -8,19 +8,26 @@ use rustix::fs::{self, AtFlags, Mode, RenameFlags, Timespec, Timestamps};
 use super::Directory;
 use super::root::{Node, Place};
 use super::watcher::Movement::{Arrives, Leaves};
+use crate::store::Durability;
 
 pub(super) fn apply(
     directory: &Directory,
     path: &RemotePath,
     action: Action,
+    durability: Durability,
 ) -> Result<Option<Attributes>> {
+    let sync = |place: &Place| if durability == Durability::Now { place.sync() } else { Ok(()) };
+    let made = |place: &Place| -> Result<_> {
+        sync(place)?;
+        place.find()?.map(|node| node.attributes()).transpose()
+    };
     let place = |at_root| directory.root.place(path, at_root);
     let watcher = &directory.watcher;
     let remove = |place: Place, flags| {
         watcher.expecting(&[(path, Leaves)], || {
             Ok(fs::unlinkat(&place.directory, place.name(), flags)?)
         })?;
-        place.sync().map(|()| None)
+        sync(&place).map(|()| None)
     };
     match action {
         Action::MakeDirectory { mode } => {
@@ -29,7 +36,10 @@ pub(super) fn apply(
                 Ok(fs::mkdirat(&place.directory, place.name(), Mode::from_raw_mode(mode))?)
             })?;
             // The server's umask is not the client's.
-            set_mode(&place.node()?, mode)?;
+            let node = place.node()?;
+            if node.stat.st_mode & 0o1777 != mode & 0o1777 {
+                watcher.restamping(path, &node, || set_mode(&node, mode))?;
+            }
             made(&place)
         }
         Action::MakeSymlink { target } => {
@@ -61,29 +71,27 @@ pub(super) fn apply(
 
             directory.hints.rename(path, &to);
             if path.parent() != to.parent() {
-                source.sync()?;
+                sync(&source)?;
             }
             made(&target)
         }
-        Action::SetAttributes(update) => set_attributes(directory, path, update).map(Some),
+        Action::SetAttributes(update) => {
+            set_attributes(directory, path, update, durability).map(Some)
+        }
     }
-}
-
-fn made(place: &Place) -> Result<Option<Attributes>> {
-    place.sync()?;
-    place.find()?.map(|node| node.attributes()).transpose()
 }
 
 fn set_attributes(
     directory: &Directory,
     path: &RemotePath,
     update: AttributeUpdate,
+    durability: Durability,
 ) -> Result<Attributes> {
     let node = directory.root.node(path)?;
     // Opened first, because the new mode may forbid it. What cannot be opened cannot be synced.
     let file =
         matches!(node.kind(), Kind::File | Kind::Directory).then(|| node.open().ok()).flatten();
-    directory.lineage.follow(&node, update.modified.is_some(), || {
+    let set = || {
         if let Some(mode) = update.mode {
             set_mode(&node, mode)?;
         }
@@ -92,8 +100,11 @@ fn set_attributes(
             fs::utimensat(fs::CWD, node.handle(), &timestamps(&update), AtFlags::empty())?;
         }
         Ok(())
+    };
+    directory.lineage.follow(&node, update.modified.is_some(), || {
+        directory.watcher.restamping(path, &node, set)
     })?;
-    if let Some(file) = file {
+    if let Some(file) = file.filter(|_| durability == Durability::Now) {
         file.sync_all()?;
     }
     node.attributes()

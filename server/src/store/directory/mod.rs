@@ -12,6 +12,7 @@ mod publish;
 mod root;
 mod spool;
 mod staging;
+mod stamps;
 mod versions;
 mod watcher;
 
@@ -35,7 +36,7 @@ use self::spool::Spool;
 use self::staging::StagedFile;
 use self::versions::Lineage;
 use self::watcher::Watcher;
-use super::{Pages, Pin, Staging, Store, Watched};
+use super::{Durability, Pages, Pin, Staging, Store, Watched};
 use crate::{Config, blocking};
 
 pub(crate) struct DirectoryStore(Arc<Directory>);
@@ -111,8 +112,19 @@ impl Store for DirectoryStore {
         ))
     }
 
-    async fn apply(&self, change: Change) -> Result<Option<Attributes>> {
-        self.0.at(&change.path, |dir, path| changes::apply(dir, path, change.action)).await
+    async fn apply(&self, change: Change, durability: Durability) -> Result<Option<Attributes>> {
+        self.0
+            .at(&change.path, move |dir, path| changes::apply(dir, path, change.action, durability))
+            .await
+    }
+
+    async fn flush(&self, top: &RemotePath) -> Result<()> {
+        self.0
+            .at(top, |dir, top| {
+                let nearest = top.ancestors().find_map(|near| dir.root.directory(&near).ok());
+                Ok(rustix::fs::syncfs(nearest.ok_or(larder_proto::Errno::EACCES)?)?)
+            })
+            .await
     }
 
     async fn make_durable(&self, path: &RemotePath) -> Result<()> {

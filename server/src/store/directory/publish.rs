@@ -9,7 +9,7 @@ use super::root::Node;
 use super::spool::TemporaryName;
 use super::watcher::Movement;
 use super::{Directory, changes};
-use crate::store::Publish;
+use crate::store::{Durability, Publish};
 
 /// `XATTR_SIZE_MAX` and `XATTR_LIST_MAX` of Linux.
 const XATTR_BYTES_MAX: usize = 1 << 16;
@@ -45,7 +45,9 @@ pub(super) fn swap(
         inherit(old, file);
     }
     set_attributes(file, publish, old.as_ref())?;
-    file.sync_all()?;
+    if publish.durability == Durability::Now {
+        file.sync_all()?;
+    }
     let mut conflict = None;
     if let Some(old) = old.filter(|_| keep_replaced) {
         // The new link changes its ctime, under whoever is reading it.
@@ -74,7 +76,9 @@ pub(super) fn swap(
     swapped();
     let stat = fs::fstat(file)?;
     *name = None;
-    place.sync()?;
+    if publish.durability == Durability::Now {
+        place.sync()?;
+    }
     Ok((stat, conflict))
 }
 

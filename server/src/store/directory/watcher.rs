@@ -19,7 +19,8 @@ use tokio::io::unix::AsyncFd;
 use tokio::sync::Notify;
 
 use super::Directory;
-use super::root::{self, Root};
+use super::root::{self, Node, Root};
+use super::stamps::Stamps;
 use crate::store::Watched;
 
 /// Lets a burst of edits become one callback.
@@ -61,6 +62,7 @@ struct Table {
     order: Lru<RemotePath, ()>,
     /// Touches that no event stands for.
     extra: BTreeSet<Touch>,
+    stamps: Stamps,
 }
 
 struct Watch {
@@ -172,6 +174,23 @@ impl Watcher {
         }
     }
 
+    /// Sets attributes for a proxy, and ignores the events of that for as long as they stay so.
+    pub(super) fn restamping(
+        &self,
+        path: &RemotePath,
+        node: &Node,
+        change: impl FnOnce() -> Result<()>,
+    ) -> Result<()> {
+        let _editing = self.editing.lock();
+        change()?;
+        let (stat, mut table) = (node.restat()?, self.table.lock());
+        if table.watches.contains_key(&path.parent().unwrap_or_default()) {
+            table.stamps.note(path, &stat);
+            self.has_extra.notify_one();
+        }
+        Ok(())
+    }
+
     /// Runs one of this server's own changes, and ignores the events that it causes. If a like
     /// event from elsewhere is ignored in their place, they stand in for it.
     pub(super) fn expecting(
@@ -180,6 +199,7 @@ impl Watcher {
         change: impl FnOnce() -> Result<()>,
     ) -> Result<()> {
         let mut table = self.table.lock();
+        events.iter().for_each(|(path, _)| table.stamps.supersede(path));
         let is_expected = |&&(path, movement): &&(&RemotePath, Movement)| {
             let Some((parent, name)) = path.split() else { return false };
             table
@@ -239,6 +259,7 @@ impl Table {
 pub(super) fn drain(directory: &Directory) -> Vec<Touch> {
     let watcher = &directory.watcher;
     let mut touches = std::mem::take(&mut watcher.table.lock().extra);
+    let stamped = watcher.table.lock().stamps.count();
     let mut buffer = vec![MaybeUninit::uninit(); 64 << 10];
     let mut events =
         watcher.inotify.as_ref().map(|inotify| inotify::Reader::new(inotify, &mut buffer));
@@ -250,6 +271,7 @@ pub(super) fn drain(directory: &Directory) -> Vec<Touch> {
             return vec![Touch::deep(RemotePath::root())];
         }
     }
+    watcher.table.lock().stamps.forget_first(stamped);
     touches.into_iter().collect()
 }
 
@@ -298,8 +320,14 @@ fn interpret(directory: &Directory, event: &inotify::Event) -> Option<Touch> {
     }
     let was = table.lock().watches.get(&path).map(|watch| watch.watched);
     let is_deep =
-        was.is_some() && was != directory.root.directory(&path).ok().map(|found| examine(&found));
-    Some(Touch { path, is_deep })
+        was.is_some() && directory.root.directory(&path).ok().map(|found| examine(&found)) != was;
+    let is_echo = !is_deep && flags.contains(ReadFlags::ATTRIB) && {
+        // Waits for a change that is under way to be noted.
+        let _editing = directory.watcher.editing.lock();
+        let now = directory.root.node(&path).ok().map(|node| node.stat);
+        table.lock().stamps.explains(&path, now.as_ref())
+    };
+    (!is_echo).then_some(Touch { path, is_deep })
 }
 
 fn examine(directory: &OwnedFd) -> Watched {

@@ -1,0 +1,248 @@
+//! All that is in an owned directory, as this proxy's programs have left it. No I/O.
+//!
+//! It judges a change as the server's file system would. Where that would depend on who the server
+//! runs as, it declines, and the server decides.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use larder_leases::within;
+use larder_proto::{
+    Action, Attributes, Change, Entry, Errno, Error, Kind, Link, RemotePath, Result, Timestamp,
+    Version,
+};
+
+use crate::records::Record;
+
+/// A session that has missed more changes of name or mode than this closes through the server.
+const EARLIER_MAX: usize = 8;
+const SETGID: u32 = 0o2000;
+
+pub(super) struct Contents {
+    top: RemotePath,
+    nodes: BTreeMap<RemotePath, Node>,
+}
+
+#[derive(Clone)]
+pub(super) struct Node {
+    /// The version is the id of the step that last changed it.
+    pub attributes: Attributes,
+    /// Of a file.
+    pub record: Option<Arc<Record>>,
+    /// Versions that had the same content.
+    pub earlier: Vec<Version>,
+}
+
+impl Contents {
+    pub(super) fn new(top: RemotePath, attributes: Attributes) -> Self {
+        Self { nodes: [(top.clone(), Node::new(attributes, None))].into(), top }
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.nodes.len()
+    }
+
+    /// `None` if the directory exists and the name does not.
+    pub(super) fn find(&self, path: &RemotePath) -> Result<Option<&Node>> {
+        let nearest = path.ancestors().find_map(|above| self.nodes.get_key_value(&above));
+        match nearest.ok_or(Errno::ENOENT)? {
+            (at, node) if at == path => Ok(Some(node)),
+            (at, Node { attributes, .. }) => match attributes.kind {
+                Kind::Directory if path.parent().as_ref() == Some(at) => Ok(None),
+                Kind::Directory => Err(Errno::ENOENT.into()),
+                Kind::Symlink => Err(Error::at_link(Link {
+                    path: at.clone(),
+                    target: attributes.target.clone(),
+                })),
+                _ => Err(Errno::ENOTDIR.into()),
+            },
+        }
+    }
+
+    pub(super) fn entries(&self, directory: &RemotePath) -> Vec<Entry> {
+        let entry = |(path, node): (&RemotePath, &Node)| {
+            let (_, name) = path.split().filter(|(parent, _)| parent == directory)?;
+            Some(Entry { name, attributes: node.attributes.clone() })
+        };
+        within(&self.nodes, directory).filter_map(entry).collect()
+    }
+
+    /// Whether any server could reach `path`, and with `to_name` also add or remove that name.
+    pub(super) fn is_open(&self, path: &RemotePath, to_name: bool) -> bool {
+        let above = path.ancestors().skip(1).take_while(|above| above.is_within(&self.top));
+        let allows = |(steps, above): (usize, RemotePath)| {
+            let needed = if steps == 0 && to_name { 0o700 } else { 0o100 };
+            self.nodes.get(&above).is_none_or(|it| {
+                it.attributes.kind != Kind::Directory || it.attributes.mode & needed == needed
+            })
+        };
+        above.enumerate().all(allows)
+    }
+
+    /// The version that the change destroys or alters; empty if none. `None` if the server must decide.
+    pub(super) fn judge(&self, change: &Change) -> Result<Option<Version>> {
+        let to_name = !matches!(change.action, Action::SetAttributes(_));
+        let is_ours = |path: &RemotePath| {
+            path.is_within(&self.top)
+                && !(to_name && *path == self.top)
+                && self.is_open(path, to_name)
+        };
+        if !change.paths().all(is_ours) {
+            return Ok(None);
+        }
+        let found = self.find(&change.path)?;
+        let refusal = match (&change.action, found.map(|node| node.attributes.kind)) {
+            (Action::MakeSymlink { target }, None) if target.is_empty() => Errno::ENOENT,
+            (Action::MakeDirectory { .. } | Action::MakeSymlink { .. }, Some(_)) => Errno::EEXIST,
+            (Action::MakeDirectory { .. } | Action::MakeSymlink { .. }, None) => {
+                return Ok(Some(Version::default()));
+            }
+            (Action::Rename { to, no_replace }, _) => {
+                return self.judge_rename(&change.path, to, *no_replace);
+            }
+            (_, None) => Errno::ENOENT,
+            (Action::RemoveFile, Some(Kind::Directory)) => Errno::EISDIR,
+            (Action::RemoveDirectory, Some(kind)) if kind != Kind::Directory => Errno::ENOTDIR,
+            (Action::RemoveDirectory, _) if !self.is_empty(&change.path) => Errno::ENOTEMPTY,
+            (Action::SetAttributes(update), Some(Kind::Symlink)) if update.mode.is_some() => {
+                Errno::EOPNOTSUPP
+            }
+            _ => return Ok(found.map(|node| node.attributes.version.clone())),
+        };
+        Err(refusal.into())
+    }
+
+    fn judge_rename(
+        &self,
+        from: &RemotePath,
+        to: &RemotePath,
+        no_replace: bool,
+    ) -> Result<Option<Version>> {
+        let (source, target) = (self.find(from)?, self.find(to)?);
+        let source = &source.ok_or(Errno::ENOENT)?.attributes;
+        let is_directory = source.kind == Kind::Directory;
+        let refusal = match target.map(|node| node.attributes.kind == Kind::Directory) {
+            Some(_) if no_replace => Errno::EEXIST,
+            _ if from == to || (is_directory && source.mode & 0o700 != 0o700) => return Ok(None),
+            _ if to.is_within(from) => Errno::EINVAL,
+            Some(true) if from.is_within(to) => Errno::ENOTEMPTY,
+            Some(true) if !is_directory => Errno::EISDIR,
+            Some(false) if is_directory => Errno::ENOTDIR,
+            Some(true) if !self.is_empty(to) => Errno::ENOTEMPTY,
+            _ if within(&self.nodes, from)
+                .any(|(path, _)| matches!(path.moved(from, to), Some(Err(_)))) =>
+            {
+                return Ok(None);
+            }
+            _ => {
+                return Ok(Some(
+                    target.map(|node| node.attributes.version.clone()).unwrap_or_default(),
+                ));
+            }
+        };
+        Err(refusal.into())
+    }
+
+    /// For a change that was judged sound. Returns the entry made, moved or changed.
+    pub(super) fn apply(
+        &mut self,
+        Change { path, action }: &Change,
+        version: Version,
+        now: Timestamp,
+    ) -> Option<Node> {
+        let parent = &self.nodes.get(&path.parent()?.clone()).or(self.nodes.get(path))?.attributes;
+        let new = Attributes {
+            version: version.clone(),
+            is_writable: true,
+            links: 1,
+            ..Attributes::of_new_file(0o777, now)
+        };
+        let place = match action {
+            Action::MakeDirectory { mode } => {
+                let (mode, size, links) =
+                    (mode | (parent.mode & SETGID), parent.size, parent.links.min(2));
+                let file_id = crate::lease::random();
+                self.add(
+                    path,
+                    Node::new(
+                        Attributes { kind: Kind::Directory, mode, size, links, file_id, ..new },
+                        None,
+                    ),
+                    now,
+                );
+                path
+            }
+            Action::MakeSymlink { target } => {
+                let (size, target) = (target.len() as u64, target.to_vec().into());
+                self.add(
+                    path,
+                    Node::new(Attributes { kind: Kind::Symlink, size, target, ..new }, None),
+                    now,
+                );
+                path
+            }
+            Action::RemoveDirectory | Action::RemoveFile => {
+                return self.remove(path, now).and(None);
+            }
+            Action::Rename { to, .. } => {
+                let node = self.remove(path, now)?;
+                for below in
+                    within(&self.nodes, path).map(|(below, _)| below.clone()).collect::<Vec<_>>()
+                {
+                    let moved =
+                        self.nodes.remove(&below).zip(below.moved(path, to).and_then(Result::ok));
+                    self.nodes.extend(moved.map(|(node, path)| (path, node)));
+                }
+                self.add(to, node, now);
+                to
+            }
+            Action::SetAttributes(update) => {
+                let attributes = &mut self.nodes.get_mut(path)?.attributes;
+                let setgid =
+                    if attributes.kind == Kind::Directory { attributes.mode & SETGID } else { 0 };
+                update.apply_to(attributes);
+                (attributes.mode, attributes.is_writable) =
+                    (attributes.mode | setgid, attributes.mode & 0o200 != 0);
+                path
+            }
+        };
+        let node = self.nodes.get_mut(place)?;
+        node.earlier.insert(0, std::mem::replace(&mut node.attributes.version, version));
+        node.earlier.truncate(EARLIER_MAX);
+        node.attributes.changed = now;
+        Some(node.clone())
+    }
+
+    /// Takes the place of whatever has the name.
+    pub(super) fn add(&mut self, path: &RemotePath, node: Node, now: Timestamp) {
+        self.remove(path, now);
+        self.stir(path, &node, 1, now);
+        self.nodes.insert(path.clone(), node);
+    }
+
+    pub(super) fn remove(&mut self, path: &RemotePath, now: Timestamp) -> Option<Node> {
+        self.nodes.remove(path).inspect(|node| self.stir(path, node, -1, now))
+    }
+
+    /// Shows in a directory's attributes that `node` has come or gone.
+    fn stir(&mut self, path: &RemotePath, node: &Node, step: i32, now: Timestamp) {
+        let Some(Node { attributes, .. }) = path.parent().and_then(|it| self.nodes.get_mut(&it))
+        else {
+            return;
+        };
+        (attributes.modified, attributes.changed) = (now, now);
+        if node.attributes.kind == Kind::Directory && attributes.links >= 2 {
+            attributes.links = attributes.links.saturating_add_signed(step);
+        }
+    }
+
+    fn is_empty(&self, directory: &RemotePath) -> bool {
+        within(&self.nodes, directory).nth(1).is_none()
+    }
+}
+
+impl Node {
+    pub(super) fn new(attributes: Attributes, record: Option<Arc<Record>>) -> Self {
+        Self { attributes, record, earlier: Vec::new() }
+    }
+}
