@@ -111,7 +111,7 @@ pub enum Action {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Refusal {
     OwnedBy(ProxyId),
-    /// Somebody is waiting for the file, so it cannot be had just to delay writes.
+    /// Somebody waits for the path or owns something below it, so it cannot be had to delay writes.
     Wanted,
     /// The caller's lease or ownership has ended.
     Lapsed,

@@ -173,7 +173,8 @@ impl Arbiter {
                 true
             }
             Some((top, _)) => {
-                self.recall(&[top.clone()]);
+                let top = top.clone();
+                self.recall(std::slice::from_ref(&top));
                 return None;
             }
             None => false,
@@ -298,7 +299,12 @@ impl Arbiter {
             .any(|attendee| attendee.generation.is_none() && attendee.role >= role)
     }
 
+    /// Whether a request waits for `path`, or something below it has an owner. That owner's publish
+    /// and the making of the directory would each wait for the other's claim.
     fn is_wanted(&self, path: &RemotePath) -> bool {
+        if within(&self.owners, path).any(|(owned, _)| owned != path) {
+            return true;
+        }
         self.waiting.iter().any(|waiter| match &waiter.request {
             Request::Read { subject, .. } => subject.shows(path),
             Request::Change { touches, .. } => {
