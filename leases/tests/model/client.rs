@@ -3,11 +3,10 @@
 use std::collections::BTreeSet;
 
 use larder_leases::{Caller, Millis, Question, Role, Subject, Ticket, Token, Touch};
-use larder_proto::RemotePath;
 
 use crate::judge::Event;
 use crate::proxy::{At, Proxy};
-use crate::wire::{Call, Purpose, Reply, Version, file, publish_touches};
+use crate::wire::{Call, Purpose, Reply, Version, directory, file};
 use crate::world::Bug;
 
 #[derive(Clone, Copy)]
@@ -17,6 +16,13 @@ pub(crate) enum Op {
     Write,
     /// A write in an exclusive session.
     Edit,
+    /// Claims the file's directory and makes it. The rest happen in it, while it is owned.
+    Make,
+    Put,
+    /// A write under a reservation.
+    PutReserved,
+    /// A reservation that ends without a write.
+    Lock,
 }
 
 #[derive(Clone, Hash, PartialEq)]
@@ -34,6 +40,11 @@ enum Stage {
     Read,
     List,
     Close,
+    ClaimDirectory,
+    MakeDirectory,
+    Reserve,
+    Put,
+    Unlock,
 }
 
 #[derive(Clone, Hash, PartialEq)]
@@ -52,10 +63,12 @@ pub(crate) struct Asking {
 }
 
 #[derive(Clone, Hash, PartialEq)]
-enum Asker {
+pub(crate) enum Asker {
     Reader { client: usize, subject: Subject, known: BTreeSet<Version> },
     Writer { client: usize },
     WriteBack { recall: Option<Token> },
+    Maker { client: usize },
+    Batch { count: usize },
 }
 
 impl Client {
@@ -67,6 +80,10 @@ impl Client {
             (Op::Write, _) => vec![Stage::Close],
             (Op::Edit, Role::Delays) => vec![Stage::Own, Stage::Read, Stage::Close],
             (Op::Edit, _) => vec![Stage::Own, Stage::Close],
+            (Op::Make, _) => vec![Stage::ClaimDirectory, Stage::MakeDirectory],
+            (Op::Put, _) => vec![Stage::Put],
+            (Op::PutReserved, _) => vec![Stage::Reserve, Stage::Put],
+            (Op::Lock, _) => vec![Stage::Reserve, Stage::Unlock],
         });
         Self { stages: stages.rev().collect(), is_blocked: false, session: None }
     }
@@ -81,7 +98,7 @@ impl Client {
         if is_exclusive { self.is_blocked = false } else { self.go_on() }
     }
 
-    fn go_on(&mut self) {
+    pub(crate) fn go_on(&mut self) {
         self.stages.pop();
         self.is_blocked = false;
     }
@@ -89,7 +106,9 @@ impl Client {
 
 impl Proxy {
     pub(crate) fn has_work(&self) -> bool {
-        self.unsent.is_some() || self.clients.iter().any(|client| !client.stages.is_empty())
+        self.unsent.is_some()
+            || self.has_steps()
+            || self.clients.iter().any(|client| !client.stages.is_empty())
     }
 
     pub(crate) fn awaits(&self, ticket: Ticket) -> bool {
@@ -98,8 +117,9 @@ impl Proxy {
 
     /// The timer may fire at any moment, so nothing else has to start a write-back.
     pub(crate) fn can_write_back(&self) -> bool {
-        let is_sending = |asking: &Asking| matches!(asking.asker, Asker::WriteBack { .. });
-        self.unsent.is_some() && !self.asking.values().any(is_sending)
+        let is_sending =
+            |asking: &Asking| matches!(asking.asker, Asker::WriteBack { .. } | Asker::Batch { .. });
+        (self.unsent.is_some() || self.has_steps()) && !self.asking.values().any(is_sending)
     }
 
     pub(crate) fn runnable(&self, now: Millis) -> impl Iterator<Item = usize> {
@@ -112,6 +132,11 @@ impl Proxy {
             Some(Stage::Read | Stage::List) => is_current,
             Some(Stage::Close) if self.delays(client, now).is_some() => true,
             Some(Stage::Close) => self.unsent.is_none() && self.surrendering.is_none(),
+            Some(Stage::ClaimDirectory) => self.caller.is_some(),
+            Some(Stage::Put) if client.session.is_some() => {
+                self.takes_steps(now) || self.directory.is_none()
+            }
+            Some(Stage::MakeDirectory | Stage::Reserve | Stage::Put | Stage::Unlock) => true,
         };
         let clients = self.clients.iter().enumerate();
         clients.filter(move |(_, client)| !client.is_blocked && can_run(client)).map(|(at, _)| at)
@@ -149,13 +174,24 @@ impl At<'_> {
             }
             Stage::OwnToDelay => proxy.clients[client].go_on(),
             Stage::Read => self.read(client, Subject::Entry(file())),
-            Stage::List => self.read(client, Subject::Listing(RemotePath::root())),
+            Stage::List => self.read(client, Subject::Listing(directory())),
             Stage::Close => self.close(client),
+            Stage::ClaimDirectory => self.claim_directory(client),
+            Stage::MakeDirectory => self.make_directory(client),
+            Stage::Reserve => {
+                let session = self.reserve();
+                self.proxy.clients[client].claimed(session);
+            }
+            Stage::Put => match self.take_step() {
+                None if self.proxy.clients[client].session.is_some() => self.close(client),
+                version => self.closed(client, version),
+            },
+            Stage::Unlock => self.closed(client, None),
         }
     }
 
     pub(crate) fn write_back(&mut self) {
-        let unsent = self.proxy.unsent.as_mut().unwrap();
+        let Some(unsent) = self.proxy.unsent.as_mut() else { return self.send_batch() };
         unsent.was_tried = true;
         let passes = self.proxy.owned.map(|owned| owned.token);
         let purpose = Purpose::WriteBack { version: unsent.version, seen: unsent.seen, passes };
@@ -206,6 +242,11 @@ impl At<'_> {
                 self.proxy.clients[client].go_on();
             }
             Asker::Writer { client } => self.closed(client, answer),
+            Asker::Maker { client } => {
+                self.made(answer);
+                self.proxy.clients[client].go_on();
+            }
+            Asker::Batch { count } => self.retire(answer.map_or(0, |_| count)),
             Asker::WriteBack { recall } => {
                 self.proxy.unsent.take_if(|_| answer.is_some());
                 // If the server is out of reach, it repeats the recall on the next stream.
@@ -252,14 +293,17 @@ impl At<'_> {
         self.judge.known.extend(version);
         self.proxy.clients[client].go_on();
         if let Some(token) = self.proxy.clients[client].session.take() {
+            self.end_reservation(token);
             self.end_session(token);
         }
     }
 
-    fn ask(&mut self, purpose: Purpose, asker: Asker) {
-        let (subjects, touches) = match &purpose {
-            Purpose::Read(subject) => (vec![subject.clone()], Vec::new()),
-            _ => (Touch::subjects(&publish_touches()), publish_touches()),
+    pub(crate) fn ask(&mut self, purpose: Purpose, asker: Asker) {
+        let touches = purpose.touches();
+        let subjects = match &purpose {
+            Purpose::Read(subject) => vec![subject.clone()],
+            Purpose::Batch { .. } => Vec::new(),
+            _ => Touch::subjects(&touches),
         };
         let proxy = &mut *self.proxy;
         proxy.forget(&touches);

@@ -16,6 +16,8 @@ pub(crate) const NOT_DIVERTED: &str = "a delayed write is a conflict only after 
 pub(crate) const IN_ORDER: &str = "claims are granted in order of arrival";
 pub(crate) const NOT_STUCK: &str = "no waiter is stuck";
 pub(crate) const ONE_TERM: &str = "a silent proxy delays others by at most one term, once";
+pub(crate) const FLUSHED: &str = "others go ahead only once a live owner's steps are on the server";
+pub(crate) const IN_SEQUENCE: &str = "steps apply in order, and once";
 
 pub(crate) fn promises() -> Vec<Property<Scenario>> {
     vec![
@@ -24,6 +26,8 @@ pub(crate) fn promises() -> Vec<Property<Scenario>> {
         Property::always(FENCED, |_, world: &World| !world.saw(Event::LatePublish)),
         Property::always(NOT_DIVERTED, |_, world: &World| !world.saw(Event::WrongConflict)),
         Property::always(IN_ORDER, |_, world: &World| !world.saw(Event::QueueJumped)),
+        Property::always(FLUSHED, |_, world: &World| !world.saw(Event::StepOvertaken)),
+        Property::always(IN_SEQUENCE, |_, world: &World| !world.saw(Event::StepOutOfTurn)),
         Property::always(NOT_STUCK, |_, world: &World| !world.has_given_up()),
         Property::always(ONE_TERM, |scenario: &Scenario, world: &World| {
             world.waited <= TERM * world.silences(scenario)
@@ -51,11 +55,12 @@ macro_rules! events {
 
 events! {
     // Broken promises.
-    StaleRead, LatePublish, WrongConflict, QueueJumped,
+    StaleRead, LatePublish, WrongConflict, QueueJumped, StepOvertaken, StepOutOfTurn,
     // What a scenario has to reach to mean anything.
     CacheHit, SpoiledAnswer, ChangeInDoubt, Renewed, Expired, WaitedForExpiry, WaitedAfterRestart,
     TwoQueued, LateRefused, BusyRefused, ClaimStood, ClaimFell, DelayedClose, Recalled,
-    RecallOvertookGrant, Downgraded, Conflict, RepeatedWriteBack,
+    RecallOvertookGrant, Downgraded, Conflict, RepeatedWriteBack, StepAwaited,
+    StepForfeited, RepeatedStep, ClaimedAhead, ReservationInterrupted,
 }
 
 #[derive(Clone, Default, Hash, PartialEq)]
@@ -68,6 +73,8 @@ pub(crate) struct Judge {
     pub forfeited: BTreeSet<Version>,
     /// Versions that have been on the server's disk.
     pub stored: BTreeSet<Version>,
+    /// Acknowledged steps that the server has not dealt with, oldest first.
+    pub unapplied: Vec<Version>,
     /// Undecided claims, in order of arrival.
     pub queue: Vec<Ticket>,
     /// The last claim granted.
@@ -93,8 +100,24 @@ impl Judge {
         self.known.insert(version);
     }
 
+    /// A read, change or claim goes ahead for a proxy that has no steps of its own.
+    pub(crate) fn admit_other(&mut self) {
+        let is_owed = self.unapplied.iter().any(|step| !self.forfeited.contains(step));
+        self.note_if(is_owed, Event::StepOvertaken);
+        self.note_if(!is_owed && !self.unapplied.is_empty(), Event::StepForfeited);
+    }
+
+    pub(crate) fn apply_step(&mut self, version: Version) {
+        self.note_if(self.unapplied.first() != Some(&version), Event::StepOutOfTurn);
+        self.unapplied.retain(|step| *step != version);
+    }
+
+    /// The claim for a reservation never joins the queue.
     pub(crate) fn grant(&mut self, ticket: Ticket, token: Token) {
-        self.note_if(self.queue.first() != Some(&ticket), Event::QueueJumped);
+        if self.queue.first().is_some_and(|first| *first != ticket) {
+            let is_queued = self.queue.contains(&ticket);
+            self.events.push(if is_queued { Event::QueueJumped } else { Event::ClaimedAhead });
+        }
         self.queue.retain(|queued| *queued != ticket);
         (self.granted, self.is_overtaken) = (Some(token), false);
     }

@@ -1,10 +1,12 @@
 //! Explores the real `Arbiter` and `Tenure` through every order of events in small scenarios.
 //!
-//! `server`, `proxy` and `client` mirror the code that drives them, and must change with it.
+//! `server`, `proxy`, `client` and `directory` mirror their callers, and must change with them.
 //! `world` has the steps and faults, and `judge` the properties. `--nocapture` shows state counts.
 
 mod client;
+mod directory;
 mod judge;
+mod owned_directories;
 mod proxy;
 mod server;
 mod shared;

@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use larder_leases::{Caller, Claim, Millis, ProxyId, Role, Subject, Tenure, Ticket, Token, Touch};
 
 use crate::client::{Asking, Client, Op, Unsent};
+use crate::directory::{Directory, Reservation};
 use crate::judge::{Event, Judge};
 use crate::shared::Shared;
 use crate::wire::{Down, Link, Up, Version, file};
@@ -26,6 +27,8 @@ pub(crate) struct Proxy {
     /// The claim whose recall is being answered.
     pub surrendering: Option<Token>,
     pub unsent: Option<Unsent>,
+    pub directory: Option<Directory>,
+    pub reservation: Option<Reservation>,
     /// Every version that was closed here without telling the server.
     pub committed: BTreeSet<Version>,
     pub asking: BTreeMap<Ticket, Asking>,
@@ -79,6 +82,8 @@ impl Proxy {
             pending,
             surrendering: None,
             unsent: None,
+            directory: None,
+            reservation: None,
             committed,
             asking,
             clients: clients.iter().map(|ops| Client::new(role, ops)).collect(),
@@ -124,6 +129,7 @@ impl Proxy {
 impl At<'_> {
     /// Loses the stream, and says hello on a new one.
     pub(crate) fn reconnect(&mut self) {
+        self.directory_loses_stream();
         let proxy = &mut *self.proxy;
         proxy.tenure.lose();
         if self.bug != Some(Bug::KeepsCacheAcrossStreams) {
@@ -137,7 +143,8 @@ impl At<'_> {
         self.link.is_broken = false;
         self.link.down.clear();
         let claim = |Owned { token, may_delay, .. }| Claim { path: file(), token, may_delay };
-        self.link.send(Up::Hello(Vec::from_iter(proxy.owned.map(claim))));
+        let directory = proxy.directory.as_ref().and_then(Directory::claim);
+        self.link.send(Up::Hello(directory.into_iter().chain(proxy.owned.map(claim)).collect()));
     }
 
     pub(crate) fn renew(&mut self) -> Option<()> {
@@ -149,6 +156,7 @@ impl At<'_> {
 
     pub(crate) fn hear(&mut self) {
         let Some(message) = self.link.down.pop_front() else { return self.reconnect() };
+        self.directory_hears(&message);
         match message {
             Down::Welcome(tokens) => {
                 if let Some(owned) = self.proxy.owned {
@@ -207,7 +215,12 @@ impl At<'_> {
         self.proxy
             .pending
             .insert(claim.token, Pending { client, is_exclusive, is_recalled: false });
-        self.link.send(Up::Own { ticket: Ticket(number), claim, is_exclusive });
+        self.link.send(Up::Own {
+            ticket: Ticket(number),
+            claim,
+            is_exclusive,
+            waits: is_exclusive,
+        });
     }
 
     pub(crate) fn surrender(&mut self) {

@@ -1,16 +1,16 @@
 //! The code around the [`Arbiter`], after the server's `leases` and `export` modules.
 //!
 //! A read sees the disk as soon as it is admitted, which is the oldest answer that it could get.
-//! A change or a claim completes in a later step.
+//! A change or a claim completes in a later step. Each step of a batch is a change of its own.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use larder_leases::{Action, Arbiter, Caller, Millis, ProxyId, Refusal, Request, Subject};
 use larder_leases::{Ticket, Token, Touch};
 
 use crate::judge::Event;
 use crate::shared::Shared;
-use crate::wire::{Call, Down, Purpose, Reply, Up, Version, publish_touches};
+use crate::wire::{Call, Delayed, Down, Purpose, Reply, Up, Version, file};
 use crate::world::{Bug, TERM, World};
 
 #[derive(Clone, Hash, PartialEq)]
@@ -22,6 +22,8 @@ pub(crate) struct Server {
     /// On disk. True for a proxy that has expired and is about to be struck.
     roster: BTreeMap<usize, bool>,
     disk: Version,
+    /// On disk: the steps that must not be applied again.
+    applied: BTreeSet<Version>,
     has_restarted: bool,
 }
 
@@ -34,19 +36,26 @@ struct Job {
 
 #[derive(Clone, Hash, PartialEq)]
 enum Work {
-    Call { purpose: Purpose, arrived_late: bool },
+    Call { call: Call, arrived_late: bool },
     Claim { generation: u64, token: Token, request: Request },
 }
 
 impl Server {
     pub(crate) fn new() -> Self {
-        let (seats, jobs, roster) = Default::default();
+        let (seats, jobs, roster, applied) = Default::default();
         let arbiter = Shared::new(Arbiter::new(TERM, []));
-        Self { arbiter, seats, jobs, roster, disk: 0, has_restarted: false }
+        Self { arbiter, seats, jobs, roster, disk: 0, applied, has_restarted: false }
     }
 
     pub(crate) fn has_work(&self) -> bool {
         !self.jobs.is_empty()
+    }
+
+    /// A second attempt at a step waits for the outcome of the first.
+    pub(crate) fn holds_back(&self, call: &Call) -> bool {
+        let is_batch = |call: &Call| matches!(call.purpose, Purpose::Batch { .. });
+        let has_batch = |job: &Job| matches!(&job.work, Work::Call { call, .. } if is_batch(call));
+        is_batch(call) && self.jobs.values().any(has_batch)
     }
 
     pub(crate) fn admitted(&self) -> impl Iterator<Item = Ticket> {
@@ -84,11 +93,12 @@ impl World {
             Up::Acknowledge(ticket) => self.server.arbiter.acknowledge(caller, ticket),
             Up::Release(token) => self.server.arbiter.release(caller, token, now),
             Up::Downgrade(token) => self.server.arbiter.downgrade(caller, token, now),
-            Up::Own { ticket, claim, is_exclusive } => {
+            Up::Own { ticket, claim, is_exclusive, waits } => {
                 let token = claim.token;
-                let request = Request::Own { caller, claim, is_exclusive, waits: is_exclusive };
+                let queues = claim.path == file() && (waits || !is_exclusive);
+                let request = Request::Own { caller, claim, is_exclusive, waits };
                 let overtaken = self.judge.queue.last().copied();
-                self.judge.queue.push(ticket);
+                self.judge.queue.extend(queues.then_some(ticket));
                 let work = Work::Claim { generation, token, request: request.clone() };
                 self.submit(ticket, proxy, work, request);
                 if self.bug == Some(Bug::ResubmitsWaitingClaims) {
@@ -102,9 +112,21 @@ impl World {
     }
 
     pub(crate) fn take_request(&mut self, proxy: usize, ticket: Ticket) {
-        let Call { caller, purpose } = self.links[proxy].requests.remove(&ticket).unwrap();
+        let mut call = self.links[proxy].requests.remove(&ticket).unwrap();
+        if let Purpose::Batch { steps, .. } = &mut call.purpose
+            && self.bug != Some(Bug::ForgetsAppliedSteps)
+        {
+            let sent = steps.len();
+            steps.retain(|step| !self.server.applied.contains(&step.version));
+            self.judge.note_if(steps.len() < sent, Event::RepeatedStep);
+        }
+        self.begin(proxy, ticket, call);
+    }
+
+    fn begin(&mut self, proxy: usize, ticket: Ticket, call: Call) {
+        let Call { caller, ref purpose } = call;
         let change = |tokens: Option<Token>, required| {
-            let (touches, tokens) = (publish_touches(), Vec::from_iter(tokens));
+            let (touches, tokens) = (purpose.touches(), Vec::from_iter(tokens));
             Request::Change {
                 caller,
                 subjects: Touch::subjects(&touches),
@@ -119,11 +141,17 @@ impl World {
                 change(session, None)
             }
             Purpose::Publish { session } => change(None, session),
-            Purpose::WriteBack { passes, .. } => change(passes, None),
+            Purpose::Batch { steps, .. } if steps.is_empty() => {
+                let done = Reply::Done { version: self.server.disk, leased: BTreeSet::new() };
+                return self.reply(proxy, ticket, done);
+            }
+            Purpose::WriteBack { passes, .. }
+            | Purpose::MakeDirectory { passes }
+            | Purpose::Batch { passes, .. } => change(passes, None),
         };
         let arrived_late =
             matches!(purpose, Purpose::Publish { session: Some(_) }) && self.judge.is_overtaken;
-        self.submit(ticket, proxy, Work::Call { purpose, arrived_late }, request);
+        self.submit(ticket, proxy, Work::Call { call, arrived_late }, request);
         let is_held = self.server.jobs.get(&ticket).is_some_and(|job| job.admission.is_none());
         if is_held && self.server.has_restarted && self.server.seats.is_empty() {
             self.judge.events.push(Event::WaitedAfterRestart);
@@ -135,11 +163,22 @@ impl World {
         let (leased, may_delay) = admission.unwrap();
         // Nothing goes ahead until those who have expired are off the roster.
         self.server.roster.retain(|_, is_expired| !*is_expired);
+        let mut rest = None;
         match work {
             Work::Claim { generation, token, .. } => {
                 self.tell_caller(proxy, generation, Down::Owned { token, may_delay });
             }
-            Work::Call { purpose, arrived_late } => {
+            Work::Call {
+                call: Call { caller, purpose: Purpose::Batch { mut steps, passes } },
+                ..
+            } => {
+                let Delayed { version, seen } = steps.remove(0);
+                self.judge.apply_step(version);
+                self.server.applied.insert(version);
+                self.apply(Purpose::WriteBack { version, seen, passes }, false);
+                rest = Some(Call { caller, purpose: Purpose::Batch { steps, passes } });
+            }
+            Work::Call { call: Call { purpose, .. }, arrived_late } => {
                 self.apply(purpose, arrived_late);
                 let (version, leased) = (self.server.disk, leased.into_iter().collect());
                 self.reply(proxy, ticket, Reply::Done { version, leased });
@@ -147,6 +186,7 @@ impl World {
         }
         self.server.arbiter.finish(ticket, self.now);
         self.carry_out();
+        rest.into_iter().for_each(|call| self.begin(proxy, ticket, call));
     }
 
     pub(crate) fn pass(&mut self, time: Millis) {
@@ -162,7 +202,7 @@ impl World {
     }
 
     pub(crate) fn restart(&mut self, is_tidy: bool) {
-        let Server { mut roster, disk, jobs, .. } = (*self.server).clone();
+        let Server { mut roster, disk, applied, jobs, .. } = (*self.server).clone();
         roster.retain(|_, is_expired| !(std::mem::take(is_expired) && is_tidy));
         if self.bug == Some(Bug::RestartsWithoutRoster) {
             roster.clear();
@@ -170,7 +210,8 @@ impl World {
         let expires = self.now + TERM;
         let earlier = roster.keys().map(|&at| (ProxyId(at as u64), self.proxies[at].role, expires));
         let arbiter = Shared::new(Arbiter::new(TERM, earlier));
-        *self.server = Server { arbiter, roster, disk, has_restarted: true, ..Server::new() };
+        *self.server =
+            Server { arbiter, roster, disk, applied, has_restarted: true, ..Server::new() };
         self.judge.queue.clear();
         // Replies that are on their way still arrive. Calls that had none yet fail.
         for (proxy, link) in self.links.iter_mut().enumerate().filter(|(_, link)| !link.is_isolated)
@@ -204,7 +245,7 @@ impl World {
     fn apply(&mut self, purpose: Purpose, arrived_late: bool) {
         let (judge, disk) = (&mut *self.judge, self.server.disk);
         let (version, token) = match purpose {
-            Purpose::Read(_) => return,
+            Purpose::Read(_) | Purpose::MakeDirectory { .. } | Purpose::Batch { .. } => return,
             Purpose::Publish { session } => {
                 let is_late = arrived_late || (session.is_some() && session != judge.granted);
                 judge.note_if(is_late, Event::LatePublish);
@@ -245,7 +286,11 @@ impl World {
                 Action::CallBack { proxy, ticket, touches } => {
                     self.tell(proxy.0 as usize, Down::CallBack(ticket, touches));
                 }
-                Action::Recall { proxy, token } => self.tell(proxy.0 as usize, Down::Recall(token)),
+                Action::Recall { proxy, token } => {
+                    let has_steps = !self.judge.unapplied.is_empty();
+                    self.judge.note_if(has_steps, Event::StepAwaited);
+                    self.tell(proxy.0 as usize, Down::Recall(token));
+                }
                 Action::Expired { proxy } => self.expire(proxy.0 as usize),
             }
         }
@@ -256,10 +301,15 @@ impl World {
     fn admit(&mut self, ticket: Ticket, leased: Vec<Subject>, may_delay: bool) -> Option<Ticket> {
         let job = self.server.jobs.get_mut(&ticket).expect("a ticket is decided once");
         assert!(job.admission.replace((leased, may_delay)).is_none(), "a ticket is decided once");
-        match job.work {
-            Work::Claim { token, .. } => self.judge.grant(ticket, token),
-            Work::Call { purpose: Purpose::Read(_), .. } => return Some(ticket),
-            Work::Call { .. } => {}
+        if self.proxies[job.proxy].committed.is_empty() {
+            self.judge.admit_other();
+        }
+        match &job.work {
+            Work::Claim { request: Request::Own { claim, .. }, .. } if claim.path == file() => {
+                self.judge.grant(ticket, claim.token)
+            }
+            Work::Call { call: Call { purpose: Purpose::Read(_), .. }, .. } => return Some(ticket),
+            _ => {}
         }
         None
     }

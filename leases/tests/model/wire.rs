@@ -10,11 +10,11 @@ pub(crate) type Version = u8;
 
 /// The one file. It is read by its name, or in its directory's listing.
 pub(crate) fn file() -> RemotePath {
-    RemotePath::parse(b"f").unwrap()
+    RemotePath::parse(b"d/f").unwrap()
 }
 
-pub(crate) fn publish_touches() -> Vec<Touch> {
-    vec![Touch::deep(file())]
+pub(crate) fn directory() -> RemotePath {
+    RemotePath::parse(b"d").unwrap()
 }
 
 /// All that is in flight between one proxy and the server.
@@ -39,7 +39,7 @@ pub(crate) enum Up {
     Hello(Vec<Claim>),
     Renew,
     Acknowledge(Ticket),
-    Own { ticket: Ticket, claim: Claim, is_exclusive: bool },
+    Own { ticket: Ticket, claim: Claim, is_exclusive: bool, waits: bool },
     Release(Token),
     Downgrade(Token),
 }
@@ -70,12 +70,31 @@ pub(crate) enum Purpose {
     Read(Subject),
     Publish { session: Option<Token> },
     WriteBack { version: Version, seen: Version, passes: Option<Token> },
+    MakeDirectory { passes: Option<Token> },
+    Batch { steps: Vec<Delayed>, passes: Option<Token> },
+}
+
+/// One step in an owned directory. Its version is also its id.
+#[derive(Clone, Copy, Hash, PartialEq)]
+pub(crate) struct Delayed {
+    pub version: Version,
+    pub seen: Version,
 }
 
 #[derive(Clone, Hash, PartialEq)]
 pub(crate) enum Reply {
     Done { version: Version, leased: BTreeSet<Subject> },
     Refused,
+}
+
+impl Purpose {
+    pub(crate) fn touches(&self) -> Vec<Touch> {
+        match self {
+            Self::Read(_) => Vec::new(),
+            Self::MakeDirectory { .. } => vec![Touch::deep(directory())],
+            _ => vec![Touch::deep(file())],
+        }
+    }
 }
 
 impl Link {

@@ -67,6 +67,12 @@ pub(crate) enum Bug {
     IgnoresEarlyRecall,
     ResubmitsWaitingClaims,
     RenewsSilentProxies,
+    SendsNewestStepFirst,
+    SendsBatchWithoutToken,
+    ForgetsAppliedSteps,
+    ReleasesBeforeClaiming,
+    ClaimsReservationToDelay,
+    ForgetsReservationWithStream,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -74,6 +80,7 @@ pub(crate) enum Step {
     Client { proxy: usize, client: usize },
     WriteBack(usize),
     Surrender(usize),
+    Dissolve(usize),
     ProxyHears(usize),
     ReplyArrives(usize, Ticket),
     ServerHears { proxy: usize, generation: u64 },
@@ -153,6 +160,7 @@ impl Model for Scenario {
             Step::Client { proxy, client } => world.at(proxy).run(client),
             Step::WriteBack(proxy) => world.at(proxy).write_back(),
             Step::Surrender(proxy) => world.at(proxy).surrender(),
+            Step::Dissolve(proxy) => world.at(proxy).dissolve(),
             Step::ProxyHears(proxy) => world.at(proxy).hear(),
             Step::ReplyArrives(proxy, ticket) => world.at(proxy).take_reply(ticket),
             Step::ServerHears { proxy, generation } => world.server_hears(proxy, generation),
@@ -180,12 +188,12 @@ impl World {
         self.judge.events.contains(&event)
     }
 
-    /// How many proxies believe that they own the file.
+    /// How many proxies believe that they own the file: by a claim, a reservation or its directory.
     pub(crate) fn owners(&self) -> usize {
-        self.proxies
-            .iter()
-            .filter(|proxy| proxy.owned.is_some() && proxy.is_leased(self.now))
-            .count()
+        let owns = |proxy: &Proxy| {
+            proxy.owned.is_some() || proxy.reservation.is_some() || proxy.takes_steps(self.now)
+        };
+        self.proxies.iter().filter(|proxy| owns(proxy) && proxy.is_leased(self.now)).count()
     }
 
     pub(crate) fn has_given_up(&self) -> bool {
@@ -214,9 +222,11 @@ impl World {
         }
         steps.extend(proxy.can_write_back().then_some(Step::WriteBack(at)));
         steps.extend(proxy.can_surrender(self.bug).then_some(Step::Surrender(at)));
+        steps.extend(proxy.can_dissolve(self.now, self.bug).then_some(Step::Dissolve(at)));
         steps.extend((link.is_broken || !link.down.is_empty()).then_some(Step::ProxyHears(at)));
         steps.extend(link.replies.keys().map(|ticket| Step::ReplyArrives(at, *ticket)));
-        steps.extend(link.requests.keys().map(|ticket| Step::RequestArrives(at, *ticket)));
+        let requests = link.requests.iter().filter(|(_, call)| !self.server.holds_back(call));
+        steps.extend(requests.map(|(ticket, _)| Step::RequestArrives(at, *ticket)));
         let hears = |generation| Step::ServerHears { proxy: at, generation };
         steps.extend(link.speaking().into_iter().map(hears));
     }
