@@ -40,19 +40,10 @@ impl Graft {
     pub(crate) fn check_all(grafts: &[Self]) -> Result<()> {
         let is_repeated =
             |graft: &&Self| grafts.iter().filter(|it| it.top == graft.top).count() > 1;
-        let identity = |graft: &Self| graft.ticket.as_ref().map(|ticket| ticket.fingerprint);
-        let mut pairs =
-            grafts.iter().enumerate().flat_map(|(at, a)| grafts[..at].iter().map(move |b| (b, a)));
-        let twins = pairs.find(|(a, b)| {
-            a.server == b.server || identity(a).is_some_and(|it| Some(it) == identity(b))
-        });
+
         let problem = match grafts.iter().find(is_repeated) {
             Some(graft) => format!("two servers are given for {}", graft.top),
-            // Programs would take a file's two names for two files, and `mv` would lose it.
-            None if let Some((a, b)) = twins => format!(
-                "{} and {} have the same server; use a symlink for the second",
-                a.top, b.top
-            ),
+
             None if (1..=GRAFTS_MAX).contains(&grafts.len()) => return Ok(()),
             None => format!("a proxy has 1 to {GRAFTS_MAX} servers"),
         };

@@ -124,13 +124,23 @@ impl Proxy {
 
     /// Fails with EXDEV if the two have different homes.
     pub fn check_rename(&self, from: &RemotePath, to: &RemotePath) -> Result<()> {
-        let ((source, _), (target, _)) =
+        let ((source, old), (target, new)) =
             (self.grafts.home_of(from, true)?, self.grafts.home_of(to, true)?);
         if std::sync::Arc::ptr_eq(source, target)
             || self.grafts.is_fixed(from)
             || self.grafts.is_fixed(to)
         {
             return Ok(());
+        }
+        // Told EXDEV, `mv` would remove the target to make way for a copy, and with it the source.
+        let export = source.link.export_id();
+        let is_one_export = source.graft.server == target.graft.server
+            || (export != 0 && export == target.link.export_id());
+        if is_one_export && (new.is_within(&old) || old.is_within(&new)) {
+            return Err(Error::new(
+                Errno::EINVAL,
+                "both are grafts of one export, where this would move it onto itself",
+            ));
         }
         Err(Error::new(Errno::EXDEV, "cannot rename from one server to another"))
     }

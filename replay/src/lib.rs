@@ -66,19 +66,19 @@ async fn run_all(options: &Options, stop: &CancellationToken) -> Result<Report> 
 
     let parent = &options.scratch_dir;
     let scratch = tempfile::Builder::new().prefix("larder-replay-").tempdir_in(parent);
-    let scratch = scratch.with_context(|| {
+    let scratch = scratch.map(Scratch).with_context(|| {
         format!("cannot create a folder in {parent:?}; give --scratch-dir another")
     })?;
     check_room(parent, &plan, sizes[sizes.len() - 1])?;
 
-    let (export, mut runs) = (scratch.path().join("export"), Vec::new());
+    let (export, mut runs) = (scratch.0.path().join("export"), Vec::new());
     for (at, &size) in sizes.iter().enumerate() {
         (options.on_run)(at + 1, sizes.len(), size);
         if at == 0 || plan.changes_export {
             rig::fill(&export, &plan, stop)
                 .with_context(|| format!("cannot write the scratch data in {parent:?}"))?;
         }
-        let folder = tempfile::tempdir_in(scratch.path())?;
+        let folder = tempfile::tempdir_in(scratch.0.path())?;
         let rig = rig::Rig::start(&export, folder.path(), size, options).await?;
         let run = stop.run_until_cancelled(player::play(&trace, &plan, &rig)).await;
         let stopped = rig.stop().await;
@@ -86,6 +86,20 @@ async fn run_all(options: &Options, stop: &CancellationToken) -> Result<Report> 
         stopped?;
     }
     Ok(Report { working_set, runs })
+}
+
+/// A stopped server or proxy may still be finishing a write in it, which makes a removal fail.
+struct Scratch(tempfile::TempDir);
+
+impl Drop for Scratch {
+    fn drop(&mut self) {
+        for _ in 0..100 {
+            if std::fs::remove_dir_all(self.0.path()).is_ok() {
+                return;
+            }
+            std::thread::sleep(std::time::Duration::from_millis(20));
+        }
+    }
 }
 
 /// Powers of two, from the first that holds everything with room to spare down to 1/64 of it.

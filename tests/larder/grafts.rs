@@ -188,7 +188,6 @@ async fn grafts_alone_make_a_tree_from_ticket_files() {
         ("--graft nonsense", 2, "/PATH="),
         ("--graft /a=absent.ticket", 1, "absent.ticket"),
         ("--graft /a=far.ticket --graft a/=far.ticket", 1, "two servers"),
-        ("--graft /a=far.ticket --graft /b=far.ticket", 1, "the same server"),
     ] {
         run(&proxy.daemon.home, &format!("proxy {flags}")).await.assert_fails(code, subject);
     }
@@ -202,4 +201,16 @@ async fn directory_above_a_graft_has_its_servers_mode_and_can_be_made_there() {
     until("it is known", async || proxy.metadata("/").await.unwrap().mode() == 0o750).await;
     proxy.create_dir_all("far/b").await.unwrap();
     assert!(forest.servers[0].disk.has("far/b"));
+}
+
+#[tokio::test]
+async fn file_is_not_moved_onto_itself_through_a_second_graft() {
+    let server = Server::start().await;
+    server.disk.write("f", "soup");
+    let proxy =
+        Proxy::with(server.address(), MIB, &["--graft", &format!("/again={}", server.address())])
+            .await;
+    proxy.run("mv f again/f").await.assert_fails(1, "onto itself");
+    proxy.run("mv f again/g").await.text();
+    assert_eq!(server.disk.names(), ["g"]);
 }

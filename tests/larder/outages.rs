@@ -182,7 +182,7 @@ async fn server_killed_under_a_long_write_publishes_all_or_nothing() {
     // What has streamed ahead goes with the server. Only the larger cache can send it again.
     for (cache_bytes, expected) in [(128 * MIB, "ok"), (16 * MIB, "ESTALE")] {
         let mut server = Server::start().await;
-        let proxy = Proxy::with(server.address(), cache_bytes, &[]).await;
+        let proxy = Proxy::with(server.address(), cache_bytes, &["--memory-cache", "0"]).await;
         proxy.write("f", "old").await.unwrap();
         let content = noise(1, 32 * MIB);
         let mut file = proxy.session("f", "w").await;
