@@ -9,6 +9,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
 use larder_access::Client;
+use larder_leases::{Caller, Request, Subject};
 use larder_proto::limits::{BATCH_STEPS_MAX, CHUNK_BYTES_MAX};
 use larder_proto::wire::batch_reply::Result as Sent;
 use larder_proto::wire::batch_request::{Step, step};
@@ -170,36 +171,52 @@ impl Export {
         };
         let (caller, place) =
             (authority.caller, change.paths().last().cloned().unwrap_or_default());
-        let is_new_here =
-            matches!(change.action, Action::MakeDirectory { .. } | Action::Rename { .. });
+        let is_made = matches!(change.action, Action::MakeDirectory { .. });
+        let is_new_here = is_made || matches!(change.action, Action::Rename { .. });
         let outcome =
             self.mutate(authority, change, Manner { seen: Some(seen), durability }).await?;
         let is_directory = outcome.attributes.as_ref().is_some_and(|it| it.kind == Kind::Directory);
         let is_leased = !(is_new_here && is_directory)
-            || self.lease_all_below(caller, place).await.unwrap_or(false);
+            || self.lease_all_below(caller, place, is_made).await.unwrap_or(false);
         Ok((outcome, is_leased))
     }
 
-    /// So that the owner hears of edits that are made directly in the export.
+    /// So that the owner hears of edits that are made directly in the export. One that
+    /// `is_made` just now must be empty, or such an edit has come before the watch.
     async fn lease_all_below(
         &self,
-        caller: Option<larder_leases::Caller>,
+        caller: Option<Caller>,
         top: RemotePath,
+        is_made: bool,
     ) -> Result<bool> {
         let mut waiting = vec![top];
         for _ in 0..DIRECTORIES_LEASED_MAX {
             let Some(directory) = waiting.pop() else { return Ok(true) };
-            let (mut pages, Lease::Read | Lease::Write) = self.list(caller, &directory).await?
-            else {
+            if !self.lease_at_once(caller, Subject::Listing(directory.clone())).await? {
                 return Ok(false);
-            };
+            }
+            let mut pages = self.store.list(&directory).await?;
             while let Some(page) = pages.try_next().await? {
+                if is_made && !page.is_empty() {
+                    return Ok(false);
+                }
                 for entry in page.iter().filter(|entry| entry.attributes.kind == Kind::Directory) {
                     waiting.push(directory.join(&entry.name)?);
                 }
             }
         }
         Ok(false)
+    }
+
+    /// Never waits: it could be for the recall of the very owner that is waiting for this batch.
+    async fn lease_at_once(&self, caller: Option<Caller>, subject: Subject) -> Result<bool> {
+        if caller.is_none() || self.watch(&subject).await == Lease::Unspecified {
+            return Ok(false);
+        }
+        let mut turn = self.leases.submit(Request::Read { caller, subject: subject.clone() });
+        Ok(!turn.is_waiting()
+            && !turn.admitted().await?.leased.is_empty()
+            && self.watch(&subject).await != Lease::Unspecified)
     }
 }
 

@@ -272,6 +272,10 @@ impl State {
 }
 
 impl Turn {
+    pub(crate) fn is_waiting(&self) -> bool {
+        self.verdict.is_empty()
+    }
+
     pub(crate) async fn admitted(&mut self) -> Result<Admission> {
         let verdict = (&mut self.verdict).await.unwrap_or_else(|_| Err(Errno::EINTR.into()));
         // Or a restart could revive the ownership whose end has let this in.

@@ -96,6 +96,9 @@ fn set_attributes(
             set_mode(&node, mode)?;
         }
         if update.accessed.is_some() || update.modified.is_some() {
+            // Setting the mtime alone would be reported like a write, which is never an echo.
+            let old = Timestamp::new(node.stat.st_atime, node.stat.st_atime_nsec as u32);
+            let update = AttributeUpdate { accessed: update.accessed.or(Some(old)), ..update };
             // The handle leads to a symlink itself, not to its target.
             fs::utimensat(fs::CWD, node.handle(), &timestamps(&update), AtFlags::empty())?;
         }

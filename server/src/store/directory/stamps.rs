@@ -31,10 +31,16 @@ impl Stamps {
         self.by_path.get_mut(path).into_iter().for_each(|(_, stat)| *stat = None);
     }
 
-    /// Whether the entry is as this server has left it.
-    pub(super) fn explains(&self, path: &RemotePath, now: Option<&Stat>) -> bool {
+    /// Whether the entry is as this server has left it. `moves_later` says that the event of
+    /// this server's moving it is still to come, so this one is not about what has the name now.
+    pub(super) fn explains(
+        &self,
+        path: &RemotePath,
+        now: Option<&Stat>,
+        moves_later: bool,
+    ) -> bool {
         let (set, now) = match (self.by_path.get(path), now) {
-            (Some((_, None)), _) => return true,
+            (Some((_, None)), _) => return moves_later,
             (Some((_, Some(set))), Some(now)) => (set, now),
             _ => return false,
         };

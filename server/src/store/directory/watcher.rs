@@ -244,6 +244,14 @@ impl Watcher {
 }
 
 impl Table {
+    fn expects_movement(&self, path: &RemotePath) -> bool {
+        let Some((parent, name)) = path.split() else { return false };
+        let keys = [Movement::Arrives, Movement::Leaves].map(|movement| (name.clone(), movement));
+        self.watches
+            .get(&parent)
+            .is_some_and(|it| keys.iter().any(|key| it.echoes.contains_key(key)))
+    }
+
     fn take_echo(&mut self, path: &RemotePath, movement: Movement) -> bool {
         let Some((parent, name)) = path.split() else { return false };
         let Some(watch) = self.watches.get_mut(&parent) else { return false };
@@ -325,7 +333,8 @@ fn interpret(directory: &Directory, event: &inotify::Event) -> Option<Touch> {
         // Waits for a change that is under way to be noted.
         let _editing = directory.watcher.editing.lock();
         let now = directory.root.node(&path).ok().map(|node| node.stat);
-        table.lock().stamps.explains(&path, now.as_ref())
+        let table = table.lock();
+        table.stamps.explains(&path, now.as_ref(), table.expects_movement(&path))
     };
     (!is_echo).then_some(Touch { path, is_deep })
 }
