@@ -51,24 +51,27 @@ impl Lease {
             {
                 let mut state = self.state.lock();
                 let is_owned = state.claims.by_token(owner).is_some();
-                let below: Vec<_> =
-                    within(&state.claims.reserved, top).map(|(path, _)| path.clone()).collect();
-                for path in below.into_iter().take_while({
-                    let is_attending = state.caller.is_some();
-                    move |_| is_attending
-                }) {
-                    if let Some(token) = state.claims.reserved.remove(&path).filter(|_| is_owned) {
-                        answers.push(self.send_claim(
-                            &mut state,
-                            Claim { path, token, may_delay: false },
-                            true,
-                            false,
-                        ));
+                state.claims.reserved.retain(|path, _| is_owned || !path.is_within(top));
+                let claim = |(path, &token): (&RemotePath, _)| Claim {
+                    path: path.clone(),
+                    token,
+                    may_delay: false,
+                };
+                let claims: Vec<_> = within(&state.claims.reserved, top).map(claim).collect();
+                if state.caller.is_some() {
+                    for claim in claims {
+                        answers
+                            .push((claim.token, self.send_claim(&mut state, claim, true, false)));
                     }
                 }
             }
-            for mut inbox in answers {
-                while let Some(News::Behind(_)) = inbox.recv().await {}
+            // One that is undecided when the stream breaks stays, and is claimed on the next.
+            for (token, mut inbox) in answers {
+                while let Some(news) = inbox.recv().await {
+                    if matches!(news, News::Decided(_)) {
+                        self.state.lock().claims.reserved.retain(|_, held| *held != token);
+                    }
+                }
             }
         }
         Ok(())

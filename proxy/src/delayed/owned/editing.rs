@@ -92,6 +92,11 @@ impl Home {
             return Ok(None);
         }
         let Some(seen) = owned.read(|contents| contents.judge(&change))? else { return Ok(None) };
+        let (seen, moot) = match change.action {
+            Action::RemoveFile => owned.state.lock().stuck_writes(&change.path),
+            _ => None,
+        }
+        .unwrap_or((seen, Vec::new()));
         let (version, now) =
             (Version::from_digest(uuid::Uuid::new_v4().into_bytes()), Timestamp::now());
         let record = Arc::new(Record::new(version.clone(), false, 0));
@@ -103,6 +108,8 @@ impl Home {
         let Some(journaled) = self.write_note(&note).await else { return Ok(None) };
         let result =
             self.add_step(owned, note, journaled, |contents| contents.apply(&change, version, now));
+        let moot = owned.state.lock().take_steps(&moot);
+        self.erase_steps(owned, moot).await;
         if let Action::Rename { to, .. } = &change.action {
             self.lease.renamed(&change.path, to);
         }
@@ -159,36 +166,6 @@ impl Home {
         });
         self.erase_steps(&owned, Vec::from_iter(replaced)).await;
         Some(Arc::new(snapshot))
-    }
-
-    /// Forgets a file that the server has never had, if no other step depends on it.
-    async fn take_back(&self, owned: &Owned, path: &RemotePath) -> bool {
-        let steps = {
-            let state = &mut *owned.state.lock();
-            let Some(contents) = state.contents.as_mut().filter(|it| it.is_open(path, true)) else {
-                return false;
-            };
-            let Ok(Some(node)) = contents.find(path) else { return false };
-            // Each step names the one before it as what it saw.
-            let (mut version, mut history) = (&node.attributes.version, Vec::new());
-            for (at, step) in state.steps.iter().enumerate().rev() {
-                let is_plain = step
-                    .note
-                    .change()
-                    .is_none_or(|it| matches!(it.action, Action::SetAttributes(_)));
-                if step.note.record.version == *version && is_plain && !step.was_tried {
-                    version = &step.note.seen;
-                    history.push(at);
-                }
-            }
-            if !version.is_empty() {
-                return false;
-            }
-            contents.remove(path, Timestamp::now());
-            history.into_iter().filter_map(|at| state.steps.remove(at)).collect()
-        };
-        self.erase_steps(owned, steps).await;
-        true
     }
 
     fn takes_steps(&self, owned: &Owned) -> bool {

@@ -6,6 +6,7 @@
 
 mod contents;
 mod editing;
+mod removal;
 mod sending;
 
 use std::collections::{BTreeMap, VecDeque};
@@ -47,6 +48,8 @@ struct State {
     bytes: u64,
     last_slot: u64,
     has_timer: bool,
+    /// The server had no room for the first step.
+    is_stuck: bool,
     /// It takes no more steps.
     is_closed: bool,
     /// The server's directory may differ from what a mount's kernel was told, or change unreported.

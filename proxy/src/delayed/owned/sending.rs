@@ -95,13 +95,17 @@ impl Home {
                 self.send_batch(owned, &notes).await?
             };
             self.retire(owned, fates).await;
-            if let Some(error) = stopped {
-                // The server has said so of these, which lets the file in the way be removed.
-                if crate::delayed::is_no_room(&error) {
-                    owned.state.lock().steps.iter_mut().for_each(|step| step.was_tried = false);
+            let _editing = owned.editing.lock().await;
+            let mut state = owned.state.lock();
+            state.is_stuck = stopped.as_ref().is_some_and(crate::delayed::is_no_room);
+            if state.is_stuck {
+                // The server has applied none of these, which lets the file in the way be removed.
+                state.steps.iter_mut().for_each(|step| step.was_tried = false);
+                if state.hoist_removals() {
+                    continue;
                 }
-                return Err(error);
             }
+            stopped.map_or(Ok(()), Err)?;
         }
     }
 
@@ -244,9 +248,12 @@ impl Owned {
     async fn next_batch(&self, last_slot: u64) -> Vec<Note> {
         let _editing = self.editing.lock().await;
         let (mut notes, mut bytes) = (Vec::new(), 0);
-        for step in self.state.lock().steps.iter_mut().take(BATCH_STEPS_MAX) {
+        let steps = &mut self.state.lock().steps;
+        let due =
+            steps.iter().rposition(|step| step.note.slot() <= last_slot).map_or(0, |at| at + 1);
+        for step in steps.iter_mut().take(due.min(BATCH_STEPS_MAX)) {
             let (note, is_large) = (&step.note, step.note.record.size > CHUNK_BYTES_MAX);
-            if note.slot() > last_slot || bytes >= BATCH_BYTES || (is_large && !notes.is_empty()) {
+            if bytes >= BATCH_BYTES || (is_large && !notes.is_empty()) {
                 break;
             }
             let names = note.change().map_or(note.path.as_bytes().len(), |it| {

@@ -1,0 +1,77 @@
+//! Removals that need not wait their turn. Without them, nobody could make room on a full server.
+
+use std::collections::HashSet;
+
+use larder_proto::{Action, RemotePath, Timestamp, Version};
+
+use super::{Owned, State, Step};
+use crate::Home;
+
+impl Home {
+    /// Forgets a file that the server has never had, if no other step depends on it.
+    pub(super) async fn take_back(&self, owned: &Owned, path: &RemotePath) -> bool {
+        let steps = {
+            let state = &mut *owned.state.lock();
+            let Some((base, history)) = state.history(path) else { return false };
+            // A kill between two erasures would bring an older version back.
+            if !base.is_empty() || (history.len() > 1 && !state.is_stuck) {
+                return false;
+            }
+            state.contents.as_mut().and_then(|contents| contents.remove(path, Timestamp::now()));
+            state.take_steps(&history)
+        };
+        self.erase_steps(owned, steps).await;
+        true
+    }
+}
+
+impl State {
+    /// As [`Self::history`], if those steps are held up by a full server.
+    pub(super) fn stuck_writes(&self, path: &RemotePath) -> Option<(Version, Vec<Version>)> {
+        self.is_stuck.then(|| self.history(path))?
+    }
+
+    /// The ids of the latest untried steps that only wrote or restamped the file at `path`, newest
+    /// first, and the version that they began from.
+    fn history(&self, path: &RemotePath) -> Option<(Version, Vec<Version>)> {
+        let contents = self.contents.as_ref().filter(|it| it.is_open(path, true))?;
+        // Each step names the one before it as what it saw.
+        let (mut version, mut ids) = (&contents.find(path).ok()??.attributes.version, Vec::new());
+        for Step { note, was_tried, .. } in self.steps.iter().rev() {
+            let is_plain =
+                note.change().is_none_or(|it| matches!(it.action, Action::SetAttributes(_)));
+            if note.record.version == *version && is_plain && !was_tried {
+                ids.push(std::mem::replace(&mut version, &note.seen).clone());
+            }
+        }
+        Some((version.clone(), ids))
+    }
+
+    pub(super) fn take_steps(&mut self, ids: &[Version]) -> Vec<Step> {
+        let take = |id: &Version| {
+            let at = self.steps.iter().rposition(|step| step.note.record.version == *id)?;
+            self.steps.remove(at)
+        };
+        ids.iter().filter_map(take).collect()
+    }
+
+    /// Moves the removals that depend on no earlier step to the front. False if none has moved.
+    pub(super) fn hoist_removals(&mut self) -> bool {
+        let (mut touched, mut rest, mut has_moved) = (HashSet::new(), Vec::new(), false);
+        for step in std::mem::take(&mut self.steps) {
+            let Step { note, .. } = &step;
+            if note.change().is_some_and(|change| change.action == Action::RemoveFile)
+                && !note.path.ancestors().any(|above| touched.contains(&above))
+            {
+                has_moved |= !rest.is_empty();
+                self.steps.push_back(step);
+            } else {
+                let place = note.change().and_then(|change| change.paths().last());
+                touched.extend(place.into_iter().chain([&note.path]).cloned());
+                rest.push(step);
+            }
+        }
+        self.steps.extend(rest);
+        has_moved
+    }
+}
