@@ -14,7 +14,7 @@ use crate::values;
 #[derive(clap::Args)]
 #[command(next_help_heading = "Limits for each client")]
 pub(crate) struct ClientLimits {
-    /// Connections of one ticket; a proxy takes two [default: 4096, or a quarter of `ulimit -Hn`]
+    /// Connections of one ticket; a proxy takes up to three [default: 4096, or a quarter of `ulimit -Hn`]
     #[arg(long, value_name = "COUNT", value_parser = values::count)]
     max_connections: Option<u64>,
 

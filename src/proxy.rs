@@ -97,7 +97,7 @@ enum Freshness {
 enum Write {
     /// Before the close returns
     OnClose,
-    /// Later; implies leases. Weakens Whole: until it is sent, a closed file is only in this cache, where it survives a crash of the proxy but not of its machine. Weakens Fresh if the proxy is then dead or cut off for a lease term, or the server's disk is full
+    /// Later; implies leases. Weakens Whole: until it is sent, a closed file, or any change in a directory that this proxy made, is only in this cache, where it survives a crash of the proxy but not of its machine. Weakens Fresh if the proxy is then dead or cut off for a lease term, or the server's disk is full
     Delayed,
 }
 
