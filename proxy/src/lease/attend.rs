@@ -154,6 +154,7 @@ impl Home {
                     touches.iter().flat_map(|touch| self.delayed.directories.touched_by(touch))
                 {
                     if let Some((path, token)) = state.claims.recalled(owned.token) {
+                        tracing::debug!("giving {path} back, after direct edits: {touches:?}");
                         tokio::spawn(self.clone().surrender(path, token));
                     }
                 }

@@ -4,7 +4,7 @@
 //! runs as, it declines, and the server decides.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use larder_leases::within;
 use larder_proto::{
@@ -31,6 +31,9 @@ pub(super) struct Node {
     pub record: Option<Arc<Record>>,
     /// Versions that had the same content.
     pub earlier: Vec<Version>,
+    /// What the server calls this version, once that step is sent. A directory can hold more
+    /// entries than either side remembers ids of.
+    pub published: Arc<OnceLock<Version>>,
 }
 
 impl Contents {
@@ -107,7 +110,7 @@ impl Contents {
             (Action::SetAttributes(update), Some(Kind::Symlink)) if update.mode.is_some() => {
                 Errno::EOPNOTSUPP
             }
-            _ => return Ok(found.map(|node| node.attributes.version.clone())),
+            _ => return Ok(found.map(Node::known_as)),
         };
         Err(refusal.into())
     }
@@ -135,9 +138,7 @@ impl Contents {
                 return Ok(None);
             }
             _ => {
-                return Ok(Some(
-                    target.map(|node| node.attributes.version.clone()).unwrap_or_default(),
-                ));
+                return Ok(Some(target.map(Node::known_as).unwrap_or_default()));
             }
         };
         Err(refusal.into())
@@ -209,7 +210,7 @@ impl Contents {
         let node = self.nodes.get_mut(place)?;
         node.earlier.insert(0, std::mem::replace(&mut node.attributes.version, version));
         node.earlier.truncate(EARLIER_MAX);
-        node.attributes.changed = now;
+        (node.attributes.changed, node.published) = (now, Arc::default());
         Some(node.clone())
     }
 
@@ -243,6 +244,11 @@ impl Contents {
 
 impl Node {
     pub(super) fn new(attributes: Attributes, record: Option<Arc<Record>>) -> Self {
-        Self { attributes, record, earlier: Vec::new() }
+        Self { attributes, record, earlier: Vec::new(), published: Arc::default() }
+    }
+
+    /// The name that the server will best know its version by.
+    pub(super) fn known_as(&self) -> Version {
+        self.published.get().unwrap_or(&self.attributes.version).clone()
     }
 }

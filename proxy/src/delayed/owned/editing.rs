@@ -79,19 +79,22 @@ impl Home {
     ) -> Result<Option<Applied>> {
         self.relieve(owned).await;
         let _editing = owned.editing.lock().await;
-        if self.lease.is_reserved_against(&Touch::of(&change), tokens) {
-            return Ok(None);
-        }
+        let is_reserved = self.lease.is_reserved_against(&Touch::of(&change), tokens);
         let previous =
             owned.lookup(&change.path).ok().flatten().map(|it| it.version).unwrap_or_default();
         // Also without ownership: it is how to get rid of a file that the server has no room for.
-        if change.action == Action::RemoveFile && self.take_back(owned, &change.path).await {
+        if change.action == Action::RemoveFile
+            && !is_reserved
+            && self.take_back(owned, &change.path).await
+        {
             return Ok(Some(Applied { attributes: None, previous }));
         }
         if !self.takes_steps(owned) {
             return Ok(None);
         }
-        let Some(seen) = owned.read(|contents| contents.judge(&change))? else { return Ok(None) };
+        // A change that is bound to fail does so without waiting for a reservation.
+        let verdict = owned.read(|contents| contents.judge(&change))?;
+        let Some(seen) = verdict.filter(|_| !is_reserved) else { return Ok(None) };
         let (seen, moot) = match change.action {
             Action::RemoveFile => owned.state.lock().stuck_writes(&change.path),
             _ => None,
@@ -136,13 +139,17 @@ impl Home {
         };
         let is_as_seen = |node: &Node| {
             node.attributes.kind == Kind::File
-                && node.earlier.iter().chain([&node.attributes.version]).any(is_seen)
+                && node
+                    .earlier
+                    .iter()
+                    .chain([&node.attributes.version, &node.known_as()])
+                    .any(is_seen)
         };
         current.as_ref().map_or(note.seen.is_empty(), is_as_seen).then_some(())?;
-        if let Some(Node { attributes, .. }) = current {
+        if let Some(node) = current {
             // A publish keeps the mode that the file has now.
             (note.seen, note.attributes.mode) =
-                (attributes.version, note.update.mode.unwrap_or(attributes.mode));
+                (node.known_as(), note.update.mode.unwrap_or(node.attributes.mode));
             note.attributes.is_writable = note.attributes.mode & 0o200 != 0;
         }
         note.part = Some(Part { directory: owned.top.clone(), change: None });

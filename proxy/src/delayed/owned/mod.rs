@@ -209,6 +209,7 @@ impl Home {
             .flat_map(|touch| self.delayed.directories.touched_by(touch))
             .collect::<Vec<_>>()
         {
+            tracing::debug!("giving {} back, for {touches:?}", owned.top);
             self.lease.recall(owned.token);
             self.surrender_now(owned.top.clone(), owned.token).await?;
         }

@@ -36,7 +36,8 @@ impl State {
     fn history(&self, path: &RemotePath) -> Option<(Version, Vec<Version>)> {
         let contents = self.contents.as_ref().filter(|it| it.is_open(path, true))?;
         // Each step names the one before it as what it saw.
-        let (mut version, mut ids) = (&contents.find(path).ok()??.attributes.version, Vec::new());
+        let latest = contents.find(path).ok()??.known_as();
+        let (mut version, mut ids) = (&latest, Vec::new());
         for Step { note, was_tried, .. } in self.steps.iter().rev() {
             let is_plain =
                 note.change().is_none_or(|it| matches!(it.action, Action::SetAttributes(_)));

@@ -212,6 +212,9 @@ impl Home {
                 }
             };
             self.note_outcome(note, &outcome);
+            if let (Some(node), Some(real)) = (result, &outcome.attributes) {
+                node.published.get_or_init(|| real.version.clone());
+            }
             match (result, &outcome.attributes) {
                 (Some(node), Some(real)) if real.kind == Kind::Directory => {
                     self.link.keep_id(real.file_id, node.attributes.file_id);
