@@ -101,6 +101,42 @@ async fn order_is_the_same_with_the_state_folder_on_another_file_system() {
     assert_order(pair).await;
 }
 
+/// A delayed proxy with `files` unsent in a directory of its own.
+async fn with_batch(server: &Server, files: usize) -> Proxy {
+    let proxy = Caching::Delayed.start(server.address(), "owner").await;
+    proxy.create_dir("a/own").await.unwrap();
+    for number in 0..files {
+        proxy.write(format!("a/own/{number}"), "soup").await.unwrap();
+    }
+    proxy
+}
+
+#[tokio::test]
+async fn batch_syncs_its_data_before_its_names_and_its_names_before_its_reply() {
+    let few = ["write", "sync the staging", "rename", "sync a/own"];
+    for (files, expected) in [(1, few), (100, ["write", "syncfs", "rename", "syncfs"])] {
+        let Some((server, _)) = start(|_| strace(&[])).await else { return };
+        let proxy = with_batch(&server, files).await;
+        let before = server.daemon.syscalls().len();
+        assert_eq!(proxy.sync().await.unwrap(), []);
+        let calls = server.daemon.syscalls().split_off(before);
+        let mut steps: Vec<_> = calls.iter().filter_map(step).collect();
+        steps.dedup();
+        assert_eq!(steps, expected);
+    }
+}
+
+#[tokio::test]
+async fn batch_that_cannot_be_synced_stays_unsent() {
+    let Some((server, _)) = start(|_| strace(&["-e", "inject=syncfs:error=EIO"])).await else {
+        return;
+    };
+    let proxy = with_batch(&server, 20).await;
+    assert_eq!(errno(proxy.sync().await), "EIO");
+    assert_eq!(proxy.counts().await.unsent_files, 20);
+    assert!(!server.disk.has("a/own/0"));
+}
+
 #[tokio::test]
 async fn change_fails_if_any_sync_that_follows_it_fails() {
     for path in ["a", "b", "a/old"] {

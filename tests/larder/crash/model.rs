@@ -5,15 +5,20 @@
 
 use std::collections::BTreeMap;
 use std::fs;
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use super::operation::Operation;
-use crate::harness::Stamp;
+use crate::harness::{Stamp, files_under};
 
+/// By path. An executable file has a child named [`EXECUTABLE`], which moves and goes with it.
 pub(super) type Tree = BTreeMap<String, Entry>;
+
+pub(super) const EXECUTABLE: &str = "+x";
 
 #[derive(Clone, Debug, PartialEq)]
 pub(super) enum Entry {
+    Mark,
     Directory,
     File(Vec<Stamp>),
     Torn { bytes: usize },
@@ -79,12 +84,23 @@ impl Entry {
 
 /// A directory as it is on disk, without what vanishes meanwhile.
 pub(super) fn survey(directory: &Path) -> Tree {
-    let describe = |entry: fs::DirEntry| {
-        let path = entry.path();
-        let found = if path.is_dir() { Entry::Directory } else { Entry::of(&fs::read(path).ok()?) };
-        Some((entry.file_name().into_string().unwrap(), found))
-    };
-    fs::read_dir(directory).unwrap().flatten().filter_map(describe).collect()
+    let mut tree = Tree::new();
+    for (path, found) in files_under(directory).into_iter().skip(1) {
+        let name = path.strip_prefix(directory).unwrap().to_str().unwrap().to_owned();
+        if found.is_dir() {
+            tree.insert(name, Entry::Directory);
+        } else if let Ok(content) = fs::read(&path) {
+            add_file(&mut tree, name, &content, found.mode());
+        }
+    }
+    tree
+}
+
+pub(super) fn add_file(tree: &mut Tree, name: String, content: &[u8], mode: u32) {
+    if mode & 0o100 != 0 {
+        tree.insert(format!("{name}/{EXECUTABLE}"), Entry::Mark);
+    }
+    tree.insert(name, Entry::of(content));
 }
 
 mod tests {

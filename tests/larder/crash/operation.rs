@@ -1,13 +1,15 @@
 //! The workload. A new kind of operation is a variant with arms in `choose`, `apply` and `run`.
 
 use fastrand::Rng;
-use larder_client::{Client, Result};
+use larder_client::{AttributeUpdate, Client, Result};
 use tokio::io::AsyncWriteExt;
 
-use super::model::{Entry, Tree};
+use super::model::{EXECUTABLE, Entry, Tree};
 use crate::harness::{KIB, MIB, Stamp, mode};
 
-const FILES: u32 = 5;
+const FILES: u32 = 3;
+/// A delayed proxy owns those that it makes, so most of its work is in an owned directory.
+const DIRECTORIES: [&str; 6] = ["d", "e", "d/s", "d/t", "e/s", "e/t"];
 const APPENDS_MAX: usize = 6;
 
 /// Names are relative to the worker's directory.
@@ -20,6 +22,7 @@ pub(super) enum Operation {
     RemoveDirectory(String),
     Rename(String, String),
     Remove(String),
+    SetExecutable(String, bool),
     /// Must find this.
     Read(String, Entry),
     /// Reads another worker's file by its whole path, which must be absent or whole. That makes
@@ -28,25 +31,54 @@ pub(super) enum Operation {
 }
 
 impl Operation {
-    /// One that must succeed on `tree`.
-    pub(super) fn choose(rng: &mut Rng, tree: &Tree, directories: &[String]) -> Self {
-        let [name, other] = [(); 2].map(|()| format!("f{}", rng.u32(..FILES)));
-        let body_bytes = match rng.u32(..100) {
+    /// One that must succeed on `tree`. If `is_brisk`, files are small, so that many changes queue up.
+    pub(super) fn choose(
+        rng: &mut Rng,
+        tree: &Tree,
+        directories: &[String],
+        is_brisk: bool,
+    ) -> Self {
+        let made = DIRECTORIES.iter().filter(|name| tree.contains_key(**name));
+        let places: Vec<_> = made.map(|name| format!("{name}/")).chain([String::new()]).collect();
+        let place = rng.choice(&places).unwrap();
+        let elsewhere = if rng.u8(..4) == 0 { rng.choice(&places).unwrap() } else { place };
+        let [name, other] = [place, elsewhere].map(|at| format!("{at}f{}", rng.u32(..FILES)));
+        let body_bytes = match rng.u32(..if is_brisk { 62 } else { 100 }) {
             0..60 => rng.usize(..2 * KIB),
             60..96 => rng.usize(100 * KIB..900 * KIB),
             _ => rng.usize(4 * MIB..5 * MIB),
         };
         let stamp = Stamp { id: rng.u64(..), body_bytes };
-        match (rng.u32(..12), tree.get(&name)) {
-            (0..2, _) if tree.contains_key("d") => Self::RemoveDirectory("d".into()),
-            (0..2, _) => Self::MakeDirectory("d".into()),
-            (2, _) => Self::Peek(format!("{}/{name}", rng.choice(directories).unwrap())),
+        match (rng.u32(..14), tree.get(&name)) {
+            (0..2, _) => Self::on_a_directory(rng, tree),
+            (2, _) if !is_brisk => {
+                Self::Peek(format!("{}/{name}", rng.choice(directories).unwrap()))
+            }
             (_, None) => Self::CreateNew(name, stamp),
             (3..6, Some(Entry::File(all))) if all.len() <= APPENDS_MAX => Self::Append(name, stamp),
             (6..8, _) if name != other => Self::Rename(name, other),
             (8, _) => Self::Remove(name),
             (9, Some(entry)) => Self::Read(name, entry.clone()),
+            (10..12, _) => Self::SetExecutable(name, rng.bool()),
             _ => Self::Write(name, stamp),
+        }
+    }
+
+    fn on_a_directory(rng: &mut Rng, tree: &Tree) -> Self {
+        let name = rng.choice(DIRECTORIES).unwrap();
+        let (top, is_free) = (&name[..1], |name: &str| !tree.contains_key(name));
+        let may_take = |to: &&str| {
+            to.len() == name.len() && is_free(to) && (to.len() == 1 || !is_free(&to[..1]))
+        };
+        match DIRECTORIES.into_iter().find(may_take) {
+            _ if is_free(top) => Self::MakeDirectory(top.into()),
+            _ if is_free(name) => Self::MakeDirectory(name.into()),
+            Some(to) if rng.bool() => Self::Rename(name.into(), to.into()),
+            _ => match tree.iter().rfind(|(path, it)| is_within(path, name) && **it != Entry::Mark)
+            {
+                Some((last, Entry::File(_))) => Self::Remove(last.clone()),
+                last => Self::RemoveDirectory(last.unwrap().0.clone()),
+            },
         }
     }
 
@@ -60,10 +92,17 @@ impl Operation {
                 other => unreachable!("an append to {other:?}"),
             },
             Self::MakeDirectory(name) => drop(tree.insert(name, Entry::Directory)),
-            Self::RemoveDirectory(name) | Self::Remove(name) => drop(tree.remove(&name)),
+            Self::RemoveDirectory(name) | Self::Remove(name) => {
+                tree.retain(|path, _| !is_within(path, &name));
+            }
+            Self::SetExecutable(name, true) => {
+                tree.insert(format!("{name}/{EXECUTABLE}"), Entry::Mark);
+            }
+            Self::SetExecutable(name, false) => drop(tree.remove(&format!("{name}/{EXECUTABLE}"))),
             Self::Rename(from, to) => {
-                let moved = tree.remove(&from).unwrap();
-                tree.insert(to, moved);
+                tree.retain(|path, _| !is_within(path, &to));
+                let moved: Vec<_> = tree.extract_if(.., |path, _| is_within(path, &from)).collect();
+                tree.extend(moved.into_iter().map(|(path, it)| (path.replacen(&from, &to, 1), it)));
             }
             Self::Read(..) | Self::Peek(_) => {}
         }
@@ -80,6 +119,10 @@ impl Operation {
             Self::RemoveDirectory(name) => client.remove_dir(path(name)).await?,
             Self::Rename(from, to) => client.rename(path(from), path(to)).await?,
             Self::Remove(name) => client.remove_file(path(name)).await?,
+            Self::SetExecutable(name, is) => {
+                let mode = if *is { 0o755 } else { 0o644 };
+                client.set_attributes(path(name), AttributeUpdate::new().mode(mode)).await?;
+            }
             Self::Read(name, expected) => {
                 assert_eq!(Entry::of(&client.read(path(name)).await?), *expected, "{}", path(name));
             }
@@ -95,6 +138,10 @@ impl Operation {
     pub(super) fn writes(&self) -> bool {
         matches!(self, Self::Write(..) | Self::CreateNew(..) | Self::Append(..))
     }
+}
+
+fn is_within(path: &str, top: &str) -> bool {
+    std::path::Path::new(path).starts_with(top)
 }
 
 async fn write(client: &Client, path: String, letters: &str, stamp: Stamp) -> Result<()> {

@@ -41,8 +41,8 @@ impl Rig {
         let (mut relays, mut proxies) = (Vec::new(), Vec::new());
         for caching in Caching::ALL {
             let relay = Relay::start(server.address()).await;
-            let delay = ["--write-delay", "10ms"];
-            let flags = if caching == Caching::Delayed { &delay[..] } else { &[] };
+            let all = ["--write-delay", "10ms", "--prefetch", "64MiB", "--compress", "always"];
+            let flags = if caching == Caching::Delayed { &all[..] } else { &all[2..] };
             proxies.push(caching.with(relay.address(), CACHE_BYTES, flags).await);
             relays.push(relay);
         }
@@ -161,7 +161,9 @@ impl Rig {
     async fn hire(&mut self, proxy: usize) {
         self.directories_made += 1;
         let directory = format!("{:?}-{}", Caching::ALL[proxy], self.directories_made);
-        self.workers.push(Worker::start(proxy, &self.proxies[proxy], directory).await);
+        let worker = Worker::start(proxy, &self.proxies[proxy], directory).await;
+        let is_brisk = Caching::ALL[proxy] == Caching::Delayed && self.directories_made % 2 == 1;
+        self.workers.push(Worker { is_brisk, ..worker });
     }
 
     /// Counts a kill of `victim` if the server has a staging for a proxy that it affects.

@@ -6,7 +6,7 @@ use fastrand::Rng;
 use larder_client::{Client, Error};
 use tokio_util::sync::CancellationToken;
 
-use super::model::{Entry, Model, Tree, survey};
+use super::model::{Entry, Model, Tree, add_file, survey};
 use super::operation::Operation;
 use crate::harness::Folder;
 
@@ -15,6 +15,7 @@ pub(super) struct Worker {
     pub proxy: usize,
     pub directory: String,
     pub model: Model,
+    pub is_brisk: bool,
 }
 
 /// What a worker did in one round.
@@ -27,7 +28,7 @@ pub(super) struct Shift {
 impl Worker {
     pub(super) async fn start(proxy: usize, client: &Client, directory: String) -> Self {
         client.create_dir(&directory).await.unwrap();
-        Self { proxy, directory, model: Model::default() }
+        Self { proxy, directory, model: Model::default(), is_brisk: false }
     }
 
     pub(super) async fn work(
@@ -39,7 +40,8 @@ impl Worker {
     ) -> Shift {
         let (mut acknowledged, mut failure) = (0, None);
         while !stop.is_cancelled() && failure.is_none() {
-            let operation = Operation::choose(&mut rng, &self.model.tree, &directories);
+            let operation =
+                Operation::choose(&mut rng, &self.model.tree, &directories, self.is_brisk);
             match operation.run(&client, &self.directory).await {
                 Ok(()) => {
                     self.model.acknowledge(&operation);
@@ -58,16 +60,23 @@ impl Worker {
     /// Shows whether a cache that a kill has torn is taken for good.
     pub(super) async fn assert_seen_by(&self, client: &Client) {
         let survey = async || {
-            let mut tree = Tree::new();
-            for entry in client.read_dir(&self.directory).await.unwrap().collect().await.unwrap() {
-                let name = entry.file_name().to_str().unwrap().to_owned();
-                match client.read(format!("{}/{name}", self.directory)).await {
-                    Err(error) if error.errno_name() == "ENOENT" => None,
-                    Err(error) if error.errno_name() == "EISDIR" => {
-                        tree.insert(name, Entry::Directory)
-                    }
-                    content => tree.insert(name, Entry::of(&content.unwrap())),
+            let (mut tree, mut waiting) = (Tree::new(), vec![String::new()]);
+            while let Some(above) = waiting.pop() {
+                let entries = match client.read_dir(format!("{}/{above}", self.directory)).await {
+                    Err(error) if error.errno_name() == "ENOENT" => continue,
+                    listing => listing.unwrap().collect().await.unwrap(),
                 };
+                for entry in entries {
+                    let name = format!("{above}{}", entry.file_name().to_str().unwrap());
+                    match client.read(format!("{}/{name}", self.directory)).await {
+                        Err(error) if error.errno_name() == "ENOENT" => {}
+                        Err(error) if error.errno_name() == "EISDIR" => {
+                            waiting.push(format!("{name}/"));
+                            tree.insert(name, Entry::Directory);
+                        }
+                        read => add_file(&mut tree, name, &read.unwrap(), entry.metadata().mode()),
+                    }
+                }
             }
             tree
         };

@@ -5,7 +5,7 @@ use std::fs;
 use super::command::succeeds;
 use super::{Daemon, skip};
 
-const CALLS: &str = "trace=/^(pwrite|copy_file_range|f(data)?sync|rename|mkdir|unlink|symlink|\
+const CALLS: &str = "trace=/^(pwrite|copy_file_range|f(data)?sync|syncfs|rename|mkdir|unlink|symlink|\
                      f?chmod|utimensat)";
 
 /// A call that has returned.

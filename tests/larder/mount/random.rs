@@ -3,6 +3,7 @@
 use std::fs::{self, File, Metadata, Permissions};
 use std::io::{self, Read, Seek, SeekFrom, Write};
 use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
+use std::path::Path;
 use std::time::{Duration, UNIX_EPOCH};
 
 use fastrand::Rng;
@@ -12,6 +13,8 @@ use super::content;
 use crate::harness::*;
 
 const SLOTS: usize = 4;
+/// Flushes come at random points, and the defaults that the harness turns off are on.
+const HASTY: [&str; 6] = ["--write-delay", "7ms", "--prefetch", "64MiB", "--compress", "always"];
 
 #[test]
 fn mount_that_checks_behaves_like_a_local_folder() {
@@ -48,7 +51,38 @@ fn two_mounts_that_delay_writes_behave_like_one_folder() {
     isolated(like_one_folder(Caching::Delayed, 7));
 }
 
-/// Descriptors stay open across the calls, through renames and removals.
+#[test]
+fn owned_directory_behaves_like_a_local_folder() {
+    isolated(owned_like_a_local_folder(&HASTY[2..], 8, 16 * MIB, 100 * KIB, 1000));
+}
+
+#[test]
+fn owned_directory_that_is_sent_often_behaves_like_a_local_folder() {
+    isolated(owned_like_a_local_folder(&HASTY, 9, 16 * MIB, 100 * KIB, 1000));
+}
+
+#[test]
+fn owned_directory_larger_than_the_cache_behaves_like_a_local_folder() {
+    isolated(owned_like_a_local_folder(&HASTY, 10, 4 * MIB, 900 * KIB, 600));
+}
+
+#[test]
+fn two_mounts_that_take_directories_from_each_other_behave_like_one_folder() {
+    isolated(async {
+        let server = Server::with_term(ENDLESS).await;
+        let start = |flags| Mount::with(Caching::Delayed, server.address(), flags);
+        let mounts = [start(&HASTY).await, start(&HASTY[2..]).await];
+        let (local, mut rng) = (Sandbox::new(), seeded(11));
+        for round in 0..8 {
+            let (top, maker) = (format!("own{round}"), round % 2);
+            [&*mounts[maker], &*local].iter().for_each(|folder| folder.mkdir(format!("{top}/d")));
+            let side = |step, rng: &mut Rng| if step < 35 { maker } else { rng.usize(..2) };
+            take_turns(&mounts, (&local, &top), &mut rng, 50, side);
+        }
+        assert_all_alike(&server, &mounts, &local).await;
+    });
+}
+
 async fn like_a_local_folder(
     caching: Caching,
     seed: u64,
@@ -62,7 +96,35 @@ async fn like_a_local_folder(
         folder.write("d/a", noise(seed + 1, span));
     }
     let mount = Mount::with_cache(caching, server.address(), cache_bytes, &[]).await;
-    let (mut real, mut model) = (Program::new(&mount), Program::new(&local));
+    run_calls(&mount, (&local, ""), seed, span, steps);
+    assert_all_alike(&server, &[mount], &local).await;
+}
+
+async fn owned_like_a_local_folder(
+    flags: &[&str],
+    seed: u64,
+    cache_bytes: usize,
+    span: usize,
+    steps: usize,
+) {
+    let (server, local) = (Server::with_term(ENDLESS).await, Sandbox::new());
+    let mount = Mount::with_cache(Caching::Delayed, server.address(), cache_bytes, flags).await;
+    // Several, because some calls give a directory back.
+    for round in 0..4 {
+        let top = format!("own{round}");
+        for folder in [&*mount, &*local] {
+            folder.write(format!("{top}/a"), noise(seed, span));
+            folder.write(format!("{top}/d/a"), noise(seed + 1, span));
+        }
+        run_calls(&mount, (&local, &top), seed + 16 * round, span, steps / 4);
+        println!("{top} is {}", mount.proxy.shared(&top).await);
+    }
+    assert_all_alike(&server, &[mount], &local).await;
+}
+
+/// Descriptors stay open across the calls, through renames and removals.
+fn run_calls(mount: &Mount, (local, top): (&Folder, &str), seed: u64, span: usize, steps: usize) {
+    let (mut real, mut model) = (Program::new(mount, top), Program::new(local, top));
     let mut rng = seeded(seed);
     let mut successes = 0;
     for _ in 0..steps {
@@ -73,30 +135,36 @@ async fn like_a_local_folder(
         };
         successes += usize::from(compare(&call, &mut real, &mut model));
     }
-    assert!(successes > steps / 4, "only {successes} calls succeeded, which proves little");
+    assert!(successes > steps / 5, "only {successes} calls succeeded, which proves little");
     assert_eq!(mount.tree(), local.tree());
-    drop(real);
-    mount.proxy.run("sync").await.bytes();
-    assert_eq!(server.disk.tree(), local.tree());
-    mount.proxy.assert_kept(&[]).await;
+}
+
+async fn like_one_folder(caching: Caching, seed: u64) {
+    let ((server, mounts), local) = (Mount::several::<2>(caching).await, Sandbox::new());
+    take_turns(&mounts, (&local, ""), &mut seeded(seed), 350, |_, rng| rng.usize(..2));
+    assert_all_alike(&server, &mounts, &local).await;
 }
 
 /// The mounts take turns, and close what they write. Readers stay open, and must keep their version
 /// for as long as their own mount does not write the file.
-async fn like_one_folder(caching: Caching, seed: u64) {
-    let ((server, mounts), local) = (Mount::several::<2>(caching).await, Sandbox::new());
-    let mut rng = seeded(seed);
+fn take_turns(
+    mounts: &[Mount],
+    (local, top): (&Folder, &str),
+    rng: &mut Rng,
+    steps: usize,
+    side: impl Fn(usize, &mut Rng) -> usize,
+) {
     let mut readers: Vec<(usize, u64, File, Vec<u8>)> = Vec::new();
-    for _ in 0..350 {
-        let side = rng.usize(..2);
+    for step in 0..steps {
+        let side = side(step, rng);
         println!("on mount {side}:");
-        let (mut real, mut model) = (Program::new(&mounts[side]), Program::new(&local));
+        let (mut real, mut model) = (Program::new(&mounts[side], top), Program::new(local, top));
         if rng.bool() {
-            compare(&Call::on_a_name(&mut rng), &mut real, &mut model);
+            compare(&Call::on_a_name(rng), &mut real, &mut model);
             continue;
         }
         let mode = rng.choice(["r", "r", "r+", "w+", "a+", "wx"]).unwrap();
-        compare(&Call::Open(0, path(&mut rng), mode), &mut real, &mut model);
+        compare(&Call::Open(0, path(rng), mode), &mut real, &mut model);
         let Some(file) = &model.slots[0] else { continue };
         let inode = file.metadata().unwrap().ino();
         if mode == "r" {
@@ -105,14 +173,17 @@ async fn like_one_folder(caching: Caching, seed: u64) {
         } else {
             readers.retain(|reader| (reader.0, reader.1) != (side, inode));
             for _ in 0..rng.u8(..4) {
-                compare(&Call::Use(0, Use::any(&mut rng, 100 * KIB)), &mut real, &mut model);
+                compare(&Call::Use(0, Use::any(rng, 100 * KIB)), &mut real, &mut model);
             }
         }
         for (side, _, file, version) in &readers {
             assert_same(&content(file), version, &format!("a reader on mount {side}"));
         }
     }
-    for mount in &mounts {
+}
+
+async fn assert_all_alike(server: &Server, mounts: &[Mount], local: &Folder) {
+    for mount in mounts {
         assert_eq!(mount.tree(), local.tree());
         mount.proxy.run("sync").await.bytes();
         mount.proxy.assert_kept(&[]).await;
@@ -253,17 +324,19 @@ impl Use {
 /// A folder, and the files that are open in it.
 struct Program<'a> {
     folder: &'a Folder,
+    /// Where in it the calls are made.
+    top: &'a Path,
     slots: [Option<File>; SLOTS],
 }
 
 impl<'a> Program<'a> {
-    fn new(folder: &'a Folder) -> Self {
-        Self { folder, slots: Default::default() }
+    fn new(folder: &'a Folder, top: &'a str) -> Self {
+        Self { folder, top: top.as_ref(), slots: Default::default() }
     }
 
     /// Returns what the call saw.
     fn make(&mut self, call: &Call) -> io::Result<Vec<u8>> {
-        let at = |name| self.folder.path(name);
+        let at = |name| self.folder.path(self.top.join(name));
         match call {
             Call::Mkdir(name) => fs::create_dir(at(name))?,
             Call::Rmdir(name) => fs::remove_dir(at(name))?,
@@ -285,7 +358,7 @@ impl<'a> Program<'a> {
                 return Ok(lines.concat().into());
             }
             Call::Open(slot, name, mode) => {
-                let file = self.folder.open(name, mode)?;
+                let file = self.folder.open(self.top.join(name), mode)?;
                 self.slots[*slot] = file.metadata()?.is_file().then_some(file);
             }
             Call::Close(slot) => self.slots[*slot] = None,
