@@ -127,6 +127,32 @@ async fn batch_syncs_its_data_before_its_names_and_its_names_before_its_reply() 
 }
 
 #[tokio::test]
+async fn batch_goes_on_if_the_server_dies_in_the_midst_of_a_chmod() {
+    let wrapper = |home: &Sandbox| {
+        let only = home.path("export/a/own/0");
+        strace(&["-e", "inject=fsync:signal=KILL", "-P", only.to_str().unwrap()])
+    };
+    let Some((mut server, _)) = start(wrapper).await else { return };
+    let proxy = with_batch(&server, 1).await;
+    proxy.sync().await.unwrap();
+    proxy.set_attributes("a/own/0", AttributeUpdate::new().mode(0o600)).await.unwrap();
+    proxy.write("a/own/0", "stew").await.unwrap();
+    let restart = async {
+        assert_eq!(server.daemon.ended().await.code(), None, "it was not killed");
+        start_behind(&mut server, Vec::new()).await;
+        proxy.until_reachable().await;
+    };
+    let (first, ()) = tokio::join!(proxy.sync(), restart);
+    assert!(
+        first.as_ref().map_or_else(|it| it.errno_name() == "EHOSTUNREACH", Vec::is_empty),
+        "{first:?}"
+    );
+    assert_eq!(proxy.sync().await.unwrap(), []);
+    server.disk.assert_holds("a/own/0", "stew");
+    assert_eq!(server.disk.mode("a/own/0"), 0o600);
+}
+
+#[tokio::test]
 async fn batch_that_cannot_be_synced_stays_unsent() {
     let Some((server, _)) = start(|_| strace(&["-e", "inject=syncfs:error=EIO"])).await else {
         return;

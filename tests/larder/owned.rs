@@ -166,6 +166,40 @@ async fn changes_of_a_killed_proxy_are_sent_in_order_by_the_next() {
 }
 
 #[tokio::test]
+async fn long_batch_applies_once_whichever_side_is_killed_in_its_midst() {
+    for kills_server in [false, true] {
+        let (mut server, mut proxy) = with_owner(ENDLESS).await;
+        for number in 0..40 {
+            let kept = format!("own/{number}");
+            proxy.create_dir("own/d").await.unwrap();
+            proxy.write("own/d/new", &kept).await.unwrap();
+            proxy.set_attributes("own/d/new", AttributeUpdate::new().mode(0o600)).await.unwrap();
+            proxy.rename("own/d/new", "own/last").await.unwrap();
+            proxy.draft("own/last", &mode("a"), "!").await.close().await.unwrap();
+            proxy.rename("own/d", &kept).await.unwrap();
+        }
+        let client = proxy.new_client().await;
+        let first = tokio::spawn(async move { client.sync().await });
+        until("the batch has begun", async || server.disk.has("own/3")).await;
+        if kills_server {
+            server.daemon.crash_and_start_again().await;
+        } else {
+            proxy.daemon.kill().await;
+            proxy.start_again().await;
+        }
+        match promptly(first).await.unwrap() {
+            Ok(conflicts) => assert_eq!(conflicts, []),
+            Err(error) => assert_ne!(error.errno_name(), "EIO", "{error}"),
+        }
+        promptly(proxy.until_reachable()).await;
+        assert_eq!(promptly(proxy.sync()).await.unwrap(), []);
+        server.disk.assert_holds("own/last", "own/39!");
+        assert_eq!(server.disk.mode("own/last"), 0o600);
+        assert_eq!(files_under(&server.disk.path("own")).len(), 42);
+    }
+}
+
+#[tokio::test]
 async fn directories_are_sent_and_direct_edits_seen_when_the_server_is_out_of_watches() {
     let server = Server::with_flags(&["--max-watches", "2"]).await;
     let proxy = owner_of(&server).await;

@@ -84,6 +84,10 @@ impl Export {
             let apply = async {
                 // Any error is left for the change itself to meet.
                 let current = export.store.lookup(&change.path).await.unwrap_or_default();
+                // The first attempt passed the check, and may itself have changed the version.
+                let is_resumed = matches!(change.action, Action::SetAttributes(_))
+                    && current.as_ref().is_some_and(|it| export.once.was_interrupted(id, it));
+                let seen = seen.filter(|_| !is_resumed);
                 if let Some(outcome) = export.check_seen(&change, seen).await? {
                     return Ok(outcome);
                 }

@@ -54,6 +54,10 @@ impl Intent {
         Self { path: path.to_bytes(), before, target: path.to_bytes(), ..Self::default() }
     }
 
+    pub(super) fn file_before(&self) -> Option<u64> {
+        self.before
+    }
+
     pub(super) fn disturbs(&self, earlier: &Self) -> bool {
         let (Ok(tops), Ok(paths)) = (self.paths(), earlier.paths()) else { return true };
         paths.iter().any(|path| tops.iter().any(|top| path.is_within(top)))

@@ -33,6 +33,8 @@ pub(crate) struct Once {
     log: Arc<Mutex<Log>>,
     /// Under way when the last run ended.
     interrupted: Mutex<HashMap<Uuid, Intent>>,
+    /// The files that those were about.
+    begun_on: HashMap<Uuid, Option<u64>>,
     recovered: OnceCell<()>,
 }
 
@@ -83,6 +85,7 @@ impl Once {
             running: Locks::default(),
             fates: fates.into(),
             log: Arc::new(log.into()),
+            begun_on: interrupted.iter().map(|(id, it)| (*id, it.file_before())).collect(),
             interrupted: interrupted.into(),
             recovered: OnceCell::new(),
         })
@@ -94,6 +97,11 @@ impl Once {
 
     pub(crate) fn has_applied(&self, id: ChangeId) -> bool {
         matches!(self.fates.lock().peek(&id.id), Some(Fate::Applied(_)))
+    }
+
+    /// Whether the last run ended in the midst of making this change to this file.
+    pub(crate) fn was_interrupted(&self, id: ChangeId, file: &Attributes) -> bool {
+        self.begun_on.get(&id.id) == Some(&Some(file.file_id))
     }
 
     /// A proxy that has had no reply yet knows a version only by the id of the change that made it.

@@ -117,7 +117,6 @@ async fn owned_like_a_local_folder(
             folder.write(format!("{top}/d/a"), noise(seed + 1, span));
         }
         run_calls(&mount, (&local, &top), seed + 16 * round, span, steps / 4);
-        println!("{top} is {}", mount.proxy.shared(&top).await);
     }
     assert_all_alike(&server, &[mount], &local).await;
 }
