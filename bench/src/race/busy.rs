@@ -10,6 +10,8 @@ use anyhow::{Result, anyhow, ensure};
 
 use super::inputs::{LARGE, PROBES, probe};
 use super::lane::{Lane, Values, compare, timed};
+use super::mount::Mount;
+use super::system::Family;
 use super::work::Measure;
 
 /// The probes begin after this share of the file, by when read-ahead has grown.
@@ -20,8 +22,13 @@ impl Lane<'_> {
     pub(super) fn probe_during_download(&self) -> Result<Values> {
         let content = self.large()?;
         let is_probing = AtomicBool::new(true);
+        // Larder would guess most probes after the first few, and they would never meet the download.
+        let unguessing = (self.store.system.family() == Family::Larder)
+            .then(|| Mount::start(&self.store, self.link, &format!("{} --prefetch 0", self.flags)))
+            .transpose()?;
+        let mount = unguessing.as_ref().map_or_else(|| self.mount(), Ok)?;
         self.settle()?;
-        self.mount()?.bounded(|root| {
+        mount.bounded(|root| {
             thread::scope(|scope| {
                 let (ramped, at_speed) = mpsc::sync_channel(1);
                 let (content, is_probing) = (&content, &is_probing);

@@ -30,7 +30,7 @@ pub(super) type Values = Vec<(Measure, f64)>;
 
 /// Fields are in the order in which they must end.
 pub(super) struct Lane<'a> {
-    link: Link,
+    pub(super) link: Link,
     pub(super) input: &'a Input,
     /// What the server should hold now.
     pub(super) files: Files,
@@ -38,7 +38,7 @@ pub(super) struct Lane<'a> {
     pub(super) run: u64,
     /// Whether no other lane is running now.
     pub(super) is_alone: bool,
-    flags: String,
+    pub(super) flags: String,
     /// When the mount last finished a pass over the files.
     read_at: Option<Instant>,
     mount: Option<Mount>,
