@@ -6,10 +6,11 @@ use futures::stream::{self, FuturesUnordered};
 use futures::{StreamExt, TryStreamExt};
 use larder_proto::limits::MIB;
 use larder_proto::wire::WarmReply;
-use larder_proto::{Entry, Errno, Error, Kind, RemotePath, Result, segment_count};
+use larder_proto::{Entry, Errno, Error, Kind, RemotePath, Result, blocking, segment_count};
 use tokio::sync::{Semaphore, watch};
 
 use crate::Proxy;
+use crate::cache::Key;
 use crate::chunks::Need;
 use crate::resolve::{Walk, followed};
 use crate::snapshot::Snapshot;
@@ -32,6 +33,7 @@ impl Proxy {
         };
         let (top, path) =
             Walk::new(self).run(path, real).await.map_err(|error| error.about(path))?;
+        self.shared.cache.scanned().await;
         let mut plan = Plan { room: self.shared.cache.room_to_fill(), files: Vec::new(), progress };
         if top.kind == Kind::Directory {
             self.survey(path, &mut plan).await?;
@@ -96,9 +98,15 @@ impl Proxy {
             .try_flatten()
             .boxed();
         let fetch = |chunk: larder_proto::Chunk| async move {
-            if !home.cache.touch(&crate::cache::Key::Chunk(chunk.id)) {
+            let key = Key::Chunk(chunk.id);
+            if !home.cache.touch(&key) {
                 let _share = home.ahead_budget.acquire_many(chunk.length).await;
-                snapshot.chunk(chunk, Need::Now).await?;
+                let (content, cache) =
+                    (snapshot.chunk(chunk, Need::Now).await?, home.cache.clone());
+                // It may have come from memory, or have found no room on its way in.
+                if !cache.touch(&key) && !blocking(move || Ok(cache.put(key, &content))).await? {
+                    return Err(Error::new(Errno::ENOSPC, "the cache has no room for it"));
+                }
             }
             progress.send_modify(|it| it.bytes_cached += u64::from(chunk.length));
             Ok(())

@@ -75,12 +75,28 @@ async fn guesses_leave_the_working_set_in_a_small_cache() {
     for number in 0..2 {
         read(&proxy, number).await;
     }
-    until_prefetched(&proxy, (MIB / 16 / FILE) as u64).await;
+    let guesses = MIB / 16 / (FILE + 8 * KIB);
+    until_prefetched(&proxy, guesses as u64).await;
     let counts = proxy.counts().await;
     assert_eq!(
         (counts.evictions, counts.bytes_from_server as usize),
-        (0, SMALL + 2 * FILE + MIB / 16)
+        (0, SMALL + (2 + guesses) * FILE)
     );
+}
+
+#[tokio::test]
+async fn guessing_starts_again_after_a_false_start() {
+    let (server, proxy) = with_tree(Caching::Lease, 64 * MIB).await;
+    (0..40).for_each(|number| server.disk.write(format!("decoy/{number:02}"), "decoy"));
+    server.until_settled("decoy/39").await;
+    for name in ["decoy/00", "decoy/01"] {
+        proxy.assert_reads(name, "decoy").await;
+    }
+    until_prefetched(&proxy, 32).await;
+    for number in 0..FILES_EACH + 10 {
+        read(&proxy, number).await;
+    }
+    until_prefetched(&proxy, 32 + 10).await;
 }
 
 #[tokio::test]
@@ -125,18 +141,56 @@ async fn warm_says_so_if_the_tree_does_not_fit_and_evicts_none_of_its_own() {
 }
 
 #[tokio::test]
-async fn large_cache_serves_what_it_has_and_then_counts_all_of_it() {
-    let (_server, mut proxy) = with_tree(Caching::Check, 400 * MIB).await;
-    read(&proxy, 0).await;
+async fn warm_notices_paths_that_evict_each_other_and_brings_them_back() {
+    let server = Server::with_term(ENDLESS).await;
+    for (seed, name) in [(1, "a"), (2, "b")] {
+        server.disk.write(name, noise(seed, 10 * MIB));
+    }
+    server.until_settled("b").await;
+    let mut proxy = Caching::Check.with(server.address(), 16 * MIB, &[]).await;
+    let outcome = proxy.run("warm a b").await;
+    assert!(outcome.code == Some(1) && outcome.stderr.contains("together"), "{outcome:?}");
+    // The evicted chunks are still in memory, which a restart empties.
+    proxy.run("warm a a").await.text();
     proxy.daemon.stop().await;
+    proxy.start_again().await;
+    proxy.assert_reads("a", noise(1, 10 * MIB)).await;
+    assert_eq!(proxy.counts().await.bytes_from_server, 0);
+}
+
+/// Enough for the proxy to serve before it has listed them all.
+fn crowd_cache(proxy: &Proxy) {
     let objects = proxy.cache_dir().join("larder-cache-v1/objects");
     let filler = proxy.daemon.home.path("filler");
     std::fs::write(&filler, "").unwrap();
     for number in 0..60_000 {
         std::fs::hard_link(&filler, objects.join(format!("{number:064x}"))).unwrap();
     }
+}
+
+#[tokio::test]
+async fn large_cache_serves_what_it_has_and_warms_once_all_is_counted() {
+    let (_server, mut proxy) = with_tree(Caching::Check, 400 * MIB).await;
+    read(&proxy, 0).await;
+    proxy.daemon.stop().await;
+    crowd_cache(&proxy);
     proxy.start_again().await;
     read(&proxy, 0).await;
     assert_eq!(proxy.counts().await.bytes_from_server, 0);
-    until("all is counted", async || proxy.counts().await.cache_bytes > 60_000 * 4096).await;
+    proxy.run("warm tree/d1").await.text();
+    let counted = proxy.counts().await.cache_bytes as usize;
+    assert!(counted > 60_000 * 4096 + FILES_EACH * FILE, "{counted}");
+    read(&proxy, FILES_EACH).await;
+    assert_eq!(proxy.counts().await.bytes_from_server as usize, FILES_EACH * FILE);
+}
+
+#[tokio::test]
+async fn folder_of_a_far_larger_cache_is_made_anew_before_anything_is_served() {
+    let (_server, mut proxy) = with_tree(Caching::Check, 8 * MIB).await;
+    read(&proxy, 0).await;
+    proxy.daemon.stop().await;
+    crowd_cache(&proxy);
+    proxy.start_again().await;
+    read(&proxy, 0).await;
+    assert_eq!(proxy.counts().await.bytes_from_server, FILE as u64);
 }

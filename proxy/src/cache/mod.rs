@@ -27,6 +27,7 @@ use larder_folder::{Folder, Format};
 use larder_proto::limits::{KIB, MIB};
 use larder_proto::{Errno, Error, Result};
 use parking_lot::{Condvar, Mutex};
+use tokio::sync::watch;
 
 pub(crate) use self::key::Key;
 use self::ledger::{Eviction, Ledger};
@@ -54,6 +55,7 @@ pub(crate) struct Cache {
     /// Signalled when a key stops being busy.
     settled: Condvar,
     on_eviction: OnceLock<OnEviction>,
+    is_scanning: watch::Sender<bool>,
 }
 
 type OnEviction = Box<dyn Fn(&[Key]) + Send + Sync>;
@@ -77,17 +79,19 @@ impl Cache {
         let cache = Arc::new(Self::new(path, folder, capacity).map_err(about_folder)?);
         let journal = cache.load_journal().map_err(about_folder)?;
         let (has_journal, rescued) = (!journal.is_empty(), rescue(&cache, journal));
+        // Only a large cache is left to load behind: until it has, no write can be delayed.
+        let may_load_behind =
+            disk_usage(&cache.objects)? > LOAD_BEHIND_FROM_BYTES && !cache.is_outgrown()?;
         let ((done, loaded), loading) = (std::sync::mpsc::channel(), cache.clone());
         std::thread::Builder::new().name("scan".into()).spawn(move || {
             let result = loading.load_objects(has_journal);
+            loading.is_scanning.send_replace(false);
             drop(loading);
             if let Err(std::sync::mpsc::SendError(Err(error))) = done.send(result) {
                 tracing::error!("cannot list the cache, so nothing more is added to it: {error}");
             }
         })?;
-        // Only a large cache is left to load behind: until it has, no write can be delayed.
-        let is_large = disk_usage(&cache.objects)? > LOAD_BEHIND_FROM_BYTES;
-        if !is_large {
+        if !may_load_behind {
             loaded.recv().unwrap_or(Ok(())).map_err(about_folder)?;
         }
 
@@ -105,6 +109,7 @@ impl Cache {
             ledger: Mutex::new(Ledger::new(capacity)),
             settled: Condvar::new(),
             on_eviction: OnceLock::new(),
+            is_scanning: watch::Sender::new(true),
         })
     }
 

@@ -22,8 +22,7 @@ impl Cache {
 
     pub(super) fn load_objects(&self, has_journal: bool) -> io::Result<()> {
         let mut found = self.list(&self.objects, false)?;
-        // A directory never shrinks. One left by a much larger cache has to be made anew.
-        if self.overhead()? > self.capacity() / 2 && !has_journal {
+        if self.is_outgrown()? && !has_journal {
             found.drain(..).try_for_each(|(_, key, _)| fs::remove_file(self.path_of(&key)))?;
             for folder in [&self.objects, &self.journal] {
                 fs::remove_dir(folder)?;
@@ -36,6 +35,17 @@ impl Cache {
         let eviction = self.ledger.lock().finish_loading(overhead);
         self.delete(eviction);
         Ok(())
+    }
+
+    /// A directory never shrinks. One left by a much larger cache has to be made anew, and nothing
+    /// may rely on an object until it is.
+    pub(super) fn is_outgrown(&self) -> io::Result<bool> {
+        Ok(self.overhead()? > self.capacity() / 2)
+    }
+
+    /// Returns once the scan has ended, well or not.
+    pub(crate) async fn scanned(&self) {
+        self.is_scanning.subscribe().wait_for(|is_scanning| !is_scanning).await.ok();
     }
 
     /// Enters an object that the scan has not reached.

@@ -53,7 +53,8 @@ impl Home {
             return;
         }
         let mut state = self.prefetcher.0.lock();
-        if state.last_step.take_if(|at| at.elapsed() > PATIENCE).is_some() {
+        let is_lost = state.walk.is_lost();
+        if state.last_step.take_if(|at| is_lost || at.elapsed() > PATIENCE).is_some() {
             state.number += 1;
             self.spawn(self.clone().give_up(std::mem::take(&mut state.walk).into_unused()));
         }
@@ -91,6 +92,9 @@ impl Home {
                 }
             }
             Guess::File(path, size) if self.lease.is_held() => {
+                if self.records.get(path).await.is_none() {
+                    self.prefetcher.0.lock().walk.brings(path);
+                }
                 let _load = self.link.load(self.link.lane(true), *size);
                 self.open_ahead(path).await?;
                 self.counters.files_prefetched.add(1);

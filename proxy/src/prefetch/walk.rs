@@ -14,6 +14,10 @@ const FIRST_LISTINGS: u64 = 16;
 /// What a guess that is used earns, as a multiple of itself.
 const GROWTH: u64 = 8;
 const FILE_COUNTS_AS_BYTES: u64 = 16 * KIB;
+/// What a file takes in the cache beside its content: its record, and the rest of its last block.
+const FILE_OVERHEAD_BYTES: u64 = 8 * KIB;
+/// After this many misses in a row, the guesses that are waiting were wrong.
+const LOST_AFTER_MISSES: u32 = 32;
 /// Small against a window, so that a read that was not guessed never waits long.
 const IN_FLIGHT_MAX: usize = 128;
 const IN_FLIGHT_BYTES_MAX: u64 = 2 * MIB;
@@ -26,6 +30,7 @@ const DIRECTORY_BYTES_MAX: u64 = 256 * KIB;
 #[derive(Default)]
 pub(super) struct Walk {
     misses: u32,
+    misses_in_a_row: u32,
     last_missed_in: Option<RemotePath>,
     /// The deepest directory that holds every miss.
     scope: Option<RemotePath>,
@@ -38,6 +43,8 @@ pub(super) struct Walk {
     taken: HashSet<RemotePath>,
     /// Fetched or being fetched, and not yet opened.
     unused: HashMap<RemotePath, u64>,
+    /// Those of them that the cache did not have before.
+    brought: HashSet<RemotePath>,
     unused_bytes: u64,
     listings: u64,
     earned_listings: u64,
@@ -57,6 +64,8 @@ impl Walk {
     /// Whether the file was a guess.
     pub(super) fn used(&mut self, path: &RemotePath) -> bool {
         let Some(size) = self.unused.remove(path) else { return false };
+        self.misses_in_a_row = 0;
+        self.brought.remove(path);
         self.unused_bytes -= size;
         self.earned_files += GROWTH;
         self.earned_bytes += GROWTH * size.max(FILE_COUNTS_AS_BYTES);
@@ -67,6 +76,7 @@ impl Walk {
     pub(super) fn missed(&mut self, path: &RemotePath) {
         let Some(directory) = path.parent() else { return };
         self.misses += 1;
+        self.misses_in_a_row += 1;
         self.take(path);
         let is_beside_last =
             self.last_missed_in.replace(directory.clone()).as_ref() == Some(&directory);
@@ -81,6 +91,11 @@ impl Walk {
                 u64::from(self.known.insert(directory.clone(), false).is_some());
             self.directories.push_front(directory);
         }
+    }
+
+    /// Only a guess that is used frees its allowance, so a walk that is lost has to start again.
+    pub(super) fn is_lost(&self) -> bool {
+        self.misses_in_a_row >= LOST_AFTER_MISSES && !self.unused.is_empty()
     }
 
     /// A program has listed a directory. Returns whether that is part of a walk.
@@ -139,7 +154,7 @@ impl Walk {
             match attributes.kind {
                 Kind::Directory if attributes.size <= DIRECTORY_BYTES_MAX => self.discover(path),
                 Kind::File if attributes.size <= SMALL_FILE_BYTES && attributes.links <= 1 => {
-                    files.push_back((path, attributes.size))
+                    files.push_back((path, attributes.size + FILE_OVERHEAD_BYTES))
                 }
                 _ => {}
             }
@@ -155,8 +170,16 @@ impl Walk {
         self.files.truncate(TABLE_MAX);
     }
 
+    /// The guess at `path` is new to the cache.
+    pub(super) fn brings(&mut self, path: &RemotePath) {
+        if self.unused.contains_key(path) {
+            self.brought.insert(path.clone());
+        }
+    }
+
+    /// The files that are cached only because of a wrong guess.
     pub(super) fn into_unused(self) -> Vec<RemotePath> {
-        self.unused.into_keys().collect()
+        self.brought.into_iter().collect()
     }
 
     fn next_file(&mut self, limit: u64) -> Option<Guess> {

@@ -259,7 +259,8 @@ impl Window {
 
     fn forget(&mut self, tag: u64) {
         if let Some((piece, (_, load))) = self.pieces.remove(&tag) {
-            if let Piece::Write { .. } = piece {
+            // What a compressed piece took on the link is not kept, so it says nothing of the rate.
+            if matches!(piece, Piece::Write { .. }) && !self.link.compresses() {
                 load.arrived(piece.bytes());
             }
             self.bytes -= piece.bytes();
