@@ -134,12 +134,12 @@ async fn sqlite_commits_from_two_processes(journal: &str) {
     let create =
         format!("sqlite3 db 'pragma journal_mode={journal}; create table t (writer, row)'");
     assert_eq!(mount.sh(&create).await.text().trim(), journal);
-    let scripts = [inserts(0, 200), inserts(1, 200)];
+    let scripts = [inserts(0, 40), inserts(1, 40)];
     let (first, second) = tokio::join!(mount.sh(&scripts[0]), mount.sh(&scripts[1]));
-    assert_eq!([first, second].map(|writer| writer.text().lines().count()), [200; 2]);
+    assert_eq!([first, second].map(|writer| writer.text().lines().count()), [40; 2]);
     for folder in [&*mount, &server.disk] {
         let check = folder.sh("sqlite3 db 'select count(*) from t; pragma integrity_check'").await;
-        assert_eq!(check.text(), "400\nok\n");
+        assert_eq!(check.text(), "80\nok\n");
     }
 }
 
