@@ -17,7 +17,7 @@ static LOG_FORMAT: OnceLock<LogFormat> = OnceLock::new();
 
 #[derive(clap::Args)]
 pub(crate) struct Watching {
-    /// Serve Prometheus metrics at /metrics; beyond loopback they need TLS and a ticket
+    /// Serve Prometheus metrics at /metrics; they need TLS and a ticket, unless --insecure
     #[arg(long, value_name = "HOST:PORT", value_parser = values::host_and_port)]
     pub metrics: Option<String>,
 

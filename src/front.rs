@@ -20,7 +20,7 @@ pub(crate) struct Arguments {
     #[arg(long, value_name = "ADDRESS")]
     listen: Option<Address>,
 
-    /// Where the identity and tickets of a TCP --listen are kept [default: under ~/.local/state/larder]
+    /// Where the identity and tickets of a TCP --listen and of --metrics are kept [default: under ~/.local/state/larder]
     #[arg(long, value_name = "DIR")]
     state_dir: Option<PathBuf>,
 

@@ -1,7 +1,6 @@
 //! `--metrics`: Prometheus metrics over HTTP. They are numbers only, with no name or path.
 //!
-//! On a loopback address anybody may read them. On any other they need TLS and a ticket, as
-//! everything else does, unless the daemon is insecure.
+//! They need TLS and a ticket, as everything else on TCP does, unless the daemon is insecure.
 
 mod readings;
 
@@ -16,7 +15,7 @@ use http::{Request, Response, StatusCode, header};
 use hyper::body::Incoming;
 use hyper::server::conn::http1;
 use hyper_util::rt::TokioIo;
-use larder_access::{Connection, Gate, Limits, Line};
+use larder_access::{Connection, Gate, Line};
 use prometheus_client::registry::Registry;
 use tokio_util::task::AbortOnDropHandle;
 
@@ -27,7 +26,7 @@ const CONNECTIONS_MAX: usize = 1024;
 const EXCHANGE_MAX: Duration = Duration::from_secs(10);
 const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
-/// Serves until the handle is dropped. `gate` is asked for only if the address is not loopback.
+/// Serves until the handle is dropped. `gate` is given the address that was bound.
 pub(crate) async fn serve(
     address: &str,
     readings: Readings,
@@ -35,8 +34,7 @@ pub(crate) async fn serve(
 ) -> Result<AbortOnDropHandle<()>> {
     let listener = listen::bind(address).await?;
     let address = listener.local_addr()?;
-    let gate =
-        if address.ip().is_loopback() { Gate::open(Limits::default()) } else { gate(address)? };
+    let gate = gate(address)?;
     let mut registry = Registry::default();
     registry.register_collector(Box::new(readings));
     let registry = Arc::new(registry);

@@ -58,7 +58,8 @@ async fn uploads_and_those_of_a_proxy_that_has_died() {
     let server = SecureServer::start(&["--max-uploads", "1", "--metrics", "127.0.0.1:0"]).await;
     let (mut greedy, other) = (server.proxy("ann", &[]).await, server.proxy("bob", &[]).await);
     let _ahead = send(&greedy, "large", 8 * MIB).await.unwrap();
-    let uploads = async || crate::operation::metric(&server.0, "larder_server_uploads").await;
+    let scraper = Scraper::of(&server.0).await;
+    let uploads = async || scraper.metric("larder_server_uploads").await;
     until("the upload has begun", async || uploads().await == 1).await;
     assert_limited(greedy.write("f", "stew").await, "EMFILE", "--max-uploads");
     other.write("f", "stew").await.unwrap();

@@ -1,8 +1,6 @@
 //! Logs, metrics, health, reflection, the environment and the manual.
 
 use serde_json::Value;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::TcpStream;
 use tonic_health::pb::health_check_response::ServingStatus;
 use tonic_health::pb::{HealthCheckRequest, health_client::HealthClient};
 use tonic_reflection::pb::v1::ServerReflectionRequest;
@@ -10,25 +8,6 @@ use tonic_reflection::pb::v1::server_reflection_client::ServerReflectionClient;
 use tonic_reflection::pb::v1::server_reflection_request::MessageRequest;
 
 use crate::harness::*;
-
-async fn get(daemon: &Daemon, path: &str) -> String {
-    let log = daemon.log();
-    let address = log.rsplit_once("metrics on ").unwrap().1.lines().next().unwrap();
-    let mut stream = TcpStream::connect(address).await.unwrap();
-    stream
-        .write_all(format!("GET {path} HTTP/1.1\r\nHost: larder\r\n\r\n").as_bytes())
-        .await
-        .unwrap();
-    let mut response = String::new();
-    stream.read_to_string(&mut response).await.unwrap();
-    response
-}
-
-pub(crate) async fn metric(daemon: &Daemon, name: &str) -> u64 {
-    let text = get(daemon, "/metrics").await;
-    let value = text.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(' '));
-    value.unwrap_or_else(|| panic!("no {name} in {text}")).parse().unwrap()
-}
 
 #[tokio::test]
 async fn metrics_count_what_happened() {
@@ -39,19 +18,40 @@ async fn metrics_count_what_happened() {
         proxy.read("f").await.unwrap();
     }
     proxy.write("private-name", "stewed").await.unwrap();
-    for (daemon, name, expected) in [
-        (&server.0, "larder_server_sent_bytes_total", 4),
-        (&server.0, "larder_server_received_bytes_total", 6),
-        (&server.0, "larder_server_changes_total", 1),
-        (&server.0, "larder_server_connections", 2),
-        (&proxy.daemon, "larder_proxy_hits_total", 2),
-        (&proxy.daemon, "larder_proxy_misses_total", 1),
+    let (of_server, of_proxy) = (Scraper::of(&server.0).await, Scraper::of(&proxy.daemon).await);
+    for (scraper, name, expected) in [
+        (&of_server, "larder_server_sent_bytes_total", 4),
+        (&of_server, "larder_server_received_bytes_total", 6),
+        (&of_server, "larder_server_changes_total", 1),
+        // The proxy's two, and the scraper's own.
+        (&of_server, "larder_server_connections", 3),
+        (&of_proxy, "larder_proxy_hits_total", 2),
+        (&of_proxy, "larder_proxy_misses_total", 1),
     ] {
-        assert_eq!(metric(daemon, name).await, expected, "{name}");
+        assert_eq!(scraper.metric(name).await, expected, "{name}");
     }
-    let text = get(&server.0, "/metrics").await;
+    let text = of_server.get("/metrics").await;
     assert!(text.ends_with("# EOF\n") && !text.contains("private-name") && !text.contains("ann"));
-    assert!(get(&server.0, "/").await.starts_with("HTTP/1.1 404"));
+    assert!(of_server.get("/").await.starts_with("HTTP/1.1 404"));
+}
+
+#[tokio::test]
+async fn metrics_need_tls_and_a_ticket_on_loopback_too() {
+    let flags = ["--metrics", "127.0.0.1:0"];
+    let server = SecureServer::start(&flags).await;
+    let proxy = server.proxy("ann", &flags).await;
+    let (of_server, of_proxy) = (Scraper::of(&server.0).await, Scraper::of(&proxy.daemon).await);
+    for (scraper, other) in [(&of_server, &of_proxy), (&of_proxy, &of_server)] {
+        assert!(scraper.get("/metrics").await.starts_with("HTTP/1.1 200"));
+        for stranger in [
+            Scraper { certificate: None, ..scraper.clone() },
+            Scraper { ticket: String::new(), ..scraper.clone() },
+            Scraper { ticket: other.ticket.clone(), ..scraper.clone() },
+        ] {
+            let text = stranger.get("/metrics").await;
+            assert!(text.starts_with("HTTP/1.1 401") && !text.contains("larder_"), "{text}");
+        }
+    }
 }
 
 #[tokio::test]

@@ -7,7 +7,6 @@ use futures::future::join_all;
 use larder_client::Client;
 
 use crate::harness::*;
-use crate::operation::metric;
 
 /// With a timeout that a busy machine does not reach.
 const PEER: [&str; 4] = ["--peer-listen", "127.0.0.1:0", "--peer-timeout", "60s"];
@@ -41,7 +40,7 @@ async fn warm(content: &[u8]) -> (Server, Proxy) {
 }
 
 async fn assert_sent_at_most(server: &Server, bytes: usize) {
-    let sent = metric(&server.daemon, "larder_server_sent_bytes_total").await;
+    let sent = Scraper::plain(&server.daemon).metric("larder_server_sent_bytes_total").await;
     assert!((1..=bytes as u64).contains(&sent), "the server sent {sent} bytes");
 }
 
@@ -80,8 +79,10 @@ async fn peer_that_is_killed_or_frozen_costs_no_error() {
         // Frozen first, so that the server goes on naming it.
         first.daemon.freeze().await;
         let kill = async {
-            let referred =
-                async || metric(&server.daemon, "larder_server_chunks_referred_total").await > 0;
+            let referred = async || {
+                Scraper::plain(&server.daemon).metric("larder_server_chunks_referred_total").await
+                    > 0
+            };
             until("a read is sent to the peer", referred).await;
             if is_killed {
                 first.daemon.kill().await;
@@ -102,12 +103,16 @@ async fn evicted_chunk_comes_from_the_server_and_is_no_longer_referred() {
         server.disk.write(format!("filler{seed}"), noise(seed, 30 * KIB));
         small.read(format!("filler{seed}")).await.unwrap();
     }
-    let listed = async || metric(&server.daemon, "larder_server_chunks_with_peers").await;
+    let listed =
+        async || Scraper::plain(&server.daemon).metric("larder_server_chunks_with_peers").await;
     until("evictions are reported", async || listed().await + small.counts().await.evictions == 61)
         .await;
     let second = peer(&server, 16 * MIB, &[]).await;
     second.assert_reads("f", "soup").await;
-    assert_eq!(metric(&server.daemon, "larder_server_chunks_referred_total").await, 0);
+    assert_eq!(
+        Scraper::plain(&server.daemon).metric("larder_server_chunks_referred_total").await,
+        0
+    );
 }
 
 #[tokio::test]
@@ -120,7 +125,10 @@ async fn chunk_that_a_peer_has_lost_unawares_comes_from_the_server() {
     std::fs::write(first.cache_dir().join(chunk), "sour").unwrap();
     let second = peer(&server, MIB, &[]).await;
     second.assert_reads("f", "soup").await;
-    assert_eq!(metric(&server.daemon, "larder_server_chunks_referred_total").await, 1);
+    assert_eq!(
+        Scraper::plain(&server.daemon).metric("larder_server_chunks_referred_total").await,
+        1
+    );
     assert_eq!((sources(&second).await, second.counts().await.peers_dropped), ((4, 0), 0));
 }
 
@@ -158,7 +166,9 @@ async fn writer_is_a_source_and_a_restarted_server_learns_that_again() {
     let writer = peer(&server, MIB, &[]).await;
     writer.write("f", "soup").await.unwrap();
     server.daemon.crash_and_start_again().await;
-    let listed = async || metric(&server.daemon, "larder_server_chunks_with_peers").await == 1;
+    let listed = async || {
+        Scraper::plain(&server.daemon).metric("larder_server_chunks_with_peers").await == 1
+    };
     until("the writer has reported", listed).await;
     let reader = peer(&server, MIB, &[]).await;
     reader.assert_reads("f", "soup").await;

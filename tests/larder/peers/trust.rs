@@ -32,7 +32,8 @@ async fn lying_peer_is_dropped_and_its_bytes_reach_nobody() {
     }
 
     let victim = peer(&server, 16 * MIB, &[]).await;
-    let referred = async || metric(&server.daemon, "larder_server_chunks_referred_total").await;
+    let referred =
+        async || Scraper::plain(&server.daemon).metric("larder_server_chunks_referred_total").await;
     victim.assert_reads("large", &files[0].1).await;
     let before = referred().await;
     victim.assert_reads("small", &files[1].1).await;
