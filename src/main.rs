@@ -4,6 +4,7 @@ mod daemon;
 mod defaults;
 mod environment;
 mod front;
+mod heap;
 mod listen;
 mod manual;
 mod metrics;
@@ -86,6 +87,7 @@ fn run(arguments: Arguments) -> Result<ExitCode> {
         .enable_all()
         .max_blocking_threads(BLOCKING_THREADS_MAX)
         .build()?;
+    runtime.spawn(heap::keep_trimming());
     let outcome = runtime.block_on(async {
         match arguments.command {
             Command::Up(up) => return up::run(up).await,

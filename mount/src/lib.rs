@@ -12,7 +12,6 @@ mod fuse;
 mod kernel;
 mod listing;
 mod locks;
-mod memory;
 mod mountpoint;
 mod names;
 mod process;
@@ -105,7 +104,7 @@ impl Mount {
         let _ = fs.device.set(session.as_fd().try_clone_to_owned()?);
         let (end, ended) = oneshot::channel();
         std::thread::Builder::new().name("fuse".into()).spawn(move || end.send(session.run()))?;
-        let tidying = AbortOnDropHandle::new(tokio::spawn(memory::keep_tidying(fs.clone())));
+        let tidying = AbortOnDropHandle::new(tokio::spawn(fs.clone().keep_tidying()));
         Ok(Self { fs, mountpoint: mountpoint.to_owned(), ended, _tidying: tidying })
     }
 

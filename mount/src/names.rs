@@ -52,6 +52,14 @@ impl Fs {
         self.register((parent, name), found, ttl, asked)
     }
 
+    /// Forgets absent names once the kernel has, for ever.
+    pub(crate) async fn keep_tidying(self: Arc<Self>) {
+        loop {
+            tokio::time::sleep(Duration::from_secs(1)).await;
+            self.tree.lock().drop_absent_names(Instant::now());
+        }
+    }
+
     /// Counts as one lookup by the kernel.
     pub(crate) fn register(
         &self,

@@ -75,10 +75,6 @@ impl Tree {
         Self { nodes: [(ROOT, root)].into(), children, absent, odd_ids, clock, disturbed }
     }
 
-    pub(crate) fn len(&self) -> usize {
-        self.nodes.len()
-    }
-
     pub(crate) fn tick(&mut self) -> Tick {
         self.clock.0 += 1;
         self.clock
