@@ -22,6 +22,7 @@ mod peers;
 mod prefetch;
 mod read_ahead;
 mod records;
+mod reserving;
 mod resolve;
 mod session;
 mod snapshot;

@@ -110,6 +110,10 @@ impl Home {
         change: Change,
         mut tokens: Vec<Token>,
     ) -> Result<Applied> {
+        if self.would_reserve_in(&change.path) {
+            let make = async |token| self.mutate(&change, [tokens, vec![token]].concat()).await;
+            return self.make_and_claim(&change.path, make).await;
+        }
         let claim = self.claim_directory(&change).await;
         tokens.extend(claim);
         let made = self.mutate(&change, tokens).await;
@@ -129,7 +133,9 @@ impl Home {
             .entry(&change.path)
             .is_some_and(|known| known.is_ok_and(|known| known.is_confirmed));
         let asking = self.lease.change_of(change);
-        let tokens = tokens.iter().map(|token| token.0).collect();
+        // A rename could take even its own reservation out of the directory.
+        let passes = self.lease.passes_for(&Touch::of(change), &[]);
+        let tokens = tokens.iter().chain(&passes).map(|token| token.0).collect();
         let outcome = self
             .link
             .mutate(wire::Authority { caller: asking.caller(), tokens, required: None }, change)

@@ -33,12 +33,10 @@ impl Arbiter {
             Attendee { role, generation: Some(caller.generation), expires: now + self.term };
         let earlier = self.attendees.insert(proxy, attendee).filter(|was| was.generation.is_none());
         let stands = |claim: &Claim| match self.owners.get(&claim.path) {
-            _ if claim.may_delay && role != Role::Delays => false,
+            _ if claim.may_delay && role == Role::Checks => false,
             Some(owner) => owner.proxy == proxy && (owner.may_delay || !claim.may_delay),
             // Since the restart, whatever the claim would have held up has waited for this proxy.
-            None => {
-                earlier.as_ref().is_some_and(|was| was.role == Role::Delays || !claim.may_delay)
-            }
+            None => earlier.as_ref().is_some_and(|was| was.role >= role || !claim.may_delay),
         };
 
         let standing: Vec<_> = claims.into_iter().filter(stands).collect();

@@ -50,7 +50,8 @@ pub enum Role {
 pub struct Claim {
     pub path: RemotePath,
     pub token: Token,
-    /// The owner may close sessions without telling the server.
+    /// Until it is recalled, the owner may reserve names below the path without telling the server.
+    /// In the role `Delays` it may also close sessions so, and then readers recall it too.
     pub may_delay: bool,
 }
 
@@ -198,6 +199,7 @@ impl Arbiter {
             _ => None,
         });
         let owner = self.owners.get(path).or_else(|| Some(self.delayer_above(path)?.1));
+        let owner = owner.filter(|owner| !owner.may_delay || self.delays(owner));
         Sharing {
             owner: owner.map(|owner| owner.proxy),
             is_exclusive: owner.is_some_and(|owner| !owner.may_delay),
@@ -210,6 +212,15 @@ impl Arbiter {
         self.owners
             .get(path)
             .is_some_and(|owner| !owner.may_delay && !tokens.contains(&owner.token))
+    }
+
+    /// Whether the owner may have writes that the server lacks.
+    fn delays(&self, owner: &Owner) -> bool {
+        owner.may_delay && self.role_of(owner.proxy) == Role::Delays
+    }
+
+    fn role_of(&self, proxy: ProxyId) -> Role {
+        self.attendees.get(&proxy).map_or(Role::Checks, |attendee| attendee.role)
     }
 
     fn is_current(&self, caller: Caller) -> bool {

@@ -108,7 +108,7 @@ impl Arbiter {
         );
         // An owner answers for its own unsent writes, but only under the lease that it has now.
         let own = caller.filter(|&caller| self.is_current(caller)).map(|caller| caller.proxy);
-        let delaying = shown.filter(|(_, owner)| owner.may_delay && Some(owner.proxy) != own);
+        let delaying = shown.filter(|(_, owner)| self.delays(owner) && Some(owner.proxy) != own);
         let delaying: Vec<_> = delaying.map(|(path, _)| path.clone()).collect();
         self.recall(&delaying);
         delaying.is_empty().then_some(Ok(()))
@@ -206,22 +206,15 @@ impl Arbiter {
             Request::Change { caller, touches, subjects, .. } => (caller, touches, subjects, false),
             Request::Notice { touches } => (None, touches, Vec::new(), false),
             Request::Own { caller, claim: Claim { path, token, may_delay }, .. } => {
-                let delays = self
-                    .attendees
-                    .get(&caller.proxy)
-                    .is_some_and(|attendee| attendee.role == Role::Delays);
-                let may_delay = may_delay && delays && !self.is_wanted(&path);
+                let role = self.role_of(caller.proxy);
+                let may_delay = may_delay && role >= Role::Caches && !self.is_wanted(&path);
                 self.owners.insert(
                     path.clone(),
                     Owner { proxy: caller.proxy, token, may_delay, is_recalled: false },
                 );
                 // Its closes will call nobody back, so nobody may keep the file cached.
-                (
-                    Some(caller),
-                    Vec::from_iter(may_delay.then(|| Touch::shallow(path))),
-                    Vec::new(),
-                    may_delay,
-                )
+                let touch = (may_delay && role == Role::Delays).then(|| Touch::shallow(path));
+                (Some(caller), Vec::from_iter(touch), Vec::new(), may_delay)
             }
         };
         let leased = self.lease(caller, subjects);

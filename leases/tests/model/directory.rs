@@ -3,7 +3,7 @@
 //! Each step writes the one file. A client skips what it can no longer do in the directory: that
 //! would be an ordinary write or claim, which other scenarios explore.
 
-use larder_leases::{Claim, Millis, Ticket, Token};
+use larder_leases::{Claim, Millis, Role, Ticket, Token};
 
 use crate::client::Asker;
 use crate::judge::Event;
@@ -102,7 +102,7 @@ impl At<'_> {
     }
 
     pub(crate) fn take_step(&mut self) -> Option<Version> {
-        self.proxy.takes_steps(self.now).then_some(())?;
+        (self.proxy.role == Role::Delays && self.proxy.takes_steps(self.now)).then_some(())?;
         let (directory, version) = (self.proxy.directory.as_mut()?, self.judge.next_version());
         let seen = std::mem::replace(&mut directory.latest, version);
         directory.steps.push(Delayed { version, seen });

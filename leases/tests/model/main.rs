@@ -63,6 +63,13 @@ impl Scenario {
         self
     }
 
+    fn never(self, event: Event) -> Self {
+        let model = Self { reaches: vec![event], ..self.clone() };
+        let checker = model.checker().target_state_count(STATES_MAX).spawn_bfs().join();
+        assert!(checker.discovery(event.is_reached().name).is_none(), "{event:?} happens");
+        self
+    }
+
     /// With `bug` planted, the same scenario breaks `promise`.
     fn catches(self, bug: Bug, promise: &'static str) -> Self {
         let model = Self { bug: Some(bug), only: Some(promise), ..self.clone() };

@@ -74,3 +74,16 @@ fn dead_owner_of_a_directory_delays_others_by_one_term() {
     contest(&[Put, Lock], (Checks, &[Read, Edit]), &[Isolate(0)])
         .holds(&[StepForfeited, WaitedForExpiry]);
 }
+
+#[test]
+fn proxy_that_delays_nothing_reserves_names_against_claims_and_holds_up_no_reader() {
+    let beside = |other: &[Op], faults: &[Fault]| {
+        scenario(&[(0, Caches, &[Make, Lock]), (1, Checks, other)], faults)
+    };
+    beside(&[Edit], &[]).holds(&[ClaimedAhead]).catches(Bug::ReleasesBeforeClaiming, ONE_OWNER);
+    for fault in [Cut(0), Restart] {
+        beside(&[Edit], &[fault]).holds(&[ClaimStood, ClaimedAhead, ReservationInterrupted]);
+    }
+    beside(&[Edit], &[Stall(TERM)]).holds(&[ClaimFell]);
+    beside(&[Read, List], &[Isolate(0)]).holds(&[]).never(Recalled).never(WaitedForExpiry);
+}

@@ -37,11 +37,9 @@ impl Fs {
         let path =
             match file.state.lock().await.session.as_mut().filter(|session| !session.is_orphan()) {
                 Some(session) if session.token().is_none() => session.path().clone(),
-                // Removed, or reserved by O_EXCL.
-                session => {
-                    session.into_iter().for_each(|session| session.keep_ownership());
-                    return Ok((is_owned, None));
-                }
+                // Reserved by O_EXCL.
+                Some(session) => return session.keep_ownership().await.map(|()| (is_owned, None)),
+                None => return Ok((is_owned, None)),
             };
         let _queuing = Raised::set(&file.locks.is_queuing, waits);
         let mut owned = self.proxy.own(&path, waits).await;

@@ -276,6 +276,9 @@ impl Home {
         if self.delayed.directories.around(path).is_some_and(|owned| owned.token == token) {
             self.dissolve(path).await?;
         }
+        if self.lease.only_reserves(token) {
+            self.lease.claim_reservations(path, token).await?;
+        }
         if self.delayed.peek(path).is_some_and(|(_, owner)| owner == token) {
             self.write_back(path).await?;
         }
@@ -284,7 +287,7 @@ impl Home {
     }
 
     /// One attempt, for a claim that is recalled. In a task, because a recall must end even if its caller gives up.
-    pub(super) fn surrender_now(
+    pub(crate) fn surrender_now(
         self: &Arc<Self>,
         path: RemotePath,
         token: Token,

@@ -93,10 +93,12 @@ impl Draft {
     ) -> Result<(Outcome, Asking), UploadError> {
         self.include_base().await?;
         self.send_unsent(None, familiar).await?;
-        let asking = self.home.lease.change(vec![Touch::deep(self.upload.path.clone())]);
+        let touches = vec![Touch::deep(self.upload.path.clone())];
+        let asking = self.home.lease.change(touches.clone());
+        let passes = self.home.lease.passes_for(&touches, terms.passes.as_slice());
         let authority = wire::Authority {
             caller: asking.caller(),
-            tokens: terms.passes.iter().map(|token| token.0).collect(),
+            tokens: terms.passes.iter().chain(&passes).map(|token| token.0).collect(),
             required: terms.owner.map(|token| token.0),
         };
         let publish = Publish {

@@ -57,8 +57,7 @@ impl Home {
             state.outbox = Some(stream.requests.clone());
             let claims = state.claims.to_wire();
             // Writes that an earlier run left unsent must be recalled, whatever the mode is now.
-            let role =
-                if claims.iter().any(|claim| claim.may_delay) { Role::Delays } else { lease.role };
+            let role = if state.claims.delay() { Role::Delays } else { lease.role };
             let role = hello::Role::from(role).into();
             state.send(Request::Hello(Hello {
                 caller: Some(caller.into()),
@@ -88,6 +87,10 @@ impl Home {
         // The server may no longer report direct edits in them.
         for owned in self.delayed.directories.all() {
             tokio::spawn(self.clone().surrender(owned.top.clone(), owned.token));
+        }
+        // A recall that was under way may have been lost with the stream.
+        for (top, token) in lease.recall_reserving() {
+            tokio::spawn(self.clone().surrender(top, token));
         }
         self.delayed.hurry();
         let home = self.clone();

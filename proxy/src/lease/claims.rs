@@ -1,7 +1,7 @@
 //! The files that this proxy owns or is waiting to own.
 //!
-//! A claim lasts while an exclusive session is open on it, or while it may delay writes and has
-//! not been recalled.
+//! A claim lasts while an exclusive session is open on it, or while it may delay writes or
+//! reserve names and has not been recalled.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
@@ -12,8 +12,9 @@ use larder_proto::wire::attend_request::{Own, Request};
 use larder_proto::{Errno, Error, RemotePath, Result, wire};
 use tokio::sync::mpsc;
 
+use super::reservations::busy_here;
 use super::{Lease, State, now, random};
-use crate::Home;
+use crate::{Home, Mode};
 
 /// All claims must fit in one hello. This is about 16,000 of them.
 const CLAIM_BYTES_MAX: u64 = 2 << 20;
@@ -26,7 +27,7 @@ type Recalled = Option<(RemotePath, Token)>;
 
 #[derive(Default)]
 pub(super) struct Claims {
-    owned: BTreeMap<RemotePath, Owned>,
+    pub owned: BTreeMap<RemotePath, Owned>,
     /// Weighted by their size in a hello.
     paths: Lru<Token, RemotePath>,
     pending: HashMap<Token, Pending>,
@@ -37,13 +38,16 @@ pub(super) struct Claims {
 pub(super) struct Owned {
     pub token: Token,
     may_delay: bool,
-    is_recalled: bool,
+    /// A directory under on-close write: it has reservations, and never an unsent write.
+    pub only_reserves: bool,
+    pub is_recalled: bool,
     in_session: bool,
 }
 
 struct Pending {
     path: RemotePath,
     is_exclusive: bool,
+    only_reserves: bool,
     is_recalled: bool,
     /// One message for each owner ahead in the queue, and one more.
     news: mpsc::UnboundedSender<News>,
@@ -83,6 +87,10 @@ impl Home {
                     _ => self.leave_directories(&[Touch::shallow(path.clone())]).await?,
                 }
             }
+            if self.config.mode == Mode::Lease && self.lease.reservation(path).is_some() {
+                on_wait.ok_or_else(busy_here)?;
+                self.give_names_back(path).await?;
+            }
             if let Some(ownership) = self.lease.try_own(path, on_wait).await? {
                 // A plain close under the same claim may be halfway. The session starts from its result.
                 self.delayed.finish_commit(path).await;
@@ -102,26 +110,32 @@ impl Lease {
         if let Some(token) = self.state.lock().begin_session(path) {
             return Ok(Some(Ownership { lease: self.clone(), token, is_exclusive: true }));
         }
-        self.claim(path, true, on_wait).await
+        self.claim((path, Token(random())), true, on_wait).await
     }
 
     /// Tries to own `path` for delayed writes, unless it does already.
     pub(crate) async fn own_to_delay(self: &Arc<Self>, path: &RemotePath) {
+        self.own_until_recalled(path, Token(random())).await;
+    }
+
+    pub(crate) async fn own_until_recalled(self: &Arc<Self>, path: &RemotePath, token: Token) {
         if !self.state.lock().claims.owned.contains_key(path) {
-            let _ = self.claim(path, false, None).await;
+            let _ = self.claim((path, token), false, None).await;
         }
     }
 
     async fn claim(
         self: &Arc<Self>,
-        path: &RemotePath,
+        (path, token): (&RemotePath, Token),
         is_exclusive: bool,
         on_wait: Option<OnWait<'_>>,
     ) -> Result<Option<Ownership>> {
-        let ownership = Ownership { lease: self.clone(), token: Token(random()), is_exclusive };
+        let ownership = Ownership { lease: self.clone(), token, is_exclusive };
         let mut inbox = {
             let mut state = self.state.lock();
-            if state.caller.is_none() {
+            // The server would grant a name that it does not know to be reserved.
+            let is_reserved = self.role == Role::Caches && state.claims.reserved.contains_key(path);
+            if state.caller.is_none() || is_reserved {
                 return Ok(None);
             }
             if state.claims.paths.weight() + weight(path) > CLAIM_BYTES_MAX {
@@ -130,7 +144,7 @@ impl Lease {
             let claim = Claim {
                 path: path.clone(),
                 token: ownership.token,
-                may_delay: self.role == Role::Delays,
+                may_delay: self.role == Role::Delays || !is_exclusive,
             };
             self.send_claim(&mut state, claim, is_exclusive, on_wait.is_some())
         };
@@ -153,10 +167,9 @@ impl Lease {
     ) -> mpsc::UnboundedReceiver<News> {
         let ((news, inbox), path) = (mpsc::unbounded_channel(), claim.path.clone());
         state.claims.paths.insert(claim.token, path.clone(), weight(&path));
-        state
-            .claims
-            .pending
-            .insert(claim.token, Pending { path, is_exclusive, is_recalled: false, news });
+        let only_reserves = claim.may_delay && self.role != Role::Delays;
+        let pending = Pending { path, is_exclusive, only_reserves, is_recalled: false, news };
+        state.claims.pending.insert(claim.token, pending);
         state.send(Request::Own(Own {
             claim: Some((&claim).into()),
             exclusive: is_exclusive,
@@ -205,10 +218,9 @@ impl Lease {
         // In any mode, or the server would wait for the earlier run's lease to end.
         self.restart.notify_one();
         claims.paths.insert(token, path.clone(), weight(path));
-        claims.owned.insert(
-            path.clone(),
-            Owned { token, may_delay: true, is_recalled: false, in_session: false },
-        );
+        let (only_reserves, is_recalled, in_session) = (false, false, false);
+        let owned = Owned { token, may_delay: true, only_reserves, is_recalled, in_session };
+        claims.owned.insert(path.clone(), owned);
         token
     }
 
@@ -301,7 +313,7 @@ impl State {
     }
 
     fn begin_session(&mut self, path: &RemotePath) -> Option<Token> {
-        let owned = self.usable(path).filter(|owned| !owned.in_session)?;
+        let owned = self.usable(path).filter(|owned| !owned.in_session && !owned.only_reserves)?;
         owned.in_session = true;
         Some(owned.token)
     }
@@ -315,6 +327,18 @@ impl Claims {
             may_delay: owned.may_delay,
         };
         self.owned.iter().map(|entry| (&claim(entry)).into()).collect()
+    }
+
+    /// Whether any may have unsent writes.
+    pub(super) fn delay(&self) -> bool {
+        self.owned.values().any(|owned| owned.may_delay && !owned.only_reserves)
+    }
+
+    /// Whether `path` is owned, asked for or reserved.
+    pub(super) fn has(&self, path: &RemotePath) -> bool {
+        self.owned.contains_key(path)
+            || self.reserved.contains_key(path)
+            || self.pending.values().any(|pending| pending.path == *path)
     }
 
     /// Forgets the claims that the server did not confirm.
@@ -342,8 +366,9 @@ impl Claims {
     }
 
     pub(super) fn granted(&mut self, token: Token, may_delay: bool) -> Recalled {
-        let Pending { path, is_exclusive, is_recalled, news } = self.pending.remove(&token)?;
-        let owned = Owned { token, may_delay, is_recalled: false, in_session: is_exclusive };
+        let Pending { path, is_exclusive: in_session, only_reserves, is_recalled, news } =
+            self.pending.remove(&token)?;
+        let owned = Owned { token, may_delay, only_reserves, is_recalled: false, in_session };
         if let Some(earlier) = self.owned.insert(path, owned) {
             self.paths.remove(&earlier.token);
         }
@@ -371,9 +396,10 @@ impl Claims {
 
     fn remove(&mut self, token: Token) -> bool {
         if self.by_token(token).is_some()
-            && let Some(path) = self.paths.peek(&token)
+            && let Some(top) = self.paths.peek(&token)
+            && self.owned.remove(top).is_some_and(|owned| owned.only_reserves)
         {
-            self.owned.remove(path);
+            self.reserved.retain(|path, _| !path.is_within(top));
         }
         self.pending.remove(&token);
         self.paths.remove(&token).is_some()

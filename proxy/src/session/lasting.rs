@@ -110,9 +110,11 @@ impl Session {
         (self.ownership, self.options.reserve) = (ownership, false);
     }
 
-    /// Keeps a reservation beyond the first publish.
-    pub fn keep_ownership(&mut self) {
+    /// Keeps a reservation beyond the first publish, where other mounts can see it as a lock.
+    pub async fn keep_ownership(&mut self) -> Result<()> {
+        self.home.give_names_back(&self.inner).await?;
         self.options.reserve = false;
+        Ok(())
     }
 
     /// Leaves changes that could not be published to be sent later, as a delayed write is. False

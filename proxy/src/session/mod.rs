@@ -134,7 +134,9 @@ impl Session {
         {
             return Err(Error::new(Errno::EINVAL, "these open options need write access"));
         }
+        let reserved = (reserve && !exclusive).then(|| home.lease.reserve_free(&path)).flatten();
         let ownership = match exclusive || reserve {
+            _ if reserved.is_some() => reserved,
             true => Some(home.own(&path, exclusive.then_some(on_wait)).await.map_err(|error| {
                 match error.errno() {
                     Errno::EBUSY => Errno::EEXIST.into(),

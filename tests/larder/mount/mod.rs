@@ -9,6 +9,7 @@ mod outages;
 mod programs;
 mod publishing;
 mod random;
+mod reserving;
 mod sharing;
 
 use std::fs::File;

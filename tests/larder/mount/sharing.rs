@@ -136,7 +136,10 @@ fn two_mounts_change_one_directory_at_once_without_waiting_out_a_lease() {
 fn exactly_one_of_two_racing_exclusive_creates_succeeds() {
     isolated(async {
         let (server, mounts) = Mount::several::<2>(Caching::Lease).await;
-        for name in (0..30).map(|round| round.to_string()) {
+        for round in 0..60 {
+            // Every other race is in a directory that one of them has just made.
+            mounts[round % 4 / 2].mkdir(round.to_string());
+            let name = format!("{round}{}f", ["-", "/"][round % 2]);
             let create = |side: usize| {
                 let created = mounts[side].open(&name, "wx");
                 created.and_then(|mut file| write!(file, "{side}")).map_err(|error| error.kind())

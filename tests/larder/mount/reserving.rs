@@ -1,0 +1,97 @@
+//! Under on-close write, `O_EXCL` costs no round trip below a directory that the mount has made.
+
+use std::io::Write;
+
+use rustix::io::Errno;
+
+use crate::harness::*;
+
+#[test]
+fn exclusive_create_costs_one_request_in_all_even_after_others_have_read() {
+    isolated(async {
+        let (server, [a, b]) = Mount::several(Caching::Lease).await;
+        a.mkdir("made/below");
+        for name in ["made/f", "made/below/f", "made/below/g"] {
+            let mut file = a.proxy.without_rpcs(name, async { a.open(name, "wx").unwrap() }).await;
+            let before = a.proxy.counts().await.server_rpcs;
+            file.write_all(b"soup").unwrap();
+            drop(file);
+            assert_eq!(a.proxy.counts().await.server_rpcs - before, 1, "{name}");
+            server.disk.assert_holds(name, "soup");
+            assert_eq!(b.tree(), server.disk.tree());
+        }
+        assert_eq!(b.proxy.shared("made").await, "NotShared");
+    });
+}
+
+#[test]
+fn reserved_name_is_refused_to_all_others_and_its_file_is_published() {
+    isolated(async {
+        let (server, [a, b]) = Mount::several(Caching::Lease).await;
+        for rival in ["mount", "own client", "renamed"] {
+            a.mkdir(format!("{rival}/d"));
+            let mut name = format!("{rival}/d/f");
+            let mut file =
+                a.proxy.without_rpcs(rival, async { a.open(&name, "wx").unwrap() }).await;
+            match rival {
+                "own client" => {
+                    let waiting = a.proxy.queue_for("own client/d/f").await;
+                    assert!(!waiting.is_finished());
+                }
+                "renamed" => {
+                    a.rename("renamed/d", "outside");
+                    name = "outside/f".to_owned();
+                }
+                _ => {}
+            }
+            assert_eq!(refusal(b.open(&name, "wx")), Errno::EXIST, "{rival}");
+            file.write_all(b"first").unwrap();
+            file.sync_all().unwrap();
+            server.disk.assert_holds(&name, "first");
+        }
+    });
+}
+
+#[test]
+fn reserved_name_outlasts_a_restart_of_the_server() {
+    isolated(async {
+        let (mut server, [a, b]) = Mount::several(Caching::Lease).await;
+        a.mkdir("made");
+        let mut file =
+            a.proxy.without_rpcs("a create", async { a.open("made/f", "wx") }).await.unwrap();
+        server.daemon.crash_and_start_again().await;
+        b.proxy.until_reachable().await;
+        assert_eq!(refusal(b.open("made/f", "wx")), Errno::EXIST);
+        file.write_all(b"first").unwrap();
+        file.sync_all().unwrap();
+        server.disk.assert_holds("made/f", "first");
+    });
+}
+
+#[test]
+fn lock_on_a_reserved_name_shows_at_the_server() {
+    isolated(async {
+        let (_server, [a, b]) = Mount::several(Caching::Lease).await;
+        a.mkdir("made");
+        let mut file = a.open("made/f", "wx").unwrap();
+        file.lock().unwrap();
+        file.write_all(b"first").unwrap();
+        file.sync_all().unwrap();
+        let far = b.open("made/f", "r").unwrap();
+        assert!(b.proxy.sharing("made/f").await.unwrap().owner.is_some());
+        assert!(matches!(far.try_lock(), Err(std::fs::TryLockError::WouldBlock)));
+        file.unlock().unwrap();
+        far.lock().unwrap();
+    });
+}
+
+#[test]
+fn frozen_maker_holds_up_no_reader() {
+    isolated(async {
+        let (_server, [a, b]) = Mount::several(Caching::Lease).await;
+        a.write("made/f", "soup");
+        a.proxy.daemon.freeze().await;
+        promptly(b.proxy.assert_reads("made/f", "soup")).await;
+        a.proxy.daemon.thaw();
+    });
+}
