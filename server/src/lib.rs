@@ -4,6 +4,7 @@
 
 mod download;
 mod export;
+mod in_place;
 mod leases;
 mod once;
 mod peers;
@@ -27,6 +28,7 @@ use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
 
 use crate::export::Export;
+use crate::in_place::in_place;
 use crate::service::Service;
 pub use crate::stats::Stats;
 use crate::store::DirectoryStore;

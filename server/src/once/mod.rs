@@ -12,7 +12,7 @@ use std::sync::Arc;
 
 use larder_locks::Locks;
 use larder_lru::Lru;
-use larder_proto::{Attributes, Conflict, Errno, Error, Result, Version, blocking, required, wire};
+use larder_proto::{Attributes, Conflict, Errno, Error, Result, Version, required, wire};
 use parking_lot::Mutex;
 use tokio::sync::OnceCell;
 use uuid::Uuid;
@@ -176,7 +176,7 @@ impl Once {
 
     async fn record(&self, id: Uuid, event: Event) -> Result<()> {
         let log = self.log.clone();
-        blocking(move || log.lock().append(id, event)).await
+        crate::in_place(move || log.lock().append(id, event)).await
     }
 }
 

@@ -2,14 +2,24 @@
 
 use std::fs::File;
 use std::io::IoSliceMut;
+use std::num::NonZeroU64;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 
 use larder_proto::Result;
 use larder_proto::limits::{CHUNK_BYTES_MAX, MIB};
 use rustix::buffer::spare_capacity;
-use rustix::fs::{self, SeekFrom};
+use rustix::fs::{self, Advice, SeekFrom};
 use rustix::io::{Errno as Os, ReadWriteFlags};
+
+/// Writing to disk starts after this much, so that the fsync at the end has little left to do.
+pub(super) const WRITE_OUT_BYTES: u64 = 8 * MIB;
+
+/// On dirty pages this advice starts the write and keeps the pages.
+pub(super) fn start_writing(file: &File, range: Range<u64>) {
+    let _ =
+        fs::fadvise(file, range.start, NonZeroU64::new(range.end - range.start), Advice::DontNeed);
+}
 
 /// Shorter than `range` if the file is.
 pub(super) fn read(file: &File, range: Range<u64>) -> Result<Vec<u8>> {
@@ -78,7 +88,6 @@ pub(super) fn copy(from: &File, to: &File, range: Range<u64>) -> Result<()> {
 fn copy_data(from: &File, to: &File, range: Range<u64>) -> Result<()> {
     // A file system that shares blocks between files does so only for aligned ranges.
     const BLOCK: u64 = 4096;
-    const STEP_MAX: u64 = 64 * MIB;
     let mut at = range.start;
     while at < range.end {
         let aligned = if at.is_multiple_of(BLOCK) {
@@ -86,7 +95,8 @@ fn copy_data(from: &File, to: &File, range: Range<u64>) -> Result<()> {
         } else {
             at.next_multiple_of(BLOCK)
         };
-        let end = if aligned > at { aligned.min(range.end).min(at + STEP_MAX) } else { range.end };
+        let end =
+            if aligned > at { aligned.min(range.end).min(at + WRITE_OUT_BYTES) } else { range.end };
         let (mut source, mut target) = (at, at);
         let copied = match fs::copy_file_range(
             from,
@@ -105,6 +115,9 @@ fn copy_data(from: &File, to: &File, range: Range<u64>) -> Result<()> {
         if copied == 0 {
             // The source shrank; the caller's check of its version reports that.
             break;
+        }
+        if copied as u64 == WRITE_OUT_BYTES {
+            start_writing(to, at..end);
         }
         at += copied as u64;
     }

@@ -37,7 +37,7 @@ use self::staging::StagedFile;
 use self::versions::Lineage;
 use self::watcher::Watcher;
 use super::{Durability, Pages, Pin, Staging, Store, Watched};
-use crate::{Config, blocking};
+use crate::{Config, blocking, in_place};
 
 pub(crate) struct DirectoryStore(Arc<Directory>);
 
@@ -70,7 +70,7 @@ impl Directory {
         work: impl FnOnce(&Arc<Self>, &RemotePath) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let (directory, path) = (self.clone(), path.clone());
-        blocking(move || work(&directory, &path)).await
+        in_place(move || work(&directory, &path)).await
     }
 }
 

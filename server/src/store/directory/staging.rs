@@ -2,7 +2,6 @@
 
 use std::collections::HashMap;
 use std::fs::File;
-use std::num::NonZeroU64;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
@@ -10,13 +9,13 @@ use std::time::{Duration, SystemTime};
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use larder_proto::limits::{MIB, SMALL_FILE_BYTES};
+use larder_proto::limits::SMALL_FILE_BYTES;
 use larder_proto::{
     Chunk, ChunkId, Conflict, Errno, Reason, RemotePath, Result, Version, segment_count,
     segment_index,
 };
 use parking_lot::Mutex;
-use rustix::fs::{self, Advice, FallocateFlags, Mode, OFlags};
+use rustix::fs::{self, FallocateFlags, Mode, OFlags};
 use rustix::io::Errno as Os;
 
 use super::pin::{self, PinnedFile};
@@ -24,10 +23,8 @@ use super::spool::TemporaryName;
 use super::{Directory, hints, io, publish, versions};
 use crate::once::Outcome;
 use crate::store::{Pin, Publish, Staging};
-use crate::{blocking, stagings};
+use crate::{blocking, in_place, stagings};
 
-/// Writing to disk starts after this much, so that the fsync at the end has little left to do.
-const WRITE_OUT_BYTES: u64 = 8 * MIB;
 /// The longest that the reply to a publish waits for the new version to settle.
 const SETTLE_WAIT_MAX: Duration = Duration::from_millis(50);
 
@@ -82,7 +79,7 @@ impl StagedFile {
         work: impl FnOnce(&mut State) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let state = self.state.clone();
-        blocking(move || {
+        in_place(move || {
             let mut state = state.lock();
             if state.is_published { Err(stagings::gone()) } else { work(&mut state) }
         })
@@ -156,14 +153,8 @@ impl Staging for StagedFile {
                 state.chunks.push((id, offset));
             }
             let pending = offset.saturating_sub(state.written_out);
-            if pending >= WRITE_OUT_BYTES {
-                // On dirty pages this advice starts the write and keeps the pages.
-                let _ = fs::fadvise(
-                    &state.file,
-                    state.written_out,
-                    NonZeroU64::new(pending),
-                    Advice::DontNeed,
-                );
+            if pending >= io::WRITE_OUT_BYTES {
+                io::start_writing(&state.file, state.written_out..offset);
                 state.written_out = offset;
             }
             Ok(())
