@@ -35,6 +35,11 @@ pub(crate) fn state_dir(root: &Path) -> Result<PathBuf> {
     Ok(state_home(Some(&root))?.join("exports").join(name_for(&root)))
 }
 
+/// One folder for each server of a cluster on this machine.
+pub(crate) fn cluster_state_dir(export: u64, listen: &str) -> Result<PathBuf> {
+    Ok(state_home(None)?.join("clusters").join(name_for(format!("{export} {listen}").as_ref())))
+}
+
 /// One folder for each cache.
 pub(crate) fn proxy_state_dir(cache_dir: &Path) -> Result<PathBuf> {
     Ok(state_home(None)?.join("proxies").join(name_for(&cache_dir.canonicalize()?)))

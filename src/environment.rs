@@ -12,21 +12,38 @@ use clap::{Arg, ArgAction, ArgMatches, Command};
 use larder_access::Ticket;
 
 const DAEMONS: [&str; 4] = ["up", "serve", "proxy", "mount"];
-/// `larder ticket` should find the folder that `larder serve` uses.
-const SHARED: [&str; 2] = ["state-dir", "root"];
-/// Either on the command line puts aside the other's variable.
-const RIVALS: [[&str; 2]; 2] = [["ticket", "insecure"], ["insecure", "ticket"]];
+/// `larder ticket` and `larder fsck` should find what `larder serve` uses.
+const SHARED: [&str; 7] = [
+    "state-dir",
+    "root",
+    "metadata",
+    "chunks",
+    "s3-endpoint",
+    "s3-region",
+    "s3-instance-credentials",
+];
+/// The second, on the command line, puts aside the variable of the first.
+const RIVALS: [[&str; 2]; 5] = [
+    ["ticket", "insecure"],
+    ["insecure", "ticket"],
+    ["root", "metadata"],
+    ["metadata", "root"],
+    ["chunks", "root"],
+];
 
 pub(crate) fn with_variables(command: Command) -> Command {
     name_variables(command, "LARDER")
 }
 
-/// Exits on misuse. A ticket that was pasted in the wrong place is not repeated.
+/// Exits on misuse. A ticket or a password that was pasted in the wrong place is not repeated.
 pub(crate) fn parse(command: Command) -> ArgMatches {
     command.try_get_matches().unwrap_or_else(|mut error| {
         for kind in [ContextKind::InvalidValue, ContextKind::InvalidArg, ContextKind::InvalidSubcommand] {
             if matches!(error.get(kind), Some(ContextValue::String(text)) if Ticket::is_text(text.as_bytes())) {
                 error.insert(kind, ContextValue::String("(a ticket)".to_owned()));
+            }
+            if matches!(error.get(kind), Some(ContextValue::String(text)) if text.contains("://") && text.contains('@')) {
+                error.insert(kind, ContextValue::String("(a URL)".to_owned()));
             }
         }
         error.exit()

@@ -44,13 +44,26 @@ pub(crate) fn guard(
 ) -> Result<(Arc<Gate>, Serving)> {
     let keyring = Keyring::create(state_dir)?;
     let serving = keyring.serve(purpose, address.to_string())?;
-    if let Err(error) = home.and_then(|home| Ok(local::register(&home, &keyring)?)) {
+    leave_word(home, &keyring, purpose);
+    Ok((Gate::guarded(keyring, purpose, limits)?, serving))
+}
+
+pub(crate) fn leave_word(home: Result<std::path::PathBuf>, keyring: &Keyring, purpose: Purpose) {
+    if let Err(error) = home.and_then(|home| Ok(local::register(&home, keyring)?)) {
         tracing::warn!(
             "cannot leave word of this {purpose} in your home ({error}), so name its ticket to use it: {:?}",
             keyring.local_ticket_file()
         );
     }
-    Ok((Gate::guarded(keyring, purpose, limits)?, serving))
+}
+
+/// How other machines are likely to reach a listener. `None` if this one's name is no address.
+pub(crate) fn as_others_see(bound: SocketAddr) -> Option<String> {
+    if !bound.ip().is_unspecified() {
+        return Some(bound.to_string());
+    }
+    let host = rustix::system::uname().nodename().to_string_lossy().into_owned();
+    values::host_and_port(&format!("{host}:{}", bound.port())).ok()
 }
 
 pub(crate) fn warn_if_exposed(address: SocketAddr) {

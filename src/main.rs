@@ -1,9 +1,11 @@
 //! The `larder` binary: the daemons and the client commands behind one command line.
 
+mod cluster;
 mod daemon;
 mod defaults;
 mod environment;
 mod front;
+mod fsck;
 mod heap;
 mod listen;
 mod manual;
@@ -44,7 +46,7 @@ struct Arguments {
 enum Command {
     /// Serve a directory and open the shell on it, with no other set-up
     Up(up::Arguments),
-    /// Export a directory to proxies
+    /// Export a directory, or a database and a bucket, to proxies
     Serve(serve::Arguments),
     /// Cache a server's export for the programs on this machine
     Proxy(proxy::Arguments),
@@ -52,6 +54,8 @@ enum Command {
     Mount(mount::Arguments),
     /// Let others connect to a server, or stop them
     Ticket(ticket::Arguments),
+    /// Check that an export on PostgreSQL and S3 has all its chunks
+    Fsck(fsck::Arguments),
     /// Find out how large a cache should be, by running a recorded trace on scratch data
     Replay(replay::Arguments),
     #[command(flatten)]
@@ -94,7 +98,8 @@ fn run(arguments: Arguments) -> Result<ExitCode> {
             Command::Serve(serve) => serve::run(serve).await,
             Command::Proxy(proxy) => proxy::run(proxy).await,
             Command::Mount(mount) => mount::run(mount).await,
-            Command::Ticket(ticket) => ticket::run(ticket),
+            Command::Ticket(ticket) => ticket::run(ticket).await,
+            Command::Fsck(fsck) => return fsck::run(fsck).await,
             Command::Replay(replay) => replay::run(replay).await,
             Command::Completions { shell } => manual::completions(command_line(), shell),
             Command::Man { folder } => manual::pages(command_line(), folder),

@@ -1,19 +1,31 @@
 //! `larder serve`.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
-use larder_access::{Gate, Limits, Purpose, local};
-use larder_server::{Config, Server};
+use larder_access::{Gate, Limits, Purpose, STATE_FORMAT, Serving, local};
+use larder_cluster::{Member, Metadata};
+use larder_folder::Folder;
+use larder_proto::ChunkId;
+use larder_server::store::Retention;
+use larder_server::{Config, Server, Settings};
+use tokio::net::TcpListener;
+use tokio_util::sync::CancellationToken;
 
-use crate::{daemon, defaults, listen, metrics, values};
+use crate::{cluster, daemon, defaults, listen, metrics, values};
 
 #[derive(clap::Args)]
 pub(crate) struct Arguments {
     /// The directory to export
-    #[arg(long, value_name = "DIR")]
-    root: PathBuf,
+    #[arg(
+        long,
+        value_name = "DIR",
+        required_unless_present = "metadata",
+        conflicts_with = "metadata"
+    )]
+    root: Option<PathBuf>,
 
     /// Where to wait for proxies; 0.0.0.0:7423 lets other machines in, and port 0 picks a free one
     #[arg(long, value_name = "HOST:PORT", default_value = defaults::SERVER_ADDRESS, value_parser = values::host_and_port)]
@@ -55,6 +67,13 @@ pub(crate) struct Arguments {
     watching: daemon::Watching,
 
     #[command(flatten)]
+    location: cluster::Location,
+
+    /// How long content stays in the bucket once no file, conflict, reader or upload needs it; give all servers the same
+    #[arg(long, value_name = "TIME", default_value = "1h", value_parser = grace)]
+    gc_grace: Duration,
+
+    #[command(flatten)]
     limits: listen::ClientLimits,
 
     /// Files open on the server, which are those that a proxy has not cached whole [default: 16384, or a quarter of `ulimit -Hn`]
@@ -73,32 +92,21 @@ pub(crate) struct Arguments {
 pub(crate) async fn run(arguments: Arguments) -> Result<()> {
     daemon::start_logging("info", arguments.watching.log_format);
     let stop = daemon::stop_on_signal()?;
-    let config = arguments.config()?;
-    let server = Server::open(config.clone())?;
-    warn_if_secrets_are_exported(&config.root.canonicalize()?);
-    let listener = listen::bind(&arguments.listen).await?;
-    let address = listener.local_addr()?;
-    let (gate, _serving) = if arguments.insecure {
-        listen::warn_if_exposed(address);
-        (Gate::open(arguments.limits()), None)
-    } else {
-        let home = defaults::state_home(Some(&config.root.canonicalize()?));
-        let (gate, serving) =
-            listen::guard(&config.state_dir, home, (Purpose::Server, address), arguments.limits())?;
-        (gate, Some(serving))
-    };
-    let _metrics = match &arguments.watching.metrics {
-        Some(address) => {
-            let readings = metrics::of_server(server.clone(), gate.clone());
-            Some(metrics::serve(address, readings, |_| Ok(gate.clone())).await?)
-        }
-        None => None,
-    };
-    daemon::announce(format_args!("serving {:?} on {address}", arguments.root));
-    Ok(server.serve(listener, gate, stop).await?)
+    match &arguments.root {
+        Some(root) => arguments.export_directory(root, stop).await,
+        None => arguments.join_cluster(stop).await,
+    }
 }
 
-fn warn_if_secrets_are_exported(root: &std::path::Path) {
+fn grace(text: &str) -> Result<Duration, String> {
+    const RANGE: std::ops::RangeInclusive<Duration> =
+        Duration::from_secs(1)..=Duration::from_secs(3650 * 86_400);
+    Some(values::age(text)?)
+        .filter(|time| RANGE.contains(time))
+        .ok_or_else(|| "the time must be between 1s and 10 years".to_owned())
+}
+
+fn warn_if_secrets_are_exported(root: &Path) {
     let own = [Purpose::Server, Purpose::Proxy].into_iter().flat_map(|it| local::find(it, None));
     let folders = own.map(|it| it.keyring.state_dir().to_owned()).chain(local::state_home());
     if let Some(folder) = folders.into_iter().find(|it| larder_server::lies_within(it, root)) {
@@ -109,14 +117,81 @@ fn warn_if_secrets_are_exported(root: &std::path::Path) {
 }
 
 impl Arguments {
-    fn config(&self) -> Result<Config> {
-        let state_dir =
-            self.state_dir.clone().map_or_else(|| defaults::state_dir(&self.root), Ok)?;
-        let mut config = Config::new(self.root.clone(), state_dir);
-        (config.read_only, config.memory_cache) = (self.read_only, self.memory_cache);
-        (config.lease_term, config.max_watches) = (self.lease_term, self.max_watches);
-        (config.conflict_age, config.conflict_size) = (self.conflict_age, self.conflict_size);
-        Ok(config)
+    async fn export_directory(&self, root: &Path, stop: CancellationToken) -> Result<()> {
+        let state_dir = self.state_dir.clone().map_or_else(|| defaults::state_dir(root), Ok)?;
+        let config = Config {
+            root: root.to_owned(),
+            state_dir: state_dir.clone(),
+            max_watches: self.max_watches,
+            settings: self.settings(),
+        };
+        let (server, real_root) = (Server::open(config)?, root.canonicalize()?);
+        warn_if_secrets_are_exported(&real_root);
+        let listener = listen::bind(&self.listen).await?;
+        let (home, place) =
+            (defaults::state_home(Some(&real_root)), (Purpose::Server, listener.local_addr()?));
+        let guard = (!self.insecure).then(|| listen::guard(&state_dir, home, place, self.limits()));
+        self.serve(server, (listener, guard.transpose()?), format!("{root:?}"), stop).await
+    }
+
+    async fn join_cluster(&self, stop: CancellationToken) -> Result<()> {
+        let (url, bucket) = self.location.check()?;
+        let Some(metadata) = stop.run_until_cancelled(Metadata::create(url)).await else {
+            return Ok(());
+        };
+        let metadata = Arc::new(metadata?);
+        let bucket = bucket.attach(&metadata).await?;
+        let usual = || defaults::cluster_state_dir(metadata.id, &self.listen);
+        let state_dir = self.state_dir.clone().map_or_else(usual, Ok)?;
+        let state = Folder::claim(&state_dir, STATE_FORMAT)?;
+        let listener = listen::bind(&self.listen).await?;
+        let address = listener.local_addr()?;
+        let guard = match self.insecure {
+            true => None,
+            false => {
+                Some(cluster::guard(metadata.clone(), &state_dir, address, self.limits()).await?)
+            }
+        };
+        let config = larder_cluster::Config {
+            settings: self.settings(),
+            grace: self.gc_grace,
+            address: listen::as_others_see(address).unwrap_or_else(|| address.to_string()),
+            identity: ChunkId::of(&larder_folder::identity(state.path())?).key(),
+        };
+        let member = Member::join(&metadata, bucket, config).await?;
+        let what = format!("the export {:016x}", metadata.id);
+        let served = self.serve(member.server.clone(), (listener, guard), what, stop).await;
+        member.leave().await;
+        served
+    }
+
+    async fn serve(
+        &self,
+        server: Server,
+        (listener, guard): (TcpListener, Option<(Arc<Gate>, Serving)>),
+        what: String,
+        stop: CancellationToken,
+    ) -> Result<()> {
+        let (address, (gate, _serving)) = (listener.local_addr()?, guard.unzip());
+        let gate = gate.unwrap_or_else(|| {
+            listen::warn_if_exposed(address);
+            Gate::open(self.limits())
+        });
+        let _metrics = match &self.watching.metrics {
+            Some(address) => {
+                let readings = metrics::of_server(server.clone(), gate.clone());
+                Some(metrics::serve(address, readings, |_| Ok(gate.clone())).await?)
+            }
+            None => None,
+        };
+        daemon::announce(format_args!("serving {what} on {address}"));
+        Ok(server.serve(listener, gate, stop).await?)
+    }
+
+    fn settings(&self) -> Settings {
+        let Self { read_only, lease_term, memory_cache, .. } = *self;
+        let retention = Retention { age: self.conflict_age, bytes: self.conflict_size };
+        Settings { read_only, lease_term, retention, memory_cache }
     }
 
     fn limits(&self) -> Limits {

@@ -1,14 +1,17 @@
-//! `larder ticket`. It works on the state folder, whether or not its daemon is running.
+//! `larder ticket`. It works on the state folder or the cluster's database, whether or not a daemon runs.
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::SystemTime;
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use larder_access::{Issued, Keyring, Purpose, TicketName, local};
+use larder_cluster::Metadata;
 
 use crate::daemon::print;
-use crate::{defaults, values};
+use crate::{defaults, listen, values};
+
+const IN_THE_DATABASE: &str = "a cluster's tickets are in its database; give --metadata";
 
 #[derive(clap::Args)]
 pub(crate) struct Arguments {
@@ -19,6 +22,10 @@ pub(crate) struct Arguments {
     /// The exported directory, if you run several servers with their default state folders
     #[arg(long, global = true, value_name = "DIR")]
     root: Option<PathBuf>,
+
+    /// The database of a cluster, whose tickets work on all its servers
+    #[arg(long, global = true, value_name = "URL")]
+    metadata: Option<String>,
 
     #[command(subcommand)]
     action: Action,
@@ -33,7 +40,7 @@ enum Action {
         /// Refuse every change made with it
         #[arg(long)]
         read_only: bool,
-        /// How its holder reaches the server [default: where the server listens]
+        /// How its holder reaches the server, or those of a cluster as A,B [default: where the server listens]
         #[arg(long, value_name = "HOST:PORT", value_parser = reachable)]
         address: Option<String>,
     },
@@ -49,19 +56,70 @@ enum Action {
     Certificate,
 }
 
-pub(crate) fn run(arguments: Arguments) -> Result<()> {
+pub(crate) async fn run(arguments: Arguments) -> Result<()> {
+    if let Action::Create { name, .. } = &arguments.action {
+        ensure!(
+            *name != TicketName::local(),
+            "\"{name}\" is the server's own ticket; take another name"
+        );
+    }
+    if let Some(url) = &arguments.metadata {
+        return in_cluster(&Metadata::open(url).await?, arguments.action).await;
+    }
     let state_dir = arguments.state_dir()?;
+    ensure!(!is_of_a_cluster(&Keyring::at(&state_dir)), IN_THE_DATABASE);
     match arguments.action {
         Action::Create { name, read_only, address } => create(&state_dir, name, read_only, address),
-        Action::List { json } => {
-            let issued = Keyring::at(&state_dir).list()?;
-            print(if json { as_json(&issued) } else { as_table(&issued) }.as_bytes())
-        }
+        Action::List { json } => list(&Keyring::at(&state_dir).list()?, json),
         Action::Revoke { name } => Ok(Keyring::at(&state_dir).revoke(&name)?),
         Action::Certificate => {
             print((Keyring::create(&state_dir)?.identity()?.certificate_pem() + "\n").as_bytes())
         }
     }
+}
+
+async fn in_cluster(metadata: &Metadata, action: Action) -> Result<()> {
+    match action {
+        Action::Create { name, read_only, address } => {
+            let addresses = match address {
+                Some(given) => split(&given),
+                None => metadata.addresses().await?,
+            };
+            ensure!(
+                !addresses.is_empty(),
+                "no server has started on this database; give --address"
+            );
+            let ticket = metadata.issue(name.clone(), read_only, addresses).await?;
+            if let Err(error) = print(format!("{ticket}\n").as_bytes()) {
+                let _ = metadata.revoke(&name).await;
+                return Err(error);
+            }
+            eprintln!(
+                "{} ticket \"{name}\" for the servers at {}",
+                access(read_only),
+                ticket.addresses.join(",")
+            );
+            Ok(())
+        }
+        Action::List { json } => list(&metadata.tickets().await?, json),
+        Action::Revoke { name } => Ok(metadata.revoke(&name).await?),
+        Action::Certificate => {
+            print((metadata.identity().await?.certificate_pem() + "\n").as_bytes())
+        }
+    }
+}
+
+/// Its own ticket then has another name.
+fn is_of_a_cluster(keyring: &Keyring) -> bool {
+    keyring.local_ticket().is_ok_and(|own| own.name != TicketName::local())
+}
+
+fn list(issued: &[Issued], json: bool) -> Result<()> {
+    print(if json { as_json(issued) } else { as_table(issued) }.as_bytes())
+}
+
+fn split(addresses: &str) -> Vec<String> {
+    addresses.split(',').map(str::to_owned).collect()
 }
 
 impl Arguments {
@@ -76,6 +134,7 @@ impl Arguments {
             [] => bail!(
                 "you have started no server here; run `larder serve` first, or give --state-dir"
             ),
+            all if all.iter().all(|it| is_of_a_cluster(&it.keyring)) => bail!(IN_THE_DATABASE),
             several => bail!(
                 "you have several servers; give one's --state-dir: {}",
                 defaults::describe(several)
@@ -90,10 +149,6 @@ fn create(
     is_read_only: bool,
     address: Option<String>,
 ) -> Result<()> {
-    ensure!(
-        name != TicketName::local(),
-        "\"{name}\" is the server's own ticket; take another name"
-    );
     let keyring = Keyring::create(state_dir)?;
     let own = keyring.local_ticket().ok();
     let purpose = own.as_ref().map_or(Purpose::Server, |own| own.purpose);
@@ -105,11 +160,9 @@ fn create(
             ".\nWarning: no server has started with TLS on this state folder. If one should have, check --state-dir and --insecure.",
         ),
         (None, Some(bound)) if bound.ip().is_unspecified() => {
-            let host = rustix::system::uname().nodename().to_string_lossy().into_owned();
-            let address = values::host_and_port(&format!("{host}:{}", bound.port()));
-            let advice = |_| anyhow::anyhow!("this machine's name is no address; give --address");
+            let address = listen::as_others_see(bound);
             (
-                address.map_err(advice)?,
+                address.context("this machine's name is no address; give --address")?,
                 "; if others know this machine by another name, give --address",
             )
         }
@@ -118,7 +171,7 @@ fn create(
         }
         (None, Some(bound)) => (bound.to_string(), ""),
     };
-    let ticket = keyring.issue(name.clone(), is_read_only, purpose, vec![address.clone()])?;
+    let ticket = keyring.issue(name.clone(), is_read_only, purpose, split(&address))?;
     // Nobody has seen it, so its name should be free for the next try.
     print(format!("{ticket}\n").as_bytes()).inspect_err(|_| drop(keyring.revoke(&name)))?;
     eprintln!("{} ticket \"{name}\" for the {purpose} at {address}{remark}", access(is_read_only));
@@ -148,9 +201,9 @@ fn created(issued: &Issued) -> String {
 }
 
 fn reachable(text: &str) -> Result<String, String> {
-    let address = values::host_and_port(text)?;
-    let is_any = address.parse::<SocketAddr>().is_ok_and(|it| it.ip().is_unspecified());
-    if is_any || address.ends_with(":0") {
+    let address = values::servers(text)?;
+    let is_any = |one: &str| one.parse::<SocketAddr>().is_ok_and(|it| it.ip().is_unspecified());
+    if address.split(',').any(|one| is_any(one) || one.ends_with(":0")) {
         return Err("write the address that others connect to".to_owned());
     }
     Ok(address)

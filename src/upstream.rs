@@ -11,8 +11,8 @@ use crate::{daemon, defaults, values};
 
 #[derive(clap::Args)]
 pub(crate) struct Upstream {
-    /// The server to cache [default: the ticket's, or the one that you run on this machine]
-    #[arg(long, value_name = "HOST:PORT", value_parser = values::host_and_port)]
+    /// The server to cache, or those of a cluster as A,B [default: the ticket's, or the one that you run on this machine]
+    #[arg(long, value_name = "HOST:PORT", value_parser = values::servers)]
     server: Option<String>,
 
     /// A file with a ticket from `larder ticket create`; not needed for your own server on this machine
@@ -43,8 +43,7 @@ impl Upstream {
             )?);
         }
         for (top, server) in &self.graft {
-            let address =
-                values::host_and_port(server).ok().filter(|_| !Path::new(server).is_file());
+            let address = values::servers(server).ok().filter(|_| !Path::new(server).is_file());
             let file = address.is_none().then(|| Path::new(server));
             grafts.push(
                 self.reach(top.clone(), address, file).with_context(|| format!("--graft {top}"))?,
@@ -64,7 +63,7 @@ impl Upstream {
             None if self.insecure => None,
             None => Some(own_ticket(address.as_deref())?),
         };
-        let named = ticket.as_ref().and_then(|ticket| ticket.addresses.first().cloned());
+        let named = ticket.as_ref().map(|ticket| ticket.addresses.join(","));
         let server = address.or(named).unwrap_or_else(|| defaults::SERVER_ADDRESS.to_owned());
         Ok(Graft { top, server, ticket })
     }
@@ -99,8 +98,21 @@ fn read_ticket(file: &Path) -> Result<Ticket> {
 }
 
 fn own_ticket(address: Option<&str>) -> Result<Ticket> {
-    match &local::find(Purpose::Server, address)[..] {
-        [only] => Ok(only.ticket.clone()),
+    let found = match address {
+        Some(all) => {
+            all.split(',').flat_map(|one| local::find(Purpose::Server, Some(one))).collect()
+        }
+        None => local::find(Purpose::Server, None),
+    };
+    match &found[..] {
+        // Several with one identity are a cluster.
+        [first, rest @ ..]
+            if rest.iter().all(|it| it.ticket.fingerprint == first.ticket.fingerprint) =>
+        {
+            let mut ticket = first.ticket.clone();
+            ticket.addresses.extend(rest.iter().flat_map(|it| it.ticket.addresses.clone()));
+            Ok(ticket)
+        }
         [] => bail!(
             "no ticket for {}: give --ticket FILE, from `larder ticket create NAME` on the server; \
              or start your own server here first; or give --insecure if the server has it",

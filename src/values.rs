@@ -53,6 +53,16 @@ pub(crate) fn host_and_port(text: &str) -> Result<String, String> {
     }
 }
 
+/// One `HOST:PORT`, or those of a cluster with commas between them.
+pub(crate) fn servers(text: &str) -> Result<String, String> {
+    const MOST: usize = 16;
+    let mut all = Vec::new();
+    for address in text.split(',').map(|address| host_and_port(address.trim())) {
+        all.extend(Some(address?).filter(|address| !all.contains(address)));
+    }
+    if all.len() > MOST { Err(format!("give at most {MOST} servers")) } else { Ok(all.join(",")) }
+}
+
 pub(crate) fn proxy(text: &str) -> Result<Address, String> {
     text.parse().map_err(|_| "write unix:PATH or HOST:PORT".to_owned())
 }

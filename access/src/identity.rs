@@ -36,12 +36,12 @@ impl Identity {
         Self::from_pem(made.cert.pem() + &made.signing_key.serialize_pem())
     }
 
-    pub(crate) fn from_pem(pem: String) -> Result<Self> {
+    pub fn from_pem(pem: String) -> Result<Self> {
         let certificate = CertificateDer::from_pem_slice(pem.as_bytes());
         Ok(Self { certificate: certificate.map_err(|_| unusable("it has no certificate"))?, pem })
     }
 
-    pub(crate) fn secret_pem(&self) -> &str {
+    pub fn secret_pem(&self) -> &str {
         &self.pem
     }
 

@@ -1,5 +1,5 @@
 //! The `access` folder of a state folder. `larder ticket` changes it while a daemon reads it, so
-//! every file appears whole, by rename, with mode 0600. Every method blocks.
+//! every file appears whole, by rename, with mode 0600. Its own methods block.
 //!
 //! | File | Holds |
 //! |---|---|
@@ -12,30 +12,22 @@ use std::fs::{self, File};
 use std::io::{ErrorKind, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
+use async_trait::async_trait;
 use larder_folder::{Folder, Format, create_private};
-use larder_proto::{Errno, Error, Result, Timestamp};
+use larder_proto::{Errno, Error, Result, Timestamp, blocking};
 use prost::Message;
-use subtle::ConstantTimeEq;
 
-use crate::{Identity, Purpose, Ticket, TicketName};
+use crate::{Identity, Issued, Purpose, Register, TICKETS_MAX, Ticket, TicketName};
 
 pub const STATE_FORMAT: Format = Format { kind: "state", version: 1 };
-const TICKETS_MAX: usize = 10_000;
+const SETTLED: Duration = Duration::from_secs(3);
 
 #[derive(Clone, Debug)]
 pub struct Keyring {
     state_dir: PathBuf,
     folder: PathBuf,
-}
-
-/// What is remembered of a ticket. Its secret is not.
-pub struct Issued {
-    pub name: TicketName,
-    pub is_read_only: bool,
-    pub created: Timestamp,
-    digest: Vec<u8>,
 }
 
 /// Shows other processes that the listener is up, until it is dropped.
@@ -96,41 +88,31 @@ impl Keyring {
         addresses: Vec<String>,
     ) -> Result<Ticket> {
         if self.names()?.len() >= TICKETS_MAX {
-            let message = format!("there are {TICKETS_MAX} tickets already; revoke some");
-            return Err(Error::new(Errno::EDQUOT, message));
+            return Err(TicketName::too_many());
         }
         let ticket = Ticket::generate(purpose, addresses, self.identity()?.fingerprint(), name)?;
         let created_seconds = Timestamp::now().seconds();
         let stored = Stored { digest: ticket.digest().into(), is_read_only, created_seconds };
         match store(&self.tickets().join(ticket.name.as_str()), &stored.encode_to_vec(), false) {
-            Err(error) if error.is(Errno::EEXIST) => Err(Error::new(
-                Errno::EEXIST,
-                format!(
-                    "there is a ticket \"{}\"; revoke it first, or take another name",
-                    ticket.name
-                ),
-            )),
+            Err(error) if error.is(Errno::EEXIST) => Err(ticket.name.taken()),
             stored => self.about(stored).map(|()| ticket),
         }
     }
 
     pub fn revoke(&self, name: &TicketName) -> Result<()> {
         match fs::remove_file(self.tickets().join(name.as_str())) {
-            Err(error) if error.kind() == ErrorKind::NotFound => Err(Error::new(
-                Errno::ENOENT,
-                format!("there is no ticket \"{name}\"; `larder ticket list` shows them"),
-            )),
+            Err(error) if error.kind() == ErrorKind::NotFound => Err(name.unknown()),
             removed => self.about(removed.map_err(Into::into).and_then(|()| sync(&self.tickets()))),
         }
     }
 
     /// By name.
     pub fn list(&self) -> Result<Vec<Issued>> {
-        self.names()?.iter().filter_map(|name| self.find(name).transpose()).collect()
+        self.names()?.iter().filter_map(|name| self.read(name).transpose()).collect()
     }
 
     /// A damaged entry matches no ticket, and can still be listed and revoked.
-    pub(crate) fn find(&self, name: &TicketName) -> Result<Option<Issued>> {
+    fn read(&self, name: &TicketName) -> Result<Option<Issued>> {
         let stored = match fs::read(self.tickets().join(name.as_str())) {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
             read => Stored::decode(&*read?).unwrap_or_default(),
@@ -141,11 +123,6 @@ impl Keyring {
             created: Timestamp::new(stored.created_seconds, 0),
             digest: stored.digest,
         }))
-    }
-
-    /// When a ticket was last issued or revoked.
-    pub(crate) fn changed(&self) -> Option<SystemTime> {
-        fs::metadata(self.tickets()).and_then(|folder| folder.modified()).ok()
     }
 
     /// Records where the listener is, and makes its own user's ticket if there is none.
@@ -161,7 +138,7 @@ impl Keyring {
             );
             return self.about(Err(Error::new(Errno::EBUSY, message)));
         }
-        let issued = self.about(self.find(&name))?;
+        let issued = self.about(self.read(&name))?;
         let is_valid = |ticket: &&Ticket| {
             ticket.fingerprint == fingerprint
                 && issued.as_ref().is_some_and(|issued| issued.matches(&ticket.digest()))
@@ -173,8 +150,13 @@ impl Keyring {
                 self.issue(name, false, purpose, vec![address])?
             }
         };
+        self.serve_with(ticket)
+    }
+
+    /// As [`Self::serve`], with a ticket that was issued elsewhere.
+    pub fn serve_with(&self, ticket: Ticket) -> Result<Serving> {
         // Only when it has to be, so that a server on a full disk can start.
-        if earlier.as_ref() != Some(&ticket) {
+        if self.local_ticket().as_ref() != Ok(&ticket) {
             self.about(store(&self.local_ticket_file(), format!("{ticket}\n").as_bytes(), true))?;
         }
         let mut options = File::options();
@@ -221,9 +203,19 @@ impl Keyring {
     }
 }
 
-impl Issued {
-    pub(crate) fn matches(&self, digest: &[u8; 32]) -> bool {
-        self.digest.ct_eq(digest).into()
+#[async_trait]
+impl Register for Keyring {
+    async fn find(&self, name: &TicketName) -> Result<Option<Issued>> {
+        let (keyring, name) = (self.clone(), name.clone());
+        blocking(move || keyring.read(&name)).await
+    }
+
+    /// The folder's mtime, once its next change is sure to give it another.
+    async fn edition(&self) -> Result<Option<u128>> {
+        let tickets = self.tickets();
+        let changed = blocking(move || Ok(fs::metadata(tickets)?.modified()?)).await.ok();
+        let changed = changed.filter(|at| at.elapsed().is_ok_and(|age| age > SETTLED));
+        Ok(changed.and_then(|at| Some(at.duration_since(SystemTime::UNIX_EPOCH).ok()?.as_nanos())))
     }
 }
 

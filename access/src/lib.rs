@@ -11,6 +11,7 @@ mod gate;
 mod identity;
 mod keyring;
 pub mod local;
+mod register;
 mod throttle;
 mod ticket;
 
@@ -18,5 +19,6 @@ pub use client::{Client, Limits, Quota, Share};
 pub use dial::{Credential, Dialer, Socket};
 pub use gate::{Connection, Gate, Line, Pass, Passes, Traffic};
 pub use identity::{Fingerprint, Identity};
-pub use keyring::{Issued, Keyring, STATE_FORMAT, Serving};
+pub use keyring::{Keyring, STATE_FORMAT, Serving};
+pub use register::{Issued, Register, TICKETS_MAX};
 pub use ticket::{Purpose, Ticket, TicketName};

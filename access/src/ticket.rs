@@ -55,7 +55,7 @@ struct Stored {
 }
 
 impl Ticket {
-    pub(crate) fn generate(
+    pub fn generate(
         purpose: Purpose,
         addresses: Vec<String>,
         fingerprint: Fingerprint,
@@ -130,7 +130,7 @@ impl Ticket {
         Err(Error::new(Errno::EINVAL, format!("the ticket \"{}\" is for {advice}", self.name)))
     }
 
-    pub(crate) fn digest(&self) -> [u8; 32] {
+    pub fn digest(&self) -> [u8; 32] {
         Sha256::digest(self.secret).into()
     }
 

@@ -19,7 +19,7 @@ pub use self::packing::{pack, unpack};
 /// An insertion also changes about two chunks at each later segment boundary. At this average
 /// that stays near 1% of a file; twice the size would pass 2%.
 const AVERAGE_BYTES: usize = 128 << 10;
-const MIN_BYTES: usize = AVERAGE_BYTES / 4;
+pub const MIN_BYTES: usize = AVERAGE_BYTES / 4;
 const MAX_BYTES: usize = CHUNK_BYTES_MAX as usize;
 
 /// How much to hand to [`cut`] at a time: enough to make the repeated tail cheap, and still

@@ -5,7 +5,7 @@
 
 use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io;
-use std::os::unix::fs::DirBuilderExt;
+use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
 /// Holds the folder's lock until it is dropped.
@@ -105,6 +105,13 @@ impl Format {
     pub fn inside(self, path: &Path) -> PathBuf {
         path.join(format!("larder-{}-v{}", self.kind, self.version))
     }
+}
+
+/// The same for each process that claims the folder at `path` until the machine restarts. Two that
+/// are running cannot share it: the folder is locked, and a copy has another inode.
+pub fn identity(path: &Path) -> io::Result<Vec<u8>> {
+    let (boot, folder) = (fs::read("/proc/sys/kernel/random/boot_id")?, fs::metadata(path)?);
+    Ok([&boot[..], &folder.dev().to_le_bytes(), &folder.ino().to_le_bytes()].concat())
 }
 
 /// Creates a folder and its missing parents with mode 0700.

@@ -7,6 +7,7 @@
 
 mod attributes;
 mod change;
+mod clock;
 mod conflict;
 mod counter;
 mod error;
@@ -20,6 +21,7 @@ pub mod transport;
 
 pub use attributes::{AttributeUpdate, Attributes, Entry, Kind, Timestamp, Version};
 pub use change::{Action, Change};
+pub use clock::since_boot;
 pub use conflict::{Conflict, ConflictId, Reason};
 pub use counter::Counter;
 pub use error::{Errno, Error, Link, Result, required};

@@ -22,7 +22,7 @@ const RETRY_AFTER: std::time::Duration = std::time::Duration::from_secs(1);
 pub struct Graft {
     /// Where the export's root appears.
     pub top: RemotePath,
-    /// `HOST:PORT`.
+    /// `HOST:PORT`; for a cluster, several with commas between them.
     pub server: String,
     /// Without one, there is no TLS either.
     pub ticket: Option<Ticket>,

@@ -1,6 +1,5 @@
 //! One server, and what the proxy knows of its export.
 
-use std::os::unix::fs::MetadataExt;
 use std::sync::{Arc, OnceLock};
 
 use larder_leases::{ProxyId, Role};
@@ -120,13 +119,8 @@ impl Shared {
     }
 }
 
-/// The same for each start on one cache folder, so that a restarted proxy takes over its own lease
-/// at once. Two running proxies cannot share it: the folder is locked, and a copy has another inode.
+/// So that a restarted proxy takes over its own lease at once.
 fn identity(cache: &Cache) -> u64 {
-    let boot = std::fs::read("/proc/sys/kernel/random/boot_id");
-    let (Ok(boot), Ok(folder)) = (boot, std::fs::metadata(cache.path())) else {
-        return lease::random();
-    };
-    ChunkId::of(&[&boot[..], &folder.dev().to_le_bytes(), &folder.ino().to_le_bytes()].concat())
-        .key()
+    larder_folder::identity(cache.path())
+        .map_or_else(|_| lease::random(), |it| ChunkId::of(&it).key())
 }

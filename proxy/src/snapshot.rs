@@ -151,7 +151,12 @@ impl Snapshot {
         let ask = |how: Option<wire::Cooperation>| {
             self.home.link.retrying(Patience::Full, move || {
                 let how = how.clone();
-                async move { self.pin().await?.read(chunk, how).await }
+                async move {
+                    if segment_index(chunk.offset) > 0 {
+                        self.prefer_a_standby().await;
+                    }
+                    self.pin().await?.read(chunk, how).await
+                }
             })
         };
         // Boxed, or every hit would pay for the size of a fetch.
@@ -195,18 +200,27 @@ impl Snapshot {
         if let Some(pin) = pin.as_ref().filter(|pin| !pin.is_broken()) {
             return Ok(pin.clone());
         }
+        Ok(pin.insert(self.resume().await?).clone())
+    }
+
+    /// Spares the active server a long read. Read-ahead hides the round trip.
+    async fn prefer_a_standby(&self) {
+        if self.home.link.has_standby() {
+            let mut pin = self.pin.lock().await;
+            if pin.as_ref().is_some_and(|pin| !pin.is_at_a_standby())
+                && let Ok(moved) = self.resume().await
+            {
+                *pin = Some(moved);
+            }
+        }
+    }
+
+    async fn resume(&self) -> Result<Arc<Download>, Failure> {
         let resume =
             Resume { path: self.path().to_bytes(), version: self.record.version.to_bytes() };
-        match Opening::start(
-            &self.home.link,
-            self.record.size > larder_proto::limits::SMALL_FILE_BYTES,
-            Request::Resume(resume),
-            None,
-        )
-        .await?
-        .0
-        {
-            Some((stream, _)) => Ok(pin.insert(Arc::new(stream.into_pin())).clone()),
+        let is_bulk = self.record.size > larder_proto::limits::SMALL_FILE_BYTES;
+        match Opening::start(&self.home.link, is_bulk, Request::Resume(resume), None).await?.0 {
+            Some((stream, _)) => Ok(Arc::new(stream.into_pin())),
             None => Err(Error::from(Errno::ESTALE).into()),
         }
     }

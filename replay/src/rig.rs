@@ -50,7 +50,7 @@ impl Rig {
         let ticket = keyring.serve(Purpose::Server, address.clone())?.ticket;
         let gate = Gate::guarded(keyring, Purpose::Server, Limits::default())?;
         let mut exporting = larder_server::Config::new(export.to_owned(), folder.join("state"));
-        exporting.conflict_size = MIB;
+        exporting.settings.retention.bytes = MIB;
         let stop = CancellationToken::new();
         let server = tokio::spawn(Server::open(exporting)?.serve(listener, gate, stop.clone()));
         let stops_server = stop.drop_guard();

@@ -1,4 +1,6 @@
 //! Serves one `Download` stream. The stream owns the pin, so the pin ends when the stream does.
+//!
+//! Only an open needs the active server. A version that is resumed is the same on any.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -14,13 +16,12 @@ use larder_proto::{
 };
 use tonic::{Status, Streaming};
 
-use crate::export::{Export, lease_for};
+use crate::Server;
+use crate::commons::Commons;
+use crate::export::lease_for;
 use crate::peers::Asker;
 use crate::service::Replies;
 use crate::store::{Pin, chunk_sized};
-
-/// Enough to keep the disk busy while a segment is hashed; bounds a stream's memory to 4 MiB.
-const CONCURRENT_REQUESTS: usize = 8;
 
 /// Handing less than this to another thread costs more than compressing it.
 const PACK_INLINE_BYTES: usize = 32 << 10;
@@ -29,19 +30,20 @@ const PACK_INLINE_BYTES: usize = 32 << 10;
 type Wishes = (Asker, bool);
 
 struct Download {
-    export: Arc<Export>,
+    commons: Arc<Commons>,
     client: Arc<Client>,
     pin: Arc<dyn Pin>,
     _counted: (Share, Arc<()>),
 }
 
 pub(crate) async fn serve(
-    export: Arc<Export>,
+    server: &Server,
     client: Arc<Client>,
     mut requests: Streaming<wire::DownloadRequest>,
 ) -> Result<Replies<wire::DownloadReply>, Status> {
     let (tag, wishes, first) = parts(&client, required(requests.message().await?, "request")?);
-    let _counted = (client.pins.take(1)?, export.counters.pins.clone());
+    let commons = server.commons.clone();
+    let _counted = (client.pins.take(1)?, commons.counters.pins.clone());
     let (pin, opened, missing) = match first {
         Some(Request::Open(open)) => {
             let path = RemotePath::from_wire(open.path.clone())?;
@@ -49,7 +51,7 @@ pub(crate) async fn serve(
                 client.refuse_if_read_only()?;
             }
             let (pin, lease) =
-                export.open(open.caller.map(Into::into), &path, open.for_writing).await?;
+                server.export()?.open(open.caller.map(Into::into), &path, open.for_writing).await?;
             let lease = lease_for(&client, lease);
             let Some(pin) = pin else {
                 let absent = Reply::Opened(Opened { lease, ..Opened::default() });
@@ -60,24 +62,25 @@ pub(crate) async fn serve(
         }
         Some(Request::Resume(resume)) => {
             let path = RemotePath::from_wire(resume.path)?;
-            let pin = export.resume(&path, &Version::new(&resume.version)?).await?;
+            let pin = commons.store.pin_version(&path, &Version::new(&resume.version)?).await?;
             let opened = header(&*pin);
             (pin, opened, Vec::new())
         }
         _ => return Err(Error::protocol("a download starts with open or resume").into()),
     };
 
-    let download = Arc::new(Download { export, client, pin, _counted });
+    let at_once = pin.reads_at_once();
+    let download = Arc::new(Download { commons, client, pin, _counted });
     let opening = Arc::new((download.clone(), wishes));
-    let content = stream::iter(missing).then(move |chunk| {
+    let content = stream::iter(missing).map(move |chunk| {
         let opening = opening.clone();
         async move { Ok(opening.0.deliver(tag, &opening.1, chunk).await) }
     });
     let answers = requests
         .map_ok(move |request| download.clone().answer(request))
-        .try_buffer_unordered(CONCURRENT_REQUESTS);
+        .try_buffer_unordered(at_once);
     Ok(stream::iter([Ok(reply(tag, Ok(Reply::Opened(opened))))])
-        .chain(content)
+        .chain(content.buffered(at_once))
         .chain(answers)
         .boxed())
 }
@@ -113,7 +116,7 @@ impl Download {
         (asker, compress): &Wishes,
         chunk: Chunk,
     ) -> wire::DownloadReply {
-        let Export { peers, memory, counters, .. } = &*self.export;
+        let Commons { peers, memory, counters, .. } = &*self.commons;
         if let Some(holder) = peers.direct(asker, chunk.id) {
             counters.chunks_referred.add(1);
             return reply(tag, Ok(Reply::Elsewhere(holder)));

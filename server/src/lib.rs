@@ -2,18 +2,21 @@
 //!
 //! [`service`] adapts calls, [`export`] orders them, and a [`store::Store`] carries them out.
 
+mod commons;
 mod download;
 mod export;
 mod in_place;
 mod leases;
+mod office;
 mod once;
 mod peers;
 mod service;
 mod stagings;
 mod stats;
-mod store;
+pub mod store;
 mod upload;
 
+use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
@@ -22,32 +25,42 @@ use larder_access::{Client, Gate, Limits, STATE_FORMAT};
 use larder_folder::Folder;
 use larder_proto::standard::{HealthReporter, ServingStatus, with_standard_services};
 use larder_proto::wire::export_server::{ExportServer, SERVICE_NAME};
-use larder_proto::{Errno, Error, Result, blocking, joined};
+use larder_proto::{ChunkId, Errno, Error, Result, blocking, joined};
 use tokio::net::TcpListener;
+use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
 
+use crate::commons::Commons;
 use crate::export::Export;
 use crate::in_place::in_place;
+use crate::leases::{Leases, RosterFolder};
+use crate::office::Standing;
+pub use crate::office::{Earlier, Office, Roster, Term, deposed};
+use crate::once::Once;
 use crate::service::Service;
 pub use crate::stats::Stats;
-use crate::store::DirectoryStore;
+use crate::store::{DirectoryStore, Retention, Store};
 
 /// How long a stopping server waits for the replies to its last changes to leave.
 const FAREWELL: Duration = Duration::from_millis(50);
 
+/// For the export of a directory.
 #[derive(Clone, Debug)]
-#[non_exhaustive]
 pub struct Config {
     pub root: PathBuf,
     pub state_dir: PathBuf,
-    pub read_only: bool,
-    pub lease_term: Duration,
     /// How many directories may be watched, and so be under lease.
     pub max_watches: usize,
-    /// Limits on kept conflicts: the age of each, and the size of all.
-    pub conflict_age: Duration,
-    pub conflict_size: u64,
+    pub settings: Settings,
+}
+
+/// For any store.
+#[derive(Clone, Copy, Debug)]
+pub struct Settings {
+    pub read_only: bool,
+    pub lease_term: Duration,
+    pub retention: Retention,
     /// For chunks; 0 keeps none.
     pub memory_cache: u64,
 }
@@ -57,22 +70,20 @@ impl Config {
     pub const MEMORY_CACHE: u64 = 16 << 20;
 
     pub fn new(root: PathBuf, state_dir: PathBuf) -> Self {
-        Self {
-            root,
-            state_dir,
+        let settings = Settings {
             read_only: false,
             lease_term: Duration::from_secs(10),
-            max_watches: 1 << 18,
-            conflict_age: Duration::from_secs(30 * 86_400),
-            conflict_size: 10 << 30,
+            retention: Retention { age: Duration::from_secs(30 * 86_400), bytes: 10 << 30 },
             memory_cache: Self::MEMORY_CACHE,
-        }
+        };
+        Self { root, state_dir, max_watches: 1 << 18, settings }
     }
 }
 
 #[derive(Clone)]
 pub struct Server {
-    export: Arc<Export>,
+    commons: Arc<Commons>,
+    standing: watch::Sender<Standing>,
 }
 
 impl Server {
@@ -92,11 +103,23 @@ impl Server {
         let state = Folder::claim(&config.state_dir, STATE_FORMAT)
             .map_err(|error| Error::new(Errno::EINVAL, error.to_string()))?;
         let store = DirectoryStore::open(&root, &state, &config)?;
-        Ok(Self { export: Export::new(Arc::new(store), state, &config)? })
+        let (roster, earlier) = RosterFolder::open(state.subfolder("leases")?)?;
+        let leases = Leases::new(Arc::new(roster), earlier, config.settings.lease_term);
+        let (once, folder) = (Once::open(state.subfolder("changes")?)?, state.path().metadata()?);
+        let origin = format!(
+            "{} {:?} {}",
+            folder.ino(),
+            folder.created().ok(),
+            rustix::system::uname().nodename().to_string_lossy()
+        );
+        let id = store.id() ^ ChunkId::of(origin.as_bytes()).key();
+        let commons = Commons::new(Arc::new(store), config.settings, id, Some(state));
+        let export = Export::new(&commons, leases, once, None);
+        Ok(Self::new(commons, Standing::Active(export)))
     }
 
-    pub fn stats(&self) -> Stats {
-        self.export.stats()
+    fn new(commons: Arc<Commons>, standing: Standing) -> Self {
+        Self { commons, standing: watch::Sender::new(standing) }
     }
 
     /// The `Export` service with no gate before it, for a caller that adds layers of its own.
@@ -106,7 +129,7 @@ impl Server {
             request.extensions_mut().insert(client.clone());
             Ok(request)
         };
-        Routes::new(ExportServer::with_interceptor(Service(self.export.clone()), admit))
+        Routes::new(ExportServer::with_interceptor(Service(self.clone()), admit))
     }
 
     /// Serves until `stop`, then finishes the changes that are under way.
@@ -117,26 +140,43 @@ impl Server {
         stop: CancellationToken,
     ) -> Result<()> {
         let health = HealthReporter::new();
-        health.set_service_status(SERVICE_NAME, ServingStatus::Serving).await;
-        let routes = Routes::new(ExportServer::new(Service(self.export.clone())));
+        let routes = Routes::new(ExportServer::new(Service(self.clone())));
         let routes = with_standard_services(routes, SERVICE_NAME, health.clone())?;
         let serving = gate.clone().serve(gate.accept_tcp(listener, "h2")?, routes);
 
         // A pinned version is a stream that never ends, so waiting for all streams would hang.
         let finished = async {
-            stop.cancelled().await;
+            stop.run_until_cancelled(self.keep_reporting(&health)).await;
             for service in ["", SERVICE_NAME] {
                 health.set_service_status(service, ServingStatus::NotServing).await;
             }
-            self.export.finish().await;
+            self.finish().await;
             tokio::time::sleep(FAREWELL).await;
         };
         tokio::select! {
-            served = serving => served?,
+            biased;
             () = finished => {}
+            served = serving => served?,
         }
-        self.export.finish().await;
+        self.finish().await;
         Ok(())
+    }
+
+    async fn keep_reporting(&self, health: &HealthReporter) {
+        let mut standing = self.standing.subscribe();
+        loop {
+            let is_active = matches!(*standing.borrow_and_update(), Standing::Active(_));
+            let status = if is_active { ServingStatus::Serving } else { ServingStatus::NotServing };
+            health.set_service_status(SERVICE_NAME, status).await;
+            // The sender is a field of `self`, so it cannot be gone.
+            let _ = standing.changed().await;
+        }
+    }
+
+    async fn finish(&self) {
+        if let Ok(export) = self.export() {
+            export.finish().await;
+        }
     }
 }
 

@@ -1,4 +1,4 @@
-//! The gRPC face of an [`Export`]: checks what arrives, and holds no policy.
+//! The gRPC face of a [`Server`]: checks what arrives, and holds no policy.
 
 use std::sync::Arc;
 
@@ -10,10 +10,10 @@ use larder_proto::wire::{self, export_server};
 use larder_proto::{Attributes, Change, Conflict, Error, RemotePath, required};
 use tonic::{Request, Response, Status, Streaming};
 
-use crate::export::{Authority, Export, lease_for};
-use crate::{download, leases, upload};
+use crate::export::{Authority, lease_for};
+use crate::{Server, download, leases, upload};
 
-pub(crate) struct Service(pub Arc<Export>);
+pub(crate) struct Service(pub Server);
 
 type Reply<T> = Result<Response<T>, Status>;
 pub(crate) type Replies<T> = BoxStream<'static, Result<T, Status>>;
@@ -29,12 +29,9 @@ impl export_server::Export for Service {
     type ReadConflictStream = Replies<wire::ConflictData>;
 
     async fn ping(&self, request: Request<wire::PingRequest>) -> Reply<wire::PingReply> {
-        request.into_inner().run.into_iter().for_each(|run| self.0.stagings.abandon_before(run));
-        Ok(Response::new(wire::PingReply {
-            epoch: self.0.epoch(),
-            export_id: self.0.id,
-            space: self.0.space(),
-        }))
+        let stagings = &self.0.commons.stagings;
+        request.into_inner().run.into_iter().for_each(|run| stagings.abandon_before(run));
+        Ok(Response::new(self.0.heartbeat()?))
     }
 
     async fn lookup(&self, request: Request<wire::LookupRequest>) -> Reply<wire::LookupReply> {
@@ -45,7 +42,10 @@ impl export_server::Export for Service {
         }
         Ok(Response::new(found(
             &client,
-            self.0.lookup(request.caller.map(Into::into), &path, request.for_writing).await?,
+            self.0
+                .export()?
+                .lookup(request.caller.map(Into::into), &path, request.for_writing)
+                .await?,
         )))
     }
 
@@ -61,6 +61,7 @@ impl export_server::Export for Service {
         for path in request.paths {
             let lookup = self
                 .0
+                .export()?
                 .lookup(request.caller.map(Into::into), &RemotePath::from_wire(path)?, false)
                 .await;
             reply.found.push(lookup.map(|it| found(&client, it)).unwrap_or_default());
@@ -77,6 +78,7 @@ impl export_server::Export for Service {
         let share = client.pins.take(1)?;
         let (pages, lease) = self
             .0
+            .export()?
             .list(request.caller.map(Into::into), &RemotePath::from_wire(request.path)?)
             .await?;
         let pages = pages.map_ok(move |entries| wire::DirectoryPage {
@@ -91,7 +93,7 @@ impl export_server::Export for Service {
         request: Request<Streaming<wire::DownloadRequest>>,
     ) -> Reply<Self::DownloadStream> {
         let (client, requests) = from_client(request)?;
-        Ok(Response::new(download::serve(self.0.clone(), client, requests).await?))
+        Ok(Response::new(download::serve(&self.0, client, requests).await?))
     }
 
     async fn upload(
@@ -99,7 +101,7 @@ impl export_server::Export for Service {
         request: Request<Streaming<wire::UploadRequest>>,
     ) -> Reply<Self::UploadStream> {
         let (client, requests) = from_client(request)?;
-        Ok(Response::new(upload::serve(self.0.clone(), client, requests).await?))
+        Ok(Response::new(upload::serve(self.0.export()?, client, requests).await?))
     }
 
     async fn mutate(&self, request: Request<wire::MutateRequest>) -> Reply<wire::Outcome> {
@@ -107,16 +109,17 @@ impl export_server::Export for Service {
         let caller = request.authority.as_ref().and_then(|it| it.caller).map(Into::into);
         let authority = Authority::from_wire(client, request.id, request.authority)?;
         let change = Change::from_wire(required(request.change, "change")?, RemotePath::from_wire)?;
-        let mut outcome = self.0.mutate(authority, change.clone(), Default::default()).await?;
+        let export = self.0.export()?;
+        let mut outcome = export.mutate(authority, change.clone(), Default::default()).await?;
         if caller.is_some() && matches!(change.action, larder_proto::Action::MakeDirectory { .. }) {
-            outcome.listing = self.0.lease_if_empty(caller, &change.path).await;
+            outcome.listing = export.lease_if_empty(caller, &change.path).await;
         }
         Ok(Response::new(outcome.into()))
     }
 
     async fn apply_batch(&self, request: Request<wire::BatchRequest>) -> Reply<wire::BatchReply> {
         let (client, request) = from_client(request)?;
-        Ok(Response::new(self.0.apply_batch(client, request).await?))
+        Ok(Response::new(self.0.export()?.apply_batch(client, request).await?))
     }
 
     async fn attend(
@@ -124,7 +127,7 @@ impl export_server::Export for Service {
         request: Request<Streaming<wire::AttendRequest>>,
     ) -> Reply<Self::AttendStream> {
         let (client, requests) = from_client(request)?;
-        Ok(Response::new(leases::serve(self.0.clone(), client, requests).await?))
+        Ok(Response::new(leases::serve(self.0.export()?, client, requests).await?))
     }
 
     async fn join(
@@ -132,11 +135,13 @@ impl export_server::Export for Service {
         request: Request<Streaming<wire::JoinRequest>>,
     ) -> Reply<Self::JoinStream> {
         let (client, requests) = from_client(request)?;
-        Ok(Response::new(self.0.peers.clone().join(client, requests).await?))
+        Ok(Response::new(self.0.export()?.peers.clone().join(client, requests).await?))
     }
 
     async fn get_sharing(&self, request: Request<wire::SharingRequest>) -> Reply<wire::Sharing> {
-        Ok(Response::new(self.0.leases.sharing(&RemotePath::from_wire(request.into_inner().path)?)))
+        Ok(Response::new(
+            self.0.export()?.leases.sharing(&RemotePath::from_wire(request.into_inner().path)?),
+        ))
     }
 
     async fn list_conflicts(
@@ -144,7 +149,9 @@ impl export_server::Export for Service {
         _: Request<wire::ListConflictsRequest>,
     ) -> Reply<Self::ListConflictsStream> {
         Ok(Response::new(
-            stream::iter(Conflict::pages(self.0.store.conflicts().await?)).map(Ok).boxed(),
+            stream::iter(Conflict::pages(self.0.export()?.store.conflicts().await?))
+                .map(Ok)
+                .boxed(),
         ))
     }
 
@@ -153,7 +160,8 @@ impl export_server::Export for Service {
         request: Request<wire::ReadConflictRequest>,
     ) -> Reply<Self::ReadConflictStream> {
         let share = Client::of(&request)?.pins.take(1)?;
-        let (_, content) = self.0.store.read_conflict(request.into_inner().id.parse()?).await?;
+        let (_, content) =
+            self.0.export()?.store.read_conflict(request.into_inner().id.parse()?).await?;
         Ok(Response::new(holding(
             share,
             content.map_ok(|data| wire::ConflictData { data }).err_into(),
@@ -165,7 +173,8 @@ impl export_server::Export for Service {
         request: Request<wire::SettleConflictRequest>,
     ) -> Reply<wire::SettleConflictReply> {
         let (client, request) = from_client(request)?;
-        let outcome = self.0.settle_conflict(
+        let export = self.0.export()?;
+        let outcome = export.settle_conflict(
             Authority::from_wire(client, request.change, None)?,
             request.id.parse()?,
             request.restore,

@@ -59,7 +59,8 @@ pub(crate) struct Claim {
     table: Arc<Table>,
 }
 
-pub(crate) fn gone() -> Error {
+/// It makes the proxy send everything again, if it still can.
+pub fn gone() -> Error {
     Error::new(Errno::ESTALE, "the server no longer has the data that this session sent ahead")
 }
 

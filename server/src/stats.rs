@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use larder_proto::Counter;
 
-use crate::export::Export;
+use crate::Server;
 
 #[derive(Default)]
 pub(crate) struct Counters {
@@ -36,14 +36,16 @@ pub struct Stats {
     pub chunks_with_peers: u64,
     pub pins: u64,
     pub uploads: u64,
+    pub is_active: bool,
     pub leases: u64,
     pub available_bytes: u64,
 }
 
-impl Export {
-    pub(crate) fn stats(&self) -> Stats {
-        let counters = &self.counters;
-        let (peers, chunks_with_peers) = self.peers.counts();
+impl Server {
+    pub fn stats(&self) -> Stats {
+        let (commons, export) = (&self.commons, self.export());
+        let counters = &commons.counters;
+        let (peers, chunks_with_peers) = commons.peers.counts();
         Stats {
             bytes_sent: counters.bytes_sent.get(),
             bytes_received: counters.bytes_received.get(),
@@ -52,13 +54,14 @@ impl Export {
             chunks_referred: counters.chunks_referred.get(),
             chunks_from_memory: counters.chunks_from_memory.get(),
             chunks_from_disk: counters.chunks_from_disk.get(),
-            memory_bytes: self.memory.used(),
+            memory_bytes: commons.memory.used(),
             peers,
             chunks_with_peers,
             pins: Arc::strong_count(&counters.pins) as u64 - 1,
-            uploads: self.stagings.count(),
-            leases: self.leases.count(),
-            available_bytes: self.space().unwrap_or_default().available_bytes,
+            uploads: commons.stagings.count(),
+            is_active: export.is_ok(),
+            leases: export.map_or(0, |export| export.leases.count()),
+            available_bytes: commons.space().unwrap_or_default().available_bytes,
         }
     }
 }

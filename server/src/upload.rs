@@ -169,6 +169,7 @@ impl Upload {
             default_mode: sent.default_mode & AttributeUpdate::MODE_MASK,
             attributes: sent.attributes.unwrap_or_default().into(),
             durability: Default::default(),
+            origin: Default::default(),
         };
         // A repeat of a publish that succeeded finds its staging gone, and must succeed all the same.
         let incomplete = Error::new(Errno::EAGAIN, "the upload is incomplete");

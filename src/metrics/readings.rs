@@ -36,6 +36,7 @@ pub(crate) fn of_server(server: Server, gate: Arc<Gate>) -> Readings {
             (Gauge, "chunks_with_peers", stats.chunks_with_peers, "Chunks in the directory."),
             (Gauge, "pins", stats.pins, "Versions held open for proxies."),
             (Gauge, "uploads", stats.uploads, "Files being staged."),
+            (Gauge, "active", stats.is_active.into(), "1 unless it stands by in a cluster."),
             (Gauge, "leases", stats.leases, "Proxies that hold a lease."),
             (Gauge, "available_bytes", stats.available_bytes, "Room under the export."),
         ]

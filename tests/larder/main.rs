@@ -3,6 +3,7 @@
 mod access;
 mod attributes;
 mod cache;
+mod cluster;
 mod commands;
 mod compression;
 mod confinement;
@@ -42,6 +43,7 @@ mod round_trips;
 mod sessions;
 mod shell;
 mod stability;
+mod stores;
 mod story;
 mod trees;
 mod unsent;

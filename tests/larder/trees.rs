@@ -23,7 +23,7 @@ fn describe(top: &Path) -> BTreeMap<PathBuf, (u32, SystemTime, Vec<u8>)> {
 }
 
 #[track_caller]
-fn assert_same_tree(found: &Path, expected: &Path) {
+pub(crate) fn assert_same_tree(found: &Path, expected: &Path) {
     let (found, expected) = (describe(found), describe(expected));
     assert_eq!(Vec::from_iter(found.keys()), Vec::from_iter(expected.keys()));
     for ((name, found), expected) in found.iter().zip(expected.values()) {

@@ -40,7 +40,7 @@ pub struct Connection {
 pub struct Line {
     /// `None` on a Unix socket.
     pub from: Option<SocketAddr>,
-    pub(super) is_encrypted: bool,
+    pub is_encrypted: bool,
     client: SetOnce<(Arc<Client>, Share)>,
     visit: Visit,
 }

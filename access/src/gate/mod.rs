@@ -26,7 +26,7 @@ use self::holders::Holders;
 use self::line::Strangers;
 pub use self::line::{Connection, Line};
 pub use self::passes::{Pass, Passes};
-use crate::{Client, Identity, Keyring, Limits, Purpose};
+use crate::{Client, Identity, Keyring, Limits, Purpose, Register};
 
 pub struct Gate {
     /// `None` lets everybody in, without TLS.
@@ -65,13 +65,22 @@ impl Gate {
 
     /// Needs a Tokio runtime.
     pub fn guarded(keyring: Keyring, purpose: Purpose, limits: Limits) -> Result<Arc<Self>> {
-        let identity = keyring.identity()?;
-        let holders = Arc::new(Holders::new(keyring, purpose, limits));
+        Ok(Self::for_tickets(keyring.identity()?, Arc::new(keyring), purpose, limits))
+    }
+
+    /// Needs a Tokio runtime.
+    pub fn for_tickets(
+        identity: Identity,
+        register: Arc<dyn Register>,
+        purpose: Purpose,
+        limits: Limits,
+    ) -> Arc<Self> {
+        let holders = Arc::new(Holders::new(register, purpose, limits));
         let _watching = AbortOnDropHandle::new(tokio::spawn(holders.clone().keep_revoking()));
-        Ok(Self::new(
+        Self::new(
             Some(Guard { identity, accepts: Accepts::Tickets { holders, _watching } }),
             limits,
-        ))
+        )
     }
 
     pub fn for_passes(identity: Identity, passes: Arc<Passes>) -> Arc<Self> {

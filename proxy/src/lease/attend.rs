@@ -42,7 +42,10 @@ impl Home {
                 return;
             }
             pause = if began.elapsed() > PAUSE_MAX { PAUSE_MIN } else { PAUSE_MAX.min(pause * 2) };
-            let _ = timeout(pause, lease.restart.notified()).await;
+            tokio::select! {
+                _ = timeout(pause, lease.restart.notified()) => {}
+                () = self.link.moved() => {}
+            }
             self.link.until_up().await;
         }
     }
@@ -101,8 +104,11 @@ impl Home {
             });
         }));
 
-        let interval = (Duration::from_millis(welcome.term_ms) / RENEWALS_PER_TERM)
-            .clamp(Duration::from_millis(1), Duration::from_secs(60));
+        // In a cluster, the first lease may have been cut short by the server's own term.
+        let term =
+            Duration::from_millis(welcome.term_ms).max(self.link.lease_term().unwrap_or_default());
+        let interval =
+            (term / RENEWALS_PER_TERM).clamp(Duration::from_millis(1), Duration::from_secs(60));
         let (mut renew_at, mut renewals) = (Instant::now() + interval, VecDeque::new());
         while lease.state.lock().caller == Some(caller) {
             tokio::select! {

@@ -13,11 +13,11 @@ mod revalidate;
 use std::sync::Arc;
 use std::time::Duration;
 
-use larder_leases::{Caller, Millis, ProxyId, Role, Tenure};
+use larder_leases::{Caller, Millis, ProxyId, Role, Tenure, Token};
+use larder_locks::Locks;
 use larder_proto::wire::attend_request::Request;
-use larder_proto::{Entry, RemotePath, Result, wire};
+use larder_proto::{Entry, RemotePath, Result, since_boot, wire};
 use parking_lot::Mutex;
-use rustix::time::{ClockId, clock_gettime};
 use tokio::sync::{Notify, mpsc, watch};
 
 pub(crate) use self::asking::Asking;
@@ -35,6 +35,8 @@ pub(crate) struct Lease {
     /// Where the export is in the tree.
     top: RemotePath,
     state: Mutex<State>,
+    /// By directory: held while its reservations are claimed, so that none is claimed twice.
+    claiming: Locks<Token>,
     phase: watch::Sender<Phase>,
     /// Wakes the attending task: to begin, or to begin anew.
     restart: Notify,
@@ -62,13 +64,14 @@ struct State {
 
 impl Lease {
     pub(crate) fn new(link: Arc<Link>, proxy: ProxyId, role: Role, top: RemotePath) -> Arc<Self> {
-        let (state, restart) = Default::default();
+        let (state, claiming, restart) = Default::default();
         Arc::new(Self {
             link,
             proxy,
             role,
             top,
             state,
+            claiming,
             phase: watch::Sender::new(Phase::Absent),
             restart,
         })
@@ -120,12 +123,6 @@ impl State {
 
 fn now() -> Millis {
     since_boot().as_millis() as Millis
-}
-
-/// A clock that runs on while the machine sleeps, as the server's does.
-pub(crate) fn since_boot() -> Duration {
-    let time = clock_gettime(ClockId::Boottime);
-    Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
 }
 
 pub(crate) fn random() -> u64 {

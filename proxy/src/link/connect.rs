@@ -9,9 +9,12 @@ use larder_proto::transport;
 use larder_proto::wire::export_client::ExportClient;
 use rustix::net::sockopt;
 use tokio::net::TcpStream;
+use tokio_util::sync::CancellationToken;
 use tonic::service::interceptor::InterceptedService;
 use tonic::transport::Channel;
 use tonic::{ConnectError, Status};
+
+use super::cut::Cuttable;
 
 pub(super) type Client = ExportClient<InterceptedService<Channel, Credential>>;
 
@@ -19,25 +22,36 @@ pub(super) type Client = ExportClient<InterceptedService<Channel, Credential>>;
 pub(super) struct Connections {
     pub control: Client,
     pub lanes: [Client; 2],
+    /// Fails every call on them, and every later one.
+    pub cut: CancellationToken,
 }
 
 impl Connections {
     pub(super) fn new(address: &str, dialer: &Dialer, timeout: Duration) -> Self {
+        let cut = CancellationToken::new();
         let client = || {
             ExportClient::with_interceptor(
-                channel(address, dialer, timeout),
+                cuttable(address, dialer, timeout, cut.clone()),
                 dialer.credential.clone(),
             )
         };
-        Self { control: client(), lanes: [client(), client()] }
+        Self { control: client(), lanes: [client(), client()], cut }
     }
 }
 
 pub(crate) fn channel(address: &str, dialer: &Dialer, timeout: Duration) -> Channel {
+    cuttable(address, dialer, timeout, CancellationToken::new())
+}
+
+fn cuttable(address: &str, dialer: &Dialer, timeout: Duration, cut: CancellationToken) -> Channel {
     let (address, dialer) = (address.to_owned(), dialer.clone());
     transport::endpoint().connect_with_connector_lazy(tower::service_fn(move |_| {
-        let dialling = dial(address.clone(), dialer.clone(), timeout);
-        async move { tokio::time::timeout(timeout, dialling).await?.map(TokioIo::new) }
+        let (dialling, cut) = (dial(address.clone(), dialer.clone(), timeout), cut.clone());
+        async move {
+            let dialled = cut.run_until_cancelled(tokio::time::timeout(timeout, dialling)).await;
+            let socket = dialled.ok_or(io::ErrorKind::ConnectionAborted)???;
+            Ok::<_, io::Error>(TokioIo::new(Cuttable::new(socket, cut)))
+        }
     }))
 }
 

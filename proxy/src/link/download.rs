@@ -13,10 +13,15 @@ use tokio::sync::{mpsc, oneshot};
 
 use super::duplex::Duplex;
 use super::lanes::Lane;
+use super::servers::Standby;
 use super::{Failure, Link};
 
 /// The stream while it delivers the reply to an open.
-pub(crate) struct Opening(Duplex<wire::DownloadRequest, wire::DownloadReply>, Lane);
+pub(crate) struct Opening(
+    Duplex<wire::DownloadRequest, wire::DownloadReply>,
+    Lane,
+    Option<Standby>,
+);
 
 pub(crate) struct Opened {
     pub attributes: Attributes,
@@ -35,6 +40,7 @@ pub(crate) enum Answer {
 pub(crate) struct Download {
     link: Arc<Link>,
     lane: Lane,
+    standby: Option<Standby>,
     requests: mpsc::UnboundedSender<wire::DownloadRequest>,
     waiting: Arc<Mutex<Waiting>>,
 }
@@ -48,7 +54,7 @@ struct Waiting {
 }
 
 impl Opening {
-    /// `None` if there is no such file.
+    /// `None` if there is no such file. A version is resumed at a standby, if there is one.
     pub(crate) async fn start(
         link: &Arc<Link>,
         is_bulk: bool,
@@ -57,7 +63,8 @@ impl Opening {
     ) -> Result<(Option<(Self, Opened)>, wire::Lease), Failure> {
         link.count_request();
         let lane = link.lane(is_bulk);
-        let mut client = link.on(lane);
+        let standby = link.standby().filter(|_| matches!(request, Request::Resume(_)));
+        let mut client = link.reading_from(standby, lane);
         let mut stream =
             Duplex::start(link, 2, |requests| async move { client.download(requests).await });
         stream.send(wire::DownloadRequest {
@@ -66,7 +73,8 @@ impl Opening {
             cooperation,
             compress: link.compresses(),
         });
-        let Some(Reply::Opened(opened)) = stream.receive().await?.reply else {
+        let first = stream.receive().await.map_err(|failure| link.excuse(standby, failure))?;
+        let Some(Reply::Opened(opened)) = first.reply else {
             return Err(unexpected(None));
         };
         let lease = opened.lease();
@@ -80,7 +88,10 @@ impl Opening {
             .map(|sent| Segment::from_wire(0..attributes.size, &sent))
             .transpose()?;
         Ok((
-            Some((Self(stream, lane), Opened { attributes, is_settled: opened.settled, manifest })),
+            Some((
+                Self(stream, lane, standby),
+                Opened { attributes, is_settled: opened.settled, manifest },
+            )),
             lease,
         ))
     }
@@ -94,7 +105,8 @@ impl Opening {
     pub(crate) fn into_pin(self) -> Download {
         let Duplex { link, requests, mut replies } = self.0;
         let waiting = Arc::new(Mutex::new(Waiting::default()));
-        let download = Download { link, lane: self.1, requests, waiting: waiting.clone() };
+        let download =
+            Download { link, lane: self.1, standby: self.2, requests, waiting: waiting.clone() };
         tokio::spawn(async move {
             while let Some(Ok(reply)) = replies.recv().await {
                 if let Some(caller) = waiting.lock().callers.remove(&reply.tag) {
@@ -110,6 +122,10 @@ impl Opening {
 impl Download {
     pub(crate) fn is_broken(&self) -> bool {
         self.waiting.lock().is_broken
+    }
+
+    pub(crate) fn is_at_a_standby(&self) -> bool {
+        self.standby.is_some()
     }
 
     pub(crate) async fn segment(&self, index: u32, file_size: u64) -> Result<Segment, Failure> {
@@ -161,7 +177,16 @@ impl Download {
             waiting.callers.insert(tag, caller);
         }
         self.link.count_request();
-        self.link.within_reason(async { reply.await.map_err(|_| self.link.broken_stream()) }).await
+        let reply = async { reply.await.map_err(|_| self.link.broken_stream()) };
+        let failure = match (self.link.within_reason(reply).await, self.standby) {
+            (Ok(wire::DownloadReply { reply: Some(Reply::Error(error)), .. }), Some(_)) => {
+                error.into()
+            }
+            (Err(failure), Some(_)) => failure,
+            (answer, _) => return answer,
+        };
+        self.waiting.lock().is_broken = true;
+        Err(self.link.excuse(self.standby, failure))
     }
 }
 

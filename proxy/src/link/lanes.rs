@@ -15,7 +15,7 @@ use crate::Compress;
 const BUSY_BYTES: u64 = 512 * KIB;
 
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Lane(usize);
+pub(crate) struct Lane(pub(super) usize);
 
 /// Bytes on their way on a lane.
 pub(crate) struct Load {
@@ -48,7 +48,7 @@ impl Link {
     }
 
     pub(super) fn on(&self, lane: Lane) -> Client {
-        self.connections.lock().lanes[lane.0].clone()
+        self.servers.active().on(lane)
     }
 
     pub(super) fn prompt(&self) -> Client {

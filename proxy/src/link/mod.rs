@@ -1,4 +1,4 @@
-//! The proxy's connections to one server, and whether that server is alive.
+//! The proxy's connections to the server of one export, and whether that server is alive.
 //!
 //! A slow call and a dead server look alike to the caller, so calls have no deadline of their own
 //! to speak of. A heartbeat decides: once it has gone unanswered for the timeout the link is down,
@@ -6,11 +6,13 @@
 
 mod calls;
 mod connect;
+mod cut;
 mod download;
 mod duplex;
 mod lanes;
 mod pace;
 mod retry;
+mod servers;
 mod upload;
 
 use std::sync::Arc;
@@ -27,11 +29,12 @@ use tokio_stream::wrappers::WatchStream;
 use tonic::{Code, Status};
 
 pub(crate) use self::calls::{Outcome, Page};
+use self::connect::Client;
 pub(crate) use self::connect::channel;
-use self::connect::{Client, Connections};
 pub(crate) use self::download::{Answer, Download, Opened, Opening};
 use self::pace::Pace;
 pub(crate) use self::retry::{ChangeId, Failure, Patience};
+use self::servers::Servers;
 pub(crate) use self::upload::{Piece, Upload, UploadError};
 use crate::stats::Counters;
 use crate::{Compress, Config, Graft};
@@ -44,14 +47,12 @@ const ANSWER_WAIT_MAX: Duration = Duration::from_secs(600);
 const KEPT_IDS_MAX: u64 = 1 << 18;
 
 pub(crate) struct Link {
-    address: String,
-    dialer: Dialer,
+    servers: Servers,
     /// Differs between the homes of a proxy.
     pub salt: u64,
     /// This start of this proxy.
     run: wire::Caller,
     timeout: Duration,
-    connections: Mutex<Connections>,
     /// Bytes on their way, by lane.
     loads: [Counter; 2],
     pace: Mutex<Pace>,
@@ -77,7 +78,7 @@ enum Health {
 impl Link {
     pub(crate) fn new(
         graft: &Graft,
-        &Config { timeout, compress, .. }: &Config,
+        &Config { timeout, compress, ref peers, .. }: &Config,
         proxy: ProxyId,
         counters: Arc<Counters>,
     ) -> Result<Arc<Self>, Error> {
@@ -85,17 +86,16 @@ impl Link {
         Ok(Arc::new(Self {
             run: wire::Caller {
                 proxy: proxy.0,
-                generation: crate::lease::since_boot().as_nanos() as u64,
+                generation: larder_proto::since_boot().as_nanos() as u64,
             },
-            address: graft.server.clone(),
+            // Only the active server knows which peers have a chunk.
+            servers: Servers::new(&graft.server, dialer, timeout, peers.is_none()),
             timeout,
             salt: graft.salt(),
             loads: Default::default(),
             pace: Mutex::default(),
             kept_ids: Mutex::default(),
             compress,
-            connections: Mutex::new(Connections::new(&graft.server, &dialer, timeout)),
-            dialer,
             health: watch::Sender::new(Health::Untried),
             probe_now: Notify::new(),
             epoch: AtomicU64::new(0),
@@ -106,8 +106,9 @@ impl Link {
         }))
     }
 
+    /// Of the active server.
     pub(crate) fn address(&self) -> &str {
-        &self.address
+        &self.servers.active().address
     }
 
     /// Two servers may well give one id to two files.
@@ -160,6 +161,11 @@ impl Link {
 
     /// Sends heartbeats for ever.
     pub(crate) async fn monitor(self: Arc<Self>) {
+        tokio::join!(self.watch_active(), self.watch_others());
+    }
+
+    async fn watch_active(&self) {
+        let started = Instant::now();
         let interval = (self.timeout / 10).min(Duration::from_secs(1));
         // Counted from the first heartbeat without an answer, so that a pause of this process
         // does not count against the server.
@@ -168,16 +174,21 @@ impl Link {
         loop {
             let give_up = *deadline.get_or_insert_with(|| Instant::now() + self.timeout - interval);
             let sent = Instant::now();
-            match timeout_at(give_up, self.control().ping(wire::PingRequest { run })).await {
+            let server = self.servers.active();
+            // The first address need not be the active one.
+            let is_searching = self.servers.are_several()
+                && *self.health.borrow() == Health::Untried
+                && started.elapsed() < self.brief_patience();
+            match timeout_at(give_up, self.servers.ping_active(server, run)).await {
                 Ok(Ok(reply)) => {
                     self.pace.lock().pinged(sent.elapsed());
                     if run.take().is_some() {
                         // This one also had to connect, so it says little about the round trip.
                         self.probe_now.notify_one();
                     }
-                    self.epoch.store(reply.get_ref().epoch, Ordering::Relaxed);
-                    self.export_id.store(reply.get_ref().export_id, Ordering::Relaxed);
-                    *self.space.lock() = reply.get_ref().space.unwrap_or_default();
+                    self.epoch.store(reply.epoch, Ordering::Relaxed);
+                    self.export_id.store(reply.export_id, Ordering::Relaxed);
+                    *self.space.lock() = reply.space.unwrap_or_default();
                     self.set_health(Health::Up);
                     deadline = None;
                 }
@@ -186,7 +197,7 @@ impl Link {
                     deadline = None
                 }
                 Ok(Err(status))
-                    if !self.is_up()
+                    if !(self.is_up() || is_searching)
                         || status.code() == Code::Unauthenticated
                         || Instant::now() + interval >= give_up =>
                 {
@@ -195,8 +206,7 @@ impl Link {
                 }
                 Ok(Err(_)) => {}
                 Err(_) => {
-                    *self.connections.lock() =
-                        Connections::new(&self.address, &self.dialer, self.timeout);
+                    self.servers.reconnect(server);
                     self.set_health(Health::Down(
                         self.unreachable(&format!("no answer for {:?}", self.timeout)),
                     ));
@@ -225,7 +235,9 @@ impl Link {
     fn set_health(&self, health: Health) {
         self.health.send_if_modified(|current| {
             match (&*current, &health) {
-                (Health::Down(_), Health::Up) => tracing::info!("server {} is back", self.address),
+                (Health::Down(_), Health::Up) => {
+                    tracing::info!("server {} is back", self.address())
+                }
                 (Health::Up | Health::Untried, Health::Down(error)) => tracing::warn!("{error}"),
                 _ => {}
             }
@@ -304,10 +316,13 @@ impl Link {
     }
 
     fn unreachable(&self, cause: &str) -> Error {
-        Error::new(Errno::EHOSTUNREACH, format!("server unreachable at {}: {cause}", self.address))
+        Error::new(
+            Errno::EHOSTUNREACH,
+            format!("server unreachable at {}: {cause}", self.servers.names),
+        )
     }
 
     fn control(&self) -> Client {
-        self.connections.lock().control.clone()
+        self.servers.active().control()
     }
 }

@@ -46,6 +46,11 @@ pub(crate) struct ChangeId {
 }
 
 impl Link {
+    /// In a cluster, long enough for another server to take over.
+    pub(super) fn brief_patience(&self) -> Duration {
+        (BRIEF + 2 * self.lease_term().unwrap_or_default()).min(self.timeout)
+    }
+
     /// Starts a call; fails at once if the link is down.
     pub(crate) async fn attempts(&self, patience: Patience) -> Result<Retry<'_>> {
         self.ready().await?;
@@ -79,7 +84,7 @@ impl Retry<'_> {
     pub(crate) async fn after(&mut self, failure: Failure) -> Result<()> {
         let since = *self.first_failure.get_or_insert_with(Instant::now);
         let patience = match self.patience {
-            Patience::Brief => BRIEF.min(self.link.timeout),
+            Patience::Brief => self.link.brief_patience(),
             Patience::Full => self.link.timeout,
         };
         if !failure.error.is(Errno::EHOSTUNREACH) || since.elapsed() >= patience {

@@ -124,6 +124,7 @@ impl Export {
             default_mode: file.default_mode & AttributeUpdate::MODE_MASK,
             attributes: file.attributes.unwrap_or_default().into(),
             durability,
+            origin: Default::default(),
         };
         let staging = self.stage_whole(&publish.path, content).await;
         Ok(Deed::File(publish, staging))

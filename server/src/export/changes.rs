@@ -81,6 +81,9 @@ impl Export {
         let (id, client) = (authority.id, authority.client.clone());
         self.once(id, |export| async move {
             export.refuse_if_not_empty(&change).await?;
+            if seen.is_none() {
+                export.refuse_if_taken(authority.caller, &change).await?;
+            }
             let apply = async {
                 // Any error is left for the change itself to meet.
                 let current = export.store.lookup(&change.path).await.unwrap_or_default();
@@ -94,7 +97,8 @@ impl Export {
                 let intent = Intent::to_apply(&change, current.as_ref()).by(&client.name);
                 let previous = current.map(|current| current.version).unwrap_or_default();
                 let step = async {
-                    let attributes = export.store.apply(change.clone(), durability).await?;
+                    let attributes =
+                        export.store.apply(change.clone(), durability, export.origin(id)).await?;
                     Ok(Outcome { attributes, previous, ..Outcome::default() })
                 };
                 let outcome = export.once.intending(id, intent, step).await?;
@@ -120,7 +124,9 @@ impl Export {
             (None, Action::RemoveFile | Action::RemoveDirectory) => Ok(Some(Outcome::default())),
             (Some(found), _)
                 if found.kind != Kind::Directory
-                    && !self.store.is_same_content(&found.version, &self.once.resolve(&seen)) =>
+                    && !self
+                        .store
+                        .is_same_content(&found.version, &self.once.resolve(&seen).await?) =>
             {
                 Err(Error::new(Errno::ESTALE, "the file was changed elsewhere meanwhile"))
             }
@@ -169,6 +175,15 @@ impl Export {
         }
     }
 
+    /// Nor must making a directory that is there. Only an admitted read proves that: an owner may
+    /// have removed it, and not yet said so.
+    async fn refuse_if_taken(&self, caller: Option<Caller>, change: &Change) -> Result<()> {
+        let is_taken = matches!(change.action, Action::MakeDirectory { .. })
+            && matches!(self.store.lookup(&change.path).await, Ok(Some(_)))
+            && matches!(self.lookup(caller, &change.path, false).await, Ok((Some(_), _)));
+        if is_taken { Err(Errno::EEXIST.into()) } else { Ok(()) }
+    }
+
     /// Runs a change in a task of its own, so that a proxy that goes away cannot stop it halfway.
     pub(super) async fn once<F>(
         self: &Arc<Self>,
@@ -179,6 +194,7 @@ impl Export {
         F: Future<Output = Result<Outcome>> + Send + 'static,
     {
         self.refuse_if_read_only()?;
+        self.check_term()?;
         if self.stopping.is_cancelled() {
             return Err(shutting_down());
         }

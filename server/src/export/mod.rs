@@ -8,99 +8,93 @@ mod batch;
 mod changes;
 mod publish;
 
-use std::os::unix::fs::MetadataExt;
 use std::sync::Arc;
 
 use larder_access::Client;
-use larder_chunking::Memory;
-use larder_folder::Folder;
-use larder_leases::{Caller, Request, Subject};
+use larder_leases::{Caller, Millis, Request, Subject};
 use larder_locks::Locks;
-use larder_proto::wire::{self, Lease};
-use larder_proto::{Attributes, ChunkId, Errno, Error, RemotePath, Result, Version};
-use parking_lot::Mutex;
+use larder_proto::wire::Lease;
+use larder_proto::{Attributes, Errno, Error, RemotePath, Result};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::{AbortOnDropHandle, TaskTracker};
 
 pub(crate) use self::changes::Authority;
 pub(crate) use self::publish::Expectation;
-use crate::Config;
+use crate::Office;
+use crate::commons::Commons;
 use crate::leases::Leases;
-use crate::once::Once;
-use crate::peers::Peers;
-use crate::stagings::Stagings;
-use crate::stats::Counters;
-use crate::store::{Pages, Pin, Staging, Store};
+use crate::office::deposed;
+use crate::once::{ChangeId, Once};
+use crate::store::{Origin, Pages, Pin, Staging};
 
+/// In a cluster, it lasts for one term. It derefs to what outlasts that.
 pub(crate) struct Export {
-    pub store: Arc<dyn Store>,
+    commons: Arc<Commons>,
     pub leases: Arc<Leases>,
-    pub stagings: Stagings,
-    pub counters: Counters,
-    /// Tells this export from one at the same path on another machine.
-    pub id: u64,
-    pub memory: Memory,
-    pub peers: Arc<Peers>,
+    pub term: Option<(u64, Arc<dyn Office>)>,
     locks: Locks<RemotePath>,
     once: Once,
     /// Bounds the descriptors that batches hold.
     batch_files: tokio::sync::Semaphore,
     changes: TaskTracker,
     stopping: CancellationToken,
-    read_only: bool,
-    space: Arc<Mutex<Option<wire::Space>>>,
-    _tasks: [AbortOnDropHandle<()>; 4],
-    _state: Folder,
+    tasks: [AbortOnDropHandle<()>; 3],
 }
 
 impl Export {
-    pub(crate) fn new(store: Arc<dyn Store>, state: Folder, config: &Config) -> Result<Arc<Self>> {
-        let leases = Leases::open(&state, config.lease_term)?;
-        let space = Arc::<Mutex<_>>::default();
+    pub(crate) fn new(
+        commons: &Arc<Commons>,
+        leases: Arc<Leases>,
+        once: Once,
+        term: Option<(u64, Arc<dyn Office>)>,
+    ) -> Arc<Self> {
         let tasks = [
             tokio::spawn(leases.clone().keep_time()),
-            tokio::spawn(changes::pass_on_notices(store.clone(), leases.clone())),
-            tokio::spawn(publish::keep_pruning_conflicts(store.clone())),
-            tokio::spawn(keep_measuring(store.clone(), space.clone())),
+            tokio::spawn(changes::pass_on_notices(commons.store.clone(), leases.clone())),
+            tokio::spawn(publish::keep_pruning_conflicts(commons.store.clone())),
         ];
-        let folder = state.path().metadata()?;
-        let origin = format!(
-            "{} {:?} {}",
-            folder.ino(),
-            folder.created().ok(),
-            rustix::system::uname().nodename().to_string_lossy()
-        );
         let export = Arc::new(Self {
-            id: store.id() ^ ChunkId::of(origin.as_bytes()).key(),
-            store,
+            commons: commons.clone(),
             leases,
-            stagings: Stagings::default(),
+            term,
             locks: Locks::default(),
-            once: Once::open(state.subfolder("changes")?)?,
-            counters: Counters::default(),
-            memory: Memory::new(config.memory_cache),
-            peers: Arc::default(),
+            once,
             batch_files: tokio::sync::Semaphore::new(8 * larder_proto::limits::BATCH_STEPS_MAX),
             changes: TaskTracker::new(),
             stopping: CancellationToken::new(),
-            read_only: config.read_only,
-            space,
-            _tasks: tasks.map(AbortOnDropHandle::new),
-            _state: state,
+            tasks: tasks.map(AbortOnDropHandle::new),
         });
         // Soon, before direct edits cover the tracks.
         let recovering = export.clone();
         tokio::spawn(async move { recovering.once.recover(&*recovering.store).await });
-        Ok(export)
+        export
+    }
+
+    /// Cuts a lease short so that it ends with the term. Fails if that is over.
+    pub(crate) fn within_term(&self, lease: Millis) -> Result<Millis> {
+        let Some((_, office)) = &self.term else { return Ok(lease) };
+        let remaining = office.remaining().map(|it| it.as_millis() as Millis).filter(|&it| it > 0);
+        remaining.map(|remaining| lease.min(remaining)).ok_or_else(deposed)
+    }
+
+    /// Call it after a read too: another server may have taken over meanwhile, and know of
+    /// unsent writes that this one does not.
+    pub(crate) fn check_term(&self) -> Result<()> {
+        self.within_term(0).map(drop)
+    }
+
+    /// Once its term is over. Whatever it still tries to change, the store refuses.
+    pub(crate) fn retire(&self) {
+        self.tasks.iter().for_each(AbortOnDropHandle::abort);
+        self.leases.dismiss(&deposed());
+    }
+
+    fn origin(&self, id: ChangeId) -> Origin {
+        Origin { change: id.id, term: self.term.as_ref().map_or(0, |(number, _)| *number) }
     }
 
     pub(crate) fn epoch(&self) -> u64 {
         self.once.epoch()
-    }
-
-    /// Measured ahead, so that a heartbeat never waits for the disk.
-    pub(crate) fn space(&self) -> Option<wire::Space> {
-        *self.space.lock()
     }
 
     pub(crate) async fn lookup(
@@ -114,7 +108,8 @@ impl Export {
         if for_writing {
             self.check_writable(path).await?;
         }
-        Ok((self.store.lookup(path).await?, lease))
+        let found = self.store.lookup(path).await;
+        self.check_term().and(found).map(|found| (found, lease))
     }
 
     pub(crate) async fn list(
@@ -123,7 +118,8 @@ impl Export {
         path: &RemotePath,
     ) -> Result<(Pages, Lease)> {
         let lease = self.admit_read(caller, Subject::Listing(path.clone())).await?;
-        Ok((self.store.list(path).await?, lease))
+        let pages = self.store.list(path).await;
+        self.check_term().and(pages).map(|pages| (pages, lease))
     }
 
     pub(crate) async fn open(
@@ -137,19 +133,12 @@ impl Export {
         if for_writing {
             self.check_writable(path).await?;
         }
-        let pin = self.store.pin(path).await?;
+        let pin = self.store.pin(path).await;
+        let pin = self.check_term().and(pin)?;
         if let Some(caller) = caller.filter(|_| pin.is_some() && lease != Lease::Unspecified) {
             self.leases.note_reader(path, caller.proxy);
         }
         Ok((pin, lease))
-    }
-
-    pub(crate) async fn resume(
-        &self,
-        path: &RemotePath,
-        version: &Version,
-    ) -> Result<Arc<dyn Pin>> {
-        self.store.pin_version(path, version).await
     }
 
     pub(crate) async fn stage(
@@ -171,6 +160,7 @@ impl Export {
     /// The lease is recorded and the directory watched before anything is read, so that no change
     /// can slip in between.
     async fn admit_read(&self, caller: Option<Caller>, subject: Subject) -> Result<Lease> {
+        self.check_term()?;
         // A lease that could not be honoured is not recorded: no eviction would ever remove it.
         let is_leasable = caller.is_some() && self.watch(&subject).await != Lease::Unspecified;
         let caller = caller.filter(|_| is_leasable);
@@ -183,7 +173,7 @@ impl Export {
 
     async fn watch(&self, subject: &Subject) -> Lease {
         match self.store.watch(&subject.directory()).await {
-            Some(watched) if watched.is_writable && !self.read_only => Lease::Write,
+            Some(watched) if watched.is_writable && !self.settings.read_only => Lease::Write,
             Some(_) => Lease::Read,
             None => Lease::Unspecified,
         }
@@ -195,7 +185,7 @@ impl Export {
     }
 
     pub(crate) fn refuse_if_read_only(&self) -> Result<()> {
-        if self.read_only {
+        if self.settings.read_only {
             Err(Error::new(Errno::EROFS, "the export is read-only"))
         } else {
             Ok(())
@@ -208,10 +198,10 @@ pub(crate) fn lease_for(client: &Client, lease: Lease) -> i32 {
     if client.is_read_only && lease == Lease::Write { Lease::Read } else { lease }.into()
 }
 
-async fn keep_measuring(store: Arc<dyn Store>, space: Arc<Mutex<Option<wire::Space>>>) {
-    loop {
-        let measured = store.space().await.ok();
-        *space.lock() = measured;
-        tokio::time::sleep(std::time::Duration::from_secs(1)).await;
+impl std::ops::Deref for Export {
+    type Target = Commons;
+
+    fn deref(&self) -> &Commons {
+        &self.commons
     }
 }

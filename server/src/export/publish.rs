@@ -78,6 +78,7 @@ impl Export {
                 default_mode: conflict.mode & AttributeUpdate::MODE_MASK,
                 attributes: AttributeUpdate::default(),
                 durability: Default::default(),
+                origin: Default::default(),
             };
             let unseen = Expectation { seen: Version::default(), if_changed: IfChanged::Replace };
             self.publish_now(authority, &*staging, publish, unseen).await
@@ -105,6 +106,7 @@ impl Export {
             staging.prepare(publish.size).await?;
         }
         let (id, ticket) = (authority.id, authority.client.name.clone());
+        let publish = Publish { origin: self.origin(id), ..publish };
         let divert = async || {
             let conflict = Some(staging.divert(publish.clone()).await?);
             Ok(Outcome { conflict, ..Outcome::default() })
@@ -149,9 +151,9 @@ impl Export {
     ) -> Result<Outcome> {
         let current = self.store.lookup(&publish.path).await?;
         let is_as_seen = match &current {
-            Some(current) => {
-                self.store.is_same_content(&current.version, &self.once.resolve(&expected.seen))
-            }
+            Some(current) => self
+                .store
+                .is_same_content(&current.version, &self.once.resolve(&expected.seen).await?),
             None => expected.seen.is_empty(),
         };
         let intent =

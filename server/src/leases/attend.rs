@@ -82,7 +82,7 @@ pub(crate) async fn serve(
     // Before the proxy can rely on the lease, a restarted server must know to wait for it.
     leases.record(caller.proxy).await?;
     let welcome = Welcome {
-        term_ms: leases.term.as_millis() as u64,
+        term_ms: export.within_term(leases.term.as_millis() as u64)?,
         tokens: tokens.iter().map(|token| token.0).collect(),
     };
 
@@ -111,9 +111,10 @@ fn handle(export: &Arc<Export>, client: &Client, caller: Caller, request: Reques
     match request {
         Request::Renew(_) => leases.step(|state, now| {
             if let Some(term) = state.arbiter.renew(caller, now) {
-                state.tell(caller.proxy, Reply::Renewed(term));
+                state.tell(caller.proxy, Reply::Renewed(export.within_term(term)?));
             }
-        }),
+            Ok::<_, Error>(())
+        })?,
         Request::Acknowledge(id) => {
             leases.step(|state, _| state.arbiter.acknowledge(caller, Ticket(id)))
         }
@@ -150,8 +151,11 @@ fn claim(export: Arc<Export>, caller: Caller, own: Own) -> Result<()> {
         waits: own.wait,
     });
     tokio::spawn(async move {
+        let admitted = turn.admitted().await;
+        // A refused repeat must not end the ownership that its token already has.
+        let is_granted = admitted.is_ok();
         let owned = async {
-            let mut may_delay = turn.admitted().await?.may_delay;
+            let mut may_delay = admitted?.may_delay;
             export.refuse_if_read_only()?;
             // A delayed close cannot fail later, so the file must look writable now.
             if may_delay && export.store.check_writable(&path).await.is_err() {
@@ -169,7 +173,9 @@ fn claim(export: Arc<Export>, caller: Caller, own: Own) -> Result<()> {
             let reply = match owned {
                 Ok(may_delay) => Reply::Owned(Owned { token: token.0, may_delay }),
                 Err(error) => {
-                    state.arbiter.release(caller, token, now);
+                    if is_granted {
+                        state.arbiter.release(caller, token, now);
+                    }
                     Reply::Refused(Refused { token: token.0, error: Some(error.into()) })
                 }
             };

@@ -7,10 +7,10 @@ use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
 
-use larder_folder::Folder;
 use larder_leases::{
     Action, Arbiter, Caller, Millis, ProxyId, Refusal, Request, Role, Subject, Ticket, Token,
 };
+use larder_locks::Locks;
 use larder_lru::Lru;
 use larder_proto::wire::attend_reply::{CallBack, Queued, Reply};
 use larder_proto::wire::sharing::State as Shared;
@@ -20,7 +20,8 @@ use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::Instant;
 
 pub(crate) use self::attend::serve;
-use self::roster::Roster;
+pub(crate) use self::roster::RosterFolder;
+use crate::{Earlier, Roster};
 
 /// Files whose readers `larder stat` can name.
 const READERS_FILES_MAX: u64 = 1 << 16;
@@ -29,7 +30,8 @@ pub(crate) struct Leases {
     term: Duration,
     started: Instant,
     state: Mutex<State>,
-    roster: Roster,
+    roster: Arc<dyn Roster>,
+    recording: Locks<ProxyId>,
     /// Ended leases that the roster on disk may still show.
     unrecorded: watch::Sender<usize>,
 }
@@ -71,8 +73,7 @@ pub(crate) struct Turn {
 }
 
 impl Leases {
-    pub(crate) fn open(state: &Folder, term: Duration) -> Result<Arc<Self>> {
-        let (roster, earlier) = Roster::open(state.subfolder("leases")?)?;
+    pub(crate) fn new(roster: Arc<dyn Roster>, earlier: Vec<Earlier>, term: Duration) -> Arc<Self> {
         if !earlier.is_empty() {
             tracing::info!(
                 "waiting for {} proxies to return, or for their leases to run out",
@@ -82,13 +83,21 @@ impl Leases {
         let arbiter = Arbiter::new(term.as_millis() as Millis, earlier);
         let (seats, waiters, readers) = Default::default();
         let state = Mutex::new(State { arbiter, seats, last_ticket: 0, waiters, readers });
-        Ok(Arc::new(Self {
+        Arc::new(Self {
             term,
             started: Instant::now(),
             state,
             roster,
+            recording: Locks::default(),
             unrecorded: watch::Sender::new(0),
-        }))
+        })
+    }
+
+    /// Ends every stream and every wait, so that the proxies turn to the next term.
+    pub(crate) fn dismiss(&self, why: &Error) {
+        let mut state = self.state.lock();
+        state.seats.values_mut().for_each(|seat| seat.outbox = None);
+        state.waiters.drain().for_each(|(_, waiter)| drop(waiter.verdict.send(Err(why.clone()))));
     }
 
     /// Ends leases and waits on time, for ever.
@@ -193,8 +202,11 @@ impl Leases {
 
     /// Makes the roster say what is true of `proxy` now.
     async fn record(&self, proxy: ProxyId) -> Result<()> {
-        let role = || self.state.lock().seats.get(&proxy).map(|seat| (seat.role, self.term));
-        self.roster.update(proxy, role).await
+        // Looked up once earlier updates are done, so the last one to run has the truth.
+        let _turn = self.recording.write(&proxy).await;
+        let lease = self.state.lock().seats.get(&proxy).map(|seat| (seat.role, self.term));
+        let recorded = self.roster.set(proxy, lease).await;
+        recorded.map_err(|error| error.about("the server cannot record a lease"))
     }
 }
 

@@ -7,26 +7,22 @@ use std::fs::{self, File};
 use std::path::PathBuf;
 use std::time::Duration;
 
-use larder_leases::{Millis, ProxyId, Role};
-use larder_locks::Locks;
+use larder_leases::{ProxyId, Role};
 use larder_proto::Result;
 use parking_lot::Mutex;
 
-use crate::blocking;
+use crate::{Earlier, Roster, blocking};
 
 const ROLES: [(Role, &str); 3] =
     [(Role::Checks, "checks"), (Role::Caches, "caches"), (Role::Delays, "delays")];
 
-pub(super) struct Roster {
+pub(crate) struct RosterFolder {
     folder: PathBuf,
     files: Mutex<HashMap<ProxyId, Vec<PathBuf>>>,
-    updating: Locks<ProxyId>,
 }
 
-type Earlier = (ProxyId, Role, Millis);
-
-impl Roster {
-    pub(super) fn open(folder: PathBuf) -> Result<(Self, Vec<Earlier>)> {
+impl RosterFolder {
+    pub(crate) fn open(folder: PathBuf) -> Result<(Self, Vec<Earlier>)> {
         let mut files = HashMap::<_, Vec<_>>::new();
         let mut earlier = HashMap::new();
         for entry in fs::read_dir(&folder)? {
@@ -38,20 +34,14 @@ impl Roster {
                 *worst = (proxy, worst.1.max(role), worst.2.max(term));
             }
         }
-        Ok((
-            Self { folder, files: files.into(), updating: Locks::default() },
-            earlier.into_values().collect(),
-        ))
+        Ok((Self { folder, files: files.into() }, earlier.into_values().collect()))
     }
+}
 
-    /// `lease` is asked only once earlier updates are done, so the last one to run has the truth.
-    pub(super) async fn update(
-        &self,
-        proxy: ProxyId,
-        lease: impl FnOnce() -> Option<(Role, Duration)>,
-    ) -> Result<()> {
-        let _turn = self.updating.write(&proxy).await;
-        let wanted = lease().map(|(role, term)| self.folder.join(file_name(proxy, role, term)));
+#[async_trait::async_trait]
+impl Roster for RosterFolder {
+    async fn set(&self, proxy: ProxyId, lease: Option<(Role, Duration)>) -> Result<()> {
+        let wanted = lease.map(|(role, term)| self.folder.join(file_name(proxy, role, term)));
         let (old, folder, new) =
             (self.files.lock().get(&proxy).cloned(), self.folder.clone(), wanted.clone());
         let written = blocking(move || {
@@ -64,7 +54,7 @@ impl Roster {
             }
             Ok(File::open(folder)?.sync_all()?)
         });
-        written.await.map_err(|error| error.about("the server cannot record a lease"))?;
+        written.await?;
         match wanted {
             Some(file) => self.files.lock().insert(proxy, vec![file]),
             None => self.files.lock().remove(&proxy),
@@ -89,6 +79,7 @@ fn parse(name: &str) -> Option<Earlier> {
 
 #[cfg(test)]
 mod tests {
+    use larder_leases::Millis;
     use proptest::prelude::*;
     use proptest::test_runner::RngSeed;
 

@@ -75,8 +75,13 @@ impl Intent {
         if let Some(mode) = self.directory_mode {
             let action =
                 Action::SetAttributes(AttributeUpdate { mode: Some(mode), ..Default::default() });
-            attributes =
-                store.apply(Change { path: path.clone(), action }, Default::default()).await?;
+            attributes = store
+                .apply(
+                    Change { path: path.clone(), action },
+                    Default::default(),
+                    Default::default(),
+                )
+                .await?;
         }
         tracing::info!(
             ticket = self.ticket,

@@ -10,11 +10,11 @@ use std::io::{self, ErrorKind, Write};
 use std::path::PathBuf;
 
 use bytes::Bytes;
-use larder_proto::{Error, Result, Version, wire};
+use larder_proto::{Error, Result, wire};
 use prost::Message;
 use uuid::Uuid;
 
-use super::{Fate, Intent, Outcome};
+use super::{Fate, Intent};
 
 /// About 80,000 changes.
 const FILE_BYTES_MAX: u64 = 16 << 20;
@@ -103,12 +103,9 @@ impl Log {
         }
         let event = match (stored.intent, stored.outcome) {
             (Some(intent), _) => Event::Intended(intent),
-            (None, Some(outcome)) => Event::Ended(Fate::Applied(Box::new(Outcome {
-                attributes: outcome.attributes.map(TryInto::try_into).transpose().ok()?,
-                conflict: outcome.conflict.map(TryInto::try_into).transpose().ok()?,
-                previous: Version::new(&outcome.previous).ok()?,
-                ..Outcome::default()
-            }))),
+            (None, Some(outcome)) => {
+                Event::Ended(Fate::Applied(Box::new(outcome.try_into().ok()?)))
+            }
             (None, None) if stored.is_unclear => Event::Ended(Fate::Unclear),
             (None, None) => Event::Ended(Fate::NotApplied),
         };

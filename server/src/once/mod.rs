@@ -2,6 +2,8 @@
 //!
 //! The [`Log`] gets an [`Intent`] just before a change touches the export, and its outcome just
 //! after. For an intent without an outcome, the next start looks at the export to decide.
+//!
+//! A cluster needs no log: its store commits the outcome with the change.
 
 mod intent;
 mod log;
@@ -19,6 +21,7 @@ use uuid::Uuid;
 
 pub(crate) use self::intent::Intent;
 use self::log::{Event, Log};
+use crate::Office;
 use crate::store::Store;
 
 /// A repeat comes within a proxy's timeout: this covers 30 s at over 2,000 changes a second.
@@ -30,7 +33,7 @@ pub(crate) struct Once {
     recorded_epochs: HashSet<u64>,
     running: Locks<Uuid>,
     fates: Mutex<Lru<Uuid, Fate>>,
-    log: Arc<Mutex<Log>>,
+    ledger: Ledger,
     /// Under way when the last run ended.
     interrupted: Mutex<HashMap<Uuid, Intent>>,
     /// The files that those were about.
@@ -38,14 +41,19 @@ pub(crate) struct Once {
     recovered: OnceCell<()>,
 }
 
+enum Ledger {
+    Log(Arc<Mutex<Log>>),
+    Store(Arc<dyn Office>),
+}
+
 #[derive(Clone, Copy)]
 pub(crate) struct ChangeId {
-    id: Uuid,
+    pub id: Uuid,
     first_epoch: Option<u64>,
 }
 
 #[derive(Clone, Default)]
-pub(crate) struct Outcome {
+pub struct Outcome {
     pub attributes: Option<Attributes>,
     pub settled: bool,
     pub leased: Vec<wire::LeasedEntry>,
@@ -63,8 +71,7 @@ enum Fate {
 
 impl Once {
     pub(crate) fn open(folder: PathBuf) -> Result<Self> {
-        // The variant bits of a UUID make this half non-zero.
-        let epoch = Uuid::new_v4().as_u64_pair().1;
+        let epoch = new_epoch();
         let (mut fates, mut interrupted) = (Lru::default(), HashMap::<Uuid, Intent>::new());
         let log = Log::open(folder, epoch, |id, event| match event {
             Event::Intended(intent) => {
@@ -82,13 +89,30 @@ impl Once {
         Ok(Self {
             epoch,
             recorded_epochs: log.epochs().collect(),
-            running: Locks::default(),
             fates: fates.into(),
-            log: Arc::new(log.into()),
             begun_on: interrupted.iter().map(|(id, it)| (*id, it.file_before())).collect(),
             interrupted: interrupted.into(),
-            recovered: OnceCell::new(),
+            ..Self::new(Ledger::Log(Arc::new(log.into())))
         })
+    }
+
+    pub(crate) fn in_store(office: Arc<dyn Office>) -> Self {
+        Self::new(Ledger::Store(office))
+    }
+
+    fn new(ledger: Ledger) -> Self {
+        let (recorded_epochs, running, fates, interrupted, begun_on, recovered) =
+            Default::default();
+        Self {
+            epoch: new_epoch(),
+            recorded_epochs,
+            running,
+            fates,
+            ledger,
+            interrupted,
+            begun_on,
+            recovered,
+        }
     }
 
     pub(crate) fn epoch(&self) -> u64 {
@@ -105,15 +129,18 @@ impl Once {
     }
 
     /// A proxy that has had no reply yet knows a version only by the id of the change that made it.
-    pub(crate) fn resolve(&self, seen: &Version) -> Version {
-        let fate = Uuid::from_slice(&seen.to_bytes())
-            .ok()
-            .and_then(|id| self.fates.lock().peek(&id).cloned());
-        match fate {
-            Some(Fate::Applied(outcome)) => {
-                outcome.attributes.map_or_else(|| seen.clone(), |it| it.version)
-            }
-            _ => seen.clone(),
+    pub(crate) async fn resolve(&self, seen: &Version) -> Result<Version> {
+        let Ok(id) = Uuid::from_slice(&seen.to_bytes()) else { return Ok(seen.clone()) };
+        let made = self.outcome_of(id).await?.and_then(|outcome| outcome.attributes);
+        Ok(made.map_or_else(|| seen.clone(), |it| it.version))
+    }
+
+    async fn outcome_of(&self, id: Uuid) -> Result<Option<Outcome>> {
+        let fate = self.fates.lock().peek(&id).cloned();
+        match (fate, &self.ledger) {
+            (Some(Fate::Applied(outcome)), _) => Ok(Some(*outcome)),
+            (_, Ledger::Store(office)) => office.outcome_of(id).await,
+            (_, Ledger::Log(_)) => Ok(None),
         }
     }
 
@@ -135,9 +162,12 @@ impl Once {
         apply: impl Future<Output = Result<Outcome>>,
     ) -> Result<Outcome> {
         let _turn = self.running.write(&id.id).await;
+        if let Some(outcome) = self.outcome_of(id.id).await? {
+            return Ok(outcome);
+        }
         let fate = self.fates.lock().peek(&id.id).cloned();
         let is_unclear = match (fate, id.first_epoch) {
-            (Some(Fate::Applied(outcome)), _) => return Ok(*outcome),
+            _ if matches!(self.ledger, Ledger::Store(_)) => false,
             (Some(Fate::Unclear), Some(_)) => true,
             (_, first) => {
                 first.is_some_and(|it| it != self.epoch && !self.recorded_epochs.contains(&it))
@@ -175,9 +205,15 @@ impl Once {
     }
 
     async fn record(&self, id: Uuid, event: Event) -> Result<()> {
-        let log = self.log.clone();
+        let Ledger::Log(log) = &self.ledger else { return Ok(()) };
+        let log = log.clone();
         crate::in_place(move || log.lock().append(id, event)).await
     }
+}
+
+/// The variant bits of a UUID make this half non-zero.
+fn new_epoch() -> u64 {
+    Uuid::new_v4().as_u64_pair().1
 }
 
 impl Fate {
@@ -197,6 +233,20 @@ impl From<Outcome> for wire::Outcome {
             previous: previous.to_bytes(),
             listing: listing.into(),
         }
+    }
+}
+
+/// As a repeat gets it: not settled, and with no lease.
+impl TryFrom<wire::Outcome> for Outcome {
+    type Error = Error;
+
+    fn try_from(stored: wire::Outcome) -> Result<Self> {
+        Ok(Self {
+            attributes: stored.attributes.map(TryInto::try_into).transpose()?,
+            conflict: stored.conflict.map(TryInto::try_into).transpose()?,
+            previous: Version::new(&stored.previous)?,
+            ..Self::default()
+        })
     }
 }
 

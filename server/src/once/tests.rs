@@ -49,7 +49,7 @@ impl Rig {
             once.record(id.id, Event::Intended(self.intent(change).await)).await.unwrap();
         }
         if killed == Killed::AfterTheChange {
-            self.store.apply(change.clone(), Default::default()).await.unwrap();
+            self.store.apply(change.clone(), Default::default(), Default::default()).await.unwrap();
         }
         ChangeId { first_epoch: Some(once.epoch()), ..id }
     }
@@ -61,7 +61,7 @@ impl Rig {
     async fn attempt(&self, once: &Once, id: ChangeId, change: &Change) -> Result<Outcome> {
         let apply = self
             .store
-            .apply(change.clone(), Default::default())
+            .apply(change.clone(), Default::default(), Default::default())
             .map(|applied| applied.map(|attributes| Outcome { attributes, ..Outcome::default() }));
         once.run(id, once.intending(id, self.intent(change).await, apply)).await
     }
@@ -124,7 +124,11 @@ async fn directory_that_was_made_and_not_yet_given_its_mode_gets_it() {
     let (rig, make) = (Rig::new(), change("new", Action::MakeDirectory { mode: 0o775 }));
     let repeat = rig.interrupt(&make, Killed::BeforeTheChange).await;
     rig.store
-        .apply(change("new", Action::MakeDirectory { mode: 0o700 }), Default::default())
+        .apply(
+            change("new", Action::MakeDirectory { mode: 0o700 }),
+            Default::default(),
+            Default::default(),
+        )
         .await
         .unwrap();
     let outcome = rig.attempt(&rig.start().await, repeat, &make).await.unwrap();

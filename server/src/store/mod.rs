@@ -4,6 +4,7 @@
 //! with its old content or its new, and nothing that was only staged outlives a restart.
 
 mod directory;
+mod retention;
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -18,12 +19,14 @@ use larder_proto::{
     RemotePath, Result, Segment, Version, wire,
 };
 
-use crate::once::Outcome;
+pub use self::retention::{Retention, new_conflict_id, unknown_conflict};
+pub use crate::once::Outcome;
+pub use crate::stagings::gone;
 pub(crate) use directory::DirectoryStore;
 
 /// No method follows a symlink. One that meets a link on its way fails with [`Error::at_link`].
 #[async_trait]
-pub(crate) trait Store: Send + Sync {
+pub trait Store: Send + Sync {
     /// The same for as long as the same files are exported.
     fn id(&self) -> u64;
     async fn space(&self) -> Result<wire::Space>;
@@ -40,7 +43,12 @@ pub(crate) trait Store: Send + Sync {
     /// If it `may_divert`, this succeeds even where nothing can be published.
     async fn stage(&self, path: &RemotePath, may_divert: bool) -> Result<Arc<dyn Staging>>;
     /// Returns the attributes of the entry made, moved or changed.
-    async fn apply(&self, change: Change, durability: Durability) -> Result<Option<Attributes>>;
+    async fn apply(
+        &self,
+        change: Change,
+        durability: Durability,
+        origin: Origin,
+    ) -> Result<Option<Attributes>>;
     /// Puts the name `path`, or its absence, on stable storage.
     async fn make_durable(&self, path: &RemotePath) -> Result<()>;
     /// Puts all that is staged or changed at and below `top` on stable storage.
@@ -65,18 +73,22 @@ pub(crate) trait Store: Send + Sync {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) struct Watched {
+pub struct Watched {
     pub is_writable: bool,
 }
 
-pub(crate) type Pages = BoxStream<'static, Result<Vec<Entry>>>;
+pub type Pages = BoxStream<'static, Result<Vec<Entry>>>;
 
 /// One version of one file, readable after the file is replaced or removed.
 #[async_trait]
-pub(crate) trait Pin: Send + Sync {
+pub trait Pin: Send + Sync {
     fn attributes(&self) -> &Attributes;
     /// Whether any later change of content is sure to give the file another version.
     fn is_settled(&self) -> bool;
+    /// Enough to keep a disk busy while a segment is hashed; bounds a stream's memory to 4 MiB.
+    fn reads_at_once(&self) -> usize {
+        8
+    }
     /// Describes this version or fails with ESTALE; never describes another.
     async fn segment(&self, index: u32) -> Result<Arc<Segment>>;
     /// Unchecked: after an edit in place these are other bytes, which the proxy's hash exposes.
@@ -85,7 +97,7 @@ pub(crate) trait Pin: Send + Sync {
 
 /// A file being built, which nobody sees. Bytes never written read as zeros.
 #[async_trait]
-pub(crate) trait Staging: Send + Sync {
+pub trait Staging: Send + Sync {
     /// The `file_id` that it will have once it is published.
     fn file_id(&self) -> u64;
     async fn write(&self, offset: u64, data: Bytes, id: Option<ChunkId>) -> Result<()>;
@@ -112,17 +124,25 @@ pub(crate) trait Staging: Send + Sync {
 }
 
 #[derive(Clone, Debug)]
-pub(crate) struct Publish {
+pub struct Publish {
     pub path: RemotePath,
     pub size: u64,
     pub create_new: bool,
     pub default_mode: u32,
     pub attributes: AttributeUpdate,
     pub durability: Durability,
+    pub origin: Origin,
+}
+
+/// For a store that several servers share: it records the change, and commits it only in that term.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Origin {
+    pub change: uuid::Uuid,
+    pub term: u64,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub(crate) enum Durability {
+pub enum Durability {
     #[default]
     Now,
     /// The caller flushes: before a publish, and after any change.

@@ -100,7 +100,7 @@ async fn assert_linearizable(modes: [Caching; 3], faults: Faults, seed: u64) {
 
     // Which proxy meets a large version depends on scheduling, and the watch needs a cache in use.
     let ballast = noise(seed, 2 * MIB);
-    server.disk.write("ballast", &ballast);
+    Proxy::start(server.address()).await.write("ballast", &ballast).await.unwrap();
     join_all(proxies.iter().map(|proxy| proxy.assert_reads("ballast", &ballast))).await;
     proxies[0].remove_file("ballast").await.unwrap();
 
@@ -120,9 +120,9 @@ async fn assert_linearizable(modes: [Caching; 3], faults: Faults, seed: u64) {
         assert!(diverted.is_empty(), "{diverted:?}");
     }
     // In the end the export itself must agree.
+    let (call_time, export) = (run.now(), server.contents().await);
     for name in FILES {
-        let call_time = run.now();
-        let found = std::fs::read(server.disk.path(name)).ok().map(|found| stamp_of(&found));
+        let found = std::fs::read(export.path(name)).ok().map(|found| stamp_of(&found));
         let op = (name, Event::Opened(found), Certainty::Happened);
         history.push(Operation {
             client_id: None,
@@ -150,7 +150,7 @@ async fn assert_linearizable(modes: [Caching; 3], faults: Faults, seed: u64) {
         proxy.until_sessions(0).await;
         assert!(proxy.counts().await.hits > 0, "the cache took no part");
     }
-    assert!(server.disk.names().iter().all(|name| FILES.contains(&name.as_str())));
+    assert!(export.names().iter().all(|name| FILES.contains(&name.as_str())));
 }
 
 /// Spreads faults over the run by its progress, so that a fast machine gets as many as a slow one.

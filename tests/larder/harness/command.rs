@@ -57,7 +57,7 @@ impl Sandbox {
     }
 
     /// `WRAPPER larder ARGS`. The wrapper must end by executing its arguments.
-    pub(super) fn wrapped(&self, wrapper: &[String], args: &[impl AsRef<OsStr>]) -> Command {
+    pub(crate) fn wrapped(&self, wrapper: &[String], args: &[impl AsRef<OsStr>]) -> Command {
         let mut words = wrapper.iter().map(String::as_str).chain(orphan_guard().iter().copied());
         let binary = env!("CARGO_BIN_EXE_larder");
         let mut command = match words.next() {
@@ -70,7 +70,7 @@ impl Sandbox {
         };
         let home: PathBuf = self.path("");
         for (name, _) in std::env::vars_os() {
-            if name.as_encoded_bytes().starts_with(b"LARDER_") {
+            if ["LARDER_", "AWS_"].iter().any(|start| name.to_string_lossy().starts_with(start)) {
                 command.env_remove(name);
             }
         }

@@ -2,6 +2,7 @@
 //!
 //! Every process has a temporary home, dies with its test, and shows its log if the test fails.
 
+mod backend;
 mod command;
 mod daemon;
 mod disk;
@@ -25,6 +26,7 @@ use std::time::{Duration, Instant};
 use larder_client::{File, OpenOptions};
 use tokio::io::{AsyncReadExt, AsyncSeekExt, AsyncWriteExt};
 
+pub(crate) use backend::Backend;
 pub(crate) use command::{Outcome, Sandbox, finish};
 pub(crate) use daemon::Daemon;
 pub(crate) use disk::{Folder, files_under};

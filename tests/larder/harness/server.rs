@@ -10,7 +10,7 @@ use larder_proto::wire::{self, download_reply, download_request};
 use tonic::transport::Channel;
 
 use super::command::succeeds;
-use super::{Daemon, Folder, Sandbox, is_root, skip, until};
+use super::{Backend, Daemon, Folder, Proxy, Sandbox, is_root, skip, until};
 
 const STAGING: &str = "state/larder-state-v1/staging";
 const NOBODY: u32 = 65534;
@@ -26,7 +26,12 @@ impl Server {
         Self::with_flags(&[]).await
     }
 
+    /// With `LARDER_TEST_STORE=cluster` its export is in PostgreSQL and S3, and `disk` does not exist.
     pub(crate) async fn with_flags(flags: &[&str]) -> Self {
+        if std::env::var("LARDER_TEST_STORE").as_deref() == Ok("cluster") {
+            let daemon = Backend::new().await.server(&[&["--insecure"], flags].concat()).await;
+            return Self { disk: Folder::new(daemon.home.path("export")), daemon };
+        }
         Self::launch(home(), Vec::new(), flags).await
     }
 
@@ -75,6 +80,20 @@ impl Server {
 
     pub(crate) fn address(&self) -> &str {
         self.daemon.address()
+    }
+
+    /// What the export holds now, in any store: `disk`, or a copy made through a new proxy.
+    pub(crate) async fn contents(&self) -> Folder {
+        if self.disk.has("") {
+            return Folder::new(self.disk.path(""));
+        }
+        let copy = tempfile::tempdir_in(self.daemon.home.path("")).unwrap().keep().join("copy");
+        Proxy::start(self.address())
+            .await
+            .run(&format!("get -r / {}", copy.display()))
+            .await
+            .bytes();
+        Folder::new(copy)
     }
 
     /// The gRPC service, with no proxy to check what is sent.

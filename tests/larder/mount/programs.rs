@@ -57,7 +57,7 @@ fn tar_unpacks_a_tree_that_another_mount_packs_without_complaint() {
         a.sh(&format!("tar -C '{}' --format=posix -c src | tar -xp", local.path("").display()))
             .await
             .bytes();
-        assert_copied(&local, &server.disk).await;
+        assert_copied(&local, &server.contents().await).await;
         let compared = b.sh("tar --format=posix -cf src.tar src; tar -df src.tar").await;
         assert_eq!(compared.stderr, "");
         assert_eq!(compared.text(), "");
@@ -76,7 +76,7 @@ fn cp_and_rsync_keep_times_so_a_second_rsync_sends_nothing() {
                 mount.sh(&format!("{copy} '{from}' .")).await.bytes();
                 mount.proxy.run("sync").await.bytes();
                 let sent = mount.proxy.counts().await.bytes_to_server;
-                assert_copied(&local, &server.disk).await;
+                assert_copied(&local, &server.contents().await).await;
                 assert_eq!(mount.sh(&format!("rsync -ai '{from}' .")).await.text(), "");
                 assert_eq!(mount.proxy.counts().await.bytes_to_server, sent);
             }
@@ -115,7 +115,7 @@ fn editors_save_in_place_and_leave_nothing_else() {
             expected.push('+');
             b.assert_holds("f", format!("{expected}\n"));
             assert_eq!(
-                (server.disk.names(), b.mode("f")),
+                (server.contents().await.names(), b.mode("f")),
                 (vec!["f".to_owned()], 0o640),
                 "{editor}"
             );
@@ -137,7 +137,7 @@ async fn sqlite_commits_from_two_processes(journal: &str) {
     let scripts = [inserts(0, 40), inserts(1, 40)];
     let (first, second) = tokio::join!(mount.sh(&scripts[0]), mount.sh(&scripts[1]));
     assert_eq!([first, second].map(|writer| writer.text().lines().count()), [40; 2]);
-    for folder in [&*mount, &server.disk] {
+    for folder in [&*mount, &server.contents().await] {
         let check = folder.sh("sqlite3 db 'select count(*) from t; pragma integrity_check'").await;
         assert_eq!(check.text(), "80\nok\n");
     }

@@ -1,39 +1,31 @@
 //! Kept conflicts, in the state folder: `ID.data`, and `ID.info` with a `larder.v1.Conflict`.
 //!
-//! A conflict exists once its info does, and both are synced before the file is replaced. The
-//! oldest go when a limit is passed, but the newest stays whatever its size. Every method blocks.
+//! A conflict exists once its info does, and both are synced before the file is replaced.
+//! Every method blocks.
 
 use std::collections::HashMap;
 use std::fs::{self, File};
 use std::io::Write;
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
-use std::time::{Duration, SystemTime};
 
-use larder_proto::{
-    Conflict, ConflictId, Errno, Error, Reason, RemotePath, Result, Timestamp, wire,
-};
+use larder_proto::{Conflict, ConflictId, Reason, RemotePath, Result, Timestamp, wire};
 use parking_lot::Mutex;
 use prost::Message;
 use rustix::fs::{AtFlags, CWD};
-use uuid::Uuid;
 
 use super::{io, root};
-use crate::Config;
-
-const COUNT_MAX: usize = 10_000;
+use crate::store::{Retention, new_conflict_id, unknown_conflict};
 
 pub(super) struct Conflicts {
     pub folder: PathBuf,
-    age_max: Duration,
-    bytes_max: u64,
+    retention: Retention,
     kept: Mutex<HashMap<ConflictId, Conflict>>,
 }
 
 impl Conflicts {
-    pub(super) fn open(folder: PathBuf, config: &Config) -> Result<Self> {
-        let (age_max, bytes_max) = (config.conflict_age, config.conflict_size);
-        let conflicts = Self { folder, age_max, bytes_max, kept: Mutex::default() };
+    pub(super) fn open(folder: PathBuf, retention: Retention) -> Result<Self> {
+        let conflicts = Self { folder, retention, kept: Mutex::default() };
         for entry in fs::read_dir(&conflicts.folder)? {
             let name = entry?.file_name();
             let Some(Ok(id)) =
@@ -59,9 +51,8 @@ impl Conflicts {
 
     pub(super) fn keep(&self, file: &File, path: &RemotePath, reason: Reason) -> Result<Conflict> {
         let metadata = file.metadata()?;
-        let random = Uuid::new_v4();
         let conflict = Conflict {
-            id: ConflictId(std::array::from_fn(|at| random.as_bytes()[at])),
+            id: new_conflict_id(),
             path: path.clone(),
             reason,
             size: metadata.len(),
@@ -100,34 +91,19 @@ impl Conflicts {
 
     /// Oldest first. Drops those beyond the limits.
     pub(super) fn list(&self) -> Vec<Conflict> {
-        let mut all: Vec<_> = self.kept.lock().values().cloned().collect();
-        all.sort_by_key(|conflict| std::cmp::Reverse(conflict.kept));
-        let (mut count, mut bytes) = (0, 0);
-        all.retain(|conflict| {
-            (count, bytes) = (count + 1, bytes + conflict.size);
-            let is_young =
-                SystemTime::from(conflict.kept).elapsed().unwrap_or_default() <= self.age_max;
-            let stays = is_young && count <= COUNT_MAX && (count == 1 || bytes <= self.bytes_max);
-            if !stays && self.remove(conflict.id).is_ok() {
-                tracing::warn!(
-                    "{}: dropped conflict {}, which is past the limits",
-                    conflict.path,
-                    conflict.id
-                );
-            }
-            stays
-        });
-        all.reverse();
-        all
+        let all = self.kept.lock().values().cloned().collect();
+        let (kept, surplus) = self.retention.divide(all);
+        surplus.iter().filter(|it| self.remove(it.id).is_ok()).for_each(Retention::report_dropped);
+        kept
     }
 
     pub(super) fn read(&self, id: ConflictId) -> Result<(Conflict, File)> {
-        let conflict = self.kept.lock().get(&id).cloned().ok_or_else(|| unknown(id))?;
+        let conflict = self.kept.lock().get(&id).cloned().ok_or_else(|| unknown_conflict(id))?;
         Ok((conflict, File::open(self.files(id).0)?))
     }
 
     pub(super) fn remove(&self, id: ConflictId) -> Result<()> {
-        self.kept.lock().remove(&id).ok_or_else(|| unknown(id))?;
+        self.kept.lock().remove(&id).ok_or_else(|| unknown_conflict(id))?;
         self.delete(id);
         Ok(())
     }
@@ -141,8 +117,4 @@ impl Conflicts {
     fn files(&self, id: ConflictId) -> (PathBuf, PathBuf) {
         (self.folder.join(format!("{id}.data")), self.folder.join(format!("{id}.info")))
     }
-}
-
-fn unknown(id: ConflictId) -> Error {
-    Error::new(Errno::ENOENT, format!("there is no conflict {id}; `larder conflicts` lists them"))
 }

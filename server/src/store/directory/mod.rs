@@ -36,7 +36,7 @@ use self::spool::Spool;
 use self::staging::StagedFile;
 use self::versions::Lineage;
 use self::watcher::Watcher;
-use super::{Durability, Pages, Pin, Staging, Store, Watched};
+use super::{Durability, Origin, Pages, Pin, Staging, Store, Watched};
 use crate::{Config, blocking, in_place};
 
 pub(crate) struct DirectoryStore(Arc<Directory>);
@@ -57,13 +57,13 @@ impl DirectoryStore {
         let spool = Spool::open(&state.subfolder("staging")?, &root)?;
         let (lineage, pins, hints) = Default::default();
         let watcher = Watcher::new(config.max_watches);
-        let conflicts = Conflicts::open(state.subfolder("conflicts")?, config)?;
+        let conflicts = Conflicts::open(state.subfolder("conflicts")?, config.settings.retention)?;
         Ok(Self(Arc::new(Directory { root, spool, lineage, pins, hints, watcher, conflicts })))
     }
 }
 
 impl Directory {
-    /// Runs blocking work on `path` off the async runtime.
+    /// Runs a short blocking step on `path`.
     async fn at<T: Send + 'static>(
         self: &Arc<Self>,
         path: &RemotePath,
@@ -112,19 +112,24 @@ impl Store for DirectoryStore {
         ))
     }
 
-    async fn apply(&self, change: Change, durability: Durability) -> Result<Option<Attributes>> {
+    async fn apply(
+        &self,
+        change: Change,
+        durability: Durability,
+        _: Origin,
+    ) -> Result<Option<Attributes>> {
         self.0
             .at(&change.path, move |dir, path| changes::apply(dir, path, change.action, durability))
             .await
     }
 
     async fn flush(&self, top: &RemotePath) -> Result<()> {
-        self.0
-            .at(top, |dir, top| {
-                let nearest = top.ancestors().find_map(|near| dir.root.directory(&near).ok());
-                Ok(rustix::fs::syncfs(nearest.ok_or(larder_proto::Errno::EACCES)?)?)
-            })
-            .await
+        let (dir, top) = (self.0.clone(), top.clone());
+        blocking(move || {
+            let nearest = top.ancestors().find_map(|near| dir.root.directory(&near).ok());
+            Ok(rustix::fs::syncfs(nearest.ok_or(larder_proto::Errno::EACCES)?)?)
+        })
+        .await
     }
 
     async fn make_durable(&self, path: &RemotePath) -> Result<()> {

@@ -1,0 +1,179 @@
+//! The object store. One export's objects lie under `PREFIX/larder-v1-EXPORT/`: the marker `export`,
+//! and each chunk, as it is, at `HH/HASH-SERIAL`.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures::stream::BoxStream;
+use futures::{StreamExt, TryStreamExt};
+use larder_proto::{ChunkId, Errno, Error, Result};
+use object_store::aws::{AmazonS3, AmazonS3Builder, AmazonS3ConfigKey as Key};
+use object_store::path::Path;
+use object_store::{BackoffConfig, ClientConfigKey, ObjectStore, ObjectStoreExt, RetryConfig};
+
+use crate::Metadata;
+
+/// The library would go on for three minutes. A proxy tries again by itself for its `--timeout`,
+/// and should hear the cause well within that.
+const RETRY: RetryConfig = RetryConfig {
+    backoff: BackoffConfig {
+        init_backoff: Duration::from_millis(50),
+        max_backoff: Duration::from_secs(1),
+        base: 2.0,
+    },
+    max_retries: 4,
+    retry_timeout: Duration::from_secs(5),
+};
+/// For one request, which carries at most one chunk.
+const REQUEST_TIME_MAX: &str = "10s";
+const MARKER: &str = "export";
+
+pub struct BucketConfig {
+    /// `s3://BUCKET/PREFIX`.
+    pub url: String,
+    pub endpoint: Option<String>,
+    pub region: Option<String>,
+    /// Without keys in the environment, ask the machine's cloud for credentials.
+    pub asks_the_instance: bool,
+}
+
+pub struct Bucket {
+    store: AmazonS3,
+    prefix: Path,
+    /// For messages.
+    url: String,
+}
+
+/// Where one chunk is kept.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Object {
+    pub hash: ChunkId,
+    pub serial: i64,
+}
+
+impl Bucket {
+    /// Sends nothing. [`Self::attach`] comes next.
+    pub fn new(config: &BucketConfig) -> Result<Self> {
+        let wrong = |cause: &str| Error::new(Errno::EINVAL, format!("--chunks: {cause}"));
+        let url = config.url.trim();
+        let place = url.strip_prefix("s3://").map(|it| it.split_once('/').unwrap_or((it, "")));
+        let is_name = |name: &str| {
+            !name.is_empty() && name.chars().all(|c| c.is_ascii_alphanumeric() || "-._".contains(c))
+        };
+        let (name, prefix) = place
+            .filter(|(name, _)| is_name(name))
+            .ok_or_else(|| wrong("write s3://BUCKET/PREFIX"))?;
+        let prefix = Path::parse(prefix).map_err(|error| wrong(&error.to_string()))?;
+
+        let mut builder = AmazonS3Builder::from_env().with_bucket_name(name);
+        let has = |key| builder.get_config_value(&key).is_some_and(|value| !value.is_empty());
+        // The library would fall back to the metadata address of a cloud, unasked.
+        if !(config.asks_the_instance || has(Key::AccessKeyId) && has(Key::SecretAccessKey)) {
+            return Err(wrong(
+                "no credentials; set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or give --s3-instance-credentials",
+            ));
+        }
+        if let Some(endpoint) = &config.endpoint {
+            builder = builder.with_config(Key::S3Endpoint, endpoint);
+            builder = builder.with_allow_http(endpoint.starts_with("http://"));
+        }
+        if let Some(region) = &config.region {
+            builder = builder.with_region(region);
+        }
+        let builder = builder
+            .with_retry(RETRY)
+            .with_config(Key::Client(ClientConfigKey::Timeout), REQUEST_TIME_MAX)
+            // Not every store has the call that deletes many objects.
+            .with_disable_bulk_delete(true);
+        let store = builder.build().map_err(|error| wrong(&error.to_string()))?;
+        Ok(Self { store, prefix, url: url.to_owned() })
+    }
+
+    /// Fails unless this is where the export's chunks are. A new export gets its marker.
+    pub async fn attach(mut self, metadata: &Metadata) -> Result<Self> {
+        self.prefix = self.prefix.join(format!("larder-v1-{:016x}", metadata.id));
+        let (marker, database) = (self.prefix.clone().join(MARKER), &metadata.database);
+        if !database
+            .connect()
+            .await?
+            .one("SELECT has_bucket FROM export", &[])
+            .await?
+            .get::<_, bool>(0)
+        {
+            let text = "Chunks of a Larder export. Its database says which are in use.\n";
+            self.store.put(&marker, text.into()).await.map_err(|error| self.explain(&error))?;
+            database.rows("UPDATE export SET has_bucket = true", &[]).await?;
+        } else if self.found(self.store.head(&marker).await)?.is_none() {
+            let message = format!(
+                "--chunks: this database's export is not in {}, which lacks {marker}; give the bucket and prefix that it was made with",
+                self.url
+            );
+            return Err(Error::new(Errno::EINVAL, message));
+        }
+        Ok(self)
+    }
+
+    pub(crate) async fn put(&self, object: Object, content: Bytes) -> Result<()> {
+        let put = self.store.put(&self.path(object), content.into()).await;
+        put.map(drop).map_err(|error| self.explain(&error))
+    }
+
+    /// `None` if it is not there. No more than `length` bytes are read.
+    pub(crate) async fn get(&self, object: Object, length: u32) -> Result<Option<Bytes>> {
+        match self.found(self.store.get(&self.path(object)).await)? {
+            Some(found) if found.meta.size == u64::from(length) => self.found(found.bytes().await),
+            _ => Ok(None),
+        }
+    }
+
+    pub(crate) async fn size(&self, object: Object) -> Result<Option<u64>> {
+        Ok(self.found(self.store.head(&self.path(object)).await)?.map(|found| found.size))
+    }
+
+    pub(crate) async fn delete(&self, object: Object) -> Result<()> {
+        self.found(self.store.delete(&self.path(object)).await).map(drop)
+    }
+
+    /// The chunks whose hash starts with `shard`. The library follows the pages.
+    pub(crate) fn list(&self, shard: u8) -> BoxStream<'_, Result<Object>> {
+        let listing = self.store.list(Some(&self.prefix.clone().join(format!("{shard:02x}"))));
+        let ours = move |path: Path| parse(path.filename()?).filter(|&it| self.path(it) == path);
+        let listing = listing.map_err(|error| self.explain(&error));
+        listing.try_filter_map(move |found| std::future::ready(Ok(ours(found.location)))).boxed()
+    }
+
+    pub(crate) fn path(&self, Object { hash, serial }: Object) -> Path {
+        let shard = self.prefix.clone().join(format!("{:02x}", hash.0[0]));
+        shard.join(format!("{hash}-{serial:016x}"))
+    }
+
+    fn found<T>(&self, answer: object_store::Result<T>) -> Result<Option<T>> {
+        match answer {
+            Err(object_store::Error::NotFound { .. }) => Ok(None),
+            answer => answer.map(Some).map_err(|error| self.explain(&error)),
+        }
+    }
+
+    fn explain(&self, error: &object_store::Error) -> Error {
+        use object_store::Error::{NotFound, PermissionDenied, Unauthenticated};
+        let causes = std::iter::successors(Some(error as &dyn std::error::Error), |it| it.source());
+        let cause = causes.last().map(ToString::to_string).unwrap_or_default();
+        let cause = &cause[..cause.floor_char_boundary(400)];
+        // Not EACCES or ENOENT, which would be taken to be about the user's file.
+        let (errno, what) = match error {
+            PermissionDenied { .. } | Unauthenticated { .. } => {
+                (Errno::EIO, "refuses the credentials")
+            }
+            NotFound { .. } => (Errno::EIO, "has no such bucket"),
+            _ => (Errno::EHOSTUNREACH, "is unavailable"),
+        };
+        Error::new(errno, format!("the object store of {} {what}: {cause}", self.url))
+    }
+}
+
+fn parse(name: &str) -> Option<Object> {
+    let (digits, serial) = name.split_once('-')?;
+    let mut hash = ChunkId([0; 32]);
+    hex::decode_to_slice(digits, &mut hash.0).ok()?;
+    Some(Object { hash, serial: i64::from_str_radix(serial, 16).ok()? })
+}

@@ -1,0 +1,250 @@
+//! Changes to the tree. Each is one transaction, and fails as it would on Linux.
+//!
+//! Rows are locked from directories to their entries, and two directories in the order of their ids.
+
+use larder_proto::{
+    Action, AttributeUpdate, Change, Errno, Error, Kind, Reason, RemotePath, Result, Timestamp,
+    wire,
+};
+use larder_server::store::{Origin, Outcome, Publish};
+use prost::Message;
+use uuid::Uuid;
+
+use crate::database::{Connection, Writes, damaged};
+use crate::nodes::{Node, Place};
+use crate::{Cluster, conflicts, holds};
+
+struct Edit<'a> {
+    cluster: &'a Cluster,
+    write: Connection,
+    origin: Origin,
+    now: Timestamp,
+    /// For every node that this alters, and the id of one that it makes.
+    stamp: i64,
+}
+
+impl Cluster {
+    pub(crate) async fn apply(
+        &self,
+        Change { path, action }: Change,
+        origin: Origin,
+    ) -> Result<Outcome> {
+        let writes = match action {
+            Action::RemoveDirectory => Writes::Shape,
+            Action::Rename { .. } => {
+                let found = self.database.connect().await?.find(origin.term, &path).await?;
+                let is_directory = found.is_some_and(|it| it.kind() == Kind::Directory);
+                if is_directory { Writes::Shape } else { Writes::Entries }
+            }
+            _ => Writes::Entries,
+        };
+        let mut edit = self.edit(origin, writes).await?;
+        let new = |mode| Node::new(edit.stamp, mode, edit.now);
+        let (before, after) = match action {
+            Action::MakeDirectory { mode } => {
+                let node = new(mode);
+                (None, Some(edit.make(&path, node).await?))
+            }
+            Action::MakeSymlink { target } if target.is_empty() => return Err(Errno::ENOENT.into()),
+            Action::MakeSymlink { target } => {
+                let node = Node { size: target.len() as u64, target: Some(target), ..new(0o777) };
+                (None, Some(edit.make(&path, node).await?))
+            }
+            Action::RemoveDirectory => (Some(edit.remove(&path, true).await?), None),
+            Action::RemoveFile => (Some(edit.remove(&path, false).await?), None),
+            Action::Rename { to, no_replace } => {
+                edit.rename((&path, &to), no_replace, writes).await?
+            }
+            Action::SetAttributes(update) => edit.set_attributes(&path, update).await?,
+        };
+        let previous = before.map(|node| node.attributes().version).unwrap_or_default();
+        let attributes = after.map(|node| node.attributes());
+        edit.commit(Outcome { attributes, previous, ..Outcome::default() }).await
+    }
+
+    /// Gives a finished `content` its name, as the node `id`.
+    pub(crate) async fn publish(
+        &self,
+        (id, content): (i64, i64),
+        publish: &Publish,
+        keep_replaced: bool,
+    ) -> Result<Outcome> {
+        let mut edit = self.edit(publish.origin, Writes::Entries).await?;
+        let (place, old) = edit.enter(&publish.path, Errno::EISDIR).await?;
+        let (mut mode, mut conflict) = (publish.default_mode, None);
+        if let Some(old) = old {
+            if publish.create_new {
+                return Err(Errno::EEXIST.into());
+            }
+            mode = old.content.map_or(mode, |_| old.mode);
+            if keep_replaced && old.content.is_some() {
+                edit.write.delete(&old).await?;
+                let kept = conflicts::keep(&mut edit.write, &old, &publish.path, Reason::Replaced);
+                conflict = Some(kept.await?);
+            } else {
+                edit.unlink(&old, false).await?;
+            }
+        }
+        let node = edit.file((id, content), mode, publish).await?;
+        edit.write.save(Some(&place), &node).await?;
+        let attributes = Some(node.attributes());
+        edit.commit(Outcome { attributes, settled: true, conflict, ..Outcome::default() }).await
+    }
+
+    /// Keeps a finished `content` as a conflict.
+    pub(crate) async fn divert(&self, ids: (i64, i64), publish: &Publish) -> Result<Outcome> {
+        let mut edit = self.edit(publish.origin, Writes::Rows).await?;
+        let node = edit.file(ids, publish.default_mode, publish).await?;
+        let conflict =
+            conflicts::keep(&mut edit.write, &node, &publish.path, Reason::Unsent).await?;
+        edit.commit(Outcome { conflict: Some(conflict), ..Outcome::default() }).await
+    }
+
+    /// Waits for an attempt whose commit is still under way, though its connection may be gone.
+    pub(crate) async fn outcome_of(&self, change: Uuid) -> Result<Option<Outcome>> {
+        let mut connection = self.database.connect().await?;
+        connection.run("SELECT pg_advisory_xact_lock_shared($1)", &[&lock_of(change)]).await?;
+        let sql = "SELECT outcome FROM changes WHERE id = $1";
+        let Some(row) = connection.first(sql, &[&&change.as_bytes()[..]]).await? else {
+            return Ok(None);
+        };
+        let stored = wire::Outcome::decode(row.get::<_, &[u8]>(0)).map_err(damaged)?;
+        Ok(Some(Outcome { settled: stored.settled, ..stored.try_into()? }))
+    }
+
+    async fn edit(&self, origin: Origin, writes: Writes) -> Result<Edit<'_>> {
+        let (stamp, mut write) =
+            (self.seat.new_id()?, self.database.write(origin.term, writes).await?);
+        write.run("SELECT pg_advisory_xact_lock($1)", &[&lock_of(origin.change)]).await?;
+        Ok(Edit { cluster: self, write, origin, now: Timestamp::now(), stamp })
+    }
+}
+
+/// Negative, unlike the other advisory locks, whatever id a proxy chooses.
+fn lock_of(change: Uuid) -> i64 {
+    let (high, low) = change.as_u64_pair();
+    (high ^ low) as i64 | i64::MIN
+}
+
+type BeforeAndAfter = (Option<Node>, Option<Node>);
+
+impl Edit<'_> {
+    /// The place of an entry that is about to come or go, and what is there.
+    async fn enter(&mut self, path: &RemotePath, at_root: Errno) -> Result<(Place, Option<Node>)> {
+        let place = self.write.place(self.origin.term, path, at_root).await?;
+        self.write.touch(place.parent, self.now, self.stamp).await?;
+        let found = self.write.at(&place).await?;
+        Ok((place, found))
+    }
+
+    async fn make(&mut self, path: &RemotePath, node: Node) -> Result<Node> {
+        match self.enter(path, Errno::EEXIST).await? {
+            (place, None) => self.write.save(Some(&place), &node).await.map(|()| node),
+            (_, Some(_)) => Err(Errno::EEXIST.into()),
+        }
+    }
+
+    async fn file(
+        &mut self,
+        (id, content): (i64, i64),
+        mode: u32,
+        publish: &Publish,
+    ) -> Result<Node> {
+        holds::adopt(&mut self.write, content).await?;
+        let node =
+            Node { content: Some(content), size: publish.size, ..Node::new(id, mode, self.now) };
+        Ok(self.updated(&node, publish.attributes))
+    }
+
+    async fn remove(&mut self, path: &RemotePath, is_directory: bool) -> Result<Node> {
+        let at_root = if is_directory { Errno::EBUSY } else { Errno::EISDIR };
+        let node = self.enter(path, at_root).await?.1.ok_or(Errno::ENOENT)?;
+        self.unlink(&node, is_directory).await.map(|()| node)
+    }
+
+    async fn unlink(&mut self, node: &Node, is_directory: bool) -> Result<()> {
+        match (node.kind() == Kind::Directory, is_directory) {
+            (true, false) => return Err(Errno::EISDIR.into()),
+            (false, true) => return Err(Errno::ENOTDIR.into()),
+            (true, true) if !self.write.is_empty(node.id).await? => {
+                return Err(Errno::ENOTEMPTY.into());
+            }
+            _ => self.write.delete(node).await?,
+        }
+        match node.content {
+            Some(content) => self.cluster.release(&mut self.write, content).await,
+            None => Ok(()),
+        }
+    }
+
+    async fn rename(
+        &mut self,
+        (from, to): (&RemotePath, &RemotePath),
+        no_replace: bool,
+        writes: Writes,
+    ) -> Result<BeforeAndAfter> {
+        let source = self.write.place(self.origin.term, from, Errno::EBUSY).await?;
+        let target = self.write.place(self.origin.term, to, Errno::EBUSY).await?;
+        if from != to {
+            for parent in [source.parent.min(target.parent), source.parent.max(target.parent)] {
+                self.write.touch(parent, self.now, self.stamp).await?;
+            }
+        }
+        let node = self.write.at(&source).await?.ok_or(Errno::ENOENT)?;
+        let is_directory = node.kind() == Kind::Directory;
+        match self.write.at(&target).await? {
+            Some(_) if no_replace => return Err(Errno::EEXIST.into()),
+            _ if from == to => return Ok((Some(node.clone()), Some(node))),
+            _ if to.is_within(from) => return Err(Errno::EINVAL.into()),
+            _ if from.is_within(to) => return Err(Errno::ENOTEMPTY.into()),
+            _ if is_directory && writes != Writes::Shape => {
+                return Err(Error::new(Errno::EHOSTUNREACH, "it has just become a directory"));
+            }
+            Some(old) => self.unlink(&old, is_directory).await?,
+            None => {}
+        }
+        let moved = self.updated(&node, AttributeUpdate::default());
+        self.write.save(Some(&target), &moved).await?;
+        Ok((Some(node), Some(moved)))
+    }
+
+    async fn set_attributes(
+        &mut self,
+        path: &RemotePath,
+        update: AttributeUpdate,
+    ) -> Result<BeforeAndAfter> {
+        let found = self.write.find(self.origin.term, path).await?.ok_or(Errno::ENOENT)?;
+        let node = self.write.lock(found.id).await?.ok_or(Errno::ENOENT)?;
+        if node.kind() == Kind::Symlink && update.mode.is_some() {
+            return Err(Errno::EOPNOTSUPP.into());
+        }
+        let updated = self.updated(&node, update);
+        self.write.save(None, &updated).await?;
+        Ok((Some(node), Some(updated)))
+    }
+
+    fn updated(&self, node: &Node, update: AttributeUpdate) -> Node {
+        Node {
+            mode: update.mode.unwrap_or(node.mode),
+            accessed: update.accessed.unwrap_or(node.accessed),
+            modified: update.modified.unwrap_or(node.modified),
+            changed: self.now,
+            stamp: self.stamp,
+            ..node.clone()
+        }
+    }
+
+    async fn commit(mut self, outcome: Outcome) -> Result<Outcome> {
+        let stored = wire::Outcome::from(outcome.clone()).encode_to_vec();
+        let id = &self.origin.change.as_bytes()[..];
+        self.write.run("INSERT INTO changes VALUES ($1, $2)", &[&id, &stored]).await?;
+        self.write.commit().await?;
+        // The change is made, whatever becomes of this.
+        if outcome.conflict.is_some()
+            && let Err(error) = self.cluster.conflicts().await
+        {
+            tracing::warn!("cannot tidy the kept conflicts: {error}");
+        }
+        Ok(outcome)
+    }
+}

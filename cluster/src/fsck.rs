@@ -1,0 +1,111 @@
+//! Checks that the bucket has every chunk of every file and kept conflict, while the export is in use.
+
+use futures::{StreamExt, TryStreamExt, stream};
+use larder_proto::{Chunk, ConflictId, RemotePath, Result, blocking};
+
+use crate::bucket::Object;
+use crate::content::READS_AT_ONCE;
+use crate::database::damaged;
+use crate::{Bucket, Metadata, conflicts, garbage};
+
+const PAGE_CHUNKS: i64 = 1000;
+/// Beyond these, damage is counted and not described.
+const DESCRIBED_MAX: usize = 1000;
+const USERS_NAMED_MAX: i64 = 100;
+
+#[derive(Clone, Copy)]
+pub struct Check {
+    /// Fetch and hash each chunk, and not only ask for its size.
+    pub reads: bool,
+    /// Note that a bad chunk is not stored, so that the next upload of its bytes stores it again.
+    pub repairs: bool,
+}
+
+#[derive(Default)]
+pub struct Findings {
+    pub chunks: u64,
+    pub bytes: u64,
+    pub bad_chunks: u64,
+    pub damage: Vec<Damage>,
+}
+
+/// A chunk that is missing or wrong, and what needs it.
+pub struct Damage {
+    pub object: String,
+    pub files: Vec<RemotePath>,
+    pub conflicts: Vec<ConflictId>,
+}
+
+pub async fn fsck(metadata: &Metadata, bucket: &Bucket, check: Check) -> Result<Findings> {
+    let sql = "SELECT hash, serial, length, EXISTS (
+            SELECT FROM pieces, LATERAL (SELECT FROM contents WHERE id = content AND held_until IS NULL LIMIT 1) AS named
+            WHERE pieces.hash = chunks.hash OFFSET 0
+        ) AS is_needed FROM chunks WHERE hash > $1 ORDER BY hash LIMIT $2";
+    let (mut findings, mut after) = (Findings::default(), Vec::<u8>::new());
+    loop {
+        let rows = metadata.database.rows(sql, &[&after, &PAGE_CHUNKS]).await?;
+        let Some(last) = rows.last() else { return Ok(findings) };
+        after = last.get("hash");
+        let needed = rows.iter().filter(|row| row.get("is_needed"));
+        let needed =
+            needed.map(|row| Ok((garbage::object(row)?, row.get::<_, i32>("length") as u32)));
+        let judge = |(object, length)| async move {
+            is_sound(bucket, object, length, check).await.map(|is_sound| (object, length, is_sound))
+        };
+        let mut verdicts =
+            stream::iter(needed.collect::<Result<Vec<_>>>()?).map(judge).buffered(READS_AT_ONCE);
+        while let Some((object, length, is_sound)) = verdicts.try_next().await? {
+            (findings.chunks, findings.bytes) =
+                (findings.chunks + 1, findings.bytes + u64::from(length));
+            if is_sound {
+                continue;
+            }
+            // It may have been collected since its page was read.
+            let damage = describe(metadata, bucket, object).await?;
+            if damage.files.is_empty() && damage.conflicts.is_empty() {
+                continue;
+            }
+            findings.bad_chunks += 1;
+            findings.damage.extend((findings.damage.len() < DESCRIBED_MAX).then_some(damage));
+            if check.repairs {
+                let sql = "UPDATE chunks SET is_stored = false WHERE hash = $1 AND serial = $2";
+                metadata.database.rows(sql, &[&&object.hash.0[..], &object.serial]).await?;
+            }
+        }
+    }
+}
+
+async fn is_sound(bucket: &Bucket, object: Object, length: u32, check: Check) -> Result<bool> {
+    if !check.reads {
+        return Ok(bucket.size(object).await? == Some(length.into()));
+    }
+    let (found, chunk) =
+        (bucket.get(object, length).await?, Chunk { id: object.hash, offset: 0, length });
+    blocking(move || Ok(found.is_some_and(|content| chunk.matches(&content)))).await
+}
+
+async fn describe(metadata: &Metadata, bucket: &Bucket, object: Object) -> Result<Damage> {
+    let sql = "WITH RECURSIVE users AS (
+            SELECT DISTINCT content FROM pieces JOIN chunks USING (hash) WHERE hash = $1 AND serial = $2
+        ), climb AS (
+            (SELECT parent, name AS path FROM nodes JOIN users USING (content) LIMIT $3)
+            UNION ALL
+            SELECT above.parent, above.name || '/'::bytea || path
+            FROM climb JOIN nodes AS above ON above.id = climb.parent WHERE climb.parent <> 0
+        )
+        (SELECT path, NULL AS info FROM climb WHERE parent = 0 ORDER BY path)
+        UNION ALL (SELECT NULL, info FROM conflicts JOIN users USING (content) LIMIT $3)";
+    let hash = &object.hash.0[..];
+    let mut damage = Damage {
+        object: bucket.path(object).to_string(),
+        files: Vec::new(),
+        conflicts: Vec::new(),
+    };
+    for row in metadata.database.rows(sql, &[&hash, &object.serial, &USERS_NAMED_MAX]).await? {
+        match row.get::<_, Option<Vec<u8>>>("path") {
+            Some(path) => damage.files.push(RemotePath::from_wire(path.into()).map_err(damaged)?),
+            None => damage.conflicts.push(conflicts::decode(&row)?.id),
+        }
+    }
+    Ok(damage)
+}

@@ -1,0 +1,132 @@
+//! Removes what nothing refers to. The active server does it, a little at a time.
+//!
+//! A content that is no longer held is doomed, and then loses its pieces. A chunk that loses its
+//! last piece leaves the table, which a foreign key allows only then. Its object goes last.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::{StreamExt, TryStreamExt, stream};
+use larder_proto::{ChunkId, Result};
+use tokio_postgres::Row;
+
+use crate::Cluster;
+use crate::bucket::Object;
+use crate::database::{Writes, damaged};
+
+/// Rows in one transaction.
+const BATCH: i64 = 1000;
+const DELETES_AT_ONCE: usize = 16;
+/// For so long, a change that is sent again is known to be a repeat.
+const CHANGES_KEPT: Duration = Duration::from_secs(86_400);
+
+impl Cluster {
+    pub(crate) async fn keep_collecting(self: Arc<Self>) {
+        let mut shard = uuid::Uuid::new_v4().as_bytes()[0];
+        loop {
+            // A term that began meanwhile may follow an outage, in which no hold could be renewed.
+            let before = self.seat.term().ok();
+            tokio::time::sleep(self.grace / 2).await;
+            let Some(term) = self.seat.term().ok().filter(|&term| Some(term) == before) else {
+                continue;
+            };
+            shard = shard.wrapping_add(1);
+            match self.collect(term, shard).await {
+                Ok(0) => {}
+                Ok(chunks) => tracing::info!(chunks, "collected garbage"),
+                Err(error) => tracing::warn!("cannot collect garbage, and will try again: {error}"),
+            }
+        }
+    }
+
+    /// Returns how many objects it has deleted.
+    async fn collect(&self, term: u64, shard: u8) -> Result<usize> {
+        self.renew_holds().await?;
+        let forget = "DELETE FROM changes WHERE id = ANY (ARRAY(
+                SELECT id FROM changes WHERE applied < now() - make_interval(secs => $2) LIMIT $1
+            )) RETURNING id";
+        let doom = "UPDATE contents SET is_doomed = true WHERE id = ANY (ARRAY(
+                SELECT id FROM contents WHERE held_until < now() - make_interval(secs => $2) AND NOT is_doomed
+                LIMIT $1 FOR NO KEY UPDATE SKIP LOCKED
+            )) RETURNING id";
+        for (sql, age) in [(forget, CHANGES_KEPT), (doom, Duration::ZERO)] {
+            let mut count = BATCH;
+            while count == BATCH {
+                let mut write = self.database.write(term, Writes::Rows).await?;
+                count = write.rows(sql, &[&BATCH, &age.as_secs_f64()]).await?.len() as i64;
+                write.commit().await?;
+            }
+        }
+        while self.take_apart(term).await? {}
+        let mut deleted = 0;
+        while let count @ 1.. = self.delete_garbage(term).await? {
+            deleted += count;
+        }
+        Ok(deleted + self.sweep(shard).await?)
+    }
+
+    /// Removes some pieces of doomed contents, and what that sets free. False if there were none.
+    async fn take_apart(&self, term: u64) -> Result<bool> {
+        let mut write = self.database.write(term, Writes::Rows).await?;
+        let sql = "SELECT ARRAY(SELECT id FROM contents WHERE is_doomed ORDER BY id LIMIT $1)";
+        let doomed: Vec<i64> = write.one(sql, &[&BATCH]).await?.get(0);
+        let sql = "DELETE FROM pieces WHERE ctid = ANY (ARRAY(
+                SELECT ctid FROM pieces WHERE content = ANY ($1) LIMIT $2
+            )) RETURNING hash";
+        let freed = write.rows(sql, &[&doomed, &BATCH]).await?;
+        let hashes: Vec<&[u8]> = freed.iter().map(|row| row.get(0)).collect();
+        // Locked first, so that the next statement sees every piece that will ever name these rows.
+        let sql = "SELECT FROM chunks WHERE hash = ANY ($1) ORDER BY hash FOR UPDATE";
+        write.run(sql, &[&hashes]).await?;
+        let sql = "WITH unused AS (
+                DELETE FROM chunks WHERE hash = ANY ($1)
+                AND NOT EXISTS (SELECT FROM pieces WHERE pieces.hash = chunks.hash OFFSET 0)
+                RETURNING serial, hash
+            ) INSERT INTO garbage SELECT * FROM unused";
+        write.run(sql, &[&hashes]).await?;
+        let sql = "DELETE FROM contents WHERE id = ANY ($1)
+            AND NOT EXISTS (SELECT FROM pieces WHERE content = id OFFSET 0)";
+        write.run(sql, &[&doomed]).await?;
+        write.commit().await.map(|()| !doomed.is_empty())
+    }
+
+    async fn delete_garbage(&self, term: u64) -> Result<usize> {
+        let rows = self.database.rows("SELECT * FROM garbage LIMIT $1", &[&BATCH]).await?;
+        let objects = rows.iter().map(object).collect::<Result<Vec<_>>>()?;
+        let serials: Vec<_> = objects.iter().map(|object| object.serial).collect();
+        self.delete_objects(objects).await?;
+        let mut write = self.database.write(term, Writes::Rows).await?;
+        write.run("DELETE FROM garbage WHERE serial = ANY ($1)", &[&serials]).await?;
+        write.commit().await.map(|()| serials.len())
+    }
+
+    /// Deletes the objects without a row in a 256th of the bucket. They are rare: a put that
+    /// arrived after its delete, or one whose row a crash of the database took.
+    async fn sweep(&self, shard: u8) -> Result<usize> {
+        let (mut pages, mut deleted) =
+            (self.chunks.bucket.list(shard).try_chunks(BATCH as usize), 0);
+        while let Some(mut objects) = pages.try_next().await.map_err(|failed| failed.1)? {
+            let hashes: Vec<_> = objects.iter().map(|object| object.hash.0.to_vec()).collect();
+            let sql = "SELECT hash, serial FROM chunks WHERE hash = ANY ($1)";
+            let rows = self.database.rows(sql, &[&hashes]).await?;
+            let known = rows.iter().map(object).collect::<Result<HashSet<_>>>()?;
+            objects.retain(|object| !known.contains(object));
+            deleted += objects.len();
+            self.delete_objects(objects).await?;
+        }
+        Ok(deleted)
+    }
+
+    async fn delete_objects(&self, objects: Vec<Object>) -> Result<()> {
+        let deletes = stream::iter(objects).map(|object| self.chunks.bucket.delete(object));
+        deletes.buffer_unordered(DELETES_AT_ONCE).try_collect().await
+    }
+}
+
+pub(crate) fn object(row: &Row) -> Result<Object> {
+    Ok(Object {
+        hash: ChunkId::from_wire(row.get("hash")).map_err(damaged)?,
+        serial: row.get("serial"),
+    })
+}

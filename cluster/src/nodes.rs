@@ -1,0 +1,219 @@
+//! The tree: one row for each entry, which knows only its parent and its name. So moving a
+//! directory changes one row, whatever is below it.
+
+use bytes::Bytes;
+use larder_proto::{
+    Attributes, Entry, Errno, Error, Kind, Link, Name, RemotePath, Result, Timestamp, Version,
+};
+use tokio_postgres::Row;
+
+use crate::database::{Connection, damaged};
+
+/// So many of the longest names and symlinks stay below gRPC's limit on a message.
+pub(crate) const PAGE_ENTRIES: usize = 512;
+/// The first byte of a version. Its content and its stamp follow.
+const VERSION_FORMAT: u8 = 1;
+
+#[derive(Clone)]
+pub(crate) struct Node {
+    pub id: i64,
+    pub content: Option<i64>,
+    pub target: Option<Bytes>,
+    pub size: u64,
+    pub mode: u32,
+    pub accessed: Timestamp,
+    pub modified: Timestamp,
+    pub changed: Timestamp,
+    pub stamp: i64,
+}
+
+/// A directory, and a name in it that may or may not exist.
+pub(crate) struct Place {
+    pub parent: i64,
+    pub name: Name,
+}
+
+impl Node {
+    /// An empty directory, until it is given a content or a target.
+    pub(crate) fn new(id: i64, mode: u32, now: Timestamp) -> Self {
+        let (accessed, modified, changed) = (now, now, now);
+        Self {
+            id,
+            content: None,
+            target: None,
+            size: 0,
+            mode,
+            accessed,
+            modified,
+            changed,
+            stamp: id,
+        }
+    }
+
+    fn of(row: &Row) -> Self {
+        let time =
+            |seconds, nanos| Timestamp::new(row.get(seconds), row.get::<_, i32>(nanos) as u32);
+        Self {
+            id: row.get("id"),
+            content: row.get("content"),
+            target: row.get::<_, Option<Vec<u8>>>("target").map(Into::into),
+            size: row.get::<_, i64>("size") as u64,
+            mode: row.get::<_, i32>("mode") as u32,
+            accessed: time("accessed_seconds", "accessed_nanos"),
+            modified: time("modified_seconds", "modified_nanos"),
+            changed: time("changed_seconds", "changed_nanos"),
+            stamp: row.get("stamp"),
+        }
+    }
+
+    pub(crate) fn kind(&self) -> Kind {
+        match (self.content, &self.target) {
+            (Some(_), _) => Kind::File,
+            (None, Some(_)) => Kind::Symlink,
+            (None, None) => Kind::Directory,
+        }
+    }
+
+    pub(crate) fn attributes(&self) -> Attributes {
+        let origin = self.content.unwrap_or(self.id);
+        let token = [&[VERSION_FORMAT][..], &origin.to_be_bytes(), &self.stamp.to_be_bytes()];
+        Attributes {
+            kind: self.kind(),
+            size: self.size,
+            mode: self.mode,
+            accessed: self.accessed,
+            modified: self.modified,
+            changed: self.changed,
+            version: Version::new(&token.concat()).unwrap_or_default(),
+            target: self.target.clone().unwrap_or_default(),
+            // 0 stands for a file that no server has seen.
+            file_id: self.id as u64 + 1,
+            links: 1,
+            is_writable: true,
+        }
+    }
+
+    /// Fails at a symlink, which the proxy must follow.
+    pub(crate) fn unless_link(self, path: &RemotePath) -> Result<Self> {
+        match self.target {
+            Some(target) => Err(Error::at_link(Link { path: path.clone(), target })),
+            None => Ok(self),
+        }
+    }
+
+    fn expect_directory(self, path: &RemotePath) -> Result<Self> {
+        Some(self.unless_link(path)?).filter(|it| it.content.is_none()).ok_or(Errno::ENOTDIR.into())
+    }
+}
+
+/// What a version shares with those that differ from it only in name, mode or times.
+pub(crate) fn origin(version: &Version) -> Option<i64> {
+    match &version.to_bytes()[..] {
+        [VERSION_FORMAT, rest @ ..] if rest.len() == 16 => {
+            rest.first_chunk().copied().map(i64::from_be_bytes)
+        }
+        _ => None,
+    }
+}
+
+impl Connection {
+    /// `None` if the directory exists and the name does not. Fails unless `term` is the present one.
+    pub(crate) async fn find(&mut self, term: u64, path: &RemotePath) -> Result<Option<Node>> {
+        let sql = "WITH RECURSIVE walk AS (
+                SELECT 0 AS depth, * FROM nodes WHERE id = 0
+                UNION ALL
+                SELECT depth + 1, next.* FROM walk, LATERAL (
+                    SELECT * FROM nodes WHERE parent = walk.id AND name = ($1::bytea[])[depth + 1] LIMIT 1
+                ) AS next
+            )
+            SELECT * FROM walk WHERE EXISTS (SELECT FROM office WHERE term = $2)
+            ORDER BY depth DESC LIMIT 1";
+        let names: Vec<_> =
+            path.as_bytes().split(|&byte| byte == b'/').filter(|it| !it.is_empty()).collect();
+        let row = self.first(sql, &[&names, &(term as i64)]).await?;
+        let row = row.ok_or_else(larder_server::deposed)?;
+        let (last, missing) = (Node::of(&row), names.len() - row.get::<_, i32>("depth") as usize);
+        if missing == 0 {
+            return Ok(Some(last));
+        }
+        last.expect_directory(&path.ancestors().nth(missing).unwrap_or_default())?;
+        if missing == 1 { Ok(None) } else { Err(Errno::ENOENT.into()) }
+    }
+
+    pub(crate) async fn directory(&mut self, term: u64, path: &RemotePath) -> Result<i64> {
+        Ok(self.find(term, path).await?.ok_or(Errno::ENOENT)?.expect_directory(path)?.id)
+    }
+
+    /// The root has no place; `at_root` is the error for it.
+    pub(crate) async fn place(
+        &mut self,
+        term: u64,
+        path: &RemotePath,
+        at_root: Errno,
+    ) -> Result<Place> {
+        let (parent, name) = path.split().ok_or(at_root)?;
+        Ok(Place { parent: self.directory(term, &parent).await?, name })
+    }
+
+    /// The entries after `name`, in the order of their bytes.
+    pub(crate) async fn page(&mut self, directory: i64, after: &[u8]) -> Result<Vec<Entry>> {
+        let sql = "SELECT * FROM nodes WHERE parent = $1 AND name > $2 ORDER BY name LIMIT $3";
+        let rows = self.rows(sql, &[&directory, &after, &(PAGE_ENTRIES as i64)]).await?;
+        let entry = |row: &Row| {
+            let name = Name::new(row.get("name")).map_err(damaged)?;
+            Ok(Entry { name, attributes: Node::of(row).attributes() })
+        };
+        rows.iter().map(entry).collect()
+    }
+
+    pub(crate) async fn is_empty(&mut self, directory: i64) -> Result<bool> {
+        let sql = "SELECT FROM nodes WHERE parent = $1 LIMIT 1";
+        Ok(self.rows(sql, &[&directory]).await?.is_empty())
+    }
+
+    /// Gives a directory a new mtime, and with that locks its entries against other changes.
+    pub(crate) async fn touch(&mut self, directory: i64, now: Timestamp, stamp: i64) -> Result<()> {
+        let sql = "UPDATE nodes SET modified_seconds = $2, modified_nanos = $3,
+            changed_seconds = $2, changed_nanos = $3, stamp = $4 WHERE id = $1";
+        self.run(sql, &[&directory, &now.seconds(), &(now.nanos() as i32), &stamp]).await
+    }
+
+    pub(crate) async fn at(&mut self, place: &Place) -> Result<Option<Node>> {
+        let sql = "SELECT * FROM nodes WHERE parent = $1 AND name = $2 FOR NO KEY UPDATE";
+        Ok(self.first(sql, &[&place.parent, &place.name.as_bytes()]).await?.as_ref().map(Node::of))
+    }
+
+    /// As it is once nobody else is changing it.
+    pub(crate) async fn lock(&mut self, id: i64) -> Result<Option<Node>> {
+        let sql = "SELECT * FROM nodes WHERE id = $1 FOR NO KEY UPDATE";
+        Ok(self.first(sql, &[&id]).await?.as_ref().map(Node::of))
+    }
+
+    /// Makes or overwrites the node's row. Without a `place`, it stays where it is.
+    pub(crate) async fn save(&mut self, place: Option<&Place>, node: &Node) -> Result<()> {
+        let sql = "INSERT INTO nodes AS old
+            VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14)
+            ON CONFLICT (id) DO UPDATE SET
+                parent = coalesce($2, old.parent), name = CASE WHEN $2 IS NULL THEN old.name ELSE $3 END,
+                mode = $7, accessed_seconds = $8, accessed_nanos = $9, modified_seconds = $10,
+                modified_nanos = $11, changed_seconds = $12, changed_nanos = $13, stamp = $14";
+        let (parent, name) =
+            (place.map(|it| it.parent), place.map_or(&[][..], |it| it.name.as_bytes()));
+        let (target, size, mode) = (node.target.as_deref(), node.size as i64, node.mode as i32);
+        let [a, m, c] = [node.accessed, node.modified, node.changed]
+            .map(|it| (it.seconds(), it.nanos() as i32));
+        let Node { id, content, stamp, .. } = node;
+        self.run(
+            sql,
+            &[
+                id, &parent, &name, content, &target, &size, &mode, &a.0, &a.1, &m.0, &m.1, &c.0,
+                &c.1, stamp,
+            ],
+        )
+        .await
+    }
+
+    pub(crate) async fn delete(&mut self, node: &Node) -> Result<()> {
+        self.run("DELETE FROM nodes WHERE id = $1", &[&node.id]).await
+    }
+}

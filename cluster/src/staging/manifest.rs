@@ -1,0 +1,93 @@
+//! Turns a staging into a manifest of whole chunks, and writes that to the database under no name.
+//! The publish is then a few rows, whatever the size of the file.
+
+use std::collections::BTreeSet;
+use std::ops::Range;
+
+use larder_chunking::{BATCH_BYTES, MIN_BYTES};
+use larder_proto::{Chunk, Result, blocking, segment_index, segment_range};
+use larder_server::store::gone;
+
+use super::State;
+use crate::content::{Content, Extent};
+use crate::database::Writes;
+
+impl State {
+    /// Returns the id of the content.
+    pub(super) async fn finish(&mut self, size: u64) -> Result<i64> {
+        if let Some(finished) = self.finished.as_ref().filter(|it| it.size == size) {
+            return Ok(finished.hold.id);
+        }
+        let content = Content::new(&self.cluster, self.cluster.seat.new_id()?, size);
+        let ranges = self.sources.iter().map(|(range, _)| range.start..range.end.min(size));
+        let indices: BTreeSet<_> = ranges
+            .filter(|range| !range.is_empty())
+            .flat_map(|range| segment_index(range.start)..=segment_index(range.end - 1))
+            .collect();
+        // A crash of the database must leave all of the manifest or none.
+        let writes = if indices.len() > 1 { Writes::Rows } else { Writes::Scratch };
+        if indices.is_empty() {
+            self.record(&content, Vec::new(), writes).await?;
+        }
+        for index in indices {
+            let segment = segment_range(index, size);
+            for run in ragged_runs(&self.extents(segment.clone()).await?) {
+                self.cut_anew(run).await?;
+            }
+            self.uploads.settle().await?;
+            let chunks = self.extents(segment).await?.into_iter().map(|it| it.chunk).collect();
+            self.record(&content, chunks, writes).await?;
+        }
+        Ok(self.finished.insert(content).hold.id)
+    }
+
+    async fn cut_anew(&mut self, run: Range<u64>) -> Result<()> {
+        let mut at = run.start;
+        while at < run.end {
+            let end = run.end.min(at + BATCH_BYTES);
+            let data = self.read(at..end).await?;
+            let (batch, is_last) = (data.clone(), end == run.end);
+            let chunks = blocking(move || Ok(larder_chunking::cut(at, &batch, is_last))).await?;
+            self.add(at, &data, &chunks).await?;
+            at = chunks.last().map_or(run.end, Chunk::end);
+        }
+        Ok(())
+    }
+
+    /// Fails unless every chunk is in the bucket. The foreign key then keeps it there.
+    async fn record(&self, content: &Content, chunks: Vec<Chunk>, writes: Writes) -> Result<()> {
+        let sql = "WITH content AS (
+                INSERT INTO contents VALUES ($1, $2, clock_timestamp() + make_interval(secs => $3))
+                ON CONFLICT (id) DO UPDATE SET held_until = excluded.held_until
+            ), piece AS (
+                INSERT INTO pieces SELECT $1, start, hash
+                FROM unnest($4::bigint[], $5::bytea[]) AS sent (start, hash), LATERAL (
+                    SELECT FROM chunks WHERE chunks.hash = sent.hash AND is_stored LIMIT 1
+                ) AS stored ORDER BY hash RETURNING start
+            )
+            SELECT count(*) FROM piece";
+        let (starts, hashes): (Vec<_>, Vec<_>) =
+            chunks.iter().map(|chunk| (chunk.offset as i64, &chunk.id.0[..])).unzip();
+        let (size, grace) = (content.size as i64, self.cluster.grace.as_secs_f64());
+        let mut write = self.cluster.database.write(self.cluster.seat.term()?, writes).await?;
+        let row = write.one(sql, &[&content.hold.id, &size, &grace, &starts, &hashes]).await?;
+        match row.get::<_, i64>(0) == chunks.len() as i64 {
+            true => write.commit().await,
+            // The proxy can send these again, but not what it has asked to be kept.
+            false if self.bases.is_empty() => Err(gone()),
+            false => Err(crate::chunks::missing()),
+        }
+    }
+}
+
+/// The stretches that have to be cut anew: parts of chunks, and short chunks close together.
+/// What is left has few enough chunks for a segment, however it was written.
+fn ragged_runs(extents: &[Extent]) -> Vec<Range<u64>> {
+    let is_ragged =
+        |it: &Extent| !it.is_whole() || it.range.end - it.range.start < MIN_BYTES as u64;
+    let runs = extents.chunk_by(|one, next| {
+        is_ragged(one) && is_ragged(next) && next.range.start - one.range.end < MIN_BYTES as u64
+    });
+    let runs = runs.filter(|run| run.len() > 1 || !run[0].is_whole());
+    runs.map(|run| run[0].range.start..run[run.len() - 1].range.end).collect()
+}

@@ -1,0 +1,204 @@
+//! A file being built. Its bytes go to the bucket as they come, and only their places stay here.
+
+mod manifest;
+mod uploads;
+
+use std::collections::HashMap;
+use std::ops::Range;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use larder_chunking::BATCH_BYTES;
+use larder_proto::{
+    Chunk, ChunkId, Conflict, Errno, Error, RemotePath, Result, Version, blocking, required,
+    segment_count, segment_range,
+};
+use larder_server::store::{Outcome, Publish, Staging, gone};
+use rangemap::RangeMap;
+use tokio::sync::{Mutex, MutexGuard};
+
+use self::uploads::Uploads;
+use crate::content::{Content, Extent};
+use crate::{Cluster, nodes};
+
+/// About 400 MiB of memory, for 512 GiB of new data in one upload.
+const EXTENTS_MAX: usize = 1 << 22;
+/// A proxy keeps ranges of one version only.
+const BASES_MAX: usize = 16;
+
+pub(crate) struct Staged {
+    /// Of the node that it will become. Until then, a content of this id holds its chunks.
+    id: i64,
+    state: Mutex<State>,
+}
+
+struct State {
+    cluster: Arc<Cluster>,
+    uploads: Uploads,
+    /// What none covers is zeros.
+    sources: RangeMap<u64, Source>,
+    bases: HashMap<i64, Content>,
+    /// Its manifest is in the database, and nothing has been written since.
+    finished: Option<Content>,
+    is_published: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Source {
+    Chunk(Chunk),
+    /// The same offsets of another content.
+    Base(i64),
+}
+
+impl Staged {
+    pub(crate) fn new(cluster: &Arc<Cluster>) -> Result<Self> {
+        let id = cluster.seat.new_id()?;
+        let state = State {
+            cluster: cluster.clone(),
+            uploads: Uploads::new(cluster, id),
+            sources: RangeMap::new(),
+            bases: HashMap::new(),
+            finished: None,
+            is_published: false,
+        };
+        Ok(Self { id, state: state.into() })
+    }
+
+    async fn state(&self) -> Result<MutexGuard<'_, State>> {
+        Some(self.state.lock().await).filter(|state| !state.is_published).ok_or_else(gone)
+    }
+}
+
+impl State {
+    fn set(&mut self, range: Range<u64>, source: Option<Source>) -> Result<()> {
+        if self.sources.len() >= EXTENTS_MAX {
+            let message = format!("one upload to a cluster has at most {EXTENTS_MAX} chunks");
+            return Err(Error::new(Errno::EFBIG, message));
+        }
+        self.finished = None;
+        match source {
+            _ if range.is_empty() => {}
+            Some(source) => self.sources.insert(range, source),
+            None => self.sources.remove(range),
+        }
+        Ok(())
+    }
+
+    /// `chunks` were cut from `data`, which lies at `offset`.
+    async fn add(&mut self, offset: u64, data: &Bytes, chunks: &[Chunk]) -> Result<()> {
+        for &chunk in chunks {
+            let content = &data[(chunk.offset - offset) as usize..][..chunk.length as usize];
+            let is_hole = larder_chunking::is_zero(content);
+            if !is_hole {
+                // Copied, because a slice can keep a much larger buffer alive.
+                self.uploads.start(chunk, Bytes::copy_from_slice(content)).await?;
+            }
+            self.set(chunk.range(), (!is_hole).then_some(Source::Chunk(chunk)))?;
+        }
+        Ok(())
+    }
+
+    async fn extents(&self, range: Range<u64>) -> Result<Vec<Extent>> {
+        let mut extents = Vec::new();
+        for (part, source) in self.sources.overlapping(&range) {
+            let part = part.start.max(range.start)..part.end.min(range.end);
+            match *source {
+                Source::Chunk(chunk) => extents.push(Extent { range: part, chunk, serial: None }),
+                Source::Base(id) => extents.extend(self.bases[&id].extents(part).await?),
+            }
+        }
+        Ok(extents)
+    }
+
+    async fn read(&mut self, range: Range<u64>) -> Result<Bytes> {
+        self.uploads.settle().await?;
+        self.cluster.assemble(&range, self.extents(range.clone()).await?).await
+    }
+}
+
+#[async_trait]
+impl Staging for Staged {
+    fn file_id(&self) -> u64 {
+        self.id as u64 + 1
+    }
+
+    /// The id is only a claim: it says that `data` is one chunk, and that is hashed all the same.
+    async fn write(&self, offset: u64, data: Bytes, id: Option<ChunkId>) -> Result<()> {
+        let content = data.clone();
+        let chunks = blocking(move || {
+            Ok(match id {
+                Some(_) => vec![Chunk::of(offset, &content)],
+                None => larder_chunking::cut(offset, &content, true),
+            })
+        });
+        self.state().await?.add(offset, &data, &chunks.await?).await
+    }
+
+    async fn reuse(&self, chunk: Chunk) -> Result<bool> {
+        let mut state = self.state().await?;
+        let is_there = state.cluster.reuse_chunk(self.id, chunk).await?;
+        if is_there {
+            state.set(chunk.range(), Some(Source::Chunk(chunk)))?;
+        }
+        Ok(is_there)
+    }
+
+    async fn zero(&self, range: Range<u64>) -> Result<()> {
+        self.state().await?.set(range, None)
+    }
+
+    async fn keep(&self, _: &RemotePath, version: &Version, ranges: Vec<Range<u64>>) -> Result<()> {
+        let (mut state, id) = (self.state().await?, nodes::origin(version).ok_or(Errno::ESTALE)?);
+        if !state.bases.contains_key(&id) {
+            (state.bases.len() < BASES_MAX).then_some(()).ok_or(Errno::ESTALE)?;
+            let base = Content::revive(&state.cluster, id).await?;
+            state.bases.insert(id, base);
+        }
+        ranges.into_iter().try_for_each(|range| state.set(range, Some(Source::Base(id))))
+    }
+
+    async fn read(&self, range: Range<u64>) -> Result<Bytes> {
+        self.state().await?.read(range).await
+    }
+
+    async fn prepare(&self, size: u64) -> Result<()> {
+        self.state().await?.finish(size).await.map(drop)
+    }
+
+    /// Reads only where the two manifests differ.
+    async fn equals(&self, path: &RemotePath) -> Result<bool> {
+        let mut state = self.state().await?;
+        let node = state.cluster.find(path).await?.ok_or(Errno::ENOENT)?;
+        let other = Content::new(&state.cluster, node.content.ok_or(Errno::EISDIR)?, node.size);
+        let places = |extents: Vec<Extent>| extents.into_iter().map(|it| (it.range, it.chunk));
+        for segment in (0..segment_count(node.size)).map(|index| segment_range(index, node.size)) {
+            for start in segment.clone().step_by(BATCH_BYTES as usize) {
+                let range = start..segment.end.min(start + BATCH_BYTES);
+                let theirs = other.extents(range.clone()).await?;
+                if !places(state.extents(range.clone()).await?).eq(places(theirs))
+                    && state.read(range.clone()).await? != other.read(range).await?
+                {
+                    return Ok(false);
+                }
+            }
+        }
+        Ok(true)
+    }
+
+    async fn publish(&self, publish: Publish, keep_replaced: bool) -> Result<Outcome> {
+        let mut state = self.state().await?;
+        let content = state.finish(publish.size).await?;
+        let outcome = state.cluster.publish((self.id, content), &publish, keep_replaced).await?;
+        state.is_published = true;
+        Ok(outcome)
+    }
+
+    async fn divert(&self, publish: Publish) -> Result<Conflict> {
+        let mut state = self.state().await?;
+        let content = state.finish(publish.size).await?;
+        let outcome = state.cluster.divert((self.id, content), &publish).await?;
+        state.is_published = true;
+        required(outcome.conflict, "conflict")
+    }
+}

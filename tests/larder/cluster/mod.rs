@@ -1,0 +1,61 @@
+//! Several servers on one export in PostgreSQL and S3. `cluster/run` starts those, and runs these.
+
+/// Marks tests that need the services.
+macro_rules! with_services {
+    ($(async fn $name:ident() $body:block)*) => {
+        $(#[tokio::test] #[ignore = "needs the services of cluster/run"] async fn $name() $body)*
+    };
+}
+
+mod failover;
+mod fencing;
+mod garbage;
+mod outages;
+mod setup;
+
+use std::time::Duration;
+
+use crate::harness::*;
+
+/// A takeover waits this out. It leaves a busy machine room to renew it.
+const SHORT: Duration = Duration::from_secs(2);
+
+/// Two insecure servers, of which the first starts as the active one.
+struct Pair {
+    backend: Backend,
+    servers: [Daemon; 2],
+}
+
+impl Pair {
+    async fn start(term: Duration, flags: &[&str]) -> Self {
+        let backend = Backend::new().await;
+        let servers = [server(&backend, term, flags).await, server(&backend, term, flags).await];
+        Self { backend, servers }
+    }
+
+    fn addresses(&self) -> String {
+        self.servers.each_ref().map(Daemon::address).join(",")
+    }
+
+    /// Which server the database names.
+    async fn active(&self) -> usize {
+        let address = self.backend.sql("SELECT address FROM office").await;
+        self.servers.iter().position(|server| server.address() == address).unwrap()
+    }
+
+    async fn until_active(&self, index: usize) {
+        until(("the active server is", index), async || self.active().await == index).await;
+    }
+}
+
+async fn server(backend: &Backend, term: Duration, flags: &[&str]) -> Daemon {
+    let term = format!("{}ms", term.as_millis());
+    let own = ["--insecure", "--metrics", "127.0.0.1:0", "--lease-term", &term];
+    backend.server(&[&own, flags].concat()).await
+}
+
+#[track_caller]
+fn assert_unreachable<T>(result: larder_client::Result<T>, cause: &str) {
+    let error = result.err().expect("it has succeeded");
+    assert!(error.errno_name() == "EHOSTUNREACH" && error.to_string().contains(cause), "{error:?}");
+}
