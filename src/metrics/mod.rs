@@ -24,6 +24,7 @@ use crate::listen;
 
 const CONNECTIONS_MAX: usize = 1024;
 const EXCHANGE_MAX: Duration = Duration::from_secs(10);
+const NEEDS_TLS: &str = "the metrics need https, and a ticket as `authorization: Bearer TICKET`";
 const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
 /// Serves until the handle is dropped. `gate` is given the address that was bound.
@@ -62,6 +63,7 @@ async fn answer(
 ) -> Result<Response<String>, Infallible> {
     let mut response = Response::new(String::new());
     let refusal = match gate.identify(line, request.headers().get(header::AUTHORIZATION)).await {
+        Err(_) if !line.is_encrypted => Some((StatusCode::UNAUTHORIZED, NEEDS_TLS.to_owned())),
         Err(error) => Some((StatusCode::UNAUTHORIZED, error.to_string())),
         Ok(_) if request.uri().path() != "/metrics" => {
             Some((StatusCode::NOT_FOUND, "the metrics are at /metrics".to_owned()))

@@ -81,6 +81,16 @@ async fn only_one_of_two_exclusive_creators_succeeds() {
 }
 
 #[tokio::test]
+async fn large_file_is_sent_while_it_is_written_though_the_cache_has_room() {
+    let server = Server::start().await;
+    let proxy = Proxy::with(server.address(), 256 * MIB, &[]).await;
+    let mut file = proxy.session("f", "w").await;
+    write_at(&mut file, 0, &noise(1, 24 * MIB)).await;
+    until("most is sent", async || proxy.counts().await.bytes_to_server > 16 * MIB as u64).await;
+    assert!(!server.disk.has("f"));
+}
+
+#[tokio::test]
 async fn abort_leaves_nothing_even_after_streaming_ahead() {
     let (server, proxy) = pair().await;
     server.disk.write("f", "old");

@@ -34,13 +34,18 @@ impl Fs {
         if *is_owned {
             return Ok((is_owned, None));
         }
-        let path =
-            match file.state.lock().await.session.as_mut().filter(|session| !session.is_orphan()) {
-                Some(session) if session.token().is_none() => session.path().clone(),
-                // Reserved by O_EXCL.
-                Some(session) => return session.keep_ownership().await.map(|()| (is_owned, None)),
-                None => return Ok((is_owned, None)),
+        let path = {
+            let mut state = file.state.lock().await;
+            let Some(session) = state.session.as_mut().filter(|session| !session.is_orphan())
+            else {
+                return Ok((is_owned, None));
             };
+            // Reserved by O_EXCL.
+            if session.keep_ownership().await? {
+                return Ok((is_owned, None));
+            }
+            session.path().clone()
+        };
         let _queuing = Raised::set(&file.locks.is_queuing, waits);
         let mut owned = self.proxy.own(&path, waits).await;
         if owned.as_ref().is_err_and(|error| error.is(Errno::EBUSY)) {

@@ -85,6 +85,7 @@ impl Lease {
 
     /// Turns the reservations below `top` into claims. They are lost if the directory is.
     pub(crate) async fn claim_reservations(&self, top: &RemotePath, owner: Token) -> Result<()> {
+        let _turn = self.claiming.write(&owner).await;
         while within(&self.state.lock().claims.reserved, top).next().is_some() {
             self.attended().await?;
             let mut answers = Vec::new();

@@ -111,10 +111,15 @@ impl Session {
     }
 
     /// Keeps a reservation beyond the first publish, where other mounts can see it as a lock.
-    pub async fn keep_ownership(&mut self) -> Result<()> {
+    /// False if there is none, or it has been lost.
+    pub async fn keep_ownership(&mut self) -> Result<bool> {
+        let Some(token) = self.token() else { return Ok(false) };
         self.home.give_names_back(&self.inner).await?;
+        let lease = &self.home.lease;
+        let is_held = lease.remaining().is_some() && lease.token_of(&self.inner) == Some(token);
+        self.ownership.take_if(|_| !is_held);
         self.options.reserve = false;
-        Ok(())
+        Ok(is_held)
     }
 
     /// Leaves changes that could not be published to be sent later, as a delayed write is. False

@@ -95,3 +95,57 @@ fn frozen_maker_holds_up_no_reader() {
         a.proxy.daemon.thaw();
     });
 }
+
+#[test]
+fn names_stay_reserved_when_the_directory_is_given_back_twice_at_once() {
+    isolated(async {
+        let server = Server::with_term(ENDLESS).await;
+        let relay = Relay::start(server.address()).await;
+        let (a, b) = (Mount::start(relay.address()).await, Mount::start(server.address()).await);
+        a.mkdir("made");
+        let names = ["made/f", "made/g"];
+        let files = names.map(|name| a.open(name, "wx").unwrap());
+        let requests = async || a.proxy.counts().await.server_rpcs;
+        let before = requests().await;
+        relay.pause();
+        let locking = files.map(|file| tokio::task::spawn_blocking(|| file.lock().map(|()| file)));
+        until("both names are claimed", async || requests().await >= before + 2).await;
+        // Room for the second lock to arrive while the first still waits.
+        tokio::time::sleep(TERM / 5).await;
+        relay.mend();
+        let _locked = futures::future::try_join_all(locking).await.unwrap();
+        assert_eq!(requests().await - before, 3, "two claims and a release");
+        for name in names {
+            assert_eq!(refusal(b.open(name, "wx")), Errno::EXIST);
+        }
+    });
+}
+
+#[test]
+fn lock_does_not_rest_on_a_reservation_that_has_lapsed() {
+    isolated(async {
+        let server = Server::with_term(TERM).await;
+        let relay = Relay::start(server.address()).await;
+        let (a, b) = (Mount::start(relay.address()).await, Mount::start(server.address()).await);
+        a.mkdir("made");
+        let first = a.open("made/f", "wx").unwrap();
+        relay.cut();
+        b.write("made/f", "theirs");
+        let second = b.open("made/f", "r").unwrap();
+        second.lock().unwrap();
+        relay.mend();
+        a.proxy.until_lease_held(true).await;
+        assert!(first.try_lock().is_err());
+    });
+}
+
+#[test]
+fn making_a_directory_that_exists_does_not_wait_for_a_writer_in_it() {
+    isolated(async {
+        let (server, [a]) = Mount::several(Caching::Lease).await;
+        a.mkdir("made");
+        let other = Proxy::start(server.address()).await;
+        let _reserved = a.open("made/f", "wx").unwrap();
+        assert_eq!(errno(promptly(other.create_dir("made")).await), "EEXIST");
+    });
+}

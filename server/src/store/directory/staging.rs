@@ -73,17 +73,24 @@ impl StagedFile {
         })
     }
 
-    /// Runs blocking work on the file. Once published, it is the user's file and not ours to touch.
+    /// Runs a short step on the file.
     async fn with<T: Send + 'static>(
         &self,
         work: impl FnOnce(&mut State) -> Result<T> + Send + 'static,
     ) -> Result<T> {
+        in_place(self.job(work)).await
+    }
+
+    /// Blocking work on the file. Once published, it is the user's file and not ours to touch.
+    fn job<T, W: FnOnce(&mut State) -> Result<T>>(
+        &self,
+        work: W,
+    ) -> impl FnOnce() -> Result<T> + use<T, W> {
         let state = self.state.clone();
-        in_place(move || {
+        move || {
             let mut state = state.lock();
             if state.is_published { Err(stagings::gone()) } else { work(&mut state) }
-        })
-        .await
+        }
     }
 
     async fn read_by_hint(&self, chunk: Chunk) -> Option<Bytes> {
@@ -198,7 +205,7 @@ impl Staging for StagedFile {
         ranges: Vec<Range<u64>>,
     ) -> Result<()> {
         let base = pin::of_version(&self.directory, path, version).await?;
-        self.with(move |state| base.copy_to(&state.file, ranges)).await
+        blocking(self.job(move |state| base.copy_to(&state.file, ranges))).await
     }
 
     async fn read(&self, range: Range<u64>) -> Result<Bytes> {
@@ -211,24 +218,21 @@ impl Staging for StagedFile {
     }
 
     async fn prepare(&self, size: u64) -> Result<()> {
-        self.with(move |state| {
-            state.file.set_len(size)?;
-            // For a small file, the one fsync under the lock is quicker than two.
-            if size > SMALL_FILE_BYTES {
-                state.file.sync_data()?;
-            }
-            Ok(())
-        })
-        .await
+        self.with(move |state| Ok(state.file.set_len(size)?)).await?;
+        // For a small file, the one fsync under the lock is quicker than two.
+        if size > SMALL_FILE_BYTES {
+            blocking(self.job(|state| Ok(state.file.sync_data()?))).await?;
+        }
+        Ok(())
     }
 
     async fn equals(&self, path: &RemotePath) -> Result<bool> {
         let (directory, path) = (self.directory.clone(), path.clone());
-        self.with(move |state| {
+        blocking(self.job(move |state| {
             let other = directory.root.node(&path)?;
             other.kind().expect_file()?;
             io::equal(&state.file, &other.open()?)
-        })
+        }))
         .await
     }
 
