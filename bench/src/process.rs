@@ -122,6 +122,11 @@ impl Process {
         Ok(line.trim_end_matches("kB").trim().parse::<u64>()? * KIB)
     }
 
+    /// Kills the child, or else freezes it.
+    pub(crate) fn halt(&self, kills: bool) -> Result<()> {
+        Ok(pidfd_send_signal(&self.pidfd, if kills { Signal::KILL } else { Signal::STOP })?)
+    }
+
     /// Runs `look` while every thread of the child stands still.
     pub(crate) fn while_paused<T>(&self, look: impl FnOnce() -> Result<T>) -> Result<T> {
         pidfd_send_signal(&self.pidfd, Signal::STOP)?;

@@ -50,10 +50,15 @@ impl<'a> Rig<'a> {
     }
 
     pub(crate) fn server(&self, flags: &[&str]) -> Result<Daemon<'_>> {
-        let state = self.local("state");
-        let mut command = self.bench.larder()?;
-        command.args(["serve", "--insecure", "--listen", "127.0.0.1:0"]).args(flags);
-        command.arg("--root").arg(self.local("export")).arg("--state-dir").arg(&state);
+        let root = self.local("export");
+        let root = root.to_str().context("the scratch folder's name is not UTF-8")?;
+        self.any_server("state", &[&["--listen", "127.0.0.1:0", "--root", root], flags].concat())
+    }
+
+    /// `flags` say what it exports, and where.
+    pub(crate) fn any_server(&self, state: &str, flags: &[&str]) -> Result<Daemon<'_>> {
+        let (state, mut command) = (self.local(state), self.bench.larder()?);
+        command.args(["serve", "--insecure"]).args(flags).arg("--state-dir").arg(&state);
         self.start(&mut command, state).context("the server did not start")
     }
 

@@ -13,6 +13,7 @@ use bytesize::{ByteSize, MIB};
 
 use super::{Bench, ample_cache};
 use crate::noise::Noise;
+use crate::process::Process;
 use crate::relay::{BYTES_PER_SECOND, ROUND_TRIP, Relay};
 use crate::rig::Rig;
 use crate::row::{Row, Sample, Target, Unit};
@@ -23,19 +24,19 @@ fn file_bytes(bench: &Bench) -> u64 {
     bench.size(512 * MIB, 8 * MIB)
 }
 
-/// Two files, each in the export, in the cache and outside both.
+/// Two files, each in the export, in the cache and outside both; one in a second cache.
 pub(super) fn space(bench: &Bench) -> u64 {
-    6 * file_bytes(bench)
+    7 * file_bytes(bench)
 }
 
 pub(super) fn run(bench: &Bench) -> Result<Vec<Row>> {
     let bytes = file_bytes(bench);
-    let [raw, get, put] = bench.repeat(Unit::BytesPerSecond, |seed| {
+    let [raw, get, put, warm] = bench.repeat(Unit::BytesPerSecond, |seed| {
         let (down, up) = (Noise { seed, bytes }, Noise { seed: !seed, bytes });
         let rig = Rig::new(bench)?;
         let raw = raw_copy(&rig, down)?;
-        let [get, put] = get_and_put(&rig, down, up)?;
-        Ok([raw, get, put].map(|seconds| bytes as f64 / seconds))
+        let [get, put, warm] = transfers(&rig, down, up)?;
+        Ok([raw, get, put, warm].map(|seconds| bytes as f64 / seconds))
     })?;
     let nominal = Sample::one(Unit::BytesPerSecond, BYTES_PER_SECOND);
     let row = |work, sample| {
@@ -47,10 +48,11 @@ pub(super) fn run(bench: &Bench) -> Result<Vec<Row>> {
         row("raw TCP copy", raw),
         row("cold `get`", get).target(Target::PercentAtLeast(90.0)),
         row("`put`", put).target(Target::PercentAtLeast(90.0)),
+        row("`warm`", warm).target(Target::PercentAtLeast(90.0)),
     ])
 }
 
-fn get_and_put(rig: &Rig, down: Noise, up: Noise) -> Result<[f64; 2]> {
+fn transfers(rig: &Rig, down: Noise, up: Noise) -> Result<[f64; 3]> {
     down.write_file(&rig.exported("down"))?;
     up.write_file(&rig.local("up"))?;
     let server = rig.server(&[])?;
@@ -63,7 +65,11 @@ fn get_and_put(rig: &Rig, down: Noise, up: Noise) -> Result<[f64; 2]> {
     up.check_file(&rig.exported("up"))?;
     let crossed = relay.bytes_down() >= down.bytes && relay.bytes_up() >= up.bytes;
     ensure!(crossed, "less than the files crossed the relay, so the rates mean nothing");
-    Ok([get, put])
+
+    let cold = rig.proxy("cold", &relay.address(), ample_cache(down.bytes), &[])?;
+    let warm = rig.time(|| Process::output(&mut cold.client(&["warm", "down"])?).map(drop))?;
+    ensure!(cold.counter("cache_bytes")? >= down.bytes, "`warm` has left the file uncached");
+    Ok([get, put, warm])
 }
 
 fn raw_copy(rig: &Rig, noise: Noise) -> Result<f64> {

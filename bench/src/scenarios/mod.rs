@@ -3,6 +3,7 @@
 //! Each scenario has `space`, the most scratch space that it uses, and `run`.
 
 mod callbacks;
+mod cluster;
 mod growth;
 mod insert;
 mod link;
@@ -56,6 +57,8 @@ pub(crate) enum Scenario {
     Tiers,
     /// Time and memory at ten times the size, and a start with 1,000,000 cached chunks
     Growth,
+    /// Takeovers, rates and latencies on PostgreSQL and S3, against a directory; needs cluster/run
+    Cluster,
 }
 
 impl Scenario {
@@ -68,6 +71,7 @@ impl Scenario {
         match self {
             Self::Mount | Self::Growth => mounted::obstacle(),
             Self::Nodes => mounted::obstacle().or_else(nodes::obstacle),
+            Self::Cluster => cluster::obstacle(),
             _ => None,
         }
     }
@@ -86,6 +90,7 @@ impl Scenario {
             Self::Peers => peers::space(bench),
             Self::Tiers => tiers::space(bench),
             Self::Growth => growth::space(bench),
+            Self::Cluster => cluster::space(bench),
         })
     }
 
@@ -103,6 +108,7 @@ impl Scenario {
             Self::Peers => peers::run(bench),
             Self::Tiers => tiers::run(bench),
             Self::Growth => growth::run(bench),
+            Self::Cluster => cluster::run(bench),
         }
     }
 }
