@@ -44,6 +44,9 @@ fn as_text(findings: &Findings) -> String {
     let mut text = String::new();
     for Damage { object, files, conflicts } in &findings.damage {
         text += &format!("missing or damaged: {object}\n");
+        if files.is_empty() && conflicts.is_empty() {
+            text += "  in no file; --repair is all that it needs\n";
+        }
         text.extend(files.iter().map(|path| format!("  in file {path}\n")));
         text.extend(conflicts.iter().map(|id| format!("  in conflict {id}\n")));
     }

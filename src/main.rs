@@ -1,5 +1,8 @@
 //! The `larder` binary: the daemons and the client commands behind one command line.
 
+// The futures of a mount nest more deeply than the compiler allows by default.
+#![recursion_limit = "256"]
+
 mod cluster;
 mod daemon;
 mod defaults;

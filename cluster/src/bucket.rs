@@ -66,19 +66,32 @@ impl Bucket {
         let prefix = Path::parse(prefix).map_err(|error| wrong(&error.to_string()))?;
 
         let mut builder = AmazonS3Builder::from_env().with_bucket_name(name);
+        if let Some(region) = &config.region {
+            builder = builder.with_region(region);
+        }
+        // A file of settings may have left a CR, at which the library would panic.
+        for key in [Key::AccessKeyId, Key::SecretAccessKey, Key::Token, Key::Region, Key::Endpoint]
+        {
+            let Some(value) = builder.get_config_value(&key) else { continue };
+            if !value.trim().chars().all(|c| c.is_ascii_graphic()) {
+                return Err(wrong(&format!(
+                    "{} has a character that cannot be right",
+                    key.as_ref()
+                )));
+            }
+            builder = builder.with_config(key, value.trim());
+        }
         let has = |key| builder.get_config_value(&key).is_some_and(|value| !value.is_empty());
         // The library would fall back to the metadata address of a cloud, unasked.
         if !(config.asks_the_instance || has(Key::AccessKeyId) && has(Key::SecretAccessKey)) {
             return Err(wrong(
-                "no credentials; set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or give --s3-instance-credentials",
+                "no credentials; set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, \
+                 or give --s3-instance-credentials",
             ));
         }
         if let Some(endpoint) = &config.endpoint {
             builder = builder.with_config(Key::S3Endpoint, endpoint);
             builder = builder.with_allow_http(endpoint.starts_with("http://"));
-        }
-        if let Some(region) = &config.region {
-            builder = builder.with_region(region);
         }
         let builder = builder
             .with_retry(RETRY)
@@ -105,7 +118,8 @@ impl Bucket {
             database.rows("UPDATE export SET has_bucket = true", &[]).await?;
         } else if self.found(self.store.head(&marker).await)?.is_none() {
             let message = format!(
-                "--chunks: this database's export is not in {}, which lacks {marker}; give the bucket and prefix that it was made with",
+                "--chunks: this database's export is not in {}, which lacks {marker}; \
+                 give the bucket and prefix that it was made with",
                 self.url
             );
             return Err(Error::new(Errno::EINVAL, message));

@@ -82,7 +82,7 @@ impl Cluster {
                 let kept = conflicts::keep(&mut edit.write, &old, &publish.path, Reason::Replaced);
                 conflict = Some(kept.await?);
             } else {
-                edit.unlink(&old, false).await?;
+                edit.unlink(&place, &old, false).await?;
             }
         }
         let node = edit.file((id, content), mode, publish).await?;
@@ -100,30 +100,18 @@ impl Cluster {
         edit.commit(Outcome { conflict: Some(conflict), ..Outcome::default() }).await
     }
 
-    /// Waits for an attempt whose commit is still under way, though its connection may be gone.
     pub(crate) async fn outcome_of(&self, change: Uuid) -> Result<Option<Outcome>> {
-        let mut connection = self.database.connect().await?;
-        connection.run("SELECT pg_advisory_xact_lock_shared($1)", &[&lock_of(change)]).await?;
         let sql = "SELECT outcome FROM changes WHERE id = $1";
-        let Some(row) = connection.first(sql, &[&&change.as_bytes()[..]]).await? else {
-            return Ok(None);
-        };
+        let rows = self.database.rows(sql, &[&&change.as_bytes()[..]]).await?;
+        let Some(row) = rows.first() else { return Ok(None) };
         let stored = wire::Outcome::decode(row.get::<_, &[u8]>(0)).map_err(damaged)?;
         Ok(Some(Outcome { settled: stored.settled, ..stored.try_into()? }))
     }
 
     async fn edit(&self, origin: Origin, writes: Writes) -> Result<Edit<'_>> {
-        let (stamp, mut write) =
-            (self.seat.new_id()?, self.database.write(origin.term, writes).await?);
-        write.run("SELECT pg_advisory_xact_lock($1)", &[&lock_of(origin.change)]).await?;
+        let (stamp, write) = (self.seat.new_id()?, self.database.write(origin.term, writes).await?);
         Ok(Edit { cluster: self, write, origin, now: Timestamp::now(), stamp })
     }
-}
-
-/// Negative, unlike the other advisory locks, whatever id a proxy chooses.
-fn lock_of(change: Uuid) -> i64 {
-    let (high, low) = change.as_u64_pair();
-    (high ^ low) as i64 | i64::MIN
 }
 
 type BeforeAndAfter = (Option<Node>, Option<Node>);
@@ -138,10 +126,13 @@ impl Edit<'_> {
     }
 
     async fn make(&mut self, path: &RemotePath, node: Node) -> Result<Node> {
-        match self.enter(path, Errno::EEXIST).await? {
-            (place, None) => self.write.save(Some(&place), &node).await.map(|()| node),
-            (_, Some(_)) => Err(Errno::EEXIST.into()),
+        let (place, None) = self.enter(path, Errno::EEXIST).await? else {
+            return Err(Errno::EEXIST.into());
+        };
+        if node.kind() == Kind::Directory {
+            self.write.count_subdirectory(&place, 1).await?;
         }
+        self.write.save(Some(&place), &node).await.map(|()| node)
     }
 
     async fn file(
@@ -158,11 +149,12 @@ impl Edit<'_> {
 
     async fn remove(&mut self, path: &RemotePath, is_directory: bool) -> Result<Node> {
         let at_root = if is_directory { Errno::EBUSY } else { Errno::EISDIR };
-        let node = self.enter(path, at_root).await?.1.ok_or(Errno::ENOENT)?;
-        self.unlink(&node, is_directory).await.map(|()| node)
+        let (place, node) = self.enter(path, at_root).await?;
+        let node = node.ok_or(Errno::ENOENT)?;
+        self.unlink(&place, &node, is_directory).await.map(|()| node)
     }
 
-    async fn unlink(&mut self, node: &Node, is_directory: bool) -> Result<()> {
+    async fn unlink(&mut self, place: &Place, node: &Node, is_directory: bool) -> Result<()> {
         match (node.kind() == Kind::Directory, is_directory) {
             (true, false) => return Err(Errno::EISDIR.into()),
             (false, true) => return Err(Errno::ENOTDIR.into()),
@@ -173,6 +165,7 @@ impl Edit<'_> {
         }
         match node.content {
             Some(content) => self.cluster.release(&mut self.write, content).await,
+            None if is_directory => self.write.count_subdirectory(place, -1).await,
             None => Ok(()),
         }
     }
@@ -200,8 +193,12 @@ impl Edit<'_> {
             _ if is_directory && writes != Writes::Shape => {
                 return Err(Error::new(Errno::EHOSTUNREACH, "it has just become a directory"));
             }
-            Some(old) => self.unlink(&old, is_directory).await?,
+            Some(old) => self.unlink(&target, &old, is_directory).await?,
             None => {}
+        }
+        if is_directory {
+            self.write.count_subdirectory(&source, -1).await?;
+            self.write.count_subdirectory(&target, 1).await?;
         }
         let moved = self.updated(&node, AttributeUpdate::default());
         self.write.save(Some(&target), &moved).await?;
@@ -238,7 +235,9 @@ impl Edit<'_> {
         let stored = wire::Outcome::from(outcome.clone()).encode_to_vec();
         let id = &self.origin.change.as_bytes()[..];
         self.write.run("INSERT INTO changes VALUES ($1, $2)", &[&id, &stored]).await?;
-        self.write.commit().await?;
+        // A commit without an answer may still land, after a reader has leased what it replaces.
+        // The next term begins only once it has landed or cannot.
+        self.write.commit().await.inspect_err(|_| self.cluster.seat.forfeit(self.origin.term))?;
         // The change is made, whatever becomes of this.
         if outcome.conflict.is_some()
             && let Err(error) = self.cluster.conflicts().await

@@ -24,7 +24,9 @@ pub(crate) const READS_AT_ONCE: usize = 32;
 
 /// The pieces of segments that were used lately, by content and index.
 #[derive(Default)]
-pub(crate) struct Manifests(Mutex<Lru<(i64, u32), Arc<[Extent]>>>);
+pub(crate) struct Manifests(Mutex<Lru<(i64, u32), Pieces>>);
+
+type Pieces = Arc<[Extent]>;
 
 /// It is not collected while this lasts.
 pub(crate) struct Content {
@@ -81,7 +83,7 @@ impl Content {
         self.cluster.assemble(&range, self.extents(range.clone()).await?).await
     }
 
-    async fn pieces(&self, index: u32) -> Result<Arc<[Extent]>> {
+    async fn pieces(&self, index: u32) -> Result<Pieces> {
         let (key, manifests) = ((self.hold.id, index), &self.cluster.manifests.0);
         if let Some(pieces) = manifests.lock().get(&key) {
             return Ok(pieces.clone());

@@ -2,6 +2,7 @@
 
 use futures::{StreamExt, TryStreamExt, stream};
 use larder_proto::{Chunk, ConflictId, RemotePath, Result, blocking};
+use tokio_postgres::types::ToSql;
 
 use crate::bucket::Object;
 use crate::content::READS_AT_ONCE;
@@ -37,9 +38,11 @@ pub struct Damage {
 }
 
 pub async fn fsck(metadata: &Metadata, bucket: &Bucket, check: Check) -> Result<Findings> {
-    let sql = "SELECT hash, serial, length, EXISTS (
-            SELECT FROM pieces, LATERAL (SELECT FROM contents WHERE id = content AND held_until IS NULL LIMIT 1) AS named
-            WHERE pieces.hash = chunks.hash OFFSET 0
+    // One that nothing needs counts too while it is said to be stored: an upload would trust that.
+    let sql = "SELECT hash, serial, length, is_stored OR EXISTS (
+            SELECT FROM pieces, LATERAL (
+                SELECT FROM contents WHERE id = content AND held_until IS NULL LIMIT 1
+            ) AS named WHERE pieces.hash = chunks.hash OFFSET 0
         ) AS is_needed FROM chunks WHERE hash > $1 ORDER BY hash LIMIT $2";
     let (mut findings, mut after) = (Findings::default(), Vec::<u8>::new());
     loop {
@@ -61,15 +64,18 @@ pub async fn fsck(metadata: &Metadata, bucket: &Bucket, check: Check) -> Result<
                 continue;
             }
             // It may have been collected since its page was read.
-            let damage = describe(metadata, bucket, object).await?;
-            if damage.files.is_empty() && damage.conflicts.is_empty() {
+            let key: [&(dyn ToSql + Sync); 2] = [&&object.hash.0[..], &object.serial];
+            let sql = "SELECT FROM chunks WHERE hash = $1 AND serial = $2";
+            if metadata.database.rows(sql, &key).await?.is_empty() {
                 continue;
             }
             findings.bad_chunks += 1;
-            findings.damage.extend((findings.damage.len() < DESCRIBED_MAX).then_some(damage));
+            if findings.damage.len() < DESCRIBED_MAX {
+                findings.damage.push(describe(metadata, bucket, object).await?);
+            }
             if check.repairs {
                 let sql = "UPDATE chunks SET is_stored = false WHERE hash = $1 AND serial = $2";
-                metadata.database.rows(sql, &[&&object.hash.0[..], &object.serial]).await?;
+                metadata.database.rows(sql, &key).await?;
             }
         }
     }
@@ -86,7 +92,8 @@ async fn is_sound(bucket: &Bucket, object: Object, length: u32, check: Check) ->
 
 async fn describe(metadata: &Metadata, bucket: &Bucket, object: Object) -> Result<Damage> {
     let sql = "WITH RECURSIVE users AS (
-            SELECT DISTINCT content FROM pieces JOIN chunks USING (hash) WHERE hash = $1 AND serial = $2
+            SELECT DISTINCT content FROM pieces JOIN chunks USING (hash)
+            WHERE hash = $1 AND serial = $2
         ), climb AS (
             (SELECT parent, name AS path FROM nodes JOIN users USING (content) LIMIT $3)
             UNION ALL

@@ -27,7 +27,7 @@ impl Cluster {
         loop {
             // A term that began meanwhile may follow an outage, in which no hold could be renewed.
             let before = self.seat.term().ok();
-            tokio::time::sleep(self.grace / 2).await;
+            tokio::time::sleep(2 * self.renewal_interval()).await;
             let Some(term) = self.seat.term().ok().filter(|&term| Some(term) == before) else {
                 continue;
             };
@@ -47,7 +47,8 @@ impl Cluster {
                 SELECT id FROM changes WHERE applied < now() - make_interval(secs => $2) LIMIT $1
             )) RETURNING id";
         let doom = "UPDATE contents SET is_doomed = true WHERE id = ANY (ARRAY(
-                SELECT id FROM contents WHERE held_until < now() - make_interval(secs => $2) AND NOT is_doomed
+                SELECT id FROM contents
+                WHERE held_until < now() - make_interval(secs => $2) AND NOT is_doomed
                 LIMIT $1 FOR NO KEY UPDATE SKIP LOCKED
             )) RETURNING id";
         for (sql, age) in [(forget, CHANGES_KEPT), (doom, Duration::ZERO)] {

@@ -5,6 +5,7 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use larder_proto::Result;
 use parking_lot::Mutex;
@@ -13,6 +14,7 @@ use crate::Cluster;
 use crate::database::Connection;
 
 const RENEWALS_PER_GRACE: u32 = 4;
+const INTERVAL_MAX: Duration = Duration::from_secs(150);
 const IDS_PER_STATEMENT: usize = 4096;
 
 /// Counts by content. Bounded by the limits on pins and uploads.
@@ -43,11 +45,15 @@ impl Drop for Hold {
 impl Cluster {
     pub(crate) async fn keep_holding(self: Arc<Self>) {
         loop {
-            tokio::time::sleep(self.grace / RENEWALS_PER_GRACE).await;
+            tokio::time::sleep(self.renewal_interval()).await;
             if let Err(error) = self.renew_holds().await {
                 tracing::warn!("cannot keep open files from being collected: {error}");
             }
         }
+    }
+
+    pub(crate) fn renewal_interval(&self) -> Duration {
+        (self.grace / RENEWALS_PER_GRACE).min(INTERVAL_MAX)
     }
 
     pub(crate) async fn renew_holds(&self) -> Result<()> {
@@ -63,7 +69,8 @@ impl Cluster {
         // Whoever has a row locked is renewing it, naming it or dooming it.
         let sql = "UPDATE contents SET held_until = clock_timestamp() + make_interval(secs => $2)
             WHERE id = ANY (ARRAY(
-                SELECT id FROM contents WHERE id = ANY ($1) AND held_until IS NOT NULL AND NOT is_doomed
+                SELECT id FROM contents
+                WHERE id = ANY ($1) AND held_until IS NOT NULL AND NOT is_doomed
                 FOR NO KEY UPDATE SKIP LOCKED
             ))";
         self.database.rows(sql, &[&ids, &self.grace.as_secs_f64()]).await.map(drop)

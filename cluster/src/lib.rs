@@ -85,7 +85,9 @@ impl Member {
         let server = Server::standing_by(store, config.settings);
         let candidate = Arc::new(Candidate::new(&cluster, &server, config)?);
         candidate.register().await?;
-        candidate.step().await?;
+        if let Err(error) = candidate.step().await {
+            server.stand_by(Err(error));
+        }
         let tasks = [
             tokio::spawn(candidate.clone().campaign()),
             tokio::spawn(cluster.clone().keep_holding()),

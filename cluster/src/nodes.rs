@@ -25,6 +25,7 @@ pub(crate) struct Node {
     pub modified: Timestamp,
     pub changed: Timestamp,
     pub stamp: i64,
+    pub subdirectories: i64,
 }
 
 /// A directory, and a name in it that may or may not exist.
@@ -47,6 +48,7 @@ impl Node {
             modified,
             changed,
             stamp: id,
+            subdirectories: 0,
         }
     }
 
@@ -63,6 +65,7 @@ impl Node {
             modified: time("modified_seconds", "modified_nanos"),
             changed: time("changed_seconds", "changed_nanos"),
             stamp: row.get("stamp"),
+            subdirectories: row.get("subdirectories"),
         }
     }
 
@@ -88,7 +91,10 @@ impl Node {
             target: self.target.clone().unwrap_or_default(),
             // 0 stands for a file that no server has seen.
             file_id: self.id as u64 + 1,
-            links: 1,
+            links: match self.kind() {
+                Kind::Directory => u32::try_from(2 + self.subdirectories).unwrap_or(u32::MAX),
+                _ => 1,
+            },
             is_writable: true,
         }
     }
@@ -123,7 +129,8 @@ impl Connection {
                 SELECT 0 AS depth, * FROM nodes WHERE id = 0
                 UNION ALL
                 SELECT depth + 1, next.* FROM walk, LATERAL (
-                    SELECT * FROM nodes WHERE parent = walk.id AND name = ($1::bytea[])[depth + 1] LIMIT 1
+                    SELECT * FROM nodes
+                    WHERE parent = walk.id AND name = ($1::bytea[])[depth + 1] LIMIT 1
                 ) AS next
             )
             SELECT * FROM walk WHERE EXISTS (SELECT FROM office WHERE term = $2)
@@ -178,6 +185,12 @@ impl Connection {
         self.run(sql, &[&directory, &now.seconds(), &(now.nanos() as i32), &stamp]).await
     }
 
+    /// For the link count of a directory that has been touched.
+    pub(crate) async fn count_subdirectory(&mut self, place: &Place, step: i64) -> Result<()> {
+        let sql = "UPDATE nodes SET subdirectories = subdirectories + $2 WHERE id = $1";
+        self.run(sql, &[&place.parent, &step]).await
+    }
+
     pub(crate) async fn at(&mut self, place: &Place) -> Result<Option<Node>> {
         let sql = "SELECT * FROM nodes WHERE parent = $1 AND name = $2 FOR NO KEY UPDATE";
         Ok(self.first(sql, &[&place.parent, &place.name.as_bytes()]).await?.as_ref().map(Node::of))
@@ -194,7 +207,8 @@ impl Connection {
         let sql = "INSERT INTO nodes AS old
             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14)
             ON CONFLICT (id) DO UPDATE SET
-                parent = coalesce($2, old.parent), name = CASE WHEN $2 IS NULL THEN old.name ELSE $3 END,
+                parent = coalesce($2, old.parent),
+                name = CASE WHEN $2 IS NULL THEN old.name ELSE $3 END,
                 mode = $7, accessed_seconds = $8, accessed_nanos = $9, modified_seconds = $10,
                 modified_nanos = $11, changed_seconds = $12, changed_nanos = $13, stamp = $14";
         let (parent, name) =

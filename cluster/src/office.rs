@@ -15,16 +15,17 @@ use larder_proto::{Result, since_boot};
 use larder_server::store::Outcome;
 use larder_server::{Office, Roster, Server, Term, deposed};
 use parking_lot::Mutex;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 use uuid::Uuid;
 
-use crate::database::{Database, Writes, damaged};
+use crate::database::{Connection, Database, Writes, damaged};
 use crate::{Cluster, Config};
 
 /// A shorter term would lapse at every hiccup of the database.
 const TERM_MIN: Duration = Duration::from_secs(1);
 /// A lease ends with the term at the latest, so this keeps leases near their full length.
 const RENEWALS_PER_TERM: u32 = 10;
+const REGISTER_EVERY: Duration = Duration::from_secs(3600);
 /// An id is a term, and a count within it.
 const COUNT_BITS: u32 = 40;
 const ROLES: [Role; 3] = [Role::Checks, Role::Caches, Role::Delays];
@@ -72,6 +73,10 @@ impl Seat {
         id.flatten().ok_or_else(deposed)
     }
 
+    pub(crate) fn forfeit(&self, term: u64) {
+        self.0.lock().take_if(|held| held.term == term);
+    }
+
     fn with<T>(&self, look: impl FnOnce(&mut Held) -> T) -> Option<T> {
         self.0.lock().as_mut().filter(|held| since_boot() < held.until).map(look)
     }
@@ -91,19 +96,21 @@ impl Candidate {
 
     /// Lets new tickets name this server.
     pub(crate) async fn register(&self) -> Result<()> {
-        let sql = "INSERT INTO servers VALUES ($1, now()) ON CONFLICT (address) DO UPDATE SET started = now()";
+        let sql = "INSERT INTO servers VALUES ($1, now())
+            ON CONFLICT (address) DO UPDATE SET seen = now()";
         self.database.rows(sql, &[&self.address]).await.map(drop)
     }
 
     pub(crate) async fn campaign(self: Arc<Self>) {
         let tick = (self.length / RENEWALS_PER_TERM).min(Duration::from_secs(1));
-        let mut pause = tick;
+        let (mut pause, mut registered) = (tick, Instant::now());
         loop {
             sleep(pause).await;
-            // Soon enough for a second try within the term, on a new connection.
-            let patience = (self.length / 3).max(TERM_MIN);
-            let stepped = timeout(patience, self.step()).await;
-            pause = match stepped.unwrap_or_else(|_| Err(self.database.silent(patience))) {
+            let is_due = registered.elapsed() > REGISTER_EVERY;
+            if is_due && self.register().await.is_ok() {
+                registered = Instant::now();
+            }
+            pause = match self.step().await {
                 Ok(until_vacant) => tick.min(until_vacant),
                 Err(error) if self.cluster.seat.term().is_ok() => {
                     tracing::warn!("cannot renew this server's term: {error}");
@@ -119,11 +126,19 @@ impl Candidate {
 
     /// Renews the term, or takes the next if that is free. Returns how long the present one lasts.
     pub(crate) async fn step(&self) -> Result<Duration> {
+        let connection = self.database.connect().await?;
+        // Soon enough for a second try within the term, on a new connection.
+        let patience = (self.length / 3).max(TERM_MIN);
+        let stepped = timeout(patience, self.renew_or_take(connection)).await;
+        stepped.unwrap_or_else(|_| Err(self.database.silent(patience)))
+    }
+
+    async fn renew_or_take(&self, mut connection: Connection) -> Result<Duration> {
         let (seat, seconds) = (&self.cluster.seat, self.length.as_secs_f64());
-        let mut connection = self.database.connect().await?;
         if let Ok(term) = seat.term() {
             let until = self.end_of_term();
-            let sql = "UPDATE office SET expires = greatest(expires, clock_timestamp() + make_interval(secs => $2))
+            let sql = "UPDATE office
+                SET expires = greatest(expires, clock_timestamp() + make_interval(secs => $2))
                 WHERE term = $1 AND expires > clock_timestamp() RETURNING term";
             let is_renewed = connection.first(sql, &[&(term as i64), &seconds]).await?.is_some();
             if is_renewed && seat.with(|held| held.until = until).is_some() {
@@ -204,7 +219,8 @@ impl Roster for InOffice {
         let mut write = self.cluster.database.write(self.term, Writes::Rows).await?;
         match lease.and_then(|(role, _)| ROLES.iter().position(|&known| known == role)) {
             Some(role) => {
-                let sql = "INSERT INTO leases VALUES ($1, $2) ON CONFLICT (proxy) DO UPDATE SET role = $2";
+                let sql = "INSERT INTO leases VALUES ($1, $2)
+                    ON CONFLICT (proxy) DO UPDATE SET role = $2";
                 write.run(sql, &[&proxy, &(role as i16)]).await?;
             }
             None => write.run("DELETE FROM leases WHERE proxy = $1", &[&proxy]).await?,

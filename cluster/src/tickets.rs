@@ -21,9 +21,13 @@ impl Metadata {
         )
     }
 
-    /// Of the servers that were started last, in a fixed order.
+    /// Of the servers that have run lately, in a fixed order.
     pub async fn addresses(&self) -> Result<Vec<String>> {
-        let sql = "SELECT ARRAY(SELECT address FROM servers ORDER BY started DESC LIMIT $1)";
+        let sql = "SELECT ARRAY(
+                SELECT address FROM servers
+                WHERE seen > (SELECT max(seen) FROM servers) - interval '1 day'
+                ORDER BY seen DESC LIMIT $1
+            )";
         let mut addresses: Vec<String> =
             self.database.connect().await?.one(sql, &[&ADDRESSES_MAX]).await?.get(0);
         addresses.sort();

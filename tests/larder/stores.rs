@@ -31,6 +31,8 @@ async fn random_changes_of_names_end_as_in_a_local_folder() {
         };
         let (name, other, text) = (path(), path(), step.to_string());
         let (at, to, action) = (local.path(&name), local.path(&other), rng.u8(..20));
+        // A link to a sibling is often one to itself.
+        let target = if rng.bool() { &other } else { &other[..1] };
         let (found, expected) = match action {
             0..5 => (errno(proxy.create_dir(&name).await), errno(fs::create_dir(at))),
             5..8 => (errno(proxy.write(&name, &text).await), errno(fs::write(at, &text))),
@@ -38,8 +40,8 @@ async fn random_changes_of_names_end_as_in_a_local_folder() {
             11..13 => (errno(proxy.remove_dir(&name).await), errno(fs::remove_dir(at))),
             13..17 => (errno(proxy.rename(&name, &other).await), errno(fs::rename(at, to))),
             17 => (
-                errno(proxy.symlink(&other, &name).await),
-                errno(std::os::unix::fs::symlink(&other, at)),
+                errno(proxy.symlink(target, &name).await),
+                errno(std::os::unix::fs::symlink(target, at)),
             ),
             18 => (errno(proxy.read(&name).await), errno(fs::read(at))),
             _ => (errno(proxy.read_dir(&name).await), errno(fs::read_dir(at))),

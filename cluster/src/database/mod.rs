@@ -1,29 +1,26 @@
-//! Connections to PostgreSQL. Every wait has a bound, and every value is a bound parameter.
-//!
-//! A failure that may pass is EHOSTUNREACH, which a proxy takes as "try again, and do not assume
-//! that the change was not made".
+//! Connections to PostgreSQL, and the transactions that check the term. Every value is a bound
+//! parameter.
 
+mod connection;
 mod schema;
 mod url;
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
-use deadpool_postgres::{Manager, Object, Pool, PoolError};
+use deadpool_postgres::{Manager, Pool, PoolError, Runtime, TimeoutType};
 use larder_proto::{Errno, Error, Result, blocking};
-use tokio::time::timeout;
 use tokio_postgres::Row;
 use tokio_postgres::config::TargetSessionAttrs;
-use tokio_postgres::error::SqlState;
-use tokio_postgres::types::ToSql;
 use tokio_postgres_rustls::MakeRustlsConnect;
 
+pub(crate) use self::connection::{Connection, damaged};
+use self::connection::{PATIENCE, Parameters, explain, unavailable};
 use self::url::Target;
 
 /// PostgreSQL allows 100 by default, which this leaves to four servers and their tools.
 const CONNECTIONS: usize = 16;
-/// For a connection, and for one statement. None touches more than a few thousand rows.
-const PATIENCE: Duration = Duration::from_secs(10);
 /// Plans are kept, and one made while a table was small must not scan it once it is large. A
 /// session of a frozen server must not keep its locks.
 const SESSION: &str = "-c search_path=larder -c synchronous_commit=on -c enable_seqscan=off \
@@ -31,8 +28,6 @@ const SESSION: &str = "-c search_path=larder -c synchronous_commit=on -c enable_
     -c statement_timeout=10s -c idle_in_transaction_session_timeout=10s";
 /// The advisory lock on the shape of the tree.
 const TREE_LOCK: i64 = 0x6c61_7264_6572_0001;
-
-type Parameters<'a> = &'a [&'a (dyn ToSql + Sync)];
 
 /// A database that holds an export, in the schema that this release knows.
 pub struct Metadata {
@@ -43,18 +38,17 @@ pub struct Metadata {
 
 #[derive(Clone)]
 pub(crate) struct Database {
-    pool: Pool,
-    origin: Arc<(tokio_postgres::Config, MakeRustlsConnect)>,
-    name: Arc<str>,
+    hosts: Arc<[Host]>,
+    /// One for each host.
+    pools: Arc<[Pool]>,
+    /// The host that answered last.
+    current: Arc<AtomicUsize>,
 }
 
-/// Dropping it rolls back what is not committed.
-pub(crate) struct Connection {
-    client: Option<Object>,
+struct Host {
+    config: tokio_postgres::Config,
+    tls: MakeRustlsConnect,
     name: Arc<str>,
-    is_in_transaction: bool,
-    /// A call has not returned, so nobody else can use it.
-    is_busy: bool,
 }
 
 /// What a transaction writes.
@@ -92,44 +86,46 @@ impl Metadata {
 
 impl Database {
     async fn at(url: &str) -> Result<Self> {
-        let target = Target::parse(url)?;
-        let (name, mut config) = (target.name(), target.config.clone());
-        let options = format!("{} {SESSION}", config.get_options().unwrap_or_default());
-        config.options(options).target_session_attrs(TargetSessionAttrs::ReadWrite);
-        if config.get_application_name().is_none() {
-            config.application_name("larder");
-        }
-        if config.get_connect_timeout().is_none() {
-            config.connect_timeout(PATIENCE / 4);
-        }
-        let tls = MakeRustlsConnect::new(blocking(move || target.tls()).await?);
-        Self::pooled(Arc::new((config, tls)), name.into(), CONNECTIONS)
+        let targets = Target::parse_all(url)?;
+        let hosts = blocking(move || targets.iter().map(Host::new).collect()).await?;
+        Self::pooled(hosts, Arc::default(), CONNECTIONS)
     }
 
     /// With one connection of its own, which no load on the others can take.
     pub(crate) fn apart(&self) -> Result<Self> {
-        Self::pooled(self.origin.clone(), self.name.clone(), 1)
+        Self::pooled(self.hosts.clone(), self.current.clone(), 1)
     }
 
-    fn pooled(
-        origin: Arc<(tokio_postgres::Config, MakeRustlsConnect)>,
-        name: Arc<str>,
-        size: usize,
-    ) -> Result<Self> {
-        let manager = Manager::new(origin.0.clone(), origin.1.clone());
-        let pool = Pool::builder(manager).max_size(size).build().map_err(Error::protocol)?;
-        Ok(Self { pool, origin, name })
-    }
-
-    pub(crate) async fn connect(&self) -> Result<Connection> {
-        let client = match timeout(PATIENCE, self.pool.get()).await {
-            Ok(Ok(client)) => client,
-            Ok(Err(PoolError::Backend(error))) => return Err(explain(&self.name, &error)),
-            Ok(Err(error)) => return Err(unavailable(&self.name, error)),
-            Err(_) => return Err(self.silent(PATIENCE)),
+    fn pooled(hosts: Arc<[Host]>, current: Arc<AtomicUsize>, size: usize) -> Result<Self> {
+        let pool = |host: &Host| {
+            let patience = if hosts.len() > 1 { PATIENCE / 4 } else { PATIENCE };
+            let patience = host.config.get_connect_timeout().copied().unwrap_or(patience);
+            let pool = Pool::builder(Manager::new(host.config.clone(), host.tls.clone()));
+            let pool = pool.runtime(Runtime::Tokio1).max_size(size).wait_timeout(Some(PATIENCE));
+            pool.create_timeout(Some(patience)).build().map_err(Error::protocol)
         };
-        let name = self.name.clone();
-        Ok(Connection { client: Some(client), name, is_in_transaction: false, is_busy: false })
+        Ok(Self { pools: hosts.iter().map(pool).collect::<Result<_>>()?, hosts, current })
+    }
+
+    /// To the host that takes writes.
+    pub(crate) async fn connect(&self) -> Result<Connection> {
+        let (first, mut failure) = (self.current.load(Relaxed), None);
+        for index in (0..self.hosts.len()).map(|step| (first + step) % self.hosts.len()) {
+            let name = self.hosts[index].name.clone();
+            let error = match self.pools[index].get().await {
+                Ok(client) => {
+                    let _ = self.current.compare_exchange(first, index, Relaxed, Relaxed);
+                    return Ok(Connection::new(client, name));
+                }
+                Err(PoolError::Backend(error)) => explain(&name, &error),
+                Err(PoolError::Timeout(TimeoutType::Wait)) => {
+                    return Err(unavailable(&name, "all connections to it are busy"));
+                }
+                Err(_) => unavailable(&name, "no answer in time"),
+            };
+            failure.get_or_insert(error);
+        }
+        Err(failure.unwrap_or_else(|| Errno::EHOSTUNREACH.into()))
     }
 
     pub(crate) async fn rows(&self, sql: &str, parameters: Parameters<'_>) -> Result<Vec<Row>> {
@@ -164,106 +160,22 @@ impl Database {
     }
 
     pub(crate) fn silent(&self, time: Duration) -> Error {
-        unavailable(&self.name, format_args!("no answer for {time:?}"))
+        unavailable(
+            &self.hosts[self.current.load(Relaxed)].name,
+            format_args!("no answer for {time:?}"),
+        )
     }
 }
 
-impl Connection {
-    pub(crate) async fn rows(&mut self, sql: &str, parameters: Parameters<'_>) -> Result<Vec<Row>> {
-        let Self { client, name, is_busy, .. } = self;
-        let client = client.as_ref().ok_or(Errno::EBADF)?;
-        let query = async { client.query(&client.prepare_cached(sql).await?, parameters).await };
-        bounded(name, is_busy, PATIENCE, query).await
-    }
-
-    pub(crate) async fn first(&mut self, sql: &str, with: Parameters<'_>) -> Result<Option<Row>> {
-        Ok(self.rows(sql, with).await?.into_iter().next())
-    }
-
-    pub(crate) async fn one(&mut self, sql: &str, parameters: Parameters<'_>) -> Result<Row> {
-        self.first(sql, parameters).await?.ok_or_else(|| damaged("a row is missing"))
-    }
-
-    pub(crate) async fn run(&mut self, sql: &str, parameters: Parameters<'_>) -> Result<()> {
-        self.rows(sql, parameters).await.map(drop)
-    }
-
-    pub(crate) async fn begin(&mut self) -> Result<()> {
-        self.is_in_transaction = true;
-        self.script("BEGIN ISOLATION LEVEL READ COMMITTED", PATIENCE).await
-    }
-
-    pub(crate) async fn commit(mut self) -> Result<()> {
-        self.script("COMMIT", PATIENCE).await?;
-        self.is_in_transaction = false;
-        Ok(())
-    }
-
-    async fn script(&mut self, sql: &'static str, patience: Duration) -> Result<()> {
-        let Self { client, name, is_busy, .. } = self;
-        let client = client.as_ref().ok_or(Errno::EBADF)?;
-        bounded(name, is_busy, patience, client.batch_execute(sql)).await
-    }
-}
-
-impl Drop for Connection {
-    fn drop(&mut self) {
-        let Some(client) = self.client.take() else { return };
-        match tokio::runtime::Handle::try_current() {
-            Ok(_) if !self.is_busy && !self.is_in_transaction => {}
-            Ok(runtime) if !self.is_busy => drop(runtime.spawn(async move {
-                if !matches!(timeout(PATIENCE, client.batch_execute("ROLLBACK")).await, Ok(Ok(())))
-                {
-                    drop(Object::take(client));
-                }
-            })),
-            _ => drop(Object::take(client)),
+impl Host {
+    /// Blocks.
+    fn new(target: &Target) -> Result<Self> {
+        let mut config = target.config.clone();
+        let options = format!("{} {SESSION}", config.get_options().unwrap_or_default());
+        config.options(options).target_session_attrs(TargetSessionAttrs::ReadWrite);
+        if config.get_application_name().is_none() {
+            config.application_name("larder");
         }
+        Ok(Self { config, tls: MakeRustlsConnect::new(target.tls()?), name: target.name().into() })
     }
-}
-
-async fn bounded<T>(
-    name: &str,
-    is_busy: &mut bool,
-    patience: Duration,
-    call: impl Future<Output = Result<T, tokio_postgres::Error>>,
-) -> Result<T> {
-    *is_busy = true;
-    let silent = |_| unavailable(name, format_args!("no answer for {patience:?}"));
-    let answer = timeout(patience, call).await.map_err(silent)?;
-    *is_busy = false;
-    answer.map_err(|error| explain(name, &error))
-}
-
-fn explain(name: &str, error: &tokio_postgres::Error) -> Error {
-    let Some(refusal) = error.as_db_error() else {
-        let causes = std::iter::successors(Some(error as &dyn std::error::Error), |it| it.source());
-        let cause = causes.map(ToString::to_string).collect::<Vec<_>>().join(": ");
-        let advice = match cause.contains("TLS") {
-            true => {
-                "; give its authority as ?sslrootcert=FILE, or do without TLS by ?sslmode=disable"
-            }
-            false => "",
-        };
-        return unavailable(name, format_args!("{cause}{advice}"));
-    };
-    let refused =
-        |errno| Error::new(errno, format!("the database at {name} says: {}", refusal.message()));
-    match (refusal.code(), refusal.code().code().get(..2)) {
-        (&SqlState::DISK_FULL, _) => refused(Errno::ENOSPC),
-        // A lost connection, a race with another transaction, a lack of resources, a lock that is
-        // not to be had, a shutdown or a timeout, and a primary that has become a replica.
-        (_, Some("08" | "23" | "40" | "53" | "55" | "57" | "25")) => {
-            unavailable(name, refusal.message())
-        }
-        _ => refused(Errno::EIO),
-    }
-}
-
-fn unavailable(name: &str, cause: impl std::fmt::Display) -> Error {
-    Error::new(Errno::EHOSTUNREACH, format!("the database at {name} is unavailable: {cause}"))
-}
-
-pub(crate) fn damaged(what: impl std::fmt::Display) -> Error {
-    Error::new(Errno::EIO, format!("the export's database is damaged: {what}"))
 }

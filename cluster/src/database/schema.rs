@@ -34,7 +34,7 @@ CREATE TABLE office (
 );
 INSERT INTO office VALUES (0, NULL, '', 'epoch');
 
-CREATE TABLE servers (address text PRIMARY KEY, started timestamptz NOT NULL);
+CREATE TABLE servers (address text PRIMARY KEY, seen timestamptz NOT NULL);
 CREATE TABLE leases (proxy bigint PRIMARY KEY, role smallint NOT NULL);
 CREATE TABLE tickets (
     name text PRIMARY KEY,
@@ -89,6 +89,7 @@ CREATE TABLE nodes (
     changed_nanos integer NOT NULL,
     -- Another after every change.
     stamp bigint NOT NULL,
+    subdirectories bigint NOT NULL DEFAULT 0,
     UNIQUE (parent, name)
 );
 CREATE INDEX ON nodes (content) WHERE content IS NOT NULL;

@@ -18,11 +18,23 @@ pub(super) struct Target {
 }
 
 impl Target {
-    pub(super) fn parse(url: &str) -> Result<Self> {
-        let url = url.trim();
-        if !url.starts_with("postgres://") && !url.starts_with("postgresql://") {
-            return Err(wrong("write postgres://USER@HOST:PORT/DATABASE"));
+    /// One for each host. The library would wait for ever for a host that accepts and is silent.
+    pub(super) fn parse_all(url: &str) -> Result<Vec<Self>> {
+        let rest =
+            ["postgres://", "postgresql://"].iter().find_map(|it| url.trim().strip_prefix(it));
+        let rest = rest.ok_or_else(|| wrong("write postgres://USER@HOST:PORT/DATABASE"))?;
+        if rest.matches('@').count() > 1 {
+            return Err(wrong("it has a second @; write that as %40"));
         }
+        let (user, rest) = rest.split_at(rest.find('@').map_or(0, |at| at + 1));
+        let (hosts, rest) = rest.split_at(rest.find(['/', '?']).unwrap_or(rest.len()));
+        hosts
+            .split(',')
+            .map(|host| Self::parse(&format!("postgres://{user}{host}{rest}")))
+            .collect()
+    }
+
+    fn parse(url: &str) -> Result<Self> {
         // The library knows neither `verify-full` nor `sslrootcert`.
         let (base, query) = url.split_once('?').unwrap_or((url, ""));
         let (mut mode, mut authorities, mut rest) = (None, None, Vec::new());
@@ -109,8 +121,13 @@ mod tests {
             ("postgres://127.0.0.1/x?user=ann&sslmode=disable", SslMode::Disable, "127.0.0.1:5432"),
             ("postgres:///x?host=/run/postgresql", SslMode::Disable, "/run/postgresql"),
         ] {
-            let target = Target::parse(url).unwrap();
-            assert_eq!((target.config.get_ssl_mode(), &*target.name()), (mode, name), "{url}");
+            let targets = Target::parse_all(url).unwrap();
+            let names: Vec<_> = targets.iter().map(Target::name).collect();
+            assert_eq!(
+                (targets[0].config.get_ssl_mode(), &*names.join(",")),
+                (mode, name),
+                "{url}"
+            );
         }
     }
 
@@ -120,9 +137,10 @@ mod tests {
             ("mysql://ann:hush@db/x", "write postgres://"),
             ("postgres://ann:hush@db:port/x", "not a valid URL"),
             ("postgres://ann:hush@db/x?sslmode=prefer", "verify-full or disable"),
+            ("postgres://ann:a@hush@db/x", "%40"),
             ("postgres://ann:hush@/x", "names no host"),
         ] {
-            let error = Target::parse(url).err().unwrap().to_string();
+            let error = Target::parse_all(url).err().unwrap().to_string();
             assert!(error.contains(cause) && !error.contains("hush"), "{error}");
         }
     }

@@ -35,8 +35,7 @@ impl State {
                 self.cut_anew(run).await?;
             }
             self.uploads.settle().await?;
-            let chunks = self.extents(segment).await?.into_iter().map(|it| it.chunk).collect();
-            self.record(&content, chunks, writes).await?;
+            self.record(&content, self.extents(segment).await?, writes).await?;
         }
         Ok(self.finished.insert(content).hold.id)
     }
@@ -55,7 +54,7 @@ impl State {
     }
 
     /// Fails unless every chunk is in the bucket. The foreign key then keeps it there.
-    async fn record(&self, content: &Content, chunks: Vec<Chunk>, writes: Writes) -> Result<()> {
+    async fn record(&self, content: &Content, extents: Vec<Extent>, writes: Writes) -> Result<()> {
         let sql = "WITH content AS (
                 INSERT INTO contents VALUES ($1, $2, clock_timestamp() + make_interval(secs => $3))
                 ON CONFLICT (id) DO UPDATE SET held_until = excluded.held_until
@@ -65,17 +64,22 @@ impl State {
                     SELECT FROM chunks WHERE chunks.hash = sent.hash AND is_stored LIMIT 1
                 ) AS stored ORDER BY hash RETURNING start
             )
-            SELECT count(*) FROM piece";
-        let (starts, hashes): (Vec<_>, Vec<_>) =
-            chunks.iter().map(|chunk| (chunk.offset as i64, &chunk.id.0[..])).unzip();
+            SELECT ARRAY(SELECT unnest($4) EXCEPT SELECT start FROM piece)";
+        let (starts, hashes): (Vec<_>, Vec<_>) = extents
+            .iter()
+            .map(|Extent { chunk, .. }| (chunk.offset as i64, &chunk.id.0[..]))
+            .unzip();
         let (size, grace) = (content.size as i64, self.cluster.grace.as_secs_f64());
         let mut write = self.cluster.database.write(self.cluster.seat.term()?, writes).await?;
         let row = write.one(sql, &[&content.hold.id, &size, &grace, &starts, &hashes]).await?;
-        match row.get::<_, i64>(0) == chunks.len() as i64 {
+        let lacking: Vec<i64> = row.get(0);
+        let is_kept =
+            |it: &Extent| it.serial.is_some() && lacking.contains(&(it.range.start as i64));
+        match lacking.is_empty() {
             true => write.commit().await,
-            // The proxy can send these again, but not what it has asked to be kept.
-            false if self.bases.is_empty() => Err(gone()),
-            false => Err(crate::chunks::missing()),
+            // The proxy can send its own chunks again, but not those that it has asked to be kept.
+            false if extents.iter().any(is_kept) => Err(crate::chunks::missing()),
+            false => Err(gone()),
         }
     }
 }

@@ -59,11 +59,17 @@ impl Uploads {
 
     async fn settle_first(&mut self) -> Result<()> {
         let Some(first) = self.waiting.front_mut() else { return Ok(()) };
-        let is_stored = match &mut first.task {
-            Some(task) => joined(task.await).is_ok(),
-            None => false,
+        // An old failure may be from an outage that is over.
+        let is_old = first.task.as_ref().is_none_or(|task| task.is_finished());
+        let attempt = match &mut first.task {
+            Some(task) => Some(joined(task.await)),
+            None => None,
         };
         first.task = None;
+        let is_stored = match attempt {
+            Some(Err(error)) if !is_old => return Err(error),
+            attempt => attempt == Some(Ok(())),
+        };
         if !is_stored {
             self.cluster.store_chunk(self.hold.id, first.chunk, first.content.clone()).await?;
         }

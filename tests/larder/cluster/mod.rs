@@ -1,12 +1,5 @@
 //! Several servers on one export in PostgreSQL and S3. `cluster/run` starts those, and runs these.
 
-/// Marks tests that need the services.
-macro_rules! with_services {
-    ($(async fn $name:ident() $body:block)*) => {
-        $(#[tokio::test] #[ignore = "needs the services of cluster/run"] async fn $name() $body)*
-    };
-}
-
 mod failover;
 mod fencing;
 mod garbage;

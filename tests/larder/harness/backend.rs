@@ -36,12 +36,16 @@ impl Backend {
 
     /// The same, through a relay to its database and one to its object store.
     pub(crate) async fn behind_relays(&self) -> (Self, [Relay; 2]) {
-        let database = self.metadata.split(['@', '/']).nth(3).unwrap();
+        let database = self.database_address();
         let store = self.endpoint.strip_prefix("http://").unwrap();
         let relays = [Relay::start(database).await, Relay::start(store).await];
         let metadata = self.metadata.replace(database, relays[0].address());
         let endpoint = self.endpoint.replace(store, relays[1].address());
         (Self { metadata, endpoint, ..self.clone() }, relays)
+    }
+
+    pub(crate) fn database_address(&self) -> &str {
+        self.metadata.split(['@', '/']).nth(3).unwrap()
     }
 
     pub(crate) fn flags(&self) -> String {
