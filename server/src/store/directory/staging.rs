@@ -154,7 +154,7 @@ impl Staging for StagedFile {
     }
 
     async fn write(&self, offset: u64, data: Bytes, id: Option<ChunkId>) -> Result<()> {
-        self.with(move |state| {
+        let write = self.job(move |state| {
             state.file.write_all_at(&data, offset)?;
             if let Some(id) = id.filter(|_| state.chunks.len() < hints::CHUNKS_MAX) {
                 state.chunks.push((id, offset));
@@ -165,8 +165,9 @@ impl Staging for StagedFile {
                 state.written_out = offset;
             }
             Ok(())
-        })
-        .await
+        });
+        // A stream of chunks keeps its threads awake, and would spread its buffers over their heaps.
+        if offset == 0 { in_place(write).await } else { blocking(write).await }
     }
 
     async fn reuse(&self, chunk: Chunk) -> Result<bool> {
