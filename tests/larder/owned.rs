@@ -137,6 +137,31 @@ async fn exclusive_session_keeps_its_file_when_the_directory_is_recalled() {
 }
 
 #[tokio::test]
+async fn change_that_must_fail_does_not_wait_for_an_exclusive_session() {
+    let (_server, proxy) = with_owner(ENDLESS).await;
+    proxy.write("own/f", "old").await.unwrap();
+    let _held = proxy.draft("own/f", &exclusive("a"), " new").await;
+    let refused = promptly(proxy.without_rpcs("a mkdir", proxy.create_dir("own/f"))).await;
+    assert_eq!(errno(refused), "EEXIST");
+}
+
+#[tokio::test]
+async fn directory_is_made_again_above_an_unsent_write() {
+    let server = Server::with_term(ENDLESS).await;
+    server.disk.write("d/f", "old");
+    let writer = Caching::Delayed.start(server.address(), "writer").await;
+    let maker = Caching::Delayed.start(server.address(), "maker").await;
+    writer.write("d/f", "unsent").await.unwrap();
+    std::fs::remove_dir_all(server.disk.path("d")).unwrap();
+    promptly(maker.create_dir("d")).await.unwrap();
+    maker.write("d/g", "new").await.unwrap();
+    promptly(maker.sync()).await.unwrap();
+    server.disk.assert_holds("d/g", "new");
+    promptly(writer.sync()).await.unwrap();
+    writer.assert_kept(&[("d/f", "unsent")]).await;
+}
+
+#[tokio::test]
 async fn direct_edit_is_seen_at_any_depth() {
     let server = Server::with_term(ENDLESS).await;
     let proxy = Caching::Delayed.start(server.address(), "owner").await;

@@ -100,6 +100,38 @@ async fn guessing_starts_again_after_a_false_start() {
 }
 
 #[tokio::test]
+async fn wrong_guess_at_a_cached_file_does_not_hasten_its_eviction() {
+    let server = Server::with_term(ENDLESS).await;
+    // Just enough for the walk to be given up.
+    let misses = (0..31).map(|number| format!("far{number}/f"));
+    let decoys = (0..40).map(|number| format!("decoy/{number:02}"));
+    misses.clone().chain(decoys).for_each(|name| server.disk.write(&name, &name));
+    server.until_settled("decoy/39").await;
+    let flags = ["--prefetch", "64MiB", "--memory-cache", "0"];
+    let proxy = Caching::Lease.with(server.address(), 16 * MIB, &flags).await;
+    let fill = async |seeds: std::ops::Range<u64>| {
+        for seed in seeds {
+            proxy.write(format!("filler{seed}"), noise(seed, MIB)).await.unwrap();
+        }
+    };
+    fill(0..8).await;
+    proxy.write("decoy/02", noise(99, FILE)).await.unwrap();
+    for name in ["decoy/00", "decoy/01"] {
+        proxy.assert_reads(name, name).await;
+    }
+    until_prefetched(&proxy, 32).await;
+    for name in misses {
+        proxy.assert_reads(&name, &name).await;
+    }
+    fill(8..18).await;
+
+    let before = proxy.counts().await;
+    proxy.assert_reads("decoy/02", noise(99, FILE)).await;
+    let after = proxy.counts().await;
+    assert!(before.evictions > 0 && after.misses == before.misses, "{before:?} {after:?}");
+}
+
+#[tokio::test]
 async fn without_a_lease_nothing_is_guessed() {
     let (_server, proxy) = with_tree(Caching::Check, 64 * MIB).await;
     for number in 0..10 {
