@@ -31,6 +31,9 @@ const RIVALS: [[&str; 2]; 5] = [
     ["chunks", "root"],
 ];
 
+/// `larder serve` takes these two together, but tickets are in one place or the other.
+const TICKET_RIVALS: [&str; 2] = ["metadata", "state-dir"];
+
 pub(crate) fn with_variables(command: Command) -> Command {
     name_variables(command, "LARDER")
 }
@@ -62,7 +65,8 @@ fn name_variables(command: Command, prefix: &str) -> Command {
 fn name_variable(flag: Arg, prefix: &str) -> Arg {
     let Some(long) = flag.get_long().map(str::to_owned) else { return flag };
     let name = variable(if SHARED.contains(&&*long) { "LARDER" } else { prefix }, &long);
-    let is_outranked = RIVALS.iter().any(|[this, rival]| *this == long && is_given(rival));
+    let mut rivals = RIVALS.iter().chain((prefix == "LARDER_TICKET").then_some(&TICKET_RIVALS));
+    let is_outranked = rivals.any(|[this, rival]| *this == long && is_given(rival));
     if env::var_os(&name).is_some_and(|value| value.is_empty() || is_outranked) {
         return flag.env(None);
     }

@@ -164,6 +164,19 @@ async fn tickets_are_listed_and_mistakes_are_named() {
 }
 
 #[tokio::test]
+async fn state_folder_on_the_command_line_beats_a_cluster_in_the_environment() {
+    let home = Sandbox::new();
+    let ticket = async |words: &[&str]| {
+        let mut command = home.larder(&[&["ticket"], words].concat());
+        command.env("LARDER_METADATA", "nonsense");
+        finish(command, b"").await
+    };
+    ticket(&["create", "ann", "--state-dir", "s"]).await.text();
+    assert!(ticket(&["--state-dir", "s", "list"]).await.text().starts_with("ann "));
+    ticket(&["list"]).await.assert_fails(1, "--metadata");
+}
+
+#[tokio::test]
 async fn ticket_made_before_the_first_start_and_saved_by_notepad_works() {
     let home = Sandbox::new();
     home.write("export/f", "soup");
