@@ -36,7 +36,9 @@ pub(crate) async fn run(arguments: Arguments) -> Result<ExitCode> {
         return Ok(ExitCode::SUCCESS);
     }
     let first = if arguments.repair { "" } else { "run this again with --repair and " };
-    eprintln!("larder: restore those objects, or {first}put good copies of those files");
+    eprintln!(
+        "larder: restore those objects and check again, or {first}put good copies of those files"
+    );
     Ok(ExitCode::FAILURE)
 }
 

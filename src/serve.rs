@@ -90,7 +90,7 @@ pub(crate) struct Arguments {
 }
 
 pub(crate) async fn run(arguments: Arguments) -> Result<()> {
-    daemon::start_logging("info", arguments.watching.log_format);
+    daemon::start_logging("info,deadpool=error", arguments.watching.log_format);
     let stop = daemon::stop_on_signal()?;
     match &arguments.root {
         Some(root) => arguments.export_directory(root, stop).await,

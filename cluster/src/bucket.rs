@@ -1,7 +1,7 @@
 //! The object store. One export's objects lie under `PREFIX/larder-v1-EXPORT/`: the marker `export`,
 //! and each chunk, as it is, at `HH/HASH-SERIAL`.
 
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 use futures::stream::BoxStream;
@@ -148,11 +148,15 @@ impl Bucket {
         self.found(self.store.delete(&self.path(object)).await).map(drop)
     }
 
-    /// The chunks whose hash starts with `shard`. The library follows the pages.
-    pub(crate) fn list(&self, shard: u8) -> BoxStream<'_, Result<Object>> {
+    /// The chunks whose hash starts with `shard`, and that were stored at least `age` ago. The
+    /// library follows the pages.
+    pub(crate) fn list(&self, shard: u8, age: Duration) -> BoxStream<'_, Result<Object>> {
         let listing = self.store.list(Some(&self.prefix.clone().join(format!("{shard:02x}"))));
         let ours = move |path: Path| parse(path.filename()?).filter(|&it| self.path(it) == path);
+        let is_old = move |time: SystemTime| time.elapsed().unwrap_or_default() >= age;
         let listing = listing.map_err(|error| self.explain(&error));
+        let listing =
+            listing.try_filter(move |found| std::future::ready(is_old(found.last_modified.into())));
         listing.try_filter_map(move |found| std::future::ready(Ok(ours(found.location)))).boxed()
     }
 
@@ -190,4 +194,30 @@ fn parse(name: &str) -> Option<Object> {
     let mut hash = ChunkId([0; 32]);
     hex::decode_to_slice(digits, &mut hash.0).ok()?;
     Some(Object { hash, serial: i64::from_str_radix(serial, 16).ok()? })
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::HashSet;
+
+    use super::*;
+
+    #[tokio::test]
+    #[ignore = "needs the services of cluster/run"]
+    async fn listing_goes_on_beyond_a_page_and_leaves_out_what_is_new() {
+        let config = BucketConfig {
+            url: format!("s3://larder/pages_{}", uuid::Uuid::new_v4().simple()),
+            endpoint: Some(std::env::var("LARDER_TEST_S3").unwrap()),
+            region: None,
+            asks_the_instance: false,
+        };
+        let bucket = Bucket::new(&config).unwrap();
+        let stored: HashSet<_> =
+            (0..1050).map(|serial| Object { hash: ChunkId([7; 32]), serial }).collect();
+        let puts = futures::stream::iter(&stored).map(|&it| bucket.put(it, "soup".into()));
+        puts.buffer_unordered(8).try_collect::<()>().await.unwrap();
+        let older_than = |seconds| bucket.list(7, Duration::from_secs(seconds));
+        assert_eq!(older_than(0).try_collect::<HashSet<_>>().await.unwrap(), stored);
+        assert_eq!(older_than(3600).count().await, 0);
+    }
 }

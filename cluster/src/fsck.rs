@@ -19,6 +19,7 @@ pub struct Check {
     /// Fetch and hash each chunk, and not only ask for its size.
     pub reads: bool,
     /// Note that a bad chunk is not stored, so that the next upload of its bytes stores it again.
+    /// Any check takes that note back once the object is sound.
     pub repairs: bool,
 }
 
@@ -39,7 +40,7 @@ pub struct Damage {
 
 pub async fn fsck(metadata: &Metadata, bucket: &Bucket, check: Check) -> Result<Findings> {
     // One that nothing needs counts too while it is said to be stored: an upload would trust that.
-    let sql = "SELECT hash, serial, length, is_stored OR EXISTS (
+    let sql = "SELECT hash, serial, length, is_stored, is_stored OR EXISTS (
             SELECT FROM pieces, LATERAL (
                 SELECT FROM contents WHERE id = content AND held_until IS NULL LIMIT 1
             ) AS named WHERE pieces.hash = chunks.hash OFFSET 0
@@ -50,17 +51,23 @@ pub async fn fsck(metadata: &Metadata, bucket: &Bucket, check: Check) -> Result<
         let Some(last) = rows.last() else { return Ok(findings) };
         after = last.get("hash");
         let needed = rows.iter().filter(|row| row.get("is_needed"));
-        let needed =
-            needed.map(|row| Ok((garbage::object(row)?, row.get::<_, i32>("length") as u32)));
-        let judge = |(object, length)| async move {
-            is_sound(bucket, object, length, check).await.map(|is_sound| (object, length, is_sound))
+        let needed = needed.map(|row| {
+            Ok((garbage::object(row)?, row.get::<_, i32>("length") as u32, row.get("is_stored")))
+        });
+        let judge = |(object, length, is_stored): (_, _, bool)| async move {
+            // It may have been marked for wrong bytes of the right size.
+            let is_sound = is_sound(bucket, object, length, check.reads || !is_stored).await?;
+            Result::<_>::Ok((object, length, is_stored, is_sound))
         };
         let mut verdicts =
             stream::iter(needed.collect::<Result<Vec<_>>>()?).map(judge).buffered(READS_AT_ONCE);
-        while let Some((object, length, is_sound)) = verdicts.try_next().await? {
+        while let Some((object, length, is_stored, is_sound)) = verdicts.try_next().await? {
             (findings.chunks, findings.bytes) =
                 (findings.chunks + 1, findings.bytes + u64::from(length));
             if is_sound {
+                if !is_stored {
+                    mark(metadata, object, true).await?;
+                }
                 continue;
             }
             // It may have been collected since its page was read.
@@ -74,15 +81,19 @@ pub async fn fsck(metadata: &Metadata, bucket: &Bucket, check: Check) -> Result<
                 findings.damage.push(describe(metadata, bucket, object).await?);
             }
             if check.repairs {
-                let sql = "UPDATE chunks SET is_stored = false WHERE hash = $1 AND serial = $2";
-                metadata.database.rows(sql, &key).await?;
+                mark(metadata, object, false).await?;
             }
         }
     }
 }
 
-async fn is_sound(bucket: &Bucket, object: Object, length: u32, check: Check) -> Result<bool> {
-    if !check.reads {
+async fn mark(metadata: &Metadata, object: Object, is_stored: bool) -> Result<()> {
+    let sql = "UPDATE chunks SET is_stored = $3 WHERE hash = $1 AND serial = $2";
+    metadata.database.rows(sql, &[&&object.hash.0[..], &object.serial, &is_stored]).await.map(drop)
+}
+
+async fn is_sound(bucket: &Bucket, object: Object, length: u32, reads: bool) -> Result<bool> {
+    if !reads {
         return Ok(bucket.size(object).await? == Some(length.into()));
     }
     let (found, chunk) =

@@ -103,10 +103,11 @@ impl Cluster {
     }
 
     /// Deletes the objects without a row in a 256th of the bucket. They are rare: a put that
-    /// arrived after its delete, or one whose row a crash of the database took.
+    /// arrived after its delete, or one whose row a crash of the database took. They too get the
+    /// grace: after a restore of the database, they are what the later backups need.
     async fn sweep(&self, shard: u8) -> Result<usize> {
         let (mut pages, mut deleted) =
-            (self.chunks.bucket.list(shard).try_chunks(BATCH as usize), 0);
+            (self.chunks.bucket.list(shard, self.grace).try_chunks(BATCH as usize), 0);
         while let Some(mut objects) = pages.try_next().await.map_err(|failed| failed.1)? {
             let hashes: Vec<_> = objects.iter().map(|object| object.hash.0.to_vec()).collect();
             let sql = "SELECT hash, serial FROM chunks WHERE hash = ANY ($1)";

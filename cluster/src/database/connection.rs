@@ -102,11 +102,12 @@ pub(super) fn explain(name: &str, error: &tokio_postgres::Error) -> Error {
     let Some(refusal) = error.as_db_error() else {
         let causes = std::iter::successors(Some(error as &dyn std::error::Error), |it| it.source());
         let cause = causes.map(ToString::to_string).collect::<Vec<_>>().join(": ");
-        let advice = match cause.contains("TLS") {
-            true => {
-                "; give its authority as ?sslrootcert=FILE, or do without TLS by ?sslmode=disable"
-            }
-            false => "",
+        let advice = if cause.contains("TLS") {
+            "; give its authority as ?sslrootcert=FILE, or do without TLS by ?sslmode=disable"
+        } else if cause.contains("password missing") {
+            "; set PGPASSWORD"
+        } else {
+            ""
         };
         return unavailable(name, format_args!("{cause}{advice}"));
     };

@@ -23,10 +23,13 @@ impl Target {
         let rest =
             ["postgres://", "postgresql://"].iter().find_map(|it| url.trim().strip_prefix(it));
         let rest = rest.ok_or_else(|| wrong("write postgres://USER@HOST:PORT/DATABASE"))?;
-        if rest.matches('@').count() > 1 {
-            return Err(wrong("it has a second @; write that as %40"));
-        }
         let (user, rest) = rest.split_at(rest.find('@').map_or(0, |at| at + 1));
+        // The library takes all before the first @ for the user, even a host and its parameters.
+        if rest.contains('@') || user.contains(['/', '?']) {
+            return Err(wrong(
+                "write an @ that does not precede the host as %40, and / or ? in a password as %2F or %3F",
+            ));
+        }
         let (hosts, rest) = rest.split_at(rest.find(['/', '?']).unwrap_or(rest.len()));
         hosts
             .split(',')
@@ -62,7 +65,7 @@ impl Target {
             Some(_) => return Err(wrong("its sslmode must be verify-full or disable")),
         });
         if let (None, Ok(password)) = (config.get_password(), std::env::var("PGPASSWORD")) {
-            config.password(password);
+            config.password(password.trim_end_matches(['\r', '\n']));
         }
         Ok(Self { config, authorities })
     }
@@ -138,6 +141,7 @@ mod tests {
             ("postgres://ann:hush@db:port/x", "not a valid URL"),
             ("postgres://ann:hush@db/x?sslmode=prefer", "verify-full or disable"),
             ("postgres://ann:a@hush@db/x", "%40"),
+            ("postgres://db/x?password=hush&user=ann@elsewhere", "%40"),
             ("postgres://ann:hush@/x", "names no host"),
         ] {
             let error = Target::parse_all(url).err().unwrap().to_string();

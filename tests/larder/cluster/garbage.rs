@@ -167,6 +167,25 @@ async fn fsck_names_what_a_bad_chunk_spoils_and_a_good_copy_mends_it() {
 
 #[tokio::test]
 #[ignore = "needs the services of cluster/run"]
+async fn object_that_is_restored_after_a_repair_counts_again_once_its_bytes_are_right() {
+    let (backend, content) = (Backend::new().await, noise(1, LARGE));
+    let server = server(&backend, ENDLESS, &[]).await;
+    Proxy::start(server.address()).await.write("f", &content).await.unwrap();
+    let (bucket, object) = (backend.bucket(), backend.chunks().await.remove(0).0);
+    let saved = bucket.get(&object).await.unwrap().bytes().await.unwrap();
+    bucket.put(&object, vec![1; saved.len()].into()).await.unwrap();
+    assert_eq!(backend.run("fsck --read --repair").await.code, Some(1));
+    assert_eq!(backend.run("fsck").await.code, Some(1));
+
+    bucket.put(&object, saved.into()).await.unwrap();
+    backend.run("fsck").await.bytes();
+    let proxy = Proxy::start(server.address()).await;
+    proxy.draft("f", &mode("a"), "!").await.close().await.unwrap();
+    proxy.assert_reads("f", [&content[..], b"!"].concat()).await;
+}
+
+#[tokio::test]
+#[ignore = "needs the services of cluster/run"]
 async fn fsck_finds_a_chunk_that_a_restored_database_wrongly_takes_to_be_stored() {
     let backend = Backend::new().await;
     let server = server(&backend, ENDLESS, &[]).await;

@@ -95,6 +95,7 @@ async fn wrong_database_or_bucket_is_refused_with_its_cause() {
         ),
         (with(format!("{url}&sslrootcert=absent.pem")), "absent.pem"),
         (with(backend.metadata.replace(password, "hush")), "password authentication failed"),
+        (with(backend.metadata.replace(&format!(":{password}"), "")), "set PGPASSWORD"),
         (Backend { prefix: "other".to_owned(), ..backend.clone() }, "is not in s3://larder/other"),
     ] {
         let outcome = wrong.run("serve --listen 127.0.0.1:0").await;
@@ -201,10 +202,12 @@ async fn tree_moves_in_and_out_intact_and_is_renamed_in_two_rows() {
 async fn keys_from_a_file_with_crlf_work_and_wrong_ones_are_refused() {
     let (backend, home) = (Backend::new().await, Sandbox::new());
     server(&backend, ENDLESS, &[]).await.stop().await;
-    let line = format!("fsck {}", backend.flags());
+    let password = backend.metadata.split([':', '@']).nth(2).unwrap();
+    let line = format!("fsck {}", backend.flags()).replace(&format!(":{password}"), "");
     let with = async |suffix: &str| {
         let mut keys = Backend::keys();
         keys[1..].iter_mut().for_each(|key| key.push_str(suffix));
+        keys.push(format!("PGPASSWORD={password}\r"));
         finish(home.wrapped(&keys, &line.split(' ').collect::<Vec<_>>()), b"").await
     };
     with("\r").await.bytes();
