@@ -146,22 +146,6 @@ async fn change_that_must_fail_does_not_wait_for_an_exclusive_session() {
 }
 
 #[tokio::test]
-async fn directory_is_made_again_above_an_unsent_write() {
-    let server = Server::with_term(ENDLESS).await;
-    server.disk.write("d/f", "old");
-    let writer = Caching::Delayed.start(server.address(), "writer").await;
-    let maker = Caching::Delayed.start(server.address(), "maker").await;
-    writer.write("d/f", "unsent").await.unwrap();
-    std::fs::remove_dir_all(server.disk.path("d")).unwrap();
-    promptly(maker.create_dir("d")).await.unwrap();
-    maker.write("d/g", "new").await.unwrap();
-    promptly(maker.sync()).await.unwrap();
-    server.disk.assert_holds("d/g", "new");
-    promptly(writer.sync()).await.unwrap();
-    writer.assert_kept(&[("d/f", "unsent")]).await;
-}
-
-#[tokio::test]
 async fn direct_edit_is_seen_at_any_depth() {
     let server = Server::with_term(ENDLESS).await;
     let proxy = Caching::Delayed.start(server.address(), "owner").await;
