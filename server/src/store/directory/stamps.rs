@@ -32,7 +32,8 @@ impl Stamps {
     }
 
     /// Whether the entry is as this server has left it. `moves_later` says that the event of
-    /// this server's moving it is still to come, so this one is not about what has the name now.
+    /// this server's moving it, or a directory above it, is still to come, so this one is not about
+    /// what has the name now.
     pub(super) fn explains(
         &self,
         path: &RemotePath,
@@ -40,7 +41,7 @@ impl Stamps {
         moves_later: bool,
     ) -> bool {
         let (set, now) = match (self.by_path.get(path), now) {
-            (Some((_, None)), _) => return moves_later,
+            (Some((_, None)), _) | (Some(_), None) => return moves_later,
             (Some((_, Some(set))), Some(now)) => (set, now),
             _ => return false,
         };

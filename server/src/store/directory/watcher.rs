@@ -272,7 +272,12 @@ pub(super) fn drain(directory: &Directory) -> Vec<Touch> {
     let mut events =
         watcher.inotify.as_ref().map(|inotify| inotify::Reader::new(inotify, &mut buffer));
     while let Some(Ok(event)) = events.as_mut().map(inotify::Reader::next) {
-        touches.extend(interpret(directory, &event));
+        // A watch that has ended meanwhile took its echoes along. Its holders have been called back.
+        let still_counts = |_: &Touch| {
+            event.events().contains(ReadFlags::QUEUE_OVERFLOW)
+                || watcher.table.lock().paths.contains_key(&event.wd())
+        };
+        touches.extend(interpret(directory, &event).filter(still_counts));
         if touches.len() > TOUCHES_MAX {
             // Events may be left, and the descriptor will not say so again.
             watcher.has_extra.notify_one();
@@ -329,12 +334,14 @@ fn interpret(directory: &Directory, event: &inotify::Event) -> Option<Touch> {
     let was = table.lock().watches.get(&path).map(|watch| watch.watched);
     let is_deep =
         was.is_some() && directory.root.directory(&path).ok().map(|found| examine(&found)) != was;
-    let is_echo = !is_deep && flags.contains(ReadFlags::ATTRIB) && {
+    let is_echo = flags.contains(ReadFlags::ATTRIB) && {
         // Waits for a change that is under way to be noted.
         let _editing = directory.watcher.editing.lock();
         let now = directory.root.node(&path).ok().map(|node| node.stat);
         let table = table.lock();
-        table.stamps.explains(&path, now.as_ref(), table.expects_movement(&path))
+        // A directory that this server has just moved differs from its watch for that alone.
+        let moves_later = path.ancestors().any(|above| table.expects_movement(&above));
+        (moves_later || !is_deep) && table.stamps.explains(&path, now.as_ref(), moves_later)
     };
     (!is_echo).then_some(Touch { path, is_deep })
 }
@@ -342,5 +349,49 @@ fn interpret(directory: &Directory, event: &inotify::Event) -> Option<Touch> {
 fn examine(directory: &OwnedFd) -> Watched {
     Watched {
         is_writable: fs::accessat(directory, ".", Access::WRITE_OK, AtFlags::EACCESS).is_ok(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::os::unix::fs::PermissionsExt;
+
+    use larder_folder::Folder;
+    use larder_proto::{Action, AttributeUpdate, Change};
+
+    use super::*;
+    use crate::Config;
+    use crate::store::{DirectoryStore, Store};
+
+    fn path(text: &str) -> RemotePath {
+        RemotePath::parse(text.as_bytes()).unwrap()
+    }
+
+    /// The events are read between the rename and the end of the watches that it has outdated.
+    #[tokio::test]
+    async fn own_chmod_before_a_rename_is_no_direct_edit() {
+        for changed in ["draft", "draft/inner", "draft/inner/file"] {
+            let home = tempfile::tempdir().unwrap();
+            let config = Config::new(home.path().join("export"), home.path().join("state"));
+            std::fs::create_dir_all(config.root.join("draft/inner")).unwrap();
+            std::fs::write(config.root.join("draft/inner/file"), "").unwrap();
+            let state = Folder::claim(&config.state_dir, larder_access::STATE_FORMAT).unwrap();
+            let store = DirectoryStore::open(&config.root, &state, &config).unwrap();
+            store.watch(&path("draft/inner")).await.unwrap();
+
+            let update = AttributeUpdate { mode: Some(0o701), ..Default::default() };
+            for (subject, action) in [
+                (changed, Action::SetAttributes(update)),
+                ("draft", Action::Rename { to: path("done"), no_replace: true }),
+            ] {
+                let change = Change { path: path(subject), action };
+                store.apply(change, Default::default(), Default::default()).await.unwrap();
+            }
+            assert_eq!(drain(&store.0), [], "{changed}");
+
+            let mode = PermissionsExt::from_mode(0o711);
+            std::fs::set_permissions(config.root.join("done"), mode).unwrap();
+            assert!(drain(&store.0).contains(&Touch::shallow(path("done"))), "{changed}");
+        }
     }
 }
