@@ -12,6 +12,7 @@ mod scan;
 mod scratch;
 #[cfg(test)]
 mod tests;
+mod writers;
 
 use std::collections::HashSet;
 use std::fs::{self, File};
@@ -32,6 +33,7 @@ use tokio::sync::watch;
 pub(crate) use self::key::Key;
 use self::ledger::{Eviction, Ledger};
 pub(crate) use self::scratch::Scratch;
+use self::writers::{WRITERS_MAX, Writers};
 
 const FORMAT: Format = Format { kind: "cache", version: 1 };
 /// One new name can split a leaf and two index levels of a directory.
@@ -54,6 +56,7 @@ pub(crate) struct Cache {
     ledger: Mutex<Ledger>,
     /// Signalled when a key stops being busy.
     settled: Condvar,
+    writers: Writers,
     on_eviction: OnceLock<OnEviction>,
     is_scanning: watch::Sender<bool>,
 }
@@ -108,6 +111,7 @@ impl Cache {
             folder,
             ledger: Mutex::new(Ledger::new(capacity)),
             settled: Condvar::new(),
+            writers: Writers::default(),
             on_eviction: OnceLock::new(),
             is_scanning: watch::Sender::new(true),
         })
@@ -139,6 +143,7 @@ impl Cache {
     fn try_put(&self, key: Key, content: &[u8]) -> io::Result<bool> {
         let footprint = self.footprint(content.len() as u64);
         let needed = footprint + DIRECTORY_GROWTH_BLOCKS * self.block;
+        let _turn = self.writers.join();
         let eviction = {
             let mut ledger = self.ledger.lock();
             while ledger.is_busy(&key) {
@@ -232,8 +237,8 @@ impl Cache {
 
     /// How much can be added without any of it pushing the rest out. The directory grows too.
     pub(crate) fn room_to_fill(&self) -> u64 {
-        self.ledger.lock().unheld().saturating_sub(4 * DIRECTORY_GROWTH_BLOCKS * self.block) / 32
-            * 31
+        let reserved_by_writers = WRITERS_MAX * DIRECTORY_GROWTH_BLOCKS * self.block;
+        self.ledger.lock().unheld().saturating_sub(reserved_by_writers) / 32 * 31
     }
 
     /// About what a file takes, with its record.

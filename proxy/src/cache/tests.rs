@@ -141,3 +141,27 @@ fn smaller_size_at_restart_keeps_the_newest() {
     assert_eq!([11, 12, 13].map(|number| cache.contains(&object(number).0)), [false, false, true]);
     assert!(du(dir.path()) <= crate::Config::CACHE_SIZE_MIN);
 }
+
+#[test]
+fn many_writers_at_once_evict_nothing_while_all_of_it_fits() {
+    const THREADS: u64 = 64;
+    for _ in 0..150 {
+        let home = tempfile::tempdir().unwrap();
+        let cache = open(&home.path().join("cache"), MIB);
+        let count = cache.room_to_fill() / cache.footprint(8 * KIB);
+        let key = |number: u64| Key::Chunk(ChunkId::of(&number.to_le_bytes()));
+        let put = |number| cache.put(key(number), &[7; 8 * KIB as usize]);
+        assert!((THREADS..count).all(put));
+        let start = std::sync::Barrier::new(THREADS as usize);
+        std::thread::scope(|scope| {
+            for number in 0..THREADS {
+                let (start, put) = (&start, &put);
+                scope.spawn(move || {
+                    start.wait();
+                    assert!(put(number));
+                });
+            }
+        });
+        assert_eq!(cache.evictions(), 0);
+    }
+}
