@@ -272,10 +272,9 @@ pub(super) fn drain(directory: &Directory) -> Vec<Touch> {
     let mut events =
         watcher.inotify.as_ref().map(|inotify| inotify::Reader::new(inotify, &mut buffer));
     while let Some(Ok(event)) = events.as_mut().map(inotify::Reader::next) {
-        // A watch that has ended meanwhile took its echoes along. Its holders have been called back.
-        let still_counts = |_: &Touch| {
-            event.events().contains(ReadFlags::QUEUE_OVERFLOW)
-                || watcher.table.lock().paths.contains_key(&event.wd())
+        // A watch that has ended meanwhile took its echoes along, so this is as if it were read later.
+        let still_counts = |touch: &Touch| {
+            touch.path.is_root() || watcher.table.lock().paths.contains_key(&event.wd())
         };
         touches.extend(interpret(directory, &event).filter(still_counts));
         if touches.len() > TOUCHES_MAX {
