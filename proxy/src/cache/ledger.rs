@@ -16,6 +16,8 @@ pub(super) struct Ledger {
     overhead: u64,
     /// Objects being written or deleted.
     in_transit: u64,
+    /// The part of that which is free once the deletions under way have ended.
+    leaving: u64,
     /// Private copies.
     scratch: u64,
     busy: HashSet<Key>,
@@ -56,6 +58,7 @@ impl Ledger {
             objects,
             overhead: 0,
             in_transit: 0,
+            leaving: 0,
             scratch: 0,
             busy,
             uses,
@@ -176,6 +179,11 @@ impl Ledger {
         self.scratch -= bytes;
     }
 
+    /// Whether reserving `bytes` now would evict for space that a deletion is about to free.
+    pub(super) fn would_evict_too_much(&self, bytes: u64) -> bool {
+        self.leaving > 0 && self.used() + bytes > self.capacity && bytes <= self.spare()
+    }
+
     /// Reserves `bytes` for writing `key`, which is not busy.
     pub(super) fn begin_write(&mut self, key: Key, bytes: u64) -> Option<Eviction> {
         // An older object of this name must not be evicted, and so deleted, under the writer.
@@ -215,6 +223,7 @@ impl Ledger {
         let shared = eviction.surplus.min(bytes);
         eviction.surplus -= shared;
         self.in_transit -= shared;
+        self.leaving -= shared;
         Some(eviction)
     }
 
@@ -237,11 +246,13 @@ impl Ledger {
             self.evictions += u64::from(key.is_chunk());
         }
         self.in_transit += eviction.surplus;
+        self.leaving += eviction.surplus;
         eviction
     }
 
     pub(super) fn end_eviction(&mut self, eviction: Eviction) {
         self.in_transit -= eviction.surplus;
+        self.leaving -= eviction.surplus;
         for key in &eviction.keys {
             self.busy.remove(key);
         }

@@ -54,7 +54,7 @@ pub(crate) struct Cache {
     fixed_bytes: u64,
     block: u64,
     ledger: Mutex<Ledger>,
-    /// Signalled when a key stops being busy.
+    /// Signalled when a write or a deletion ends.
     settled: Condvar,
     writers: Writers,
     on_eviction: OnceLock<OnEviction>,
@@ -146,7 +146,7 @@ impl Cache {
         let _turn = self.writers.join();
         let eviction = {
             let mut ledger = self.ledger.lock();
-            while ledger.is_busy(&key) {
+            while ledger.is_busy(&key) || ledger.would_evict_too_much(needed) {
                 self.settled.wait(&mut ledger);
             }
             if key.is_chunk() && ledger.touch(&key) {

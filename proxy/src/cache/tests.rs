@@ -144,24 +144,39 @@ fn smaller_size_at_restart_keeps_the_newest() {
 
 #[test]
 fn many_writers_at_once_evict_nothing_while_all_of_it_fits() {
-    const THREADS: u64 = 64;
     for _ in 0..150 {
         let home = tempfile::tempdir().unwrap();
         let cache = open(&home.path().join("cache"), MIB);
-        let count = cache.room_to_fill() / cache.footprint(8 * KIB);
-        let key = |number: u64| Key::Chunk(ChunkId::of(&number.to_le_bytes()));
-        let put = |number| cache.put(key(number), &[7; 8 * KIB as usize]);
-        assert!((THREADS..count).all(put));
-        let start = std::sync::Barrier::new(THREADS as usize);
-        std::thread::scope(|scope| {
-            for number in 0..THREADS {
-                let (start, put) = (&start, &put);
-                scope.spawn(move || {
-                    start.wait();
-                    assert!(put(number));
-                });
-            }
-        });
+        fill_from_many_threads(&cache);
         assert_eq!(cache.evictions(), 0);
     }
+}
+
+#[test]
+fn writers_share_the_room_that_one_eviction_makes() {
+    let home = tempfile::tempdir().unwrap();
+    let cache = open(&home.path().join("cache"), MIB);
+    assert!(cache.put(Key::Chunk(ChunkId::of(b"old")), &vec![7; 512 * KIB as usize]));
+    // A slow deletion, during which the other writers find the cache full.
+    cache.on_eviction(|_| std::thread::sleep(Duration::from_millis(50)));
+    fill_from_many_threads(&cache);
+    assert_eq!(cache.evictions(), 1);
+}
+
+fn fill_from_many_threads(cache: &Cache) {
+    const THREADS: u64 = 64;
+    let count = cache.room_to_fill() / cache.footprint(8 * KIB);
+    let key = |number: u64| Key::Chunk(ChunkId::of(&number.to_le_bytes()));
+    let put = |number| cache.put(key(number), &[7; 8 * KIB as usize]);
+    assert!((THREADS..count).all(put));
+    let start = std::sync::Barrier::new(THREADS as usize);
+    std::thread::scope(|scope| {
+        for number in 0..THREADS {
+            let (start, put) = (&start, &put);
+            scope.spawn(move || {
+                start.wait();
+                assert!(put(number));
+            });
+        }
+    });
 }
