@@ -234,3 +234,40 @@ impl Walk {
         self.taken.insert(path.clone());
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use larder_proto::{Attributes, Name, Timestamp};
+
+    use super::*;
+
+    #[test]
+    fn guesses_leave_the_link_to_other_reads_however_much_they_have_earned() {
+        let entry = |number: u32| Entry {
+            name: Name::new(format!("{number:03}").as_bytes()).unwrap(),
+            attributes: Attributes {
+                size: 256 * KIB - FILE_OVERHEAD_BYTES,
+                ..Attributes::of_new_file(0o644, Timestamp::now())
+            },
+        };
+        let start_all =
+            |walk: &mut Walk| std::iter::from_fn(|| walk.next(64 * MIB)).collect::<Vec<_>>();
+        let mut walk = Walk::default();
+        for path in [b"d/000", b"d/001"] {
+            walk.missed(&RemotePath::parse(path).unwrap());
+        }
+        for listing in start_all(&mut walk) {
+            walk.done(&listing, (0..100).map(entry).collect());
+        }
+        for guess in start_all(&mut walk) {
+            let Guess::File(path, _) = &guess else { panic!("{guess:?}") };
+            walk.done(&guess, Vec::new());
+            assert!(walk.used(path));
+        }
+
+        let on_the_link = start_all(&mut walk);
+        assert_eq!(on_the_link.len(), 8, "2 MiB, though 9 MiB are allowed");
+        walk.done(&on_the_link[0], Vec::new());
+        assert_eq!(start_all(&mut walk).len(), 1);
+    }
+}
