@@ -7,7 +7,7 @@ use futures::future::BoxFuture;
 use larder_leases::Touch;
 use larder_proto::{Attributes, RemotePath, Result, Version, wire};
 
-use crate::lease::Ownership;
+use crate::lease::{OnWait, Ownership};
 use crate::{Home, Mode, OpenOptions, Proxy, Session};
 
 /// A junction changes only when its mode becomes known.
@@ -80,15 +80,17 @@ impl Proxy {
         Session::open(self, path, options, &|_| ()).await
     }
 
-    /// Becomes the only writer of `path`. Unless it `waits`, it fails with EBUSY if another is.
-    pub async fn own(&self, path: &RemotePath, waits: bool) -> Result<Ownership> {
+    /// Becomes the only writer of `path`. If another is, it tells `on_wait` and queues, or
+    /// without that fails with EBUSY.
+    pub async fn own(&self, path: &RemotePath, on_wait: Option<OnWait<'_>>) -> Result<Ownership> {
         let (home, inner) = self.grafts.home_of(path, true)?;
-        home.own(&inner, waits.then_some(&|_| ())).await
+        home.own(&inner, on_wait).await
     }
 
     pub async fn is_owned_elsewhere(&self, path: &RemotePath) -> Result<bool> {
         let (home, inner) = self.grafts.home_of(path, false)?;
-        Ok(home.lease.token_of(&inner).is_none() && home.link.sharing(&inner).await?.exclusive)
+        Ok(home.lease.token_of(&inner).is_none()
+            && home.link.is_owned_by_another(home.lease.proxy, &inner).await?)
     }
 
     /// Returns once the changes that were made in the directory at `path` are on the server.

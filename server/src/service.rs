@@ -5,6 +5,7 @@ use std::sync::Arc;
 use futures::stream::{self, BoxStream};
 use futures::{Stream, StreamExt, TryStreamExt};
 use larder_access::{Client, Share};
+use larder_leases::ProxyId;
 use larder_proto::limits::REVALIDATE_PATHS_MAX;
 use larder_proto::wire::{self, export_server};
 use larder_proto::{Attributes, Change, Conflict, Error, RemotePath, required};
@@ -142,6 +143,16 @@ impl export_server::Export for Service {
         Ok(Response::new(
             self.0.export()?.leases.sharing(&RemotePath::from_wire(request.into_inner().path)?),
         ))
+    }
+
+    async fn test_owner(
+        &self,
+        request: Request<wire::TestOwnerRequest>,
+    ) -> Reply<wire::TestOwnerReply> {
+        let wire::TestOwnerRequest { path, proxy } = request.into_inner();
+        let path = RemotePath::from_wire(path)?;
+        let is_another = self.0.export()?.leases.is_owned_by_another(ProxyId(proxy), &path);
+        Ok(Response::new(wire::TestOwnerReply { is_another }))
     }
 
     async fn list_conflicts(

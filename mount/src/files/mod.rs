@@ -115,8 +115,14 @@ impl Fs {
 }
 
 impl State {
-    fn session(&mut self) -> Result<&mut Session> {
+    pub(crate) fn session(&mut self) -> Result<&mut Session> {
         self.session.as_mut().ok_or_else(|| Errno::EBADF.into())
+    }
+
+    pub(crate) fn give_up_ownership(&mut self) {
+        if let Some(session) = &mut self.session {
+            session.replace_ownership(None);
+        }
     }
 }
 

@@ -10,13 +10,14 @@ mod table;
 use std::collections::HashMap;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use larder_proto::{Errno, Error, Result};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
+use self::ownership::Gate;
 use self::table::Table;
 pub(crate) use self::table::{Lock, Mode};
 use crate::files::Handle;
@@ -30,10 +31,7 @@ const SIGNAL_POLL: Duration = Duration::from_millis(20);
 pub(crate) struct FileLocks {
     table: Mutex<Table>,
     changed: Notify,
-    /// Held while ownership is gained or given up. True while the mount has it, or needs none.
-    is_owned: tokio::sync::Mutex<bool>,
-    /// Whoever holds that is waiting for another mount.
-    is_queuing: AtomicBool,
+    gate: Gate,
 }
 
 /// By owner: the owner whose fcntl lock it is waiting for.
@@ -119,12 +117,12 @@ impl Fs {
                     error = &mut interrupted => return Err(error),
                 }
             }
-            let (mut is_owned, ownership) = tokio::select! {
+            let (mut is_owned, is_new) = tokio::select! {
                 gained = self.gain_ownership(&handle.file, waits) => gained?,
                 error = &mut interrupted => return Err(error),
             };
-            if let Some(ownership) = ownership {
-                self.catch_up(&handle, ownership).await?;
+            if is_new {
+                self.catch_up(&handle.file).await?;
             }
             *is_owned = true;
             let mut table = locks.table.lock();

@@ -30,7 +30,7 @@ use crate::link::Link;
 
 pub(crate) struct Lease {
     link: Arc<Link>,
-    proxy: ProxyId,
+    pub proxy: ProxyId,
     role: Role,
     /// Where the export is in the tree.
     top: RemotePath,

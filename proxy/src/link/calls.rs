@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures::{Stream, stream};
+use larder_leases::ProxyId;
 use larder_proto::wire::{self, Caller, Lease};
 use larder_proto::{
     Attributes, Change, Conflict, ConflictId, Entry, Error, RemotePath, Result, Version,
@@ -141,6 +142,15 @@ impl Link {
             self.control().get_sharing(wire::SharingRequest { path: path.to_bytes() }).await
         })
         .await
+    }
+
+    pub(crate) async fn is_owned_by_another(
+        &self,
+        proxy: ProxyId,
+        path: &RemotePath,
+    ) -> Result<bool> {
+        let request = || wire::TestOwnerRequest { path: path.to_bytes(), proxy: proxy.0 };
+        Ok(self.call(|| async { self.control().test_owner(request()).await }).await?.is_another)
     }
 
     pub(crate) async fn conflicts(&self) -> Result<Vec<Conflict>> {

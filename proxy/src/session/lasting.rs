@@ -106,8 +106,9 @@ impl Session {
     }
 
     /// While it has one, the session is exclusive.
-    pub fn set_ownership(&mut self, ownership: Option<Ownership>) {
-        (self.ownership, self.options.reserve) = (ownership, false);
+    pub fn replace_ownership(&mut self, ownership: Option<Ownership>) -> Option<Ownership> {
+        self.options.reserve = false;
+        std::mem::replace(&mut self.ownership, ownership)
     }
 
     /// Keeps a reservation beyond the first publish, where other mounts can see it as a lock.

@@ -154,6 +154,11 @@ impl Leases {
         self.state.lock().readers.remove(path);
     }
 
+    pub(crate) fn is_owned_by_another(&self, proxy: ProxyId, path: &RemotePath) -> bool {
+        let sharing = self.state.lock().arbiter.sharing(path);
+        sharing.is_exclusive && sharing.owner != Some(proxy)
+    }
+
     pub(crate) fn sharing(&self, path: &RemotePath) -> wire::Sharing {
         let state = self.state.lock();
         let sharing = state.arbiter.sharing(path);
@@ -173,7 +178,6 @@ impl Leases {
         };
         wire::Sharing {
             state: shared.into(),
-            exclusive: sharing.is_exclusive,
             owner: sharing.owner.map(|owner| state.name_of(owner)),
             readers,
             queue: sharing.queue.into_iter().map(|proxy| state.name_of(proxy)).collect(),

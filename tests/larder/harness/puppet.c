@@ -12,6 +12,7 @@
 #include <string.h>
 #include <sys/file.h>
 #include <sys/mman.h>
+#include <sys/stat.h>
 #include <unistd.h>
 
 enum { PAGE = 4096 };
@@ -43,11 +44,20 @@ static int file_lock(const char *kind, int flags) {
     return flock(fd, flags | (is(kind, "shared") ? LOCK_SH : is(kind, "exclusive") ? LOCK_EX : LOCK_UN));
 }
 
+static int rename_beside(const char *path, const char *name) {
+    char target[PAGE];
+    snprintf(target, sizeof target, "%.*s/%s", (int)(strrchr(path, '/') - path), path, name);
+    return rename(path, target);
+}
+
 static long run(const char *path, const char *command, const char *word, long start, long length) {
     if (is(command, "open")) return fd = open(path, open_flags(word), 0644);
     if (is(command, "close")) return close(fd);
     if (is(command, "close-another")) return close(open(path, O_RDONLY));
     if (is(command, "fsync")) return fsync(fd);
+    if (is(command, "chmod")) return fchmod(fd, 0600);
+    if (is(command, "unlink")) return unlink(path);
+    if (is(command, "rename")) return rename_beside(path, word);
     if (is(command, "write")) return pwrite(fd, word, strlen(word), start);
     if (is(command, "read")) return pread(fd, memset(reply, 0, sizeof reply), sizeof reply - 1, 0);
     if (is(command, "fcntl")) return record_lock(F_SETLK, word, start, length);

@@ -1,5 +1,7 @@
 //! `flock` and `fcntl` locks: complete within a mount, whole-file and exclusive between mounts.
 
+use std::time::Duration;
+
 use crate::harness::*;
 
 const KINDS: [&str; 2] = ["flock", "fcntl"];
@@ -90,6 +92,63 @@ fn waiter_gets_the_lock_with_what_its_holder_wrote() {
                 waiter.kill().await;
             }
         }
+    });
+}
+
+#[test]
+fn change_that_overlaps_the_first_lock_does_not_wait_for_its_own_mount() {
+    isolated(async {
+        for caching in Caching::ALL {
+            for change in ["fsync", "close", "chmod", "unlink", "rename"] {
+                println!("{caching:?} {change}");
+                let (server, [a, b]) = two_mounts(caching).await;
+                let [mut holder, mut waiter, mut changer] = openers([&b, &a, &a]).await;
+                holder.does(&["flock exclusive"]).await;
+                waiter.begin("flock-wait exclusive").await;
+                until("the waiter is in the queue", async || {
+                    b.proxy.shared("f").await.starts_with("ChangingOwner")
+                })
+                .await;
+                if matches!(change, "fsync" | "close") {
+                    changer.does(&["write new"]).await;
+                }
+                changer.begin(&format!("{change} g")).await;
+                // The server now makes `a` the owner, ahead of the change.
+                holder.does(&["flock none"]).await;
+                assert_eq!([changer.reply().await, waiter.reply().await], ["ok", "ok"]);
+                let (name, text) = match change {
+                    "unlink" => {
+                        assert!(server.disk.names().is_empty());
+                        continue;
+                    }
+                    "rename" => ("g", "old"),
+                    "chmod" => ("f", "old"),
+                    _ => ("f", "new"),
+                };
+                let mut far = Puppet::open(&b, name, "r").await;
+                assert_eq!(far.ask("read").await, text);
+                assert_eq!(far.ask("flock shared").await, "EAGAIN");
+            }
+        }
+    });
+}
+
+#[test]
+fn own_mounts_claim_is_not_taken_for_anothers_lock() {
+    isolated(async {
+        let server = Server::with_term(ENDLESS).await;
+        server.disk.write("f", "text");
+        let relay = Relay::start(server.address()).await;
+        let mount = Mount::start(relay.address()).await;
+        let [mut first, mut second, mut tester] = openers([&mount; 3].map(|it| &**it)).await;
+        relay.pause();
+        first.begin("fcntl-wait exclusive 0 1").await;
+        second.begin("fcntl exclusive 1 1").await;
+        tester.begin("fcntl-test exclusive 2 1").await;
+        // A slow link: longer than a lock that does not wait is patient with another mount.
+        tokio::time::sleep(Duration::from_millis(200)).await;
+        relay.mend();
+        assert_eq!([first.reply().await, second.reply().await, tester.reply().await], ["ok"; 3]);
     });
 }
 
