@@ -141,18 +141,28 @@ impl Tree {
         place.is_some_and(|(parent, name)| self.node_at(*parent, name) == Some(id))
     }
 
-    /// For a node that has caught up with its file: makes the name lead to it again, unless it now
-    /// leads to a node that is in use. True if the kernel may have the name leading elsewhere.
-    pub(crate) fn reclaim_name(&mut self, id: NodeId) -> bool {
+    /// For a node that has its file's current version: makes the name lead to it again. True if the
+    /// kernel may have the name leading elsewhere.
+    pub(crate) fn take_name(&mut self, id: NodeId) -> bool {
         let place = self.nodes.get(&id).and_then(|node| node.place.clone());
         let Some((parent, name)) = place.filter(|_| !self.is_current(id)) else { return false };
-        let newer = self.node_at(parent, &name).and_then(|newer| self.nodes.get(&newer));
-        if newer.is_none_or(|newer| {
-            newer.attributes.kind != Kind::Directory && newer.file.strong_count() == 0
-        }) {
-            self.put(id, Some((parent, &name)));
-        }
+        self.put(id, Some((parent, &name)));
         true
+    }
+
+    /// As [`Self::take_name`], but leaves the name to a node that is in use.
+    pub(crate) fn reclaim_name(&mut self, id: NodeId) -> bool {
+        let is_in_use = |other: &Node| {
+            other.attributes.kind == Kind::Directory || other.file.strong_count() > 0
+        };
+        self.rival_of(id).is_some_and(is_in_use) || self.take_name(id)
+    }
+
+    /// The other node that this one's name leads to.
+    pub(crate) fn rival_of(&self, id: NodeId) -> Option<&Node> {
+        let (parent, name) = self.nodes.get(&id)?.place.as_ref()?;
+        let other = self.node_at(*parent, name).filter(|&other| other != id)?;
+        self.nodes.get(&other).map(Box::as_ref)
     }
 
     /// Takes in the answer to a question asked at `asked`, and returns the node that the name leads

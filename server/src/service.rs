@@ -151,7 +151,7 @@ impl export_server::Export for Service {
     ) -> Reply<wire::TestOwnerReply> {
         let wire::TestOwnerRequest { path, proxy } = request.into_inner();
         let path = RemotePath::from_wire(path)?;
-        let is_another = self.0.export()?.leases.is_owned_by_another(ProxyId(proxy), &path);
+        let is_another = self.0.export()?.leases.is_owned_by_another(ProxyId(proxy), &path).await?;
         Ok(Response::new(wire::TestOwnerReply { is_another }))
     }
 

@@ -63,7 +63,9 @@ impl Fs {
         let _paths = self.paths_at(id, None).read().await;
         let file = self.file(id)?;
         let mut state = file.state.lock().await;
+        let has_lost_name = !is_retry && self.tree.lock().rival_of(id).is_some();
         let opened = match &state.session {
+            _ if has_lost_name => Err(Errno::ESTALE.into()),
             Some(_) => self.join(id, &mut state, flags, is_retry).await,
             None => self.begin(id, &mut state, flags, is_retry).await,
         };

@@ -4,6 +4,7 @@
 //! the mount owns that file, which shuts out every other mount. Becoming the owner brings the
 //! current version, and the file is published before ownership goes.
 
+mod catch_up;
 mod ownership;
 mod table;
 
@@ -63,9 +64,7 @@ impl Fs {
                 return Ok(table.conflict(&wanted));
             }
         }
-        let Ok(path) = self.tree.lock().path(file.node) else { return Ok(None) };
-        let is_taken = self.proxy.is_owned_elsewhere(&path).await?;
-        Ok(is_taken.then_some(Lock {
+        Ok(self.is_locked_elsewhere(file).await?.then_some(Lock {
             owner: 0,
             pid: 0,
             range: WHOLE_FILE,

@@ -5,17 +5,17 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use larder_leases::Touch;
 use larder_proto::{Errno, RemotePath, Result};
-use larder_proxy::{OpenOptions, Ownership};
+use larder_proxy::Ownership;
 use tokio::sync::{Mutex, MutexGuard};
 use tokio::time::{sleep, timeout};
 
 use crate::Fs;
-use crate::files::OpenFile;
+use crate::files::{OpenFile, State};
 
 /// A program that exits gives its lock back a moment later, since RELEASE is asynchronous.
 const HANDOVER: Duration = Duration::from_millis(30);
+const TEST_PAUSE_MAX: Duration = Duration::from_secs(1);
 
 /// Lets one call at a time gain or give up the ownership of a file.
 #[derive(Default)]
@@ -65,7 +65,7 @@ impl Fs {
     async fn make_owner(&self, file: &OpenFile, waits: bool) -> Result<bool> {
         let mut holds_changes_back = false;
         loop {
-            let mut state = file.state.lock().await;
+            let mut state = self.state_for_lock(file, waits).await?;
             let Some(session) = state.session.as_mut().filter(|session| !session.is_orphan())
             else {
                 return Ok(false);
@@ -86,7 +86,7 @@ impl Fs {
             }
             drop(state);
             let ownership = self.claim(file, &path, waits).await?;
-            if let Ok(mut state) = timeout(HANDOVER, file.state.lock()).await
+            if let Ok(mut state) = timeout(HANDOVER, self.state_after_changes(file)).await
                 && let Some(session) = state.session.as_mut()
                 && !session.is_orphan()
                 && ownership.is_of(session.path())
@@ -96,6 +96,43 @@ impl Fs {
             }
             holds_changes_back = true;
         }
+    }
+
+    /// A change that holds the session may be waiting for another mount's lock. So unless the caller
+    /// `waits`, this fails with EBUSY if there is one.
+    async fn state_for_lock<'a>(
+        &self,
+        file: &'a OpenFile,
+        waits: bool,
+    ) -> Result<MutexGuard<'a, State>> {
+        let refused = async {
+            let mut pause = HANDOVER;
+            loop {
+                sleep(pause).await;
+                if self.is_locked_elsewhere(file).await? {
+                    return Err(Errno::EBUSY.into());
+                }
+                pause = TEST_PAUSE_MAX.min(pause * 2);
+            }
+        };
+        tokio::select! {
+            state = self.state_after_changes(file) => Ok(state),
+            refusal = refused, if !waits => refusal,
+        }
+    }
+
+    /// A change by name may be under way on a newer version's node, and that comes first too.
+    async fn state_after_changes<'a>(&self, file: &'a OpenFile) -> MutexGuard<'a, State> {
+        let rival = self.tree.lock().rival_of(file.node).and_then(|rival| rival.file.upgrade());
+        if let Some(rival) = rival {
+            drop(rival.state.lock().await);
+        }
+        file.state.lock().await
+    }
+
+    pub(super) async fn is_locked_elsewhere(&self, file: &OpenFile) -> Result<bool> {
+        let Ok(path) = self.tree.lock().path(file.node) else { return Ok(false) };
+        self.proxy.is_owned_elsewhere(&path).await
     }
 
     async fn claim(&self, file: &OpenFile, path: &RemotePath, waits: bool) -> Result<Ownership> {
@@ -109,76 +146,6 @@ impl Fs {
             }
             owned => owned,
         }
-    }
-
-    /// Brings a new owner's node to the file's current version. Gives the ownership up and fails
-    /// with ESTALE if the file is gone, has unpublished writes here, or is open in a program that
-    /// expects it to stay as it is.
-    pub(super) async fn catch_up(self: &Arc<Self>, file: &OpenFile) -> Result<()> {
-        let caught_up = self.try_catch_up(file).await;
-        if caught_up.is_err() {
-            file.state.lock().await.give_up_ownership();
-        }
-        caught_up
-    }
-
-    async fn try_catch_up(self: &Arc<Self>, file: &OpenFile) -> Result<()> {
-        let node = file.node;
-        let _paths = self.paths_at(node, None).read().await;
-        let (path, seen) = {
-            let mut tree = self.tree.lock();
-            (tree.path(node), tree.node(node)?.attributes.version.clone())
-        };
-        let Ok(path) = path else {
-            // As locally, a file that was removed here can be locked.
-            let is_orphan = file.state.lock().await.session()?.is_orphan();
-            return is_orphan.then_some(()).ok_or_else(|| Errno::ESTALE.into());
-        };
-        let current =
-            self.proxy.look(&path).await?.0.map(|found| found.version).unwrap_or_default();
-        if self.is_same(&seen, &current) {
-            return Ok(());
-        }
-        // Makes the kernel hand over what was written through mappings.
-        self.invalidate_content(node).await;
-        let mut state = file.state.lock().await;
-        let is_written = state.is_written;
-        let session = state.session()?;
-        // A change by this mount may have been under way.
-        if session.is_orphan() || self.tree.lock().node(node)?.attributes.version != seen {
-            return Ok(());
-        }
-        if is_written
-            || self.handles_on(node).iter().any(|other| !other.uses_locks.load(Ordering::Relaxed))
-        {
-            return Err(Errno::ESTALE.into());
-        }
-        // `flock 9 9>file` has truncated it and written nothing. That still goes for the new version.
-        let truncate = session.is_changed() && !seen.is_empty();
-        let options = OpenOptions {
-            read: true,
-            write: session.is_writable(),
-            truncate,
-            ..OpenOptions::default()
-        };
-        let path = session.path().clone();
-        let mut newer =
-            self.proxy.open_at(path.clone(), options).await.map_err(|error| {
-                match error.errno() {
-                    Errno::ENOENT | Errno::ELOOP | Errno::EISDIR => Errno::ESTALE.into(),
-                    _ => error,
-                }
-            })?;
-        newer.replace_ownership(session.replace_ownership(None));
-        *session = newer;
-        self.reflect(node, session);
-        drop(state);
-        self.invalidate_content(node).await;
-        // SQLite refuses to write unless its descriptor and its path have one inode number.
-        if self.tree.lock().reclaim_name(node) {
-            self.invalidate(&[Touch::shallow(path)]).await;
-        }
-        Ok(())
     }
 
     /// Publishes, and gives ownership up if no lock is left. It goes even if the publish fails:

@@ -154,9 +154,21 @@ impl Leases {
         self.state.lock().readers.remove(path);
     }
 
-    pub(crate) fn is_owned_by_another(&self, proxy: ProxyId, path: &RemotePath) -> bool {
-        let sharing = self.state.lock().arbiter.sharing(path);
-        sharing.is_exclusive && sharing.owner != Some(proxy)
+    pub(crate) async fn is_owned_by_another(
+        self: &Arc<Self>,
+        proxy: ProxyId,
+        path: &RemotePath,
+    ) -> Result<bool> {
+        let of_another = || {
+            let sharing = self.state.lock().arbiter.sharing(path);
+            sharing.owner.filter(|&owner| owner != proxy).map(|_| sharing.is_exclusive)
+        };
+        if of_another() == Some(false) {
+            // An owner that delays writes says that it has a lock only when a read recalls it.
+            let subject = Subject::Entry(path.clone());
+            self.submit(Request::Read { caller: None, subject }).admitted().await?;
+        }
+        Ok(of_another() == Some(true))
     }
 
     pub(crate) fn sharing(&self, path: &RemotePath) -> wire::Sharing {

@@ -18,6 +18,15 @@ async fn two_mounts(caching: Caching) -> (Server, [Mount; 2]) {
     (server, mounts)
 }
 
+/// Returns once the server has `waiter` in its queue for `f`.
+async fn queue(waiter: &mut Puppet, witness: &Mount) {
+    waiter.begin("flock-wait exclusive").await;
+    until("the waiter is in the queue", async || {
+        witness.proxy.shared("f").await.starts_with("ChangingOwner")
+    })
+    .await;
+}
+
 #[test]
 fn random_locks_within_a_mount_are_granted_as_in_a_local_folder() {
     isolated(async {
@@ -43,13 +52,15 @@ fn random_locks_within_a_mount_are_granted_as_in_a_local_folder() {
 #[test]
 fn lock_test_names_the_range_within_a_mount_and_the_whole_file_between_mounts() {
     isolated(async {
-        let (_server, [a, b]) = two_mounts(Caching::Lease).await;
-        let [mut holder, mut near, mut far] = openers([&a, &a, &b]).await;
-        assert_eq!(far.ask("fcntl-test exclusive").await, "ok");
-        holder.does(&["fcntl shared 10 5"]).await;
-        assert_eq!(near.ask("fcntl-test exclusive").await, "shared 10 5");
-        assert_eq!(near.ask("fcntl-test shared").await, "ok");
-        assert_eq!(far.ask("fcntl-test shared 0 1").await, "exclusive 0 0");
+        for caching in Caching::ALL {
+            let (_server, [a, b]) = two_mounts(caching).await;
+            let [mut holder, mut near, mut far] = openers([&a, &a, &b]).await;
+            assert_eq!(far.ask("fcntl-test exclusive").await, "ok");
+            holder.does(&["fcntl shared 10 5"]).await;
+            assert_eq!(near.ask("fcntl-test exclusive").await, "shared 10 5");
+            assert_eq!(near.ask("fcntl-test shared").await, "ok");
+            assert_eq!(far.ask("fcntl-test shared 0 1").await, "exclusive 0 0", "{caching:?}");
+        }
     });
 }
 
@@ -104,11 +115,7 @@ fn change_that_overlaps_the_first_lock_does_not_wait_for_its_own_mount() {
                 let (server, [a, b]) = two_mounts(caching).await;
                 let [mut holder, mut waiter, mut changer] = openers([&b, &a, &a]).await;
                 holder.does(&["flock exclusive"]).await;
-                waiter.begin("flock-wait exclusive").await;
-                until("the waiter is in the queue", async || {
-                    b.proxy.shared("f").await.starts_with("ChangingOwner")
-                })
-                .await;
+                queue(&mut waiter, &b).await;
                 if matches!(change, "fsync" | "close") {
                     changer.does(&["write new"]).await;
                 }
@@ -129,6 +136,80 @@ fn change_that_overlaps_the_first_lock_does_not_wait_for_its_own_mount() {
                 assert_eq!(far.ask("read").await, text);
                 assert_eq!(far.ask("flock shared").await, "EAGAIN");
             }
+        }
+    });
+}
+
+#[test]
+fn change_of_a_newer_version_goes_before_the_lock_of_an_older_one() {
+    isolated(async {
+        let (_server, [a, b]) = two_mounts(Caching::Lease).await;
+        let [mut holder, mut waiter] = openers([&b, &a]).await;
+        holder.does(&["flock exclusive"]).await;
+        queue(&mut waiter, &b).await;
+        holder.does(&["write newer", "fsync"]).await;
+        let [mut changer] = openers([&a]).await;
+        changer.does(&["write N"]).await;
+        changer.begin("close").await;
+        holder.does(&["flock none"]).await;
+        assert_eq!([changer.reply().await, waiter.reply().await], ["ok", "ok"]);
+        assert_eq!(waiter.ask("read").await, "Newer");
+    });
+}
+
+#[test]
+fn name_leads_to_the_lock_holder_though_a_newer_version_is_open() {
+    isolated(async {
+        for caching in Caching::ALL {
+            let (_server, [a, b]) = two_mounts(caching).await;
+            a.sh("chmod 644 f").await.bytes();
+            let [mut older] = openers([&a]).await;
+            b.write("f", "new");
+            let [mut newer] = openers([&a]).await;
+            // Each takes the name from the other: with a version to catch up on, and without.
+            for (is_older, change, expected) in [
+                (true, "true", "644 new"),
+                (false, "printf 1 >> f", "644 new1"),
+                (true, "chmod 600 f; printf 2 >> f", "600 new12"),
+                (false, "printf 3 > g; chmod 640 g; mv g f", "640 3"),
+            ] {
+                let holder = if is_older { &mut older } else { &mut newer };
+                holder.does(&["flock-wait exclusive"]).await;
+                a.sh(change).await.bytes();
+                holder.does(&["flock none"]).await;
+                let seen = b.sh("stat --printf '%a ' f; cat f").await;
+                assert_eq!(seen.text(), expected, "{caching:?}");
+            }
+            b.proxy.assert_kept(&[]).await;
+        }
+    });
+}
+
+#[test]
+fn lock_that_does_not_wait_fails_while_a_close_waits_for_another_mount() {
+    isolated(async {
+        for caching in Caching::ALL {
+            let (_server, [a, b]) = two_mounts(caching).await;
+            let [mut holder, mut writer, mut hasty] = openers([&b, &a, &a]).await;
+            holder.does(&["flock exclusive"]).await;
+            writer.does(&["write new"]).await;
+            writer.begin("close").await;
+            assert_eq!(hasty.ask("flock exclusive").await, "EAGAIN", "{caching:?}");
+            holder.does(&["flock none"]).await;
+            assert_eq!(writer.reply().await, "ok", "{caching:?}");
+        }
+    });
+}
+
+#[test]
+fn lock_is_stale_once_the_directory_is_gone() {
+    isolated(async {
+        let (_server, [a, b]) = Mount::several(Caching::Lease).await;
+        for change in ["rm -r d", "mv d e", "rm -r d; touch d"] {
+            b.sh("mkdir d; touch d/f").await.bytes();
+            let mut late = Puppet::open(&a, "d/f", "r").await;
+            b.sh(change).await.bytes();
+            assert_eq!(late.ask("flock exclusive").await, "ESTALE", "{change}");
         }
     });
 }

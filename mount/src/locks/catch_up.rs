@@ -1,0 +1,85 @@
+//! What a file's first lock does once the mount owns the file: it brings the current version.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use larder_leases::Touch;
+use larder_proto::{Errno, Result};
+use larder_proxy::OpenOptions;
+
+use crate::Fs;
+use crate::files::OpenFile;
+
+impl Fs {
+    /// Gives the ownership up and fails with ESTALE if the file is gone, has unpublished writes
+    /// here, or is open in a program that expects it to stay as it is.
+    pub(super) async fn catch_up(self: &Arc<Self>, file: &OpenFile) -> Result<()> {
+        let _paths = self.paths_at(file.node, None).read().await;
+        if let Err(error) = self.bring_current_version(file).await {
+            file.state.lock().await.give_up_ownership();
+            return Err(match error.errno() {
+                Errno::ENOENT | Errno::ENOTDIR | Errno::ELOOP | Errno::EISDIR => {
+                    Errno::ESTALE.into()
+                }
+                _ => error,
+            });
+        }
+        // The holder may use the file by name, as in `flock log sh -c 'date >> log'`, and any other
+        // node would wait for its lock. SQLite also wants one inode number for descriptor and path.
+        let taken = {
+            let mut tree = self.tree.lock();
+            tree.take_name(file.node).then(|| tree.path(file.node))
+        };
+        if let Some(Ok(path)) = taken {
+            self.invalidate(&[Touch::shallow(path)]).await;
+        }
+        Ok(())
+    }
+
+    async fn bring_current_version(&self, file: &OpenFile) -> Result<()> {
+        let node = file.node;
+        let (path, seen) = {
+            let mut tree = self.tree.lock();
+            (tree.path(node), tree.node(node)?.attributes.version.clone())
+        };
+        let Ok(path) = path else {
+            // As locally, a file that was removed here can be locked.
+            let is_orphan = file.state.lock().await.session()?.is_orphan();
+            return is_orphan.then_some(()).ok_or_else(|| Errno::ESTALE.into());
+        };
+        let current =
+            self.proxy.look(&path).await?.0.map(|found| found.version).unwrap_or_default();
+        if self.is_same(&seen, &current) {
+            return Ok(());
+        }
+        // Makes the kernel hand over what was written through mappings.
+        self.invalidate_content(node).await;
+        let mut state = file.state.lock().await;
+        let is_written = state.is_written;
+        let session = state.session()?;
+        // A change by this mount may have been under way.
+        if session.is_orphan() || self.tree.lock().node(node)?.attributes.version != seen {
+            return Ok(());
+        }
+        if is_written
+            || self.handles_on(node).iter().any(|other| !other.uses_locks.load(Ordering::Relaxed))
+        {
+            return Err(Errno::ESTALE.into());
+        }
+        // `flock 9 9>file` has truncated it and written nothing. That still goes for the new version.
+        let truncate = session.is_changed() && !seen.is_empty();
+        let options = OpenOptions {
+            read: true,
+            write: session.is_writable(),
+            truncate,
+            ..OpenOptions::default()
+        };
+        let mut newer = self.proxy.open_at(session.path().clone(), options).await?;
+        newer.replace_ownership(session.replace_ownership(None));
+        *session = newer;
+        self.reflect(node, session);
+        drop(state);
+        self.invalidate_content(node).await;
+        Ok(())
+    }
+}
