@@ -181,6 +181,10 @@ impl Fs {
             (None, Some(self.paths_at(from.0, Some(from.1)).read().await))
         };
         let (old, new) = (self.path_in(from.0, from.1)?, self.path_in(to.0, to.1)?);
+        // The kernel takes it for two files if it was replaced between the two lookups.
+        if old == new {
+            return Ok(());
+        }
         self.proxy.check_rename(&old, &new)?;
         // The kernel keeps two renames that share a name apart, so the order here does not matter.
         let mut moving = self.seize(from.0, from.1).await?;

@@ -96,6 +96,31 @@ fn readers_see_only_whole_versions_while_another_mount_keeps_writing() {
 }
 
 #[test]
+fn renaming_a_file_to_itself_does_nothing_while_it_keeps_changing() {
+    isolated(async {
+        let (server, [mount]) = Mount::several(Caching::Check).await;
+        server.disk.write("f", "text");
+        let mut mover = Puppet::open(&mount, "f", "r").await;
+        let file = server.disk.open("f", "r+").unwrap();
+        let renames = async {
+            for _ in 0..50 {
+                mover.does(&["rename f"]).await;
+            }
+        };
+        let touches = async {
+            loop {
+                file.set_modified(std::time::SystemTime::now()).unwrap();
+                tokio::task::yield_now().await;
+            }
+        };
+        tokio::select! {
+            () = renames => mount.assert_holds("f", "text"),
+            () = touches => {}
+        }
+    });
+}
+
+#[test]
 fn last_close_wins_whole_and_the_other_version_is_kept() {
     isolated(async {
         let (_server, [a, b]) = Mount::several(Caching::Lease).await;
