@@ -12,7 +12,6 @@ use larder_leases::Touch;
 use larder_proto::{AttributeUpdate, Errno, Error, Result, Timestamp};
 
 use super::{OpenFile, State};
-use crate::tree::NodeId;
 use crate::{Fs, process};
 
 const RETRY_EVERY: Duration = Duration::from_secs(2);
@@ -37,7 +36,7 @@ impl Fs {
             (handle.file.state.lock().await, handle.file.node, handle.opener);
         // A shell's `>` opens, duplicates and closes before the first write. Publishing that would
         // show others an empty file. But `touch` does just the same, and then closes again.
-        if (state.session()?.is_changed() || state.wants_stamp) && !state.is_written {
+        if (state.session()?.is_changed() || state.wants_stamp) && !handle.file.is_written() {
             let is_still_open = move || {
                 process::has_open(thread, node)
                     || (opener != thread && process::has_open(opener, node))
@@ -56,18 +55,22 @@ impl Fs {
             self.invalidate_attributes(node);
             return Ok(());
         }
-        self.publish(node, &mut state).await
+        self.publish(&handle.file, &mut state).await
     }
 
     /// Unlike a close, this reaches the server even under delayed write.
     pub(crate) async fn fsync(self: &Arc<Self>, handle: u64) -> Result<()> {
         let handle = self.handle(handle)?;
         let mut state = handle.file.state.lock().await;
-        self.publish(handle.file.node, &mut state).await?;
+        self.publish(&handle.file, &mut state).await?;
         state.session()?.make_durable().await
     }
 
-    pub(crate) async fn publish(self: &Arc<Self>, node: NodeId, state: &mut State) -> Result<()> {
+    pub(crate) async fn publish(
+        self: &Arc<Self>,
+        file: &OpenFile,
+        state: &mut State,
+    ) -> Result<()> {
         let Some(session) =
             state.session.as_mut().filter(|session| session.is_changed() && !session.is_orphan())
         else {
@@ -81,13 +84,15 @@ impl Fs {
         session.publish().await.inspect_err(|error| tracing::warn!("cannot publish {error}"))?;
         // The descriptor can go on reading, whatever happens to the name.
         session.pin().await;
-        self.published(node, state);
+        self.published(file, state);
         Ok(())
     }
 
     /// Nobody calls a proxy back about its own publish, so the mount tells the kernel itself.
-    fn published(self: &Arc<Self>, node: NodeId, state: &mut State) {
-        (state.is_written, state.wants_stamp) = (false, false);
+    fn published(self: &Arc<Self>, file: &OpenFile, state: &mut State) {
+        let node = file.node;
+        file.set_written(false);
+        state.wants_stamp = false;
         let Some(session) = &state.session else { return };
         // The server's ctime is that of the publish. A close must not seem to change the file.
         let changed = self.tree.lock().node(node).map(|node| node.attributes.changed);
@@ -131,7 +136,7 @@ impl Fs {
         let handles = self.handles_on(file.node);
         // Another writer will flush in its turn.
         if handles.iter().any(|handle| handle.flags.write)
-            || self.hand_over(file.node, &mut state).await.is_ok()
+            || self.hand_over(file, &mut state).await.is_ok()
         {
             return;
         }
@@ -144,10 +149,10 @@ impl Fs {
     }
 
     /// Publishes, or else leaves it to the proxy to do so when it can.
-    async fn hand_over(self: &Arc<Self>, node: NodeId, state: &mut State) -> Result<()> {
-        if let Err(error) = self.publish(node, state).await {
+    async fn hand_over(self: &Arc<Self>, file: &OpenFile, state: &mut State) -> Result<()> {
+        if let Err(error) = self.publish(file, state).await {
             state.session()?.park().await.then_some(()).ok_or(error)?;
-            self.published(node, state);
+            self.published(file, state);
         }
         Ok(())
     }
@@ -156,7 +161,7 @@ impl Fs {
         loop {
             tokio::time::sleep(RETRY_EVERY).await;
             let mut state = file.state.lock().await;
-            if self.hand_over(file.node, &mut state).await.is_ok() {
+            if self.hand_over(&file, &mut state).await.is_ok() {
                 self.files.stranded.lock().remove(&file.node);
                 return;
             }
@@ -192,7 +197,7 @@ impl Fs {
         let mut lost = Vec::new();
         for (file, is_closed) in stranded.into_iter().chain(open) {
             let mut state = file.state.lock().await;
-            let is_safe = is_closed && self.hand_over(file.node, &mut state).await.is_ok();
+            let is_safe = is_closed && self.hand_over(&file, &mut state).await.is_ok();
             // Half a file must not be published, and need not be lost.
             if let Some(mut session) = state
                 .session

@@ -37,7 +37,7 @@ impl Fs {
         session.write(at, data).await?;
         session.forget_set_mtime();
         self.reflect(node, session);
-        state.is_written = true;
+        handle.file.set_written(true);
         if at != offset {
             let fs = self.clone();
             // Not before the reply: the kernel has the pages locked until then.
@@ -76,7 +76,7 @@ impl Fs {
         if session.is_changed() {
             session.forget_set_mtime();
             self.reflect(handle.file.node, session);
-            state.is_written = true;
+            handle.file.set_written(true);
         }
         Ok(())
     }

@@ -39,13 +39,13 @@ pub(crate) struct OpenFile {
     /// Held for the whole of any call that reads or changes the session.
     pub state: Arc<tokio::sync::Mutex<State>>,
     pub locks: FileLocks,
+    /// Changes only under `state`, but can be read by a call that must not wait for that.
+    is_written: AtomicBool,
 }
 
 #[derive(Default)]
 pub(crate) struct State {
     pub session: Option<Session>,
-    /// Data was written since the last publish. Creating and `O_TRUNC` alone do not count.
-    pub is_written: bool,
     /// `O_TRUNC` found it empty. `: > stamp` then wants a new mtime, but `flock 9 9>lock` must not
     /// outdate the file for other mounts, nor wait for them at its close.
     wants_stamp: bool,
@@ -96,11 +96,17 @@ impl Fs {
             node: id,
             state: Arc::default(),
             locks: FileLocks::default(),
+            is_written: false.into(),
         });
         node.file = Arc::downgrade(&file);
         tree.keep(id);
         *self.files.in_use.lock().entry(id).or_default() += 1;
         Ok(file)
+    }
+
+    /// The open file of another node, which the name of `file` now leads to.
+    pub(crate) fn rival_of(&self, file: &OpenFile) -> Option<Arc<OpenFile>> {
+        self.tree.lock().rival_of(file.node)?.file.upgrade()
     }
 
     /// Makes the node show the session's changes, or that it has none any more.
@@ -111,6 +117,17 @@ impl Fs {
             (node.attributes, node.is_ahead) = (session.attributes(), session.is_changed());
             (node.as_of, node.fingerprint) = (now, session.fingerprint());
         }
+    }
+}
+
+impl OpenFile {
+    /// Whether data was written since the last publish. Creating and `O_TRUNC` alone do not count.
+    pub(crate) fn is_written(&self) -> bool {
+        self.is_written.load(Ordering::Relaxed)
+    }
+
+    fn set_written(&self, is_written: bool) {
+        self.is_written.store(is_written, Ordering::Relaxed);
     }
 }
 

@@ -78,7 +78,7 @@ impl Seized {
 
     pub(crate) async fn publish(&mut self) -> Result<()> {
         let Some((state, file)) = &mut self.held else { return Ok(()) };
-        self.fs.publish(file.node, state).await?;
+        self.fs.publish(file, state).await?;
         self.fs.tree.lock().node(file.node)?.is_ahead |= state.session.is_some();
         Ok(())
     }

@@ -3,12 +3,12 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use larder_leases::Touch;
-use larder_proto::{Errno, Result};
+use larder_proto::{Errno, RemotePath, Result};
 use larder_proxy::OpenOptions;
 
 use crate::Fs;
 use crate::files::OpenFile;
+use crate::tree::{NodeId, ROOT};
 
 impl Fs {
     /// Gives the ownership up and fails with ESTALE if the file is gone, has unpublished writes
@@ -24,15 +24,7 @@ impl Fs {
                 _ => error,
             });
         }
-        // The holder may use the file by name, as in `flock log sh -c 'date >> log'`, and any other
-        // node would wait for its lock. SQLite also wants one inode number for descriptor and path.
-        let taken = {
-            let mut tree = self.tree.lock();
-            tree.take_name(file.node).then(|| tree.path(file.node))
-        };
-        if let Some(Ok(path)) = taken {
-            self.invalidate(&[Touch::shallow(path)]).await;
-        }
+        self.borrow_name(file).await;
         Ok(())
     }
 
@@ -47,21 +39,24 @@ impl Fs {
             let is_orphan = file.state.lock().await.session()?.is_orphan();
             return is_orphan.then_some(()).ok_or_else(|| Errno::ESTALE.into());
         };
+        if self.rival_of(file).is_some_and(|rival| rival.is_written()) {
+            return Err(Errno::ESTALE.into());
+        }
         let current =
             self.proxy.look(&path).await?.0.map(|found| found.version).unwrap_or_default();
         if self.is_same(&seen, &current) {
             return Ok(());
         }
+        self.check_directory(node, &path).await?;
         // Makes the kernel hand over what was written through mappings.
         self.invalidate_content(node).await;
         let mut state = file.state.lock().await;
-        let is_written = state.is_written;
         let session = state.session()?;
         // A change by this mount may have been under way.
         if session.is_orphan() || self.tree.lock().node(node)?.attributes.version != seen {
             return Ok(());
         }
-        if is_written
+        if file.is_written()
             || self.handles_on(node).iter().any(|other| !other.uses_locks.load(Ordering::Relaxed))
         {
             return Err(Errno::ESTALE.into());
@@ -81,5 +76,18 @@ impl Fs {
         drop(state);
         self.invalidate_content(node).await;
         Ok(())
+    }
+
+    /// A file in a directory that has replaced the node's own is no version of it, and its name
+    /// could not lead to the node.
+    async fn check_directory(&self, node: NodeId, path: &RemotePath) -> Result<()> {
+        let place = self.tree.lock().node(node)?.place.clone();
+        let Some(((parent, _), (directory, _))) = place.zip(path.split()) else { return Ok(()) };
+        if parent == ROOT {
+            return Ok(());
+        }
+        let found = self.proxy.look(&directory).await?.0.map(|found| found.file_id);
+        let is_ours = found == Some(self.tree.lock().node(parent)?.attributes.file_id);
+        is_ours.then_some(()).ok_or_else(|| Errno::ESTALE.into())
     }
 }

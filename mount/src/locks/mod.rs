@@ -5,13 +5,14 @@
 //! current version, and the file is published before ownership goes.
 
 mod catch_up;
+mod name;
 mod ownership;
 mod table;
 
 use std::collections::HashMap;
 use std::ops::RangeInclusive;
-use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use larder_proto::{Errno, Error, Result};
@@ -21,7 +22,7 @@ use tokio::sync::Notify;
 use self::ownership::Gate;
 use self::table::Table;
 pub(crate) use self::table::{Lock, Mode};
-use crate::files::Handle;
+use crate::files::{Handle, OpenFile};
 use crate::{Fs, process};
 
 /// What the kernel sends for "to the end of the file".
@@ -33,6 +34,8 @@ pub(crate) struct FileLocks {
     table: Mutex<Table>,
     changed: Notify,
     gate: Gate,
+    /// The open file that the first lock took the name from.
+    lender: Mutex<Weak<OpenFile>>,
 }
 
 /// By owner: the owner whose fcntl lock it is waiting for.
@@ -55,7 +58,7 @@ impl FileLocks {
 }
 
 impl Fs {
-    /// F_GETLK. Another mount's locks show as one on the whole file, with no process.
+    /// F_GETLK. Locks of another mount, or on another version, show as one on the whole file, with no process.
     pub(crate) async fn test_lock(&self, handle: u64, wanted: Lock) -> Result<Option<Lock>> {
         let file = &self.handle(handle)?.file;
         {

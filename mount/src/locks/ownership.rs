@@ -98,18 +98,22 @@ impl Fs {
         }
     }
 
-    /// A change that holds the session may be waiting for another mount's lock. So unless the caller
-    /// `waits`, this fails with EBUSY if there is one.
+    /// A change that holds the session may be waiting for another mount's lock. If there is one, a
+    /// caller that `waits` counts as queuing, and any other fails with EBUSY.
     async fn state_for_lock<'a>(
         &self,
         file: &'a OpenFile,
         waits: bool,
     ) -> Result<MutexGuard<'a, State>> {
+        let is_queuing = Lowered(&file.locks.gate.is_queuing);
         let refused = async {
             let mut pause = HANDOVER;
             loop {
                 sleep(pause).await;
-                if self.is_locked_elsewhere(file).await? {
+                let is_locked = self.is_locked_elsewhere(file).await;
+                if waits {
+                    is_queuing.0.store(is_locked.unwrap_or(false), Ordering::Relaxed);
+                } else if is_locked? {
                     return Err(Errno::EBUSY.into());
                 }
                 pause = TEST_PAUSE_MAX.min(pause * 2);
@@ -117,20 +121,23 @@ impl Fs {
         };
         tokio::select! {
             state = self.state_after_changes(file) => Ok(state),
-            refusal = refused, if !waits => refusal,
+            refusal = refused => refusal,
         }
     }
 
     /// A change by name may be under way on a newer version's node, and that comes first too.
     async fn state_after_changes<'a>(&self, file: &'a OpenFile) -> MutexGuard<'a, State> {
-        let rival = self.tree.lock().rival_of(file.node).and_then(|rival| rival.file.upgrade());
-        if let Some(rival) = rival {
+        if let Some(rival) = self.rival_of(file) {
             drop(rival.state.lock().await);
         }
         file.state.lock().await
     }
 
+    /// On another mount, or on another version here.
     pub(super) async fn is_locked_elsewhere(&self, file: &OpenFile) -> Result<bool> {
+        if self.rival_of(file).is_some_and(|rival| !rival.locks.is_empty()) {
+            return Ok(true);
+        }
         let Ok(path) = self.tree.lock().path(file.node) else { return Ok(false) };
         self.proxy.is_owned_elsewhere(&path).await
     }
@@ -161,12 +168,13 @@ impl Fs {
             self.invalidate_content(file.node).await;
         }
         let mut state = file.state.lock().await;
-        let published = if is_last || state.is_written {
-            self.publish(file.node, &mut state).await
+        let published = if is_last || file.is_written() {
+            self.publish(file, &mut state).await
         } else {
             Ok(())
         };
         if is_last {
+            self.return_name(file).await;
             *is_owned = false;
             state.give_up_ownership();
         }

@@ -1,5 +1,7 @@
 //! `flock` and `fcntl` locks: complete within a mount, whole-file and exclusive between mounts.
 
+mod versions;
+
 use std::time::Duration;
 
 use crate::harness::*;
@@ -141,75 +143,19 @@ fn change_that_overlaps_the_first_lock_does_not_wait_for_its_own_mount() {
 }
 
 #[test]
-fn change_of_a_newer_version_goes_before_the_lock_of_an_older_one() {
-    isolated(async {
-        let (_server, [a, b]) = two_mounts(Caching::Lease).await;
-        let [mut holder, mut waiter] = openers([&b, &a]).await;
-        holder.does(&["flock exclusive"]).await;
-        queue(&mut waiter, &b).await;
-        holder.does(&["write newer", "fsync"]).await;
-        let [mut changer] = openers([&a]).await;
-        changer.does(&["write N"]).await;
-        changer.begin("close").await;
-        holder.does(&["flock none"]).await;
-        assert_eq!([changer.reply().await, waiter.reply().await], ["ok", "ok"]);
-        assert_eq!(waiter.ask("read").await, "Newer");
-    });
-}
-
-#[test]
-fn name_leads_to_the_lock_holder_though_a_newer_version_is_open() {
-    isolated(async {
-        for caching in Caching::ALL {
-            let (_server, [a, b]) = two_mounts(caching).await;
-            a.sh("chmod 644 f").await.bytes();
-            let [mut older] = openers([&a]).await;
-            b.write("f", "new");
-            let [mut newer] = openers([&a]).await;
-            // Each takes the name from the other: with a version to catch up on, and without.
-            for (is_older, change, expected) in [
-                (true, "true", "644 new"),
-                (false, "printf 1 >> f", "644 new1"),
-                (true, "chmod 600 f; printf 2 >> f", "600 new12"),
-                (false, "printf 3 > g; chmod 640 g; mv g f", "640 3"),
-            ] {
-                let holder = if is_older { &mut older } else { &mut newer };
-                holder.does(&["flock-wait exclusive"]).await;
-                a.sh(change).await.bytes();
-                holder.does(&["flock none"]).await;
-                let seen = b.sh("stat --printf '%a ' f; cat f").await;
-                assert_eq!(seen.text(), expected, "{caching:?}");
-            }
-            b.proxy.assert_kept(&[]).await;
-        }
-    });
-}
-
-#[test]
 fn lock_that_does_not_wait_fails_while_a_close_waits_for_another_mount() {
     isolated(async {
         for caching in Caching::ALL {
             let (_server, [a, b]) = two_mounts(caching).await;
-            let [mut holder, mut writer, mut hasty] = openers([&b, &a, &a]).await;
+            let [mut holder, mut writer, mut patient, mut hasty] = openers([&b, &a, &a, &a]).await;
             holder.does(&["flock exclusive"]).await;
             writer.does(&["write new"]).await;
             writer.begin("close").await;
             assert_eq!(hasty.ask("flock exclusive").await, "EAGAIN", "{caching:?}");
+            patient.begin("flock-wait exclusive").await;
+            assert_eq!(hasty.ask("flock exclusive").await, "EAGAIN", "{caching:?}");
             holder.does(&["flock none"]).await;
-            assert_eq!(writer.reply().await, "ok", "{caching:?}");
-        }
-    });
-}
-
-#[test]
-fn lock_is_stale_once_the_directory_is_gone() {
-    isolated(async {
-        let (_server, [a, b]) = Mount::several(Caching::Lease).await;
-        for change in ["rm -r d", "mv d e", "rm -r d; touch d"] {
-            b.sh("mkdir d; touch d/f").await.bytes();
-            let mut late = Puppet::open(&a, "d/f", "r").await;
-            b.sh(change).await.bytes();
-            assert_eq!(late.ask("flock exclusive").await, "ESTALE", "{change}");
+            assert_eq!([writer.reply().await, patient.reply().await], ["ok"; 2], "{caching:?}");
         }
     });
 }
@@ -241,30 +187,6 @@ fn unlock_publishes_what_was_written_through_a_mapping() {
         writer.does(&["flock exclusive", "map w", "poke new", "flock none"]).await;
         reader.does(&["flock-wait exclusive"]).await;
         assert_eq!(reader.ask("read").await, "new");
-    });
-}
-
-#[test]
-fn lock_on_a_version_that_cannot_be_brought_up_to_date_is_stale() {
-    isolated(async {
-        let (_server, [a, b]) = two_mounts(Caching::Lease).await;
-        let [mut locker, mut bystander] = openers([&a, &a]).await;
-        b.write("f", "second");
-        assert_eq!(locker.ask("flock exclusive").await, "ESTALE");
-        assert_eq!(bystander.ask("read").await, "old");
-
-        let [mut writer] = openers([&a]).await;
-        writer.does(&["write S"]).await;
-        b.write("f", "third");
-        assert_eq!(writer.ask("fcntl exclusive").await, "ESTALE");
-        assert_eq!(writer.ask("read").await, "Second");
-        writer.does(&["close"]).await;
-
-        let [mut late] = openers([&a]).await;
-        b.remove("f");
-        assert_eq!(late.ask("flock exclusive").await, "ESTALE");
-        // None of the failures has left the file locked.
-        Puppet::open(&b, "f", "w").await.does(&["flock exclusive"]).await;
     });
 }
 
