@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use larder_leases::Touch;
 use larder_proto::{
     Action, AttributeUpdate, Attributes, Change, Errno, Kind, Name, RemotePath, Result, Version,
 };
@@ -254,6 +255,10 @@ impl Fs {
         let change = Change { path, action: Action::SetAttributes(update) };
         let applied = self.proxy.change(&change, Vec::from_iter(seized.token())).await?;
         seized.restamp(&applied);
+        // Nobody calls a proxy back about its own change, and the name may lead to another node.
+        if id != ROOT && !self.tree.lock().is_current(id) {
+            self.invalidate(&[Touch::shallow(change.path)]).await;
+        }
         Ok(())
     }
 

@@ -165,6 +165,19 @@ impl Tree {
         self.nodes.get(&other).map(Box::as_ref)
     }
 
+    /// The rival, if it stands for the same version. A lock that moves a name leaves such a pair.
+    pub(crate) fn twin_of(
+        &self,
+        id: NodeId,
+        is_same: impl Fn(&Version, &Version) -> bool,
+    ) -> Option<&Node> {
+        let ours = &self.nodes.get(&id)?.attributes.version;
+        self.rival_of(id).filter(|rival| {
+            let theirs = &rival.attributes.version;
+            is_same(ours, theirs) || is_same(theirs, ours)
+        })
+    }
+
     /// Takes in the answer to a question asked at `asked`, and returns the node that the name leads
     /// to, counted as one more lookup. `is_same` tells whether an old version is the new one.
     pub(crate) fn reconcile(

@@ -116,8 +116,15 @@ impl Seized {
         let is_pending = self
             .session()
             .is_some_and(|session| session.is_changed() && session.set_attributes(update).is_ok());
+        let is_open = self.session().is_some();
         let mut tree = self.fs.tree.lock();
-        let is_gone = id != crate::tree::ROOT && !tree.is_current(id);
+        let is_named_file = tree
+            .node(id)
+            .is_ok_and(|node| node.place.is_some() && node.attributes.kind != Kind::Directory);
+        // A call by name may come just after the name has moved on, and must not go nowhere.
+        let may_count = is_named_file
+            && (!is_open || tree.twin_of(id, |old, new| self.fs.is_same(old, new)).is_some());
+        let is_gone = id != crate::tree::ROOT && !tree.is_current(id) && !may_count;
         if let Some(node) = tree.node(id).ok().filter(|_| is_pending || is_gone) {
             update.apply_to(&mut node.attributes);
             node.attributes.changed = Timestamp::now();

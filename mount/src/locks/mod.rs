@@ -11,18 +11,19 @@ mod table;
 
 use std::collections::HashMap;
 use std::ops::RangeInclusive;
+use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use larder_proto::{Errno, Error, Result};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
+use self::name::Loan;
 use self::ownership::Gate;
 use self::table::Table;
 pub(crate) use self::table::{Lock, Mode};
-use crate::files::{Handle, OpenFile};
+use crate::files::Handle;
 use crate::{Fs, process};
 
 /// What the kernel sends for "to the end of the file".
@@ -34,8 +35,7 @@ pub(crate) struct FileLocks {
     table: Mutex<Table>,
     changed: Notify,
     gate: Gate,
-    /// The open file that the first lock took the name from.
-    lender: Mutex<Weak<OpenFile>>,
+    loan: Mutex<Option<Loan>>,
 }
 
 /// By owner: the owner whose fcntl lock it is waiting for.

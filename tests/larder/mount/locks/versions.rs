@@ -129,6 +129,40 @@ fn newer_version_has_its_name_back_after_the_lock_of_an_older_one() {
 }
 
 #[test]
+fn name_stays_with_a_descriptor_that_was_opened_during_the_lock() {
+    isolated(async {
+        for caching in Caching::ALL {
+            let (_server, [a, b]) = two_mounts(caching).await;
+            let [mut older, _newer] = on_two_versions(&a, &b).await;
+            older.does(&["flock exclusive"]).await;
+            let [mut during] = openers([&a]).await;
+            older.does(&["flock none", "close"]).await;
+            during.does(&["write N"]).await;
+            a.sh("printf er >> f; mv f g").await.bytes();
+            during.does(&["write E 1", "close"]).await;
+            assert_eq!(b.sh("ls; cat g").await.text(), "g\nNEwer", "{caching:?}");
+            b.proxy.assert_kept(&[]).await;
+        }
+    });
+}
+
+#[test]
+fn chmod_counts_on_the_current_version_though_a_lock_has_moved_the_name() {
+    isolated(async {
+        for caching in Caching::ALL {
+            let (_server, [a, b]) = two_mounts(caching).await;
+            a.sh("chmod 644 f").await.bytes();
+            let [mut older, _newer] = on_two_versions(&a, &b).await;
+            older.does(&["flock exclusive", "flock none"]).await;
+            let mode = async |mount: &Mount| mount.sh("stat -c %a f").await.text().to_owned();
+            assert_eq!(mode(&a).await, "644\n");
+            older.does(&["chmod"]).await;
+            assert_eq!([mode(&a).await, mode(&b).await], ["600\n"; 2], "{caching:?}");
+        }
+    });
+}
+
+#[test]
 fn lock_of_an_older_version_is_stale_while_a_newer_one_has_unpublished_writes() {
     isolated(async {
         for caching in Caching::ALL {
