@@ -26,6 +26,8 @@ const RETRY: RetryConfig = RetryConfig {
 };
 /// For one request, which carries at most one chunk.
 const REQUEST_TIME_MAX: &str = "10s";
+/// After puts that raced to make a folder, `rclone serve s3` gives a whole object's size as 0, once.
+const GETS_OF_A_WRONG_SIZE: usize = 2;
 const MARKER: &str = "export";
 
 pub struct BucketConfig {
@@ -134,10 +136,13 @@ impl Bucket {
 
     /// `None` if it is not there. No more than `length` bytes are read.
     pub(crate) async fn get(&self, object: Object, length: u32) -> Result<Option<Bytes>> {
-        match self.found(self.store.get(&self.path(object)).await)? {
-            Some(found) if found.meta.size == u64::from(length) => self.found(found.bytes().await),
-            _ => Ok(None),
+        for _ in 0..GETS_OF_A_WRONG_SIZE {
+            let Some(found) = self.found(self.store.get(&self.path(object)).await)? else { break };
+            if found.meta.size == u64::from(length) {
+                return self.found(found.bytes().await);
+            }
         }
+        Ok(None)
     }
 
     pub(crate) async fn size(&self, object: Object) -> Result<Option<u64>> {

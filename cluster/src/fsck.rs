@@ -93,8 +93,9 @@ async fn mark(metadata: &Metadata, object: Object, is_stored: bool) -> Result<()
 }
 
 async fn is_sound(bucket: &Bucket, object: Object, length: u32, reads: bool) -> Result<bool> {
-    if !reads {
-        return Ok(bucket.size(object).await? == Some(length.into()));
+    // A size can be outdated, so only a read condemns a chunk.
+    if !reads && bucket.size(object).await? == Some(length.into()) {
+        return Ok(true);
     }
     let (found, chunk) =
         (bucket.get(object, length).await?, Chunk { id: object.hash, offset: 0, length });
@@ -126,4 +127,47 @@ async fn describe(metadata: &Metadata, bucket: &Bucket, object: Object) -> Resul
         }
     }
     Ok(damage)
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
+    use tokio::net::TcpListener;
+
+    use super::*;
+    use crate::BucketConfig;
+
+    /// Its answers take turns: the object is empty, and it is "soup".
+    async fn serve_with_outdated_sizes(listener: TcpListener) {
+        for body in ["", "soup"].iter().cycle() {
+            let (mut stream, _) = listener.accept().await.unwrap();
+            let mut lines = BufReader::new(&mut stream).lines();
+            while lines.next_line().await.unwrap().is_some_and(|line| !line.is_empty()) {}
+            let reply = format!(
+                "HTTP/1.1 200 OK\r\nconnection: close\r\ncontent-length: {}\r\n\r\n{body}",
+                body.len()
+            );
+            stream.write_all(reply.as_bytes()).await.unwrap();
+        }
+    }
+
+    #[tokio::test]
+    #[ignore = "needs the keys of cluster/run"]
+    async fn wrong_size_is_damage_only_if_another_read_agrees() {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let config = BucketConfig {
+            url: "s3://larder/any".to_owned(),
+            endpoint: Some(format!("http://{}", listener.local_addr().unwrap())),
+            region: None,
+            asks_the_instance: false,
+        };
+        let bucket = Bucket::new(&config).unwrap();
+        tokio::spawn(serve_with_outdated_sizes(listener));
+        for (content, expected) in [(b"soup", true), (b"stew", false)] {
+            let object = Object { hash: larder_proto::ChunkId::of(content), serial: 1 };
+            for reads in [false, true] {
+                assert_eq!(is_sound(&bucket, object, 4, reads).await, Ok(expected), "{reads}");
+            }
+        }
+    }
 }
