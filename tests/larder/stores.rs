@@ -1,4 +1,4 @@
-//! What every store must do, seen only through proxies. `cluster/run` repeats these on PostgreSQL and S3.
+//! What every store must do, seen only through proxies. `libs/cluster/run` repeats these on PostgreSQL and S3.
 
 use std::ffi::OsStr;
 use std::fs;

@@ -102,19 +102,19 @@ async fn sent_by(server: &Daemon) -> usize {
 }
 
 #[tokio::test]
-#[ignore = "needs the services of cluster/run"]
+#[ignore = "needs the services of libs/cluster/run"]
 async fn twenty_kills_under_load_lose_no_write_and_show_nothing_stale() {
     take_over_under_load(Fault::Kill).await;
 }
 
 #[tokio::test]
-#[ignore = "needs the services of cluster/run"]
+#[ignore = "needs the services of libs/cluster/run"]
 async fn twenty_freezes_under_load_lose_no_write_and_show_nothing_stale() {
     take_over_under_load(Fault::Freeze).await;
 }
 
 #[tokio::test]
-#[ignore = "needs the services of cluster/run"]
+#[ignore = "needs the services of libs/cluster/run"]
 async fn caches_ownership_and_unsent_writes_outlast_a_takeover() {
     let mut pair = Pair::start(2 * SHORT, &[]).await;
     let reader = Caching::Lease.start(&pair.addresses(), "reader").await;
@@ -140,7 +140,7 @@ async fn caches_ownership_and_unsent_writes_outlast_a_takeover() {
 }
 
 #[tokio::test]
-#[ignore = "needs the services of cluster/run"]
+#[ignore = "needs the services of libs/cluster/run"]
 async fn change_whose_reply_is_lost_applies_once_on_the_server_that_is_handed_the_term() {
     let mut pair = Pair::start(ENDLESS, &[]).await;
     let relay = Relay::start(pair.servers[0].address()).await;
@@ -158,7 +158,7 @@ async fn change_whose_reply_is_lost_applies_once_on_the_server_that_is_handed_th
 }
 
 #[tokio::test]
-#[ignore = "needs the services of cluster/run"]
+#[ignore = "needs the services of libs/cluster/run"]
 async fn standby_serves_a_long_read_even_while_no_server_is_active() {
     let (mut pair, content) = (Pair::start(ENDLESS, &[]).await, noise(1, LONG));
     Proxy::start(&pair.addresses()).await.write("f", &content).await.unwrap();
@@ -174,7 +174,7 @@ async fn standby_serves_a_long_read_even_while_no_server_is_active() {
 }
 
 #[tokio::test]
-#[ignore = "needs the services of cluster/run"]
+#[ignore = "needs the services of libs/cluster/run"]
 async fn read_goes_on_when_its_standby_dies_freezes_or_loses_the_bucket() {
     let (backend, content) = (Backend::new().await, noise(1, LONG));
     let active = server(&backend, SHORT, &[]).await;

@@ -16,7 +16,7 @@ const SLOW_COMMITS: &str = "CREATE FUNCTION slow() RETURNS trigger LANGUAGE plpg
 const SLEEPERS: &str = "SELECT count(*) FROM pg_stat_activity WHERE wait_event = 'PgSleep' AND datname = current_database()";
 
 #[tokio::test]
-#[ignore = "needs the services of cluster/run"]
+#[ignore = "needs the services of libs/cluster/run"]
 async fn server_frozen_before_a_commit_commits_nothing_and_answers_nothing_afterwards() {
     let pair = Pair::start(SHORT, &[]).await;
     let stuck = Proxy::with(pair.servers[0].address(), MIB, &["--timeout", "15s"]).await;
@@ -38,7 +38,7 @@ async fn server_frozen_before_a_commit_commits_nothing_and_answers_nothing_after
 }
 
 #[tokio::test]
-#[ignore = "needs the services of cluster/run"]
+#[ignore = "needs the services of libs/cluster/run"]
 async fn term_in_the_database_stops_a_server_whose_own_clock_says_that_it_is_active() {
     let pair = Pair::start(ENDLESS, &[]).await;
     let proxy = Proxy::with(pair.servers[0].address(), MIB, &["--timeout", "2s"]).await;
@@ -50,7 +50,7 @@ async fn term_in_the_database_stops_a_server_whose_own_clock_says_that_it_is_act
 }
 
 #[tokio::test]
-#[ignore = "needs the services of cluster/run"]
+#[ignore = "needs the services of libs/cluster/run"]
 async fn lease_never_outlasts_the_term_of_a_server_that_is_cut_off_from_its_database() {
     let backend = Backend::new().await;
     let (relayed, [database, _bucket]) = backend.behind_relays().await;

@@ -27,7 +27,7 @@ async fn until_collected(backend: &Backend, proxy: &Proxy, seed: u64) {
 }
 
 #[tokio::test]
-#[ignore = "needs the services of cluster/run"]
+#[ignore = "needs the services of libs/cluster/run"]
 async fn collection_spares_readers_uploads_conflicts_and_what_is_written_meanwhile() {
     let pair = Pair::start(ENDLESS, &HASTY).await;
     let (backend, addresses) = (&pair.backend, pair.addresses());
@@ -88,7 +88,7 @@ async fn collection_spares_readers_uploads_conflicts_and_what_is_written_meanwhi
 }
 
 #[tokio::test]
-#[ignore = "needs the services of cluster/run"]
+#[ignore = "needs the services of libs/cluster/run"]
 async fn copies_edits_and_holes_add_little_to_the_bucket() {
     let backend = Backend::new().await;
     let server = server(&backend, ENDLESS, &[]).await;
@@ -105,7 +105,7 @@ async fn copies_edits_and_holes_add_little_to_the_bucket() {
 }
 
 #[tokio::test]
-#[ignore = "needs the services of cluster/run"]
+#[ignore = "needs the services of libs/cluster/run"]
 async fn object_without_a_row_is_swept_and_a_foreign_one_is_left() {
     let backend = Backend::new().await;
     let _server = server(&backend, ENDLESS, &["--gc-grace", "1s"]).await;
@@ -123,7 +123,7 @@ async fn object_without_a_row_is_swept_and_a_foreign_one_is_left() {
 }
 
 #[tokio::test]
-#[ignore = "needs the services of cluster/run"]
+#[ignore = "needs the services of libs/cluster/run"]
 async fn fsck_names_what_a_bad_chunk_spoils_and_a_good_copy_mends_it() {
     let backend = Backend::new().await;
     let mut server = server(&backend, ENDLESS, &[]).await;
@@ -166,7 +166,7 @@ async fn fsck_names_what_a_bad_chunk_spoils_and_a_good_copy_mends_it() {
 }
 
 #[tokio::test]
-#[ignore = "needs the services of cluster/run"]
+#[ignore = "needs the services of libs/cluster/run"]
 async fn object_that_is_restored_after_a_repair_counts_again_once_its_bytes_are_right() {
     let (backend, content) = (Backend::new().await, noise(1, LARGE));
     let server = server(&backend, ENDLESS, &[]).await;
@@ -185,7 +185,7 @@ async fn object_that_is_restored_after_a_repair_counts_again_once_its_bytes_are_
 }
 
 #[tokio::test]
-#[ignore = "needs the services of cluster/run"]
+#[ignore = "needs the services of libs/cluster/run"]
 async fn fsck_finds_a_chunk_that_a_restored_database_wrongly_takes_to_be_stored() {
     let backend = Backend::new().await;
     let server = server(&backend, ENDLESS, &[]).await;
@@ -202,7 +202,7 @@ async fn fsck_finds_a_chunk_that_a_restored_database_wrongly_takes_to_be_stored(
 }
 
 #[tokio::test]
-#[ignore = "needs the services of cluster/run"]
+#[ignore = "needs the services of libs/cluster/run"]
 async fn fsck_and_collection_go_on_beyond_one_batch() {
     let backend = Backend::new().await;
     let server = server(&backend, ENDLESS, &HASTY).await;

@@ -1,4 +1,4 @@
-//! Several servers on one export in PostgreSQL and S3. `cluster/run` starts those, and runs these.
+//! Several servers on one export in PostgreSQL and S3. `libs/cluster/run` starts those, and runs these.
 
 mod failover;
 mod fencing;

@@ -40,19 +40,19 @@ async fn outage_gives_a_clear_error_and_loses_nothing(service: usize, cause: &st
 }
 
 #[tokio::test]
-#[ignore = "needs the services of cluster/run"]
+#[ignore = "needs the services of libs/cluster/run"]
 async fn outage_of_the_database_gives_a_clear_error_and_loses_nothing() {
     outage_gives_a_clear_error_and_loses_nothing(0, "the database at 127.0.0.1").await;
 }
 
 #[tokio::test]
-#[ignore = "needs the services of cluster/run"]
+#[ignore = "needs the services of libs/cluster/run"]
 async fn outage_of_the_object_store_gives_a_clear_error_and_loses_nothing() {
     outage_gives_a_clear_error_and_loses_nothing(1, "the object store of s3://larder/").await;
 }
 
 #[tokio::test]
-#[ignore = "needs the services of cluster/run"]
+#[ignore = "needs the services of libs/cluster/run"]
 async fn upload_larger_than_the_cache_rides_out_both_and_the_end_of_a_term() {
     let (backend, content) = (Backend::new().await, noise(1, 48 * MIB));
     let (relayed, relays) = backend.behind_relays().await;
@@ -75,7 +75,7 @@ async fn upload_larger_than_the_cache_rides_out_both_and_the_end_of_a_term() {
 }
 
 #[tokio::test]
-#[ignore = "needs the services of cluster/run"]
+#[ignore = "needs the services of libs/cluster/run"]
 async fn change_whose_commit_gets_no_answer_applies_once_and_leaves_nobody_stale() {
     let backend = Backend::new().await;
     let (relayed, [database, _bucket]) = backend.behind_relays().await;
@@ -101,7 +101,7 @@ async fn change_whose_commit_gets_no_answer_applies_once_and_leaves_nobody_stale
 }
 
 #[tokio::test]
-#[ignore = "needs the services of cluster/run"]
+#[ignore = "needs the services of libs/cluster/run"]
 async fn second_host_of_the_database_is_used_when_the_first_falls_silent() {
     let backend = Backend::new().await;
     let (relayed, [first, _bucket]) = backend.behind_relays().await;

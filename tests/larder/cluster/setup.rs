@@ -50,7 +50,7 @@ async fn flags_that_do_not_go_together_are_refused_and_no_password_is_repeated()
 }
 
 #[tokio::test]
-#[ignore = "needs the services of cluster/run"]
+#[ignore = "needs the services of libs/cluster/run"]
 async fn instance_credentials_are_used_once_they_are_asked_for() {
     let (backend, cloud) = (Backend::new().await, TcpListener::bind("127.0.0.1:0").await.unwrap());
     let (wrapper, keys) = (cloud_at(&cloud), Backend::keys());
@@ -79,7 +79,7 @@ async fn instance_credentials_are_used_once_they_are_asked_for() {
 }
 
 #[tokio::test]
-#[ignore = "needs the services of cluster/run"]
+#[ignore = "needs the services of libs/cluster/run"]
 async fn wrong_database_or_bucket_is_refused_with_its_cause() {
     let backend = Backend::new().await;
     backend.run("fsck").await.assert_fails(1, "holds no export");
@@ -111,7 +111,7 @@ async fn wrong_database_or_bucket_is_refused_with_its_cause() {
 }
 
 #[tokio::test]
-#[ignore = "needs the services of cluster/run"]
+#[ignore = "needs the services of libs/cluster/run"]
 async fn one_ticket_names_every_server_works_on_each_and_is_revoked_on_each() {
     let (backend, home) = (Backend::new().await, Sandbox::new());
     let mut servers = [backend.server(&[]).await, backend.server(&[]).await];
@@ -140,7 +140,7 @@ async fn one_ticket_names_every_server_works_on_each_and_is_revoked_on_each() {
 }
 
 #[tokio::test]
-#[ignore = "needs the services of cluster/run"]
+#[ignore = "needs the services of libs/cluster/run"]
 async fn standby_says_where_to_go_and_shows_as_not_active() {
     let pair = Pair::start(ENDLESS, &[]).await;
     let proxy = Proxy::with(pair.servers[1].address(), MIB, &["--timeout", "1s"]).await;
@@ -154,7 +154,7 @@ async fn standby_says_where_to_go_and_shows_as_not_active() {
 }
 
 #[tokio::test]
-#[ignore = "needs the services of cluster/run"]
+#[ignore = "needs the services of libs/cluster/run"]
 async fn server_of_another_export_in_the_list_is_never_followed() {
     let (mut ours, other) = (Pair::start(ENDLESS, &[]).await, Pair::start(ENDLESS, &[]).await);
     let relay = Relay::start(other.servers[0].address()).await;
@@ -169,7 +169,7 @@ async fn server_of_another_export_in_the_list_is_never_followed() {
 }
 
 #[tokio::test]
-#[ignore = "needs the services of cluster/run"]
+#[ignore = "needs the services of libs/cluster/run"]
 async fn tree_moves_in_and_out_intact_and_is_renamed_in_two_rows() {
     let (directory, pair) = (Server::start().await, Pair::start(ENDLESS, &[]).await);
     let graft = format!("/cluster={}", pair.addresses());
@@ -198,7 +198,7 @@ async fn tree_moves_in_and_out_intact_and_is_renamed_in_two_rows() {
 }
 
 #[tokio::test]
-#[ignore = "needs the services of cluster/run"]
+#[ignore = "needs the services of libs/cluster/run"]
 async fn keys_from_a_file_with_crlf_work_and_wrong_ones_are_refused() {
     let (backend, home) = (Backend::new().await, Sandbox::new());
     server(&backend, ENDLESS, &[]).await.stop().await;

@@ -1,4 +1,4 @@
-//! A new database and a new prefix, on the services that `cluster/run` has started.
+//! A new database and a new prefix, on the services that `libs/cluster/run` has started.
 
 use std::process::Stdio;
 
@@ -19,7 +19,7 @@ pub(crate) struct Backend {
 }
 
 fn service(name: &str) -> String {
-    std::env::var(name).unwrap_or_else(|_| panic!("{name} is not set; use cluster/run"))
+    std::env::var(name).unwrap_or_else(|_| panic!("{name} is not set; use libs/cluster/run"))
 }
 
 impl Backend {

@@ -2,10 +2,10 @@
 
 #![cfg_attr(fuzzing, no_main)]
 
-#[path = "../../../proto/tests/decoders/messages.rs"]
+#[path = "../../../../proto/tests/decoders/messages.rs"]
 mod messages;
 #[expect(dead_code, reason = "the rest has a target of its own")]
-#[path = "../../../proto/tests/decoders/names.rs"]
+#[path = "../../../../proto/tests/decoders/names.rs"]
 mod names;
 
 larder_fuzz::target!(check);

@@ -57,7 +57,7 @@ pub(crate) enum Scenario {
     Tiers,
     /// Time and memory at ten times the size, and a start with 1,000,000 cached chunks
     Growth,
-    /// Takeovers, rates and latencies on PostgreSQL and S3, against a directory; needs cluster/run
+    /// Takeovers, rates and latencies on PostgreSQL and S3, against a directory; needs libs/cluster/run
     Cluster,
 }
 

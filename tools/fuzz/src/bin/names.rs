@@ -4,7 +4,7 @@
 
 #[path = "../../tests/address/check.rs"]
 mod address;
-#[path = "../../../proto/tests/decoders/names.rs"]
+#[path = "../../../../proto/tests/decoders/names.rs"]
 mod names;
 
 larder_fuzz::target!(check);

@@ -169,7 +169,7 @@ mod tests {
     use super::*;
 
     #[tokio::test]
-    #[ignore = "needs the services of cluster/run"]
+    #[ignore = "needs the services of libs/cluster/run"]
     async fn steps_apply_once_and_together_and_keep_what_is_stored() {
         let url = std::env::var("LARDER_TEST_METADATA").unwrap();
         let name = format!("steps_{}", uuid::Uuid::new_v4().simple());

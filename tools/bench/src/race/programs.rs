@@ -26,7 +26,7 @@ impl Programs {
         Self { larder: larder.to_owned(), home: home.to_owned() }
     }
 
-    /// Looks beside `larder`, then where `bench/setup` installs, then on the `PATH`.
+    /// Looks beside `larder`, then where `tools/bench/setup` installs, then on the `PATH`.
     pub(super) fn command(&self, name: &str) -> Result<Command> {
         let places = [name.to_owned(), format!("../tools/rivals/bin/{name}")];
         let mut places = places.iter().map(|place| self.larder.with_file_name(place));
@@ -60,7 +60,7 @@ impl Programs {
         };
         let versions = programs.iter().map(|&(name, flag, start)| {
             let text = Process::output(self.command(name)?.arg(flag));
-            let text = text.with_context(|| format!("{name} is missing; run bench/setup"))?;
+            let text = text.with_context(|| format!("{name} is missing; run tools/bench/setup"))?;
             let line = text.lines().find(|line| line.starts_with(start)).unwrap_or(name);
             // What follows these is about the build.
             let ends = [" sha=", " on "].iter().filter_map(|word| line.find(word));

@@ -1,4 +1,4 @@
-//! What the fuzz targets share. `fuzz/run` runs them.
+//! What the fuzz targets share. `tools/fuzz/run` runs them.
 
 /// Makes a program of a function that takes bytes and panics if a property fails.
 ///

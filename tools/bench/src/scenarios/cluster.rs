@@ -1,4 +1,4 @@
-//! An export on PostgreSQL and S3, beside the export of a directory. It needs `cluster/run`.
+//! An export on PostgreSQL and S3, beside the export of a directory. It needs `libs/cluster/run`.
 
 use std::fs::{self, File};
 use std::process::Command;
@@ -29,7 +29,7 @@ struct Backend {
 
 pub(super) fn obstacle() -> Option<String> {
     let is_missing = SERVICES.iter().any(|name| std::env::var_os(name).is_none());
-    is_missing.then(|| "it needs its services: cluster/run bench/run cluster".to_owned())
+    is_missing.then(|| "it needs its services: libs/cluster/run tools/bench/run cluster".to_owned())
 }
 
 pub(super) fn space(bench: &Bench) -> u64 {

@@ -57,7 +57,7 @@ struct Args {
 
 #[derive(Subcommand)]
 enum Part {
-    /// Run the same work through Larder's mount and those of the rivals that bench/setup installs
+    /// Run the same work through Larder's mount and those of the rivals that tools/bench/setup installs
     Race(race::Args),
 }
 
@@ -116,6 +116,6 @@ fn run(args: Args) -> Result<bool> {
 
 fn larder_binary() -> Result<PathBuf> {
     let path = std::env::current_exe()?.with_file_name("larder");
-    ensure!(path.is_file(), "{} is missing; bench/run builds it", path.display());
+    ensure!(path.is_file(), "{} is missing; tools/bench/run builds it", path.display());
     Ok(path)
 }

@@ -208,7 +208,7 @@ mod tests {
     use super::*;
 
     #[tokio::test]
-    #[ignore = "needs the services of cluster/run"]
+    #[ignore = "needs the services of libs/cluster/run"]
     async fn listing_goes_on_beyond_a_page_and_leaves_out_what_is_new() {
         let config = BucketConfig {
             url: format!("s3://larder/pages_{}", uuid::Uuid::new_v4().simple()),

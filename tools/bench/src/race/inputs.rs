@@ -31,7 +31,7 @@ pub(super) const GIT_STATUS: &str = "M 0/0.rs\n?? 0/new.rs";
 
 /// Larder is built from these, so Cargo has their sources.
 const CRATES: [&str; 7] = ["clap_builder", "h2", "hyper", "rustls", "tonic", "tower", "serde_json"];
-const LOCK_FILE: &str = include_str!("../../../Cargo.lock");
+const LOCK_FILE: &str = include_str!("../../../../Cargo.lock");
 const FILES_PER_GIT_FOLDER: u64 = 50;
 /// Whole seconds, which every system keeps.
 const MODIFIED: Duration = Duration::from_secs(1_700_000_000);

@@ -152,7 +152,7 @@ mod tests {
     }
 
     #[tokio::test]
-    #[ignore = "needs the keys of cluster/run"]
+    #[ignore = "needs the keys of libs/cluster/run"]
     async fn wrong_size_is_damage_only_if_another_read_agrees() {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let config = BucketConfig {
