@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use larder_leases::{Millis, ProxyId, Role};
+use larder_proto::wire::Capability;
 use larder_proto::wire::standing::Role as Sent;
 use larder_proto::{Errno, Error, Result, wire};
 use uuid::Uuid;
@@ -16,6 +17,9 @@ use crate::leases::Leases;
 use crate::once::{Once, Outcome};
 use crate::store::Store;
 use crate::{Server, Settings};
+
+const CAPABILITIES: [Capability; 3] =
+    [Capability::Append, Capability::FileLocks, Capability::JournalMarks];
 
 /// A proxy that may hold a lease from an earlier server, and how long to wait for it.
 pub type Earlier = (ProxyId, Role, Millis);
@@ -113,6 +117,8 @@ impl Server {
             export_id: self.commons.id,
             space: self.commons.space(),
             standing,
+            version: env!("CARGO_PKG_VERSION").to_owned(),
+            capabilities: CAPABILITIES.map(Into::into).to_vec(),
         })
     }
 }

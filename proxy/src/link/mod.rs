@@ -9,6 +9,7 @@ mod connect;
 mod cut;
 mod download;
 mod duplex;
+mod handshake;
 mod lanes;
 mod pace;
 mod retry;
@@ -32,6 +33,7 @@ pub(crate) use self::calls::{Outcome, Page};
 use self::connect::Client;
 pub(crate) use self::connect::channel;
 pub(crate) use self::download::{Answer, Download, Opened, Opening};
+use self::handshake::Handshake;
 use self::pace::Pace;
 pub(crate) use self::retry::{ChangeId, Failure, Patience};
 use self::servers::Servers;
@@ -62,6 +64,7 @@ pub(crate) struct Link {
     probe_now: Notify,
     epoch: AtomicU64,
     export_id: AtomicU64,
+    handshake: Handshake,
     space: Mutex<wire::Space>,
     /// Bytes that all uploads together may keep in memory until the server has them.
     upload_budget: Arc<Semaphore>,
@@ -100,6 +103,7 @@ impl Link {
             probe_now: Notify::new(),
             epoch: AtomicU64::new(0),
             export_id: AtomicU64::new(0),
+            handshake: Handshake::default(),
             space: Mutex::default(),
             upload_budget: Arc::new(Semaphore::new(2 * transport::WINDOW_BYTES as usize)),
             counters,
@@ -132,6 +136,11 @@ impl Link {
 
     pub(crate) fn export_id(&self) -> u64 {
         self.export_id.load(Ordering::Relaxed)
+    }
+
+    /// Whether the server named `capability` in its latest heartbeat.
+    pub(crate) fn supports(&self, capability: wire::Capability) -> bool {
+        self.handshake.supports(capability)
     }
 
     pub(crate) fn space(&self) -> wire::Space {
@@ -188,6 +197,7 @@ impl Link {
                     }
                     self.epoch.store(reply.epoch, Ordering::Relaxed);
                     self.export_id.store(reply.export_id, Ordering::Relaxed);
+                    self.handshake.hear(&server.address, &reply);
                     *self.space.lock() = reply.space.unwrap_or_default();
                     self.set_health(Health::Up);
                     deadline = None;

@@ -1,0 +1,45 @@
+//! What the server says it can do. Machines are upgraded one at a time, so a proxy works without
+//! what an older server lacks, and says once what that is.
+
+use larder_proto::sanitize;
+use larder_proto::wire::{Capability, PingReply};
+use parking_lot::Mutex;
+
+/// Every capability that this proxy uses, and what happens without it.
+const USED: [(Capability, &str); 3] = [
+    (Capability::Append, "a close can replace a file that a program on the server is writing"),
+    (Capability::FileLocks, "locks do not exclude programs on the server"),
+    (Capability::JournalMarks, "a delayed change can apply twice if the server's machine restarts"),
+];
+const VERSION_CHARS_MAX: usize = 64;
+
+/// The capabilities that the server lacks; `None` until it has answered.
+#[derive(Default)]
+pub(super) struct Handshake(Mutex<Option<Vec<Capability>>>);
+
+impl Handshake {
+    /// Call it with every heartbeat: a server can be upgraded, or replaced by an older one.
+    pub(super) fn hear(&self, address: &str, reply: &PingReply) {
+        let (lacking, effects): (Vec<_>, Vec<_>) = USED
+            .into_iter()
+            .filter(|(used, _)| !reply.capabilities().any(|it| it == *used))
+            .unzip();
+        let known = self.0.lock().replace(lacking.clone());
+        if lacking.is_empty() || known == Some(lacking) {
+            return;
+        }
+        let version: String = match reply.version.as_str() {
+            "" => "the first release".to_owned(),
+            version => version.chars().take(VERSION_CHARS_MAX).collect(),
+        };
+        tracing::warn!(
+            "upgrade the server at {address}: it runs {}, which is older than this proxy. Until then, {}",
+            sanitize(&version),
+            effects.join("; ")
+        );
+    }
+
+    pub(super) fn supports(&self, capability: Capability) -> bool {
+        self.0.lock().as_ref().is_some_and(|lacking| !lacking.contains(&capability))
+    }
+}
