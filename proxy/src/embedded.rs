@@ -7,7 +7,7 @@ use futures::future::BoxFuture;
 use larder_leases::Touch;
 use larder_proto::{Attributes, RemotePath, Result, Version, wire};
 
-use crate::lease::{OnWait, Ownership};
+use crate::lease::{OnWait, Ownership, Purpose};
 use crate::{Home, Mode, OpenOptions, Proxy, Session};
 
 /// A junction changes only when its mode becomes known.
@@ -80,11 +80,11 @@ impl Proxy {
         Session::open(self, path, options, &|_| ()).await
     }
 
-    /// Becomes the only writer of `path`. If another is, it tells `on_wait` and queues, or
-    /// without that fails with EBUSY.
+    /// Locks `path` against other proxies and against programs on the server. If one of them has
+    /// it, this tells `on_wait` and queues, or without that fails with EBUSY.
     pub async fn own(&self, path: &RemotePath, on_wait: Option<OnWait<'_>>) -> Result<Ownership> {
         let (home, inner) = self.grafts.home_of(path, true)?;
-        home.own(&inner, on_wait).await
+        home.own(&inner, Purpose::Lock, on_wait).await
     }
 
     pub async fn is_owned_elsewhere(&self, path: &RemotePath) -> Result<bool> {

@@ -93,7 +93,10 @@ impl Home {
                 )
             }
             Ok(()) => self.mutate(change, tokens).await,
-            Err(error) if change.action == Action::RemoveFile && is_no_room(&error) => {
+            Err(error)
+                if change.action == Action::RemoveFile
+                    && (is_no_room(&error) || error.is(Errno::EBUSY)) =>
+            {
                 // Ownership goes first: its recall would wait for the lock that the discard holds.
                 self.lease
                     .token_of(&change.path)

@@ -151,7 +151,9 @@ impl export_server::Export for Service {
     ) -> Reply<wire::TestOwnerReply> {
         let wire::TestOwnerRequest { path, proxy } = request.into_inner();
         let path = RemotePath::from_wire(path)?;
-        let is_another = self.0.export()?.leases.is_owned_by_another(ProxyId(proxy), &path).await?;
+        let export = self.0.export()?;
+        let is_another = export.leases.is_owned_by_another(ProxyId(proxy), &path).await?
+            || export.store.is_locked(&path).await;
         Ok(Response::new(wire::TestOwnerReply { is_another }))
     }
 

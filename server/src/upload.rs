@@ -17,7 +17,7 @@ use larder_proto::{
 use tonic::{Status, Streaming};
 use uuid::Uuid;
 
-use crate::export::{Authority, Expectation, Export};
+use crate::export::{Append, Authority, Expectation, Export};
 use crate::service::Replies;
 use crate::stagings::{self, Claim, Slot};
 use crate::store::{Publish, Staging, chunk_sized, within_a_file};
@@ -159,8 +159,9 @@ impl Upload {
         if sent.size > FILE_BYTES_MAX {
             return Err(Errno::EFBIG.into());
         }
+        let append = sent.append.map(|append| Append::from_wire(append, sent.size)).transpose()?;
         let expected =
-            Expectation { seen: Version::new(&sent.seen)?, if_changed: sent.if_changed() };
+            Expectation { seen: Version::new(&sent.seen)?, if_changed: sent.if_changed(), append };
         let authority = Authority::from_wire(self.client.clone(), sent.change, sent.authority)?;
         let publish = Publish {
             path: RemotePath::from_wire(sent.path)?,

@@ -40,6 +40,7 @@ mod random_access;
 mod replay;
 mod resuming;
 mod round_trips;
+mod server_programs;
 mod sessions;
 mod shell;
 mod stability;

@@ -51,7 +51,8 @@ impl TryFrom<wire::Claim> for Claim {
 
 impl From<&Claim> for wire::Claim {
     fn from(claim: &Claim) -> Self {
-        Self { path: claim.path.to_bytes(), token: claim.token.0, may_delay: claim.may_delay }
+        let Claim { path, token, may_delay } = claim;
+        Self { path: path.to_bytes(), token: token.0, may_delay: *may_delay, lock: Some(false) }
     }
 }
 

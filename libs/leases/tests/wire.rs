@@ -31,7 +31,7 @@ proptest! {
 
     #[test]
     fn claim_survives_exactly_if_its_path_is_normal(path in PATH, token in number(), may_delay: bool) {
-        let sent = wire::Claim { path: path.clone().into(), token, may_delay };
+        let sent = wire::Claim { path: path.clone().into(), token, may_delay, lock: Some(false) };
         let returned = Claim::try_from(sent.clone()).ok().map(|claim| wire::Claim::from(&claim));
         prop_assert_eq!(returned, is_normal(&path).then_some(sent));
     }

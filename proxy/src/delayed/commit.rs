@@ -26,11 +26,12 @@ impl Home {
         if self.cache.spare() < self.cache.capacity() / 2 {
             self.delayed.hurry();
         }
-        let note = self.seal(path, draft, attributes, terms.update, terms.seen.clone()).await?;
+        let mut note = self.seal(path, draft, attributes, terms.update, terms.seen.clone()).await?;
 
         if let Some(owned) = self.delayed.directories.around(path) {
             return tokio::spawn(self.clone().commit_owned(owned, note, terms.owner)).await.ok()?;
         }
+        note.appended_from = terms.appended_from;
         if terms.owner.is_none() {
             self.lease.own_to_delay(path).await;
         }
@@ -54,8 +55,10 @@ impl Home {
         attributes: Attributes,
         update: AttributeUpdate,
         seen: Version,
+        appended_from: Option<u64>,
     ) -> Option<Arc<Snapshot>> {
         let mut note = self.seal(path, draft, attributes, update, seen).await?;
+        note.appended_from = appended_from;
         let _sending = self.delayed.sending.write(path).await;
         let earlier = self.delayed.table.lock().unsent.get(path).map(|unsent| unsent.note.clone());
         match earlier {
@@ -106,6 +109,7 @@ impl Home {
             server,
             top,
             part: None,
+            appended_from: None,
         }
     }
 

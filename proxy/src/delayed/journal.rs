@@ -31,6 +31,8 @@ pub(super) struct Note {
     /// Where that was in the tree.
     pub top: RemotePath,
     pub part: Option<Part>,
+    /// Where the new bytes start, if all that was done to `seen` is to append them.
+    pub appended_from: Option<u64>,
 }
 
 /// Makes a note a step in an owned directory.
@@ -71,6 +73,8 @@ struct Stored {
     directory: Option<Bytes>,
     #[prost(message, optional, tag = "11")]
     change: Option<wire::Change>,
+    #[prost(uint64, optional, tag = "20")]
+    appended_from: Option<u64>,
 }
 
 /// What an earlier run left.
@@ -105,6 +109,7 @@ impl Note {
     pub(super) fn succeed(&mut self, earlier: Self) {
         (self.seen, self.sequence) = (earlier.seen, earlier.sequence.saturating_add(1));
         self.update = earlier.update.then(self.update);
+        self.appended_from = self.appended_from.and(earlier.appended_from);
     }
 
     /// `None` if the cache has no room to hold the note and its chunks. Blocks.
@@ -131,6 +136,7 @@ impl Note {
             top: self.top.to_bytes(),
             directory: self.part.as_ref().map(|part| part.directory.to_bytes()),
             change: self.change().cloned().map(Into::into),
+            appended_from: self.appended_from,
         };
         with_checksum(stored.encode_to_vec())
     }
@@ -154,6 +160,7 @@ impl Note {
             export_id: stored.export_id,
             server: stored.server,
             top: RemotePath::from_wire(stored.top).ok()?,
+            appended_from: stored.appended_from,
         };
         // Sessions read as far as the attributes say, from the chunks that the record names.
         let Attributes { kind, size, .. } = note.attributes;
@@ -253,7 +260,7 @@ mod tests {
             let path = RemotePath::parse(path.as_bytes()).unwrap();
             let attributes = Attributes { size, ..Attributes::of_new_file(mode, time) };
             let update = AttributeUpdate { mode: Some(mode), accessed: None, modified: Some(time) };
-            Note { path, record, attributes, update, seen, sequence, export_id, server, part: None, top: RemotePath::root() }.encode()
+            Note { path, record, attributes, update, seen, sequence, export_id, server, part: None, appended_from: None, top: RemotePath::root() }.encode()
         }
     }
 

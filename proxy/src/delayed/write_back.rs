@@ -173,6 +173,8 @@ impl Home {
             owner: None,
             passes,
             id: uuid::Uuid::from_slice(&note.record.version.to_bytes()).ok(),
+            appended_from: note.appended_from,
+            file_id: note.attributes.file_id,
         };
         let mut draft = Draft::of_unsent(self, &note.path, snapshot, !note.seen.is_empty());
         Ok(draft.publish(terms).await?.outcome)

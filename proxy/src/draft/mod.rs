@@ -36,6 +36,8 @@ pub(crate) struct Draft {
     modified: Timestamp,
     /// How much of the base has survived truncation.
     base_length: u64,
+    /// The base's size, for as long as nothing but appends has changed the file.
+    appended_from: Option<u64>,
     written: RangeSet<u64>,
     overlay: Overlay,
     /// Written ranges that were cut into chunks. A later write may leave only part of one valid.
@@ -78,6 +80,7 @@ impl Draft {
             home: home.clone(),
             // The server can vouch for an old version by its token only if that is settled.
             can_keep: base.as_ref().is_some_and(|base| base.record.is_settled),
+            appended_from: (base.is_some() || !replaces).then_some(size),
             base,
             replaces,
             size,
@@ -126,8 +129,24 @@ impl Draft {
         self.modified
     }
 
+    /// Where the appended bytes start, if there are any and nothing else has changed.
+    pub(crate) fn appended_from(&self) -> Option<u64> {
+        self.appended_from.filter(|&from| from < self.size)
+    }
+
     /// `data` is not empty.
     pub(crate) async fn write(&mut self, offset: u64, data: Bytes) -> Result<()> {
+        self.put(offset, data).await?;
+        self.appended_from = None;
+        Ok(())
+    }
+
+    /// `data` is not empty.
+    pub(crate) async fn append(&mut self, data: Bytes) -> Result<()> {
+        self.put(self.size, data).await
+    }
+
+    async fn put(&mut self, offset: u64, data: Bytes) -> Result<()> {
         let range = offset..offset + data.len() as u64;
         if !self.overlay.write(offset, &data).await? {
             self.spill(offset).await?;
@@ -153,6 +172,7 @@ impl Draft {
             self.unsent.extend(stale);
             self.base_length = self.base_length.min(size);
         }
+        self.appended_from = None;
         self.changed(size);
         Ok(())
     }

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use larder_leases::{Token, Touch};
 use larder_proto::limits::SMALL_FILE_BYTES;
 use larder_proto::wire::upload_request::Publish;
-use larder_proto::wire::upload_request::publish::IfChanged;
-use larder_proto::{AttributeUpdate, ChunkId, Error, Result, Version, wire};
+use larder_proto::wire::upload_request::publish::{Append, IfChanged};
+use larder_proto::{AttributeUpdate, ChunkId, Errno, Error, Result, Version, wire};
 
 use super::Draft;
 use crate::lease::Asking;
@@ -34,6 +34,10 @@ pub(crate) struct Terms {
     pub passes: Option<Token>,
     /// Of the change, if it must be the same after a restart of the proxy.
     pub id: Option<uuid::Uuid>,
+    /// Where the new bytes start, if the server may add them to whatever the file holds by then.
+    pub appended_from: Option<u64>,
+    /// Of the file that the writer saw.
+    pub file_id: u64,
 }
 
 pub(crate) struct Published {
@@ -56,20 +60,43 @@ impl Draft {
             .filter(|(same, _)| *same == terms)
             .map_or_else(|| terms.id.map_or_else(ChangeId::new, ChangeId::of), |(_, id)| id);
         id.insist();
+        let mut may_omit_base = home.link.supports(wire::Capability::Append);
         let published = loop {
+            // A large file that grows on the server cannot be kept there, and is dear to send back.
+            let is_tail_only = may_omit_base && !self.can_keep && self.size > SMALL_FILE_BYTES;
+            let append = terms.appended_from.map(|from| Append {
+                from,
+                file_id: terms.file_id ^ home.link.salt,
+                tail_only: is_tail_only && from > 0,
+            });
             match self
-                .try_publish(&terms, &familiar, &mut id)
+                .try_publish(&terms, append, &familiar, &mut id)
                 .await
                 .map_err(|error| self.recover(error))
             {
                 Ok(published) => break Ok(published),
+                Err(Err(error))
+                    if error.is(Errno::EOPNOTSUPP) && append.is_some_and(|it| it.tail_only) =>
+                {
+                    may_omit_base = false
+                }
                 Err(Err(error)) => break Err(error),
                 Err(Ok(())) => {}
             }
         };
-        self.attempt = Some((terms, id));
-        let (outcome, asking) = published?;
+        self.attempt = Some((terms.clone(), id));
+        let (mut outcome, asking) = published?;
         let mut snapshot = None;
+        let is_appended = terms.appended_from.is_some() && !outcome.previous.is_empty();
+        if let Some(attributes) = &mut outcome.attributes
+            && is_appended
+            && (outcome.previous != terms.seen || attributes.size != self.size)
+        {
+            // The server's file holds others' writes too. The session goes on with what it has seen
+            // and written, which is no version that the server ever had.
+            attributes.version = Version::from_digest(uuid::Uuid::new_v4().into_bytes());
+            attributes.size = self.size;
+        }
         if let Some(attributes) = outcome.attributes.clone() {
             if attributes.size != self.size {
                 return Err(Error::protocol("the published file has another size"));
@@ -88,10 +115,11 @@ impl Draft {
     async fn try_publish(
         &mut self,
         terms: &Terms,
+        append: Option<Append>,
         familiar: &HashSet<ChunkId>,
         id: &mut ChangeId,
     ) -> Result<(Outcome, Asking), UploadError> {
-        self.include_base().await?;
+        self.include_base(append.filter(|it| it.tail_only).map_or(0, |it| it.from)).await?;
         self.send_unsent(None, familiar).await?;
         let touches = vec![Touch::deep(self.upload.path.clone())];
         let asking = self.home.lease.change(touches.clone());
@@ -111,6 +139,7 @@ impl Draft {
             seen: terms.seen.to_bytes(),
             if_changed: terms.if_changed.into(),
             authority: Some(authority),
+            append,
         };
         match self.upload.publish(&publish, id).await {
             Ok(outcome) => Ok((outcome, asking)),
@@ -124,12 +153,16 @@ impl Draft {
         }
     }
 
-    /// Sees to the bytes that were not written: the server keeps them, or they are sent too.
-    async fn include_base(&mut self) -> Result<(), UploadError> {
+    /// Sees to the bytes from `start` on that were not written: the server keeps them, or they are
+    /// sent too.
+    async fn include_base(&mut self, start: u64) -> Result<(), UploadError> {
+        if start > 0 {
+            self.unsent.remove(0..start);
+        }
         // A small file is cut afresh from its start, which gives the manifest that the server will.
         let is_small =
             self.size <= SMALL_FILE_BYTES && self.base.as_ref().is_none_or(|base| base.is_held());
-        let extent = 0..if is_small { self.size } else { self.base_length };
+        let extent = start..if is_small { self.size } else { self.base_length };
         let mut missing = rangemap::RangeSet::from_iter(self.written.gaps(&extent));
         self.sent.iter().chain(self.kept.iter()).for_each(|done| missing.remove(done.clone()));
         match self.base.as_ref().filter(|_| self.can_keep && !is_small) {

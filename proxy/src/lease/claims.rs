@@ -42,11 +42,21 @@ pub(super) struct Owned {
     pub only_reserves: bool,
     pub is_recalled: bool,
     in_session: bool,
+    is_lock: bool,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Purpose {
+    /// To delay writes or to reserve names, until it is recalled.
+    Delay,
+    Session,
+    /// As a session, and programs on the server are locked out too.
+    Lock,
 }
 
 struct Pending {
     path: RemotePath,
-    is_exclusive: bool,
+    purpose: Purpose,
     only_reserves: bool,
     is_recalled: bool,
     /// One message for each owner ahead in the queue, and one more.
@@ -70,10 +80,15 @@ impl Home {
     pub(crate) async fn own(
         self: &Arc<Self>,
         path: &RemotePath,
+        purpose: Purpose,
         on_wait: Option<OnWait<'_>>,
     ) -> Result<Ownership> {
         loop {
             self.lease.attended().await?;
+            if purpose == Purpose::Lock {
+                // The server must hear of it, and must have all that is written under it by its end.
+                self.leave_directories(&[Touch::shallow(path.clone())]).await?;
+            }
             // A write left from an earlier ownership goes first, or it would wait behind this one.
             self.unsent_at(path).await?;
             if let Some(owned) = self.owned_at(path, false).await? {
@@ -91,7 +106,7 @@ impl Home {
                 on_wait.ok_or_else(busy_here)?;
                 self.give_names_back(path).await?;
             }
-            if let Some(ownership) = self.lease.try_own(path, on_wait).await? {
+            if let Some(ownership) = self.lease.try_own(path, purpose, on_wait).await? {
                 // A plain close under the same claim may be halfway. The session starts from its result.
                 self.delayed.finish_commit(path).await;
                 return Ok(ownership);
@@ -105,12 +120,15 @@ impl Lease {
     async fn try_own(
         self: &Arc<Self>,
         path: &RemotePath,
+        purpose: Purpose,
         on_wait: Option<OnWait<'_>>,
     ) -> Result<Option<Ownership>> {
-        if let Some(token) = self.state.lock().begin_session(path) {
+        if purpose == Purpose::Session
+            && let Some(token) = self.state.lock().begin_session(path)
+        {
             return Ok(Some(Ownership { lease: self.clone(), token, is_exclusive: true }));
         }
-        self.claim((path, Token(random())), true, on_wait).await
+        self.claim((path, Token(random())), purpose, on_wait).await
     }
 
     /// Tries to own `path` for delayed writes, unless it does already.
@@ -120,16 +138,17 @@ impl Lease {
 
     pub(crate) async fn own_until_recalled(self: &Arc<Self>, path: &RemotePath, token: Token) {
         if !self.state.lock().claims.owned.contains_key(path) {
-            let _ = self.claim((path, token), false, None).await;
+            let _ = self.claim((path, token), Purpose::Delay, None).await;
         }
     }
 
     async fn claim(
         self: &Arc<Self>,
         (path, token): (&RemotePath, Token),
-        is_exclusive: bool,
+        purpose: Purpose,
         on_wait: Option<OnWait<'_>>,
     ) -> Result<Option<Ownership>> {
+        let is_exclusive = purpose != Purpose::Delay;
         let ownership = Ownership { lease: self.clone(), token, is_exclusive };
         let mut inbox = {
             let mut state = self.state.lock();
@@ -144,9 +163,13 @@ impl Lease {
             let claim = Claim {
                 path: path.clone(),
                 token: ownership.token,
-                may_delay: self.role == Role::Delays || !is_exclusive,
+                may_delay: match purpose {
+                    Purpose::Delay => true,
+                    Purpose::Session => self.role == Role::Delays,
+                    Purpose::Lock => false,
+                },
             };
-            self.send_claim(&mut state, claim, is_exclusive, on_wait.is_some())
+            self.send_claim(&mut state, claim, purpose, on_wait.is_some())
         };
 
         while let Some(news) = inbox.recv().await {
@@ -162,17 +185,17 @@ impl Lease {
         &self,
         state: &mut State,
         claim: Claim,
-        is_exclusive: bool,
+        purpose: Purpose,
         wait: bool,
     ) -> mpsc::UnboundedReceiver<News> {
         let ((news, inbox), path) = (mpsc::unbounded_channel(), claim.path.clone());
         state.claims.paths.insert(claim.token, path.clone(), weight(&path));
         let only_reserves = claim.may_delay && self.role != Role::Delays;
-        let pending = Pending { path, is_exclusive, only_reserves, is_recalled: false, news };
+        let pending = Pending { path, purpose, only_reserves, is_recalled: false, news };
         state.claims.pending.insert(claim.token, pending);
         state.send(Request::Own(Own {
-            claim: Some((&claim).into()),
-            exclusive: is_exclusive,
+            claim: Some(wire::Claim { lock: Some(purpose == Purpose::Lock), ..(&claim).into() }),
+            exclusive: purpose != Purpose::Delay,
             wait,
         }));
         self.link.count_request();
@@ -218,8 +241,9 @@ impl Lease {
         // In any mode, or the server would wait for the earlier run's lease to end.
         self.restart.notify_one();
         claims.paths.insert(token, path.clone(), weight(path));
-        let (only_reserves, is_recalled, in_session) = (false, false, false);
-        let owned = Owned { token, may_delay: true, only_reserves, is_recalled, in_session };
+        let (only_reserves, is_recalled, in_session, is_lock) = (false, false, false, false);
+        let owned =
+            Owned { token, may_delay: true, only_reserves, is_recalled, in_session, is_lock };
         claims.owned.insert(path.clone(), owned);
         token
     }
@@ -321,12 +345,13 @@ impl State {
 
 impl Claims {
     pub(super) fn to_wire(&self) -> Vec<wire::Claim> {
-        let claim = |(path, owned): (&RemotePath, &Owned)| Claim {
-            path: path.clone(),
-            token: owned.token,
+        let claim = |(path, owned): (&RemotePath, &Owned)| wire::Claim {
+            path: path.to_bytes(),
+            token: owned.token.0,
             may_delay: owned.may_delay,
+            lock: Some(owned.is_lock),
         };
-        self.owned.iter().map(|entry| (&claim(entry)).into()).collect()
+        self.owned.iter().map(claim).collect()
     }
 
     /// Whether any may have unsent writes.
@@ -366,9 +391,11 @@ impl Claims {
     }
 
     pub(super) fn granted(&mut self, token: Token, may_delay: bool) -> Recalled {
-        let Pending { path, is_exclusive: in_session, only_reserves, is_recalled, news } =
+        let Pending { path, purpose, only_reserves, is_recalled, news } =
             self.pending.remove(&token)?;
-        let owned = Owned { token, may_delay, only_reserves, is_recalled: false, in_session };
+        let (in_session, is_lock) = (purpose != Purpose::Delay, purpose == Purpose::Lock);
+        let owned =
+            Owned { token, may_delay, only_reserves, is_recalled: false, in_session, is_lock };
         if let Some(earlier) = self.owned.insert(path, owned) {
             self.paths.remove(&earlier.token);
         }

@@ -22,8 +22,8 @@ use tokio::sync::{Notify, mpsc, watch};
 
 pub(crate) use self::asking::Asking;
 use self::claims::Claims;
-pub(crate) use self::claims::OnWait;
 pub use self::claims::Ownership;
+pub(crate) use self::claims::{OnWait, Purpose};
 pub(crate) use self::names::Known;
 use self::names::{Names, Remembered};
 use crate::link::Link;

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use larder_leases::{Claim, Token, Touch, within};
 use larder_proto::{Errno, Error, RemotePath, Result};
 
-use super::claims::{Claims, News, Owned};
+use super::claims::{Claims, News, Owned, Purpose};
 use super::{Lease, Ownership, now, random};
 
 const RESERVATIONS_MAX: usize = 4096;
@@ -101,8 +101,10 @@ impl Lease {
                 let claims: Vec<_> = within(&state.claims.reserved, top).map(claim).collect();
                 if state.caller.is_some() {
                     for claim in claims {
-                        answers
-                            .push((claim.token, self.send_claim(&mut state, claim, true, false)));
+                        answers.push((
+                            claim.token,
+                            self.send_claim(&mut state, claim, Purpose::Session, false),
+                        ));
                     }
                 }
             }

@@ -111,22 +111,11 @@ impl Session {
         std::mem::replace(&mut self.ownership, ownership)
     }
 
-    /// Keeps a reservation beyond the first publish, where other mounts can see it as a lock.
-    /// False if there is none, or it has been lost.
-    pub async fn keep_ownership(&mut self) -> Result<bool> {
-        let Some(token) = self.token() else { return Ok(false) };
-        self.home.give_names_back(&self.inner).await?;
-        let lease = &self.home.lease;
-        let is_held = lease.remaining().is_some() && lease.token_of(&self.inner) == Some(token);
-        self.ownership.take_if(|_| !is_held);
-        self.options.reserve = false;
-        Ok(is_held)
-    }
-
     /// Leaves changes that could not be published to be sent later, as a delayed write is. False
     /// if the cache cannot hold them.
     pub async fn park(&mut self) -> bool {
-        self.park_over(self.attributes.version.clone()).await
+        let appended_from = self.draft.as_ref().and_then(|draft| draft.appended_from());
+        self.park_over(self.attributes.version.clone(), appended_from).await
     }
 
     /// As [`Self::park`], but they will become a kept conflict and not the file's content.
@@ -135,13 +124,14 @@ impl Session {
             "{}: still open for writing; its changes will be kept as a conflict",
             self.path
         );
-        self.park_over(Version::from_digest([0; 16])).await
+        self.park_over(Version::from_digest([0; 16]), None).await
     }
 
-    async fn park_over(&mut self, seen: Version) -> bool {
+    async fn park_over(&mut self, seen: Version, appended_from: Option<u64>) -> bool {
         let attributes = self.attributes();
         let Some(draft) = &mut self.draft else { return true };
-        let parked = self.home.park(&self.inner, draft, attributes, self.update, seen).await;
+        let parked =
+            self.home.park(&self.inner, draft, attributes, self.update, seen, appended_from).await;
         parked.map(|snapshot| self.rebase(snapshot)).is_some()
     }
 }

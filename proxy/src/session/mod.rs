@@ -17,7 +17,7 @@ use larder_proto::{
 };
 
 use crate::draft::{Draft, Terms};
-use crate::lease::{OnWait, Ownership};
+use crate::lease::{OnWait, Ownership, Purpose};
 use crate::read_ahead::ReadAhead;
 use crate::resolve::{Walk, followed};
 use crate::snapshot::Snapshot;
@@ -137,12 +137,14 @@ impl Session {
         let reserved = (reserve && !exclusive).then(|| home.lease.reserve_free(&path)).flatten();
         let ownership = match exclusive || reserve {
             _ if reserved.is_some() => reserved,
-            true => Some(home.own(&path, exclusive.then_some(on_wait)).await.map_err(|error| {
-                match error.errno() {
-                    Errno::EBUSY => Errno::EEXIST.into(),
-                    _ => error,
-                }
-            })?),
+            true => Some(
+                home.own(&path, Purpose::Session, exclusive.then_some(on_wait)).await.map_err(
+                    |error| match error.errno() {
+                        Errno::EBUSY => Errno::EEXIST.into(),
+                        _ => error,
+                    },
+                )?,
+            ),
             false => None,
         };
 
@@ -228,11 +230,23 @@ impl Session {
 
     /// Writes all of `data` or none of it.
     pub async fn write(&mut self, offset: u64, data: Bytes) -> Result<()> {
-        let offset = if self.options.append { self.size() } else { offset };
-        let length = data.len();
+        self.write_at((!self.options.append).then_some(offset), data).await
+    }
+
+    /// As [`Self::write`] in a session that was opened for appending.
+    pub async fn append(&mut self, data: Bytes) -> Result<()> {
+        self.write_at(None, data).await
+    }
+
+    async fn write_at(&mut self, place: Option<u64>, data: Bytes) -> Result<()> {
+        let (offset, length) = (place.unwrap_or(self.size()), data.len());
         let written = async {
             self.check_writable(offset.saturating_add(data.len() as u64))?;
-            if data.is_empty() { Ok(()) } else { self.draft().write(offset, data).await }
+            match place {
+                _ if data.is_empty() => Ok(()),
+                Some(offset) => self.draft().write(offset, data).await,
+                None => self.draft().append(data).await,
+            }
         };
         written.await.map_err(|error| error.about(&self.path))?;
         self.trace("write", format_args!(" {offset} {length}"));
@@ -278,6 +292,7 @@ impl Session {
     async fn try_publish(&mut self) -> Result<()> {
         let (home, attributes) = (&self.home, self.attributes());
         let owner = self.ownership.as_ref().map(|ownership| ownership.token);
+        let may_append = !self.options.create_new && !self.options.if_unchanged;
         if let Some(draft) = &mut self.draft {
             let mut terms = Terms {
                 create_new: self.options.create_new,
@@ -292,6 +307,8 @@ impl Session {
                 owner,
                 passes: None,
                 id: None,
+                appended_from: draft.appended_from().filter(|_| may_append),
+                file_id: self.attributes.file_id,
             };
             let delays = home.config.mode == Mode::Delayed;
             let committed = if delays {

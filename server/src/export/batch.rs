@@ -165,7 +165,7 @@ impl Export {
     ) -> Result<(Outcome, bool)> {
         let change = match deed {
             Deed::File(publish, staging) => {
-                let expected = Expectation { seen, if_changed: IfChanged::Divert };
+                let expected = Expectation { seen, if_changed: IfChanged::Divert, append: None };
                 return Ok((self.publish(authority, staging, (publish, expected)).await?, true));
             }
             Deed::Change(change) => change,

@@ -4,6 +4,7 @@
 //! the file's lock. The read lock covers finding a version and pinning it; the write lock covers
 //! swapping it, until that is on stable storage. No lock is held during a transfer.
 
+mod append;
 mod batch;
 mod changes;
 mod publish;
@@ -18,6 +19,7 @@ use larder_proto::{Attributes, Errno, Error, RemotePath, Result};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::{AbortOnDropHandle, TaskTracker};
 
+pub(crate) use self::append::Append;
 pub(crate) use self::changes::Authority;
 pub(crate) use self::publish::Expectation;
 use crate::Office;

@@ -8,7 +8,7 @@ use larder_leases::Touch;
 use larder_proto::wire::upload_request::publish::IfChanged;
 use larder_proto::{AttributeUpdate, Attributes, ConflictId, Errno, Error, Kind, Result, Version};
 
-use super::{Authority, Export};
+use super::{Append, Authority, Export};
 use crate::once::{ChangeId, Intent, Outcome};
 use crate::store::{Publish, Staging, Store};
 
@@ -18,6 +18,7 @@ pub(crate) struct Expectation {
     /// Empty if the writer saw no file.
     pub seen: Version,
     pub if_changed: IfChanged,
+    pub append: Option<Append>,
 }
 
 impl Export {
@@ -80,7 +81,11 @@ impl Export {
                 durability: Default::default(),
                 origin: Default::default(),
             };
-            let unseen = Expectation { seen: Version::default(), if_changed: IfChanged::Replace };
+            let unseen = Expectation {
+                seen: Version::default(),
+                if_changed: IfChanged::Replace,
+                append: None,
+            };
             self.publish_now(authority, &*staging, publish, unseen).await
         };
         restored.await.map_err(|error| {
@@ -108,12 +113,19 @@ impl Export {
         let (id, ticket) = (authority.id, authority.client.name.clone());
         let publish = Publish { origin: self.origin(id), ..publish };
         let divert = async || {
+            expected.append.map_or(Ok(()), Append::require_whole)?;
             let conflict = Some(staging.divert(publish.clone()).await?);
             Ok(Outcome { conflict, ..Outcome::default() })
         };
         let may_divert = expected.if_changed == IfChanged::Divert;
         let apply = async {
-            match self.swap((id, &ticket), staging, &publish, &expected).await {
+            let swap = || self.swap((id, &ticket), staging, &publish, &expected);
+            let mut outcome = swap().await;
+            if expected.append.is_some() && outcome.as_ref().is_err_and(|it| it.is(Errno::EBUSY)) {
+                // A program has opened the file since the choice between appending and swapping.
+                outcome = swap().await;
+            }
+            match outcome {
                 Err(error) if may_divert && is_final(&error) => divert().await,
                 outcome => outcome,
             }
@@ -156,10 +168,22 @@ impl Export {
                 .is_same_content(&current.version, &self.once.resolve(&expected.seen).await?),
             None => expected.seen.is_empty(),
         };
+        if let Some(append) = expected.append {
+            let current = current.as_ref();
+            let appended =
+                self.append_if_shared((id, ticket), staging, publish, append, current, is_as_seen);
+            if let Some(outcome) = appended.await? {
+                return Ok(outcome);
+            }
+        }
         let intent =
             Intent::to_publish(&publish.path, current.as_ref(), staging.file_id()).by(ticket);
-        let swap = |keep_replaced| {
-            self.once.intending(id, intent, staging.publish(publish.clone(), keep_replaced))
+        let replaces = current.is_some() && !publish.create_new;
+        let swap = async |keep_replaced| {
+            if replaces {
+                self.wait_for_programs(&publish.path).await?;
+            }
+            self.once.intending(id, intent, staging.publish(publish.clone(), keep_replaced)).await
         };
         if is_as_seen || (publish.create_new && expected.if_changed != IfChanged::Divert) {
             return swap(false).await;

@@ -1,5 +1,6 @@
 //! Serves one `Attend` stream. Its end changes nothing: the proxy may not know, so its lease runs on.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use futures::{StreamExt, stream};
@@ -12,7 +13,7 @@ use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Status, Streaming};
 
-use super::Seat;
+use super::{Seat, file_locks};
 use crate::export::Export;
 use crate::service::Replies;
 
@@ -32,6 +33,8 @@ pub(crate) async fn serve(
     let (caller, mut role) =
         (Caller::from(required(hello.caller, "caller")?), Role::from(hello.role()));
     let name = sanitize(&hello.name[..hello.name.floor_char_boundary(NAME_BYTES_MAX)]);
+    let locks = hello.claims.iter().filter(|claim| file_locks::is_lock(claim)).cloned();
+    let locks: Vec<_> = locks.map(Claim::try_from).collect::<Result<_>>()?;
     let mut claims: Vec<_> =
         hello.claims.into_iter().map(Claim::try_from).collect::<Result<_>>()?;
     if client.is_read_only {
@@ -71,14 +74,27 @@ pub(crate) async fn serve(
                 outbox: Some(outbox),
             },
         );
-        Ok(Some(state.arbiter.attend(caller, role, claims, now)))
+        let tokens = HashSet::<_>::from_iter(state.arbiter.attend(caller, role, claims, now));
+        state
+            .file_locks
+            .retain(|(owner, token), _| *owner != caller.proxy || tokens.contains(token));
+        Ok(Some(tokens))
     })?;
-    let Some(tokens) = tokens else {
+    let Some(mut tokens) = tokens else {
         return Ok(stream::iter([Ok(wire::AttendReply {
             reply: Some(Reply::Welcome(Welcome::default())),
         })])
         .boxed());
     };
+    // A restart has released the locks on the server's files. One that a program took since is lost.
+    for lock in &locks {
+        if tokens.contains(&lock.token)
+            && file_locks::take(&export, &client, caller, lock, false).await.is_err()
+        {
+            tokens.remove(&lock.token);
+            leases.step(|state, now| state.release(caller, lock.token, now));
+        }
+    }
     // Before the proxy can rely on the lease, a restarted server must know to wait for it.
     leases.record(caller.proxy).await?;
     let welcome = Welcome {
@@ -106,7 +122,12 @@ pub(crate) async fn serve(
     Ok(replies.map(|reply| Ok(wire::AttendReply { reply: Some(reply) })).boxed())
 }
 
-fn handle(export: &Arc<Export>, client: &Client, caller: Caller, request: Request) -> Result<()> {
+fn handle(
+    export: &Arc<Export>,
+    client: &Arc<Client>,
+    caller: Caller,
+    request: Request,
+) -> Result<()> {
     let leases = &export.leases;
     match request {
         Request::Renew(_) => leases.step(|state, now| {
@@ -119,14 +140,14 @@ fn handle(export: &Arc<Export>, client: &Client, caller: Caller, request: Reques
             leases.step(|state, _| state.arbiter.acknowledge(caller, Ticket(id)))
         }
         Request::Release(token) => {
-            leases.step(|state, now| state.arbiter.release(caller, Token(token), now))
+            leases.step(|state, now| state.release(caller, Token(token), now))
         }
         Request::Downgrade(token) => {
             leases.step(|state, now| state.arbiter.downgrade(caller, Token(token), now))
         }
         Request::Leave(_) => leases.step(|state, now| state.arbiter.leave(caller, now)),
         Request::Own(own) => match client.refuse_if_read_only() {
-            Ok(()) => claim(export.clone(), caller, own)?,
+            Ok(()) => claim(export.clone(), client.clone(), caller, own)?,
             Err(error) => {
                 let refused = Refused {
                     token: required(own.claim, "claim")?.token,
@@ -140,13 +161,14 @@ fn handle(export: &Arc<Export>, client: &Client, caller: Caller, request: Reques
     Ok(())
 }
 
-fn claim(export: Arc<Export>, caller: Caller, own: Own) -> Result<()> {
-    let claim = Claim::try_from(required(own.claim, "claim")?)?;
+fn claim(export: Arc<Export>, client: Arc<Client>, caller: Caller, own: Own) -> Result<()> {
+    let claim = required(own.claim, "claim")?;
+    let (is_lock, claim) = (file_locks::is_lock(&claim), Claim::try_from(claim)?);
     let (path, token) = (claim.path.clone(), claim.token);
     // Submitted here and not in the task, so that claims queue in the order of their arrival.
     let mut turn = export.leases.submit(Ask::Own {
         caller,
-        claim,
+        claim: claim.clone(),
         is_exclusive: own.exclusive,
         waits: own.wait,
     });
@@ -157,8 +179,14 @@ fn claim(export: Arc<Export>, caller: Caller, own: Own) -> Result<()> {
         let owned = async {
             let mut may_delay = admitted?.may_delay;
             export.refuse_if_read_only()?;
-            // A delayed close cannot fail later, so the file must look writable now.
-            if may_delay && export.store.check_writable(&path).await.is_err() {
+            if is_lock {
+                file_locks::take(&export, &client, caller, &claim, own.wait).await?;
+            }
+            // A delayed close cannot fail later, so the file must look free to replace now.
+            if may_delay
+                && (export.store.check_writable(&path).await.is_err()
+                    || export.store.usage(&path).await.is_busy())
+            {
                 export.leases.step(|state, now| state.arbiter.downgrade(caller, token, now));
                 may_delay = false;
             }
@@ -174,7 +202,7 @@ fn claim(export: Arc<Export>, caller: Caller, own: Own) -> Result<()> {
                 Ok(may_delay) => Reply::Owned(Owned { token: token.0, may_delay }),
                 Err(error) => {
                     if is_granted {
-                        state.arbiter.release(caller, token, now);
+                        state.release(caller, token, now);
                     }
                     Reply::Refused(Refused { token: token.0, error: Some(error.into()) })
                 }

@@ -1,6 +1,7 @@
 //! Runs the [`Arbiter`] on real time and real streams.
 
 mod attend;
+mod file_locks;
 mod roster;
 
 use std::collections::{BTreeSet, HashMap};
@@ -41,6 +42,8 @@ struct State {
     seats: HashMap<ProxyId, Seat>,
     last_ticket: u64,
     waiters: HashMap<Ticket, Waiter>,
+    /// Each ends with its ownership, before the next owner is let in.
+    file_locks: HashMap<(ProxyId, Token), file_locks::Held>,
     /// Only for people to look at: callbacks go by directory.
     readers: Lru<RemotePath, BTreeSet<ProxyId>>,
 }
@@ -81,8 +84,9 @@ impl Leases {
             );
         }
         let arbiter = Arbiter::new(term.as_millis() as Millis, earlier);
-        let (seats, waiters, readers) = Default::default();
-        let state = Mutex::new(State { arbiter, seats, last_ticket: 0, waiters, readers });
+        let (seats, waiters, file_locks, readers) = Default::default();
+        let state =
+            Mutex::new(State { arbiter, seats, last_ticket: 0, waiters, file_locks, readers });
         Arc::new(Self {
             term,
             started: Instant::now(),
@@ -249,11 +253,19 @@ impl State {
             }
             Action::Recall { proxy, token } => self.tell(proxy, Reply::Recall(token.0)),
             Action::Expired { proxy } => {
+                self.file_locks.retain(|(owner, _), _| *owner != proxy);
                 if let Some(seat) = self.seats.remove(&proxy) {
                     tracing::info!("the lease of {} has ended", seat.name);
                 }
             }
         }
+    }
+
+    fn release(&mut self, caller: Caller, token: Token, now: Millis) {
+        if self.seats.get(&caller.proxy).is_some_and(|seat| seat.generation == caller.generation) {
+            self.file_locks.remove(&(caller.proxy, token));
+        }
+        self.arbiter.release(caller, token, now);
     }
 
     fn decide(&mut self, ticket: Ticket, verdict: Result<Admission>) {

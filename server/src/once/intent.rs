@@ -24,6 +24,9 @@ pub(crate) struct Intent {
     link_text: Option<Bytes>,
     #[prost(string, tag = "7")]
     ticket: String,
+    /// Of an append: the file's size before it.
+    #[prost(uint64, optional, tag = "12")]
+    append_at: Option<u64>,
 }
 
 impl Intent {
@@ -43,6 +46,17 @@ impl Intent {
 
     pub(crate) fn to_publish(path: &RemotePath, current: Option<&Attributes>, staged: u64) -> Self {
         Self { file_id: Some(staged), ..Self::at(path, current) }
+    }
+
+    /// An append leaves the file where it is, so it counts as not applied. Its repeat has the
+    /// bytes, and looks for them from `append_at` on.
+    pub(crate) fn to_append(path: &RemotePath, file: &Attributes, begun_at: Option<u64>) -> Self {
+        let append_at = Some(begun_at.unwrap_or(file.size));
+        Self { file_id: Some(file.file_id), append_at, ..Self::at(path, Some(file)) }
+    }
+
+    pub(super) fn size_before_append(&self) -> Option<u64> {
+        self.append_at
     }
 
     pub(crate) fn by(self, ticket: &str) -> Self {

@@ -36,8 +36,8 @@ pub(crate) struct Once {
     ledger: Ledger,
     /// Under way when the last run ended.
     interrupted: Mutex<HashMap<Uuid, Intent>>,
-    /// The files that those were about.
-    begun_on: HashMap<Uuid, Option<u64>>,
+    /// The same, kept after they are decided.
+    begun: HashMap<Uuid, Intent>,
     recovered: OnceCell<()>,
 }
 
@@ -90,7 +90,7 @@ impl Once {
             epoch,
             recorded_epochs: log.epochs().collect(),
             fates: fates.into(),
-            begun_on: interrupted.iter().map(|(id, it)| (*id, it.file_before())).collect(),
+            begun: interrupted.clone(),
             interrupted: interrupted.into(),
             ..Self::new(Ledger::Log(Arc::new(log.into())))
         })
@@ -101,8 +101,7 @@ impl Once {
     }
 
     fn new(ledger: Ledger) -> Self {
-        let (recorded_epochs, running, fates, interrupted, begun_on, recovered) =
-            Default::default();
+        let (recorded_epochs, running, fates, interrupted, begun, recovered) = Default::default();
         Self {
             epoch: new_epoch(),
             recorded_epochs,
@@ -110,7 +109,7 @@ impl Once {
             fates,
             ledger,
             interrupted,
-            begun_on,
+            begun,
             recovered,
         }
     }
@@ -125,7 +124,12 @@ impl Once {
 
     /// Whether the last run ended in the midst of making this change to this file.
     pub(crate) fn was_interrupted(&self, id: ChangeId, file: &Attributes) -> bool {
-        self.begun_on.get(&id.id) == Some(&Some(file.file_id))
+        self.begun.get(&id.id).is_some_and(|intent| intent.file_before() == Some(file.file_id))
+    }
+
+    /// If that change was an append: the file's size when it began.
+    pub(crate) fn interrupted_append(&self, id: ChangeId, file: &Attributes) -> Option<u64> {
+        self.begun.get(&id.id).filter(|_| self.was_interrupted(id, file))?.size_before_append()
     }
 
     /// A proxy that has had no reply yet knows a version only by the id of the change that made it.

@@ -1,10 +1,12 @@
 //! Where an export's files live. Descriptors and inodes stay behind these traits.
 //!
 //! Crash contract: a change that returned success is on stable storage, a crash leaves every file
-//! with its old content or its new, and nothing that was only staged outlives a restart.
+//! with its old content or its new, and nothing that was only staged outlives a restart. Only
+//! [`Staging::append`] can be cut short.
 
 mod directory;
 mod retention;
+mod usage;
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -20,6 +22,7 @@ use larder_proto::{
 };
 
 pub use self::retention::{Retention, new_conflict_id, unknown_conflict};
+pub use self::usage::Usage;
 pub use crate::once::Outcome;
 pub use crate::stagings::gone;
 pub(crate) use directory::DirectoryStore;
@@ -63,6 +66,22 @@ pub trait Store: Send + Sync {
     /// Waits for changes that did not go through this store.
     async fn notices(&self) -> Vec<Touch>;
 
+    /// Whether other programs can reach the files. If not, the next three need not be provided.
+    fn is_shared_with_programs(&self) -> bool {
+        false
+    }
+    async fn usage(&self, _: &RemotePath) -> Usage {
+        Usage::Idle
+    }
+    /// Locks out those programs, across publishes and renames. `None` if one has a lock.
+    async fn try_lock(&self, _: &RemotePath) -> Result<Option<FileLock>> {
+        Ok(Some(Box::new(())))
+    }
+    /// As F_GETLK would say of their locks.
+    async fn is_locked(&self, _: &RemotePath) -> bool {
+        false
+    }
+
     /// Oldest first.
     async fn conflicts(&self) -> Result<Vec<Conflict>>;
     async fn read_conflict(
@@ -76,6 +95,9 @@ pub trait Store: Send + Sync {
 pub struct Watched {
     pub is_writable: bool,
 }
+
+/// Dropping it releases the lock.
+pub type FileLock = Box<dyn Send>;
 
 pub type Pages = BoxStream<'static, Result<Vec<Entry>>>;
 
@@ -119,6 +141,16 @@ pub trait Staging: Send + Sync {
     /// Swaps the file in. After a failure the staging can be published again; after success it
     /// takes no more writes.
     async fn publish(&self, publish: Publish, keep_replaced: bool) -> Result<Outcome>;
+    /// Adds the bytes from `from` on to the file that is there, in a store that is shared with
+    /// programs. An earlier try that began when the file was `interrupted_at` long is finished.
+    async fn append(
+        &self,
+        _: Publish,
+        _from: u64,
+        _interrupted_at: Option<u64>,
+    ) -> Result<Outcome> {
+        Err(Errno::EOPNOTSUPP.into())
+    }
     /// Keeps the file as a conflict instead.
     async fn divert(&self, publish: Publish) -> Result<Conflict>;
 }

@@ -158,6 +158,11 @@ impl Any {
                 attributes: Some(self.update()),
                 if_changed: self.rng.i32(-1..5),
                 authority: self.authority(),
+                append: (self.rng.u8(..4) == 0).then(|| upload_request::publish::Append {
+                    from: self.number(),
+                    file_id: self.number(),
+                    tail_only: self.rng.bool(),
+                }),
                 ..Publish::default()
             }),
             14 => Request::Discard(upload_request::Discard {}),
@@ -170,7 +175,8 @@ impl Any {
     pub(super) fn attend(&mut self, kind: u8) -> wire::AttendRequest {
         use wire::attend_request::{Hello, Leave, Own, Renew, Request};
         let token = self.number();
-        let claim = wire::Claim { path: self.path(), token, may_delay: self.rng.bool() };
+        let lock = self.one_of(&[None, Some(false), Some(true)]);
+        let claim = wire::Claim { path: self.path(), token, may_delay: self.rng.bool(), lock };
         let request = match kind {
             0 => Request::Hello(Hello {
                 caller: self.caller(),

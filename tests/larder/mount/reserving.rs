@@ -104,17 +104,28 @@ fn names_stay_reserved_when_the_directory_is_given_back_twice_at_once() {
         let (a, b) = (Mount::start(relay.address()).await, Mount::start(server.address()).await);
         a.mkdir("made");
         let names = ["made/f", "made/g"];
-        let files = names.map(|name| a.open(name, "wx").unwrap());
+        let _files = names.map(|name| a.open(name, "wx").unwrap());
         let requests = async || a.proxy.counts().await.server_rpcs;
         let before = requests().await;
         relay.pause();
-        let locking = files.map(|file| tokio::task::spawn_blocking(|| file.lock().map(|()| file)));
-        until("both names are claimed", async || requests().await >= before + 2).await;
-        // Room for the second lock to arrive while the first still waits.
-        tokio::time::sleep(TERM / 5).await;
-        relay.mend();
-        let _locked = futures::future::try_join_all(locking).await.unwrap();
-        assert_eq!(requests().await - before, 3, "two claims and a release");
+        let options = exclusive("a");
+        let opening =
+            futures::future::join_all(names.map(|name| a.proxy.open_with(name, &options)));
+        let queued = async {
+            until("both names are claimed", async || requests().await >= before + 2).await;
+            // Room for the second open to arrive while the first still waits.
+            tokio::time::sleep(TERM / 5).await;
+            relay.mend();
+            for name in names {
+                until("its open is queued", async || b.proxy.shared(name).await.contains("queue"))
+                    .await;
+            }
+            assert_eq!(requests().await - before, 5, "two claims, a release, and the two opens");
+        };
+        tokio::select! {
+            _ = opening => panic!("an exclusive open has passed a reservation"),
+            () = queued => {}
+        }
         for name in names {
             assert_eq!(refusal(b.open(name, "wx")), Errno::EXIST);
         }

@@ -214,6 +214,13 @@ impl Arbiter {
             .is_some_and(|owner| !owner.may_delay && !tokens.contains(&owner.token))
     }
 
+    /// Whether a claim that was granted to `caller` still stands.
+    pub fn owns(&self, caller: Caller, claim: &Claim) -> bool {
+        let owner = self.owners.get(&claim.path);
+        self.is_current(caller)
+            && owner.is_some_and(|it| (it.proxy, it.token) == (caller.proxy, claim.token))
+    }
+
     /// Whether the owner may have writes that the server lacks.
     fn delays(&self, owner: &Owner) -> bool {
         owner.may_delay && self.role_of(owner.proxy) == Role::Delays

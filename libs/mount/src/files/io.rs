@@ -34,7 +34,7 @@ impl Fs {
         let session = state.session()?;
         // The kernel's idea of the end is outdated if taking a lock has brought a newer version.
         let at = if is_append { session.size() } else { offset };
-        session.write(at, data).await?;
+        if is_append { session.append(data).await } else { session.write(at, data).await }?;
         session.forget_set_mtime();
         self.reflect(node, session);
         handle.file.set_written(true);

@@ -15,16 +15,30 @@ impl Fs {
     /// here, or is open in a program that expects it to stay as it is.
     pub(super) async fn catch_up(self: &Arc<Self>, file: &OpenFile) -> Result<()> {
         let _paths = self.paths_at(file.node, None).read().await;
-        if let Err(error) = self.bring_current_version(file).await {
+        let caught_up = async {
+            self.bring_current_version(file).await?;
+            self.publish_if_new(file).await
+        };
+        if let Err(error) = caught_up.await {
             file.state.lock().await.give_up_ownership();
             return Err(match error.errno() {
                 Errno::ENOENT | Errno::ENOTDIR | Errno::ELOOP | Errno::EISDIR => {
                     Errno::ESTALE.into()
                 }
+                Errno::EBUSY => Errno::EAGAIN.into(),
                 _ => error,
             });
         }
         self.borrow_name(file).await;
+        Ok(())
+    }
+
+    /// A file that the server lacks could be created and locked there a second time.
+    async fn publish_if_new(self: &Arc<Self>, file: &OpenFile) -> Result<()> {
+        let mut state = file.state.lock().await;
+        if state.session()?.attributes().version.is_empty() && !file.is_written() {
+            self.publish(file, &mut state).await?;
+        }
         Ok(())
     }
 

@@ -42,7 +42,7 @@ impl Gate {
 impl Fs {
     /// Also says whether the session has just become the owner, and so must [`Self::catch_up`].
     pub(super) async fn gain_ownership<'a>(
-        &self,
+        self: &Arc<Self>,
         file: &'a OpenFile,
         waits: bool,
     ) -> Result<(MutexGuard<'a, bool>, bool)> {
@@ -62,7 +62,7 @@ impl Fs {
     /// A change holds the session until the server has answered, and the server makes it wait for
     /// any ownership that the session lacks, even this mount's. So an ownership that cannot reach
     /// the session is given back, and asked for again while no change can begin.
-    async fn make_owner(&self, file: &OpenFile, waits: bool) -> Result<bool> {
+    async fn make_owner(self: &Arc<Self>, file: &OpenFile, waits: bool) -> Result<bool> {
         let mut holds_changes_back = false;
         loop {
             let mut state = self.state_for_lock(file, waits).await?;
@@ -70,9 +70,11 @@ impl Fs {
             else {
                 return Ok(false);
             };
-            // Reserved by O_EXCL.
-            if session.keep_ownership().await? {
-                return Ok(false);
+            if session.token().is_some() {
+                // O_EXCL has reserved the name until the first publish.
+                self.publish(file, &mut state).await?;
+                state.give_up_ownership();
+                continue;
             }
             let path = session.path().clone();
             if std::mem::take(&mut holds_changes_back) {

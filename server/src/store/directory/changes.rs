@@ -27,6 +27,7 @@ pub(super) fn apply(
         watcher.expecting(&[(path, Leaves)], || {
             Ok(fs::unlinkat(&place.directory, place.name(), flags)?)
         })?;
+        directory.locks.forget(path);
         sync(&place).map(|()| None)
     };
     match action {
@@ -70,6 +71,7 @@ pub(super) fn apply(
             directory.lineage.follow(&node, false, || watcher.expecting(events, rename))?;
 
             directory.hints.rename(path, &to);
+            directory.locks.rename(path, &to);
             if path.parent() != to.parent() {
                 sync(&source)?;
             }

@@ -99,7 +99,13 @@ impl Conflicts {
 
     pub(super) fn read(&self, id: ConflictId) -> Result<(Conflict, File)> {
         let conflict = self.kept.lock().get(&id).cloned().ok_or_else(|| unknown_conflict(id))?;
-        Ok((conflict, File::open(self.files(id).0)?))
+        Ok((self.as_now(conflict), File::open(self.files(id).0)?))
+    }
+
+    /// A program on the server may have gone on writing to the inode that was kept.
+    pub(super) fn as_now(&self, conflict: Conflict) -> Conflict {
+        let size = fs::metadata(self.files(conflict.id).0).map_or(conflict.size, |now| now.len());
+        Conflict { size, ..conflict }
     }
 
     pub(super) fn remove(&self, id: ConflictId) -> Result<()> {

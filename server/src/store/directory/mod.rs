@@ -2,17 +2,20 @@
 //!
 //! The directory is the only truth. Every table here is a bounded hint that a restart may lose.
 
+mod append;
 mod changes;
 mod conflicts;
 mod hints;
 mod io;
 mod listing;
 mod pin;
+mod programs;
 mod publish;
 mod root;
 mod spool;
 mod staging;
 mod stamps;
+mod unclosed;
 mod versions;
 mod watcher;
 
@@ -31,12 +34,13 @@ use larder_proto::{Attributes, Change, Conflict, ConflictId, RemotePath, Result,
 use self::conflicts::Conflicts;
 use self::hints::Hints;
 use self::pin::Pins;
+use self::programs::{FileLocks, Probe, Replaced};
 use self::root::Root;
 use self::spool::Spool;
 use self::staging::StagedFile;
 use self::versions::Lineage;
 use self::watcher::Watcher;
-use super::{Durability, Origin, Pages, Pin, Staging, Store, Watched};
+use super::{Durability, FileLock, Origin, Pages, Pin, Staging, Store, Usage, Watched};
 use crate::{Config, blocking, in_place};
 
 pub(crate) struct DirectoryStore(Arc<Directory>);
@@ -49,16 +53,29 @@ struct Directory {
     hints: Hints,
     watcher: Watcher,
     conflicts: Conflicts,
+    locks: Arc<FileLocks>,
+    replaced: Replaced,
 }
 
 impl DirectoryStore {
     pub(crate) fn open(root: &Path, state: &Folder, config: &Config) -> Result<Self> {
         let root = Root::open(root)?;
         let spool = Spool::open(&state.subfolder("staging")?, &root)?;
-        let (lineage, pins, hints) = Default::default();
+        let (lineage, pins, hints, locks) = Default::default();
         let watcher = Watcher::new(config.max_watches);
         let conflicts = Conflicts::open(state.subfolder("conflicts")?, config.settings.retention)?;
-        Ok(Self(Arc::new(Directory { root, spool, lineage, pins, hints, watcher, conflicts })))
+        let replaced = Replaced::open(state.subfolder("replaced")?)?;
+        Ok(Self(Arc::new(Directory {
+            root,
+            spool,
+            lineage,
+            pins,
+            hints,
+            watcher,
+            conflicts,
+            locks,
+            replaced,
+        })))
     }
 }
 
@@ -165,9 +182,38 @@ impl Store for DirectoryStore {
         drained.unwrap_or_else(|_| vec![Touch::deep(RemotePath::root())])
     }
 
+    fn is_shared_with_programs(&self) -> bool {
+        true
+    }
+
+    async fn usage(&self, path: &RemotePath) -> Usage {
+        let probed = self.0.at(path, |dir, path| {
+            let node = dir.root.node(path)?;
+            node.kind().expect_file()?;
+            Ok(Probe::new(dir, path, &node).usage)
+        });
+        probed.await.unwrap_or(Usage::Idle)
+    }
+
+    async fn try_lock(&self, path: &RemotePath) -> Result<Option<FileLock>> {
+        let guard = self.0.at(path, |dir, path| dir.locks.try_lock(&dir.root, path)).await?;
+        Ok(guard.map(|guard| Box::new(guard) as _))
+    }
+
+    async fn is_locked(&self, path: &RemotePath) -> bool {
+        let locked =
+            self.0.at(path, |dir, path| Ok(dir.locks.is_locked_by_a_program(&dir.root, path)));
+        locked.await.unwrap_or(false)
+    }
+
     async fn conflicts(&self) -> Result<Vec<Conflict>> {
         let dir = self.0.clone();
-        blocking(move || Ok(dir.conflicts.list())).await
+        blocking(move || {
+            dir.locks.tidy();
+            dir.replaced.review(&dir.conflicts);
+            Ok(dir.conflicts.list().into_iter().map(|it| dir.conflicts.as_now(it)).collect())
+        })
+        .await
     }
 
     async fn read_conflict(

@@ -8,7 +8,7 @@ use rustix::fs::{self, Gid, Mode, RenameFlags, Stat, Uid, XattrFlags};
 use super::root::Node;
 use super::spool::TemporaryName;
 use super::watcher::Movement;
-use super::{Directory, changes};
+use super::{Directory, changes, programs};
 use crate::store::{Durability, Publish};
 
 /// `XATTR_SIZE_MAX` and `XATTR_LIST_MAX` of Linux.
@@ -49,9 +49,9 @@ pub(super) fn swap(
         file.sync_all()?;
     }
     let mut conflict = None;
-    if let Some(old) = old.filter(|_| keep_replaced) {
+    if let Some(old) = old.as_ref().filter(|_| keep_replaced) {
         // The new link changes its ctime, under whoever is reading it.
-        directory.lineage.follow(&old, false, || {
+        directory.lineage.follow(old, false, || {
             conflict =
                 Some(directory.conflicts.keep(&old.open()?, &publish.path, Reason::Replaced)?);
             Ok(())
@@ -68,11 +68,11 @@ pub(super) fn swap(
             flags,
         )?)
     };
-    directory.watcher.expecting(&[(&publish.path, Movement::Arrives)], rename).inspect_err(
-        |_| {
-            conflict.iter().for_each(|needless| drop(directory.conflicts.remove(needless.id)));
-        },
-    )?;
+    let rename = || directory.watcher.expecting(&[(&publish.path, Movement::Arrives)], rename);
+    programs::replacing(directory, &publish.path, old.as_ref(), file, conflict.is_some(), rename)
+        .inspect_err(|_| {
+        conflict.iter().for_each(|needless| drop(directory.conflicts.remove(needless.id)));
+    })?;
     swapped();
     let stat = fs::fstat(file)?;
     *name = None;

@@ -20,7 +20,7 @@ use rustix::io::Errno as Os;
 
 use super::pin::{self, PinnedFile};
 use super::spool::TemporaryName;
-use super::{Directory, hints, io, publish, versions};
+use super::{Directory, append, hints, io, publish, root, versions};
 use crate::once::Outcome;
 use crate::store::{Pin, Publish, Staging};
 use crate::{blocking, in_place, stagings};
@@ -147,6 +147,15 @@ fn beside_target(
     }
 }
 
+/// Or the next publish would take the server's own descriptor for a program's.
+fn stop_writing(file: &mut File) {
+    if let Ok(located) =
+        fs::open(root::handle(&*file), OFlags::PATH | OFlags::CLOEXEC, Mode::empty())
+    {
+        *file = located.into();
+    }
+}
+
 #[async_trait]
 impl Staging for StagedFile {
     fn file_id(&self) -> u64 {
@@ -237,6 +246,22 @@ impl Staging for StagedFile {
         .await
     }
 
+    async fn append(
+        &self,
+        publish: Publish,
+        from: u64,
+        interrupted_at: Option<u64>,
+    ) -> Result<Outcome> {
+        let directory = self.directory.clone();
+        blocking(self.job(move |state| {
+            let node = directory.root.node(&publish.path)?;
+            let outcome = append::append(&node, &state.file, &publish, from, interrupted_at)?;
+            state.is_published = true;
+            Ok(outcome)
+        }))
+        .await
+    }
+
     async fn divert(&self, publish: Publish) -> Result<Conflict> {
         let directory = self.directory.clone();
         self.with(move |state| {
@@ -254,7 +279,11 @@ impl Staging for StagedFile {
         let swapped = self.with(move |State { file, name, is_published, chunks, .. }| {
             let swapped = publish::swap(&directory, file, name, &publish, keep_replaced, || {
                 *is_published = true
-            })?;
+            });
+            if *is_published {
+                stop_writing(file);
+            }
+            let swapped = swapped?;
             if is_large {
                 directory.hints.learn(&publish.path, chunks.drain(..));
             }

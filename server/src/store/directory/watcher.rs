@@ -21,6 +21,7 @@ use tokio::sync::Notify;
 use super::Directory;
 use super::root::{self, Node, Root};
 use super::stamps::Stamps;
+use super::unclosed::Unclosed;
 use crate::store::Watched;
 
 /// Lets a burst of edits become one callback.
@@ -50,6 +51,8 @@ pub(super) struct Watcher {
     table: Mutex<Table>,
     /// Held from opening a directory until its watch is in the table, and while watches end.
     editing: Mutex<()>,
+    /// Held while events are read, so that they count in their order.
+    draining: Mutex<()>,
     has_extra: Notify,
     complain: Once,
 }
@@ -63,6 +66,7 @@ struct Table {
     /// Touches that no event stands for.
     extra: BTreeSet<Touch>,
     stamps: Stamps,
+    unclosed: Unclosed,
 }
 
 struct Watch {
@@ -86,8 +90,8 @@ impl Watcher {
             .and_then(AsyncFd::new);
         let inotify =
             inotify.inspect_err(|error| tracing::warn!("no inotify, so no leases: {error}")).ok();
-        let (table, editing, has_extra) = Default::default();
-        Self { inotify, watches_max, table, editing, has_extra, complain: Once::new() }
+        let (table, editing, draining, has_extra) = Default::default();
+        Self { inotify, watches_max, table, editing, draining, has_extra, complain: Once::new() }
     }
 
     pub(super) fn watched(&self, path: &RemotePath) -> Option<Watched> {
@@ -110,8 +114,7 @@ impl Watcher {
 
     fn add(&self, root: &Root, path: RemotePath) -> Option<()> {
         let directory = root.directory(&path).ok()?;
-        (!SHARED_FILE_SYSTEMS.contains(&(fs::fstatfs(&directory).ok()?.f_type as u32)))
-            .then_some(())?;
+        is_local(&directory).then_some(())?;
         let events = WatchFlags::CREATE
             | WatchFlags::DELETE
             | WatchFlags::MOVE
@@ -263,9 +266,26 @@ impl Table {
     }
 }
 
+pub(super) fn is_local(file: impl std::os::fd::AsFd) -> bool {
+    fs::fstatfs(file).is_ok_and(|it| !SHARED_FILE_SYSTEMS.contains(&(it.f_type as u32)))
+}
+
+/// Whether a program has written to the file since its directory was watched, and not closed it
+/// yet. Blocks.
+pub(super) fn is_being_written(directory: &Directory, path: &RemotePath) -> bool {
+    let touches = drain(directory);
+    let mut table = directory.watcher.table.lock();
+    for touch in touches {
+        directory.watcher.report(&mut table, touch);
+    }
+    let Some((parent, name)) = path.split() else { return false };
+    table.watches.get(&parent).is_some_and(|watch| table.unclosed.has(watch.descriptor, name))
+}
+
 /// Reads all the events that are queued. Blocks.
 pub(super) fn drain(directory: &Directory) -> Vec<Touch> {
     let watcher = &directory.watcher;
+    let _draining = watcher.draining.lock();
     let mut touches = std::mem::take(&mut watcher.table.lock().extra);
     let stamped = watcher.table.lock().stamps.count();
     let mut buffer = vec![MaybeUninit::uninit(); 64 << 10];
@@ -276,8 +296,11 @@ pub(super) fn drain(directory: &Directory) -> Vec<Touch> {
         let still_counts = |touch: &Touch| {
             touch.path.is_root() || watcher.table.lock().paths.contains_key(&event.wd())
         };
+        watcher.table.lock().unclosed.note(&event);
         touches.extend(interpret(directory, &event).filter(still_counts));
         if touches.len() > TOUCHES_MAX {
+            // Those in the buffer are lost.
+            watcher.table.lock().unclosed = Unclosed::default();
             // Events may be left, and the descriptor will not say so again.
             watcher.has_extra.notify_one();
             return vec![Touch::deep(RemotePath::root())];

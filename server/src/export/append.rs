@@ -1,0 +1,82 @@
+//! Publishing a file that programs on the server may be writing too.
+
+use std::time::Duration;
+
+use larder_proto::wire::upload_request::publish as sent;
+use larder_proto::{Attributes, Errno, Error, Kind, RemotePath, Result};
+
+use super::Export;
+use crate::once::{ChangeId, Intent, Outcome};
+use crate::store::{Publish, Staging, Usage};
+
+/// Most programs close a file a moment after they open it. These pauses wait for that, and are short
+/// because the file's readers wait too.
+const PAUSES_MS: [u64; 6] = [1, 4, 15, 30, 50, 100];
+
+/// The checked form of `Publish.Append`.
+#[derive(Clone, Copy)]
+pub(crate) struct Append {
+    from: u64,
+    file_id: u64,
+    is_tail_only: bool,
+}
+
+impl Append {
+    pub(crate) fn from_wire(sent: sent::Append, size: u64) -> Result<Self> {
+        if sent.from >= size {
+            return Err(Error::protocol("an append must add something"));
+        }
+        Ok(Self { from: sent.from, file_id: sent.file_id, is_tail_only: sent.tail_only })
+    }
+
+    /// Fails unless the staging holds the whole file.
+    pub(super) fn require_whole(self) -> Result<()> {
+        if self.is_tail_only {
+            return Err(Error::new(Errno::EOPNOTSUPP, "the server needs the whole file"));
+        }
+        Ok(())
+    }
+}
+
+impl Export {
+    /// Adds to the `current` file if swapping it could lose a program's writes. `None` if it is to
+    /// be swapped after all, which keeps readers, other hard links and a crash from seeing a part.
+    pub(super) async fn append_if_shared(
+        &self,
+        (id, ticket): (ChangeId, &str),
+        staging: &dyn Staging,
+        publish: &Publish,
+        append: Append,
+        current: Option<&Attributes>,
+        is_as_seen: bool,
+    ) -> Result<Option<Outcome>> {
+        if let Some(file) = current.filter(|current| current.kind == Kind::File) {
+            let interrupted_at = self.once.interrupted_append(id, file);
+            let is_shared = match self.store.usage(&publish.path).await {
+                Usage::Writing | Usage::Locked => true,
+                _ if file.links > 1 => false,
+                Usage::Unknown => true,
+                Usage::Idle => !is_as_seen && file.file_id == append.file_id,
+            };
+            if self.store.is_shared_with_programs() && (is_shared || interrupted_at.is_some()) {
+                let intent = Intent::to_append(&publish.path, file, interrupted_at).by(ticket);
+                let step = staging.append(publish.clone(), append.from, interrupted_at);
+                return self.once.intending(id, intent, step).await.map(Some);
+            }
+        }
+        append.require_whole().map(|()| None)
+    }
+
+    /// Fails with EBUSY if a program goes on using the file. The swap itself checks once more.
+    pub(super) async fn wait_for_programs(&self, path: &RemotePath) -> Result<()> {
+        let mut usage = self.store.usage(path).await;
+        for pause in PAUSES_MS {
+            if !usage.is_busy() {
+                break;
+            }
+            tokio::time::sleep(Duration::from_millis(pause)).await;
+            usage = self.store.usage(path).await;
+        }
+        usage.refuse_swap()
+    }
+}

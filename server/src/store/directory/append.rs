@@ -1,0 +1,145 @@
+//! Adds the end of a staged file to the file in the export, as a program with `O_APPEND` would.
+//!
+//! Other programs may be appending too, so nothing is ever written at a remembered offset, and
+//! nothing is cut off unless the file ends in exactly what was written here. Every function blocks.
+
+use std::fs::File;
+use std::io::{Seek, Write};
+use std::ops::Range;
+
+use larder_proto::limits::MIB;
+use larder_proto::{Errno, Result};
+use rustix::fs::{self, FallocateFlags, Mode};
+use rustix::io::Errno as Os;
+
+use super::root::Node;
+use super::{io, versions};
+use crate::once::Outcome;
+use crate::store::Publish;
+
+/// One write(2) is never interleaved with another's. This bounds the memory for it.
+const WRITE_BYTES_MAX: u64 = 16 * MIB;
+/// How much others can have appended between the server's look at the size and its own write.
+const SEARCH_BYTES: u64 = MIB;
+
+/// The bytes from `from` on are added. `interrupted_at` is the size that the file had when a server
+/// that was then killed began the same append.
+pub(super) fn append(
+    node: &Node,
+    staged: &File,
+    publish: &Publish,
+    from: u64,
+    interrupted_at: Option<u64>,
+) -> Result<Outcome> {
+    node.kind().expect_file()?;
+    let mut file = File::options().read(true).append(true).open(node.handle())?;
+    let mut tail = from..publish.size;
+    if let Some(at) = interrupted_at {
+        tail.start += already_added(&file, at, staged, &tail)?;
+    }
+    reserve(&file, tail.end - tail.start)?;
+    let mut added = 0..0;
+    let written = write(&mut file, staged, tail, &mut added).and_then(|()| {
+        if let Some(mode) = publish.attributes.mode {
+            fs::fchmod(&file, Mode::from_raw_mode(mode))?;
+        }
+        Ok(file.sync_all()?)
+    });
+    if written.is_err() && !added.is_empty() && file.metadata()?.len() == added.end {
+        file.set_len(added.start)?;
+    }
+    written?;
+    Ok(Outcome {
+        attributes: Some(versions::attributes(&fs::fstat(&file)?)),
+        previous: versions::version(&node.stat),
+        ..Outcome::default()
+    })
+}
+
+/// So that a full disk refuses the append before any of it shows.
+fn reserve(file: &File, length: u64) -> Result<()> {
+    match fs::fallocate(file, FallocateFlags::KEEP_SIZE, file.metadata()?.len(), length) {
+        Err(full @ (Os::NOSPC | Os::DQUOT | Os::FBIG)) => Err(full.into()),
+        _ => Ok(()),
+    }
+}
+
+/// Leaves in `added` the last unbroken stretch of the file that it has written.
+fn write(file: &mut File, staged: &File, tail: Range<u64>, added: &mut Range<u64>) -> Result<()> {
+    let mut at = tail.start;
+    while at < tail.end {
+        let data = io::read(staged, at..tail.end.min(at + WRITE_BYTES_MAX))?;
+        let length = file.write(&data)? as u64;
+        if length == 0 {
+            return Err(Errno::EIO.into());
+        }
+        let end = file.stream_position()?;
+        *added = if end - length == added.end { added.start..end } else { end - length..end };
+        at += length;
+    }
+    Ok(())
+}
+
+/// How much of `tail` an append that began at `at` has left: all of it, or the part that the file
+/// ends in.
+fn already_added(file: &File, at: u64, staged: &File, tail: &Range<u64>) -> Result<u64> {
+    const HEAD_BYTES: u64 = 4096;
+    const CANDIDATES_MAX: usize = 16;
+    let part = common_length(file, at, staged, tail)?;
+    if at + part == file.metadata()?.len() {
+        return Ok(part);
+    }
+    let length = tail.end - tail.start;
+    let head = io::read(staged, tail.start..tail.end.min(tail.start + HEAD_BYTES))?;
+    let later = io::read(file, at..at + SEARCH_BYTES + HEAD_BYTES)?;
+    let candidates = (at..).zip(later.windows(head.len().max(1))).filter(|(_, it)| *it == head);
+    for (start, _) in candidates.take(CANDIDATES_MAX) {
+        if common_length(file, start, staged, tail)? == length {
+            return Ok(length);
+        }
+    }
+    Ok(0)
+}
+
+/// For how many bytes the file, from `start` on, is the same as `tail`.
+fn common_length(file: &File, start: u64, staged: &File, tail: &Range<u64>) -> Result<u64> {
+    let mut same = 0;
+    loop {
+        let ours = io::read(staged, tail.start + same..tail.end.min(tail.start + same + MIB))?;
+        let theirs = io::read(file, start + same..start + same + ours.len() as u64)?;
+        let run = ours.iter().zip(&theirs).take_while(|(a, b)| a == b).count() as u64;
+        same += run;
+        if run < MIB {
+            return Ok(same);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn holding(content: &str) -> File {
+        let mut file = tempfile::tempfile().unwrap();
+        file.write_all(content.as_bytes()).unwrap();
+        file
+    }
+
+    #[test]
+    fn interrupted_append_counts_only_if_it_is_whole_or_ends_the_file() {
+        let staged = holding("old note\n");
+        for (content, expected) in [
+            ("old ", 0),
+            ("old no", 2),
+            ("old note\n", 5),
+            ("old note\njob\n", 5),
+            ("old job\nnote\njob\n", 5),
+            ("old job\n", 0),
+            ("old nojob\n", 0),
+            ("", 0),
+        ] {
+            let added = already_added(&holding(content), 4, &staged, &(4..9)).unwrap();
+            assert_eq!(added, expected, "{content:?}");
+        }
+    }
+}

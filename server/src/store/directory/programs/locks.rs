@@ -1,0 +1,173 @@
+//! The locks that the server holds on its own files for mounts.
+//!
+//! A lock is on a path, and so on each inode that a publish puts there. A program that was waiting
+//! in `flock` during a publish gets its lock on the *former* inode. So a path's former inodes are
+//! kept while others have them open, and a mount's lock must have those too.
+
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::sync::Arc;
+
+use larder_leases::within;
+use larder_proto::{Errno, Kind, RemotePath, Result};
+use parking_lot::Mutex;
+
+use super::is_open_elsewhere;
+use super::locked::{Locked, release_flock, try_flock};
+use crate::store::directory::root::{Node, Root};
+
+/// Each is a descriptor, and keeps a replaced file's space on the disk.
+const FORMERS_PER_PATH_MAX: usize = 16;
+const PATHS_WITH_FORMERS_MAX: usize = 256;
+
+#[derive(Default)]
+pub(crate) struct FileLocks(Mutex<Table>);
+
+#[derive(Default)]
+struct Table {
+    last_id: u64,
+    held: BTreeMap<RemotePath, Held>,
+    /// Of the paths that are not held.
+    formers: BTreeMap<RemotePath, Vec<File>>,
+}
+
+struct Held {
+    id: u64,
+    /// `None` while the path has no file that the server can open.
+    current: Option<Locked>,
+    formers: Vec<File>,
+}
+
+/// Dropping it releases the lock.
+pub(crate) struct Guard {
+    locks: Arc<FileLocks>,
+    id: u64,
+}
+
+/// While it lasts, the server has the locked file open only for reading.
+pub(super) struct Paused<'a> {
+    locks: &'a FileLocks,
+    path: &'a RemotePath,
+}
+
+impl FileLocks {
+    /// `None` if a program has a lock there. A file that is not there yet is locked as it is published.
+    pub(crate) fn try_lock(
+        self: &Arc<Self>,
+        root: &Root,
+        path: &RemotePath,
+    ) -> Result<Option<Guard>> {
+        let open = |node: Node| node.kind().expect_file().and_then(|()| node.open());
+        let current = match root.node(path).and_then(open).and_then(Locked::take) {
+            Ok(None) => return Ok(None),
+            Ok(locked) => locked,
+            Err(error) if error.is(Errno::EMFILE) || error.is(Errno::EIO) => return Err(error),
+            Err(_) => None,
+        };
+        let mut table = self.0.lock();
+        let formers = table.formers.get(path).map_or(&[][..], Vec::as_slice);
+        if table.held.contains_key(path) || !formers.iter().all(try_flock) {
+            formers.iter().for_each(release_flock);
+            return Ok(None);
+        }
+        table.last_id += 1;
+        let (id, formers) = (table.last_id, table.formers.remove(path).unwrap_or_default());
+        table.held.insert(path.clone(), Held { id, current, formers });
+        Ok(Some(Guard { locks: self.clone(), id }))
+    }
+
+    pub(super) fn is_held(&self, path: &RemotePath) -> bool {
+        self.0.lock().held.contains_key(path)
+    }
+
+    /// Whether a program has an `fcntl` lock there. A `flock` cannot be seen without taking it.
+    pub(crate) fn is_locked_by_a_program(&self, root: &Root, path: &RemotePath) -> bool {
+        let Ok(node) = root.node(path) else { return false };
+        node.kind() == Kind::File
+            && !self.is_held(path)
+            && node.open().is_ok_and(|file| larder_fcntl::is_locked(&file).unwrap_or(false))
+    }
+
+    /// `None` unless the server holds the lock on this very inode.
+    pub(super) fn pause<'a>(&'a self, path: &'a RemotePath, node: &Node) -> Option<Paused<'a>> {
+        let mut table = self.0.lock();
+        table.held.get_mut(path)?.current.as_mut().filter(|it| it.is_of(node))?.weaken();
+        Some(Paused { locks: self, path })
+    }
+
+    /// A publish has put the inode of `successor` at `path`.
+    pub(super) fn pass_on(&self, path: &RemotePath, successor: Option<Locked>) {
+        let mut table = self.0.lock();
+        let Some(held) = table.held.get_mut(path) else { return };
+        drop_unused(&mut held.formers);
+        if held.formers.len() == FORMERS_PER_PATH_MAX {
+            held.formers.remove(0);
+        }
+        let former = std::mem::replace(&mut held.current, successor);
+        held.formers.extend(former.map(Locked::into_flock));
+    }
+
+    /// Locks follow a rename. Those on the file that it has replaced end.
+    pub(crate) fn rename(&self, from: &RemotePath, to: &RemotePath) {
+        let mut table = self.0.lock();
+        move_within(&mut table.held, from, to);
+        move_within(&mut table.formers, from, to);
+    }
+
+    /// The file is gone, and another of its name is no successor.
+    pub(crate) fn forget(&self, path: &RemotePath) {
+        self.0.lock().formers.remove(path);
+    }
+
+    /// Lets go of the former inodes that nobody uses any more.
+    pub(crate) fn tidy(&self) {
+        self.0.lock().formers.retain(|_, formers| {
+            drop_unused(formers);
+            !formers.is_empty()
+        });
+    }
+}
+
+impl Drop for Guard {
+    fn drop(&mut self) {
+        let mut table = self.locks.0.lock();
+        let Some((path, mut held)) = table.held.extract_if(.., |_, it| it.id == self.id).next()
+        else {
+            return;
+        };
+        drop_unused(&mut held.formers);
+        held.formers.iter().for_each(release_flock);
+        if !held.formers.is_empty() {
+            if table.formers.len() == PATHS_WITH_FORMERS_MAX {
+                table.formers.pop_first();
+            }
+            table.formers.insert(path, held.formers);
+        }
+    }
+}
+
+impl Drop for Paused<'_> {
+    fn drop(&mut self) {
+        let mut table = self.locks.0.lock();
+        if let Some(Held { current: Some(locked), .. }) = table.held.get_mut(self.path) {
+            locked.strengthen();
+        }
+    }
+}
+
+fn drop_unused(formers: &mut Vec<File>) {
+    formers.retain(|former| is_open_elsewhere(former) != Some(false));
+}
+
+fn move_within<T>(table: &mut BTreeMap<RemotePath, T>, from: &RemotePath, to: &RemotePath) {
+    if from == to {
+        return;
+    }
+    table.remove(to);
+    let moving: Vec<_> = within(table, from).map(|(path, _)| path.clone()).collect();
+    for path in moving {
+        if let (Some(Ok(moved)), Some(value)) = (path.moved(from, to), table.remove(&path)) {
+            table.insert(moved, value);
+        }
+    }
+}

@@ -1,0 +1,168 @@
+//! A lock through a mount and a lock on the server exclude each other.
+
+use std::process::Stdio;
+
+use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
+
+use crate::harness::*;
+
+const KINDS: [&str; 2] = ["flock", "fcntl"];
+
+/// What a new reader on the server gets when it asks for a shared lock of each kind.
+async fn on_server(server: &Server, name: &str) -> Vec<String> {
+    let mut program = Puppet::open(&server.disk, name, "r").await;
+    let mut answers = Vec::new();
+    for kind in KINDS {
+        answers.push(program.ask(&format!("{kind} shared")).await);
+    }
+    program.kill().await;
+    answers
+}
+
+/// Nobody waits for a release to reach the server.
+async fn until_free(server: &Server, name: &str) {
+    until("the lock is free", async || on_server(server, name).await == ["ok"; 2]).await;
+}
+
+#[test]
+fn lock_on_a_mount_holds_on_the_server_through_publishes_and_renames() {
+    isolated(async {
+        for caching in Caching::ALL {
+            let (server, [mount]) = Mount::several(caching).await;
+            // Under delayed write, the mount owns the directory and has not sent the file.
+            mount.write("d/f", "old");
+            let mut holder = Puppet::open(&mount, "d/f", "r+").await;
+            holder.does(&["fcntl exclusive"]).await;
+            assert_eq!(on_server(&server, "d/f").await, ["EAGAIN"; 2], "{caching:?}");
+            for text in ["one", "two"] {
+                holder.does(&[&format!("write {text}"), "fsync"]).await;
+                assert_eq!(on_server(&server, "d/f").await, ["EAGAIN"; 2], "{caching:?}");
+            }
+            holder.does(&["rename g", "write end", "fsync"]).await;
+            assert_eq!(on_server(&server, "d/g").await, ["EAGAIN"; 2], "{caching:?}");
+
+            holder.does(&["write last", "fcntl none"]).await;
+            until_free(&server, "d/g").await;
+            server.disk.assert_holds("d/g", "last");
+            until("the server has closed it", async || server.open_files() == 0).await;
+        }
+    });
+}
+
+#[test]
+fn lock_on_a_file_that_the_mount_has_just_created_holds_on_the_server() {
+    isolated(async {
+        for caching in Caching::ALL {
+            let (server, [mount]) = Mount::several(caching).await;
+            for letters in ["a", "wx"] {
+                let file = mount.open(letters, letters).unwrap();
+                file.lock().unwrap();
+                let there = server.disk.open(letters, "r").unwrap();
+                assert!(there.try_lock().is_err(), "{caching:?} {letters}");
+            }
+        }
+    });
+}
+
+#[test]
+fn lock_on_the_server_keeps_a_mount_waiting_and_then_brings_what_was_written() {
+    isolated(async {
+        for caching in Caching::ALL {
+            let (server, [mount]) = Mount::several(caching).await;
+            for kind in KINDS {
+                server.disk.write(kind, "old");
+                let mut program = Puppet::open(&server.disk, kind, "r+").await;
+                let mut waiter = Puppet::open(&mount, kind, "r+").await;
+                program.does(&[&format!("{kind} exclusive")]).await;
+                assert_eq!(waiter.ask(&format!("{kind} shared")).await, "EAGAIN", "{caching:?}");
+                if kind == "fcntl" {
+                    assert_eq!(waiter.ask("fcntl-test shared").await, "exclusive 0 0");
+                }
+                waiter.begin(&format!("{kind}-wait exclusive")).await;
+                program.does(&["write new", "close"]).await;
+                assert_eq!(waiter.reply().await, "ok");
+                assert_eq!(waiter.ask("read").await, "new", "{caching:?} {kind}");
+            }
+        }
+    });
+}
+
+#[test]
+fn program_that_locks_a_replaced_inode_still_excludes_the_mount() {
+    isolated(async {
+        let (server, [mount]) = Mount::several(Caching::Lease).await;
+        server.disk.write("f", "old");
+        let mut program = Puppet::open(&server.disk, "f", "r").await;
+        let mut holder = Puppet::open(&mount, "f", "r+").await;
+        holder.does(&["flock exclusive", "write one", "fsync", "write two", "fsync"]).await;
+        assert_eq!(program.ask("flock exclusive").await, "EAGAIN");
+        holder.does(&["flock none"]).await;
+        program.does(&["flock-wait exclusive"]).await;
+        assert_eq!(holder.ask("flock exclusive").await, "EAGAIN");
+        program.does(&["close"]).await;
+        holder.does(&["flock exclusive"]).await;
+    });
+}
+
+#[test]
+fn counter_under_flock_on_both_sides_misses_no_turn() {
+    const COUNT: &str =
+        "for i in $(seq 30); do flock f sh -c 'n=$(cat f); echo $((n + 1)) > f'; done";
+    isolated(async {
+        let (server, [mount]) = Mount::several(Caching::Lease).await;
+        server.disk.write("f", "0\n");
+        let (here, there) = tokio::join!(mount.sh(COUNT), server.disk.sh(COUNT));
+        assert_eq!((here.text(), there.text()), Default::default());
+        server.disk.assert_holds("f", "60\n");
+    });
+}
+
+#[test]
+fn lock_is_taken_again_after_a_restart_and_ends_with_its_mount() {
+    isolated(async {
+        let mut server = Server::with_term(ENDLESS).await;
+        let mut mount = Mount::start(server.address()).await;
+        server.disk.write("f", "old");
+        let mut holder = Puppet::open(&mount, "f", "r").await;
+        holder.does(&["flock exclusive"]).await;
+        server.daemon.kill().await;
+        mount.proxy.until_lease_held(false).await;
+        server.daemon.start_again().await;
+        mount.proxy.until_lease_held(true).await;
+        assert_eq!(on_server(&server, "f").await, ["EAGAIN"; 2]);
+
+        mount.proxy.daemon.terminate().await;
+        until_free(&server, "f").await;
+    });
+}
+
+#[test]
+fn query_through_a_mount_costs_a_database_in_wal_mode_on_the_server_no_row() {
+    isolated(async {
+        let (server, [mount]) = Mount::several(Caching::Lease).await;
+        let mut sqlite = tokio::process::Command::new("sqlite3");
+        sqlite.arg(server.disk.path("db")).stdin(Stdio::piped()).stdout(Stdio::piped());
+        let mut sqlite = sqlite.kill_on_drop(true).spawn().unwrap();
+        let mut input = sqlite.stdin.take().unwrap();
+        let mut output = BufReader::new(sqlite.stdout.take().unwrap()).lines();
+        let mut ask = async |sql: &str| {
+            input.write_all(format!("{sql}\n").as_bytes()).await.unwrap();
+            promptly(output.next_line()).await.unwrap().unwrap()
+        };
+        assert_eq!(ask("PRAGMA journal_mode = WAL; CREATE TABLE t (n);").await, "wal");
+        for row in 1..=30 {
+            let count = ask("INSERT INTO t VALUES (1); SELECT count(*) FROM t;").await;
+            assert_eq!(count, row.to_string());
+            if row == 9 {
+                let query = mount.sh("sqlite3 db 'SELECT count(*) FROM t'").await;
+                assert!(query.stderr.contains("database is locked"), "{query:?}");
+            }
+        }
+        drop(input);
+        assert!(promptly(sqlite.wait()).await.unwrap().success());
+
+        const CHECK: &str = "sqlite3 db 'PRAGMA integrity_check; SELECT count(*) FROM t'";
+        assert_eq!(server.disk.sh(CHECK).await.text(), "ok\n30\n");
+        assert_eq!(mount.sh(CHECK).await.text(), "ok\n30\n");
+    });
+}

@@ -1,0 +1,194 @@
+//! Programs that use the export directly lose nothing to Larder, and share locks with its mounts.
+
+mod locks;
+mod not_owner;
+
+use std::fs::File;
+use std::io::Write;
+
+use crate::harness::*;
+
+/// A program that logs to `f` through one descriptor.
+fn job(server: &Server) -> File {
+    server.disk.open("f", "a").unwrap()
+}
+
+async fn append(proxy: &Proxy, text: &str) {
+    proxy.draft("f", &mode("a"), text).await.close().await.unwrap();
+}
+
+async fn kept(proxy: &Proxy) -> Vec<String> {
+    proxy.kept().await.into_iter().map(|[_, _, content]| content).collect()
+}
+
+#[test]
+fn job_and_mount_both_append_to_one_log() {
+    isolated(async {
+        for caching in Caching::ALL {
+            let (server, [mount]) = Mount::several(caching).await;
+            let mut job = job(&server);
+            job.write_all(b"one\n").unwrap();
+            mount.sh("echo note >> f").await.bytes();
+            job.write_all(b"two\n").unwrap();
+            let mut writer = mount.open("f", "a").unwrap();
+            for line in ["three\n", "four\n"] {
+                writer.write_all(b"again\n").unwrap();
+                job.write_all(line.as_bytes()).unwrap();
+                writer.sync_all().unwrap();
+            }
+            drop((writer, job));
+
+            let all = "one\nnote\ntwo\nthree\nagain\nfour\nagain\n";
+            server.disk.assert_holds("f", all);
+            assert_eq!(mount.proxy.conflicts().await.unwrap(), [], "{caching:?}");
+            until("the mount shows every line", async || {
+                std::fs::read(mount.path("f")).unwrap() == all.as_bytes()
+            })
+            .await;
+        }
+    });
+}
+
+#[tokio::test]
+async fn append_to_a_large_growing_log_sends_only_itself() {
+    let (server, proxy) = pair().await;
+    let (mut job, old) = (job(&server), noise(1, LARGE));
+    job.write_all(&old).unwrap();
+    let mut session = proxy.draft("f", &mode("a"), "note\n").await;
+    job.write_all(b"line\n").unwrap();
+    session.close().await.unwrap();
+    job.write_all(b"last\n").unwrap();
+
+    let counts = proxy.counts().await;
+    assert!(counts.bytes_from_server + counts.bytes_to_server < SMALL as u64, "{counts:?}");
+    let all = [&old[..], b"line\nnote\nlast\n"].concat();
+    server.disk.assert_holds("f", &all);
+    proxy.assert_reads("f", &all).await;
+}
+
+#[tokio::test]
+async fn delayed_append_joins_the_lines_of_a_job_that_came_and_went() {
+    let server = Server::with_term(ENDLESS).await;
+    server.disk.write("f", "old\n");
+    let mut proxy = Caching::Delayed.start(server.address(), "a").await;
+    append(&proxy, "first\n").await;
+    append(&proxy, "second\n").await;
+    assert_eq!(proxy.counts().await.unsent_files, 1);
+    proxy.daemon.kill().await;
+    job(&server).write_all(b"job\n").unwrap();
+
+    proxy.start_again().await;
+    assert_eq!(proxy.sync().await.unwrap(), []);
+    server.disk.assert_holds("f", "old\njob\nfirst\nsecond\n");
+}
+
+#[tokio::test]
+async fn append_to_a_file_that_nobody_has_open_leaves_its_other_link_alone() {
+    for size in [KIB, LARGE] {
+        let (server, proxy) = pair().await;
+        let old = noise(1, size);
+        server.disk.write("f", &old);
+        proxy.assert_reads("f", &old).await;
+        let mut session = proxy.draft("f", &mode("a"), "note").await;
+        std::fs::hard_link(server.disk.path("f"), server.disk.path("backup")).unwrap();
+        session.close().await.unwrap();
+        server.disk.assert_holds("f", [&old[..], b"note"].concat());
+        server.disk.assert_holds("backup", &old);
+    }
+}
+
+#[tokio::test]
+async fn append_applies_once_if_the_server_dies_before_its_reply() {
+    let deadly = |home: &Sandbox| {
+        let only = home.path("export/f");
+        strace(&["-e", "inject=fsync:signal=KILL", "-P", only.to_str().unwrap()])
+    };
+    let Some(mut server) = Server::behind(deadly).await else { return };
+    let (proxy, mut job) = (Proxy::start(server.address()).await, job(&server));
+    job.write_all(b"one\n").unwrap();
+    let restart = async {
+        assert_eq!(server.daemon.ended().await.code(), None, "it was not killed");
+        job.write_all(b"two\n").unwrap();
+        server.daemon.set_wrapper(Vec::new());
+        server.daemon.start_again().await;
+    };
+    tokio::join!(append(&proxy, "note\n"), restart);
+    server.daemon.sees("export").assert_holds("f", "one\nnote\ntwo\n");
+}
+
+#[tokio::test]
+async fn any_other_close_is_busy_and_keeps_its_data_until_the_program_is_done() {
+    for (caching, letters) in Caching::ALL.into_iter().zip(["w", "r+", "w"]) {
+        let server = Server::with_term(ENDLESS).await;
+        let proxy = caching.start(server.address(), "a").await;
+        let mut job = job(&server);
+        job.write_all(b"job").unwrap();
+        let mut session = proxy.draft("f", &mode(letters), "mine").await;
+        let refusal = session.close().await.unwrap_err();
+        assert_eq!(refusal.errno_name(), "EBUSY", "{caching:?}");
+        assert!(refusal.to_string().contains("a program on the server"), "{refusal}");
+        job.write_all(b" goes on").unwrap();
+        server.disk.assert_holds("f", "job goes on");
+
+        drop(job);
+        session.close().await.unwrap();
+        assert_eq!(proxy.sync().await.unwrap(), []);
+        server.disk.assert_holds("f", "mine");
+        assert_eq!(kept(&proxy).await, ["job goes on"]);
+    }
+}
+
+#[test]
+fn busy_close_on_a_mount_is_sent_once_the_program_is_done() {
+    isolated(async {
+        let (server, [mount]) = Mount::several(Caching::Lease).await;
+        server.disk.write("f", "old");
+        let mut program = Puppet::open(&server.disk, "f", "r+").await;
+        let mut writer = Puppet::open(&mount, "f", "w").await;
+        writer.does(&["write mine"]).await;
+        assert_eq!(writer.ask("close").await, "EBUSY");
+        assert_eq!(program.ask("read").await, "old");
+        server.disk.assert_holds("f", "old");
+
+        program.does(&["close"]).await;
+        until("it is sent", async || std::fs::read(server.disk.path("f")).unwrap() == b"mine")
+            .await;
+    });
+}
+
+#[tokio::test]
+async fn readers_and_the_servers_own_descriptors_hold_up_no_close() {
+    let (server, proxy) = pair().await;
+    server.disk.write("f", noise(0, LARGE));
+    let _readers = (server.disk.open("f", "r").unwrap(), proxy.session("f", "r").await);
+    for round in 0..20 {
+        proxy.write("f", round.to_string()).await.unwrap();
+    }
+    assert_eq!(kept(&proxy).await, [""; 0]);
+    assert_eq!(server.daemon.sees("state/larder-state-v1/replaced").names(), [""; 0]);
+}
+
+#[tokio::test]
+async fn program_that_opens_a_file_during_its_swap_loses_nothing() {
+    let slow = |_: &Sandbox| strace(&["-e", "inject=/^rename:delay_enter=1s"]);
+    let Some(server) = Server::behind(slow).await else { return };
+    let proxy = Proxy::start(server.address()).await;
+    server.disk.write("f", "old ");
+    let (replaced, path) =
+        (server.daemon.sees("state/larder-state-v1/replaced"), server.disk.path("f"));
+    let program = async {
+        let is_swapping =
+            || !replaced.names().is_empty() || std::fs::read(&path).unwrap() == b"new ";
+        until("the swap has begun", async || is_swapping()).await;
+        let path = path.clone();
+        let open = move || File::options().append(true).open(path);
+        tokio::task::spawn_blocking(open).await.unwrap().unwrap()
+    };
+    let (written, mut late) = tokio::join!(proxy.write("f", "new "), program);
+    written.unwrap();
+    late.write_all(b"line").unwrap();
+
+    let found = (std::fs::read_to_string(path).unwrap(), kept(&proxy).await);
+    let during = ("new ".to_owned(), vec!["old line".to_owned()]);
+    assert!(found == during || found == ("new line".to_owned(), Vec::new()), "{found:?}");
+}
