@@ -29,7 +29,7 @@ use anyhow::Result;
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 use larder_client::{Address, Ticket};
 
-/// A caching distributed file system: reads at local speed, and is never stale.
+/// A caching distributed file system: reads at nearly local speed, and stays fresh.
 #[derive(Parser)]
 #[command(name = "larder", version = env!("LARDER_VERSION"))]
 struct Arguments {
