@@ -37,6 +37,7 @@ mod owned;
 mod peers;
 mod prefetch;
 mod random_access;
+mod released;
 mod replay;
 mod resuming;
 mod round_trips;
