@@ -64,6 +64,9 @@ pub(crate) async fn run(arguments: Arguments) -> Result<()> {
         daemon::announce(format_args!("mounted {server} at {mountpoint:?}; proxy on {address}"));
         mount.serve(stop).await
     };
-    let (mounted, served) = tokio::join!(mounted, serving);
-    Ok(mounted.and(served)?)
+    match tokio::join!(mounted, serving) {
+        // Each may name files that are not where they were written.
+        (Err(first), Err(second)) => anyhow::bail!("{first}; {second}"),
+        (mounted, served) => Ok(mounted.and(served)?),
+    }
 }

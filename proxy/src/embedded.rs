@@ -1,20 +1,35 @@
 //! Calls for a front that has caches of its own and follows symlinks itself: the mount.
 
+mod at_risk;
+
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
+use std::{fs, io};
 
 use futures::future::BoxFuture;
+use larder_folder::Format;
 use larder_leases::Touch;
-use larder_proto::{Attributes, RemotePath, Result, Version, wire};
+use larder_proto::{Attributes, Errno, Error, RemotePath, Result, Version, blocking, wire};
 
+pub(crate) use self::at_risk::Mark;
 use crate::lease::{OnWait, Ownership, Purpose};
 use crate::{Home, Mode, OpenOptions, Proxy, Session};
 
 /// A junction changes only when its mode becomes known.
 const JUNCTION_TTL: Duration = Duration::from_secs(1);
 
-/// Told what is outdated. Its future ends once the front has stopped answering from it.
-pub type Observer = Arc<dyn Fn(Vec<Touch>) -> BoxFuture<'static, ()> + Send + Sync>;
+/// Such a front, as the proxy sees it. All paths are those of the whole tree.
+pub trait Observer: Send + Sync {
+    /// Ends once the front has stopped answering from what is outdated.
+    fn invalidate(&self, touches: Vec<Touch>) -> BoxFuture<'_, ()>;
+
+    /// The files and bytes that programs have closed, and that only the front holds.
+    fn unsent(&self) -> (u64, u64);
+
+    /// Publishes or parks those files, or only the ones that [`Proxy::home_of`] puts in `home`.
+    fn send_closed(&self, home: Option<usize>) -> BoxFuture<'_, Result<()>>;
+}
 
 /// The result of a [`larder_proto::Change`].
 pub struct Applied {
@@ -27,11 +42,23 @@ pub struct Applied {
 impl Proxy {
     /// The handle for that front. The observer hears of every change but those made through it.
     #[must_use]
-    pub fn observed_by(&self, observer: Observer) -> Self {
+    pub fn observed_by(&self, observer: Arc<dyn Observer>) -> Self {
         for home in self.grafts.homes() {
             let _ = home.observer.set(observer.clone());
         }
         Self { is_observer: true, ..self.clone() }
+    }
+
+    /// Whether a proxy that is not running has left anything unsent in its cache. Blocks.
+    pub fn has_left_unsent(cache_dir: &Path) -> io::Result<bool> {
+        let folder = Format { kind: "cache", version: 1 }.inside(cache_dir);
+        match fs::read_dir(folder.join("journal")) {
+            Ok(mut entries) => {
+                Ok(entries.next().is_some() || !at_risk::losses(&folder)?.is_empty())
+            }
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(false),
+            Err(error) => Err(error),
+        }
     }
 
     /// How many servers there are.
@@ -117,9 +144,47 @@ impl Proxy {
     }
 
     pub(crate) async fn tell_observer(&self, touches: Vec<Touch>) {
-        if let Some(observer) = self.grafts.homes().first().and_then(|home| home.observer.get()) {
-            observer(touches).await;
+        if let Some(observer) = self.observer() {
+            observer.invalidate(touches).await;
         }
+    }
+
+    /// The first step of a `sync`, of all servers or of the one that has `path`: what the
+    /// observer cannot publish, it adds to the delayed writes if it can.
+    pub async fn send_closed(&self, path: Option<&RemotePath>) -> Result<()> {
+        if let Some(observer) = self.observer() {
+            observer.send_closed(path.map(|path| self.home_of(path))).await?;
+        }
+        if path.is_none() { self.report_lost_closes().await } else { Ok(()) }
+    }
+
+    /// Tells of the closed files that only the observer of an earlier run held.
+    async fn report_lost_closes(&self) -> Result<()> {
+        let cache = self.shared.cache.clone();
+        blocking(move || {
+            let about = |error| Error::from(error).about(cache.path().display());
+            let losses = at_risk::losses(cache.path()).map_err(about)?;
+            let mut messages = Vec::new();
+            for loss in losses {
+                messages.push(loss.message());
+                let _ = fs::remove_file(loss.mark);
+            }
+            if messages.is_empty() {
+                Ok(())
+            } else {
+                Err(Error::new(Errno::EIO, messages.join("; ")))
+            }
+        })
+        .await
+    }
+
+    /// The files and bytes that are closed, and that only the observer holds.
+    pub(crate) fn unsent_of_observer(&self) -> (u64, u64) {
+        self.observer().map(|observer| observer.unsent()).unwrap_or_default()
+    }
+
+    fn observer(&self) -> Option<&Arc<dyn Observer>> {
+        self.grafts.homes().first()?.observer.get()
     }
 }
 
@@ -129,7 +194,7 @@ impl Home {
         if let Some(observer) = self.observer.get() {
             let outward =
                 |touch: Touch| Some(Touch { path: self.graft.outward(&touch.path).ok()?, ..touch });
-            observer(touches.into_iter().filter_map(outward).collect()).await;
+            observer.invalidate(touches.into_iter().filter_map(outward).collect()).await;
         }
     }
 }

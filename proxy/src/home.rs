@@ -31,7 +31,7 @@ pub(crate) struct Home {
     pub prefetcher: Prefetcher,
     /// Bytes that all read-ahead together may have in flight.
     pub ahead_budget: Arc<Semaphore>,
-    pub observer: OnceLock<Observer>,
+    pub observer: OnceLock<Arc<dyn Observer>>,
     /// The first steps of the end, in order: no more delayed writes, no more lease.
     pub is_stopping: CancellationToken,
     pub is_leaving: CancellationToken,

@@ -33,7 +33,9 @@ pub(crate) struct Counters {
 impl Proxy {
     pub fn stats(&self) -> Stats {
         let (Shared { counters, cache, chunks, .. }, homes) = (&*self.shared, self.grafts.homes());
-        let unsent = homes.iter().map(|home| home.delayed.unsent());
+        // The observer's come first, so that a file which is just being parked is not missed.
+        let unsent = std::iter::once(self.unsent_of_observer())
+            .chain(homes.iter().map(|home| home.delayed.unsent()));
         let (unsent_files, unsent_bytes) =
             unsent.fold(self.strays.unsent(), |sum, it| (sum.0 + it.0, sum.1 + it.1));
         let server = |home: &Arc<Home>| ServerStats {

@@ -5,14 +5,12 @@
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 use std::time::Duration;
 
 use fuser::{INodeNo, Notifier};
-use futures::FutureExt;
 use larder_leases::Touch;
 use larder_proto::{Kind, Name, RemotePath};
-use larder_proxy::Observer;
 use tokio::sync::{Semaphore, oneshot};
 use tokio::time::timeout;
 
@@ -35,18 +33,6 @@ enum Stale {
         name: Name,
         gently: bool,
     },
-}
-
-pub(crate) fn observer(fs: Weak<Fs>) -> Observer {
-    Arc::new(move |touches| {
-        let fs = fs.upgrade();
-        async move {
-            if let Some(fs) = fs {
-                fs.invalidate(&touches).await;
-            }
-        }
-        .boxed()
-    })
 }
 
 impl Fs {

@@ -14,6 +14,7 @@ mod listing;
 mod locks;
 mod mountpoint;
 mod names;
+mod observer;
 mod process;
 mod tree;
 
@@ -35,6 +36,7 @@ use crate::files::Files;
 use crate::listing::Listings;
 use crate::locks::Waits;
 pub use crate::mountpoint::prepare;
+use crate::observer::MountObserver;
 use crate::tree::Tree;
 
 /// After an unmount, how long programs that still use the mount are given to let go.
@@ -48,14 +50,14 @@ pub struct Options {
 
 pub struct Mount {
     fs: Arc<Fs>,
-    mountpoint: PathBuf,
     /// Fires when the kernel has closed the connection.
     ended: oneshot::Receiver<std::io::Result<()>>,
-    _tidying: AbortOnDropHandle<()>,
+    _upkeep: [AbortOnDropHandle<()>; 1],
 }
 
 struct Fs {
     proxy: Proxy,
+    mountpoint: PathBuf,
     tree: Mutex<Tree>,
     files: Files,
     listings: Listings,
@@ -67,7 +69,7 @@ struct Fs {
     notifier: OnceLock<Notifier>,
     /// The connection to the kernel, only to be polled.
     device: OnceLock<OwnedFd>,
-    /// Work that goes on after its call has been answered.
+    /// Work that goes on after its call has been answered. Closed when the mount is ending.
     closing: TaskTracker,
 }
 
@@ -75,7 +77,8 @@ impl Mount {
     /// `mountpoint` comes from [`prepare`].
     pub async fn start(proxy: &Proxy, mountpoint: &Path, options: Options) -> Result<Self> {
         let fs = Arc::new_cyclic(|fs| Fs {
-            proxy: proxy.observed_by(kernel::observer(fs.clone())),
+            proxy: proxy.observed_by(Arc::new(MountObserver(fs.clone()))),
+            mountpoint: mountpoint.to_owned(),
             tree: Mutex::new(Tree::new()),
             files: Files::default(),
             listings: Listings::default(),
@@ -104,8 +107,10 @@ impl Mount {
         let _ = fs.device.set(session.as_fd().try_clone_to_owned()?);
         let (end, ended) = oneshot::channel();
         std::thread::Builder::new().name("fuse".into()).spawn(move || end.send(session.run()))?;
-        let tidying = AbortOnDropHandle::new(tokio::spawn(fs.clone().keep_tidying()));
-        Ok(Self { fs, mountpoint: mountpoint.to_owned(), ended, _tidying: tidying })
+        let upkeep = [
+            tokio::spawn(fs.clone().keep_tidying()),
+        ];
+        Ok(Self { fs, ended, _upkeep: upkeep.map(AbortOnDropHandle::new) })
     }
 
     /// Serves until `stop` or `umount`, then hands every write that programs made to the proxy.
@@ -113,13 +118,14 @@ impl Mount {
         let mut unmounted = Ok(());
         let mut ended = stop.run_until_cancelled(&mut self.ended).await;
         if ended.is_none() {
-            let mountpoint = self.mountpoint.clone();
+            self.fs.await_releases().await;
+            let mountpoint = self.fs.mountpoint.clone();
             unmounted = blocking(move || mountpoint::detach(&mountpoint)).await;
             ended = tokio::time::timeout(LINGER, &mut self.ended).await.ok();
         }
         self.fs.finish(ended.is_some()).await?;
         let about = |error: std::io::Error| {
-            Error::new(Errno::EIO, format!("{:?}: {error}", self.mountpoint))
+            Error::new(Errno::EIO, format!("{:?}: {error}", self.fs.mountpoint))
         };
         unmounted.and(ended.and_then(Result::ok).unwrap_or(Ok(()))).map_err(about)
     }

@@ -1,30 +1,54 @@
 //! What FUSE does not say about the calling thread, read from /proc.
 //!
-//! All of it is best effort: the caller may be another user's, or in another PID namespace.
+//! Any answer can be "unknown": the caller may be another user's, or in another PID namespace.
+//! Whoever asks must then choose what cannot lose or expose data. Every function blocks.
 
-use std::fs;
+use std::io::ErrorKind;
+use std::path::PathBuf;
+use std::sync::LazyLock;
+use std::time::Duration;
+use std::{fs, process};
 
+use rustix::io::Errno;
+use rustix::process::{Pid, test_kill_process};
+
+use crate::locks::Family;
 use crate::tree::NodeId;
 
-/// Whether `thread`'s process still has a descriptor on the node. Blocks.
+/// A thread goes to sleep on our reply as soon as it gets a core.
+const SLEEP_POLLS_MAX: u32 = 1000;
+const SLEEP_POLL: Duration = Duration::from_micros(50);
+
+/// Whether `thread`'s process still has a writable descriptor on the node, if that can be known.
 ///
 /// FLUSH comes at every close, also of a duplicate, and does not say whether it is the last.
-pub(crate) fn has_open(thread: u32, node: NodeId) -> bool {
-    let Ok(descriptors) = fs::read_dir(format!("/proc/{thread}/fdinfo")) else { return false };
-    descriptors.flatten().any(|descriptor| {
-        let info = fs::read_to_string(descriptor.path()).unwrap_or_default();
-        let flags = field(&info, "flags:").and_then(|flags| i32::from_str_radix(flags, 8).ok());
-        let is_writable = flags.is_some_and(|flags| flags & libc::O_ACCMODE != libc::O_RDONLY);
-        // Before Linux 5.14 there is no "ino". Taking the file for open only makes it publish later.
-        is_writable && field(&info, "ino:").is_none_or(|ino| ino.parse() == Ok(node.0))
-    })
+pub(crate) fn has_open(thread: u32, node: NodeId) -> Option<bool> {
+    let Ok(descriptors) = fs::read_dir(folder(thread)?.join("fdinfo")) else {
+        // With `hidepid`, a process that is hidden looks like one that has ended.
+        let pid = Pid::from_raw(thread.try_into().ok()?)?;
+        return (test_kill_process(pid) == Err(Errno::SRCH)).then_some(false);
+    };
+    for descriptor in descriptors {
+        let info = match descriptor.and_then(|it| fs::read_to_string(it.path())) {
+            Ok(info) => info,
+            Err(error) if error.kind() == ErrorKind::NotFound => continue,
+            Err(_) => return None,
+        };
+        let flags = i32::from_str_radix(field(&info, "flags:")?, 8).ok()?;
+        // Before Linux 5.14 there is no "ino".
+        if flags & libc::O_ACCMODE != libc::O_RDONLY && field(&info, "ino:")?.parse() == Ok(node.0)
+        {
+            return Some(true);
+        }
+    }
+    Some(false)
 }
 
-/// Whether `thread` has a signal that would have interrupted its call. Blocks.
+/// Whether `thread` is known to have a signal that would have interrupted its call.
 ///
 /// fuser does not pass on INTERRUPT, and a thread that waits for our reply cannot even be killed.
 pub(crate) fn is_interrupted(thread: u32) -> bool {
-    let status = fs::read_to_string(format!("/proc/{thread}/status")).unwrap_or_default();
+    let Some(status) = read(thread, "status") else { return false };
     let mask = |name| {
         field(&status, name).and_then(|mask| u64::from_str_radix(mask, 16).ok()).unwrap_or(0)
     };
@@ -33,20 +57,34 @@ pub(crate) fn is_interrupted(thread: u32) -> bool {
     (mask("SigPnd:") | if is_main { mask("ShdPnd:") } else { 0 }) & !mask("SigBlk:") != 0
 }
 
-/// Whether `thread` is in flock(2), which fuser presents just as a lock of fcntl(2). Blocks.
-pub(crate) fn is_in_flock(thread: u32) -> bool {
-    // It reads "running" until the thread has gone to sleep on our reply.
-    for _ in 0..1000 {
-        let call = fs::read_to_string(format!("/proc/{thread}/syscall")).unwrap_or_default();
+/// Whether `thread` is in flock(2) or fcntl(2), which fuser presents alike.
+pub(crate) fn lock_family(thread: u32) -> Family {
+    for _ in 0..SLEEP_POLLS_MAX {
+        let Some(call) = read(thread, "syscall") else { break };
         if !call.starts_with("running") {
-            return call
-                .split(' ')
-                .next()
-                .is_some_and(|number| number.parse() == Ok(libc::SYS_flock));
+            return match call.split(' ').next().map(str::parse) {
+                Some(Ok(libc::SYS_flock)) => Family::Flock,
+                Some(Ok(libc::SYS_fcntl)) => Family::Fcntl,
+                // A 32-bit program has other numbers.
+                _ => Family::Unknown,
+            };
         }
-        std::thread::sleep(std::time::Duration::from_micros(50));
+        std::thread::sleep(SLEEP_POLL);
     }
-    false
+    Family::Unknown
+}
+
+fn read(thread: u32, entry: &str) -> Option<String> {
+    fs::read_to_string(folder(thread)?.join(entry)).ok()
+}
+
+/// The kernel gives the number that a thread has in the mount's PID namespace, or else 0. In the
+/// /proc of another namespace, that number is some other process.
+fn folder(thread: u32) -> Option<PathBuf> {
+    static IS_OUR_NAMESPACE: LazyLock<bool> = LazyLock::new(|| {
+        fs::read_link("/proc/self").is_ok_and(|own| own.as_os_str() == &*process::id().to_string())
+    });
+    (thread != 0 && *IS_OUR_NAMESPACE).then(|| format!("/proc/{thread}").into())
 }
 
 fn field<'a>(text: &'a str, name: &str) -> Option<&'a str> {

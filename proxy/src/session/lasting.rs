@@ -4,9 +4,14 @@
 use bytes::Bytes;
 use larder_leases::Token;
 use larder_proto::limits::SMALL_FILE_BYTES;
-use larder_proto::{Attributes, ChunkId, RemotePath, Result, Version};
+use larder_proto::wire::upload_request::publish::IfChanged;
+use larder_proto::{
+    Attributes, ChunkId, ConflictId, Errno, Error, RemotePath, Result, Version, blocking,
+};
 
 use super::Session;
+use crate::draft::Terms;
+use crate::embedded::Mark;
 use crate::lease::Ownership;
 
 impl Session {
@@ -120,11 +125,45 @@ impl Session {
 
     /// As [`Self::park`], but they will become a kept conflict and not the file's content.
     pub async fn park_as_conflict(&mut self) -> bool {
-        tracing::warn!(
-            "{}: still open for writing; its changes will be kept as a conflict",
-            self.path
-        );
-        self.park_over(Version::from_digest([0; 16]), None).await
+        let is_parked = self.park_over(no_files_version(), None).await;
+        if is_parked {
+            tracing::warn!(
+                "{}: still open for writing; its changes will be kept as a conflict",
+                self.path
+            );
+        }
+        is_parked
+    }
+
+    /// Until the result is dropped, the death of this process is reported as the loss of the file's
+    /// changes, by the next one that has this cache.
+    pub async fn mark_at_risk(&self) -> Result<Box<dyn Send>> {
+        let (cache, path) = (self.home.cache.clone(), self.path.clone());
+        Ok(Box::new(blocking(move || Ok(Mark::make(cache.path(), &path)?)).await?))
+    }
+
+    /// Has the server keep the changes as a conflict now, however large they are. The session
+    /// must then be dropped. `None` if the server has taken them as the file's content after all.
+    pub async fn send_as_conflict(&mut self) -> Result<Option<ConflictId>> {
+        let Some(draft) = &mut self.draft else { return Ok(None) };
+        draft.stage_anywhere();
+        let terms = Terms {
+            create_new: false,
+            mode: self.attributes.mode,
+            update: self.update,
+            seen: no_files_version(),
+            if_changed: IfChanged::Divert,
+            owner: None,
+            passes: self.ownership.as_ref().map(|ownership| ownership.token),
+            id: None,
+            appended_from: None,
+            file_id: self.attributes.file_id,
+        };
+        let outcome = draft.publish(terms).await.map_err(|error| error.about(&self.path))?.outcome;
+        if outcome.conflict.is_none() && outcome.attributes.is_none() {
+            return Err(Error::new(Errno::ENOSPC, "the server cannot keep it").about(&self.path));
+        }
+        Ok(outcome.conflict.map(|conflict| conflict.id))
     }
 
     async fn park_over(&mut self, seen: Version, appended_from: Option<u64>) -> bool {
@@ -134,4 +173,9 @@ impl Session {
             self.home.park(&self.inner, draft, attributes, self.update, seen, appended_from).await;
         parked.map(|snapshot| self.rebase(snapshot)).is_some()
     }
+}
+
+/// A write that claims to have seen this version finds the file changed, whatever is there.
+fn no_files_version() -> Version {
+    Version::from_digest([0; 16])
 }

@@ -2,6 +2,7 @@
 
 mod caches;
 mod calls;
+mod failed_closes;
 mod grafts;
 mod lifecycle;
 mod locks;
@@ -11,6 +12,7 @@ mod publishing;
 mod random;
 mod reserving;
 mod sharing;
+mod unknown_callers;
 
 use std::fs::File;
 use std::os::unix::fs::FileExt;

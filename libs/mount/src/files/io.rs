@@ -9,6 +9,14 @@ use super::Flags;
 use crate::Fs;
 use crate::tree::NodeId;
 
+/// Where a WRITE comes from.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Origin {
+    Write,
+    Append,
+    Mapping,
+}
+
 impl Fs {
     pub(crate) async fn read(&self, handle: u64, offset: u64, length: usize) -> Result<Bytes> {
         let handle = self.handle(handle)?;
@@ -27,17 +35,20 @@ impl Fs {
         handle: u64,
         offset: u64,
         data: Bytes,
-        is_append: bool,
+        origin: Origin,
     ) -> Result<()> {
         let handle = self.handle(handle)?;
         let (mut state, node) = (handle.file.state.lock().await, handle.file.node);
         let session = state.session()?;
         // The kernel's idea of the end is outdated if taking a lock has brought a newer version.
+        let is_append = origin == Origin::Append;
         let at = if is_append { session.size() } else { offset };
         if is_append { session.append(data).await } else { session.write(at, data).await }?;
         session.forget_set_mtime();
         self.reflect(node, session);
         handle.file.set_written(true);
+        handle.file.set_as_closed(false);
+        handle.set_closes_at_release(origin == Origin::Mapping);
         if at != offset {
             let fs = self.clone();
             // Not before the reply: the kernel has the pages locked until then.
@@ -59,7 +70,7 @@ impl Fs {
             let handle = self.open(node, flags, thread).await?;
             let truncated = async {
                 self.resize(handle, size).await?;
-                self.flush(handle, thread).await
+                self.flush(handle, None).await
             };
             let truncated = truncated.await;
             self.release(handle);
@@ -77,6 +88,7 @@ impl Fs {
             session.forget_set_mtime();
             self.reflect(handle.file.node, session);
             handle.file.set_written(true);
+            handle.file.set_as_closed(false);
         }
         Ok(())
     }

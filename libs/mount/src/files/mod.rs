@@ -1,9 +1,11 @@
 //! Open files. All descriptors on a node share one [`OpenFile`], and so one session.
 
 mod close;
+mod ending;
 mod io;
 mod open;
 mod seized;
+mod unsent;
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
@@ -15,7 +17,9 @@ use larder_proto::{Errno, Result};
 use larder_proxy::Session;
 use parking_lot::Mutex;
 
+pub(crate) use self::io::Origin;
 pub(crate) use self::open::Flags;
+use self::unsent::Unsent;
 use crate::Fs;
 use crate::locks::FileLocks;
 use crate::tree::NodeId;
@@ -26,8 +30,7 @@ pub(crate) struct Files {
     handles: Mutex<HashMap<u64, Arc<Handle>>>,
     /// The nodes that have an [`OpenFile`]; two for a moment, if one is just being dropped.
     in_use: Mutex<BTreeMap<NodeId, usize>>,
-    /// Closed files whose changes neither the server nor the cache would take.
-    stranded: Mutex<HashMap<NodeId, Arc<OpenFile>>>,
+    unsent: Unsent,
     /// By thread: when its last open was answered with ESTALE.
     sent_back: Mutex<Lru<u32, Instant>>,
 }
@@ -41,6 +44,8 @@ pub(crate) struct OpenFile {
     pub locks: FileLocks,
     /// Changes only under `state`, but can be read by a call that must not wait for that.
     is_written: AtomicBool,
+    /// Nothing has changed the content since a program closed it, so it is not half a write.
+    is_as_closed: AtomicBool,
 }
 
 #[derive(Default)]
@@ -49,6 +54,8 @@ pub(crate) struct State {
     /// `O_TRUNC` found it empty. `: > stamp` then wants a new mtime, but `flock 9 9>lock` must not
     /// outdate the file for other mounts, nor wait for them at its close.
     wants_stamp: bool,
+    /// A FLUSH could not publish it, and the journal has not been tried since.
+    has_failed_close: bool,
 }
 
 /// One open(2), however many descriptors it has become.
@@ -59,10 +66,14 @@ pub(crate) struct Handle {
     opener: u32,
     /// Its program takes locks, and so expects the content to change when it takes one.
     pub uses_locks: AtomicBool,
+    /// It has changes for which no FLUSH need come: a mapping's, or those that a FLUSH left because
+    /// it could not tell whether it was the last.
+    closes_at_release: AtomicBool,
 }
 
 impl Fs {
     pub(crate) fn handle(&self, id: u64) -> Result<Arc<Handle>> {
+        self.check_running()?;
         self.files.handles.lock().get(&id).cloned().ok_or_else(|| Errno::EBADF.into())
     }
 
@@ -78,10 +89,9 @@ impl Fs {
 
     fn add_handle(&self, file: Arc<OpenFile>, flags: Flags, opener: u32) -> u64 {
         let id = self.files.last_handle.fetch_add(1, Ordering::Relaxed) + 1;
-        self.files
-            .handles
-            .lock()
-            .insert(id, Arc::new(Handle { id, file, flags, opener, uses_locks: false.into() }));
+        let (uses_locks, closes_at_release) = Default::default();
+        let handle = Handle { id, file, flags, opener, uses_locks, closes_at_release };
+        self.files.handles.lock().insert(id, Arc::new(handle));
         id
     }
 
@@ -97,6 +107,7 @@ impl Fs {
             state: Arc::default(),
             locks: FileLocks::default(),
             is_written: false.into(),
+            is_as_closed: false.into(),
         });
         node.file = Arc::downgrade(&file);
         tree.keep(id);
@@ -129,11 +140,34 @@ impl OpenFile {
     fn set_written(&self, is_written: bool) {
         self.is_written.store(is_written, Ordering::Relaxed);
     }
+
+    fn is_as_closed(&self) -> bool {
+        self.is_as_closed.load(Ordering::Relaxed)
+    }
+
+    fn set_as_closed(&self, is_as_closed: bool) {
+        self.is_as_closed.store(is_as_closed, Ordering::Relaxed);
+    }
+}
+
+impl Handle {
+    fn closes_at_release(&self) -> bool {
+        self.closes_at_release.load(Ordering::Relaxed)
+    }
+
+    fn set_closes_at_release(&self, closes: bool) {
+        self.closes_at_release.store(closes, Ordering::Relaxed);
+    }
 }
 
 impl State {
     pub(crate) fn session(&mut self) -> Result<&mut Session> {
         self.session.as_mut().ok_or_else(|| Errno::EBADF.into())
+    }
+
+    /// Whether there is anything to publish.
+    fn has_changes(&self) -> bool {
+        self.session.as_ref().is_some_and(|session| session.is_changed() && !session.is_orphan())
     }
 
     pub(crate) fn give_up_ownership(&mut self) {

@@ -63,6 +63,7 @@ impl Fs {
         let _paths = self.paths_at(id, None).read().await;
         let file = self.file(id)?;
         let mut state = file.state.lock().await;
+        self.check_running()?;
         let has_lost_name = !is_retry && self.tree.lock().rival_of(id).is_some();
         let opened = match &state.session {
             _ if has_lost_name => Err(Errno::ESTALE.into()),
@@ -71,6 +72,9 @@ impl Fs {
         };
         match opened {
             Ok(()) => {
+                if flags.truncate {
+                    file.set_as_closed(false);
+                }
                 state.wants_stamp |= flags.truncate && !state.session()?.is_changed();
                 Ok(self.add_handle(file.clone(), flags, thread))
             }
@@ -162,6 +166,7 @@ impl Fs {
         flags: Flags,
         thread: u32,
     ) -> Result<(Found, u64)> {
+        self.check_running()?;
         let _busy = self.busy.enter(parent);
         let _paths = self.paths_at(parent, Some(name)).read().await;
         let session = self.open_new(self.path_in(parent, name)?, mode, flags).await?;

@@ -98,6 +98,9 @@ impl Seized {
 
     pub(crate) fn removed(&mut self) {
         self.session().into_iter().for_each(Session::orphan);
+        if let Some((_, file)) = &self.held {
+            self.fs.files.unsent.leave(file);
+        }
         self.node().into_iter().for_each(|node| self.fs.tree.lock().put(node, None));
     }
 

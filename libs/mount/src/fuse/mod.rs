@@ -19,9 +19,9 @@ use larder_proto::{Action, AttributeUpdate, Errno, Name, Result, Timestamp};
 pub(crate) use self::dispatch::Adapter;
 use self::replies::{GENERATION, OWNER, errno, file_attr};
 
-use crate::files::Flags;
+use crate::files::{Flags, Origin};
 use crate::listing::Sink;
-use crate::locks::{Lock, Mode, WHOLE_FILE};
+use crate::locks::{Family, Lock, Mode, WHOLE_FILE};
 use crate::names::Lookup;
 use crate::tree::NodeId;
 
@@ -171,7 +171,7 @@ impl Filesystem for Adapter {
                         thread,
                     )
                     .await?;
-                let published = fs.flush(handle, thread).await;
+                let published = fs.flush(handle, None).await;
                 fs.release(handle);
                 published
                     .inspect_err(|_| fs.tree.lock().forget(found.node, 1))
@@ -335,10 +335,16 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        let is_append = mode & libc::O_APPEND != 0 && !how.contains(WriteFlags::FUSE_WRITE_CACHE);
+        let origin = if how.contains(WriteFlags::FUSE_WRITE_CACHE) {
+            Origin::Mapping
+        } else if mode & libc::O_APPEND != 0 {
+            Origin::Append
+        } else {
+            Origin::Write
+        };
         let (length, data) = (data.len() as u32, Bytes::copy_from_slice(data));
         self.run(|fs| async move {
-            match fs.write(handle.0, offset, data, is_append).await {
+            match fs.write(handle.0, offset, data, origin).await {
                 Ok(()) => reply.written(length),
                 Err(error) => reply.error(errno(&error)),
             }
@@ -355,7 +361,7 @@ impl Filesystem for Adapter {
     ) {
         let thread = request.pid();
         self.run(|fs| async move {
-            let flushed = fs.flush(handle.0, thread).await;
+            let flushed = fs.flush(handle.0, Some(thread)).await;
             // Any close ends the process's fcntl locks on the file.
             let unlocked =
                 async { fs.unlock(&*fs.handle(handle.0)?, owner.0, WHOLE_FILE).await }.await;
@@ -521,6 +527,6 @@ fn flags(how: i32) -> Flags {
 fn lock(owner: LockOwner, start: u64, end: u64, kind: i32, pid: u32) -> Result<Lock> {
     let mode = if kind == libc::F_RDLCK { Mode::Shared } else { Mode::Exclusive };
     (start <= end)
-        .then_some(Lock { owner: owner.0, pid, range: start..=end, mode, is_flock: false })
+        .then_some(Lock { owner: owner.0, pid, range: start..=end, mode, family: Family::Fcntl })
         .ok_or_else(|| Errno::EINVAL.into())
 }

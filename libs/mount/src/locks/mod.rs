@@ -22,7 +22,7 @@ use tokio::sync::Notify;
 use self::name::Loan;
 use self::ownership::Gate;
 use self::table::Table;
-pub(crate) use self::table::{Lock, Mode};
+pub(crate) use self::table::{Family, Lock, Mode};
 use crate::files::Handle;
 use crate::{Fs, process};
 
@@ -72,7 +72,7 @@ impl Fs {
             pid: 0,
             range: WHOLE_FILE,
             mode: Mode::Exclusive,
-            is_flock: false,
+            family: Family::Fcntl,
         }))
     }
 
@@ -85,10 +85,10 @@ impl Fs {
     ) -> Result<()> {
         let handle = self.handle(handle)?;
         handle.uses_locks.store(true, Ordering::Relaxed);
-        wanted.is_flock = wanted.range == WHOLE_FILE
-            && tokio::task::spawn_blocking(move || process::is_in_flock(thread))
-                .await
-                .unwrap_or(false);
+        if wanted.range == WHOLE_FILE {
+            let family = tokio::task::spawn_blocking(move || process::lock_family(thread));
+            wanted.family = family.await.unwrap_or(Family::Unknown);
+        }
         let interrupted = async {
             loop {
                 tokio::time::sleep(SIGNAL_POLL).await;
@@ -108,7 +108,9 @@ impl Fs {
             let conflict = locks.table.lock().conflict(&wanted);
             if let Some(conflict) = conflict {
                 // Converting a flock gives up the old lock first, so two that upgrade cannot deadlock.
-                if wanted.is_flock && self.unlock(&handle, wanted.owner, WHOLE_FILE).await? {
+                if wanted.family == Family::Flock
+                    && self.unlock(&handle, wanted.owner, WHOLE_FILE).await?
+                {
                     continue;
                 }
                 let _waiting = waits
@@ -161,7 +163,7 @@ impl Waits {
         let mut waits = self.0.lock();
         let mut chain = std::iter::successors(Some(holder), |owner| waits.get(owner).copied())
             .take(waits.len() + 1);
-        if !wanted.is_flock && chain.any(|owner| owner == wanted.owner) {
+        if wanted.family != Family::Flock && chain.any(|owner| owner == wanted.owner) {
             return Err(Errno::EDEADLK.into());
         }
         waits.insert(wanted.owner, holder);

@@ -15,7 +15,7 @@ pub(super) struct Table(HashMap<u64, Held>);
 struct Held {
     ranges: RangeInclusiveMap<u64, Mode>,
     pid: u32,
-    is_flock: bool,
+    family: Family,
     /// The handle through which it last locked. Its release ends the locks, if nothing else has.
     handle: u64,
 }
@@ -32,8 +32,22 @@ pub(crate) struct Lock {
     pub pid: u32,
     pub range: RangeInclusive<u64>,
     pub mode: Mode,
-    /// As on a local file system, flock and fcntl locks do not meet.
-    pub is_flock: bool,
+    pub family: Family,
+}
+
+/// The call that took a lock. As on a local file system, flock and fcntl locks do not meet.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Family {
+    Flock,
+    Fcntl,
+    /// It may be either, so it meets both.
+    Unknown,
+}
+
+impl Family {
+    fn meets(self, other: Self) -> bool {
+        self == other || self == Self::Unknown || other == Self::Unknown
+    }
 }
 
 impl Table {
@@ -50,20 +64,20 @@ impl Table {
         let mut others = self
             .0
             .iter()
-            .filter(|(owner, held)| **owner != wanted.owner && held.is_flock == wanted.is_flock);
+            .filter(|(owner, held)| **owner != wanted.owner && held.family.meets(wanted.family));
         others.find_map(|(&owner, held)| {
             let mut overlapping = held.ranges.overlapping(&wanted.range);
             let (range, &mode) = overlapping
                 .find(|(_, mode)| **mode == Mode::Exclusive || wanted.mode == Mode::Exclusive)?;
-            Some(Lock { owner, pid: held.pid, range: range.clone(), mode, is_flock: held.is_flock })
+            Some(Lock { owner, pid: held.pid, range: range.clone(), mode, family: held.family })
         })
     }
 
-    pub(super) fn lock(&mut self, Lock { owner, pid, range, mode, is_flock }: Lock, handle: u64) {
+    pub(super) fn lock(&mut self, Lock { owner, pid, range, mode, family }: Lock, handle: u64) {
         let held = self.0.entry(owner).or_insert(Held {
             ranges: RangeInclusiveMap::new(),
             pid,
-            is_flock,
+            family,
             handle,
         });
         held.ranges.insert(range, mode);
@@ -90,7 +104,7 @@ mod tests {
     use super::*;
 
     fn lock(owner: u64, range: RangeInclusive<u64>, mode: Mode) -> Lock {
-        Lock { owner, pid: owner as u32, range, mode, is_flock: false }
+        Lock { owner, pid: owner as u32, range, mode, family: Family::Fcntl }
     }
 
     #[test]
@@ -114,9 +128,21 @@ mod tests {
         for harmless in [
             Lock { mode: Mode::Shared, ..writer.clone() },
             Lock { owner: 1, ..writer.clone() },
-            Lock { is_flock: true, ..writer },
+            Lock { family: Family::Flock, ..writer },
         ] {
             assert_eq!(table.conflict(&harmless), None);
+        }
+    }
+
+    #[test]
+    fn lock_of_unknown_family_meets_every_other() {
+        for family in [Family::Flock, Family::Fcntl, Family::Unknown] {
+            for [held, wanted] in [[family, Family::Unknown], [Family::Unknown, family]] {
+                let mut table = Table::default();
+                table.lock(Lock { family: held, ..lock(1, 0..=9, Mode::Exclusive) }, 1);
+                let wanted = Lock { family: wanted, ..lock(2, 0..=9, Mode::Exclusive) };
+                assert!(table.conflict(&wanted).is_some(), "{held:?} {wanted:?}");
+            }
         }
     }
 }
