@@ -15,6 +15,7 @@ use tokio::sync::{Semaphore, oneshot};
 use tokio::time::timeout;
 
 use crate::Fs;
+use crate::suspend::Resumes;
 use crate::tree::{Child, NodeId, ROOT, Tree};
 
 /// A call that holds a directory's lock for this long is waiting on the server. It may be waiting
@@ -58,6 +59,14 @@ impl Fs {
                 Ok(()) => dropped.abort(),
                 Err(_) => drop(timeout(PATIENCE_MAX, dropped).await),
             }
+        }
+    }
+
+    /// What the kernel cached before a suspend may have outlasted the lease.
+    pub(crate) async fn invalidate_after_each(self: Arc<Self>, mut resumes: Resumes) {
+        while resumes.next().await.is_ok() {
+            self.invalidate(&[Touch::deep(RemotePath::root())]).await;
+            tracing::info!("the machine was suspended, so the kernel's cached names were dropped");
         }
     }
 

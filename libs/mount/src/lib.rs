@@ -16,6 +16,7 @@ mod mountpoint;
 mod names;
 mod observer;
 mod process;
+mod suspend;
 mod tree;
 
 use std::os::fd::{AsFd, OwnedFd};
@@ -37,6 +38,7 @@ use crate::listing::Listings;
 use crate::locks::Waits;
 pub use crate::mountpoint::prepare;
 use crate::observer::MountObserver;
+use crate::suspend::Resumes;
 use crate::tree::Tree;
 
 /// After an unmount, how long programs that still use the mount are given to let go.
@@ -52,7 +54,7 @@ pub struct Mount {
     fs: Arc<Fs>,
     /// Fires when the kernel has closed the connection.
     ended: oneshot::Receiver<std::io::Result<()>>,
-    _upkeep: [AbortOnDropHandle<()>; 1],
+    _upkeep: [AbortOnDropHandle<()>; 2],
 }
 
 struct Fs {
@@ -76,6 +78,7 @@ struct Fs {
 impl Mount {
     /// `mountpoint` comes from [`prepare`].
     pub async fn start(proxy: &Proxy, mountpoint: &Path, options: Options) -> Result<Self> {
+        let resumes = Resumes::watch()?;
         let fs = Arc::new_cyclic(|fs| Fs {
             proxy: proxy.observed_by(Arc::new(MountObserver(fs.clone()))),
             mountpoint: mountpoint.to_owned(),
@@ -109,6 +112,7 @@ impl Mount {
         std::thread::Builder::new().name("fuse".into()).spawn(move || end.send(session.run()))?;
         let upkeep = [
             tokio::spawn(fs.clone().keep_tidying()),
+            tokio::spawn(fs.clone().invalidate_after_each(resumes)),
         ];
         Ok(Self { fs, ended, _upkeep: upkeep.map(AbortOnDropHandle::new) })
     }

@@ -12,6 +12,7 @@ mod publishing;
 mod random;
 mod reserving;
 mod sharing;
+mod suspend;
 mod unknown_callers;
 
 use std::fs::File;
