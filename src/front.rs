@@ -11,6 +11,7 @@ use larder_client::Address;
 use larder_proxy::{Listener, Proxy};
 use tokio_util::task::AbortOnDropHandle;
 
+use crate::registry::{self, Entry, Registration};
 use crate::{daemon, defaults, listen, metrics, values};
 
 #[derive(clap::Args)]
@@ -48,6 +49,7 @@ pub(crate) struct Owner<'a> {
 pub(crate) struct Upkeep {
     guard: Option<(Arc<Gate>, Serving)>,
     _metrics: Option<AbortOnDropHandle<()>>,
+    _registration: Option<Registration>,
 }
 
 impl Arguments {
@@ -71,6 +73,17 @@ impl Arguments {
             let readings = metrics::of_proxy(owner.proxy.clone(), listener.gate());
             let gate = |address| self.gate(&owner, address, &mut upkeep);
             upkeep._metrics = Some(metrics::serve(wanted, readings, gate).await?);
+        }
+        let entry = Entry {
+            address: address.clone(),
+            cache_dir: owner.cache_dir.to_owned(),
+            mountpoint: owner.mountpoint.map(Path::to_owned),
+        };
+        match tokio::task::spawn_blocking(|| registry::register(entry)).await? {
+            Ok(registration) => upkeep._registration = Some(registration),
+            Err(error) => tracing::warn!(
+                "plain `larder sync` may miss this proxy ({error:#}), so give it --proxy {address}"
+            ),
         }
         Ok((listener, address, upkeep))
     }

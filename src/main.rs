@@ -15,6 +15,7 @@ mod manual;
 mod metrics;
 mod mount;
 mod proxy;
+mod registry;
 mod replay;
 mod serve;
 mod ticket;
@@ -33,7 +34,7 @@ use larder_client::{Address, Ticket};
 #[derive(Parser)]
 #[command(name = "larder", version = env!("LARDER_VERSION"))]
 struct Arguments {
-    /// The proxy that client commands use: unix:PATH or HOST:PORT [default: the proxy's default socket]
+    /// The proxy that client commands use: unix:PATH or HOST:PORT [default: the proxy's default socket; for sync, all your proxies and mounts]
     #[arg(long, env = "LARDER_PROXY", global = true, value_name = "ADDRESS", value_parser = values::proxy)]
     proxy: Option<Address>,
 
@@ -109,6 +110,12 @@ fn run(arguments: Arguments) -> Result<ExitCode> {
             Command::Client(command) => {
                 let ticket = arguments.proxy_ticket.map(Ticket::from_file).transpose()?;
                 let address = arguments.proxy.or(ticket.as_ref().map(Ticket::address));
+                if address.is_none() && matches!(command, larder_client_cli::Command::Sync) {
+                    let known = tokio::task::spawn_blocking(registry::find).await??;
+                    if !known.is_empty() {
+                        return Ok(larder_client_cli::sync_all(&known).await);
+                    }
+                }
                 let address = address.unwrap_or_else(Address::default_socket);
                 return Ok(larder_client_cli::run(&address, ticket.as_ref(), command).await);
             }

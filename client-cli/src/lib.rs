@@ -17,6 +17,7 @@ mod placement;
 mod put;
 mod report;
 mod shell;
+mod sync_all;
 mod text;
 mod time;
 mod walk;
@@ -33,6 +34,7 @@ use report::Report;
 #[cfg(any(test, feature = "fuzzing"))]
 pub use shell::properties::check_shell;
 pub use shell::shell;
+pub use sync_all::{Known, sync_all};
 
 /// Runs `command` on the proxy at `address`, and prints its own errors.
 pub async fn run(address: &Address, ticket: Option<&Ticket>, command: Command) -> ExitCode {

@@ -19,12 +19,24 @@ pub(crate) struct Report {
     bar: ProgressBar,
     painter: OnceLock<JoinHandle<()>>,
     failed: AtomicBool,
+    /// Goes before each message.
+    subject: String,
 }
 
 impl Report {
     pub(crate) fn new() -> Self {
         let bar = ProgressBar::with_draw_target(Some(0), ProgressDrawTarget::hidden());
-        Self { bar, painter: OnceLock::new(), failed: AtomicBool::new(false) }
+        Self {
+            bar,
+            painter: OnceLock::new(),
+            failed: AtomicBool::new(false),
+            subject: String::new(),
+        }
+    }
+
+    /// For one of several proxies that a command uses.
+    pub(crate) fn about(subject: impl fmt::Display) -> Self {
+        Self { subject: format!("{subject}: "), ..Self::new() }
     }
 
     /// Shows a bar if stderr is a terminal and the command turns out to be long.
@@ -62,7 +74,7 @@ impl Report {
     }
 
     pub(crate) fn say(&self, message: impl fmt::Display) {
-        let line = format!("larder: {message}\n");
+        let line = format!("larder: {}{message}\n", self.subject);
         // If stderr is closed, there is nowhere left to say so.
         let _ = self.bar.suspend(|| io::stderr().write_all(line.as_bytes()));
     }

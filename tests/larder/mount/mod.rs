@@ -7,6 +7,7 @@ mod grafts;
 mod lifecycle;
 mod locks;
 mod outages;
+mod plain_sync;
 mod programs;
 mod publishing;
 mod random;

@@ -1,0 +1,152 @@
+//! This user's proxies and mounts on this machine, so that `larder sync` can cover them all.
+//!
+//! Each leaves an entry in the user's state folder, named after its cache, and keeps it locked
+//! while it runs. The entry outlasts it, because its cache may still hold unsent writes. Every
+//! function blocks.
+
+use std::ffi::OsStr;
+use std::fs::{self, File, TryLockError};
+use std::io::{self, ErrorKind, Read, Write};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use larder_access::local;
+use larder_client::Address;
+use larder_client_cli::Known;
+use larder_proxy::Proxy;
+
+use crate::defaults;
+
+/// A running daemon's lock on its entry.
+pub(crate) struct Registration {
+    _lock: File,
+}
+
+/// Stored as its fields, with a NUL between them.
+pub(crate) struct Entry {
+    pub address: Address,
+    pub cache_dir: PathBuf,
+    pub mountpoint: Option<PathBuf>,
+}
+
+/// Also drops the entries of caches that are gone.
+pub(crate) fn register(entry: Entry) -> Result<Registration> {
+    let folder = folder_in(&defaults::state_home(entry.mountpoint.as_deref())?);
+    larder_folder::create_private(&folder).with_context(|| format!("cannot create {folder:?}"))?;
+    for path in paths_in(&folder)? {
+        if let Ok(Some((old, false))) = Entry::load(&path)
+            && old.cache_dir.try_exists().is_ok_and(|exists| !exists)
+        {
+            let _ = fs::remove_file(path);
+        }
+    }
+    let address = match entry.address {
+        Address::Unix(path) => Address::Unix(std::path::absolute(path)?),
+        other => other,
+    };
+    let entry = Entry { address, cache_dir: entry.cache_dir.canonicalize()?, ..entry };
+    entry.store(&folder).with_context(|| format!("cannot write in {folder:?}"))
+}
+
+/// Those that run, and those that have stopped with something unsent.
+pub(crate) fn find() -> Result<Vec<Known>> {
+    let spare = Some(local::spare_state_home()).filter(|home| local::is_own_folder(home));
+    let mut found = Vec::new();
+    for home in local::state_home().into_iter().chain(spare) {
+        for path in paths_in(&folder_in(&home))? {
+            let loaded = Entry::load(&path).with_context(|| {
+                format!("cannot read {path:?}; remove it, and start its proxy or mount again")
+            })?;
+            let Some((entry, is_running)) = loaded else { continue };
+            let Entry { address, cache_dir, mountpoint } = entry;
+            if is_running {
+                found.push(Known::Running(address));
+            } else if Proxy::has_left_unsent(&cache_dir).unwrap_or(true) {
+                found.push(Known::Stopped { cache_dir, mountpoint });
+            }
+        }
+    }
+    for socket in usual_sockets()?.into_iter().map(|path| Known::Running(Address::Unix(path))) {
+        if !found.contains(&socket) {
+            found.push(socket);
+        }
+    }
+    Ok(found)
+}
+
+/// The live sockets in the default folder: their daemons may be too old to leave an entry.
+fn usual_sockets() -> Result<Vec<PathBuf>> {
+    let Address::Unix(default) = Address::default_socket() else { return Ok(Vec::new()) };
+    let mut sockets = match default.parent().filter(|folder| local::is_own_folder(folder)) {
+        Some(folder) => paths_in(folder)?,
+        None => vec![default],
+    };
+    let is_dead = |error: io::Error| {
+        matches!(error.kind(), ErrorKind::NotFound | ErrorKind::ConnectionRefused)
+    };
+    sockets.retain(|path| {
+        path.extension() == Some("sock".as_ref()) && !UnixStream::connect(path).is_err_and(is_dead)
+    });
+    Ok(sockets)
+}
+
+/// One for each machine, since several may share a home.
+fn folder_in(home: &Path) -> PathBuf {
+    let machine = fs::read_to_string("/etc/machine-id").unwrap_or_default();
+    home.join("daemons").join(defaults::name_for(machine.trim().as_ref()))
+}
+
+/// Without the hidden files, which are still being written.
+fn paths_in(folder: &Path) -> Result<Vec<PathBuf>> {
+    let listed = fs::read_dir(folder).and_then(Iterator::collect::<io::Result<Vec<_>>>);
+    let entries = match listed {
+        Err(error) if error.kind() == ErrorKind::NotFound => Vec::new(),
+        listed => listed.with_context(|| format!("cannot list {folder:?}"))?,
+    };
+    let shown = entries.iter().filter(|entry| !entry.file_name().as_bytes().starts_with(b"."));
+    Ok(shown.map(fs::DirEntry::path).collect())
+}
+
+impl Entry {
+    /// It is whole and locked by the time that it has its name.
+    fn store(&self, folder: &Path) -> io::Result<Registration> {
+        let address = match &self.address {
+            Address::Unix(path) => path.as_os_str().to_owned(),
+            other => other.to_string().into(),
+        };
+        let mountpoint = self.mountpoint.as_deref().unwrap_or("".as_ref());
+        let fields = [&address, self.cache_dir.as_os_str(), mountpoint.as_os_str()];
+        let mut file = tempfile::Builder::new().prefix(".").tempfile_in(folder)?;
+        file.write_all(&fields.map(OsStr::as_bytes).join(&0))?;
+        file.as_file().sync_data()?;
+        file.as_file().lock()?;
+        Ok(Registration { _lock: file.persist(folder.join(defaults::name_for(&self.cache_dir)))? })
+    }
+
+    /// Also says whether its daemon runs. `None` if the entry has just been removed.
+    fn load(path: &Path) -> Result<Option<(Self, bool)>> {
+        let mut file = match File::open(path) {
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
+            opened => opened?,
+        };
+        let is_running = match file.try_lock_shared() {
+            Ok(()) => false,
+            Err(TryLockError::WouldBlock) => true,
+            Err(TryLockError::Error(error)) => return Err(error.into()),
+        };
+        let mut bytes = Vec::new();
+        file.read_to_end(&mut bytes)?;
+        let mut fields = bytes.split(|&byte| byte == 0).map(OsStr::from_bytes);
+        let mut field = || fields.next().map(PathBuf::from).context("it is damaged");
+        let (address, cache_dir, mountpoint) = (field()?, field()?, field()?);
+        let address = if address.is_absolute() {
+            Address::Unix(address)
+        } else {
+            address.to_string_lossy().parse()?
+        };
+        let mountpoint = Some(mountpoint).filter(|path| path.is_absolute());
+        Ok(Some((Self { address, cache_dir, mountpoint }, is_running)))
+    }
+}
