@@ -185,7 +185,7 @@ fn working_directory_survives_changes_around_it() {
 #[test]
 fn inode_numbers_are_distinct_and_outlast_the_kernels_memory_of_them() {
     isolated(async {
-        let server = Server::with_term(TERM).await;
+        let server = Server::with_term(ENDLESS).await;
         plant(&server.disk);
         let relay = Relay::start(server.address()).await;
         let mount = Mount::start(relay.address()).await;

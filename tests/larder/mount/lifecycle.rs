@@ -34,7 +34,7 @@ fn sigterm_sigint_and_umount_send_delayed_writes_and_end_cleanly() {
 #[test]
 fn exit_with_unsent_writes_is_a_loud_failure_and_the_next_start_sends_them() {
     isolated(async {
-        let server = Server::with_term(TERM).await;
+        let server = Server::with_term(ENDLESS).await;
         let relay = Relay::start(server.address()).await;
         let mut mount =
             Mount::with(Caching::Delayed, relay.address(), &["--timeout", "500ms"]).await;
@@ -57,7 +57,7 @@ fn file_still_being_written_at_sigterm_is_kept_as_a_conflict() {
         mount.write("f", "whole");
         let mut file = mount.open("f", "w").unwrap();
         file.write_all(b"half").unwrap();
-        mount.proxy.daemon.terminate().await.expect("it did not exit by itself");
+        assert_eq!(mount.proxy.daemon.terminate().await, Some(1));
         assert_eq!(mount.times_mounted(), 0);
         assert_eq!(refusal(file.write_all(b"more")), Errno::NOTCONN);
         mount.proxy.start_again().await;
@@ -70,7 +70,7 @@ fn file_still_being_written_at_sigterm_is_kept_as_a_conflict() {
 #[test]
 fn mount_point_of_a_killed_process_is_cleaned_and_its_closed_files_are_sent() {
     isolated(async {
-        let server = Server::with_term(TERM).await;
+        let server = Server::with_term(ENDLESS).await;
         let mut mount = Mount::with(Caching::Delayed, server.address(), &[]).await;
         mount.write("closed", "text");
         let mut open = mount.open("open", "w").unwrap();

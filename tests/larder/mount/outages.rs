@@ -65,7 +65,7 @@ fn calls_fail_while_the_server_is_frozen_and_work_once_it_thaws() {
 
 /// A mount on which the close of `f`, changed from "old" to "new", has just failed.
 async fn after_a_failed_close() -> (Server, Relay, Mount) {
-    let server = Server::with_term(TERM).await;
+    let server = Server::with_term(ENDLESS).await;
     server.disk.write("f", "old");
     let relay = Relay::start(server.address()).await;
     let mount = impatient(Caching::Lease, relay.address()).await;
@@ -74,7 +74,7 @@ async fn after_a_failed_close() -> (Server, Relay, Mount) {
     relay.cut();
     assert_eq!(writer.ask("fsync").await, "EHOSTUNREACH");
     assert_eq!(writer.ask("close").await, "EHOSTUNREACH");
-    until("the write is kept", async || mount.proxy.counts().await.unsent_files == 1).await;
+    mount.proxy.run("sync").await.assert_fails(1, "kept in the cache");
     server.disk.assert_holds("f", "old");
     (server, relay, mount)
 }

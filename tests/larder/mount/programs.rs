@@ -154,7 +154,7 @@ fn sqlite_with_a_write_ahead_log_commits_from_two_processes() {
 }
 
 #[test]
-fn sqlite_on_two_mounts_loses_no_commit_that_it_reported() {
+fn sqlite_on_two_mounts_keeps_every_commit_of_both() {
     isolated(async {
         for (caching, journal) in
             [(Caching::Lease, "delete"), (Caching::Delayed, "delete"), (Caching::Lease, "wal")]
@@ -165,19 +165,22 @@ fn sqlite_on_two_mounts_loses_no_commit_that_it_reported() {
             a.sh(&create).await.bytes();
             let scripts = [inserts(0, 20), inserts(1, 20)];
             let writers = tokio::join!(a.sh(&scripts[0]), b.sh(&scripts[1]));
-            println!("{caching:?} {journal}: {:?}, {:?}", writers.0.stderr, writers.1.stderr);
-            let mut total = 0;
             for (writer, outcome) in [writers.0, writers.1].into_iter().enumerate() {
-                let reported = outcome.stdout.len() / "1\n".len();
-                assert!(reported == 20 || !outcome.stderr.is_empty(), "{outcome:?}");
-                let count =
-                    format!("select count(*) from t where writer = {writer} and row <= {reported}");
-                let check =
-                    format!("sqlite3 -cmd '.timeout 50000' db '{count}; pragma integrity_check'");
-                assert_eq!(a.sh(&check).await.text(), format!("{reported}\nok\n"));
-                total += reported;
+                assert_eq!(
+                    outcome.text(),
+                    "1\n".repeat(20),
+                    "{caching:?} {journal}: mount {writer}"
+                );
             }
-            assert!(total >= 20, "only {total} commits succeeded");
+            let check = "sqlite3 -cmd '.timeout 50000' db \
+                'select writer, count(distinct row) from t group by writer; pragma integrity_check'";
+            for mount in [&a, &b] {
+                assert_eq!(
+                    mount.sh(check).await.text(),
+                    "0|20\n1|20\nok\n",
+                    "{caching:?} {journal}"
+                );
+            }
         }
     });
 }
