@@ -6,7 +6,7 @@ use hyper_util::rt::TokioIo;
 use larder_access::{Credential, Dialer, Socket};
 use larder_proto::wire::proxy_client::ProxyClient;
 use larder_proto::{Errno, transport};
-use tokio::net::{TcpStream, UnixStream};
+use tokio::net::UnixStream;
 use tonic::service::interceptor::InterceptedService;
 use tonic::{Status, transport::Channel};
 
@@ -75,7 +75,7 @@ async fn dial(address: Arc<Address>, dialer: Dialer) -> io::Result<TokioIo<Box<d
             Box::new(socket)
         }
         Address::Tcp(host_and_port) => {
-            dialer.secure(TcpStream::connect(host_and_port).await?).await?
+            dialer.secure(larder_access::connect(host_and_port).await?).await?
         }
     };
     Ok(TokioIo::new(socket))

@@ -1,5 +1,7 @@
 //! TLS and tickets.
 
+pub(crate) mod addresses;
+
 use larder_client::{Client, Ticket};
 use larder_proto::wire::{self, export_client::ExportClient};
 use tokio::io::AsyncReadExt;

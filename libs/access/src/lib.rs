@@ -6,6 +6,7 @@
 //! Invariant: a secret is never part of an error, a log line or `Debug` output.
 
 mod client;
+mod connect;
 mod dial;
 mod gate;
 mod identity;
@@ -16,6 +17,7 @@ mod throttle;
 mod ticket;
 
 pub use client::{Client, Limits, Quota, Share};
+pub use connect::{connect, connect_to_any};
 pub use dial::{Credential, Dialer, Socket};
 pub use gate::{Connection, Gate, Line, Pass, Passes, Traffic};
 pub use identity::{Fingerprint, Identity};

@@ -8,7 +8,6 @@ use larder_access::{Credential, Dialer, Socket};
 use larder_proto::transport;
 use larder_proto::wire::export_client::ExportClient;
 use rustix::net::sockopt;
-use tokio::net::TcpStream;
 use tokio_util::sync::CancellationToken;
 use tonic::service::interceptor::InterceptedService;
 use tonic::transport::Channel;
@@ -56,7 +55,7 @@ fn cuttable(address: &str, dialer: &Dialer, timeout: Duration, cut: Cancellation
 }
 
 async fn dial(address: String, dialer: Dialer, timeout: Duration) -> io::Result<Box<dyn Socket>> {
-    let stream = TcpStream::connect(address).await?;
+    let stream = larder_access::connect(&address).await?;
 
     // The heartbeat covers only the control connection. These notice a firewall that has
     // forgotten the other.
