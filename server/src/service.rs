@@ -30,8 +30,10 @@ impl export_server::Export for Service {
     type ReadConflictStream = Replies<wire::ConflictData>;
 
     async fn ping(&self, request: Request<wire::PingRequest>) -> Reply<wire::PingReply> {
-        let stagings = &self.0.commons.stagings;
-        request.into_inner().run.into_iter().for_each(|run| stagings.abandon_before(run));
+        let (client, request) = from_client(request)?;
+        if let Some(run) = request.run {
+            self.0.commons.stagings.abandon_before(run, &client);
+        }
         Ok(Response::new(self.0.heartbeat()?))
     }
 

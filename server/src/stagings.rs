@@ -2,6 +2,9 @@
 //!
 //! One stream at a time works on a staging. When a new stream takes it over, whatever is still
 //! queued on the old one fails, and so cannot overwrite newer bytes.
+//!
+//! A staging belongs to the ticket that began it. Under any other, its id names another staging,
+//! and its proxy another proxy.
 
 use std::collections::HashMap;
 use std::ops::Range;
@@ -30,7 +33,13 @@ const GRANULE_BYTES: u64 = MIB;
 #[derive(Default)]
 pub(crate) struct Stagings(Arc<Table>);
 
-type Table = Mutex<HashMap<Uuid, Entry>>;
+type Table = Mutex<HashMap<Key, Entry>>;
+
+#[derive(Clone, PartialEq, Eq, Hash)]
+struct Key {
+    ticket: String,
+    id: Uuid,
+}
 
 #[derive(Clone)]
 struct Entry {
@@ -52,7 +61,7 @@ pub(crate) struct Slot {
 
 /// One stream's right to a staging.
 pub(crate) struct Claim {
-    id: Uuid,
+    key: Key,
     generation: u64,
     grace: Duration,
     entry: Entry,
@@ -66,18 +75,20 @@ pub fn gone() -> Error {
 
 impl Stagings {
     pub(crate) async fn claim(&self, id: Uuid, begin: &Begin, client: &Client) -> Result<Claim> {
-        let entry = self.entry(id, begin, client)?;
+        let key = Key { ticket: client.name.clone(), id };
+        let entry = self.entry(&key, begin, client)?;
         let grace = Duration::from_millis(begin.keep_ms).clamp(*GRACE.start(), *GRACE.end());
-        let claim = Claim { id, generation: begin.generation, grace, entry, table: self.0.clone() };
+        let claim =
+            Claim { key, generation: begin.generation, grace, entry, table: self.0.clone() };
         let mut slot = claim.entry.slot.lock().await;
         slot.generation = slot.generation.max(begin.generation);
         drop(slot);
         Ok(claim)
     }
 
-    fn entry(&self, id: Uuid, begin: &Begin, client: &Client) -> Result<Entry> {
+    fn entry(&self, key: &Key, begin: &Begin, client: &Client) -> Result<Entry> {
         let mut table = self.0.lock();
-        if let Some(entry) = table.get(&id) {
+        if let Some(entry) = table.get(key) {
             return Ok(entry.clone());
         }
         if begin.resume {
@@ -91,15 +102,17 @@ impl Stagings {
             Slot { generation: begin.generation, staging: None, granules: RangeSet::new(), shares };
         let is_abandoned = client.revoked.child_token();
         let entry = Entry { slot: Arc::new(slot.into()), origin: begin.origin, is_abandoned };
-        table.insert(id, entry.clone());
+        table.insert(key.clone(), entry.clone());
         Ok(entry)
     }
 
     /// Lets go of what the earlier runs of a proxy have left.
-    pub(crate) fn abandon_before(&self, run: wire::Caller) {
+    pub(crate) fn abandon_before(&self, run: wire::Caller, client: &Client) {
         let is_earlier = |it: wire::Caller| it.proxy == run.proxy && it.generation < run.generation;
-        for entry in self.0.lock().values().filter(|entry| entry.origin.is_some_and(is_earlier)) {
-            entry.is_abandoned.cancel();
+        for (key, entry) in self.0.lock().iter() {
+            if key.ticket == client.name && entry.origin.is_some_and(is_earlier) {
+                entry.is_abandoned.cancel();
+            }
         }
     }
 
@@ -134,7 +147,7 @@ impl Claim {
 
     /// Drops the staging at once: it is published, or not wanted.
     pub(crate) fn finish(self) {
-        self.table.lock().remove(&self.id);
+        self.table.lock().remove(&self.key);
         self.entry.is_abandoned.cancel();
     }
 }
@@ -142,13 +155,13 @@ impl Claim {
 impl Drop for Claim {
     fn drop(&mut self) {
         let Ok(runtime) = tokio::runtime::Handle::try_current() else { return };
-        let (id, generation, grace) = (self.id, self.generation, self.grace);
+        let (key, generation, grace) = (self.key.clone(), self.generation, self.grace);
         let (table, entry) = (self.table.clone(), self.entry.clone());
         runtime.spawn(async move {
             let _ = tokio::time::timeout(grace, entry.is_abandoned.cancelled()).await;
             let mut slot = entry.slot.lock().await;
             if slot.generation == generation {
-                table.lock().remove(&id);
+                table.lock().remove(&key);
                 slot.refund();
                 // Closing the last descriptor of a large file frees its blocks, which takes time.
                 let staging = slot.staging.take();

@@ -1,6 +1,7 @@
 //! TLS and tickets.
 
 pub(crate) mod addresses;
+mod uploads;
 
 use larder_client::{Client, Ticket};
 use larder_proto::wire::{self, export_client::ExportClient};
