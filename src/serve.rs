@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
-use larder_access::{Gate, Limits, Purpose, STATE_FORMAT, Serving, local};
+use larder_access::{Gate, Keyring, Limits, Purpose, STATE_FORMAT, Serving, local};
 use larder_cluster::{Member, Metadata};
 use larder_folder::Folder;
 use larder_proto::ChunkId;
@@ -131,7 +131,14 @@ impl Arguments {
         let (home, place) =
             (defaults::state_home(Some(&real_root)), (Purpose::Server, listener.local_addr()?));
         let guard = (!self.insecure).then(|| listen::guard(&state_dir, home, place, self.limits()));
-        self.serve(server, (listener, guard.transpose()?), format!("{root:?}"), stop).await
+        let guard = guard.transpose()?;
+        // Only a hint, which must not keep a server on a full disk from starting.
+        if guard.is_some()
+            && let Err(error) = Keyring::at(&state_dir).record_root(&real_root)
+        {
+            tracing::warn!("`larder ticket` may need --state-dir to find this server: {error}");
+        }
+        self.serve(server, (listener, guard), format!("{root:?}"), stop).await
     }
 
     async fn join_cluster(&self, stop: CancellationToken) -> Result<()> {

@@ -1,11 +1,13 @@
 //! `larder ticket`. It works on the state folder or the cluster's database, whether or not a daemon runs.
 
+mod servers;
+
 use std::net::SocketAddr;
 use std::path::PathBuf;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
-use anyhow::{Context, Result, bail, ensure};
-use larder_access::{Issued, Keyring, Purpose, TicketName, local};
+use anyhow::{Context, Result, ensure};
+use larder_access::{Issued, Keyring, Purpose, TicketName};
 use larder_cluster::Metadata;
 
 use crate::daemon::print;
@@ -19,7 +21,7 @@ pub(crate) struct Arguments {
     #[arg(long, global = true, value_name = "DIR")]
     state_dir: Option<PathBuf>,
 
-    /// The exported directory, if you run several servers with their default state folders
+    /// The exported directory, if you run several servers; a ticket opens all of it
     #[arg(long, global = true, value_name = "DIR")]
     root: Option<PathBuf>,
 
@@ -66,7 +68,14 @@ pub(crate) async fn run(arguments: Arguments) -> Result<()> {
     if let Some(url) = &arguments.metadata {
         return in_cluster(&Metadata::open(url).await?, arguments.action).await;
     }
-    let state_dir = arguments.state_dir()?;
+    let patience = match arguments.action {
+        Action::Create { .. } | Action::Certificate => servers::START_TIME_MAX,
+        Action::List { .. } | Action::Revoke { .. } => Duration::ZERO,
+    };
+    let state_dir = match arguments.state_dir {
+        Some(given) => given,
+        None => servers::state_dir(arguments.root.as_deref(), patience).await?,
+    };
     ensure!(!is_of_a_cluster(&Keyring::at(&state_dir)), IN_THE_DATABASE);
     match arguments.action {
         Action::Create { name, read_only, address } => create(&state_dir, name, read_only, address),
@@ -122,27 +131,6 @@ fn split(addresses: &str) -> Vec<String> {
     addresses.split(',').map(str::to_owned).collect()
 }
 
-impl Arguments {
-    fn state_dir(&self) -> Result<PathBuf> {
-        match (&self.state_dir, &self.root) {
-            (Some(state_dir), _) => return Ok(state_dir.clone()),
-            (None, Some(root)) => return defaults::state_dir(root),
-            (None, None) => {}
-        }
-        match &local::find(Purpose::Server, None)[..] {
-            [only] => Ok(only.keyring.state_dir().to_owned()),
-            [] => bail!(
-                "you have started no server here; run `larder serve` first, or give --state-dir"
-            ),
-            all if all.iter().all(|it| is_of_a_cluster(&it.keyring)) => bail!(IN_THE_DATABASE),
-            several => bail!(
-                "you have several servers; give one's --state-dir: {}",
-                defaults::describe(several)
-            ),
-        }
-    }
-}
-
 fn create(
     state_dir: &std::path::Path,
     name: TicketName,
@@ -157,7 +145,7 @@ fn create(
         (Some(address), _) => (address, ""),
         (None, None) => (
             defaults::SERVER_ADDRESS.to_owned(),
-            ".\nWarning: no server has started with TLS on this state folder. If one should have, check --state-dir and --insecure.",
+            ".\nWarning: no server has started with TLS on this state folder. If one should have, check --root, --state-dir and --insecure.",
         ),
         (None, Some(bound)) if bound.ip().is_unspecified() => {
             let address = listen::as_others_see(bound);

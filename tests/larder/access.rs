@@ -1,6 +1,7 @@
 //! TLS and tickets.
 
 pub(crate) mod addresses;
+mod roots;
 mod uploads;
 
 use larder_client::{Client, Ticket};
@@ -213,7 +214,7 @@ async fn secrets_are_private_and_never_logged() {
     assert!(said.contains("TRACE") && !said.contains(secret));
 
     let stored = files_under(&server.0.home.path("state/larder-state-v1/access"));
-    assert_eq!(stored.iter().filter(|(_, found)| found.is_file()).count(), 5);
+    assert_eq!(stored.iter().filter(|(_, found)| found.is_file()).count(), 6);
     for (path, found) in stored {
         let mode = std::os::unix::fs::MetadataExt::mode(&found) & 0o777;
         assert_eq!(mode, if found.is_file() { 0o600 } else { 0o700 }, "{path:?}");

@@ -6,10 +6,13 @@
 //! | `identity.pem` | The certificate and its key. |
 //! | `tickets/NAME` | A protobuf message with the SHA-256 of the ticket's secret. |
 //! | `local.ticket` | The ticket `local` in full, with the address of the last start. |
+//! | `root` | The exported directory of the last start, if it was a server's that has one. |
 //! | `serving` | Nothing. A daemon locks it for as long as it listens. |
 
+use std::ffi::OsString;
 use std::fs::{self, File};
 use std::io::{ErrorKind, Write};
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
@@ -164,6 +167,18 @@ impl Keyring {
         let lock = options.open(self.folder.join("serving"))?;
         lock.lock_shared()?;
         Ok(Serving { ticket, _lock: lock })
+    }
+
+    /// Lets `larder ticket --root` find this folder. `root` is canonical.
+    pub fn record_root(&self, root: &Path) -> Result<()> {
+        if self.root().as_deref() == Some(root) {
+            return Ok(());
+        }
+        self.about(store(&self.folder.join("root"), root.as_os_str().as_bytes(), true))
+    }
+
+    pub fn root(&self) -> Option<PathBuf> {
+        Some(OsString::from_vec(fs::read(self.folder.join("root")).ok()?).into())
     }
 
     pub fn is_serving(&self) -> bool {
