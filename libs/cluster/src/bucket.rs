@@ -1,20 +1,24 @@
 //! The object store. One export's objects lie under `PREFIX/larder-v1-EXPORT/`: the marker `export`,
 //! and each chunk, as it is, at `HH/HASH-SERIAL`.
 
+mod http;
+
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
 use larder_proto::{ChunkId, Errno, Error, Result};
-use object_store::aws::{AmazonS3, AmazonS3Builder, AmazonS3ConfigKey as Key};
+use object_store::aws::{AmazonS3, AmazonS3Builder, AmazonS3ConfigKey as Key, Checksum};
 use object_store::path::Path;
 use object_store::{BackoffConfig, ClientConfigKey, ObjectStore, ObjectStoreExt, RetryConfig};
 
+use self::http::{Connector, OtherRegion};
 use crate::Metadata;
 
 /// The library would go on for three minutes. A proxy tries again by itself for its `--timeout`,
-/// and should hear the cause well within that.
+/// and should hear the cause within that. A request that has timed out gets one more try.
 const RETRY: RetryConfig = RetryConfig {
     backoff: BackoffConfig {
         init_backoff: Duration::from_millis(50),
@@ -22,13 +26,14 @@ const RETRY: RetryConfig = RetryConfig {
         base: 2.0,
     },
     max_retries: 4,
-    retry_timeout: Duration::from_secs(5),
+    retry_timeout: Duration::from_secs(REQUEST_SECONDS_MAX * 3 / 2),
 };
 /// For one request, which carries at most one chunk.
-const REQUEST_TIME_MAX: &str = "10s";
+const REQUEST_SECONDS_MAX: u64 = 10;
 /// After puts that raced to make a folder, `rclone serve s3` gives a whole object's size as 0, once.
 const GETS_OF_A_WRONG_SIZE: usize = 2;
 const MARKER: &str = "export";
+const USUAL_REGION: &str = "us-east-1";
 
 pub struct BucketConfig {
     /// `s3://BUCKET/PREFIX`.
@@ -41,9 +46,13 @@ pub struct BucketConfig {
 
 pub struct Bucket {
     store: AmazonS3,
+    /// The same, with a checksum on each put. Object Lock demands one, and some stores refuse it.
+    with_checksums: AmazonS3,
+    needs_checksums: AtomicBool,
     prefix: Path,
-    /// For messages.
+    /// For messages, as is the region.
     url: String,
+    region: String,
 }
 
 /// Where one chunk is kept.
@@ -95,13 +104,19 @@ impl Bucket {
             builder = builder.with_config(Key::S3Endpoint, endpoint);
             builder = builder.with_allow_http(endpoint.starts_with("http://"));
         }
+        let region = builder.get_config_value(&Key::Region).unwrap_or_else(|| USUAL_REGION.into());
         let builder = builder
+            .with_http_connector(Connector { region: region.clone() })
             .with_retry(RETRY)
-            .with_config(Key::Client(ClientConfigKey::Timeout), REQUEST_TIME_MAX)
+            .with_config(Key::Client(ClientConfigKey::Timeout), format!("{REQUEST_SECONDS_MAX}s"))
             // Not every store has the call that deletes many objects.
             .with_disable_bulk_delete(true);
-        let store = builder.build().map_err(|error| wrong(&error.to_string()))?;
-        Ok(Self { store, prefix, url: url.to_owned() })
+        let build = |builder: AmazonS3Builder| builder.build().map_err(|it| wrong(&it.to_string()));
+        let store = build(builder.clone())?;
+        let builder = builder.with_credentials(store.credentials().clone());
+        let with_checksums = build(builder.with_checksum_algorithm(Checksum::SHA256))?;
+        let (needs_checksums, url) = (AtomicBool::new(false), url.to_owned());
+        Ok(Self { store, with_checksums, needs_checksums, prefix, url, region })
     }
 
     /// Fails unless this is where the export's chunks are. A new export gets its marker.
@@ -116,9 +131,9 @@ impl Bucket {
             .get::<_, bool>(0)
         {
             let text = "Chunks of a Larder export. Its database says which are in use.\n";
-            self.store.put(&marker, text.into()).await.map_err(|error| self.explain(&error))?;
+            self.put_at(&marker, text.into()).await?;
             database.rows("UPDATE export SET has_bucket = true", &[]).await?;
-        } else if self.found(self.store.head(&marker).await)?.is_none() {
+        } else if !self.has_marker().await? {
             let message = format!(
                 "--chunks: this database's export is not in {}, which lacks {marker}; \
                  give the bucket and prefix that it was made with",
@@ -129,9 +144,26 @@ impl Bucket {
         Ok(self)
     }
 
+    /// It is asked for whole, since a refused HEAD has no body to say why.
+    pub(crate) async fn has_marker(&self) -> Result<bool> {
+        Ok(self.found(self.store.get(&self.prefix.clone().join(MARKER)).await)?.is_some())
+    }
+
     pub(crate) async fn put(&self, object: Object, content: Bytes) -> Result<()> {
-        let put = self.store.put(&self.path(object), content.into()).await;
-        put.map(drop).map_err(|error| self.explain(&error))
+        self.put_at(&self.path(object), content).await
+    }
+
+    /// Stores word their demand for a checksum differently, so any "bad request" is tried with one.
+    async fn put_at(&self, path: &Path, content: Bytes) -> Result<()> {
+        if !self.needs_checksums.load(Relaxed) {
+            match self.store.put(path, content.clone().into()).await {
+                Err(error) if root_cause(&error).contains("400 Bad Request") => {}
+                put => return put.map(drop).map_err(|error| self.explain(&error)),
+            }
+        }
+        self.with_checksums.put(path, content.into()).await.map_err(|it| self.explain(&it))?;
+        self.needs_checksums.store(true, Relaxed);
+        Ok(())
     }
 
     /// `None` if it is not there. No more than `length` bytes are read.
@@ -179,8 +211,12 @@ impl Bucket {
 
     fn explain(&self, error: &object_store::Error) -> Error {
         use object_store::Error::{NotFound, PermissionDenied, Unauthenticated};
-        let causes = std::iter::successors(Some(error as &dyn std::error::Error), |it| it.source());
-        let cause = causes.last().map(ToString::to_string).unwrap_or_default();
+        let cause = root_cause(error);
+        if let Some(advice) = advice_on_region(error, &cause) {
+            let message =
+                format!("the bucket of {} is not in the region {}", self.url, self.region);
+            return Error::new(Errno::EIO, format!("{message}; {advice}"));
+        }
         let cause = &cause[..cause.floor_char_boundary(400)];
         // Not EACCES or ENOENT, which would be taken to be about the user's file.
         let (errno, what) = match error {
@@ -191,6 +227,33 @@ impl Bucket {
             _ => (Errno::EHOSTUNREACH, "is unavailable"),
         };
         Error::new(errno, format!("the object store of {} {what}: {cause}", self.url))
+    }
+}
+
+fn causes(error: &object_store::Error) -> impl Iterator<Item = &(dyn std::error::Error + 'static)> {
+    std::iter::successors(Some(error as &dyn std::error::Error), |it| it.source())
+}
+
+fn root_cause(error: &object_store::Error) -> String {
+    causes(error).last().map(ToString::to_string).unwrap_or_default()
+}
+
+/// `None` unless the region is wrong. A store says so in a header, in its body, or by redirecting.
+fn advice_on_region(error: &object_store::Error, cause: &str) -> Option<String> {
+    const SIGNS: [&str; 4] =
+        ["configured region", "region is wrong", "InvalidRegion", "IllegalLocationConstraint"];
+    let in_header = causes(error).find_map(|it| it.downcast_ref::<OtherRegion>());
+    let in_body = cause.split_once("<Region>").and_then(|(_, rest)| rest.split_once("</Region>"));
+    match (in_header, in_body) {
+        (Some(OtherRegion(right)), _) => Some(format!("give --s3-region {right}")),
+        // Some stores add their region to every error.
+        (None, Some((right, _))) if cause.contains("Malformed") && !right.is_empty() => {
+            Some(format!("give --s3-region {right}"))
+        }
+        _ if SIGNS.iter().any(|sign| cause.contains(sign)) => {
+            Some("give its own as --s3-region, and check --s3-endpoint".to_owned())
+        }
+        _ => None,
     }
 }
 

@@ -2,13 +2,14 @@
 //!
 //! A content that is no longer held is doomed, and then loses its pieces. A chunk that loses its
 //! last piece leaves the table, which a foreign key allows only then. Its object goes last.
+//! One that the store will not delete stays listed as garbage, and is tried again in each round.
 
 use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures::{StreamExt, TryStreamExt, stream};
-use larder_proto::{ChunkId, Result};
+use larder_proto::{ChunkId, Errno, Error, Result};
 use tokio_postgres::Row;
 
 use crate::Cluster;
@@ -21,6 +22,14 @@ const DELETES_AT_ONCE: usize = 16;
 /// For so long, a change that is sent again is known to be a repeat.
 const CHANGES_KEPT: Duration = Duration::from_secs(86_400);
 
+/// What one round has done in the bucket.
+#[derive(Default)]
+struct Tally {
+    deleted: usize,
+    left: usize,
+    first_refusal: Option<Error>,
+}
+
 impl Cluster {
     pub(crate) async fn keep_collecting(self: Arc<Self>) {
         let mut shard = uuid::Uuid::new_v4().as_bytes()[0];
@@ -32,16 +41,23 @@ impl Cluster {
                 continue;
             };
             shard = shard.wrapping_add(1);
-            match self.collect(term, shard).await {
-                Ok(0) => {}
-                Ok(chunks) => tracing::info!(chunks, "collected garbage"),
-                Err(error) => tracing::warn!("cannot collect garbage, and will try again: {error}"),
+            let mut tally = Tally::default();
+            if let Err(error) = self.collect(term, shard, &mut tally).await {
+                tracing::warn!("cannot collect garbage, and will try again: {error}");
+            }
+            if tally.deleted > 0 {
+                tracing::info!(chunks = tally.deleted, "collected garbage");
+            }
+            if let Some(refusal) = tally.first_refusal {
+                tracing::warn!(
+                    objects = tally.left,
+                    "cannot delete, and will try again: {refusal}"
+                );
             }
         }
     }
 
-    /// Returns how many objects it has deleted.
-    async fn collect(&self, term: u64, shard: u8) -> Result<usize> {
+    async fn collect(&self, term: u64, shard: u8, tally: &mut Tally) -> Result<()> {
         self.renew_holds().await?;
         let forget = "DELETE FROM changes WHERE id = ANY (ARRAY(
                 SELECT id FROM changes WHERE applied < now() - make_interval(secs => $2) LIMIT $1
@@ -60,11 +76,8 @@ impl Cluster {
             }
         }
         while self.take_apart(term).await? {}
-        let mut deleted = 0;
-        while let count @ 1.. = self.delete_garbage(term).await? {
-            deleted += count;
-        }
-        Ok(deleted + self.sweep(shard).await?)
+        self.delete_garbage(term, tally).await?;
+        self.sweep(shard, tally).await
     }
 
     /// Removes some pieces of doomed contents, and what that sets free. False if there were none.
@@ -92,37 +105,63 @@ impl Cluster {
         write.commit().await.map(|()| !doomed.is_empty())
     }
 
-    async fn delete_garbage(&self, term: u64) -> Result<usize> {
-        let rows = self.database.rows("SELECT * FROM garbage LIMIT $1", &[&BATCH]).await?;
-        let objects = rows.iter().map(object).collect::<Result<Vec<_>>>()?;
-        let serials: Vec<_> = objects.iter().map(|object| object.serial).collect();
-        self.delete_objects(objects).await?;
-        let mut write = self.database.write(term, Writes::Rows).await?;
-        write.run("DELETE FROM garbage WHERE serial = ANY ($1)", &[&serials]).await?;
-        write.commit().await.map(|()| serials.len())
+    async fn delete_garbage(&self, term: u64, tally: &mut Tally) -> Result<()> {
+        let mut after = i64::MIN;
+        loop {
+            let sql = "SELECT * FROM garbage WHERE serial > $2 ORDER BY serial LIMIT $1";
+            let rows = self.database.rows(sql, &[&BATCH, &after]).await?;
+            let objects = rows.iter().map(object).collect::<Result<Vec<_>>>()?;
+            let Some(last) = objects.last() else { return Ok(()) };
+            after = last.serial;
+            let serials = self.delete_objects(objects, tally).await?;
+            let mut write = self.database.write(term, Writes::Rows).await?;
+            write.run("DELETE FROM garbage WHERE serial = ANY ($1)", &[&serials]).await?;
+            write.commit().await?;
+        }
     }
 
     /// Deletes the objects without a row in a 256th of the bucket. They are rare: a put that
     /// arrived after its delete, or one whose row a crash of the database took. They too get the
     /// grace: after a restore of the database, they are what the later backups need.
-    async fn sweep(&self, shard: u8) -> Result<usize> {
-        let (mut pages, mut deleted) =
-            (self.chunks.bucket.list(shard, self.grace).try_chunks(BATCH as usize), 0);
+    async fn sweep(&self, shard: u8, tally: &mut Tally) -> Result<()> {
+        let mut pages = self.chunks.bucket.list(shard, self.grace).try_chunks(BATCH as usize);
         while let Some(mut objects) = pages.try_next().await.map_err(|failed| failed.1)? {
             let hashes: Vec<_> = objects.iter().map(|object| object.hash.0.to_vec()).collect();
             let sql = "SELECT hash, serial FROM chunks WHERE hash = ANY ($1)";
             let rows = self.database.rows(sql, &[&hashes]).await?;
             let known = rows.iter().map(object).collect::<Result<HashSet<_>>>()?;
             objects.retain(|object| !known.contains(object));
-            deleted += objects.len();
-            self.delete_objects(objects).await?;
+            self.delete_objects(objects, tally).await?;
         }
-        Ok(deleted)
+        Ok(())
     }
 
-    async fn delete_objects(&self, objects: Vec<Object>) -> Result<()> {
-        let deletes = stream::iter(objects).map(|object| self.chunks.bucket.delete(object));
-        deletes.buffer_unordered(DELETES_AT_ONCE).try_collect().await
+    /// Returns the serials of those that are gone. Fails only if the store as a whole does.
+    async fn delete_objects(&self, objects: Vec<Object>, tally: &mut Tally) -> Result<Vec<i64>> {
+        let bucket = &self.chunks.bucket;
+        let delete = |object| async move {
+            let outcome = bucket.delete(object).await;
+            if outcome.as_ref().is_err_and(|error| error.is(Errno::EHOSTUNREACH)) {
+                // Tells an outage, in which every delete would wait in vain, from one bad object.
+                bucket.has_marker().await?;
+            }
+            Ok::<_, Error>((object, outcome))
+        };
+        let mut deletes = stream::iter(objects).map(delete).buffer_unordered(DELETES_AT_ONCE);
+        let mut gone = Vec::new();
+        while let Some((object, outcome)) = deletes.try_next().await? {
+            match outcome {
+                Ok(()) => {
+                    tally.deleted += 1;
+                    gone.push(object.serial);
+                }
+                Err(error) => {
+                    tally.left += 1;
+                    tally.first_refusal.get_or_insert_with(|| error.about(bucket.path(object)));
+                }
+            }
+        }
+        Ok(gone)
     }
 }
 

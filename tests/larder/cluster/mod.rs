@@ -1,5 +1,6 @@
 //! Several servers on one export in PostgreSQL and S3. `libs/cluster/run` starts those, and runs these.
 
+mod bucket;
 mod failover;
 mod fencing;
 mod garbage;
