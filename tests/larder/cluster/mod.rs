@@ -5,7 +5,9 @@ mod failover;
 mod fencing;
 mod garbage;
 mod outages;
+mod postgres;
 mod setup;
+mod tls;
 
 use std::time::Duration;
 

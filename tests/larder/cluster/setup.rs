@@ -88,7 +88,7 @@ async fn wrong_database_or_bucket_is_refused_with_its_cause() {
     let password = url.split([':', '@']).nth(2).unwrap();
     let with = |metadata: String| Backend { metadata, ..backend.clone() };
     for (wrong, cause) in [
-        (with(url.to_owned()), "UnknownIssuer"),
+        (with(url.to_owned()), "?sslrootcert=FILE"),
         (
             with(backend.metadata.replace("127.0.0.1", "localhost") + "&hostaddr=127.0.0.1"),
             "not valid for name",

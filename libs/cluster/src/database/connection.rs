@@ -6,16 +6,18 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use deadpool_postgres::Object;
 use larder_proto::{Errno, Error, Result};
 use tokio::time::timeout;
 use tokio_postgres::Row;
 use tokio_postgres::error::SqlState;
 use tokio_postgres::types::ToSql;
 
+use super::dial::Dialer;
+
 /// For a connection, and for one statement. None touches more than a few thousand rows.
 pub(super) const PATIENCE: Duration = Duration::from_secs(10);
 
+type Object = deadpool::managed::Object<Dialer>;
 pub(super) type Parameters<'a> = &'a [&'a (dyn ToSql + Sync)];
 
 /// Dropping it rolls back what is not committed.
@@ -102,14 +104,7 @@ pub(super) fn explain(name: &str, error: &tokio_postgres::Error) -> Error {
     let Some(refusal) = error.as_db_error() else {
         let causes = std::iter::successors(Some(error as &dyn std::error::Error), |it| it.source());
         let cause = causes.map(ToString::to_string).collect::<Vec<_>>().join(": ");
-        let advice = if cause.contains("TLS") {
-            "; give its authority as ?sslrootcert=FILE, or do without TLS by ?sslmode=disable"
-        } else if cause.contains("password missing") {
-            "; set PGPASSWORD"
-        } else {
-            ""
-        };
-        return unavailable(name, format_args!("{cause}{advice}"));
+        return unavailable(name, cause);
     };
     let refused =
         |errno| Error::new(errno, format!("the database at {name} says: {}", refusal.message()));

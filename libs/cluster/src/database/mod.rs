@@ -2,30 +2,27 @@
 //! parameter.
 
 mod connection;
+mod dial;
 mod schema;
+mod tls;
 mod url;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
-use deadpool_postgres::{Manager, Pool, PoolError, Runtime, TimeoutType};
+use deadpool::Runtime;
+use deadpool::managed::{Pool, PoolError};
 use larder_proto::{Errno, Error, Result, blocking};
 use tokio_postgres::Row;
-use tokio_postgres::config::TargetSessionAttrs;
-use tokio_postgres_rustls::MakeRustlsConnect;
 
 pub(crate) use self::connection::{Connection, damaged};
-use self::connection::{PATIENCE, Parameters, explain, unavailable};
+use self::connection::{PATIENCE, Parameters, unavailable};
+use self::dial::Dialer;
 use self::url::Target;
 
 /// PostgreSQL allows 100 by default, which this leaves to four servers and their tools.
 const CONNECTIONS: usize = 16;
-/// Plans are kept, and one made while a table was small must not scan it once it is large. A
-/// session of a frozen server must not keep its locks.
-const SESSION: &str = "-c search_path=larder -c synchronous_commit=on -c enable_seqscan=off \
-    -c jit=off -c plan_cache_mode=force_generic_plan -c client_min_messages=warning \
-    -c statement_timeout=10s -c idle_in_transaction_session_timeout=10s";
 /// The advisory lock on the shape of the tree.
 const TREE_LOCK: i64 = 0x6c61_7264_6572_0001;
 
@@ -38,17 +35,11 @@ pub struct Metadata {
 
 #[derive(Clone)]
 pub(crate) struct Database {
-    hosts: Arc<[Host]>,
+    hosts: Arc<[Dialer]>,
     /// One for each host.
-    pools: Arc<[Pool]>,
+    pools: Arc<[Pool<Dialer>]>,
     /// The host that answered last.
     current: Arc<AtomicUsize>,
-}
-
-struct Host {
-    config: tokio_postgres::Config,
-    tls: MakeRustlsConnect,
-    name: Arc<str>,
 }
 
 /// What a transaction writes.
@@ -87,7 +78,9 @@ impl Metadata {
 impl Database {
     async fn at(url: &str) -> Result<Self> {
         let targets = Target::parse_all(url)?;
-        let hosts = blocking(move || targets.iter().map(Host::new).collect()).await?;
+        let patience = if targets.len() > 1 { PATIENCE / 4 } else { PATIENCE };
+        let dialers = move || targets.into_iter().map(|it| Dialer::new(it, patience)).collect();
+        let hosts = blocking(dialers).await?;
         Self::pooled(hosts, Arc::default(), CONNECTIONS)
     }
 
@@ -96,13 +89,10 @@ impl Database {
         Self::pooled(self.hosts.clone(), self.current.clone(), 1)
     }
 
-    fn pooled(hosts: Arc<[Host]>, current: Arc<AtomicUsize>, size: usize) -> Result<Self> {
-        let pool = |host: &Host| {
-            let patience = if hosts.len() > 1 { PATIENCE / 4 } else { PATIENCE };
-            let patience = host.config.get_connect_timeout().copied().unwrap_or(patience);
-            let pool = Pool::builder(Manager::new(host.config.clone(), host.tls.clone()));
-            let pool = pool.runtime(Runtime::Tokio1).max_size(size).wait_timeout(Some(PATIENCE));
-            pool.create_timeout(Some(patience)).build().map_err(Error::protocol)
+    fn pooled(hosts: Arc<[Dialer]>, current: Arc<AtomicUsize>, size: usize) -> Result<Self> {
+        let pool = |host: &Dialer| {
+            let pool = Pool::builder(host.clone()).runtime(Runtime::Tokio1).max_size(size);
+            pool.wait_timeout(Some(PATIENCE)).build().map_err(Error::protocol)
         };
         Ok(Self { pools: hosts.iter().map(pool).collect::<Result<_>>()?, hosts, current })
     }
@@ -117,11 +107,8 @@ impl Database {
                     let _ = self.current.compare_exchange(first, index, Relaxed, Relaxed);
                     return Ok(Connection::new(client, name));
                 }
-                Err(PoolError::Backend(error)) => explain(&name, &error),
-                Err(PoolError::Timeout(TimeoutType::Wait)) => {
-                    return Err(unavailable(&name, "all connections to it are busy"));
-                }
-                Err(_) => unavailable(&name, "no answer in time"),
+                Err(PoolError::Backend(error)) => error,
+                Err(_) => return Err(unavailable(&name, "all connections to it are busy")),
             };
             failure.get_or_insert(error);
         }
@@ -164,18 +151,5 @@ impl Database {
             &self.hosts[self.current.load(Relaxed)].name,
             format_args!("no answer for {time:?}"),
         )
-    }
-}
-
-impl Host {
-    /// Blocks.
-    fn new(target: &Target) -> Result<Self> {
-        let mut config = target.config.clone();
-        let options = format!("{} {SESSION}", config.get_options().unwrap_or_default());
-        config.options(options).target_session_attrs(TargetSessionAttrs::ReadWrite);
-        if config.get_application_name().is_none() {
-            config.application_name("larder");
-        }
-        Ok(Self { config, tls: MakeRustlsConnect::new(target.tls()?), name: target.name().into() })
     }
 }
