@@ -50,8 +50,9 @@ pub(crate) async fn serve(
             if open.for_writing {
                 client.refuse_if_read_only()?;
             }
-            let (pin, lease) =
-                server.export()?.open(open.caller.map(Into::into), &path, open.for_writing).await?;
+            let export = server.export()?;
+            let caller = export.leases.own_caller(&client, open.caller);
+            let (pin, lease) = export.open(caller, &path, open.for_writing).await?;
             let lease = lease_for(&client, lease);
             let Some(pin) = pin else {
                 let absent = Reply::Opened(Opened { lease, ..Opened::default() });

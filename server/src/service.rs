@@ -43,13 +43,9 @@ impl export_server::Export for Service {
         if request.for_writing {
             client.refuse_if_read_only()?;
         }
-        Ok(Response::new(found(
-            &client,
-            self.0
-                .export()?
-                .lookup(request.caller.map(Into::into), &path, request.for_writing)
-                .await?,
-        )))
+        let export = self.0.export()?;
+        let caller = export.leases.own_caller(&client, request.caller);
+        Ok(Response::new(found(&client, export.lookup(caller, &path, request.for_writing).await?)))
     }
 
     async fn revalidate(
@@ -62,11 +58,9 @@ impl export_server::Export for Service {
         }
         let mut reply = wire::RevalidateReply::default();
         for path in request.paths {
-            let lookup = self
-                .0
-                .export()?
-                .lookup(request.caller.map(Into::into), &RemotePath::from_wire(path)?, false)
-                .await;
+            let export = self.0.export()?;
+            let caller = export.leases.own_caller(&client, request.caller);
+            let lookup = export.lookup(caller, &RemotePath::from_wire(path)?, false).await;
             reply.found.push(lookup.map(|it| found(&client, it)).unwrap_or_default());
         }
         Ok(Response::new(reply))
@@ -79,11 +73,9 @@ impl export_server::Export for Service {
         let (client, request) = from_client(request)?;
         // An open directory is a descriptor, as a pin is.
         let share = client.pins.take(1)?;
-        let (pages, lease) = self
-            .0
-            .export()?
-            .list(request.caller.map(Into::into), &RemotePath::from_wire(request.path)?)
-            .await?;
+        let export = self.0.export()?;
+        let caller = export.leases.own_caller(&client, request.caller);
+        let (pages, lease) = export.list(caller, &RemotePath::from_wire(request.path)?).await?;
         let pages = pages.map_ok(move |entries| wire::DirectoryPage {
             lease: lease_for(&client, lease),
             entries: entries.into_iter().map(Into::into).collect(),
@@ -108,11 +100,12 @@ impl export_server::Export for Service {
     }
 
     async fn mutate(&self, request: Request<wire::MutateRequest>) -> Reply<wire::Outcome> {
-        let (client, request) = from_client(request)?;
+        let (client, mut request) = from_client(request)?;
+        let export = self.0.export()?;
+        export.leases.confine(&client, &mut request.authority)?;
         let caller = request.authority.as_ref().and_then(|it| it.caller).map(Into::into);
         let authority = Authority::from_wire(client, request.id, request.authority)?;
         let change = Change::from_wire(required(request.change, "change")?, RemotePath::from_wire)?;
-        let export = self.0.export()?;
         let mut outcome = export.mutate(authority, change.clone(), Default::default()).await?;
         if caller.is_some() && matches!(change.action, larder_proto::Action::MakeDirectory { .. }) {
             outcome.listing = export.lease_if_empty(caller, &change.path).await;
@@ -121,8 +114,10 @@ impl export_server::Export for Service {
     }
 
     async fn apply_batch(&self, request: Request<wire::BatchRequest>) -> Reply<wire::BatchReply> {
-        let (client, request) = from_client(request)?;
-        Ok(Response::new(self.0.export()?.apply_batch(client, request).await?))
+        let (client, mut request) = from_client(request)?;
+        let export = self.0.export()?;
+        export.leases.confine(&client, &mut request.authority)?;
+        Ok(Response::new(export.apply_batch(client, request).await?))
     }
 
     async fn attend(

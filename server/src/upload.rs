@@ -155,13 +155,14 @@ impl Upload {
         staging.read(chunk_sized(range)?).await.map(Reply::Data)
     }
 
-    async fn publish(&mut self, sent: sent::Publish) -> Result<Reply> {
+    async fn publish(&mut self, mut sent: sent::Publish) -> Result<Reply> {
         if sent.size > FILE_BYTES_MAX {
             return Err(Errno::EFBIG.into());
         }
         let append = sent.append.map(|append| Append::from_wire(append, sent.size)).transpose()?;
         let expected =
             Expectation { seen: Version::new(&sent.seen)?, if_changed: sent.if_changed(), append };
+        self.export.leases.confine(&self.client, &mut sent.authority)?;
         let authority = Authority::from_wire(self.client.clone(), sent.change, sent.authority)?;
         let publish = Publish {
             path: RemotePath::from_wire(sent.path)?,

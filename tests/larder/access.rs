@@ -1,6 +1,7 @@
 //! TLS and tickets.
 
 pub(crate) mod addresses;
+mod leases;
 mod roots;
 mod uploads;
 

@@ -44,7 +44,7 @@ pub(crate) async fn serve(
     let (outbox, replies) = mpsc::channel(OUTBOX_MAX);
     let leases = &export.leases;
     let tokens = leases.step(|state, now| {
-        if state.seats.get(&caller.proxy).is_some_and(|seat| seat.ticket != client.name) {
+        if state.is_foreign(caller.proxy, &client) {
             return Err(Error::new(
                 Errno::EBUSY,
                 "this proxy still holds a lease under another ticket",

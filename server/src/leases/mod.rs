@@ -8,6 +8,7 @@ use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
 
+use larder_access::Client;
 use larder_leases::{
     Action, Arbiter, Caller, Millis, ProxyId, Refusal, Request, Role, Subject, Ticket, Token,
 };
@@ -134,6 +135,39 @@ impl Leases {
         Turn { leases: self.clone(), ticket, verdict }
     }
 
+    /// The caller that a request names, unless that proxy has its lease under another ticket.
+    pub(crate) fn own_caller(
+        &self,
+        client: &Client,
+        named: Option<wire::Caller>,
+    ) -> Option<Caller> {
+        named.map(Caller::from).filter(|it| !self.state.lock().is_foreign(it.proxy, client))
+    }
+
+    /// Takes out the caller and the tokens that belong to another ticket. They would keep that
+    /// ticket's proxy from being called back, and let a change pass its locks.
+    pub(crate) fn confine(
+        &self,
+        client: &Client,
+        sent: &mut Option<wire::Authority>,
+    ) -> Result<()> {
+        let Some(sent) = sent.as_mut().filter(|_| client.has_ticket()) else { return Ok(()) };
+        let named: BTreeSet<_> =
+            sent.tokens.iter().copied().chain(sent.required).map(Token).collect();
+        let state = self.state.lock();
+        sent.caller.take_if(|caller| state.is_foreign(ProxyId(caller.proxy), client));
+        if named.is_empty() {
+            return Ok(());
+        }
+        let foreign = state.arbiter.owners_of(&named).filter(|it| state.is_foreign(it.1, client));
+        let foreign: BTreeSet<_> = foreign.map(|(token, _)| token.0).collect();
+        if sent.required.is_some_and(|token| foreign.contains(&token)) {
+            return Err(Error::new(Errno::EBUSY, "a proxy with another ticket owns the file"));
+        }
+        sent.tokens.retain(|token| !foreign.contains(token));
+        Ok(())
+    }
+
     pub(crate) fn count(&self) -> u64 {
         self.state.lock().seats.len() as u64
     }
@@ -231,6 +265,10 @@ impl Leases {
 }
 
 impl State {
+    fn is_foreign(&self, proxy: ProxyId, client: &Client) -> bool {
+        self.seats.get(&proxy).is_some_and(|seat| seat.ticket != client.name)
+    }
+
     fn carry_out(&mut self, action: Action) {
         match action {
             Action::Proceed { ticket, leased, may_delay } => {

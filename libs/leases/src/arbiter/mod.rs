@@ -221,6 +221,12 @@ impl Arbiter {
             && owner.is_some_and(|it| (it.proxy, it.token) == (caller.proxy, claim.token))
     }
 
+    /// Those of `tokens` that own something, each with its proxy.
+    pub fn owners_of(&self, tokens: &BTreeSet<Token>) -> impl Iterator<Item = (Token, ProxyId)> {
+        let named = self.owners.values().filter(|owner| tokens.contains(&owner.token));
+        named.map(|owner| (owner.token, owner.proxy))
+    }
+
     /// Whether the owner may have writes that the server lacks.
     fn delays(&self, owner: &Owner) -> bool {
         owner.may_delay && self.role_of(owner.proxy) == Role::Delays
