@@ -3,15 +3,20 @@
 //! Everything lives in one subfolder whose name carries the format version, such as
 //! `larder-cache-v1`. A name cannot be torn or corrupted as a marker file's content can.
 
+mod presence;
+
 use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+pub use self::presence::Presence;
 
 /// Holds the folder's lock until it is dropped.
 #[derive(Debug)]
 pub struct Folder {
-    path: PathBuf,
+    presence: Arc<Presence>,
     _lock: File,
 }
 
@@ -41,7 +46,7 @@ enum Cause {
 impl Folder {
     /// Creates the folder if need be, private to this user, and locks it.
     pub fn claim(path: &Path, format: Format) -> Result<Self, Error> {
-        let claimed = Self::try_prepare(path, format).and_then(Self::lock);
+        let claimed = Self::try_prepare(path, format).and_then(|inner| Self::lock(inner, format));
         claimed.map_err(|cause| Error { path: path.to_owned(), format, cause })
     }
 
@@ -78,10 +83,13 @@ impl Folder {
         Ok(inner)
     }
 
-    fn lock(inner: PathBuf) -> Result<Self, Cause> {
+    fn lock(inner: PathBuf, format: Format) -> Result<Self, Cause> {
         let lock = File::open(&inner)?;
         match lock.try_lock() {
-            Ok(()) => Ok(Self { path: inner, _lock: lock }),
+            Ok(()) => {
+                let presence = Arc::new(Presence::new(inner, format.kind, lock.metadata()?));
+                Ok(Self { presence, _lock: lock })
+            }
             Err(TryLockError::WouldBlock) => Err(Cause::InUse),
             Err(TryLockError::Error(error)) => Err(error.into()),
         }
@@ -89,13 +97,19 @@ impl Folder {
 
     /// The versioned subfolder.
     pub fn path(&self) -> &Path {
-        &self.path
+        self.presence.folder()
+    }
+
+    /// Holds no lock.
+    pub fn presence(&self) -> &Arc<Presence> {
+        &self.presence
     }
 
     /// The path of a folder inside this one, created if need be.
     pub fn subfolder(&self, name: &str) -> io::Result<PathBuf> {
-        let path = self.path.join(name);
+        let path = self.path().join(name);
         create_private(&path)?;
+        self.presence.expect(path.clone());
         Ok(path)
     }
 }

@@ -50,7 +50,12 @@ impl Scratch {
     fn store(&mut self, offset: u64, data: &[u8]) -> io::Result<()> {
         let file = match &mut self.file {
             Some(file) => file,
-            none => none.insert(tempfile::tempfile_in(self.cache.folder.path())?),
+            none => {
+                let folder = &self.cache.folder;
+                let created = tempfile::tempfile_in(folder.path());
+                folder.presence().check()?;
+                none.insert(created?)
+            }
         };
         file.write_all_at(data, offset)
     }

@@ -48,7 +48,7 @@ impl Holders {
         }
         let Some(issued) = self.register.find(&name).await?.filter(|it| it.matches(&digest)) else {
             let message = format!(
-                "the {purpose} refuses the ticket \"{name}\": it has been revoked; ask for a new one"
+                "the {purpose} refuses the ticket \"{name}\": it has been revoked, or the {purpose}'s state folder was removed; ask for a new one"
             );
             return Err(Error::new(Errno::EACCES, message));
         };
