@@ -1,5 +1,7 @@
 //! A publish replaces a file's content, and keeps the rest of what it is.
 
+mod acls;
+
 use std::os::unix::fs::{MetadataExt, chown};
 use std::time::{Duration, UNIX_EPOCH};
 

@@ -1,5 +1,10 @@
 //! Where daemons listen, which folders they accept, and how they stop.
 
+mod disks;
+mod folders;
+mod limited_disks;
+mod machine;
+
 use larder_client::Client;
 
 use crate::harness::*;

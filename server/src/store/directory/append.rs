@@ -50,8 +50,8 @@ pub(super) fn append(
     }
     written?;
     Ok(Outcome {
-        attributes: Some(versions::attributes(&fs::fstat(&file)?)),
-        previous: versions::version(&node.stat),
+        attributes: Some(versions::attributes(&fs::fstat(&file)?, node.device)),
+        previous: versions::version(&node.stat, node.device),
         ..Outcome::default()
     })
 }

@@ -3,9 +3,10 @@
 use larder_proto::{
     Action, AttributeUpdate, Attributes, Errno, Kind, RemotePath, Result, Timestamp,
 };
-use rustix::fs::{self, AtFlags, Mode, RenameFlags, Timespec, Timestamps};
+use rustix::fs::{self, AtFlags, Mode, Timespec, Timestamps};
 
 use super::Directory;
+use super::acl::Acl;
 use super::root::{Node, Place};
 use super::watcher::Movement::{Arrives, Leaves};
 use crate::store::Durability;
@@ -16,6 +17,7 @@ pub(super) fn apply(
     action: Action,
     durability: Durability,
 ) -> Result<Option<Attributes>> {
+    directory.state.check()?;
     let sync = |place: &Place| if durability == Durability::Now { place.sync() } else { Ok(()) };
     let made = |place: &Place| -> Result<_> {
         sync(place)?;
@@ -24,15 +26,15 @@ pub(super) fn apply(
     let place = |at_root| directory.root.place(path, at_root);
     let watcher = &directory.watcher;
     let remove = |place: Place, flags| {
-        watcher.expecting(&[(path, Leaves)], || {
-            Ok(fs::unlinkat(&place.directory, place.name(), flags)?)
-        })?;
+        let unlink = || Ok(fs::unlinkat(&place.directory, place.name(), flags)?);
+        watcher.expecting(&[(path, Leaves)], || emptying(directory, path, unlink))?;
         directory.locks.forget(path);
         sync(&place).map(|()| None)
     };
     match action {
         Action::MakeDirectory { mode } => {
             let place = place(Errno::EEXIST)?;
+            let mode = Acl::default_of(&place.directory)?.map_or(mode, |acl| acl.limit(mode));
             watcher.expecting(&[(path, Arrives)], || {
                 Ok(fs::mkdirat(&place.directory, place.name(), Mode::from_raw_mode(mode))?)
             })?;
@@ -54,16 +56,11 @@ pub(super) fn apply(
         Action::RemoveFile => remove(place(Errno::EISDIR)?, AtFlags::empty()),
         Action::Rename { to, no_replace } => {
             let (source, target) = (place(Errno::EBUSY)?, directory.root.place(&to, Errno::EBUSY)?);
-            let flags = if no_replace { RenameFlags::NOREPLACE } else { RenameFlags::empty() };
             let node = source.node()?;
             let rename = || {
-                Ok(fs::renameat_with(
-                    &source.directory,
-                    source.name(),
-                    &target.directory,
-                    target.name(),
-                    flags,
-                )?)
+                emptying(directory, &to, || {
+                    target.take(&source.directory, source.name(), no_replace)
+                })
             };
             // Between two names of one file, a rename does nothing and causes no event.
             let is_same = target.find()?.is_some_and(|other| other.is_same_file(&node.stat));
@@ -80,6 +77,21 @@ pub(super) fn apply(
         Action::SetAttributes(update) => {
             set_attributes(directory, path, update, durability).map(Some)
         }
+    }
+}
+
+/// Runs a change that needs the directory at `path` to be empty, which it may be but for staged files.
+fn emptying(
+    directory: &Directory,
+    path: &RemotePath,
+    change: impl Fn() -> Result<()>,
+) -> Result<()> {
+    match change() {
+        Err(error) if error.is(Errno::ENOTEMPTY) => {
+            directory.spool.move_out_of(&directory.root, path).map_err(|_| error)?;
+            change()
+        }
+        changed => changed,
     }
 }
 

@@ -29,6 +29,7 @@ pub(super) fn open(directory: &Arc<Directory>, path: &RemotePath) -> Result<Page
 
 fn read_page(directory: &Directory, dir: &mut Dir) -> Result<Vec<Entry>> {
     let mut page = Vec::new();
+    let (st_dev, device) = (dir.stat()?.st_dev, directory.root.device_of(dir.fd()?)?);
     while page.len() < PAGE_ENTRIES {
         let Some(entry) = dir.read().transpose()? else { break };
         let Ok(name) = Name::new(entry.file_name().to_bytes()) else { continue };
@@ -37,7 +38,13 @@ fn read_page(directory: &Directory, dir: &mut Dir) -> Result<Vec<Entry>> {
         }
         let attributes = fs::statat(dir.fd()?, name.as_bytes(), AtFlags::SYMLINK_NOFOLLOW)
             .map_err(Into::into)
-            .and_then(|stat| versions::attributes_at(dir.fd()?, name.as_bytes(), &stat));
+            .and_then(|stat| {
+                if stat.st_dev == st_dev {
+                    versions::attributes_at(dir.fd()?, name.as_bytes(), &stat, device)
+                } else {
+                    directory.root.node_in(dir.fd()?, &name)?.attributes()
+                }
+            });
         match attributes {
             Ok(attributes) => page.push(Entry { name, attributes }),
             // Removed, or no longer a symlink, since its name was read.

@@ -1,16 +1,24 @@
 //! The default store: an ordinary directory, which other programs may use at the same time.
 //!
-//! The directory is the only truth. Every table here is a bounded hint that a restart may lose.
+//! The directory is the only truth. Every table in memory is a bounded hint that a restart may lose.
 
+mod acl;
+mod anchor;
 mod append;
 mod changes;
 mod conflicts;
+mod devices;
+mod file_system;
 mod hints;
 mod io;
 mod listing;
+mod mounts;
+mod permissions;
 mod pin;
 mod programs;
 mod publish;
+mod register;
+mod remounts;
 mod root;
 mod spool;
 mod staging;
@@ -26,15 +34,17 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use futures::StreamExt;
 use futures::stream::{self, BoxStream};
-use larder_folder::Folder;
+use larder_folder::{Folder, Presence};
 use larder_leases::Touch;
 use larder_proto::limits::CHUNK_BYTES_MAX;
 use larder_proto::{Attributes, Change, Conflict, ConflictId, RemotePath, Result, Version, wire};
+use parking_lot::Mutex;
 
 use self::conflicts::Conflicts;
 use self::hints::Hints;
 use self::pin::Pins;
 use self::programs::{FileLocks, Probe, Replaced};
+use self::remounts::Remounts;
 use self::root::Root;
 use self::spool::Spool;
 use self::staging::StagedFile;
@@ -47,6 +57,9 @@ pub(crate) struct DirectoryStore(Arc<Directory>);
 
 struct Directory {
     root: Root,
+    remounts: Mutex<Remounts>,
+    /// Nothing is changed without it: it holds what makes a change safe from a crash.
+    state: Arc<Presence>,
     spool: Spool,
     lineage: Lineage,
     pins: Pins,
@@ -59,14 +72,18 @@ struct Directory {
 
 impl DirectoryStore {
     pub(crate) fn open(root: &Path, state: &Folder, config: &Config) -> Result<Self> {
-        let root = Root::open(root)?;
+        let remounts = Remounts::new(root)?.into();
+        let root = Root::open(root, state.path())?;
         let spool = Spool::open(&state.subfolder("staging")?, &root)?;
         let (lineage, pins, hints, locks) = Default::default();
         let watcher = Watcher::new(config.max_watches);
         let conflicts = Conflicts::open(state.subfolder("conflicts")?, config.settings.retention)?;
         let replaced = Replaced::open(state.subfolder("replaced")?)?;
+        let state = state.presence().clone();
         Ok(Self(Arc::new(Directory {
             root,
+            remounts,
+            state,
             spool,
             lineage,
             pins,
@@ -88,6 +105,15 @@ impl Directory {
     ) -> Result<T> {
         let (directory, path) = (self.clone(), path.clone());
         in_place(move || work(&directory, &path)).await
+    }
+
+    /// Keeps the loss of the state folder from passing for that of a user's directory, over which
+    /// a delayed write would be given up. Blocks.
+    fn explained<T>(&self, result: Result<T>) -> Result<T> {
+        if result.as_ref().is_err_and(|error| error.is(larder_proto::Errno::ENOENT)) {
+            self.state.check()?;
+        }
+        result
     }
 }
 
@@ -143,6 +169,7 @@ impl Store for DirectoryStore {
     async fn flush(&self, top: &RemotePath) -> Result<()> {
         let (dir, top) = (self.0.clone(), top.clone());
         blocking(move || {
+            dir.root.check()?;
             let nearest = top.ancestors().find_map(|near| dir.root.directory(&near).ok());
             Ok(rustix::fs::syncfs(nearest.ok_or(larder_proto::Errno::EACCES)?)?)
         })
@@ -221,7 +248,7 @@ impl Store for DirectoryStore {
         id: ConflictId,
     ) -> Result<(Conflict, BoxStream<'static, Result<Bytes>>)> {
         let dir = self.0.clone();
-        let (conflict, file) = blocking(move || dir.conflicts.read(id)).await?;
+        let (conflict, file) = blocking(move || dir.explained(dir.conflicts.read(id))).await?;
         let (file, size) = (Arc::new(file), conflict.size);
         let content = stream::iter((0..size).step_by(CHUNK_BYTES_MAX as usize)).then(move |at| {
             let file = file.clone();

@@ -21,6 +21,7 @@ use parking_lot::Mutex;
 use rustix::fs::{self, SeekFrom, Stat};
 use tokio::sync::Semaphore;
 
+use super::devices::Device;
 use super::{Directory, io, versions};
 use crate::blocking;
 use crate::store::Pin;
@@ -39,6 +40,7 @@ struct OpenFile {
     path: RemotePath,
     file: File,
     stat: Stat,
+    device: Device,
     attributes: Attributes,
     time_to_settle: Duration,
     /// For a version that is not settled, whose stamps can vouch for nothing later.
@@ -113,7 +115,7 @@ impl PinnedFile {
             }));
         }
         node.kind().expect_file()?;
-        let attributes = versions::attributes(&node.stat);
+        let attributes = versions::attributes(&node.stat, node.device);
         if attributes.size > FILE_BYTES_MAX {
             return Err(Errno::EFBIG.into());
         }
@@ -131,6 +133,7 @@ impl PinnedFile {
             path: path.clone(),
             file,
             stat: node.stat,
+            device: node.device,
             attributes,
             time_to_settle: versions::time_to_settle(&node.stat, now),
             manifest: Default::default(),
@@ -213,7 +216,7 @@ impl OpenFile {
             let _stripe = lineage.pause(&self.stat);
             fs::fstat(&self.file)?
         };
-        if lineage.same_content(&versions::version(&now), &self.attributes.version) {
+        if lineage.same_content(&versions::version(&now, self.device), &self.attributes.version) {
             return Ok(());
         }
         // Removing, replacing or moving a file changes its ctime and nothing else. So

@@ -3,16 +3,13 @@
 use std::fs::File;
 
 use larder_proto::{AttributeUpdate, Conflict, Errno, Kind, Reason, Result, Timestamp};
-use rustix::fs::{self, Gid, Mode, RenameFlags, Stat, Uid, XattrFlags};
+use rustix::fs::{self, Mode, Stat};
 
 use super::root::Node;
 use super::spool::TemporaryName;
 use super::watcher::Movement;
-use super::{Directory, changes, programs};
+use super::{Directory, changes, permissions, programs};
 use crate::store::{Durability, Publish};
-
-/// `XATTR_SIZE_MAX` and `XATTR_LIST_MAX` of Linux.
-const XATTR_BYTES_MAX: usize = 1 << 16;
 
 /// `name` is the file's temporary name, if it has one. It keeps one after a failure, because a
 /// file that has lost its last name cannot be given another. `swapped` is called at the point
@@ -41,10 +38,11 @@ pub(super) fn swap(
             name.insert(directory.spool.link(file, &place.directory, &parent)?)
         }
     };
-    if let Some(old) = &old {
-        inherit(old, file);
-    }
-    set_attributes(file, publish, old.as_ref())?;
+    let mode = match &old {
+        Some(old) => permissions::inherit_from_file(file, old)?,
+        None => permissions::inherit_from_directory(file, &place.directory, publish.default_mode)?,
+    };
+    set_attributes(file, publish, mode)?;
     if publish.durability == Durability::Now {
         file.sync_all()?;
     }
@@ -58,16 +56,7 @@ pub(super) fn swap(
         })?;
     }
 
-    let flags = if publish.create_new { RenameFlags::NOREPLACE } else { RenameFlags::empty() };
-    let rename = || {
-        Ok(fs::renameat_with(
-            &temporary.directory,
-            &temporary.name,
-            &place.directory,
-            place.name(),
-            flags,
-        )?)
-    };
+    let rename = || temporary.rename_to(&place, publish.create_new);
     let rename = || directory.watcher.expecting(&[(&publish.path, Movement::Arrives)], rename);
     programs::replacing(directory, &publish.path, old.as_ref(), file, conflict.is_some(), rename)
         .inspect_err(|_| {
@@ -82,9 +71,9 @@ pub(super) fn swap(
     Ok((stat, conflict))
 }
 
-pub(super) fn set_attributes(file: &File, publish: &Publish, old: Option<&Node>) -> Result<()> {
-    let inherited = old.map(|old| old.stat.st_mode & AttributeUpdate::MODE_MASK);
-    let mode = publish.attributes.mode.or(inherited).unwrap_or(publish.default_mode);
+/// `mode` applies unless the writer has set one.
+pub(super) fn set_attributes(file: &File, publish: &Publish, mode: u32) -> Result<()> {
+    let mode = publish.attributes.mode.unwrap_or(mode);
     fs::fchmod(file, Mode::from_raw_mode(mode))?;
     // Finer than the kernel's tick, so that two publishes on a reused inode differ in version.
     let modified = publish.attributes.modified.or_else(|| Some(Timestamp::now()));
@@ -92,25 +81,4 @@ pub(super) fn set_attributes(file: &File, publish: &Publish, old: Option<&Node>)
         file,
         &changes::timestamps(&AttributeUpdate { modified, ..publish.attributes }),
     )?)
-}
-
-/// Copies owner and extended attributes, as far as this user may: like `sed -i`, a server that is
-/// not root can replace a file that it cannot give back.
-fn inherit(old: &Node, new: &File) {
-    let (owner, group) = (Uid::from_raw(old.stat.st_uid), Gid::from_raw(old.stat.st_gid));
-    let _ =
-        fs::fchown(new, Some(owner), Some(group)).or_else(|_| fs::fchown(new, None, Some(group)));
-
-    let handle = old.handle();
-    let mut names = vec![0; XATTR_BYTES_MAX];
-    let Ok(length @ 1..) = fs::listxattr(&handle, &mut names[..]) else { return };
-    let mut value = vec![0; XATTR_BYTES_MAX];
-    // Capabilities are privileges, as setuid is, and do not pass to new content.
-    for name in
-        names[..length].split(|&byte| byte == 0).filter(|name| *name != b"security.capability")
-    {
-        if let Ok(length) = fs::getxattr(&handle, name, &mut value[..]) {
-            let _ = fs::fsetxattr(new, name, &value[..length], XattrFlags::empty());
-        }
-    }
 }

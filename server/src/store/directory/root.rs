@@ -2,18 +2,23 @@
 //! symlink (`openat2`), so no race can lead outside.
 
 use std::fs::File;
-use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::path::Path;
+use std::sync::Arc;
 
-use larder_proto::{Attributes, ChunkId, Errno, Error, Kind, Link, Name, RemotePath, Result, wire};
-use rustix::fs::{self, Access, AtFlags, Mode, OFlags, ResolveFlags, Stat};
+use larder_proto::{Attributes, Errno, Error, Kind, Link, Name, RemotePath, Result, wire};
+use rustix::fs::{self, Access, AtFlags, Mode, OFlags, RenameFlags, ResolveFlags, Stat};
 use rustix::io::Errno as Os;
 
+use super::anchor::{Anchor, Top};
+use super::devices::{Device, Devices};
+use super::register::Register;
 use super::versions;
 
 pub(super) struct Root {
-    fd: OwnedFd,
-    /// From the path and the inode.
+    anchor: Anchor,
+    devices: Arc<Devices>,
+    /// The same for as long as this directory of this disk is exported.
     pub id: u64,
 }
 
@@ -21,22 +26,24 @@ pub(super) struct Root {
 pub(super) struct Node {
     fd: OwnedFd,
     pub stat: Stat,
+    pub device: Device,
 }
 
 /// An open directory, and a name in it that may or may not exist.
 pub(super) struct Place {
     pub directory: OwnedFd,
     pub name: Name,
+    devices: Arc<Devices>,
 }
 
 impl Root {
-    pub(super) fn open(path: &Path) -> Result<Self> {
-        let fd = fs::open(path, OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())?;
-        let id = ChunkId::of(
-            &[path.as_os_str().as_encoded_bytes(), &fs::fstat(&fd)?.st_ino.to_le_bytes()].concat(),
-        )
-        .key();
-        let root = Self { fd, id };
+    /// `state` is the folder that remembers the export's disks.
+    pub(super) fn open(path: &Path, state: &Path) -> Result<Self> {
+        let (anchor, mut register) = (Anchor::open(path)?, Register::open(state)?);
+        anchor.refuse_bare_mount_point(&mut register)?;
+        let id = anchor.export_id(&mut register);
+        let devices = Arc::new(Devices::new(&anchor, register)?);
+        let root = Self { anchor, devices, id };
 
         let usable = root.node(&RemotePath::root()).and_then(|node| node.open());
         usable.map_err(|error| {
@@ -45,8 +52,23 @@ impl Root {
         Ok(root)
     }
 
+    /// Fails, as every path then does, if the export is no longer at its place.
+    pub(super) fn check(&self) -> Result<()> {
+        self.top().map(drop)
+    }
+
+    fn top(&self) -> Result<Arc<Top>> {
+        let top = self.anchor.get()?;
+        self.devices.root_is_on(top.st_dev());
+        Ok(top)
+    }
+
+    pub(super) fn device_of(&self, entry: impl AsFd) -> Result<Device> {
+        self.devices.of(&entry, &fs::fstat(&entry)?)
+    }
+
     pub(super) fn space(&self) -> Result<wire::Space> {
-        let disk = fs::fstatvfs(&self.fd)?;
+        let disk = fs::fstatvfs(&self.top()?.fd)?;
         let [total_bytes, free_bytes, available_bytes] =
             [disk.f_blocks, disk.f_bfree, disk.f_bavail]
                 .map(|blocks| blocks.saturating_mul(disk.f_frsize));
@@ -70,7 +92,12 @@ impl Root {
     }
 
     pub(super) fn node(&self, path: &RemotePath) -> Result<Node> {
-        Node::new(self.resolve(path, OFlags::PATH | OFlags::NOFOLLOW)?)
+        Node::new(self.resolve(path, OFlags::PATH | OFlags::NOFOLLOW)?, &self.devices)
+    }
+
+    /// `directory` is one that [`Self::directory`] gave.
+    pub(super) fn node_in(&self, directory: impl AsFd, name: &Name) -> Result<Node> {
+        Node::at(directory, name, &self.devices)
     }
 
     pub(super) fn directory(&self, path: &RemotePath) -> Result<OwnedFd> {
@@ -80,7 +107,7 @@ impl Root {
     /// The root has no place; `at_root` is the error for it.
     pub(super) fn place(&self, path: &RemotePath, at_root: Errno) -> Result<Place> {
         let (parent, name) = path.split().ok_or(at_root)?;
-        Ok(Place { directory: self.directory(&parent)?, name })
+        Ok(Place { directory: self.directory(&parent)?, name, devices: self.devices.clone() })
     }
 
     /// A publish swaps the file, so it needs to write the directory too.
@@ -96,22 +123,23 @@ impl Root {
     }
 
     fn resolve(&self, path: &RemotePath, flags: OFlags) -> Result<OwnedFd> {
-        self.openat2(path, flags).map_err(|errno| match errno {
-            Os::LOOP => self.first_link(path).map_or_else(|| errno.into(), Error::at_link),
+        let top = self.top()?;
+        Self::openat2(&top, path, flags).map_err(|errno| match errno {
+            Os::LOOP => Self::first_link(&top, path).map_or_else(|| errno.into(), Error::at_link),
             errno => errno.into(),
         })
     }
 
-    fn openat2(&self, path: &RemotePath, flags: OFlags) -> rustix::io::Result<OwnedFd> {
+    fn openat2(top: &Top, path: &RemotePath, flags: OFlags) -> rustix::io::Result<OwnedFd> {
         let path = if path.is_root() { b"." } else { path.as_bytes() };
         let confined = ResolveFlags::BENEATH | ResolveFlags::NO_SYMLINKS;
-        fs::openat2(&self.fd, path, flags | OFlags::CLOEXEC, Mode::empty(), confined)
+        fs::openat2(&top.fd, path, flags | OFlags::CLOEXEC, Mode::empty(), confined)
     }
 
     /// The longest part of `path` that resolves ends at the link that stopped the rest.
-    fn first_link(&self, path: &RemotePath) -> Option<Link> {
+    fn first_link(top: &Top, path: &RemotePath) -> Option<Link> {
         let (path, fd) = path.ancestors().find_map(|path| {
-            self.openat2(&path, OFlags::PATH | OFlags::NOFOLLOW).ok().map(|fd| (path, fd))
+            Self::openat2(top, &path, OFlags::PATH | OFlags::NOFOLLOW).ok().map(|fd| (path, fd))
         })?;
         let target = fs::readlinkat(fd, "", Vec::new()).ok()?;
         Some(Link { path, target: target.into_bytes().into() })
@@ -119,8 +147,14 @@ impl Root {
 }
 
 impl Node {
-    fn new(fd: OwnedFd) -> Result<Self> {
-        Ok(Self { stat: fs::fstat(&fd)?, fd })
+    fn new(fd: OwnedFd, devices: &Devices) -> Result<Self> {
+        let stat = fs::fstat(&fd)?;
+        Ok(Self { device: devices.of(&fd, &stat)?, stat, fd })
+    }
+
+    fn at(directory: impl AsFd, name: &Name, devices: &Devices) -> Result<Self> {
+        let flags = OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+        Self::new(fs::openat(directory, name.as_bytes(), flags, Mode::empty())?, devices)
     }
 
     pub(super) fn kind(&self) -> Kind {
@@ -136,7 +170,7 @@ impl Node {
     }
 
     pub(super) fn attributes(&self) -> Result<Attributes> {
-        versions::attributes_at(&self.fd, b"", &self.restat()?)
+        versions::attributes_at(&self.fd, b"", &self.restat()?, self.device)
     }
 
     /// Opens the entry for reading. The caller has checked its kind.
@@ -150,21 +184,46 @@ impl Node {
     }
 }
 
+impl AsFd for Node {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.fd.as_fd()
+    }
+}
+
 impl Place {
     pub(super) fn name(&self) -> &[u8] {
         self.name.as_bytes()
     }
 
     pub(super) fn find(&self) -> Result<Option<Node>> {
-        let flags = OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC;
-        match fs::openat(&self.directory, self.name(), flags, Mode::empty()) {
-            Err(Os::NOENT) => Ok(None),
-            found => Node::new(found?).map(Some),
+        match self.node() {
+            Err(error) if error.is(Errno::ENOENT) => Ok(None),
+            found => found.map(Some),
         }
     }
 
     pub(super) fn node(&self) -> Result<Node> {
-        self.find()?.ok_or_else(|| Errno::ENOENT.into())
+        Node::at(&self.directory, &self.name, &self.devices)
+    }
+
+    /// Renames `name` in `directory` to this place.
+    ///
+    /// Where the file system cannot refuse to replace (NFS, CephFS, many on FUSE), this looks first.
+    /// That is exact among proxies, since the caller has the path's lock. A link and an unlink would
+    /// be exact for everybody, but there an unlink of an open file leaves a hidden name behind.
+    pub(super) fn take(&self, directory: impl AsFd, name: &[u8], no_replace: bool) -> Result<()> {
+        let rename =
+            |flags| fs::renameat_with(&directory, name, &self.directory, self.name(), flags);
+        if no_replace {
+            match rename(RenameFlags::NOREPLACE) {
+                Err(Os::INVAL | Os::NOSYS | Os::OPNOTSUPP) => {}
+                renamed => return Ok(renamed?),
+            }
+            if self.find()?.is_some() {
+                return Err(Errno::EEXIST.into());
+            }
+        }
+        Ok(rename(RenameFlags::empty())?)
     }
 
     pub(super) fn sync(&self) -> Result<()> {

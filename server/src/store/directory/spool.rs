@@ -4,16 +4,19 @@
 //! the same file system, so that the export never shows a file of ours. Otherwise it gets a hidden
 //! name beside its target, and a note in the state folder lets the next start remove it.
 
+use std::collections::HashMap;
 use std::ffi::OsStr;
 use std::fs::File;
 use std::os::fd::{AsFd, OwnedFd};
 use std::path::{Path, PathBuf};
+use std::sync::{Arc, Weak};
 
-use larder_proto::{RemotePath, Result};
-use rustix::fs::{self, AtFlags, Mode, OFlags};
+use larder_proto::{Errno, RemotePath, Result};
+use parking_lot::Mutex;
+use rustix::fs::{self, AtFlags, Dir, Mode, OFlags};
 use uuid::Uuid;
 
-use super::root::{self, Root};
+use super::root::{self, Place, Root};
 
 const PREFIX: &str = ".larder-";
 const NOTE_SUFFIX: &str = ".note";
@@ -23,12 +26,14 @@ pub(super) struct Spool {
     directory: File,
     /// Unique to this process, so that no user's file is mistaken for ours.
     prefix: String,
+    /// By name, the directory of each file that has one for its whole upload. Bounded by the stagings.
+    created: Mutex<HashMap<String, Weak<Mutex<OwnedFd>>>>,
 }
 
 /// Removes its name, and its note, when dropped.
 pub(super) struct TemporaryName {
-    pub directory: OwnedFd,
-    pub name: String,
+    directory: Arc<Mutex<OwnedFd>>,
+    name: String,
     note: Option<PathBuf>,
 }
 
@@ -57,7 +62,12 @@ impl Spool {
             );
         }
         let prefix = format!("{PREFIX}{}-", Uuid::new_v4().simple());
-        Ok(Self { path: path.to_owned(), directory: File::open(path)?, prefix })
+        Ok(Self {
+            path: path.to_owned(),
+            directory: File::open(path)?,
+            prefix,
+            created: Mutex::default(),
+        })
     }
 
     pub(super) fn owns(&self, name: &[u8]) -> bool {
@@ -75,14 +85,14 @@ impl Spool {
             fs::linkat(
                 fs::CWD,
                 root::handle(file),
-                &to.directory,
+                &*to.directory.lock(),
                 &to.name,
                 AtFlags::SYMLINK_FOLLOW,
             )?;
             Ok(to)
         };
         let outside = TemporaryName {
-            directory: self.directory.try_clone()?.into(),
+            directory: Arc::new(Mutex::new(self.directory.try_clone()?.into())),
             name: self.new_name(),
             note: None,
         };
@@ -97,14 +107,42 @@ impl Spool {
     ) -> Result<(File, TemporaryName)> {
         let name = self.beside_target(directory, parent)?;
         let flags = OFlags::RDWR | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
-        Ok((fs::openat(&name.directory, &name.name, flags, Mode::RUSR | Mode::WUSR)?.into(), name))
+        let mut created = self.created.lock();
+        created.retain(|_, directory| directory.strong_count() > 0);
+        created.insert(name.name.clone(), Arc::downgrade(&name.directory));
+        drop(created);
+        let file = fs::openat(&*name.directory.lock(), &name.name, flags, Mode::RUSR | Mode::WUSR)?;
+        Ok((file.into(), name))
+    }
+
+    /// Moves the staged files in the directory at `path` to its parent, so that it can be removed.
+    /// Fails with ENOTEMPTY at the first name that is not ours.
+    pub(super) fn move_out_of(&self, root: &Root, path: &RemotePath) -> Result<()> {
+        let parent = path.parent().ok_or(Errno::EBUSY)?;
+        for entry in Dir::new(root.directory(path)?)? {
+            let name = entry?.file_name().to_string_lossy().into_owned();
+            if name == "." || name == ".." {
+                continue;
+            }
+            let staged = self.created.lock().get(&name).and_then(Weak::upgrade);
+            let staged = staged.ok_or(Errno::ENOTEMPTY)?;
+            let (mut directory, above) = (staged.lock(), root.directory(&parent)?);
+            fs::renameat(&*directory, &name, &above, &name)?;
+            *directory = above;
+            std::fs::write(self.note_of(&name), parent.as_bytes())?;
+        }
+        Ok(())
+    }
+
+    fn note_of(&self, name: &str) -> PathBuf {
+        self.path.join(format!("{name}{NOTE_SUFFIX}"))
     }
 
     fn beside_target(&self, directory: impl AsFd, parent: &RemotePath) -> Result<TemporaryName> {
         let name = self.new_name();
-        let note = self.path.join(format!("{name}{NOTE_SUFFIX}"));
+        let note = self.note_of(&name);
         let name = TemporaryName {
-            directory: directory.as_fd().try_clone_to_owned()?,
+            directory: Arc::new(Mutex::new(directory.as_fd().try_clone_to_owned()?)),
             name,
             note: Some(note.clone()),
         };
@@ -117,10 +155,16 @@ impl Spool {
     }
 }
 
+impl TemporaryName {
+    pub(super) fn rename_to(&self, place: &Place, no_replace: bool) -> Result<()> {
+        place.take(&*self.directory.lock(), self.name.as_bytes(), no_replace)
+    }
+}
+
 impl Drop for TemporaryName {
     fn drop(&mut self) {
         // The name is gone already if it was renamed into place.
-        let removed = fs::unlinkat(&self.directory, &self.name, AtFlags::empty());
+        let removed = fs::unlinkat(&*self.directory.lock(), &self.name, AtFlags::empty());
         if let (Ok(()) | Err(rustix::io::Errno::NOENT), Some(note)) = (removed, &self.note) {
             let _ = std::fs::remove_file(note);
         }
@@ -136,7 +180,8 @@ mod tests {
         let (export, state) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
         let count = |dir: &tempfile::TempDir| std::fs::read_dir(dir.path()).unwrap().count();
         std::fs::write(export.path().join(".larder-of-a-user"), "").unwrap();
-        let root = Root::open(export.path()).unwrap();
+        let disks = tempfile::tempdir().unwrap();
+        let root = Root::open(export.path(), disks.path()).unwrap();
         let spool = Spool::open(state.path(), &root).unwrap();
         let top = RemotePath::root();
         std::mem::forget(spool.create(root.directory(&top).unwrap(), &top).unwrap());

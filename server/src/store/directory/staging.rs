@@ -18,6 +18,7 @@ use parking_lot::Mutex;
 use rustix::fs::{self, FallocateFlags, Mode, OFlags};
 use rustix::io::Errno as Os;
 
+use super::devices::Device;
 use super::pin::{self, PinnedFile};
 use super::spool::TemporaryName;
 use super::{Directory, append, hints, io, publish, root, versions};
@@ -31,6 +32,7 @@ const SETTLE_WAIT_MAX: Duration = Duration::from_millis(50);
 pub(super) struct StagedFile {
     directory: Arc<Directory>,
     path: RemotePath,
+    device: Device,
     file_id: u64,
     state: Arc<Mutex<State>>,
     replaced: tokio::sync::Mutex<Option<Replaced>>,
@@ -57,16 +59,20 @@ impl StagedFile {
         path: &RemotePath,
         may_divert: bool,
     ) -> Result<Self> {
-        let (file, name) = match beside_target(directory, path) {
+        directory.state.check()?;
+        directory.root.check()?;
+        let (file, name) = match directory.explained(beside_target(directory, path)) {
             Err(_) if may_divert => (tempfile::tempfile_in(&directory.conflicts.folder)?, None),
             created => created?,
         };
 
-        let file_id = versions::attributes(&fs::fstat(&file)?).file_id;
+        let device = directory.root.device_of(&file)?;
+        let file_id = versions::attributes(&fs::fstat(&file)?, device).file_id;
         let state = State { file, name, is_published: false, written_out: 0, chunks: Vec::new() };
         Ok(Self {
             directory: directory.clone(),
             path: path.clone(),
+            device,
             file_id,
             state: Arc::new(Mutex::new(state)),
             replaced: Default::default(),
@@ -86,10 +92,14 @@ impl StagedFile {
         &self,
         work: W,
     ) -> impl FnOnce() -> Result<T> + use<T, W> {
-        let state = self.state.clone();
+        let (directory, state) = (self.directory.clone(), self.state.clone());
         move || {
             let mut state = state.lock();
-            if state.is_published { Err(stagings::gone()) } else { work(&mut state) }
+            if state.is_published {
+                Err(stagings::gone())
+            } else {
+                directory.explained(work(&mut state))
+            }
         }
     }
 
@@ -254,6 +264,7 @@ impl Staging for StagedFile {
     ) -> Result<Outcome> {
         let directory = self.directory.clone();
         blocking(self.job(move |state| {
+            directory.check_state()?;
             let node = directory.root.node(&publish.path)?;
             let outcome = append::append(&node, &state.file, &publish, from, interrupted_at)?;
             state.is_published = true;
@@ -265,7 +276,7 @@ impl Staging for StagedFile {
     async fn divert(&self, publish: Publish) -> Result<Conflict> {
         let directory = self.directory.clone();
         self.with(move |state| {
-            publish::set_attributes(&state.file, &publish, None)?;
+            publish::set_attributes(&state.file, &publish, publish.default_mode)?;
             let conflict = directory.conflicts.keep(&state.file, &publish.path, Reason::Unsent)?;
             state.is_published = true;
             Ok(conflict)
@@ -298,7 +309,7 @@ impl Staging for StagedFile {
             tokio::time::sleep(wait).await;
         }
         Ok(Outcome {
-            attributes: Some(versions::attributes(&stat)),
+            attributes: Some(versions::attributes(&stat, self.device)),
             settled,
             conflict,
             ..Outcome::default()

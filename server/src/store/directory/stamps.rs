@@ -7,6 +7,7 @@ use std::collections::HashMap;
 use larder_proto::{Kind, RemotePath};
 use rustix::fs::Stat;
 
+use super::devices::Device;
 use super::versions;
 
 /// Each is kept only until the events are next read.
@@ -49,8 +50,8 @@ impl Stamps {
         // A new entry gives its directory one new time for both.
         let has_new_entries = versions::kind(now) == Kind::Directory
             && (now.st_mtime, now.st_mtime_nsec) == (now.st_ctime, now.st_ctime_nsec);
-        owners(set) == owners(now)
-            && (has_new_entries || versions::version(set) == versions::version(now))
+        let version = |stat: &Stat| versions::version(stat, Device(stat.st_dev));
+        owners(set) == owners(now) && (has_new_entries || version(set) == version(now))
     }
 
     pub(super) fn count(&self) -> u64 {

@@ -10,13 +10,14 @@ use larder_proto::{Attributes, ChunkId, Kind, Result, Timestamp, Version};
 use parking_lot::{Mutex, MutexGuard};
 use rustix::fs::{self, FileType, Stat};
 
+use super::devices::Device;
 use super::root::Node;
 
 /// The inode number alone is reused, and mtime can be set back; ctime cannot.
-pub(super) fn version(stat: &Stat) -> Version {
+pub(super) fn version(stat: &Stat, device: Device) -> Version {
     let (modified, changed) = (modified(stat), changed(stat));
     let identity = [
-        stat.st_dev.to_le_bytes(),
+        device.0.to_le_bytes(),
         stat.st_ino.to_le_bytes(),
         stat.st_size.to_le_bytes(),
         modified.seconds().to_le_bytes(),
@@ -62,7 +63,7 @@ pub(super) fn kind(stat: &Stat) -> Kind {
 }
 
 /// The attributes of anything but a symlink.
-pub(super) fn attributes(stat: &Stat) -> Attributes {
+pub(super) fn attributes(stat: &Stat, device: Device) -> Attributes {
     static USER: LazyLock<fs::Uid> = LazyLock::new(rustix::process::geteuid);
     Attributes {
         kind: kind(stat),
@@ -71,17 +72,22 @@ pub(super) fn attributes(stat: &Stat) -> Attributes {
         accessed: Timestamp::new(stat.st_atime, stat.st_atime_nsec as u32),
         modified: modified(stat),
         changed: changed(stat),
-        version: version(stat),
+        version: version(stat, device),
         target: Default::default(),
-        file_id: stat.st_ino ^ stat.st_dev.rotate_right(20),
+        file_id: stat.st_ino ^ device.0.rotate_right(20),
         links: u32::try_from(stat.st_nlink).unwrap_or(u32::MAX),
         is_writable: USER.is_root() || (stat.st_uid == USER.as_raw() && stat.st_mode & 0o200 != 0),
     }
 }
 
 /// The attributes of `name` in `directory`, with the link's text if it is a symlink.
-pub(super) fn attributes_at(directory: impl AsFd, name: &[u8], stat: &Stat) -> Result<Attributes> {
-    let mut attributes = attributes(stat);
+pub(super) fn attributes_at(
+    directory: impl AsFd,
+    name: &[u8],
+    stat: &Stat,
+    device: Device,
+) -> Result<Attributes> {
+    let mut attributes = attributes(stat, device);
     if attributes.kind == Kind::Symlink {
         attributes.target = fs::readlinkat(directory, name, Vec::new())?.into_bytes().into();
     }
@@ -130,7 +136,7 @@ impl Lineage {
         let untouched = before.st_size == after.st_size
             && (sets_mtime || modified(&before) == modified(&after));
         if node.kind() == Kind::File && untouched {
-            let origin = self.origin(&version(&before));
+            let origin = self.origin(&version(&before, node.device));
             if sets_mtime {
                 self.mtimes.lock().insert_within(
                     origin.clone(),
@@ -139,7 +145,12 @@ impl Lineage {
                     Self::REMEMBERED_MAX,
                 );
             }
-            self.origins.lock().insert_within(version(&after), origin, 1, Self::REMEMBERED_MAX);
+            self.origins.lock().insert_within(
+                version(&after, node.device),
+                origin,
+                1,
+                Self::REMEMBERED_MAX,
+            );
         }
         Ok(())
     }

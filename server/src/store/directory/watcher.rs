@@ -18,32 +18,16 @@ use rustix::fs::{self, Access, AtFlags};
 use tokio::io::unix::AsyncFd;
 use tokio::sync::Notify;
 
-use super::Directory;
 use super::root::{self, Node, Root};
 use super::stamps::Stamps;
 use super::unclosed::Unclosed;
+use super::{Directory, file_system, remounts};
 use crate::store::Watched;
 
 /// Lets a burst of edits become one callback.
 const GATHER: Duration = Duration::from_millis(10);
 /// Beyond this many touches at once, it is cheaper for proxies to check everything.
 const TOUCHES_MAX: usize = 8192;
-/// NFS, SMB (three kinds), FUSE, 9P, Ceph, AFS, Lustre, GFS2, OCFS2 and GPFS: other machines edit
-/// these, and inotify does not hear of it.
-const SHARED_FILE_SYSTEMS: [u32; 12] = [
-    0x6969,
-    0x517b,
-    0xff53_4d42,
-    0xfe53_4d42,
-    0x6573_5546,
-    0x0102_1997,
-    0x00c3_6400,
-    0x6b41_4653,
-    0x0bd0_0bd0,
-    0x0116_1970,
-    0x7461_636f,
-    0x4750_4653,
-];
 
 pub(super) struct Watcher {
     inotify: Option<AsyncFd<OwnedFd>>,
@@ -114,7 +98,9 @@ impl Watcher {
 
     fn add(&self, root: &Root, path: RemotePath) -> Option<()> {
         let directory = root.directory(&path).ok()?;
-        is_local(&directory).then_some(())?;
+        if !file_system::is_local(&directory) {
+            return None;
+        }
         let events = WatchFlags::CREATE
             | WatchFlags::DELETE
             | WatchFlags::MOVE
@@ -241,6 +227,7 @@ impl Watcher {
         tokio::select! {
             () = readable => {}
             () = self.has_extra.notified() => {}
+            () = tokio::time::sleep(remounts::LOOK_EVERY) => {}
         }
         tokio::time::sleep(GATHER).await;
     }
@@ -266,10 +253,6 @@ impl Table {
     }
 }
 
-pub(super) fn is_local(file: impl std::os::fd::AsFd) -> bool {
-    fs::fstatfs(file).is_ok_and(|it| !SHARED_FILE_SYSTEMS.contains(&(it.f_type as u32)))
-}
-
 /// Whether a program has written to the file since its directory was watched, and not closed it
 /// yet. Blocks.
 pub(super) fn is_being_written(directory: &Directory, path: &RemotePath) -> bool {
@@ -282,11 +265,12 @@ pub(super) fn is_being_written(directory: &Directory, path: &RemotePath) -> bool
     table.watches.get(&parent).is_some_and(|watch| table.unclosed.has(watch.descriptor, name))
 }
 
-/// Reads all the events that are queued. Blocks.
+/// Reads all the events that are queued, and looks for changes that cause none. Blocks.
 pub(super) fn drain(directory: &Directory) -> Vec<Touch> {
     let watcher = &directory.watcher;
     let _draining = watcher.draining.lock();
     let mut touches = std::mem::take(&mut watcher.table.lock().extra);
+    touches.extend(directory.remounts.lock().look(&directory.root));
     let stamped = watcher.table.lock().stamps.count();
     let mut buffer = vec![MaybeUninit::uninit(); 64 << 10];
     let mut events =

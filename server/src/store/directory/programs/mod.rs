@@ -21,7 +21,7 @@ pub(super) use self::locks::FileLocks;
 use self::locks::Paused;
 pub(super) use self::replaced::Replaced;
 use super::root::Node;
-use super::{Directory, watcher};
+use super::{Directory, file_system, watcher};
 use crate::store::Usage;
 
 /// What programs are doing with one regular file. While it lasts and is [`Usage::Idle`], none can
@@ -90,7 +90,7 @@ pub(super) fn replacing(
 /// `None` if the kernel will not say whether the file has a writer.
 fn try_read_lease(file: &File) -> Option<bool> {
     // NFS and SMB refuse a lease for reasons of their own, and do not know other machines' writers.
-    if !watcher::is_local(file) {
+    if !file_system::is_local(file) {
         return None;
     }
     larder_fcntl::try_lease(file, Mode::Read).ok()

@@ -62,7 +62,11 @@ impl Replaced {
         let id = new_conflict_id();
         let name = self.file(id, "data");
         rustix::fs::linkat(CWD, node.handle(), CWD, &name, AtFlags::SYMLINK_FOLLOW).ok()?;
-        Some(Link { id, attributes: versions::attributes(&node.stat), name: Some(name) })
+        Some(Link {
+            id,
+            attributes: versions::attributes(&node.stat, node.device),
+            name: Some(name),
+        })
     }
 
     pub(super) fn hold(&self, mut link: Link, path: &RemotePath, conflicts: &Conflicts) {

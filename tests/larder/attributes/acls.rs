@@ -1,0 +1,78 @@
+//! A publish gives nobody access that a local write would not, and takes none away.
+
+use crate::harness::*;
+
+/// A server on which `script` has run in the export.
+async fn prepared(script: &str) -> Option<Server> {
+    let server = Server::start().await;
+    if server.disk.sh("touch probe; setfacl -m u:1234:r probe; rm probe").await.code != Some(0) {
+        skip("setfacl is missing, or the temporary folder has no ACLs");
+        return None;
+    }
+    server.disk.sh(script).await.text();
+    Some(server)
+}
+
+async fn access(server: &Server, path: &str) -> String {
+    server.disk.sh(&format!("stat -c '%a %g' {path}; getfacl -cn {path}")).await.text()
+}
+
+#[tokio::test]
+async fn edit_leaves_access_as_it_was() {
+    let script = "mkdir d; cd d; touch plain own; chmod 640 plain own
+                  setfacl -m u:4321:rw,m::r own; setfacl -d -m u:1234:rw .";
+    let Some(server) = prepared(script).await else { return };
+    for caching in [Caching::Check, Caching::Delayed] {
+        let proxy = caching.start(server.address(), "writer").await;
+        for path in ["d/plain", "d/own"] {
+            let before = access(&server, path).await;
+            proxy.write(path, format!("{caching:?}")).await.unwrap();
+            proxy.run("sync").await.text();
+            server.disk.assert_holds(path, format!("{caching:?}"));
+            assert_eq!(access(&server, path).await, before, "{path}");
+        }
+    }
+}
+
+#[tokio::test]
+async fn new_entries_get_the_access_that_local_ones_do() {
+    for default in ["u:1234:rwx,o::-", "u:1234:rw,m::r,o::-", "u::rwx,g::rx,o::-"] {
+        let Some(server) = prepared(&format!("setfacl -d -m {default} .")).await else { return };
+        server.disk.sh("mkdir local; touch local/f").await.text();
+        for caching in [Caching::Check, Caching::Delayed] {
+            let proxy = caching.start(server.address(), "writer").await;
+            // A batch stages the file before it makes the second directory.
+            let [top, inner, file] = ["", "/d", "/d/f"].map(|rest| format!("{caching:?}{rest}"));
+            proxy.create_dir_with_mode(&top, 0o777).await.unwrap();
+            proxy.create_dir_with_mode(&inner, 0o777).await.unwrap();
+            proxy.draft(&file, mode("w").mode(0o666), "soup").await.close().await.unwrap();
+            proxy.run("sync").await.text();
+            for (path, local) in [(top, "local"), (inner, "local"), (file, "local/f")] {
+                let expected = access(&server, local).await;
+                assert_eq!(access(&server, &path).await, expected, "{path} under {default}");
+            }
+        }
+    }
+}
+
+#[tokio::test]
+async fn new_file_takes_nothing_from_the_directory_where_it_was_staged() {
+    for (staged_in, published_in) in [("shared", "plain"), ("plain", "shared")] {
+        let script = "mkdir shared plain; setfacl -d -m u:1234:rw,o::- shared
+                      chgrp 5678 shared || true; chmod g+s shared";
+        let Some(server) = prepared(script).await else { return };
+        server.disk.rename(staged_in, "d");
+        let proxy = Proxy::start(server.address()).await;
+        let mut upload = proxy.open_with("d/f", mode("w").mode(0o666)).await.unwrap();
+        write_at(&mut upload, 0, &noise(1, 2 * LARGE)).await;
+        until("it is staged", async || server.open_files() == 1).await;
+
+        server
+            .disk
+            .sh(&format!("mv d old; mv {published_in} d; umask 0; touch d/local"))
+            .await
+            .text();
+        upload.close().await.unwrap();
+        assert_eq!(access(&server, "d/f").await, access(&server, "d/local").await);
+    }
+}
