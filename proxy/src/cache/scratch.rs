@@ -53,7 +53,8 @@ impl Scratch {
             none => {
                 let folder = &self.cache.folder;
                 let created = tempfile::tempfile_in(folder.path());
-                folder.presence().check()?;
+                // A mount can give its programs only the errno.
+                folder.presence().check().inspect_err(|error| tracing::error!("{error}"))?;
                 none.insert(created?)
             }
         };

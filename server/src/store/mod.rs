@@ -52,6 +52,10 @@ pub trait Store: Send + Sync {
         durability: Durability,
         origin: Origin,
     ) -> Result<Option<Attributes>>;
+    /// The mode that a directory has if it is made at `path` with `mode`: a default ACL narrows it.
+    async fn mode_of_new_directory(&self, _path: &RemotePath, mode: u32) -> Result<u32> {
+        Ok(mode)
+    }
     /// Puts the name `path`, or its absence, on stable storage.
     async fn make_durable(&self, path: &RemotePath) -> Result<()>;
     /// Puts all that is staged or changed at and below `top` on stable storage.

@@ -13,6 +13,7 @@ async fn proxy_names_its_removed_cache_folder() {
         let error = proxy.write("large", noise(1, SMALL)).await.unwrap_err();
         let named = format!("the cache folder {:?}", proxy.cache_dir());
         assert!(error.errno_name() == "EIO" && error.to_string().contains(&named), "{error}");
+        assert!(proxy.daemon.log().contains(&named));
 
         // This one needs no file of its own, and cannot be delayed.
         proxy.write("small", "soup").await.unwrap();
@@ -38,6 +39,7 @@ async fn server_names_its_removed_state_folder_and_unsent_writes_wait() {
             let error = result.unwrap_err();
             assert!(error.errno_name() == "EIO" && error.to_string().contains(&named), "{error}");
         }
+        assert!(server.daemon.log().contains(&named));
         let synced = delayer.run("sync").await;
         assert!(synced.code == Some(1) && synced.stderr.contains(&named), "{synced:?}");
 

@@ -81,6 +81,11 @@ impl Acl {
     }
 }
 
+/// The mode of an entry that is created in `directory` with `mode`.
+pub(super) fn mode_in(directory: impl AsFd, mode: u32) -> Result<u32> {
+    Ok(Acl::default_of(directory)?.map_or(mode, |acl| acl.limit(mode)))
+}
+
 /// Gives a staged file this ACL or none, in place of the one from where it was staged. Its entries
 /// take effect once the caller sets the mode.
 pub(super) fn set(file: &File, acl: Option<Acl>) -> Result<()> {

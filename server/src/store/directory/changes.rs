@@ -5,10 +5,9 @@ use larder_proto::{
 };
 use rustix::fs::{self, AtFlags, Mode, Timespec, Timestamps};
 
-use super::Directory;
-use super::acl::Acl;
 use super::root::{Node, Place};
 use super::watcher::Movement::{Arrives, Leaves};
+use super::{Directory, acl};
 use crate::store::Durability;
 
 pub(super) fn apply(
@@ -17,7 +16,7 @@ pub(super) fn apply(
     action: Action,
     durability: Durability,
 ) -> Result<Option<Attributes>> {
-    directory.state.check()?;
+    directory.check_state()?;
     let sync = |place: &Place| if durability == Durability::Now { place.sync() } else { Ok(()) };
     let made = |place: &Place| -> Result<_> {
         sync(place)?;
@@ -34,7 +33,7 @@ pub(super) fn apply(
     match action {
         Action::MakeDirectory { mode } => {
             let place = place(Errno::EEXIST)?;
-            let mode = Acl::default_of(&place.directory)?.map_or(mode, |acl| acl.limit(mode));
+            let mode = acl::mode_in(&place.directory, mode)?;
             watcher.expecting(&[(path, Arrives)], || {
                 Ok(fs::mkdirat(&place.directory, place.name(), Mode::from_raw_mode(mode))?)
             })?;

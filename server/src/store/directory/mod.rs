@@ -28,7 +28,7 @@ mod versions;
 mod watcher;
 
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, Once};
 
 use async_trait::async_trait;
 use bytes::Bytes;
@@ -60,6 +60,7 @@ struct Directory {
     remounts: Mutex<Remounts>,
     /// Nothing is changed without it: it holds what makes a change safe from a crash.
     state: Arc<Presence>,
+    state_missed: Once,
     spool: Spool,
     lineage: Lineage,
     pins: Pins,
@@ -84,6 +85,7 @@ impl DirectoryStore {
             root,
             remounts,
             state,
+            state_missed: Once::new(),
             spool,
             lineage,
             pins,
@@ -107,11 +109,19 @@ impl Directory {
         in_place(move || work(&directory, &path)).await
     }
 
+    /// Blocks.
+    fn check_state(&self) -> Result<()> {
+        let report = |error: &larder_proto::Error| {
+            self.state_missed.call_once(|| tracing::error!("{error}"))
+        };
+        self.state.check().map_err(larder_proto::Error::from).inspect_err(report)
+    }
+
     /// Keeps the loss of the state folder from passing for that of a user's directory, over which
     /// a delayed write would be given up. Blocks.
     fn explained<T>(&self, result: Result<T>) -> Result<T> {
         if result.as_ref().is_err_and(|error| error.is(larder_proto::Errno::ENOENT)) {
-            self.state.check()?;
+            self.check_state()?;
         }
         result
     }
@@ -164,6 +174,11 @@ impl Store for DirectoryStore {
         self.0
             .at(&change.path, move |dir, path| changes::apply(dir, path, change.action, durability))
             .await
+    }
+
+    async fn mode_of_new_directory(&self, path: &RemotePath, mode: u32) -> Result<u32> {
+        let parent = path.parent().unwrap_or_default();
+        self.0.at(&parent, move |dir, path| acl::mode_in(dir.root.node(path)?, mode)).await
     }
 
     async fn flush(&self, top: &RemotePath) -> Result<()> {

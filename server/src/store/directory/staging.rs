@@ -59,7 +59,7 @@ impl StagedFile {
         path: &RemotePath,
         may_divert: bool,
     ) -> Result<Self> {
-        directory.state.check()?;
+        directory.check_state()?;
         directory.root.check()?;
         let (file, name) = match directory.explained(beside_target(directory, path)) {
             Err(_) if may_divert => (tempfile::tempfile_in(&directory.conflicts.folder)?, None),
