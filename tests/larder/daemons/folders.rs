@@ -61,3 +61,12 @@ async fn close_names_a_state_folder_that_was_removed_during_the_upload() {
     let error = upload.close().await.unwrap_err();
     assert!(error.errno_name() == "EIO" && error.to_string().contains("state folder"), "{error}");
 }
+
+#[tokio::test]
+async fn idle_server_logs_that_its_state_folder_is_gone() {
+    let server = Server::start().await;
+    let state = server.daemon.home.path("state");
+    fs::remove_dir_all(&state).unwrap();
+    let named = format!("the state folder {state:?}");
+    until("it says so", async || server.daemon.log().contains(&named)).await;
+}

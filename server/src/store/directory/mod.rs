@@ -220,7 +220,12 @@ impl Store for DirectoryStore {
     async fn notices(&self) -> Vec<Touch> {
         let dir = self.0.clone();
         dir.watcher.stirred().await;
-        let drained = blocking(move || Ok(watcher::drain(&dir))).await;
+        let drained = blocking(move || {
+            // For the log: without that folder, tickets and leases are refused before any change.
+            let _ = dir.check_state();
+            Ok(watcher::drain(&dir))
+        })
+        .await;
         drained.unwrap_or_else(|_| vec![Touch::deep(RemotePath::root())])
     }
 
