@@ -87,6 +87,7 @@ impl Intent {
             return Ok(Fate::Unclear);
         }
         if let Some(mode) = self.directory_mode {
+            let mode = store.mode_of_new_directory(&path, mode).await?;
             let action =
                 Action::SetAttributes(AttributeUpdate { mode: Some(mode), ..Default::default() });
             attributes = store

@@ -134,3 +134,16 @@ async fn directory_that_was_made_and_not_yet_given_its_mode_gets_it() {
     let outcome = rig.attempt(&rig.start().await, repeat, &make).await.unwrap();
     assert_eq!(outcome.attributes.unwrap().mode, 0o775);
 }
+
+#[tokio::test]
+async fn interrupted_mkdir_stays_within_the_default_acl() {
+    let (rig, make) = (Rig::new(), change("new", Action::MakeDirectory { mode: 0o777 }));
+    // u::rwx,g::r-x,o::---
+    let entry = |tag, permissions| [tag, 0, permissions, 0, 0xff, 0xff, 0xff, 0xff];
+    let acl = [&[2, 0, 0, 0][..], &entry(0x01, 7), &entry(0x04, 5), &entry(0x20, 0)].concat();
+    let (export, flags) = (rig.home.path().join("export"), rustix::fs::XattrFlags::empty());
+    rustix::fs::setxattr(export, "system.posix_acl_default", &acl, flags).unwrap();
+    let id = rig.interrupt(&make, Killed::AfterTheChange).await;
+    let outcome = rig.attempt(&rig.start().await, id, &make).await.unwrap();
+    assert_eq!(outcome.attributes.unwrap().mode, 0o750);
+}
