@@ -90,11 +90,12 @@ impl Listing {
 
     fn receive(&mut self, page: Option<Page>) {
         match (page, &mut self.rest) {
-            (Some((entries, _)), Some(rest)) => {
+            (Some((mut entries, _)), Some(rest)) => {
                 rest.keeping.take_if(|(_, (kept, _))| {
                     kept.extend(entries.iter().cloned());
                     kept.len() > Asking::LISTING_ENTRIES_MAX
                 });
+                rest.home.lease.times.show_in(&rest.path, &mut entries);
                 self.add(entries);
             }
             _ => {

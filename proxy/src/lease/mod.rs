@@ -9,6 +9,7 @@ mod claims;
 mod names;
 mod reservations;
 mod revalidate;
+mod times;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -26,6 +27,7 @@ pub use self::claims::Ownership;
 pub(crate) use self::claims::{OnWait, Purpose};
 pub(crate) use self::names::Known;
 use self::names::{Names, Remembered};
+pub(crate) use self::times::{DirectoryTimes, Stamp, now_after};
 use crate::link::Link;
 
 pub(crate) struct Lease {
@@ -35,6 +37,8 @@ pub(crate) struct Lease {
     /// Where the export is in the tree.
     top: RemotePath,
     state: Mutex<State>,
+    /// They outlast the lease, and cover answers that it does not.
+    pub times: DirectoryTimes,
     /// By directory: held while its reservations are claimed, so that none is claimed twice.
     claiming: Locks<Token>,
     phase: watch::Sender<Phase>,
@@ -64,13 +68,14 @@ struct State {
 
 impl Lease {
     pub(crate) fn new(link: Arc<Link>, proxy: ProxyId, role: Role, top: RemotePath) -> Arc<Self> {
-        let (state, claiming, restart) = Default::default();
+        let (state, times, claiming, restart) = Default::default();
         Arc::new(Self {
             link,
             proxy,
             role,
             top,
             state,
+            times,
             claiming,
             phase: watch::Sender::new(Phase::Absent),
             restart,
@@ -93,13 +98,25 @@ impl Lease {
     pub(crate) fn entry(&self, path: &RemotePath) -> Option<Result<Known>> {
         let mut state = self.state.lock();
         state.tenure.remaining(now())?;
-        state.names.entry(path)
+        let mut known = state.names.entry(path)?;
+        if let Ok(Known { attributes: Some(attributes), .. }) = &mut known {
+            self.times.show(path, attributes);
+        }
+        Some(known)
     }
 
     pub(crate) fn listing(&self, path: &RemotePath) -> Option<Vec<Entry>> {
         let mut state = self.state.lock();
         state.tenure.remaining(now())?;
-        state.names.listing(path)
+        let mut entries = state.names.listing(path)?;
+        self.times.show_in(path, &mut entries);
+        Some(entries)
+    }
+
+    /// Moves the mtime of a directory in which an entry has come or gone without the server.
+    pub(crate) fn advance_mtime(&self, directory: &RemotePath) {
+        let known = self.state.lock().names.entry(directory);
+        self.times.advance(directory, known.and_then(|known| known.ok()?.attributes));
     }
 
     /// Stops answering from the cache, and starts over with a new stream.
