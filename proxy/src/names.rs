@@ -11,7 +11,16 @@ use larder_proto::{
 use crate::delayed::is_no_room;
 use crate::link::Outcome;
 use crate::resolve::followed;
-use crate::{Applied, Home};
+use crate::{Applied, Home, Proxy};
+
+impl Proxy {
+    /// For a front that shows a file before it is published: the name `path` has come or gone there.
+    pub fn note_entry_change(&self, path: &RemotePath) {
+        if let Some((home, inner)) = self.grafts.route(path) {
+            home.note_entry_change(&inner);
+        }
+    }
+}
 
 impl Home {
     /// `None` if the directory exists and the name does not. `for_writing` fails as such an open would.
@@ -36,9 +45,22 @@ impl Home {
 
     async fn ask_about(&self, path: &RemotePath, for_writing: bool) -> Result<Option<Attributes>> {
         let asking = self.lease.ask(vec![Subject::Entry(path.clone())]);
-        let (attributes, lease) = self.link.lookup(asking.caller(), path, for_writing).await?;
+        let (mut attributes, lease) = self.link.lookup(asking.caller(), path, for_writing).await?;
         asking.found(path, attributes.as_ref(), false, lease);
+        if let Some(attributes) = &mut attributes {
+            self.lease.times.show(path, attributes);
+        }
         Ok(attributes)
+    }
+
+    /// Moves the mtime of the directory of `path`, a name that has changed without the server.
+    /// Call it once the change shows, or a program could pair the new time with the old listing.
+    pub(crate) fn note_entry_change(&self, path: &RemotePath) {
+        let Some(directory) = path.parent() else { return };
+        match self.delayed.directories.around(&directory) {
+            Some(owned) => owned.advance_mtime(&directory),
+            None => self.lease.advance_mtime(&directory),
+        }
     }
 
     /// An error carries no lease. If a directory on the way to `path` is absent, a file or a link,
@@ -119,18 +141,29 @@ impl Home {
         }
         let claim = self.claim_directory(&change).await;
         tokens.extend(claim);
-        let made = self.mutate(&change, tokens).await;
+        let made = self.send_change(&change, tokens).await;
         if let Some(token) = claim {
-            self.settle_claim(
-                &change.path,
-                token,
-                made.as_ref().ok().and_then(|it| it.attributes.clone()),
-            );
+            self.settle_claim(&change.path, token, made.as_ref().ok());
         }
-        made
+        Ok(self.applied(&change, made?))
     }
 
     async fn mutate(&self, change: &Change, tokens: Vec<Token>) -> Result<Applied> {
+        Ok(self.applied(change, self.send_change(change, tokens).await?))
+    }
+
+    fn applied(&self, change: &Change, outcome: Outcome) -> Applied {
+        let Outcome { mut attributes, previous, .. } = outcome;
+        match (&change.action, &mut attributes) {
+            (Action::SetAttributes(AttributeUpdate { modified: None, .. }), Some(attributes)) => {
+                self.lease.times.show(&change.path, attributes);
+            }
+            _ => change.paths().for_each(|path| self.lease.times.forget(path)),
+        }
+        Applied { attributes, previous }
+    }
+
+    async fn send_change(&self, change: &Change, tokens: Vec<Token>) -> Result<Outcome> {
         let is_confirmed = self
             .lease
             .entry(&change.path)
@@ -148,7 +181,7 @@ impl Home {
             Err(_) => false,
         };
         asking.changed(outcome.as_ref(), is_recorded);
-        outcome.map(|Outcome { attributes, previous, .. }| Applied { attributes, previous })
+        outcome
     }
 
     /// Carries a file's record over to its new name and version. True if it describes them now.

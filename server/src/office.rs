@@ -8,7 +8,7 @@ use async_trait::async_trait;
 use larder_leases::{Millis, ProxyId, Role};
 use larder_proto::wire::Capability;
 use larder_proto::wire::standing::Role as Sent;
-use larder_proto::{Errno, Error, Result, wire};
+use larder_proto::{Errno, Error, JournalId, Result, wire};
 use uuid::Uuid;
 
 use crate::commons::Commons;
@@ -38,6 +38,12 @@ pub trait Office: Roster {
     fn remaining(&self) -> Option<Duration>;
     /// Of a change that any server has applied.
     async fn outcome_of(&self, change: Uuid) -> Result<Option<Outcome>>;
+    /// The mark that any server has last saved for a journal.
+    async fn load_mark(&self, journal: JournalId) -> Result<Option<Vec<u8>>>;
+    /// Returns once it is on stable storage. Beyond a bound, the oldest marks go.
+    async fn save_mark(&self, journal: JournalId, mark: Vec<u8>) -> Result<()>;
+    /// Lets these marks go before any other.
+    async fn release_marks(&self, journals: Vec<JournalId>) -> Result<()>;
 }
 
 pub struct Term {

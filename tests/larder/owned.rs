@@ -1,5 +1,11 @@
 //! Under delayed write, changes in a directory that the proxy has made wait in its journal.
 
+mod expectations;
+mod keeping;
+mod raw;
+mod repeats;
+mod times;
+
 use std::time::{Duration, UNIX_EPOCH};
 
 use larder_client::AttributeUpdate;

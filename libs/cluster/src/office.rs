@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use larder_leases::{ProxyId, Role};
-use larder_proto::{Result, since_boot};
+use larder_proto::{JournalId, Result, since_boot};
 use larder_server::store::Outcome;
 use larder_server::{Office, Roster, Server, Term, deposed};
 use parking_lot::Mutex;
@@ -19,7 +19,7 @@ use tokio::time::{Instant, sleep, timeout};
 use uuid::Uuid;
 
 use crate::database::{Connection, Database, Writes, damaged};
-use crate::{Cluster, Config};
+use crate::{Cluster, Config, marks};
 
 /// A shorter term would lapse at every hiccup of the database.
 const TERM_MIN: Duration = Duration::from_secs(1);
@@ -209,6 +209,18 @@ impl Office for InOffice {
 
     async fn outcome_of(&self, change: Uuid) -> Result<Option<Outcome>> {
         self.cluster.outcome_of(change).await
+    }
+
+    async fn load_mark(&self, journal: JournalId) -> Result<Option<Vec<u8>>> {
+        marks::load(&self.cluster.database, journal).await
+    }
+
+    async fn save_mark(&self, journal: JournalId, mark: Vec<u8>) -> Result<()> {
+        marks::save(&self.cluster.database, self.term, journal, &mark).await
+    }
+
+    async fn release_marks(&self, journals: Vec<JournalId>) -> Result<()> {
+        marks::release(&self.cluster.database, self.term, &journals).await
     }
 }
 

@@ -8,6 +8,7 @@ use larder_leases::ProxyId;
 use larder_proto::wire::{self, Caller, Lease};
 use larder_proto::{
     Attributes, Change, Conflict, ConflictId, Entry, Error, RemotePath, Result, Version,
+    name_in_steps,
 };
 use tonic::{Response, Status, Streaming};
 
@@ -28,6 +29,8 @@ pub(crate) struct Outcome {
     pub conflict: Option<Conflict>,
     pub previous: Version,
     pub listing: Lease,
+    /// What a step calls the entry that `attributes` describes; empty if there is none.
+    pub name: Version,
 }
 
 /// The checked form of `larder.v1.BatchReply`.
@@ -117,8 +120,8 @@ impl Link {
             return Err(Error::protocol("a batch's results do not match its steps"));
         }
         let fate = |sent: wire::batch_reply::Result| match sent.outcome {
-            Some(mut outcome) => {
-                let attributes = outcome.attributes.take().map(TryInto::try_into).transpose()?;
+            Some(outcome) => {
+                let attributes = outcome.attributes.clone().map(TryInto::try_into).transpose()?;
                 Ok(Ok(Outcome { attributes, ..self.outcome(outcome)? }))
             }
             None => Ok(Err(larder_proto::required(sent.skipped, "outcome")?.into())),
@@ -270,9 +273,13 @@ impl Link {
             let lease = entry.lease();
             Ok((RemotePath::from_wire(entry.path)?, self.checked(entry.attributes)?, lease))
         };
+        let listing = sent.listing();
+        let attributes = sent.attributes.map(Attributes::try_from).transpose()?;
+        let name = attributes.as_ref().map(|it| name_in_steps(it.kind, it.file_id, &it.version));
         Ok(Outcome {
-            listing: sent.listing(),
-            attributes: self.checked(sent.attributes)?,
+            listing,
+            name: name.unwrap_or_default(),
+            attributes: attributes.map(|attributes| self.salted(attributes)),
             is_settled: sent.settled,
             previous: Version::new(&sent.previous)?,
             leased: sent.leased.into_iter().map(leased).collect::<Result<_>>()?,

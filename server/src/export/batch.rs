@@ -2,7 +2,8 @@
 //!
 //! The proxy has told its programs that they succeeded, so none may fail for good and block the
 //! rest. If the directory is no longer as the proxy left it, a file is kept as a conflict, and a
-//! change that would destroy somebody else's work is skipped.
+//! change that would hit somebody else's work is skipped. Either result goes into the journal's
+//! mark, so that a repeat gets the same.
 
 use std::sync::Arc;
 
@@ -11,23 +12,31 @@ use futures::{StreamExt, TryStreamExt, stream};
 use larder_access::Client;
 use larder_leases::{Caller, Request, Subject};
 use larder_proto::limits::{BATCH_STEPS_MAX, CHUNK_BYTES_MAX};
-use larder_proto::wire::batch_reply::Result as Sent;
-use larder_proto::wire::batch_request::{Step, step};
+use larder_proto::wire::batch_request::{self, step};
 use larder_proto::wire::upload_request::publish::IfChanged;
 use larder_proto::wire::{self, Lease};
 use larder_proto::{
-    Action, AttributeUpdate, Change, Errno, Error, Kind, RemotePath, Result, Version, required,
+    Action, AttributeUpdate, Change, ChunkId, Errno, Error, JournalId, Kind, RemotePath, Result,
+    Version, joined, required,
 };
+use tokio_util::sync::CancellationToken;
 
-use super::changes::Manner;
+use super::changes::{Expected, Manner};
 use super::{Authority, Expectation, Export, publish};
-use crate::once::Outcome;
+use crate::once::{Maker, Mark, Outcome};
 use crate::store::{Durability, Publish, Staging};
 
 /// Syncing the whole file system may also write other programs' data, which a few changes do not justify.
 const SHARE_FSYNCS_FROM: usize = 16;
 const CONCURRENT_STAGINGS: usize = 4;
 const DIRECTORIES_LEASED_MAX: usize = 4096;
+
+struct Step {
+    authority: Authority,
+    seen: Version,
+    source: Version,
+    deed: Deed,
+}
 
 enum Deed {
     Change(Change),
@@ -42,9 +51,26 @@ impl Export {
     ) -> Result<wire::BatchReply> {
         client.refuse_if_read_only()?;
         self.refuse_if_read_only()?;
-        if request.steps.len() > BATCH_STEPS_MAX {
-            return Err(Error::protocol("too many steps in a batch"));
+        if request.steps.len().max(request.finished_journals.len()) > BATCH_STEPS_MAX {
+            return Err(Error::protocol("too many steps or journals in a batch"));
         }
+        // A proxy repeats a batch to whatever answers at the address.
+        if request.export_id != 0 && request.export_id != self.id {
+            let message = "these changes are for another export; serve that one again";
+            return Err(Error::new(Errno::EXDEV, message));
+        }
+        let is_withdrawn = client.revoked.child_token();
+        let _withdraws = is_withdrawn.clone().drop_guard();
+        // In a task, so that what is applied gets into the mark even if the proxy goes away.
+        joined(self.changes.spawn(self.clone().run_batch(client, request, is_withdrawn)).await)
+    }
+
+    async fn run_batch(
+        self: Arc<Self>,
+        client: Arc<Client>,
+        request: wire::BatchRequest,
+        is_withdrawn: CancellationToken,
+    ) -> Result<wire::BatchReply> {
         let _shares = (
             client.uploads.take(1)?,
             self.batch_files.acquire_many(request.steps.len() as u32).await,
@@ -55,15 +81,18 @@ impl Export {
         } else {
             Durability::Now
         };
-        let prepare = |Step { id, seen, deed }| {
+        let export = &self;
+        let prepare = |batch_request::Step { id, seen, deed, source }| {
             let id = Some(wire::ChangeId { id, first_epoch: None });
-            let authority = Authority::from_wire(client.clone(), id, request.authority.clone());
+            let authority = Authority::from_wire(client.clone(), id, request.authority.clone())
+                .map(|authority| authority.in_batch(&is_withdrawn));
             async move {
-                Ok::<_, Error>((
-                    authority?,
-                    Version::new(&seen)?,
-                    self.prepare(required(deed, "deed")?, durability).await?,
-                ))
+                Ok::<_, Error>(Step {
+                    authority: authority?,
+                    seen: Version::new(&seen)?,
+                    source: Version::new(&source)?,
+                    deed: export.prepare(required(deed, "deed")?, durability).await?,
+                })
             }
         };
         let steps: Vec<_> = stream::iter(request.steps)
@@ -74,32 +103,61 @@ impl Export {
         if durability == Durability::Later {
             self.store.flush(&top).await?;
         }
-        // Its first attempt may have ended before the last flush.
-        let is_repeat =
-            steps.first().is_some_and(|(authority, ..)| self.once.has_applied(authority.id));
+        // The first release names no journal, and has one for each owned directory.
+        let named = steps.first().and_then(|step| step.authority.id.journal());
+        let journal = named.unwrap_or_else(|| JournalId(ChunkId::of(top.as_bytes()).key()));
+        let mut mark = self.once.open_mark(journal).await?;
+        for (_, outcome) in mark.applied() {
+            self.once.makers.note(outcome, Maker::Step(top.clone()));
+        }
+        // An earlier attempt may have ended before its last flush.
+        let was_cut_short = steps.iter().any(|Step { authority, .. }| {
+            self.once.has_applied(authority.id) && mark.result_of(authority.id.id).is_none()
+        });
+        let reply = self.take_steps(steps, &top, durability, &mut mark).await;
+        if durability == Durability::Later || was_cut_short {
+            self.store.flush(&top).await?;
+        }
+        self.once.marks.save(mark).await;
+        let finished = request.finished_journals.into_iter().map(JournalId);
+        self.once.marks.release(finished.collect()).await;
+        Ok(reply)
+    }
+
+    /// Answers the steps that are in `mark` from there, and adds the others to it.
+    async fn take_steps(
+        self: &Arc<Self>,
+        steps: Vec<Step>,
+        top: &RemotePath,
+        durability: Durability,
+        mark: &mut Mark,
+    ) -> wire::BatchReply {
         let mut reply = wire::BatchReply { is_leased: true, ..Default::default() };
-        for (authority, seen, deed) in steps {
-            match self.take_step(authority, seen, deed, durability).await {
+        for step in steps {
+            let id = step.authority.id.id;
+            if let Some(result) = mark.result_of(id) {
+                // The leases that came with its first answer may be gone.
+                reply.is_leased = false;
+                reply.results.push(result);
+                continue;
+            }
+            // The proxy drops a step that is skipped, and has the only copy of a file.
+            let may_skip = matches!(step.deed, Deed::Change(_));
+            let result = match self.take_step(step, top, durability).await {
                 Ok((outcome, is_leased)) => {
                     reply.is_leased &= is_leased;
-                    reply.results.push(Sent {
-                        outcome: Some(Outcome { leased: Vec::new(), ..outcome }.into()),
-                        skipped: None,
-                    });
+                    self.once.makers.note(&outcome, Maker::Step(top.clone()));
+                    Ok(outcome)
                 }
-                Err(error) if is_lasting(&error) => {
-                    reply.results.push(Sent { outcome: None, skipped: Some(error.into()) })
-                }
+                Err(error) if may_skip && is_lasting(&error) => Err(error),
                 Err(error) => {
                     reply.stopped = Some(error.into());
                     break;
                 }
-            }
+            };
+            reply.results.push(mark.add(id, result));
         }
-        if durability == Durability::Later || is_repeat {
-            self.store.flush(&top).await?;
-        }
-        Ok(reply)
+        reply
     }
 
     /// Fails only if the request is wrong. A file that cannot be staged fails in its turn.
@@ -158,28 +216,68 @@ impl Export {
     /// Also returns whether the caller has a lease on every directory that the step made or moved.
     async fn take_step(
         self: &Arc<Self>,
-        authority: Authority,
-        seen: Version,
-        deed: Deed,
+        Step { authority, seen, source, deed }: Step,
+        top: &RemotePath,
         durability: Durability,
     ) -> Result<(Outcome, bool)> {
         let change = match deed {
             Deed::File(publish, staging) => {
-                let expected = Expectation { seen, if_changed: IfChanged::Divert, append: None };
-                return Ok((self.publish(authority, staging, (publish, expected)).await?, true));
+                return Ok((self.publish_or_keep(authority, seen, publish, staging).await?, true));
             }
             Deed::Change(change) => change,
+        };
+        let expected = match authority.id.journal() {
+            Some(_) => Expected::Everywhere { seen, source },
+            None => {
+                let owner = authority.tokens().first().copied().map(Maker::Owner);
+                let makers = owner.into_iter().chain([Maker::Step(top.clone())]).collect();
+                Expected::AtTarget { seen, makers }
+            }
         };
         let (caller, place) =
             (authority.caller, change.paths().last().cloned().unwrap_or_default());
         let is_made = matches!(change.action, Action::MakeDirectory { .. });
         let is_new_here = is_made || matches!(change.action, Action::Rename { .. });
-        let outcome =
-            self.mutate(authority, change, Manner { seen: Some(seen), durability }).await?;
-        let is_directory = outcome.attributes.as_ref().is_some_and(|it| it.kind == Kind::Directory);
-        let is_leased = !(is_new_here && is_directory)
-            || self.lease_all_below(caller, place, is_made).await.unwrap_or(false);
+        let manner = Manner { expected: Some(expected), durability };
+        let outcome = self.mutate(authority, change, manner).await?;
+        let is_leased = match &outcome.attributes {
+            Some(entry) if is_new_here && entry.kind == Kind::Directory => {
+                self.lease_all_below(caller, place, is_made).await.unwrap_or(false)
+            }
+            Some(_) => true,
+            // After a doubtful rename, the proxy had better give the directory back.
+            None => !is_new_here,
+        };
         Ok((outcome, is_leased))
+    }
+
+    /// A file that cannot take its place, for whatever lasting reason, is kept as a conflict.
+    async fn publish_or_keep(
+        self: &Arc<Self>,
+        authority: Authority,
+        seen: Version,
+        publish: Publish,
+        staging: Result<Arc<dyn Staging>>,
+    ) -> Result<Outcome> {
+        let (id, expected) =
+            (authority.id, Expectation { seen, if_changed: IfChanged::Divert, append: None });
+        let cause =
+            match self.publish(authority, staging.clone(), (publish.clone(), expected)).await {
+                Err(error) if is_lasting(&error) => error,
+                published => return published,
+            };
+        self.once(id, |export| async move {
+            let kept = staging?.divert(Publish { origin: export.origin(id), ..publish }).await?;
+            export.counters.conflicts.add(1);
+            let (path, conflict) = (kept.path.to_string(), kept.id.to_string());
+            tracing::warn!(
+                path,
+                conflict,
+                "kept as a conflict, since it cannot be published: {cause}"
+            );
+            Ok(Outcome { conflict: Some(kept), ..Outcome::default() })
+        })
+        .await
     }
 
     /// So that the owner hears of edits that are made directly in the export. One that

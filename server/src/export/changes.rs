@@ -1,5 +1,7 @@
 //! What every change goes through: apply once, call back first, lock, and report.
 
+mod expected;
+
 use std::sync::Arc;
 
 use futures::StreamExt;
@@ -7,14 +9,16 @@ use larder_access::Client;
 use larder_leases::{Caller, Request, Subject, Token, Touch};
 use larder_proto::limits::TOKENS_MAX;
 use larder_proto::wire::{self, Lease};
-use larder_proto::{Action, Change, Errno, Error, Kind, RemotePath, Result, Version};
+use larder_proto::{Action, Change, Errno, Error, Kind, RemotePath, Result};
 use tokio::sync::Semaphore;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
+pub(super) use self::expected::Expected;
+use self::expected::Verdict;
 use super::Export;
 use crate::joined;
 use crate::leases::Leases;
-use crate::once::{ChangeId, Intent, Outcome};
+use crate::once::{ChangeId, Intent, Maker, Outcome};
 use crate::store::{Durability, Store};
 
 /// Notices that may be waiting for acknowledgements. Beyond it the kernel's queue takes the strain.
@@ -34,9 +38,9 @@ pub(crate) struct Authority {
 
 #[derive(Default)]
 pub(crate) struct Manner {
-    /// Of a delayed change: what it means to remove, replace or alter.
-    pub seen: Option<Version>,
-    pub durability: Durability,
+    /// Of a delayed change.
+    pub(super) expected: Option<Expected>,
+    pub(super) durability: Durability,
 }
 
 impl Authority {
@@ -60,6 +64,13 @@ impl Authority {
         })
     }
 
+    /// For one step of a batch, which is withdrawn with the batch.
+    pub(super) fn in_batch(mut self, is_withdrawn: &CancellationToken) -> Self {
+        self.id.is_batched = true;
+        self.is_withdrawn = is_withdrawn.child_token();
+        self
+    }
+
     /// Keep the guard in the caller's own future.
     pub(super) fn withdraw_on_drop(&self) -> DropGuard {
         self.is_withdrawn.clone().drop_guard()
@@ -75,13 +86,13 @@ impl Export {
         self: &Arc<Self>,
         authority: Authority,
         change: Change,
-        Manner { seen, durability }: Manner,
+        Manner { expected, durability }: Manner,
     ) -> Result<Outcome> {
         let _withdraws = authority.withdraw_on_drop();
         let (id, client) = (authority.id, authority.client.clone());
         self.once(id, |export| async move {
             export.refuse_if_not_empty(&change).await?;
-            if seen.is_none() {
+            if expected.is_none() {
                 export.refuse_if_taken(authority.caller, &change).await?;
             }
             let apply = async {
@@ -90,15 +101,24 @@ impl Export {
                 // The first attempt passed the check, and may itself have changed the version.
                 let is_resumed = matches!(change.action, Action::SetAttributes(_))
                     && current.as_ref().is_some_and(|it| export.once.was_interrupted(id, it));
-                let seen = seen.filter(|_| !is_resumed);
-                if let Some(outcome) = export.check_seen(&change, seen).await? {
-                    return Ok(outcome);
-                }
+                let verdict = match expected.filter(|_| !is_resumed) {
+                    Some(expected) => expected.check(&export, &change).await?,
+                    None => Verdict::Holds,
+                };
+                let is_doubtful = match verdict {
+                    Verdict::Done(attributes) => {
+                        let attributes = attributes.map(|it| *it);
+                        return Ok(Outcome { attributes, ..Outcome::default() });
+                    }
+                    Verdict::Doubtful => true,
+                    Verdict::Holds => false,
+                };
                 let intent = Intent::to_apply(&change, current.as_ref()).by(&client.name);
                 let previous = current.map(|current| current.version).unwrap_or_default();
                 let step = async {
                     let attributes =
                         export.store.apply(change.clone(), durability, export.origin(id)).await?;
+                    let attributes = attributes.filter(|_| !is_doubtful);
                     Ok(Outcome { attributes, previous, ..Outcome::default() })
                 };
                 let outcome = export.once.intending(id, intent, step).await?;
@@ -112,26 +132,6 @@ impl Export {
             export.in_turn(authority, Touch::of(&change), apply).await
         })
         .await
-    }
-
-    /// Fails if a delayed change would hit a file that its proxy never saw. An outcome if it is done already.
-    async fn check_seen(&self, change: &Change, seen: Option<Version>) -> Result<Option<Outcome>> {
-        let (Some(seen), Some(place)) = (seen, change.paths().last()) else { return Ok(None) };
-        match (self.store.lookup(place).await?, &change.action) {
-            (Some(found), Action::MakeDirectory { .. }) if found.kind == Kind::Directory => {
-                Ok(Some(Outcome { attributes: Some(found), ..Outcome::default() }))
-            }
-            (None, Action::RemoveFile | Action::RemoveDirectory) => Ok(Some(Outcome::default())),
-            (Some(found), _)
-                if found.kind != Kind::Directory
-                    && !self
-                        .store
-                        .is_same_content(&found.version, &self.once.resolve(&seen).await?) =>
-            {
-                Err(Error::new(Errno::ESTALE, "the file was changed elsewhere meanwhile"))
-            }
-            _ => Ok(None),
-        }
     }
 
     /// Lets the maker of a directory fill it without asking which names are free.
@@ -213,6 +213,7 @@ impl Export {
         touches: Vec<Touch>,
         apply: impl Future<Output = Result<Outcome>>,
     ) -> Result<Outcome> {
+        let owner = tokens.first().copied();
         let mut subjects = Vec::new();
         for subject in Touch::subjects(&touches) {
             if caller.is_some() && self.watch(&subject).await != Lease::Unspecified {
@@ -244,6 +245,9 @@ impl Export {
         forget(&*self.store, &self.leases, &touches).await;
 
         let mut outcome = outcome?;
+        if let Some(token) = owner {
+            self.once.makers.note(&outcome, Maker::Owner(token));
+        }
         for (lease, subject) in watched {
             if let (Lease::Read | Lease::Write, Subject::Entry(path)) = (lease, subject)
                 && let Ok(attributes) = self.store.lookup(&path).await

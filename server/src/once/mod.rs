@@ -4,9 +4,15 @@
 //! after. For an intent without an outcome, the next start looks at the export to decide.
 //!
 //! A cluster needs no log: its store commits the outcome with the change.
+//!
+//! Both forget in time. The steps of a journal can be repeated however late, so they also get a
+//! [`Mark`].
 
 mod intent;
 mod log;
+mod makers;
+mod mark_folder;
+mod marks;
 
 use std::collections::{HashMap, HashSet};
 use std::path::PathBuf;
@@ -14,13 +20,18 @@ use std::sync::Arc;
 
 use larder_locks::Locks;
 use larder_lru::Lru;
-use larder_proto::{Attributes, Conflict, Errno, Error, Result, Version, required, wire};
+use larder_proto::{
+    Attributes, Conflict, Errno, Error, JournalId, Result, Version, required, wire,
+};
 use parking_lot::Mutex;
 use tokio::sync::OnceCell;
 use uuid::Uuid;
 
 pub(crate) use self::intent::Intent;
 use self::log::{Event, Log};
+pub(crate) use self::makers::{Maker, Makers};
+use self::mark_folder::MarkFolder;
+pub(crate) use self::marks::{Mark, Marks};
 use crate::Office;
 use crate::store::Store;
 
@@ -39,6 +50,8 @@ pub(crate) struct Once {
     /// The same, kept after they are decided.
     begun: HashMap<Uuid, Intent>,
     recovered: OnceCell<()>,
+    pub marks: Marks,
+    pub makers: Makers,
 }
 
 enum Ledger {
@@ -50,6 +63,8 @@ enum Ledger {
 pub(crate) struct ChangeId {
     pub id: Uuid,
     first_epoch: Option<u64>,
+    /// It came in a batch, which sees to the mark.
+    pub is_batched: bool,
 }
 
 #[derive(Clone, Default)]
@@ -70,8 +85,10 @@ enum Fate {
 }
 
 impl Once {
+    /// The log is in `folder`, and the marks are in a folder beside it.
     pub(crate) fn open(folder: PathBuf) -> Result<Self> {
         let epoch = new_epoch();
+        let marks = Marks::in_folder(MarkFolder::open(folder.with_file_name("marks"))?);
         let (mut fates, mut interrupted) = (Lru::default(), HashMap::<Uuid, Intent>::new());
         let log = Log::open(folder, epoch, |id, event| match event {
             Event::Intended(intent) => {
@@ -92,15 +109,15 @@ impl Once {
             fates: fates.into(),
             begun: interrupted.clone(),
             interrupted: interrupted.into(),
-            ..Self::new(Ledger::Log(Arc::new(log.into())))
+            ..Self::new(Ledger::Log(Arc::new(log.into())), marks)
         })
     }
 
     pub(crate) fn in_store(office: Arc<dyn Office>) -> Self {
-        Self::new(Ledger::Store(office))
+        Self::new(Ledger::Store(office.clone()), Marks::in_store(office))
     }
 
-    fn new(ledger: Ledger) -> Self {
+    fn new(ledger: Ledger, marks: Marks) -> Self {
         let (recorded_epochs, running, fates, interrupted, begun, recovered) = Default::default();
         Self {
             epoch: new_epoch(),
@@ -111,6 +128,8 @@ impl Once {
             interrupted,
             begun,
             recovered,
+            marks,
+            makers: Makers::default(),
         }
     }
 
@@ -134,9 +153,23 @@ impl Once {
 
     /// A proxy that has had no reply yet knows a version only by the id of the change that made it.
     pub(crate) async fn resolve(&self, seen: &Version) -> Result<Version> {
-        let Ok(id) = Uuid::from_slice(&seen.to_bytes()) else { return Ok(seen.clone()) };
-        let made = self.outcome_of(id).await?.and_then(|outcome| outcome.attributes);
-        Ok(made.map_or_else(|| seen.clone(), |it| it.version))
+        Ok(self.made_by(seen).await?.map_or_else(|| seen.clone(), |it| it.version))
+    }
+
+    /// The entry that a change has made, moved or altered, if `id` is that of a known one.
+    pub(crate) async fn made_by(&self, id: &Version) -> Result<Option<Attributes>> {
+        let Ok(id) = Uuid::from_slice(&id.to_bytes()) else { return Ok(None) };
+        Ok(self.outcome_of(id).await?.and_then(|outcome| outcome.attributes))
+    }
+
+    /// Waits for the journal's turn, and remembers its latest steps anew: the next may name them.
+    pub(crate) async fn open_mark(&self, journal: JournalId) -> Result<Mark> {
+        let mark = self.marks.open(journal).await?;
+        let mut fates = self.fates.lock();
+        for (id, outcome) in mark.applied() {
+            fates.insert_within(id, Fate::of(outcome), 1, REMEMBERED_MAX);
+        }
+        Ok(mark)
     }
 
     async fn outcome_of(&self, id: Uuid) -> Result<Option<Outcome>> {
@@ -161,6 +194,22 @@ impl Once {
 
     /// Runs `apply`, unless an earlier attempt at this change succeeded or may have.
     pub(crate) async fn run(
+        &self,
+        id: ChangeId,
+        apply: impl Future<Output = Result<Outcome>>,
+    ) -> Result<Outcome> {
+        let Some(journal) = id.journal().filter(|_| !id.is_batched) else {
+            return self.run_unless_known(id, apply).await;
+        };
+        // A step that comes alone is a large file, whose publish is durable when it returns.
+        let mut mark = self.open_mark(journal).await?;
+        let outcome = self.run_unless_known(id, apply).await?;
+        mark.add(id.id, Ok(outcome.clone()));
+        self.marks.save(mark).await;
+        Ok(outcome)
+    }
+
+    async fn run_unless_known(
         &self,
         id: ChangeId,
         apply: impl Future<Output = Result<Outcome>>,
@@ -260,7 +309,12 @@ impl ChangeId {
         Ok(Self {
             id: Uuid::from_slice(&sent.id).map_err(Error::protocol)?,
             first_epoch: sent.first_epoch,
+            is_batched: false,
         })
+    }
+
+    pub(crate) fn journal(&self) -> Option<JournalId> {
+        JournalId::of_step(self.id.as_bytes())
     }
 }
 

@@ -42,7 +42,7 @@ impl Rig {
     /// Returns the id for the repeat.
     async fn interrupt(&self, change: &Change, killed: Killed) -> ChangeId {
         let once = self.start().await;
-        let id = ChangeId { id: Uuid::new_v4(), first_epoch: None };
+        let id = ChangeId { id: Uuid::new_v4(), first_epoch: None, is_batched: false };
         if killed == Killed::BeforeTheReply {
             self.attempt(&once, id, change).await.unwrap();
         } else if killed != Killed::BeforeTheIntent {

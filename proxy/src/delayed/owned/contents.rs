@@ -12,6 +12,8 @@ use larder_proto::{
     Version,
 };
 
+use crate::lease::{Stamp, now_after};
+use crate::link::Outcome;
 use crate::records::Record;
 
 /// A session that has missed more changes of name or mode than this closes through the server.
@@ -31,14 +33,22 @@ pub(super) struct Node {
     pub record: Option<Arc<Record>>,
     /// Versions that had the same content.
     pub earlier: Vec<Version>,
-    /// What the server calls this version, once that step is sent. A directory can hold more
+    /// What the server has made of this version, once that step is sent. A directory can hold more
     /// entries than either side remembers ids of.
-    pub published: Arc<OnceLock<Version>>,
+    pub published: Arc<OnceLock<Published>>,
+}
+
+pub(super) struct Published {
+    name: Version,
+    stamp: Stamp,
 }
 
 impl Contents {
-    pub(super) fn new(top: RemotePath, attributes: Attributes) -> Self {
-        Self { nodes: [(top.clone(), Node::new(attributes, None))].into(), top }
+    /// `made` is the outcome of making the directory.
+    pub(super) fn new(top: RemotePath, made: &Outcome) -> Option<Self> {
+        let node = Node::new(made.attributes.clone()?, None);
+        node.note_published(made);
+        Some(Self { nodes: [(top.clone(), node)].into(), top })
     }
 
     pub(super) fn len(&self) -> usize {
@@ -144,6 +154,14 @@ impl Contents {
         Err(refusal.into())
     }
 
+    /// What a change that was judged sound moves; empty unless it is a rename.
+    pub(super) fn source_of(&self, change: &Change) -> Version {
+        match (&change.action, self.nodes.get(&change.path)) {
+            (Action::Rename { .. }, Some(node)) => node.known_as(),
+            _ => Version::default(),
+        }
+    }
+
     /// For a change that was judged sound. Returns the entry made, moved or changed.
     pub(super) fn apply(
         &mut self,
@@ -169,7 +187,6 @@ impl Contents {
                         Attributes { kind: Kind::Directory, mode, size, links, file_id, ..new },
                         None,
                     ),
-                    now,
                 );
                 path
             }
@@ -178,15 +195,14 @@ impl Contents {
                 self.add(
                     path,
                     Node::new(Attributes { kind: Kind::Symlink, size, target, ..new }, None),
-                    now,
                 );
                 path
             }
             Action::RemoveDirectory | Action::RemoveFile => {
-                return self.remove(path, now).and(None);
+                return self.remove(path).and(None);
             }
             Action::Rename { to, .. } => {
-                let node = self.remove(path, now)?;
+                let node = self.remove(path)?;
                 for below in
                     within(&self.nodes, path).map(|(below, _)| below.clone()).collect::<Vec<_>>()
                 {
@@ -194,7 +210,7 @@ impl Contents {
                         self.nodes.remove(&below).zip(below.moved(path, to).and_then(Result::ok));
                     self.nodes.extend(moved.map(|(node, path)| (path, node)));
                 }
-                self.add(to, node, now);
+                self.add(to, node);
                 to
             }
             Action::SetAttributes(update) => {
@@ -210,31 +226,45 @@ impl Contents {
         let node = self.nodes.get_mut(place)?;
         node.earlier.insert(0, std::mem::replace(&mut node.attributes.version, version));
         node.earlier.truncate(EARLIER_MAX);
-        (node.attributes.changed, node.published) = (now, Arc::default());
+        node.attributes.changed = node.attributes.changed.max(now);
+        node.published = Arc::default();
         Some(node.clone())
     }
 
     /// Takes the place of whatever has the name.
-    pub(super) fn add(&mut self, path: &RemotePath, node: Node, now: Timestamp) {
-        self.remove(path, now);
-        self.stir(path, &node, 1, now);
+    pub(super) fn add(&mut self, path: &RemotePath, node: Node) {
+        self.remove(path);
+        self.stir(path, &node, 1);
         self.nodes.insert(path.clone(), node);
     }
 
-    pub(super) fn remove(&mut self, path: &RemotePath, now: Timestamp) -> Option<Node> {
-        self.nodes.remove(path).inspect(|node| self.stir(path, node, -1, now))
+    pub(super) fn remove(&mut self, path: &RemotePath) -> Option<Node> {
+        self.nodes.remove(path).inspect(|node| self.stir(path, node, -1))
     }
 
     /// Shows in a directory's attributes that `node` has come or gone.
-    fn stir(&mut self, path: &RemotePath, node: &Node, step: i32, now: Timestamp) {
-        let Some(Node { attributes, .. }) = path.parent().and_then(|it| self.nodes.get_mut(&it))
-        else {
-            return;
-        };
-        (attributes.modified, attributes.changed) = (now, now);
+    fn stir(&mut self, path: &RemotePath, node: &Node, step: i32) {
+        let Some(attributes) = path.parent().and_then(|it| self.advance_mtime(&it)) else { return };
         if node.attributes.kind == Kind::Directory && attributes.links >= 2 {
             attributes.links = attributes.links.saturating_add_signed(step);
         }
+    }
+
+    /// Returns the directory's attributes, if it is there.
+    pub(super) fn advance_mtime(&mut self, directory: &RemotePath) -> Option<&mut Attributes> {
+        let attributes = &mut self.nodes.get_mut(directory)?.attributes;
+        let now = now_after(attributes.changed);
+        (attributes.modified, attributes.changed) = (now, now);
+        Some(attributes)
+    }
+
+    /// The directories whose mtime has moved since the server last described them.
+    pub(super) fn moved_mtimes(&self) -> impl Iterator<Item = (&RemotePath, Timestamp, Stamp)> {
+        self.nodes.iter().filter_map(|(path, node)| {
+            let (modified, stamp) = (node.attributes.modified, node.published.get()?.stamp);
+            let has_moved = node.attributes.kind == Kind::Directory && modified != stamp.modified;
+            has_moved.then_some((path, modified, stamp))
+        })
     }
 
     fn is_empty(&self, directory: &RemotePath) -> bool {
@@ -249,6 +279,13 @@ impl Node {
 
     /// The name that the server will best know its version by.
     pub(super) fn known_as(&self) -> Version {
-        self.published.get().unwrap_or(&self.attributes.version).clone()
+        self.published.get().map_or(&self.attributes.version, |it| &it.name).clone()
+    }
+
+    pub(super) fn note_published(&self, outcome: &Outcome) {
+        if let Some(real) = &outcome.attributes {
+            let published = Published { name: outcome.name.clone(), stamp: Stamp::of(real) };
+            self.published.get_or_init(|| published);
+        }
     }
 }

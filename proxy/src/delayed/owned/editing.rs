@@ -4,13 +4,16 @@ use std::sync::Arc;
 
 use larder_leases::{Token, Touch};
 use larder_proto::{
-    Action, AttributeUpdate, Attributes, Change, Kind, RemotePath, Result, Timestamp, Version,
-    blocking, joined,
+    Action, AttributeUpdate, Attributes, Change, JournalId, Kind, RemotePath, Result, Timestamp,
+    Version, blocking, joined,
 };
 
 use super::contents::{Contents, Node};
+use super::step::journal_of;
 use super::{Owned, State, Step};
 use crate::delayed::journal::{Journaled, Note, Part};
+use crate::lease::random;
+use crate::link::Outcome;
 use crate::records::Record;
 use crate::snapshot::Snapshot;
 use crate::{Applied, Home, Mode};
@@ -39,15 +42,12 @@ impl Home {
         self: &Arc<Self>,
         top: &RemotePath,
         token: Token,
-        made: Option<Attributes>,
+        made: Option<&Outcome>,
     ) {
-        let state = |made| State {
-            contents: Some(Contents::new(top.clone(), made)),
-            is_closed: true,
-            ..State::default()
-        };
-        let owned =
-            made.map(|made| self.delayed.directories.insert(top.clone(), token, state(made)));
+        let owned = made.and_then(|made| Contents::new(top.clone(), made)).map(|contents| {
+            let state = State { contents: Some(contents), is_closed: true, ..State::default() };
+            self.delayed.directories.insert(top.clone(), token, JournalId::new(random()), state)
+        });
         // Checked after the insertion, from which on a callback would recall it.
         let is_empty = self.lease.listing(top).is_some_and(|entries| entries.is_empty());
         match owned.filter(|_| is_empty) {
@@ -100,10 +100,10 @@ impl Home {
             _ => None,
         }
         .unwrap_or((seen, Vec::new()));
-        let (version, now) =
-            (Version::from_digest(uuid::Uuid::new_v4().into_bytes()), Timestamp::now());
+        let (version, now) = (owned.new_step_id(), Timestamp::now());
         let record = Arc::new(Record::new(version.clone(), false, 0));
-        let attributes = Attributes { version: version.clone(), ..Attributes::of_new_file(0, now) };
+        let source = owned.read(|contents| Ok(contents.source_of(&change)))?;
+        let attributes = Attributes { version: source, ..Attributes::of_new_file(0, now) };
         let mut note =
             self.note(&change.path, record, attributes, AttributeUpdate::default(), seen);
         note.part = Some(Part { directory: owned.top.clone(), change: Some(change.clone()) });
@@ -152,6 +152,10 @@ impl Home {
                 (node.known_as(), note.update.mode.unwrap_or(node.attributes.mode));
             note.attributes.is_writable = note.attributes.mode & 0o200 != 0;
         }
+        // The note may be older than the ownership, under which the export is known for sure.
+        note.export_id = self.link.export_id();
+        note.attributes.version = owned.new_step_id();
+        note.record = Arc::new(note.record.restamped(note.attributes.version.clone()));
         note.part = Some(Part { directory: owned.top.clone(), change: None });
         let replaces = {
             let state = owned.state.lock();
@@ -168,7 +172,7 @@ impl Home {
         let snapshot =
             Snapshot::new(&self, &path, node.attributes.clone(), note.record.clone(), None);
         self.add_step(&owned, note, journaled, |contents| {
-            contents.add(&path, node.clone(), Timestamp::now());
+            contents.add(&path, node.clone());
             Some(node)
         });
         self.erase_steps(&owned, Vec::from_iter(replaced)).await;
@@ -224,7 +228,10 @@ impl Home {
         steps: Vec<(Note, Journaled)>,
     ) {
         let state = State { is_closed: true, is_spoiled: true, ..State::default() };
-        let owned = self.delayed.directories.insert(top.clone(), self.lease.reclaim(&top), state);
+        let journal = steps.first().and_then(|(note, _)| journal_of(note));
+        let journal = journal.unwrap_or_else(|| JournalId::new(random()));
+        let token = self.lease.reclaim(&top);
+        let owned = self.delayed.directories.insert(top, token, journal, state);
         for (note, journaled) in steps {
             self.add_step(&owned, note, journaled, |_| None);
         }

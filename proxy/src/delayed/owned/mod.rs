@@ -8,29 +8,37 @@ mod contents;
 mod editing;
 mod removal;
 mod sending;
+mod step;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
 use larder_leases::{Token, Touch, within};
-use larder_proto::{Attributes, Entry, Errno, Kind, RemotePath, Result};
+use larder_proto::limits::BATCH_STEPS_MAX;
+use larder_proto::{Attributes, Entry, Errno, JournalId, Kind, RemotePath, Result};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use self::contents::{Contents, Node};
+use self::step::Step;
 use super::is_no_room;
-use super::journal::{Journaled, Note};
 use crate::Home;
 use crate::records::Record;
 use crate::resolve::followed;
 
-/// By their tops, none of which lies within another.
 #[derive(Default)]
-pub(crate) struct OwnedDirectories(Mutex<BTreeMap<RemotePath, Arc<Owned>>>);
+pub(crate) struct OwnedDirectories {
+    /// By their tops, none of which lies within another.
+    all: Mutex<BTreeMap<RemotePath, Arc<Owned>>>,
+    /// The journals of those that were dissolved since the last batch, which tells the server.
+    finished: Mutex<Vec<JournalId>>,
+}
 
 pub(crate) struct Owned {
     pub top: RemotePath,
     pub token: Token,
+    /// Every new step's id begins with it.
+    journal: JournalId,
     state: Mutex<State>,
     /// Held from the check of ownership until a step is in the journal and the contents.
     editing: tokio::sync::Mutex<()>,
@@ -56,18 +64,9 @@ struct State {
     is_spoiled: bool,
 }
 
-struct Step {
-    note: Note,
-    journaled: Journaled,
-    /// What it has left at its place.
-    result: Option<Node>,
-    /// The server may have applied it.
-    was_tried: bool,
-}
-
 impl OwnedDirectories {
     pub(crate) fn around(&self, path: &RemotePath) -> Option<Arc<Owned>> {
-        let all = self.0.lock();
+        let all = self.all.lock();
         (!all.is_empty()).then_some(())?;
         path.ancestors().find_map(|above| all.get(&above).cloned())
     }
@@ -77,14 +76,14 @@ impl OwnedDirectories {
         match self.around(&touch.path) {
             Some(owned) => vec![owned],
             None if touch.is_deep => {
-                within(&self.0.lock(), &touch.path).map(|(_, it)| it.clone()).collect()
+                within(&self.all.lock(), &touch.path).map(|(_, it)| it.clone()).collect()
             }
             None => Vec::new(),
         }
     }
 
     pub(crate) fn all(&self) -> Vec<Arc<Owned>> {
-        self.0.lock().values().cloned().collect()
+        self.all.lock().values().cloned().collect()
     }
 
     /// Steps, and the bytes of their files.
@@ -96,18 +95,36 @@ impl OwnedDirectories {
         self.all().iter().fold((0, 0), add)
     }
 
-    fn insert(&self, top: RemotePath, token: Token, state: State) -> Arc<Owned> {
+    fn insert(
+        &self,
+        top: RemotePath,
+        token: Token,
+        journal: JournalId,
+        state: State,
+    ) -> Arc<Owned> {
         let (editing, sending, pressure) = Default::default();
         let owned = Arc::new(Owned {
             top: top.clone(),
             token,
+            journal,
             state: state.into(),
             editing,
             sending,
             pressure,
         });
-        self.0.lock().insert(top, owned.clone());
+        self.all.lock().insert(top, owned.clone());
         owned
+    }
+
+    /// For one whose steps are all sent.
+    fn remove(&self, owned: &Owned) {
+        self.all.lock().remove(&owned.top);
+        let has_sent = owned.state.lock().last_slot > 0;
+        let mut finished = self.finished.lock();
+        // A mark that the server is not told about only stays there for longer.
+        if has_sent && finished.len() < BATCH_STEPS_MAX {
+            finished.push(owned.journal);
+        }
     }
 }
 
@@ -142,6 +159,16 @@ impl Owned {
             .iter()
             .any(|step| step.note.record.version == version)
             .then_some(version)
+    }
+
+    pub(crate) fn advance_mtime(&self, directory: &RemotePath) {
+        if let Some(contents) = &mut self.state.lock().contents {
+            contents.advance_mtime(directory);
+        }
+    }
+
+    fn new_step_id(&self) -> larder_proto::Version {
+        self.journal.step(uuid::Uuid::new_v4().into_bytes())
     }
 
     /// Waits for a step that has already passed its check of ownership.
@@ -180,6 +207,8 @@ impl Home {
                 let has_contents = owned.state.lock().contents.is_some();
                 Ok(has_contents.then_some(owned))
             }
+            // Its steps wait for their own export, and are no part of this one.
+            Err(error) if error.is(Errno::EXDEV) && !for_writing => Ok(None),
             Err(error) => Err(error),
         }
     }

@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use larder_proto::{Action, RemotePath, Timestamp, Version};
+use larder_proto::{Action, RemotePath, Version};
 
 use super::{Owned, State, Step};
 use crate::Home;
@@ -17,7 +17,7 @@ impl Home {
             if !base.is_empty() || (history.len() > 1 && !state.is_stuck) {
                 return false;
             }
-            state.contents.as_mut().and_then(|contents| contents.remove(path, Timestamp::now()));
+            state.contents.as_mut().and_then(|contents| contents.remove(path));
             state.take_steps(&history)
         };
         self.erase_steps(owned, steps).await;
@@ -67,8 +67,7 @@ impl State {
                 has_moved |= !rest.is_empty();
                 self.steps.push_back(step);
             } else {
-                let place = note.change().and_then(|change| change.paths().last());
-                touched.extend(place.into_iter().chain([&note.path]).cloned());
+                touched.extend([step.place().clone(), note.path.clone()]);
                 rest.push(step);
             }
         }

@@ -1,5 +1,9 @@
 //! Sends the steps of an owned directory, in order and in batches, and dissolves it.
+//!
+//! Invariant: a step leaves the journal only once the server has applied it, or after the user's
+//! report of why it never will. A file goes unsent only if its data is known to be lost.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use larder_leases::Touch;
@@ -7,7 +11,8 @@ use larder_proto::limits::{BATCH_STEPS_MAX, CHUNK_BYTES_MAX, MIB};
 use larder_proto::wire::batch_request::{File, Step as Sent, step::Deed};
 use larder_proto::{Errno, Error, Kind, RemotePath, Result, wire};
 
-use super::{Owned, Step};
+use super::step::source_of;
+use super::{Node, Owned, Step};
 use crate::Home;
 use crate::delayed::journal::Note;
 use crate::delayed::write_back::{RETRY_MAX, RETRY_MIN};
@@ -63,9 +68,9 @@ impl Home {
     /// Sends everything and forgets the directory at `top`, if there is one. Its claim is recalled or gone.
     pub(in crate::delayed) async fn dissolve(self: &Arc<Self>, top: &RemotePath) -> Result<()> {
         let directories = &self.delayed.directories;
-        let Some(owned) = directories.0.lock().get(top).cloned() else { return Ok(()) };
+        let Some(owned) = directories.all.lock().get(top).cloned() else { return Ok(()) };
         let _sending = owned.sending.lock().await;
-        let is_there = || directories.0.lock().get(top).is_some_and(|it| Arc::ptr_eq(it, &owned));
+        let is_there = || directories.all.lock().get(top).is_some_and(|it| Arc::ptr_eq(it, &owned));
         if !is_there() {
             return Ok(());
         }
@@ -77,7 +82,12 @@ impl Home {
         self.lease.claim_reservations(top, owned.token).await?;
         let everything = vec![Touch::deep(top.clone())];
         self.lease.change(everything.clone()).refused();
-        directories.0.lock().remove(top);
+        if let Some(contents) = &owned.state.lock().contents {
+            for (directory, modified, stamp) in contents.moved_mtimes() {
+                self.lease.times.keep(directory.clone(), modified, stamp);
+            }
+        }
+        directories.remove(&owned);
         if owned.state.lock().is_spoiled {
             self.tell_observer(everything).await;
         }
@@ -89,10 +99,12 @@ impl Home {
             let notes = owned.next_batch(last_slot).await;
             let Some(first) = notes.first() else { return Ok(()) };
             self.check_export(first).await?;
-            let (fates, stopped) = if first.record.size > CHUNK_BYTES_MAX {
-                self.send_large(owned, first).await
+            let export_id = self.link.export_id();
+            let steps = self.encode_batch(&notes).await;
+            let (fates, stopped) = if steps.is_empty() {
+                self.send_alone(owned, first).await
             } else {
-                self.send_batch(owned, &notes).await?
+                self.send_batch(owned, export_id, steps).await?
             };
             self.retire(owned, fates).await;
             let _editing = owned.editing.lock().await;
@@ -109,44 +121,37 @@ impl Home {
         }
     }
 
-    async fn send_large(
+    /// Uploads a file that is too large for a batch, or whose data could not be read for one.
+    async fn send_alone(
         self: &Arc<Self>,
         owned: &Owned,
         note: &Note,
     ) -> (Vec<Fate>, Option<Error>) {
-        let snapshot =
-            Snapshot::new(self, &note.path, note.attributes.clone(), note.record.clone(), None);
-        match self.publish_unsent(note, Arc::new(snapshot), self.lease.token_of(&owned.top)).await {
-            Err(error) if !error.is(Errno::ESTALE) => (Vec::new(), Some(error)),
-            fate => (vec![fate], None),
+        let snapshot = Arc::new(self.snapshot_of(note));
+        match self.publish_unsent(note, snapshot, self.lease.token_of(&owned.top)).await {
+            Ok(outcome) => (vec![Ok(outcome)], None),
+            // Its data is known to be damaged. A cache that cannot be read gives another error.
+            Err(error) if error.is(Errno::ESTALE) => (vec![Err(error)], None),
+            Err(error) => (Vec::new(), Some(error)),
         }
     }
 
     async fn send_batch(
         self: &Arc<Self>,
         owned: &Owned,
-        notes: &[Note],
+        export_id: u64,
+        steps: Vec<Sent>,
     ) -> Result<(Vec<Fate>, Option<Error>)> {
-        let mut steps = Vec::new();
-        for note in notes {
-            match self.encode(note).await {
-                Some(step) => steps.push(step),
-                None if steps.is_empty() => {
-                    let damaged =
-                        Error::new(Errno::ESTALE, "its data in the cache folder is damaged");
-                    return Ok((vec![Err(damaged)], None));
-                }
-                None => break,
-            }
-        }
+        let are_files: Vec<_> =
+            steps.iter().map(|step| matches!(step.deed, Some(Deed::File(_)))).collect();
         let asking = self.lease.change(vec![Touch::shallow(owned.top.clone())]);
         let tokens = self.lease.token_of(&owned.top).map(|token| token.0).into_iter().collect();
         let authority = Some(wire::Authority { caller: asking.caller(), tokens, required: None });
-        let batch = match self
-            .link
-            .batch(wire::BatchRequest { authority, top: owned.top.to_bytes(), steps })
-            .await
-        {
+        let finished = std::mem::take(&mut *self.delayed.directories.finished.lock());
+        let finished_journals = finished.into_iter().map(|journal| journal.0).collect();
+        let top = owned.top.to_bytes();
+        let request = wire::BatchRequest { authority, top, steps, finished_journals, export_id };
+        let mut batch = match self.link.batch(request).await {
             Ok(batch) => batch,
             Err(error) => {
                 asking.changed(Err(&error), false);
@@ -155,22 +160,35 @@ impl Home {
         };
         asking.refused();
         owned.state.lock().is_spoiled |= !batch.is_leased;
+        // A server of the first release may skip a file, of which this is the only copy.
+        let is_refused = |(fate, is_file): (&Fate, bool)| is_file && fate.is_err();
+        if let Some(at) = batch.fates.iter().zip(are_files).position(is_refused) {
+            batch.stopped = batch.fates.drain(at..).next().and_then(Result::err);
+        }
         Ok((batch.fates, batch.stopped))
     }
 
-    /// `None` if the cache has lost its content.
+    fn snapshot_of(self: &Arc<Self>, note: &Note) -> Snapshot {
+        Snapshot::new(self, &note.path, note.attributes.clone(), note.record.clone(), None)
+    }
+
+    /// Up to the first step that has to go alone.
+    async fn encode_batch(self: &Arc<Self>, notes: &[Note]) -> Vec<Sent> {
+        let mut steps = Vec::new();
+        for note in notes {
+            let Some(step) = self.encode(note).await else { break };
+            steps.push(step);
+        }
+        steps
+    }
+
+    /// `None` if its content is too large, or cannot be read.
     async fn encode(self: &Arc<Self>, note: &Note) -> Option<Sent> {
         let deed = match note.change() {
             Some(change) => Deed::Change(change.clone().into()),
+            None if note.record.size > CHUNK_BYTES_MAX => return None,
             None => {
-                let snapshot = Snapshot::new(
-                    self,
-                    &note.path,
-                    note.attributes.clone(),
-                    note.record.clone(),
-                    None,
-                );
-                let content = snapshot.read_local(0..note.record.size).await?;
+                let content = self.snapshot_of(note).read_local(0..note.record.size).await?;
                 let packed = larder_chunking::pack(&content, self.link.compresses());
                 self.counters
                     .bytes_to_server
@@ -184,12 +202,18 @@ impl Home {
                 })
             }
         };
-        let seen = self.delayed.published_as(&note.seen).to_bytes();
-        Some(Sent { id: note.record.version.to_bytes(), seen, deed: Some(deed) })
+        Some(Sent {
+            id: note.record.version.to_bytes(),
+            seen: note.seen.to_bytes(),
+            source: source_of(note).to_bytes(),
+            deed: Some(deed),
+        })
     }
 
-    /// Takes the first steps out of the journal, and notes what the server has made of them.
+    /// Notes what the server has made of the first steps, and takes them out of the journal.
     async fn retire(self: &Arc<Self>, owned: &Owned, fates: Vec<Fate>) {
+        // No step may be under way that names one of these and misses its new name.
+        let editing = owned.editing.lock().await;
         let steps: Vec<_> = {
             let mut state = owned.state.lock();
             state.is_spoiled |=
@@ -197,41 +221,48 @@ impl Home {
             let count = fates.len().min(state.steps.len());
             state.steps.drain(..count).collect()
         };
-        for (Step { note, result, .. }, fate) in steps.iter().zip(fates) {
-            let place =
-                note.change().and_then(|change| change.paths().last()).unwrap_or(&note.path);
-            let outcome = match fate {
-                Ok(outcome) => outcome,
-                Err(error) => {
-                    let what = note.change().map_or("write", |change| change.action.word());
-                    self.report_loss(
-                        &note.path,
-                        format_args!("a delayed {what} was not applied: {error}"),
-                    );
-                    continue;
+        let mut names = HashMap::new();
+        for (step, fate) in steps.iter().zip(fates) {
+            match fate {
+                Ok(outcome) => {
+                    self.note_applied(step, &outcome);
+                    if outcome.attributes.is_some() {
+                        names.insert(step.note.record.version.clone(), outcome.name);
+                    }
                 }
-            };
-            self.note_outcome(note, &outcome);
-            if let (Some(node), Some(real)) = (result, &outcome.attributes) {
-                node.published.get_or_init(|| real.version.clone());
-            }
-            match (result, &outcome.attributes) {
-                (Some(node), Some(real)) if real.kind == Kind::Directory => {
-                    self.link.keep_id(real.file_id, node.attributes.file_id);
-                }
-                (Some(super::Node { record: Some(record), .. }), Some(real))
-                    if record.size <= CHUNK_BYTES_MAX || !note.is_file() =>
-                {
-                    let record = Arc::new(record.restamped(real.version.clone()));
-                    drop(self.records.put(place, &record));
-                    self.offer(&record);
-                }
-                _ => {}
+                Err(error) => self.report_loss(
+                    &step.note.path,
+                    format_args!("a delayed {} was not applied: {error}", step.describe()),
+                ),
             }
         }
+        for step in &mut owned.state.lock().steps {
+            step.learn(&names);
+        }
+        drop(editing);
         self.erase_steps(owned, steps).await;
         if owned.state.lock().is_spoiled && self.lease.recall(owned.token) {
             tokio::spawn(self.clone().surrender(owned.top.clone(), owned.token));
+        }
+    }
+
+    fn note_applied(self: &Arc<Self>, step: &Step, outcome: &Outcome) {
+        self.note_outcome(&step.note, outcome);
+        let (Some(node), Some(real)) = (&step.result, &outcome.attributes) else { return };
+        node.note_published(outcome);
+        match node {
+            _ if real.kind == Kind::Directory => {
+                self.link.keep_id(real.file_id, node.attributes.file_id);
+            }
+            // The upload of a large file has recorded it.
+            Node { record: Some(record), .. }
+                if record.size <= CHUNK_BYTES_MAX || !step.note.is_file() =>
+            {
+                let record = Arc::new(record.restamped(real.version.clone()));
+                drop(self.records.put(step.place(), &record));
+                self.offer(&record);
+            }
+            _ => {}
         }
     }
 

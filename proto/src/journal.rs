@@ -1,0 +1,42 @@
+//! How the steps of a proxy's journal name that journal, and the entries that they expect.
+
+use crate::{Kind, Version};
+
+/// Where a UUID has its version, in the upper four bits.
+const VERSION_BYTE: usize = 6;
+/// That of a custom UUID. The ids of all other changes have version 4.
+const STEP_VERSION: u8 = 8;
+
+/// One ordered run of steps. Every step's id begins with it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct JournalId(pub u64);
+
+impl JournalId {
+    pub fn new(random: u64) -> Self {
+        let mut bytes = random.to_be_bytes();
+        bytes[VERSION_BYTE] = (STEP_VERSION << 4) | (bytes[VERSION_BYTE] & 0xf);
+        Self(u64::from_be_bytes(bytes))
+    }
+
+    /// `None` if the change is no step, or one that the first release has journalled.
+    pub fn of_step(id: &[u8]) -> Option<Self> {
+        let first: &[u8; 8] = id.first_chunk()?;
+        let is_step = first[VERSION_BYTE] >> 4 == STEP_VERSION;
+        is_step.then(|| Self(u64::from_be_bytes(*first)))
+    }
+
+    /// The id for a step of this journal, made from a random UUID.
+    pub fn step(self, mut uuid: [u8; 16]) -> Version {
+        uuid[..8].copy_from_slice(&self.0.to_be_bytes());
+        Version::from_digest(uuid)
+    }
+}
+
+/// What a step calls an entry that the server has described. A directory goes by its id, since its
+/// version changes with every entry.
+pub fn name_in_steps(kind: Kind, file_id: u64, version: &Version) -> Version {
+    match kind {
+        Kind::Directory => Version::new(&file_id.to_be_bytes()).unwrap_or_default(),
+        _ => version.clone(),
+    }
+}

@@ -1,0 +1,132 @@
+//! A directory's mtime moves with each of its entries at once, and not back when they are sent.
+
+use std::fs;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use larder_client::AttributeUpdate;
+
+use super::with_owner;
+use crate::harness::*;
+
+/// Checks each new reading of one directory's mtime against the last.
+struct Mtime(SystemTime);
+
+impl Mtime {
+    #[track_caller]
+    fn rises(&mut self, now: SystemTime, what: &str) {
+        assert!(now > self.0, "{what}: {now:?} after {:?}", self.0);
+        self.0 = now;
+    }
+
+    #[track_caller]
+    fn does_not_fall(&mut self, now: SystemTime, what: &str) {
+        assert!(now >= self.0, "{what}: {now:?} after {:?}", self.0);
+        self.0 = now;
+    }
+}
+
+/// Of a directory in the root, whose listing must agree.
+async fn mtime(proxy: &Proxy, name: &str) -> SystemTime {
+    let modified = proxy.metadata(name).await.unwrap().modified();
+    let entries = proxy.read_dir("").await.unwrap().collect().await.unwrap();
+    let entry = entries.iter().find(|entry| entry.file_name() == name).unwrap();
+    assert_eq!(entry.metadata().modified(), modified, "{name} in the listing");
+    modified
+}
+
+#[tokio::test]
+async fn new_files_move_the_mtime_of_an_old_directory_until_somebody_sets_it() {
+    let server = Server::with_term(ENDLESS).await;
+    server.disk.mkdir("old");
+    let proxy = Caching::Delayed.start(server.address(), "owner").await;
+    let other = Proxy::start(server.address()).await;
+    let mut old = Mtime(mtime(&proxy, "old").await);
+    proxy.write("old/a", "a").await.unwrap();
+    old.rises(mtime(&proxy, "old").await, "a close");
+    proxy.run_with_input("put - old/b", b"b").await.bytes();
+    old.rises(mtime(&proxy, "old").await, "put");
+    assert!(!server.disk.has("old/a") && !server.disk.has("old/b"));
+    proxy.set_attributes("old", AttributeUpdate::new().mode(0o750)).await.unwrap();
+    old.does_not_fall(mtime(&proxy, "old").await, "chmod");
+    proxy.sync().await.unwrap();
+    old.does_not_fall(mtime(&proxy, "old").await, "sync");
+
+    for setter in [&other, &proxy] {
+        proxy.write("old/c", "c").await.unwrap();
+        proxy.sync().await.unwrap();
+        setter.set_attributes("old", AttributeUpdate::new().modified(UNIX_EPOCH)).await.unwrap();
+        assert_eq!(mtime(&proxy, "old").await, UNIX_EPOCH);
+    }
+}
+
+#[tokio::test]
+async fn mtime_of_an_old_directory_outlasts_a_lost_lease() {
+    let server = Server::with_term(ENDLESS).await;
+    server.disk.mkdir("old");
+    // In the future, so that only a real change could bring it near the present.
+    server.disk.set_modified("old", SystemTime::now() + Duration::from_secs(86_400));
+    let relay = Relay::start(server.address()).await;
+    let proxy = Caching::Delayed.start(relay.address(), "owner").await;
+    let before = mtime(&proxy, "old").await;
+    proxy.write("old/a", "a").await.unwrap();
+    let mut old = Mtime(mtime(&proxy, "old").await);
+    assert!(old.0 < before);
+    relay.cut();
+    proxy.until_lease_held(false).await;
+    relay.mend();
+    proxy.until_lease_held(true).await;
+    proxy.sync().await.unwrap();
+    old.does_not_fall(mtime(&proxy, "old").await, "a new lease");
+}
+
+#[tokio::test]
+async fn every_change_moves_the_mtime_of_an_owned_directory_for_good() {
+    let (server, proxy) = with_owner(ENDLESS).await;
+    let mut own = Mtime(mtime(&proxy, "own").await);
+    for command in ["mkdir own/d", "put - own/a", "mv own/a own/b", "rm own/b", "rm -r own/d"] {
+        proxy.run_with_input(command, b"").await.bytes();
+        own.rises(mtime(&proxy, "own").await, command);
+    }
+    proxy.sync().await.unwrap();
+    own.does_not_fall(mtime(&proxy, "own").await, "sync");
+    // The server never hears of this file.
+    proxy.write("own/brief", "brief").await.unwrap();
+    proxy.remove_file("own/brief").await.unwrap();
+    own.rises(mtime(&proxy, "own").await, "a file that came and went");
+    let other = Proxy::start(server.address()).await;
+    assert_eq!(errno(other.metadata("own/brief").await), "ENOENT");
+    own.does_not_fall(mtime(&proxy, "own").await, "a recall");
+    other.write("own/theirs", "theirs").await.unwrap();
+    own.rises(mtime(&proxy, "own").await, "another's file");
+}
+
+#[test]
+fn mtime_on_a_mount_moves_when_a_file_is_created_and_not_only_at_its_close() {
+    isolated(async {
+        let server = Server::with_term(ENDLESS).await;
+        server.disk.mkdir("old");
+        let mount = Mount::with(Caching::Delayed, server.address(), &[]).await;
+        mount.mkdir("own");
+        for directory in ["old", "own"] {
+            let at = |name: &str| format!("{directory}/{name}");
+            let read = || mount.stat(directory).modified().unwrap();
+            let mut time = Mtime(read());
+            let file = mount.open(at("a"), "w").unwrap();
+            time.rises(read(), &at("a is created"));
+            drop(file);
+            time.does_not_fall(read(), &at("a is closed"));
+            let file = mount.open(at("b"), "wx").unwrap();
+            time.rises(read(), &at("b is created"));
+            mount.remove(&at("b"));
+            time.rises(read(), &at("b is removed while open"));
+            drop(file);
+            mount.proxy.write(at("c"), "c").await.unwrap();
+            time.rises(read(), &at("c is written by a client"));
+            mount.rename(at("a"), at("d"));
+            time.rises(read(), &at("a is renamed"));
+            mount.proxy.sync().await.unwrap();
+            time.does_not_fall(read(), &at("is synced"));
+            assert_eq!(fs::read_dir(mount.path(directory)).unwrap().count(), 2);
+        }
+    });
+}
