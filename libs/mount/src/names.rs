@@ -156,7 +156,9 @@ impl Fs {
         let path = self.path_in(parent, name)?;
         let mut victim = self.seize(parent, name).await?;
         let tokens = victim.prepare_removal(action == Action::RemoveDirectory).await?;
-        if !victim.is_only_here() {
+        if victim.is_only_here() {
+            self.proxy.note_entry_change(&path);
+        } else {
             self.proxy.change(&Change { path, action }, tokens).await?;
         }
         victim.removed();

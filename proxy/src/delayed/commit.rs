@@ -161,7 +161,9 @@ impl Home {
             self.delayed.hurry();
             return None;
         };
+        let path = note.path.clone();
         let (snapshot, replaced) = self.add_unsent(note, journaled, token, was_tried);
+        self.note_entry_change(&path);
         self.erase(replaced).await;
         Some(snapshot)
     }

@@ -169,7 +169,9 @@ impl Fs {
         self.check_running()?;
         let _busy = self.busy.enter(parent);
         let _paths = self.paths_at(parent, Some(name)).read().await;
-        let session = self.open_new(self.path_in(parent, name)?, mode, flags).await?;
+        let path = self.path_in(parent, name)?;
+        let session = self.open_new(path.clone(), mode, flags).await?;
+        self.proxy.note_entry_change(&path);
         let id = {
             let mut tree = self.tree.lock();
             let now = tree.tick();
