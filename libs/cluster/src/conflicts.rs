@@ -5,12 +5,16 @@ use std::sync::Arc;
 use larder_proto::{Conflict, ConflictId, Reason, RemotePath, Result, Timestamp, wire};
 use larder_server::store::{Retention, new_conflict_id, unknown_conflict};
 use prost::Message;
+use tokio::sync::{Mutex, MutexGuard};
 use tokio_postgres::Row;
 
 use crate::Cluster;
 use crate::content::Content;
 use crate::database::{Connection, Writes, damaged};
 use crate::nodes::Node;
+
+/// Only the active server keeps conflicts, so a lock in its process is enough.
+static ADMITTING: Mutex<()> = Mutex::const_new(());
 
 /// `file` has no row, or loses it in this transaction.
 pub(crate) async fn keep(
@@ -42,6 +46,13 @@ impl Cluster {
             }
         }
         Ok(kept)
+    }
+
+    /// Fails unless an unsent write of this size may be kept. Hold the result until it is.
+    pub(crate) async fn admit_unsent(&self, size: u64) -> Result<MutexGuard<'static, ()>> {
+        let admitting = ADMITTING.lock().await;
+        self.retention.admit_unsent(&self.conflicts().await?, size)?;
+        Ok(admitting)
     }
 
     pub(crate) async fn conflict(self: &Arc<Self>, id: ConflictId) -> Result<(Conflict, Content)> {

@@ -197,6 +197,7 @@ impl Staging for Staged {
     async fn divert(&self, publish: Publish) -> Result<Conflict> {
         let mut state = self.state().await?;
         let content = state.finish(publish.size).await?;
+        let _admitting = state.cluster.admit_unsent(publish.size).await?;
         let outcome = state.cluster.divert((self.id, content), &publish).await?;
         state.is_published = true;
         required(outcome.conflict, "conflict")

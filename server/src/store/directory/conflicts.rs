@@ -9,7 +9,9 @@ use std::io::Write;
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 
-use larder_proto::{Conflict, ConflictId, Reason, RemotePath, Result, Timestamp, wire};
+use larder_proto::{
+    Conflict, ConflictId, Errno, Error, Reason, RemotePath, Result, Timestamp, wire,
+};
 use parking_lot::Mutex;
 use prost::Message;
 use rustix::fs::{AtFlags, CWD};
@@ -21,11 +23,14 @@ pub(super) struct Conflicts {
     pub folder: PathBuf,
     retention: Retention,
     kept: Mutex<HashMap<ConflictId, Conflict>>,
+    /// Held from the check that an unsent write fits until it is kept.
+    admitting: Mutex<()>,
 }
 
 impl Conflicts {
     pub(super) fn open(folder: PathBuf, retention: Retention) -> Result<Self> {
-        let conflicts = Self { folder, retention, kept: Mutex::default() };
+        let conflicts =
+            Self { folder, retention, kept: Mutex::default(), admitting: Mutex::default() };
         for entry in fs::read_dir(&conflicts.folder)? {
             let name = entry?.file_name();
             let Some(Ok(id)) =
@@ -60,9 +65,19 @@ impl Conflicts {
             modified: metadata.modified()?.into(),
             kept: Timestamp::now(),
         };
+        let admitting = (reason == Reason::Unsent).then(|| self.admitting.lock());
+        if admitting.is_some() {
+            self.retention.admit_unsent(&self.list(), conflict.size)?;
+        }
         self.store(file, &conflict, metadata.nlink()).map_err(|error| {
             self.delete(conflict.id);
-            error.about("cannot keep the version that would be lost")
+            // ENOENT or EACCES would be taken to be about the file, and for a final refusal.
+            let is_full = matches!(error.errno(), Errno::ENOSPC | Errno::EDQUOT);
+            let message = format!(
+                "cannot keep the version that would be lost in the state folder, at {:?}: {error}",
+                self.folder
+            );
+            Error::new(if is_full { error.errno() } else { Errno::EIO }, message)
         })?;
         self.kept.lock().insert(conflict.id, conflict.clone());
         self.list();
