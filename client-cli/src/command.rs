@@ -129,8 +129,10 @@ pub enum Command {
     },
     /// Send the proxy's delayed writes to the server now
     ///
-    /// Fails if a write cannot be sent, or has become a conflict since the last sync.
-    Sync,
+    /// Succeeds only if every write that was closed before it is published. A write that has become a
+    /// conflict fails every sync until it is restored, dropped or acknowledged, and one that is lost
+    /// until it is acknowledged.
+    Sync(SyncFlags),
     /// List, print, restore or drop the versions that the server kept from being lost
     ///
     /// Without a command, lists them oldest first: id, when it was kept (UTC), reason, size in bytes
@@ -148,6 +150,18 @@ pub enum Command {
     },
     /// Open, read, write and close files, by hand or from a script on standard input
     Shell,
+}
+
+/// What a sync does besides sending.
+#[derive(Clone, Copy, Debug, Default, clap::Args)]
+pub struct SyncFlags {
+    /// Stop reporting the conflicts and losses that have been shown before, and DELETE what was set
+    /// aside of the lost writes; conflicts stay on the server
+    #[arg(long)]
+    pub acknowledge: bool,
+    /// Send the writes that wait for another export to the one that is served in its place
+    #[arg(long)]
+    pub redirect: bool,
 }
 
 /// What to do with a kept conflict.

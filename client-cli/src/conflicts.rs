@@ -4,10 +4,10 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use futures::future::join_all;
-use larder_client::{Client, Conflict};
+use larder_client::{Client, Conflict, SyncOptions, SyncReport};
 use larder_proto::{Errno, RemotePath};
 
-use crate::command::ConflictAction;
+use crate::command::{ConflictAction, SyncFlags};
 use crate::failure::{Failure, Reach, Result, shown};
 use crate::{Report, json, local::Stream, text::Text, time};
 
@@ -93,18 +93,36 @@ async fn gather(client: &Client, under: &Path) -> Result<Vec<Result<Vec<Conflict
     Ok(join_all([under].into_iter().chain(below).map(ask)).await)
 }
 
-pub(crate) async fn sync(client: &Client, report: &Report) -> Result<()> {
-    for conflict in client.sync().await? {
-        report.carry_on(Err(not_published(&conflict)))?;
+pub(crate) async fn sync(client: &Client, report: &Report, flags: SyncFlags) -> Result<()> {
+    let mut options = SyncOptions::new();
+    options.acknowledge(flags.acknowledge).redirect(flags.redirect);
+    let SyncReport { unsent, conflicts, losses, .. } = client.sync_with(&options).await?;
+    for conflict in &conflicts {
+        report.carry_on(Err(not_published(conflict)))?;
     }
-    Ok(())
+    for loss in &losses {
+        report.carry_on(Err(loss.clone().into()))?;
+    }
+    if !losses.is_empty() {
+        report.say(
+            "every sync fails until `larder sync --acknowledge`, which also deletes what is set aside",
+        );
+    } else if !conflicts.is_empty() {
+        report.say(
+            "every sync fails until each conflict is restored or dropped, or until \
+             `larder sync --acknowledge`",
+        );
+    }
+    unsent.map_or(Ok(()), |error| Err(error.into()))
 }
 
 /// The shell's `sync`, which has one line for all that went wrong.
 pub(crate) async fn sync_in_one_line(client: &Client) -> Result<()> {
-    let conflicts = client.sync().await?;
-    let failures: Vec<_> = conflicts.iter().map(|kept| not_published(kept).to_string()).collect();
-    if failures.is_empty() { Ok(()) } else { Err(Failure::new(Errno::ESTALE, failures.join(". "))) }
+    let SyncReport { unsent, conflicts, losses, .. } =
+        client.sync_with(&SyncOptions::new()).await?;
+    let errors = unsent.into_iter().chain(losses).map(Failure::from);
+    let failures = errors.chain(conflicts.iter().map(not_published));
+    failures.reduce(Failure::followed_by).map_or(Ok(()), Err)
 }
 
 pub(crate) fn not_published(Conflict { id, path, .. }: &Conflict) -> Failure {

@@ -10,7 +10,7 @@ use larder_proto::{Errno, Escaped, limits::PATH_BYTES_MAX};
 use tokio::io::AsyncWriteExt;
 
 use crate::{Address, AttributeUpdate, Error, File, Metadata, OpenOptions, ReadDir, Result, Stats};
-use crate::{Conflict, ConflictReader, Sharing, Ticket, Warmth};
+use crate::{Conflict, ConflictReader, Sharing, SyncOptions, SyncReport, Ticket, Warmth};
 use crate::{connection::Connection, session::Session};
 
 const DIRECTORY_MODE: u32 = 0o755;
@@ -182,15 +182,24 @@ impl Client {
     /// Returns once every delayed write that was closed before the call is on the server.
     ///
     /// **The writes in the result were not published:** their files had changed elsewhere, so the
-    /// server keeps them as conflicts. Each is reported once, to whichever client syncs next. After
-    /// an error, what could not be sent stays with the proxy, which tries again.
+    /// server keeps them as conflicts. A change that is lost fails the call. Each connection is told
+    /// of each once, until the user has dealt with it; [`sync_with`](Self::sync_with) tells all.
+    /// After an error, what could not be sent stays with the proxy, which tries again.
     pub async fn sync(&self) -> Result<Vec<Conflict>> {
         self.send_delayed(wire::SyncRequest::default()).await
     }
 
     /// As [`sync`](Self::sync), for the one server that has `path`.
     pub async fn sync_server_of(&self, path: impl AsRef<Path>) -> Result<Vec<Conflict>> {
-        self.send_delayed(wire::SyncRequest { server_of: Some(path_bytes(path)?) }).await
+        let server_of = Some(path_bytes(path)?);
+        self.send_delayed(wire::SyncRequest { server_of, ..Default::default() }).await
+    }
+
+    /// Sends delayed writes as `options` say, and reports all that stands, however often it has
+    /// been told. If the report is empty, every write that was closed before the call is published.
+    pub async fn sync_with(&self, options: &SyncOptions) -> Result<SyncReport> {
+        let reply = self.connection.proxy().sync(options.request()?).await;
+        SyncReport::from_wire(self.received(reply)?)
     }
 
     async fn send_delayed(&self, request: wire::SyncRequest) -> Result<Vec<Conflict>> {
@@ -298,7 +307,7 @@ impl Client {
     }
 }
 
-fn path_bytes(path: impl AsRef<Path>) -> Result<Bytes> {
+pub(crate) fn path_bytes(path: impl AsRef<Path>) -> Result<Bytes> {
     let bytes = path.as_ref().as_os_str().as_bytes();
     // The proxy applies the exact limit, after normalising. This one keeps the message small.
     if bytes.len() > 2 * PATH_BYTES_MAX {

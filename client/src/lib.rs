@@ -56,6 +56,7 @@ mod read_dir;
 mod session;
 mod sharing;
 mod stats;
+mod sync;
 mod ticket;
 mod warmth;
 
@@ -69,5 +70,6 @@ pub use options::OpenOptions;
 pub use read_dir::{DirEntry, ReadDir};
 pub use sharing::{Sharing, SharingState};
 pub use stats::{ServerStats, Stats};
+pub use sync::{SyncOptions, SyncReport};
 pub use ticket::Ticket;
 pub use warmth::Warmth;

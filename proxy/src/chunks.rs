@@ -150,7 +150,7 @@ impl Chunks {
 
     async fn on_disk(&self, chunk: Chunk) -> Option<Bytes> {
         let (cache, key) = (self.cache.clone(), Key::Chunk(chunk.id));
-        cache.contains(&key).then_some(())?;
+        cache.knows(&key).then_some(())?;
         let content =
             blocking(move || Ok(cache.get(&key, |read| chunk.matches(read)))).await.ok()??;
         self.memory.put(chunk.id, &content);

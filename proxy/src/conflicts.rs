@@ -38,7 +38,10 @@ impl Proxy {
         restore: bool,
     ) -> Result<Option<Conflict>> {
         let home = self.keeper_of(id).await?;
-        Ok(home.link.settle_conflict(id, restore).await?.map(|kept| home.outward(kept)))
+        let replaced = home.link.settle_conflict(id, restore).await?;
+        home.cache.reports().settle(&id.to_string());
+        self.save_reports().await;
+        Ok(replaced.map(|kept| home.outward(kept)))
     }
 
     /// If no server that answers has it, one that does not answer, or else any to say so.

@@ -97,20 +97,13 @@ impl Proxy {
     pub async fn stop(&self) -> Result<()> {
         let homes = self.grafts.homes();
         homes.iter().for_each(|home| home.is_stopping.cancel());
-        let synced = self.sync().await;
+        let synced = self.last_sync().await;
         join_all(homes.iter().map(|home| home.leave())).await;
         self.shared.cache.save_order().await;
         if let Some(trace) = &self.trace {
             trace.finish().await;
         }
-        let diverted: Vec<_> =
-            synced?.iter().map(|it| format!("{} ({})", it.path, it.id)).collect();
-        if diverted.is_empty() {
-            return Ok(());
-        }
-        let message =
-            format!("not published, and kept for `larder conflicts`: {}", diverted.join(", "));
-        Err(Error::new(Errno::ESTALE, message))
+        synced
     }
 }
 

@@ -165,3 +165,20 @@ async fn delayed_write_waits_in_the_proxy_until_the_server_has_room() {
     server.disk.assert_holds("f", noise(1, SMALL));
     assert_eq!(server.disk.names(), ["f"]);
 }
+
+#[tokio::test]
+async fn delayed_write_waits_in_the_proxy_until_there_is_room_to_keep_it_as_a_conflict() {
+    let Some(server) = Server::behind(|home| home.small_disk("state", DISK)).await else { return };
+    let state = server.daemon.sees("state");
+    state.write("ballast", noise(1, 3 * MIB));
+    let proxy = Caching::Delayed.start(server.address(), "writer").await;
+    proxy.write("f", noise(2, 2 * MIB)).await.unwrap();
+    server.disk.write("f", "theirs");
+    assert_eq!(errno(proxy.sync().await), "ENOSPC");
+    assert_eq!(proxy.counts().await.unsent_files, 1);
+
+    state.remove("ballast");
+    let id = proxy.sync().await.unwrap().remove(0).id;
+    let kept = proxy.run(&format!("conflicts cat {id}")).await.bytes();
+    assert_same(&kept, &noise(2, 2 * MIB), "the conflict");
+}

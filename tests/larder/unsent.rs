@@ -1,5 +1,10 @@
 //! A write that is closed and unsent reaches the export or a kept conflict, whatever crashes.
 
+mod damage;
+mod exports;
+mod reports;
+mod retention;
+
 use std::fs;
 
 use crate::delayed::with_unsent;

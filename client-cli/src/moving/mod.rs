@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use futures::future::{FutureExt, OptionFuture};
-use larder_client::{AttributeUpdate, Client, Metadata};
+use larder_client::{AttributeUpdate, Client, Metadata, SyncOptions, SyncReport};
 use larder_proto::Errno;
 use rustix::process::Signal;
 use sha2::{Digest, Sha256};
@@ -156,10 +156,17 @@ impl Move<'_> {
         tree.difference(&now).map_or(Ok(()), |entry| Err(changed(&entry.under(&self.from))))
     }
 
-    /// Returns the paths of writes that have become conflicts. No later sync will report them.
+    /// Sends the writes at and below `path`. Returns the paths of those that have become conflicts.
     async fn sync(&self, path: &Path) -> Result<Vec<PathBuf>> {
-        let conflicts = self.client.sync_server_of(path).await?;
+        let SyncReport { unsent, conflicts, losses, .. } =
+            self.client.sync_with(SyncOptions::new().below(path)).await?;
         conflicts.iter().for_each(|conflict| self.report.say(not_published(conflict)));
+        if let Some(error) = unsent {
+            return Err(error.into());
+        }
+        if let Some(loss) = losses.into_iter().next() {
+            return Err(Failure::from(loss).followed_by("see `larder sync`"));
+        }
         Ok(conflicts.into_iter().map(|conflict| conflict.path).collect())
     }
 

@@ -20,6 +20,8 @@ pub(super) struct Ledger {
     leaving: u64,
     /// Private copies.
     scratch: u64,
+    /// Reports, and what is set aside.
+    kept: u64,
     busy: HashSet<Key>,
     /// Uses that the files' mtimes do not show yet. At most one per object.
     uses: HashMap<Key, SystemTime>,
@@ -30,7 +32,10 @@ pub(super) struct Ledger {
 
 #[derive(Clone, Copy, PartialEq)]
 enum Condition {
+    /// Left by an earlier run.
     Presumed,
+    /// Written, or read and found intact, in this run.
+    Checked,
     /// Failed its check. It is counted until it is replaced or evicted.
     Damaged,
 }
@@ -60,6 +65,7 @@ impl Ledger {
             in_transit: 0,
             leaving: 0,
             scratch: 0,
+            kept: 0,
             busy,
             uses,
             evictions: 0,
@@ -82,7 +88,18 @@ impl Ledger {
     /// Sheds what a larger capacity has left.
     pub(super) fn finish_loading(&mut self, overhead: u64) -> Eviction {
         (self.overhead, self.is_loaded) = (overhead, true);
-        self.shed(self.used().saturating_sub(self.capacity))
+        self.trim()
+    }
+
+    /// Sheds what is beyond the capacity, unless the journal has yet to hold what it needs.
+    pub(super) fn trim(&mut self) -> Eviction {
+        self.shed(if self.is_loaded { self.used().saturating_sub(self.capacity) } else { 0 })
+    }
+
+    /// Counts `new` bytes in place of `old` for files that must be kept, whatever room there is.
+    pub(super) fn charge(&mut self, old: u64, new: u64) -> Eviction {
+        self.kept = self.kept + new - old;
+        self.trim()
     }
 
     pub(super) fn capacity(&self) -> u64 {
@@ -90,7 +107,7 @@ impl Ledger {
     }
 
     pub(super) fn used(&self) -> u64 {
-        self.objects.weight() + self.overhead + self.in_transit + self.scratch
+        self.objects.weight() + self.overhead + self.in_transit + self.scratch + self.kept
     }
 
     pub(super) fn spare(&self) -> u64 {
@@ -102,7 +119,7 @@ impl Ledger {
     }
 
     fn committed(&self) -> u64 {
-        self.objects.held_weight() + self.scratch + self.overhead
+        self.objects.held_weight() + self.scratch + self.overhead + self.kept
     }
 
     pub(super) fn evictions(&self) -> u64 {
@@ -118,7 +135,11 @@ impl Ledger {
     }
 
     pub(super) fn contains(&self, key: &Key) -> bool {
-        self.objects.peek(key) == Some(&Condition::Presumed)
+        self.objects.peek(key).is_some_and(|condition| *condition != Condition::Damaged)
+    }
+
+    pub(super) fn is_checked(&self, key: &Key) -> bool {
+        self.objects.peek(key) == Some(&Condition::Checked)
     }
 
     pub(super) fn touch(&mut self, key: &Key) -> bool {
@@ -139,7 +160,7 @@ impl Ledger {
 
     pub(super) fn report_read(&mut self, key: &Key, was_intact: bool) {
         if let Some(condition) = self.objects.get(key) {
-            *condition = if was_intact { Condition::Presumed } else { Condition::Damaged };
+            *condition = if was_intact { Condition::Checked } else { Condition::Damaged };
         }
         if !self.touch(key) {
             self.demote(key);
@@ -148,16 +169,21 @@ impl Ledger {
 
     /// Holds may take three quarters of the cache, and private copies half of the rest, so that
     /// there is always room for chunks passing through. `keys` are distinct.
-    pub(super) fn hold(&mut self, keys: &[Key], regardless: bool) -> bool {
+    pub(super) fn hold(&mut self, keys: &[Key]) -> bool {
         let unheld = keys.iter().filter(|key| !self.objects.is_held(key));
         let extra: u64 = unheld.filter_map(|key| self.objects.weight_of(key)).sum();
-        let fits = regardless || extra == 0 || self.committed() + extra <= self.capacity / 4 * 3;
+        let fits = extra == 0 || self.committed() + extra <= self.capacity / 4 * 3;
         let is_possible = fits && keys.iter().all(|key| self.contains(key));
         for key in keys.iter().filter(|_| is_possible) {
             self.objects.hold(key);
             self.touch(key);
         }
         is_possible
+    }
+
+    /// Holds those of `keys` that are there, however much is held, and takes the others out.
+    pub(super) fn hold_present(&mut self, keys: &mut Vec<Key>) {
+        keys.retain(|key| self.objects.hold(key));
     }
 
     pub(super) fn release(&mut self, keys: &[Key]) {
@@ -197,7 +223,7 @@ impl Ledger {
         Some(eviction)
     }
 
-    /// `footprint` is `None` if the write failed and its file is gone.
+    /// `footprint` is `None` if the write failed.
     pub(super) fn end_write(
         &mut self,
         key: Key,
@@ -207,7 +233,7 @@ impl Ledger {
     ) {
         self.objects.release(&key);
         match footprint {
-            Some(footprint) => self.objects.insert(key, Condition::Presumed, footprint),
+            Some(footprint) => self.objects.insert(key, Condition::Checked, footprint),
             None => self.report_read(&key, false),
         }
         self.in_transit -= reserved;

@@ -3,13 +3,16 @@
 //! Space is reserved before it is written and counted until it is deleted, so the folder is within
 //! its size at every moment. The ledger's lock is never held during I/O.
 //!
-//! Crash contract: nothing here is synced, and any file may be torn or missing afterwards. So
-//! whoever reads an object checks it, and a bad one is a miss.
+//! Crash contract: no object is synced, and any may be torn or missing afterwards. So whoever reads
+//! an object checks it, and a bad one is a miss. A kill alone tears no journal entry, and no chunk
+//! that one names.
 
 mod key;
 mod ledger;
+mod reports;
 mod scan;
 mod scratch;
+mod set_aside;
 #[cfg(test)]
 mod tests;
 mod writers;
@@ -26,12 +29,14 @@ use std::time::{Duration, SystemTime};
 use bytes::Bytes;
 use larder_folder::{Folder, Format};
 use larder_proto::limits::{KIB, MIB};
-use larder_proto::{Errno, Error, Result};
+use larder_proto::{Chunk, Errno, Error, Result};
 use parking_lot::{Condvar, Mutex};
 use tokio::sync::watch;
 
 pub(crate) use self::key::Key;
 use self::ledger::{Eviction, Ledger};
+pub(crate) use self::reports::Report;
+use self::reports::Reports;
 pub(crate) use self::scratch::Scratch;
 use self::writers::{WRITERS_MAX, Writers};
 
@@ -43,6 +48,8 @@ const LOAD_BEHIND_FROM_BYTES: u64 = 5 * MIB;
 const SAVE_ORDER_EVERY: Duration = Duration::from_secs(1);
 /// A warm walk uses objects far faster than their mtimes can be written. The rest wait their turn.
 const SAVES_PER_ROUND: usize = 1000;
+/// Begins the name of an object until it is whole.
+const UNFINISHED: &str = "new.";
 
 pub(crate) struct Cache {
     folder: Folder,
@@ -57,6 +64,7 @@ pub(crate) struct Cache {
     /// Signalled when a write or a deletion ends.
     settled: Condvar,
     writers: Writers,
+    reports: Reports,
     on_eviction: OnceLock<OnEviction>,
     is_scanning: watch::Sender<bool>,
 }
@@ -74,14 +82,15 @@ impl Cache {
     pub(crate) fn open_with<T>(
         path: &Path,
         capacity: u64,
-        rescue: impl FnOnce(&Arc<Self>, Vec<Key>) -> T,
+        rescue: impl FnOnce(&Arc<Self>, Vec<Key>) -> Result<T>,
     ) -> Result<(Arc<Self>, T)> {
         let folder = Folder::claim(path, FORMAT)
             .map_err(|error| Error::new(Errno::EINVAL, error.to_string()))?;
         let about_folder = |error| Error::from(error).about(format_args!("cache folder {path:?}"));
         let cache = Arc::new(Self::new(path, folder, capacity).map_err(about_folder)?);
+        cache.reports.load(&cache).map_err(about_folder)?;
         let journal = cache.load_journal().map_err(about_folder)?;
-        let (has_journal, rescued) = (!journal.is_empty(), rescue(&cache, journal));
+        let (has_journal, rescued) = (!journal.is_empty(), rescue(&cache, journal)?);
         // Only a large cache is left to load behind: until it has, no write can be delayed.
         let may_load_behind =
             disk_usage(&cache.objects)? > LOAD_BEHIND_FROM_BYTES && !cache.is_outgrown()?;
@@ -108,6 +117,7 @@ impl Cache {
             journal_bytes: AtomicU64::new(0),
             fixed_bytes: disk_usage(path)? + disk_usage(folder.path())?,
             block: rustix::fs::statvfs(path)?.f_frsize.clamp(4 * KIB, 128 * KIB),
+            reports: Reports::new(folder.path(), capacity),
             folder,
             ledger: Mutex::new(Ledger::new(capacity)),
             settled: Condvar::new(),
@@ -125,19 +135,31 @@ impl Cache {
         self.folder.path()
     }
 
+    pub(crate) fn reports(&self) -> &Reports {
+        &self.reports
+    }
+
     /// Stores an object as the most recently used. False if there is no room. Blocks.
     pub(crate) fn put(&self, key: Key, content: &[u8]) -> bool {
+        // The caller may be about to let go of its own copy, so one that is there is compared.
+        if key.is_chunk() && self.get(&key, |found| found == content).is_some() {
+            return true;
+        }
         match self.try_put(key, content) {
             Err(error) if is_disk_full(&error) => {
-                // The disk is smaller than the cache's size says. Make room that is real.
-                let eviction = self.ledger.lock().shed(MIB.max(4 * content.len() as u64));
-                self.delete(eviction);
+                self.make_real_room(content.len() as u64);
                 self.try_put(key, content).unwrap_or(false)
             }
             stored => stored
                 .inspect_err(|error| tracing::warn!("cannot write to the cache: {error}"))
                 .unwrap_or(false),
         }
+    }
+
+    /// For when the disk is smaller than the cache's size says.
+    fn make_real_room(&self, bytes: u64) {
+        let eviction = self.ledger.lock().shed(MIB.max(4 * bytes));
+        self.delete(eviction);
     }
 
     fn try_put(&self, key: Key, content: &[u8]) -> io::Result<bool> {
@@ -158,21 +180,71 @@ impl Cache {
             }
         };
         self.delete(eviction);
-        let path = self.path_of(&key);
-        let written = write_object(&path, content).inspect_err(|_| drop(fs::remove_file(&path)));
+        let written = self.write_object(&key, content);
         let overhead = self.overhead_after(&key).unwrap_or(0);
         self.ledger.lock().end_write(key, needed, written.is_ok().then_some(footprint), overhead);
         self.settled.notify_all();
         written.map(|()| true)
     }
 
+    fn write_object(&self, key: &Key, content: &[u8]) -> io::Result<()> {
+        let path = self.path_of(key);
+        // A chunk that could not be read may be intact, and an unsent write's only copy.
+        let must_be_whole = match key {
+            Key::Unsent(_) => true,
+            Key::Chunk(_) => self.ledger.lock().knows(key),
+            Key::Record(_) => false,
+        };
+        if !must_be_whole {
+            return write_file(&path, content).inspect_err(|_| drop(fs::remove_file(&path)));
+        }
+        let new = path.with_file_name(format!("{UNFINISHED}{key}"));
+        let written = write_file(&new, content).and_then(|()| fs::rename(&new, path));
+        written.inspect_err(|_| drop(fs::remove_file(new)))
+    }
+
     /// Reads an object that `is_intact` accepts, and makes it the most recently used. Blocks.
     pub(crate) fn get(&self, key: &Key, is_intact: impl FnOnce(&[u8]) -> bool) -> Option<Bytes> {
-        self.probe(key);
-        self.ledger.lock().knows(key).then_some(())?;
+        self.knows(key).then_some(())?;
         let content = fs::read(self.path_of(key)).ok().filter(|content| is_intact(content));
         self.ledger.lock().report_read(key, content.is_some());
         content.map(Bytes::from)
+    }
+
+    /// Reads an object, unchecked. The error names its file. Blocks.
+    pub(crate) fn read(&self, key: &Key) -> io::Result<Vec<u8>> {
+        let path = self.path_of(key);
+        fs::read(&path).map_err(|error| {
+            let path = std::path::absolute(&path).unwrap_or(path);
+            io::Error::new(error.kind(), format!("cannot read {path:?}: {error}"))
+        })
+    }
+
+    /// Reads a chunk that is held, to tell damage from trouble that may pass, which is the error.
+    /// A file that has gone since the start may only have been moved away. Blocks.
+    pub(crate) fn is_intact(&self, chunk: &Chunk) -> io::Result<bool> {
+        let key = Key::Chunk(chunk.id);
+        if !self.knows(&key) {
+            return Ok(false);
+        }
+        let is_intact = chunk.matches(&self.read(&key)?);
+        self.ledger.lock().report_read(&key, is_intact);
+        Ok(is_intact)
+    }
+
+    /// Whether a write may rest on a chunk. It is read unless this run has checked it. Blocks.
+    pub(crate) fn vouches_for(&self, chunk: &Chunk) -> bool {
+        let key = Key::Chunk(chunk.id);
+        let is_checked = self.ledger.lock().is_checked(&key);
+        let is_whole = |found: fs::Metadata| found.len() == u64::from(chunk.length);
+        (is_checked && fs::metadata(self.path_of(&key)).is_ok_and(is_whole))
+            || self.get(&key, |found| chunk.matches(found)).is_some()
+    }
+
+    /// As [`Self::contains`], and also if the last attempt to read it failed.
+    pub(crate) fn knows(&self, key: &Key) -> bool {
+        self.probe(key);
+        self.ledger.lock().knows(key)
     }
 
     pub(crate) fn contains(&self, key: &Key) -> bool {
@@ -199,27 +271,33 @@ impl Cache {
 
     /// Holds all of `keys` or none: none if one is missing, or too much of the cache is held.
     pub(crate) fn hold(self: &Arc<Self>, keys: impl IntoIterator<Item = Key>) -> Option<Hold> {
-        self.take_hold(keys, false)
-    }
-
-    /// As [`Self::hold`], however much is held.
-    pub(crate) fn hold_regardless(
-        self: &Arc<Self>,
-        keys: impl IntoIterator<Item = Key>,
-    ) -> Option<Hold> {
-        self.take_hold(keys, true)
-    }
-
-    fn take_hold(
-        self: &Arc<Self>,
-        keys: impl IntoIterator<Item = Key>,
-        regardless: bool,
-    ) -> Option<Hold> {
-        let mut seen = HashSet::new();
-        let keys: Vec<_> = keys.into_iter().filter(|key| seen.insert(*key)).collect();
-        keys.iter().for_each(|key| self.probe(key));
-        let is_held = self.ledger.lock().hold(&keys, regardless);
+        let keys = self.probe_distinct(keys);
+        let is_held = self.ledger.lock().hold(&keys);
         is_held.then(|| Hold { cache: self.clone(), keys })
+    }
+
+    /// Holds those of `keys` that are there, however much is held.
+    pub(crate) fn hold_present(self: &Arc<Self>, keys: impl IntoIterator<Item = Key>) -> Hold {
+        let mut keys = self.probe_distinct(keys);
+        self.ledger.lock().hold_present(&mut keys);
+        Hold { cache: self.clone(), keys }
+    }
+
+    fn probe_distinct(&self, keys: impl IntoIterator<Item = Key>) -> Vec<Key> {
+        let mut seen = HashSet::new();
+        keys.into_iter().filter(|key| seen.insert(*key)).inspect(|key| self.probe(key)).collect()
+    }
+
+    /// Makes room for files that must be kept. `charged` is what has been counted for them so far.
+    fn charge(&self, charged: &mut u64, bytes: u64) {
+        let eviction = self.ledger.lock().charge(std::mem::replace(charged, bytes), bytes);
+        self.delete(eviction);
+    }
+
+    /// Gets back within the capacity, which holds may have stood in the way of.
+    fn trim(&self) {
+        let eviction = self.ledger.lock().trim();
+        self.delete(eviction);
     }
 
     pub(crate) fn capacity(&self) -> u64 {
@@ -325,7 +403,7 @@ impl Drop for Hold {
     }
 }
 
-fn write_object(path: &Path, content: &[u8]) -> io::Result<()> {
+fn write_file(path: &Path, content: &[u8]) -> io::Result<()> {
     let mut file =
         File::options().write(true).create(true).truncate(true).mode(0o600).open(path)?;
     file.write_all(content)?;

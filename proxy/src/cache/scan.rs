@@ -7,7 +7,9 @@ use std::path::Path;
 use std::time::SystemTime;
 use std::{fs, io};
 
-use super::{Cache, Key};
+use larder_proto::ChunkId;
+
+use super::{Cache, Key, UNFINISHED};
 
 /// Objects entered for each taking of the ledger's lock.
 const SLICE: usize = 4096;
@@ -18,6 +20,12 @@ impl Cache {
         let found = self.list(&self.journal, true)?;
         self.enter(&found);
         Ok(found.into_iter().map(|(_, key, _)| key).collect())
+    }
+
+    /// The chunks in the folder, for use before the scan. Blocks.
+    pub(crate) fn list_chunks(&self) -> io::Result<Vec<ChunkId>> {
+        let chunk = |(_, key, _)| if let Key::Chunk(id) = key { Some(id) } else { None };
+        Ok(self.list(&self.objects, false)?.into_iter().filter_map(chunk).collect())
     }
 
     pub(super) fn load_objects(&self, has_journal: bool) -> io::Result<()> {
@@ -57,13 +65,18 @@ impl Cache {
         }
     }
 
-    /// Newest first.
+    /// Newest first. Deletes what a killed run had not finished writing.
     fn list(&self, folder: &Path, is_journal: bool) -> io::Result<Vec<(SystemTime, Key, u64)>> {
         let mut found = Vec::new();
         for entry in fs::read_dir(folder)? {
             let entry = entry?;
+            let name = entry.file_name();
             // A file by another name is not ours to count or delete.
-            let key = entry.file_name().to_str().and_then(Key::parse);
+            let Some(name) = name.to_str() else { continue };
+            if name.strip_prefix(UNFINISHED).and_then(Key::parse).is_some() {
+                fs::remove_file(entry.path())?;
+            }
+            let key = Key::parse(name);
             if let Some(key) = key.filter(|key| matches!(key, Key::Unsent(_)) == is_journal) {
                 let metadata = entry.metadata()?;
                 found.push((metadata.modified()?, key, self.footprint(metadata.len())));

@@ -4,10 +4,12 @@ use std::sync::Arc;
 
 use larder_proto::{Errno, Error, Result};
 
-use super::journal::{Journaled, Note, Recovered};
+use super::journal::{Journaled, Note};
+use super::recovery::Recovered;
 use crate::Home;
 
-/// Unsent writes for an export that the proxy no longer has. They stay in the cache.
+/// Unsent writes for an export that the proxy no longer has, or behind another for the same path.
+/// They stay in the cache until the next start.
 pub(crate) struct Strays(Vec<(Note, Journaled)>);
 
 impl Recovered {
@@ -16,11 +18,8 @@ impl Recovered {
         if count > 0 {
             tracing::warn!("sending {count} files and changes that were made before the last stop");
         }
-        if let Some(first) = homes.first() {
-            self.damaged.drain(..).for_each(|path| first.report_damage(path));
-        }
-        let mut strays = Vec::new();
-        for ([_, directory], steps) in self.steps.drain() {
+        let mut strays = std::mem::take(&mut self.displaced);
+        for ((.., directory), steps) in self.steps.drain() {
             let steps: Vec<_> = steps.into_values().collect();
             let home = steps.first().and_then(|(note, _)| home_for(homes, note));
             match home.filter(|home| home.delayed.directories.around(&directory).is_none()) {
@@ -41,7 +40,7 @@ impl Recovered {
     }
 }
 
-/// A home at the same place with another address is checked before anything is sent.
+/// Whether it has the note's export is checked before anything is sent.
 fn home_for<'a>(homes: &'a [Arc<Home>], note: &Note) -> Option<&'a Arc<Home>> {
     let likeness =
         |home: &&Arc<Home>| (home.graft.server == note.server, home.graft.top == note.top);

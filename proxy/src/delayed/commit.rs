@@ -59,10 +59,14 @@ impl Home {
     ) -> Option<Arc<Snapshot>> {
         let mut note = self.seal(path, draft, attributes, update, seen).await?;
         note.appended_from = appended_from;
+        if note.export_id == 0 {
+            note.export_id = self.link.learn_export().await.ok()?;
+        }
         let _sending = self.delayed.sending.write(path).await;
+        let _entering = self.delayed.entering.read().await;
         let earlier = self.delayed.table.lock().unsent.get(path).map(|unsent| unsent.note.clone());
         match earlier {
-            Some(earlier) if earlier.record.version == note.seen => note.succeed(earlier),
+            Some(earlier) if note.is_based_on(&earlier) => note.succeed(earlier),
             Some(_) => return None,
             None => note.seen = self.delayed.published_as(&note.seen),
         }
@@ -121,8 +125,11 @@ impl Home {
         let (delayed, path) = (&self.delayed, note.path.clone());
         let _sending = delayed.sending.write(&path).await;
         let _committing = delayed.committing.write(&path).await;
+        let _entering = delayed.entering.read().await;
         let token =
             self.lease.may_delay(&path, session).filter(|_| !self.is_stopping.is_cancelled())?;
+        // The note may be older than the lease, under which the export is known for sure.
+        note.export_id = self.link.export_id();
         let earlier = delayed
             .table
             .lock()
@@ -130,9 +137,7 @@ impl Home {
             .get(&path)
             .map(|unsent| (unsent.note.clone(), unsent.token, unsent.was_tried));
         match earlier {
-            Some((earlier, owner, false))
-                if owner == token && earlier.record.version == note.seen =>
-            {
+            Some((earlier, owner, false)) if owner == token && note.is_based_on(&earlier) => {
                 self.records.supersede(&earlier.record, Some(&note.record));
                 note.succeed(earlier);
             }

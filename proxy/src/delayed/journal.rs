@@ -4,7 +4,6 @@
 //! of the same file is written under a new name before the older is removed. Nothing is synced,
 //! so this survives `kill -9`, but not a power cut.
 
-use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -77,17 +76,6 @@ struct Stored {
     appended_from: Option<u64>,
 }
 
-/// What an earlier run left.
-#[derive(Default)]
-pub(crate) struct Recovered {
-    /// By the export's top and the path.
-    pub(super) notes: HashMap<[RemotePath; 2], (Note, Journaled)>,
-    /// By the export's top and the owned directory, then by slot.
-    pub(super) steps: HashMap<[RemotePath; 2], BTreeMap<u64, (Note, Journaled)>>,
-    /// Descriptions of writes that cannot be sent.
-    pub(super) damaged: Vec<String>,
-}
-
 impl Note {
     pub(super) fn first_in(slot: u64) -> u64 {
         slot << 32
@@ -105,6 +93,10 @@ impl Note {
         self.change().is_none()
     }
 
+    pub(super) fn is_based_on(&self, earlier: &Self) -> bool {
+        self.export_id == earlier.export_id && self.seen == earlier.record.version
+    }
+
     /// Takes the place of an unsent write that this one is based on.
     pub(super) fn succeed(&mut self, earlier: Self) {
         (self.seen, self.sequence) = (earlier.seen, earlier.sequence.saturating_add(1));
@@ -112,9 +104,21 @@ impl Note {
         self.appended_from = self.appended_from.and(earlier.appended_from);
     }
 
-    /// `None` if the cache has no room to hold the note and its chunks. Blocks.
+    /// Whether [`Self::succeed`] has put this in the place of `earlier`.
+    pub(super) fn has_succeeded(&self, earlier: &Self) -> bool {
+        self.path == earlier.path && self.seen == earlier.seen && self.sequence > earlier.sequence
+    }
+
+    pub(super) fn key(&self) -> Key {
+        Key::Unsent(ChunkId::of(&self.record.version.to_bytes()))
+    }
+
+    /// `None` if the cache lacks a chunk, or has no room to hold them and the note. Blocks.
     pub(super) fn write(&self, cache: &Arc<Cache>) -> Option<Journaled> {
-        let key = Key::Unsent(ChunkId::of(&self.record.version.to_bytes()));
+        if !self.record.chunks().all(|chunk| cache.vouches_for(&chunk)) {
+            return None;
+        }
+        let key = self.key();
         cache.put(key, &self.encode());
         let hold = cache.hold(self.record.keys().chain([key]));
         if hold.is_none() {
@@ -141,7 +145,18 @@ impl Note {
         with_checksum(stored.encode_to_vec())
     }
 
-    fn decode(bytes: &[u8]) -> Option<Self> {
+    /// The path in the tree that an entry names although it fails its checksum.
+    pub(super) fn likely_path(entry: &[u8]) -> Option<RemotePath> {
+        let mut stored = Stored::default();
+        // The fields before the damage are filled in all the same.
+        let _ = stored.merge(&entry[..entry.len().saturating_sub(size_of::<ChunkId>())]);
+        if stored.path.is_empty() {
+            return None;
+        }
+        RemotePath::parse(&[&stored.top[..], b"/", &stored.path[..]].concat()).ok()
+    }
+
+    pub(super) fn decode(bytes: &[u8]) -> Option<Self> {
         let stored = Stored::decode(checked(bytes)?).ok()?;
         let change = stored
             .change
@@ -169,50 +184,20 @@ impl Note {
 }
 
 impl Journaled {
-    /// Blocks.
+    /// For an entry that an earlier run left. It holds what there is of `chunks`.
+    pub(super) fn found(
+        cache: &Arc<Cache>,
+        key: Key,
+        chunks: impl IntoIterator<Item = Key>,
+    ) -> Self {
+        Self { key, hold: cache.hold_present(chunks.into_iter().chain([key])) }
+    }
+
+    /// Only for a write that the server has, that is set aside, or that the user has replaced or
+    /// removed. What has been reported of it is saved first. Blocks.
     pub(super) fn erase(self, cache: &Cache) {
-        drop(self.hold);
-        cache.remove(self.key);
+        cache.reports().erase_entry(cache, self.key, self.hold);
     }
-}
-
-/// Holds what the notes at `keys` need, before anything is evicted. Blocks.
-pub(crate) fn recover(cache: &Arc<Cache>, keys: Vec<Key>) -> Recovered {
-    let mut found: Vec<_> = keys
-        .into_iter()
-        .map(|key| (cache.get(&key, |_| true).and_then(|bytes| Note::decode(&bytes)), key))
-        .collect();
-    found.sort_by_key(|(note, _)| note.as_ref().map(|note| note.sequence));
-    let mut recovered = Recovered::default();
-    for (note, key) in found {
-        let hold =
-            note.as_ref().and_then(|note| cache.hold_regardless(note.record.keys().chain([key])));
-        match (note, hold) {
-            (Some(note), Some(hold)) => {
-                let (top, journaled) = (note.top.clone(), Journaled { key, hold });
-                let older = match note.part.as_ref().map(|part| part.directory.clone()) {
-                    Some(directory) => recovered
-                        .steps
-                        .entry([top, directory])
-                        .or_default()
-                        .insert(note.slot(), (note, journaled)),
-                    None => recovered.notes.insert([top, note.path.clone()], (note, journaled)),
-                };
-                older.into_iter().for_each(|(_, older)| older.erase(cache));
-            }
-
-            (Some(note), None) => {
-                recovered.damaged.push(note.path.to_string());
-                cache.remove(key);
-            }
-            // Killed while writing it, most likely, and then its close never returned.
-            (None, _) => {
-                tracing::warn!("dropping an unreadable journal entry, {key}");
-                cache.remove(key);
-            }
-        }
-    }
-    recovered
 }
 
 /// Panics if `message` and `record`, given their checksums, decode to a note that cannot be sent.

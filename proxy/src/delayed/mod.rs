@@ -7,26 +7,31 @@
 
 mod adoption;
 mod commit;
+mod destination;
 mod journal;
+mod losses;
 mod owned;
+mod recovery;
+mod sync;
 mod write_back;
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use larder_leases::{Token, within};
 use larder_locks::Locks;
 use larder_lru::Lru;
-use larder_proto::{Conflict, Entry, Errno, RemotePath, Result, Version};
+use larder_proto::{Entry, Errno, RemotePath, Result, Version};
 use parking_lot::Mutex;
-use tokio::sync::{Notify, Semaphore};
+use tokio::sync::{Notify, RwLock, Semaphore};
 use tokio_util::sync::DropGuard;
 
 pub(crate) use self::adoption::Strays;
 #[cfg(any(test, feature = "fuzzing"))]
 pub use self::journal::check_note;
-pub(crate) use self::journal::recover;
 use self::journal::{Journaled, Note};
+pub(crate) use self::recovery::recover;
+pub(crate) use self::sync::{HOW_TO_ACKNOWLEDGE, Scope, Synced};
 pub(crate) use self::write_back::is_no_room;
 use crate::Home;
 use crate::snapshot::Snapshot;
@@ -40,8 +45,12 @@ pub(crate) struct Delayed {
     sending: Locks<RemotePath>,
     /// By path, held during a commit. Never held while waiting for the server.
     committing: Locks<RemotePath>,
+    /// Shared by all commits from their last check until they are in the table.
+    entering: RwLock<()>,
     slots: Semaphore,
     hurry: Notify,
+    /// The export that takes every write, while a sync redirects them.
+    redirect: Mutex<Weak<u64>>,
 }
 
 #[derive(Default)]
@@ -50,9 +59,6 @@ struct Table {
     bytes: u64,
     /// What the server called each version that began here.
     aliases: Lru<Version, Version>,
-    /// For the next `sync` to report.
-    diverted: Vec<Conflict>,
-    lost: Vec<String>,
 }
 
 struct Unsent {
@@ -69,14 +75,17 @@ struct Unsent {
 
 impl Default for Delayed {
     fn default() -> Self {
-        let (directories, table, sending, committing, hurry) = Default::default();
+        let (directories, table, sending, committing, entering, hurry, redirect) =
+            Default::default();
         Self {
             directories,
             table,
             sending,
             committing,
+            entering,
             slots: Semaphore::new(CONCURRENT_WRITE_BACKS),
             hurry,
+            redirect,
         }
     }
 }
@@ -91,6 +100,11 @@ impl Delayed {
     /// Waits for a commit of `path` that has already passed its check of ownership.
     pub(crate) async fn finish_commit(&self, path: &RemotePath) {
         drop(self.committing.write(path).await);
+    }
+
+    /// As [`Self::finish_commit`], for every path.
+    async fn finish_commits(&self) {
+        drop(self.entering.write().await);
     }
 
     /// Starts sending everything now.
@@ -138,17 +152,28 @@ impl Home {
     ) -> Result<Option<Arc<Snapshot>>> {
         match self.delayed.peek(path) {
             None => Ok(None),
-            Some((snapshot, token)) if self.lease.still_delays(path, token) => Ok(Some(snapshot)),
+            Some((snapshot, token))
+                if self.lease.still_delays(path, token) && self.is_for_this_export(path) =>
+            {
+                Ok(Some(snapshot))
+            }
             Some((snapshot, _)) => match self.write_back(path).await {
                 Ok(()) => Ok(None),
                 // It is still the last close.
                 Err(error) if is_no_room(&error) => Ok(Some(snapshot)),
                 // Another writer has the file by now, and a reader does not wait for writers.
                 Err(error) if error.is(Errno::EBUSY) => Ok(None),
-
+                // It waits for its own export, and is no part of this one.
+                Err(error) if error.is(Errno::EXDEV) => Ok(None),
                 Err(error) => Err(error),
             },
         }
+    }
+
+    fn is_for_this_export(&self, path: &RemotePath) -> bool {
+        let export_id = self.link.export_id();
+        let table = self.delayed.table.lock();
+        table.unsent.get(path).is_none_or(|unsent| self.may_send(&unsent.note, export_id))
     }
 
     pub(crate) async fn unsent_in(self: &Arc<Self>, directory: &RemotePath) -> Result<Vec<Entry>> {

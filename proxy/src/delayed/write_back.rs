@@ -3,85 +3,25 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures::TryFutureExt;
 use futures::future::join_all;
 use larder_leases::{Token, Touch};
 use larder_proto::wire::upload_request::publish::IfChanged;
-use larder_proto::{Conflict, Errno, Error, RemotePath, Result};
+use larder_proto::{Errno, Error, RemotePath, Result};
 use tokio_util::sync::DropGuard;
 
 use super::journal::Note;
+use crate::cache::Report;
 use crate::draft::{Draft, Terms};
 use crate::link::Outcome;
-use crate::resolve::Walk;
 use crate::snapshot::Snapshot;
-use crate::{Applied, Home, Proxy};
+use crate::{Applied, Home};
 
 pub(super) const RETRY_MIN: Duration = Duration::from_millis(250);
 pub(super) const RETRY_MAX: Duration = Duration::from_secs(30);
 const ALIASES_MAX: u64 = 1 << 16;
-const REPORTS_MAX: usize = 1000;
 const REFUSALS_MAX: u32 = 20;
 
-impl Proxy {
-    /// Sends everything that is unsent. Returns the writes that have become kept conflicts since
-    /// the last call.
-    pub async fn sync(&self) -> Result<Vec<Conflict>> {
-        sync(self.grafts.homes(), self.strays.check()).await
-    }
-
-    pub async fn sync_server_of(&self, path: &RemotePath) -> Result<Vec<Conflict>> {
-        let real = self.with_real_parent(&mut Walk::new(self), path).await?;
-        sync(std::slice::from_ref(self.grafts.home_of(&real, false)?.0), Ok(())).await
-    }
-}
-
-/// `elsewhere` is returned, if it is an error, once these homes have sent everything.
-async fn sync(homes: &[Arc<Home>], elsewhere: Result<()>) -> Result<Vec<Conflict>> {
-    let unsent = |home| Home::unsent_paths(home).into_iter().map(move |path| (home, path));
-    let send = |(home, path): (&Arc<Home>, RemotePath)| {
-        let home = home.clone();
-        async move { home.write_back(&path).await.map_err(|error| error.about(home.graft.shown(&path))) }
-    };
-    let flush = |home: &Arc<Home>| {
-        let home = home.clone();
-        async move {
-            let all = home.delayed.directories.all();
-            join_all(all.iter().map(|owned| {
-                home.flush(owned).map_err(|error| error.about(home.graft.shown(&owned.top)))
-            }))
-            .await
-        }
-    };
-    let sending: Vec<_> = homes.iter().flat_map(unsent).map(send).collect();
-    let (mut sent, flushed) = tokio::join!(join_all(sending), join_all(homes.iter().map(flush)));
-    sent.extend(flushed.into_iter().flatten());
-
-    let failures: Vec<_> = sent.into_iter().filter_map(Result::err).collect();
-    if let Some(first) = failures.first() {
-        return Err(first.clone().about(format_args!(
-            "{} unsent, and kept in the cache to be sent later",
-            failures.len()
-        )));
-    }
-    elsewhere?;
-    let tables = || homes.iter().map(|home| home.delayed.table.lock());
-    let lost: Vec<_> = tables().flat_map(|mut table| std::mem::take(&mut table.lost)).collect();
-    if !lost.is_empty() {
-        return Err(Error::new(Errno::EIO, lost.join("; ")));
-    }
-
-    Ok(tables()
-        .flat_map(|mut table| std::mem::take(&mut table.diverted))
-        .take(REPORTS_MAX)
-        .collect())
-}
-
 impl Home {
-    fn unsent_paths(self: &Arc<Self>) -> Vec<RemotePath> {
-        self.delayed.paths_within(&RemotePath::root())
-    }
-
     /// Sends the unsent writes of the files directly in `directory`.
     pub(crate) async fn write_back_in(self: &Arc<Self>, directory: &RemotePath) -> Result<()> {
         join_all(self.delayed.paths_in(directory).iter().map(|path| self.write_back(path)))
@@ -121,43 +61,35 @@ impl Home {
             Box::pin(self.leave_directories(&[Touch::shallow(path.clone())])).await?;
         }
         let _sending = delayed.sending.write(path).await;
-        let Some((note, snapshot)) = delayed.table.lock().unsent.get_mut(path).map(|unsent| {
-            unsent.was_tried = true;
-            (unsent.note.clone(), unsent.snapshot.clone())
-        }) else {
+        let Some((note, snapshot, token)) =
+            delayed.table.lock().unsent.get_mut(path).map(|unsent| {
+                unsent.was_tried = true;
+                (unsent.note.clone(), unsent.snapshot.clone(), unsent.token)
+            })
+        else {
             return Ok(());
         };
         let _slot = delayed.slots.acquire().await;
-        match self.send(&note, snapshot).await {
-            // Only reading the cached chunks can fail in this way.
-            Err(error) if error.is(Errno::ESTALE) => {
-                self.report_damage(self.graft.shown(path).to_string())
+        if let Err(error) = self.check_export(&note).await {
+            if error.is(Errno::EXDEV) {
+                // It must not hold up the users of an export that it is not for.
+                self.lease.surrendered(token);
             }
-            sent => sent?,
+            return Err(error);
+        }
+        match self.publish_unsent(&note, snapshot, self.lease.token_of(path)).await {
+            Ok(outcome) => self.note_outcome(&note, &outcome),
+            // It has been set aside.
+            Err(error) if error.is(Errno::ESTALE) => {}
+            Err(error) => return Err(error),
         }
         let sent = delayed.table.lock().remove(path);
         self.erase(sent).await;
         Ok(())
     }
 
-    async fn send(self: &Arc<Self>, note: &Note, snapshot: Arc<Snapshot>) -> Result<()> {
-        self.check_export(note).await?;
-        let outcome = self.publish_unsent(note, snapshot, self.lease.token_of(&note.path)).await?;
-        self.note_outcome(note, &outcome);
-        Ok(())
-    }
-
-    pub(super) async fn check_export(&self, note: &Note) -> Result<()> {
-        if note.server != self.graft.server && note.export_id != self.link.identify().await? {
-            let message = format!(
-                "it was written for the export at {}; start the proxy with that server",
-                note.server
-            );
-            return Err(Error::new(Errno::EXDEV, message));
-        }
-        Ok(())
-    }
-
+    /// Fails with ESTALE only if the write has been set aside and reported, so that its entry may
+    /// go. After any other error it must stay.
     pub(super) async fn publish_unsent(
         self: &Arc<Self>,
         note: &Note,
@@ -177,40 +109,31 @@ impl Home {
             file_id: note.attributes.file_id,
         };
         let mut draft = Draft::of_unsent(self, &note.path, snapshot, !note.seen.is_empty());
-        Ok(draft.publish(terms).await?.outcome)
+        let published = tokio::select! {
+            biased;
+            error = self.export_replaced(note) => return Err(error),
+            published = draft.publish(terms) => published,
+        };
+        match published {
+            Err(error) if error.is(Errno::ESTALE) => Err(self.examine(note, error).await),
+            published => Ok(published?.outcome),
+        }
     }
 
     pub(super) fn note_outcome(&self, note: &Note, outcome: &Outcome) {
-        outcome.conflict.iter().for_each(|conflict| self.report_conflict(conflict));
-        let mut table = self.delayed.table.lock();
+        if let Some(conflict) = &outcome.conflict {
+            self.report_conflict(conflict);
+            let conflict = self.outward(conflict.clone());
+            self.cache.reports().add(Report::of_conflict(conflict, self.link.export_id()));
+        }
         if let Some(real) = &outcome.attributes {
-            table.aliases.insert_within(
+            self.delayed.table.lock().aliases.insert_within(
                 note.record.version.clone(),
                 real.version.clone(),
                 1,
                 ALIASES_MAX,
             );
         }
-        if let Some(conflict) =
-            outcome.conflict.clone().filter(|_| table.diverted.len() < REPORTS_MAX)
-        {
-            table.diverted.push(self.outward(conflict));
-        }
-    }
-
-    pub(super) fn report_damage(&self, shown: String) {
-        self.report(format!("{shown}: a delayed write is LOST to damage in the cache folder"));
-    }
-
-    pub(super) fn report_loss(&self, path: &RemotePath, what: std::fmt::Arguments) {
-        self.report(format!("{}: {what}", self.graft.shown(path)));
-    }
-
-    /// To the log now, and to the next `sync`.
-    fn report(&self, message: String) {
-        tracing::error!("{message}");
-        let lost = &mut self.delayed.table.lock().lost;
-        lost.extend((lost.len() < REPORTS_MAX).then_some(message));
     }
 
     pub(super) fn report_setback(&self, path: &RemotePath, error: &Error) {
@@ -261,6 +184,7 @@ impl Home {
             refusals += u32::from(!error.is(Errno::EHOSTUNREACH));
             // Others must not wait for ever on a full disk. The write stays unsent.
             if is_no_room(&error)
+                || error.is(Errno::EXDEV)
                 || refusals >= REFUSALS_MAX
                 || self.lease.token_of(&path) != Some(token)
             {

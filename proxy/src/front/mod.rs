@@ -2,13 +2,16 @@
 
 mod listener;
 mod session;
+mod sync;
+
+use std::sync::Arc;
 
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
-use larder_access::Client;
+use larder_access::{Client, Line};
 use larder_proto::standard::{HealthReporter, ServingStatus, with_standard_services};
 use larder_proto::wire::proxy_server::{self, ProxyServer, SERVICE_NAME};
-use larder_proto::{Action, Change, Conflict, Errno, Error, RemotePath, Result, wire};
+use larder_proto::{Action, Change, Conflict, Errno, Error, RemotePath, Result, required, wire};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 use tonic::service::Routes;
@@ -22,7 +25,7 @@ const PROGRESS_EVERY: std::time::Duration = std::time::Duration::from_millis(100
 /// Serves until `stop`, then stops the proxy. Sessions still open are aborted.
 pub async fn serve(proxy: Proxy, listener: Listener, stop: CancellationToken) -> Result<()> {
     let health = HealthReporter::new();
-    let routes = Routes::new(ProxyServer::new(Service(proxy.clone())));
+    let routes = Routes::new(ProxyServer::new(Service(proxy.clone(), sync::Told::default())));
     let routes = with_standard_services(routes, SERVICE_NAME, health.clone())?;
     health.set_service_status(SERVICE_NAME, ServingStatus::NotServing).await;
     let homes = proxy.grafts.clone();
@@ -48,7 +51,7 @@ fn report(client: &Client, what: &str, path: &impl ToString) {
     }
 }
 
-struct Service(Proxy);
+struct Service(Proxy, sync::Told);
 
 type Reply<T> = Result<Response<T>, Status>;
 type Replies<T> = BoxStream<'static, Result<T, Status>>;
@@ -114,13 +117,12 @@ impl proxy_server::Proxy for Service {
     }
 
     async fn sync(&self, request: Request<wire::SyncRequest>) -> Reply<wire::SyncReply> {
-        let diverted = match &request.get_ref().server_of {
-            Some(path) => self.0.sync_server_of(&self.0.resolve(path).await?).await,
-            None => self.0.sync().await,
-        };
-        Ok(Response::new(wire::SyncReply {
-            conflicts: diverted?.into_iter().map(Into::into).collect(),
-        }))
+        let (client, asked) = (Client::of(&request)?, request.get_ref());
+        if asked.acknowledge || asked.redirect {
+            client.refuse_if_read_only()?;
+        }
+        let line = required(request.extensions().get::<Arc<Line>>(), "connection")?;
+        Ok(Response::new(sync::serve(&self.0, &self.1, line, asked).await?))
     }
 
     async fn warm(&self, request: Request<wire::WarmRequest>) -> Reply<Self::WarmStream> {

@@ -1,6 +1,9 @@
 //! What the server says it can do. Machines are upgraded one at a time, so a proxy works without
 //! what an older server lacks, and says once what that is.
 
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+
 use larder_proto::sanitize;
 use larder_proto::wire::{Capability, PingReply};
 use parking_lot::Mutex;
@@ -13,9 +16,12 @@ const USED: [(Capability, &str); 3] = [
 ];
 const VERSION_CHARS_MAX: usize = 64;
 
-/// The capabilities that the server lacks; `None` until it has answered.
 #[derive(Default)]
-pub(super) struct Handshake(Mutex<Option<Vec<Capability>>>);
+pub(super) struct Handshake {
+    /// The capabilities that the server lacks; `None` until it has answered.
+    lacking: Mutex<Option<Vec<Capability>>>,
+    names_a_version: AtomicBool,
+}
 
 impl Handshake {
     /// Call it with every heartbeat: a server can be upgraded, or replaced by an older one.
@@ -24,7 +30,8 @@ impl Handshake {
             .into_iter()
             .filter(|(used, _)| !reply.capabilities().any(|it| it == *used))
             .unzip();
-        let known = self.0.lock().replace(lacking.clone());
+        self.names_a_version.store(!reply.version.is_empty(), Relaxed);
+        let known = self.lacking.lock().replace(lacking.clone());
         if lacking.is_empty() || known == Some(lacking) {
             return;
         }
@@ -40,6 +47,10 @@ impl Handshake {
     }
 
     pub(super) fn supports(&self, capability: Capability) -> bool {
-        self.0.lock().as_ref().is_some_and(|lacking| !lacking.contains(&capability))
+        self.lacking.lock().as_ref().is_some_and(|lacking| !lacking.contains(&capability))
+    }
+
+    pub(super) fn is_first_release(&self) -> bool {
+        !self.names_a_version.load(Relaxed)
     }
 }

@@ -9,6 +9,7 @@ mod connect;
 mod cut;
 mod download;
 mod duplex;
+mod export;
 mod handshake;
 mod lanes;
 mod pace;
@@ -63,7 +64,7 @@ pub(crate) struct Link {
     health: watch::Sender<Health>,
     probe_now: Notify,
     epoch: AtomicU64,
-    export_id: AtomicU64,
+    export_id: watch::Sender<u64>,
     handshake: Handshake,
     space: Mutex<wire::Space>,
     /// Bytes that all uploads together may keep in memory until the server has them.
@@ -102,7 +103,7 @@ impl Link {
             health: watch::Sender::new(Health::Untried),
             probe_now: Notify::new(),
             epoch: AtomicU64::new(0),
-            export_id: AtomicU64::new(0),
+            export_id: watch::Sender::new(0),
             handshake: Handshake::default(),
             space: Mutex::default(),
             upload_budget: Arc::new(Semaphore::new(2 * transport::WINDOW_BYTES as usize)),
@@ -134,8 +135,9 @@ impl Link {
         *self.health.borrow() == Health::Up
     }
 
-    pub(crate) fn export_id(&self) -> u64 {
-        self.export_id.load(Ordering::Relaxed)
+    /// Whether the server runs the first release, as of its latest heartbeat.
+    pub(crate) fn is_first_release(&self) -> bool {
+        self.handshake.is_first_release()
     }
 
     /// Whether the server named `capability` in its latest heartbeat.
@@ -196,7 +198,7 @@ impl Link {
                         self.probe_now.notify_one();
                     }
                     self.epoch.store(reply.epoch, Ordering::Relaxed);
-                    self.export_id.store(reply.export_id, Ordering::Relaxed);
+                    self.export_id.send_replace(reply.export_id);
                     self.handshake.hear(&server.address, &reply);
                     *self.space.lock() = reply.space.unwrap_or_default();
                     self.set_health(Health::Up);

@@ -35,6 +35,8 @@ pub(crate) struct Retry<'a> {
     patience: Patience,
     first_failure: Option<Instant>,
     pause: Duration,
+    /// The export that the call began with, unless any will do.
+    export_id: Option<u64>,
 }
 
 /// The same on every attempt at one change.
@@ -54,9 +56,11 @@ impl Link {
     /// Starts a call; fails at once if the link is down.
     pub(crate) async fn attempts(&self, patience: Patience) -> Result<Retry<'_>> {
         self.ready().await?;
-        Ok(Retry { link: self, patience, first_failure: None, pause: PAUSE_MIN })
+        let export_id = Some(self.export_id()).filter(|id| *id != 0);
+        Ok(Retry { link: self, patience, first_failure: None, pause: PAUSE_MIN, export_id })
     }
 
+    /// For a call that changes nothing.
     pub(crate) async fn retrying<T, F>(
         &self,
         patience: Patience,
@@ -65,7 +69,7 @@ impl Link {
     where
         F: Future<Output = Result<T, Failure>>,
     {
-        let mut retry = self.attempts(patience).await?;
+        let mut retry = Retry { export_id: None, ..self.attempts(patience).await? };
         loop {
             match attempt().await {
                 Ok(value) => return Ok(value),
@@ -81,7 +85,29 @@ impl Retry<'_> {
     }
 
     /// Pauses before the next attempt, or returns the error if there should be none.
-    pub(crate) async fn after(&mut self, failure: Failure) -> Result<()> {
+    /// An upload or a change that is under way goes on only with the export that it began with.
+    pub(crate) async fn after(&mut self, mut failure: Failure) -> Result<()> {
+        loop {
+            self.pause_after(failure).await?;
+            let (Patience::Full, Some(began_with)) = (self.patience, self.export_id) else {
+                return Ok(());
+            };
+            match self.link.ask_export().await {
+                Ok(export_id) if export_id == began_with => return Ok(()),
+                Ok(_) => {
+                    let message = format!(
+                        "{} has another export now; the change may or may not have applied to the \
+                         one before",
+                        self.link.address()
+                    );
+                    return Err(Error::new(Errno::EIO, message));
+                }
+                Err(next) => failure = next,
+            }
+        }
+    }
+
+    async fn pause_after(&mut self, failure: Failure) -> Result<()> {
         let since = *self.first_failure.get_or_insert_with(Instant::now);
         let patience = match self.patience {
             Patience::Brief => self.link.brief_patience(),

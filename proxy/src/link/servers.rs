@@ -228,7 +228,7 @@ impl Link {
         let mut known = servers.term.lock();
         if term > *known || !self.is_up() {
             *known = term;
-            self.export_id.store(export_id, Relaxed);
+            self.export_id.send_replace(export_id);
             servers.reconnect(&servers.all[servers.active.swap(index, Relaxed)]);
             tracing::info!(term, "the active server is {}", self.address());
             self.set_health(Health::Up);
