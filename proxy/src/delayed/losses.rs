@@ -6,7 +6,6 @@ use larder_proto::{Errno, Error, RemotePath, Result, blocking};
 use super::journal::Note;
 use crate::Home;
 use crate::cache::Report;
-use crate::link::Outcome;
 
 impl Home {
     /// Finds out why a write's content could not be had, for which `cause` is all that is known.
@@ -27,39 +26,19 @@ impl Home {
         match is_intact.await {
             Err(error) => error,
             Ok(true) => Error::new(Errno::EIO, cause.to_string()),
-            Ok(false) => {
-                let what = "a delayed write is LOST to damage in the cache folder";
-                match self.set_aside(note, what).await {
-                    Ok(()) => Error::new(Errno::ESTALE, "its data in the cache folder is damaged"),
-                    Err(error) => error,
-                }
-            }
+            Ok(false) => match self.set_aside(note).await {
+                Ok(()) => Error::new(Errno::ESTALE, "its data in the cache folder is damaged"),
+                Err(error) => error,
+            },
         }
     }
 
-    /// Sets aside the files among a batch's steps that the server has skipped, as the first release
-    /// can. Only if this succeeds may the steps go.
-    pub(super) async fn keep_skipped(
-        &self,
-        notes: &[Note],
-        fates: &[Result<Outcome>],
-    ) -> Result<()> {
-        for (note, fate) in notes.iter().zip(fates) {
-            if let Err(error) = fate
-                && note.is_file()
-            {
-                self.set_aside(note, &format!("a delayed write was not applied: {error}")).await?;
-            }
-        }
-        Ok(())
-    }
-
-    /// Keeps what there is of a write that will never be sent, and reports `what` became of it.
-    /// Only if this succeeds may its entry go.
-    async fn set_aside(&self, note: &Note, what: &str) -> Result<()> {
+    /// Keeps what there is of a write that is damaged, and reports it. Only then may its entry go.
+    async fn set_aside(&self, note: &Note) -> Result<()> {
         let (cache, key, path) = (self.cache.clone(), note.key(), self.graft.shown(&note.path));
         let chunks: Vec<_> = note.record.keys().collect();
-        let loss = Report::of_loss(Some(&path), format!("{path}: {what}"));
+        let message = format!("{path}: a delayed write is LOST to damage in the cache folder");
+        let loss = Report::of_loss(Some(&path), message);
         blocking(move || cache.reports().set_aside(&cache, key, &chunks, loss)).await
     }
 
