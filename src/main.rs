@@ -110,10 +110,12 @@ fn run(arguments: Arguments) -> Result<ExitCode> {
             Command::Client(command) => {
                 let ticket = arguments.proxy_ticket.map(Ticket::from_file).transpose()?;
                 let address = arguments.proxy.or(ticket.as_ref().map(Ticket::address));
-                if address.is_none() && matches!(command, larder_client_cli::Command::Sync) {
+                if address.is_none()
+                    && let larder_client_cli::Command::Sync(flags) = command
+                {
                     let known = tokio::task::spawn_blocking(registry::find).await??;
                     if !known.is_empty() {
-                        return Ok(larder_client_cli::sync_all(&known).await);
+                        return Ok(larder_client_cli::sync_all(&known, flags).await);
                     }
                 }
                 let address = address.unwrap_or_else(Address::default_socket);

@@ -28,7 +28,7 @@ use std::process::ExitCode;
 
 use larder_client::{Address, Client, Ticket};
 
-pub use command::{Command, ConflictAction};
+pub use command::{Command, ConflictAction, SyncFlags};
 use failure::Result;
 use report::Report;
 #[cfg(any(test, feature = "fuzzing"))]
@@ -74,7 +74,7 @@ pub async fn run(address: &Address, ticket: Option<&Ticket>, command: Command) -
         Command::Stats { json, watch: false, .. } => inspect::stats(client, json).await,
         Command::Stats { json, interval, .. } => watch::watch(client, interval, json).await,
         Command::Warm { paths } => warm::warm(client, report, &paths).await,
-        Command::Sync => conflicts::sync(client, report).await,
+        Command::Sync(flags) => conflicts::sync(client, report, flags).await,
         Command::Conflicts { json, under, action } => {
             conflicts::run(client, report, action, under, json).await
         }

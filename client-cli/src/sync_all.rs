@@ -8,7 +8,7 @@ use larder_client::{Address, Client};
 use larder_proto::Errno;
 
 use crate::failure::{Failure, Result, shown};
-use crate::{Report, conflicts};
+use crate::{Report, SyncFlags, conflicts};
 
 /// A proxy or mount of this user.
 #[derive(PartialEq)]
@@ -22,12 +22,12 @@ pub enum Known {
 }
 
 /// Syncs them all at once, so that one whose server is away holds up no other.
-pub async fn sync_all(known: &[Known]) -> ExitCode {
-    let codes = join_all(known.iter().map(sync_one)).await;
+pub async fn sync_all(known: &[Known], flags: SyncFlags) -> ExitCode {
+    let codes = join_all(known.iter().map(|known| sync_one(known, flags))).await;
     codes.into_iter().find(|&code| code != ExitCode::SUCCESS).unwrap_or(ExitCode::SUCCESS)
 }
 
-async fn sync_one(known: &Known) -> ExitCode {
+async fn sync_one(known: &Known, flags: SyncFlags) -> ExitCode {
     match known {
         Known::Running(address) => {
             // The commands that a message advises need the same flag.
@@ -36,7 +36,7 @@ async fn sync_one(known: &Known) -> ExitCode {
             } else {
                 Report::about(format_args!("--proxy {address}"))
             };
-            report.finish(sync_at(address, &report).await)
+            report.finish(sync_at(address, &report, flags).await)
         }
         Known::Stopped { cache_dir, mountpoint } => {
             Report::new().finish(Err(left_unsent(cache_dir, mountpoint.as_deref())))
@@ -44,8 +44,8 @@ async fn sync_one(known: &Known) -> ExitCode {
     }
 }
 
-async fn sync_at(address: &Address, report: &Report) -> Result<()> {
-    conflicts::sync(&Client::connect(address).await?, report).await
+async fn sync_at(address: &Address, report: &Report, flags: SyncFlags) -> Result<()> {
+    conflicts::sync(&Client::connect(address).await?, report, flags).await
 }
 
 fn left_unsent(cache_dir: &Path, mountpoint: Option<&Path>) -> Failure {
@@ -54,7 +54,7 @@ fn left_unsent(cache_dir: &Path, mountpoint: Option<&Path>) -> Failure {
         None => "its proxy".to_owned(),
     };
     let cause = format!(
-        "this cache has unsent writes, and {daemon} is not running; start it again with this \
+        "this cache has unsent writes or reports, and {daemon} is not running; start it again with this \
          cache, or remove the folder to discard them"
     );
     Failure::at(cache_dir, Errno::ENOTCONN, &cause)

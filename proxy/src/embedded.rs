@@ -10,9 +10,10 @@ use std::{fs, io};
 use futures::future::BoxFuture;
 use larder_folder::Format;
 use larder_leases::Touch;
-use larder_proto::{Attributes, Errno, Error, RemotePath, Result, Version, blocking, wire};
+use larder_proto::{Attributes, Error, RemotePath, Result, Version, blocking, wire};
 
 pub(crate) use self::at_risk::Mark;
+use crate::cache::Report;
 use crate::lease::{OnWait, Ownership, Purpose};
 use crate::{Home, Mode, OpenOptions, Proxy, Session};
 
@@ -49,13 +50,13 @@ impl Proxy {
         Self { is_observer: true, ..self.clone() }
     }
 
-    /// Whether a proxy that is not running has left anything unsent in its cache. Blocks.
+    /// Whether a proxy that is not running has left anything unsent or a report in its cache. Blocks.
     pub fn has_left_unsent(cache_dir: &Path) -> io::Result<bool> {
         let folder = Format { kind: "cache", version: 1 }.inside(cache_dir);
         match fs::read_dir(folder.join("journal")) {
-            Ok(mut entries) => {
-                Ok(entries.next().is_some() || !at_risk::losses(&folder)?.is_empty())
-            }
+            Ok(mut entries) => Ok(entries.next().is_some()
+                || folder.join("reports").try_exists()?
+                || !at_risk::losses(&folder)?.is_empty()),
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(false),
             Err(error) => Err(error),
         }
@@ -151,7 +152,7 @@ impl Proxy {
 
     /// The first step of a `sync`, of all servers or of the one that has `path`: what the
     /// observer cannot publish, it adds to the delayed writes if it can.
-    pub async fn send_closed(&self, path: Option<&RemotePath>) -> Result<()> {
+    pub(crate) async fn send_closed(&self, path: Option<&RemotePath>) -> Result<()> {
         if let Some(observer) = self.observer() {
             observer.send_closed(path.map(|path| self.home_of(path))).await?;
         }
@@ -164,16 +165,17 @@ impl Proxy {
         blocking(move || {
             let about = |error| Error::from(error).about(cache.path().display());
             let losses = at_risk::losses(cache.path()).map_err(about)?;
-            let mut messages = Vec::new();
+            if losses.is_empty() {
+                return Ok(());
+            }
+            for loss in &losses {
+                cache.reports().add(Report::of_loss(Some(&loss.path), loss.message()));
+            }
+            cache.reports().flush(&cache)?;
             for loss in losses {
-                messages.push(loss.message());
                 let _ = fs::remove_file(loss.mark);
             }
-            if messages.is_empty() {
-                Ok(())
-            } else {
-                Err(Error::new(Errno::EIO, messages.join("; ")))
-            }
+            Ok(())
         })
         .await
     }

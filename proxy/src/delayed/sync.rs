@@ -37,8 +37,9 @@ impl Proxy {
         let (path, is_narrow) = match scope {
             Scope::Everything => {
                 let homes = self.grafts.homes();
+                let closed = self.send_closed(None).await;
                 let sent = sync_homes(homes, &RemotePath::root(), redirects).await;
-                let unsent = sent.and(self.strays.check()).err();
+                let unsent = sent.and(closed).and(self.strays.check()).err();
                 return Ok(Synced { unsent, reports: reports.standing() });
             }
             Scope::ServerOf(path) => (path, false),
@@ -48,7 +49,9 @@ impl Proxy {
         let (home, inner) = self.grafts.home_of(&path, false)?;
         let top = if is_narrow { inner } else { RemotePath::root() };
         let before = reports.last_serial();
-        let unsent = sync_homes(std::slice::from_ref(home), &top, redirects).await.err();
+        let closed = self.send_closed(Some(&path)).await;
+        let sent = sync_homes(std::slice::from_ref(home), &top, redirects).await;
+        let unsent = sent.and(closed).err();
 
         // An old loss elsewhere must not fail every move between servers until it is acknowledged.
         let is_in_scope = |report: &Report| match report.subject() {

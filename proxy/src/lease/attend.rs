@@ -69,7 +69,9 @@ impl Home {
                 claims,
             }));
         }
-        let Some(Reply::Welcome(welcome)) = stream.receive().await?.reply else {
+        // What is written under this lease is for the export that grants it.
+        let (first, _) = tokio::try_join!(stream.receive(), self.link.ask_export())?;
+        let Some(Reply::Welcome(welcome)) = first.reply else {
             return Err(Error::protocol("expected a welcome").into());
         };
         {

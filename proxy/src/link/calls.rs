@@ -214,14 +214,6 @@ impl Link {
         reply.kept.map(TryInto::try_into).transpose()
     }
 
-    /// Which export the server has now.
-    pub(crate) async fn identify(&self) -> Result<u64> {
-        Ok(self
-            .call(|| async { self.control().ping(wire::PingRequest::default()).await })
-            .await?
-            .export_id)
-    }
-
     async fn call<T, F>(&self, call: impl Fn() -> F) -> Result<T>
     where
         F: Future<Output = Result<Response<T>, Status>>,

@@ -230,6 +230,8 @@ impl Home {
                         names.insert(step.note.record.version.clone(), outcome.name);
                     }
                 }
+                // It has been set aside and reported.
+                Err(_) if step.note.is_file() => {}
                 Err(error) => self.report_loss(
                     &step.note.path,
                     format_args!("a delayed {} was not applied: {error}", step.describe()),
