@@ -66,7 +66,11 @@ impl Home {
         let _entering = self.delayed.entering.read().await;
         let earlier = self.delayed.table.lock().unsent.get(path).map(|unsent| unsent.note.clone());
         match earlier {
-            Some(earlier) if note.is_based_on(&earlier) => note.succeed(earlier),
+            Some(earlier) if note.is_based_on(&earlier) => {
+                note.succeed(earlier);
+                // The server may have appended the earlier one's bytes already.
+                note.appended_from = None;
+            }
             Some(_) => return None,
             None => note.seen = self.delayed.published_as(&note.seen),
         }
@@ -81,7 +85,8 @@ impl Home {
         update: AttributeUpdate,
         seen: Version,
     ) -> Option<Note> {
-        let version = Version::from_digest(uuid::Uuid::new_v4().into_bytes());
+        let id = draft.append_in_doubt().unwrap_or_else(uuid::Uuid::new_v4);
+        let version = Version::from_digest(id.into_bytes());
         let record = Arc::new(Record::new(version.clone(), false, attributes.size));
         let update = AttributeUpdate { modified: Some(attributes.modified), ..update };
         let attributes = Attributes {

@@ -38,6 +38,8 @@ pub(crate) struct Draft {
     base_length: u64,
     /// The base's size, for as long as nothing but appends has changed the file.
     appended_from: Option<u64>,
+    /// The change that may have appended those bytes already. Under another id they could arrive twice.
+    append_in_doubt: Option<uuid::Uuid>,
     written: RangeSet<u64>,
     overlay: Overlay,
     /// Written ranges that were cut into chunks. A later write may leave only part of one valid.
@@ -81,6 +83,7 @@ impl Draft {
             // The server can vouch for an old version by its token only if that is settled.
             can_keep: base.as_ref().is_some_and(|base| base.record.is_settled),
             appended_from: (base.is_some() || !replaces).then_some(size),
+            append_in_doubt: None,
             base,
             replaces,
             size,
@@ -134,6 +137,11 @@ impl Draft {
         self.appended_from.filter(|&from| from < self.size)
     }
 
+    /// The id that the draft's content must be published under, if it matters.
+    pub(crate) fn append_in_doubt(&self) -> Option<uuid::Uuid> {
+        self.append_in_doubt
+    }
+
     /// `data` is not empty.
     pub(crate) async fn write(&mut self, offset: u64, data: Bytes) -> Result<()> {
         self.put(offset, data).await?;
@@ -178,6 +186,9 @@ impl Draft {
     }
 
     fn changed(&mut self, size: u64) {
+        if self.append_in_doubt.take().is_some() {
+            self.appended_from = None;
+        }
         (self.size, self.modified, self.attempt) = (size, Timestamp::now(), None);
     }
 

@@ -54,11 +54,10 @@ impl Draft {
         let familiar = previous.iter().filter(|_| self.replaces && self.size <= SMALL_FILE_BYTES);
         let familiar = familiar.flat_map(|record| record.chunks()).map(|chunk| chunk.id).collect();
 
-        let mut id = self
-            .attempt
-            .take()
-            .filter(|(same, _)| *same == terms)
-            .map_or_else(|| terms.id.map_or_else(ChangeId::new, ChangeId::of), |(_, id)| id);
+        let mut id = match self.attempt.take() {
+            Some((same, id)) if same == terms => id,
+            _ => terms.id.or(self.append_in_doubt).map_or_else(ChangeId::new, ChangeId::of),
+        };
         id.insist();
         let mut may_omit_base = home.link.supports(wire::Capability::Append);
         let published = loop {
@@ -84,6 +83,9 @@ impl Draft {
                 Err(Ok(())) => {}
             }
         };
+        if terms.appended_from.is_some() {
+            self.append_in_doubt = self.append_in_doubt.or(id.in_doubt());
+        }
         self.attempt = Some((terms.clone(), id));
         let (mut outcome, asking) = published?;
         let mut snapshot = None;

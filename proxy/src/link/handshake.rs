@@ -12,7 +12,10 @@ use parking_lot::Mutex;
 const USED: [(Capability, &str); 3] = [
     (Capability::Append, "a close can replace a file that a program on the server is writing"),
     (Capability::FileLocks, "locks do not exclude programs on the server"),
-    (Capability::JournalMarks, "a delayed change can apply twice if the server's machine restarts"),
+    (
+        Capability::JournalMarks,
+        "a delayed rename can move another's file, and a delayed change can apply twice",
+    ),
 ];
 const VERSION_CHARS_MAX: usize = 64;
 

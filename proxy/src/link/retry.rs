@@ -150,6 +150,11 @@ impl ChangeId {
         }
     }
 
+    /// Its id, if an attempt may have arrived without an answer.
+    pub(crate) fn in_doubt(&self) -> Option<Uuid> {
+        self.first_epoch.map(|_| self.id)
+    }
+
     /// The user has heard of the failure and asks again, so a server that has restarted since
     /// may apply the change anew.
     pub(crate) fn insist(&mut self) {

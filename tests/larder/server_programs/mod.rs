@@ -192,3 +192,27 @@ async fn program_that_opens_a_file_during_its_swap_loses_nothing() {
     let during = ("new ".to_owned(), vec!["old line".to_owned()]);
     assert!(found == during || found == ("new line".to_owned(), Vec::new()), "{found:?}");
 }
+
+#[test]
+fn append_whose_close_failed_after_it_arrived_is_not_sent_again() {
+    let slow = |home: &Sandbox| {
+        let only = home.path("export/f");
+        strace(&["-e", "inject=fsync:delay_enter=500ms", "-P", only.to_str().unwrap()])
+    };
+    isolated(async {
+        let Some(server) = Server::behind(slow).await else { return };
+        let relay = Relay::start(server.address()).await;
+        let mount = Mount::with(Caching::Check, relay.address(), &["--timeout", "1s"]).await;
+        let _job = job(&server);
+        let mut writer = Puppet::open(&mount, "f", "a").await;
+        writer.does(&["write note"]).await;
+        let cut = async {
+            until("it has arrived", async || server.disk.stat("f").len() > 0).await;
+            relay.pause();
+        };
+        tokio::join!(writer.ask("close"), cut);
+        relay.mend();
+        until("all is sent", async || mount.proxy.sync().await.is_ok_and(|it| it.is_empty())).await;
+        server.disk.assert_holds("f", "note");
+    });
+}
