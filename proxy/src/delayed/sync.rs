@@ -154,8 +154,7 @@ impl Home {
         let Ok(export_id) = self.current_export().await else { return };
         reports.retain(|report| report.export_id == export_id);
         // The first release drops conflicts by itself, so that one is gone proves nothing.
-        reports.retain(|report| report.is_told || !self.link.is_first_release());
-        if reports.is_empty() {
+        if reports.is_empty() || self.link.is_first_release() {
             return;
         }
         let Ok(kept) = self.link.conflicts().await else { return };
