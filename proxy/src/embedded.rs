@@ -112,7 +112,10 @@ impl Proxy {
     /// it, this tells `on_wait` and queues, or without that fails with EBUSY.
     pub async fn own(&self, path: &RemotePath, on_wait: Option<OnWait<'_>>) -> Result<Ownership> {
         let (home, inner) = self.grafts.home_of(path, true)?;
-        home.own(&inner, Purpose::Lock, on_wait).await
+        let ownership = home.own(&inner, Purpose::Lock, on_wait).await?;
+        // The server sends its callbacks for direct edits ahead of the lock.
+        home.lease.until_passed_on().await;
+        Ok(ownership)
     }
 
     pub async fn is_owned_elsewhere(&self, path: &RemotePath) -> Result<bool> {

@@ -118,8 +118,12 @@ impl Store for ClusterStore {
 
     async fn unwatch(&self, _: Vec<RemotePath>) {}
 
-    async fn notices(&self) -> Vec<Touch> {
+    async fn stirred(&self) {
         std::future::pending().await
+    }
+
+    async fn notices(&self) -> Vec<Touch> {
+        Vec::new()
     }
 
     async fn conflicts(&self) -> Result<Vec<Conflict>> {

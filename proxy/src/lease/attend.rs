@@ -133,6 +133,7 @@ impl Home {
     /// In a task of its own, so that a slow observer holds up no other callback and no renewal.
     async fn pass_on(self: Arc<Self>, caller: Caller, id: u64, touches: Vec<Touch>) {
         self.tell_observer(touches).await;
+        self.lease.passing_on.send_if_modified(|ids| ids.remove(&id));
         let state = self.lease.state.lock();
         if state.caller == Some(caller) {
             state.send(Request::Acknowledge(id));
@@ -170,6 +171,7 @@ impl Home {
                     }
                 }
                 if self.observer.get().is_some() {
+                    self.lease.passing_on.send_if_modified(|ids| ids.insert(call.id));
                     tokio::spawn(self.clone().pass_on(caller, call.id, touches));
                 } else {
                     state.send(Request::Acknowledge(call.id));
@@ -212,6 +214,14 @@ impl Lease {
                 .map(drop)?;
         }
         Ok(())
+    }
+
+    /// Waits until the observer has obeyed the callbacks that have come so far.
+    pub(crate) async fn until_passed_on(&self) {
+        let mut passing_on = self.passing_on.subscribe();
+        let so_far = passing_on.borrow().clone();
+        // The sender is a field of `self`, so it cannot be gone.
+        let _ = passing_on.wait_for(|ids| ids.is_disjoint(&so_far)).await;
     }
 
     /// Gives the lease back, so that nobody waits for it to run out.

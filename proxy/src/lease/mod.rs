@@ -11,6 +11,7 @@ mod reservations;
 mod revalidate;
 mod times;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -42,6 +43,8 @@ pub(crate) struct Lease {
     /// By directory: held while its reservations are claimed, so that none is claimed twice.
     claiming: Locks<Token>,
     phase: watch::Sender<Phase>,
+    /// The ids of the callbacks that the observer is still obeying.
+    passing_on: watch::Sender<BTreeSet<u64>>,
     /// Wakes the attending task: to begin, or to begin anew.
     restart: Notify,
 }
@@ -68,7 +71,7 @@ struct State {
 
 impl Lease {
     pub(crate) fn new(link: Arc<Link>, proxy: ProxyId, role: Role, top: RemotePath) -> Arc<Self> {
-        let (state, times, claiming, restart) = Default::default();
+        let (state, times, claiming, passing_on, restart) = Default::default();
         Arc::new(Self {
             link,
             proxy,
@@ -78,6 +81,7 @@ impl Lease {
             times,
             claiming,
             phase: watch::Sender::new(Phase::Absent),
+            passing_on,
             restart,
         })
     }

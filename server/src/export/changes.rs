@@ -10,7 +10,6 @@ use larder_leases::{Caller, Request, Subject, Token, Touch};
 use larder_proto::limits::TOKENS_MAX;
 use larder_proto::wire::{self, Lease};
 use larder_proto::{Action, Change, Errno, Error, Kind, RemotePath, Result};
-use tokio::sync::Semaphore;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 pub(super) use self::expected::Expected;
@@ -20,9 +19,6 @@ use crate::joined;
 use crate::leases::Leases;
 use crate::once::{ChangeId, Intent, Maker, Outcome};
 use crate::store::{Durability, Store};
-
-/// Notices that may be waiting for acknowledgements. Beyond it the kernel's queue takes the strain.
-const NOTICES_MAX: usize = 4096;
 
 /// Which change this is, and in whose name it is made.
 #[derive(Clone)]
@@ -264,27 +260,8 @@ impl Export {
     }
 }
 
-/// Calls proxies back about edits made directly in the export, for ever.
-pub(super) async fn pass_on_notices(store: Arc<dyn Store>, leases: Arc<Leases>) {
-    /// Keeps a callback far below gRPC's limit.
-    const TOUCHES_MAX: usize = 256;
-    let room = Arc::new(Semaphore::new(NOTICES_MAX));
-    loop {
-        for touches in store.notices().await.chunks(TOUCHES_MAX).map(<[_]>::to_vec) {
-            let permit = room.clone().acquire_owned().await;
-            let mut turn = leases.submit(Request::Notice { touches: touches.clone() });
-            let (store, leases) = (store.clone(), leases.clone());
-            tokio::spawn(async move {
-                let _ = turn.admitted().await;
-                forget(&*store, &leases, &touches).await;
-                drop((turn, permit));
-            });
-        }
-    }
-}
-
 /// Runs while the touches are still pending, so that no lease can rest on a watch that this ends.
-async fn forget(store: &dyn Store, leases: &Leases, touches: &[Touch]) {
+pub(super) async fn forget(store: &dyn Store, leases: &Leases, touches: &[Touch]) {
     touches.iter().for_each(|touch| leases.forget_readers(&touch.path));
     let tops: Vec<RemotePath> =
         touches.iter().filter(|touch| touch.is_deep).map(|touch| touch.path.clone()).collect();

@@ -7,6 +7,7 @@
 mod append;
 mod batch;
 mod changes;
+mod notices;
 mod publish;
 
 use std::sync::Arc;
@@ -21,6 +22,7 @@ use tokio_util::task::{AbortOnDropHandle, TaskTracker};
 
 pub(crate) use self::append::Append;
 pub(crate) use self::changes::Authority;
+use self::notices::Notices;
 pub(crate) use self::publish::Expectation;
 use crate::Office;
 use crate::commons::Commons;
@@ -33,6 +35,7 @@ use crate::store::{Origin, Pages, Pin, Staging};
 pub(crate) struct Export {
     commons: Arc<Commons>,
     pub leases: Arc<Leases>,
+    pub notices: Arc<Notices>,
     pub term: Option<(u64, Arc<dyn Office>)>,
     locks: Locks<RemotePath>,
     once: Once,
@@ -50,14 +53,16 @@ impl Export {
         once: Once,
         term: Option<(u64, Arc<dyn Office>)>,
     ) -> Arc<Self> {
+        let notices = Notices::new(commons.store.clone(), leases.clone());
         let tasks = [
             tokio::spawn(leases.clone().keep_time()),
-            tokio::spawn(changes::pass_on_notices(commons.store.clone(), leases.clone())),
+            tokio::spawn(notices.clone().keep_passing_on()),
             tokio::spawn(publish::keep_pruning_conflicts(commons.store.clone())),
         ];
         let export = Arc::new(Self {
             commons: commons.clone(),
             leases,
+            notices,
             term,
             locks: Locks::default(),
             once,

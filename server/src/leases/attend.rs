@@ -181,6 +181,8 @@ fn claim(export: Arc<Export>, client: Arc<Client>, caller: Caller, own: Own) -> 
             export.refuse_if_read_only()?;
             if is_lock {
                 file_locks::take(&export, &client, caller, &claim, own.wait).await?;
+                // The lock's new holder must see what a program wrote before it let go.
+                export.notices.pass_on().await;
             }
             // A delayed close cannot fail later, so the file must look free to replace now.
             if may_delay

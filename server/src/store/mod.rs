@@ -67,7 +67,9 @@ pub trait Store: Send + Sync {
     async fn watch(&self, directory: &RemotePath) -> Option<Watched>;
     /// Ends the watches at and below these paths.
     async fn unwatch(&self, tops: Vec<RemotePath>);
-    /// Waits for changes that did not go through this store.
+    /// Waits until there may be notices.
+    async fn stirred(&self);
+    /// The changes that did not go through this store, since the last call.
     async fn notices(&self) -> Vec<Touch>;
 
     /// Whether other programs can reach the files. If not, the next three need not be provided.

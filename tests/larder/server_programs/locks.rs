@@ -106,14 +106,17 @@ fn program_that_locks_a_replaced_inode_still_excludes_the_mount() {
 
 #[test]
 fn counter_under_flock_on_both_sides_misses_no_turn() {
-    const COUNT: &str =
-        "for i in $(seq 30); do flock f sh -c 'n=$(cat f); echo $((n + 1)) > f'; done";
     isolated(async {
         let (server, [mount]) = Mount::several(Caching::Lease).await;
-        server.disk.write("f", "0\n");
-        let (here, there) = tokio::join!(mount.sh(COUNT), server.disk.sh(COUNT));
-        assert_eq!((here.text(), there.text()), Default::default());
-        server.disk.assert_holds("f", "60\n");
+        for lock in ["f", "apart"] {
+            server.disk.write("f", "0\n");
+            let count = format!(
+                "for i in $(seq 30); do flock {lock} sh -c 'n=$(cat f); echo $((n + 1)) > f'; done"
+            );
+            let (here, there) = tokio::join!(mount.sh(&count), server.disk.sh(&count));
+            assert_eq!((here.text(), there.text()), Default::default());
+            server.disk.assert_holds("f", "60\n");
+        }
     });
 }
 

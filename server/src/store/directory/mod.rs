@@ -217,9 +217,12 @@ impl Store for DirectoryStore {
         }
     }
 
+    async fn stirred(&self) {
+        self.0.watcher.stirred().await;
+    }
+
     async fn notices(&self) -> Vec<Touch> {
         let dir = self.0.clone();
-        dir.watcher.stirred().await;
         let drained = blocking(move || {
             // For the log: without that folder, tickets and leases are refused before any change.
             let _ = dir.check_state();

@@ -256,7 +256,8 @@ impl Table {
 /// Whether a program has written to the file since its directory was watched, and not closed it
 /// yet. Blocks.
 pub(super) fn is_being_written(directory: &Directory, path: &RemotePath) -> bool {
-    let touches = drain(directory);
+    let _draining = directory.watcher.draining.lock();
+    let touches = read_events(directory);
     let mut table = directory.watcher.table.lock();
     for touch in touches {
         directory.watcher.report(&mut table, touch);
@@ -267,8 +268,12 @@ pub(super) fn is_being_written(directory: &Directory, path: &RemotePath) -> bool
 
 /// Reads all the events that are queued, and looks for changes that cause none. Blocks.
 pub(super) fn drain(directory: &Directory) -> Vec<Touch> {
+    let _draining = directory.watcher.draining.lock();
+    read_events(directory)
+}
+
+fn read_events(directory: &Directory) -> Vec<Touch> {
     let watcher = &directory.watcher;
-    let _draining = watcher.draining.lock();
     let mut touches = std::mem::take(&mut watcher.table.lock().extra);
     touches.extend(directory.remounts.lock().look(&directory.root));
     let stamped = watcher.table.lock().stamps.count();

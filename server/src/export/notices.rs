@@ -1,0 +1,53 @@
+//! Calls proxies back about edits made directly in the export.
+
+use std::sync::Arc;
+
+use larder_leases::Request;
+use tokio::sync::{Mutex, Semaphore};
+
+use super::changes::forget;
+use crate::leases::Leases;
+use crate::store::Store;
+
+/// Notices that may be waiting for acknowledgements. Beyond it the kernel's queue takes the strain.
+const NOTICES_MAX: usize = 4096;
+/// Keeps a callback far below gRPC's limit.
+const TOUCHES_MAX: usize = 256;
+
+pub(crate) struct Notices {
+    store: Arc<dyn Store>,
+    leases: Arc<Leases>,
+    room: Arc<Semaphore>,
+    /// Held from taking notices out of the store until their callbacks are sent.
+    passing: Mutex<()>,
+}
+
+impl Notices {
+    pub(super) fn new(store: Arc<dyn Store>, leases: Arc<Leases>) -> Arc<Self> {
+        let room = Arc::new(Semaphore::new(NOTICES_MAX));
+        Arc::new(Self { store, leases, room, passing: Mutex::default() })
+    }
+
+    pub(super) async fn keep_passing_on(self: Arc<Self>) {
+        loop {
+            self.store.stirred().await;
+            self.pass_on().await;
+        }
+    }
+
+    /// Returns once the callbacks for all edits so far are on their streams. Dropping it halfway
+    /// loses some.
+    pub(crate) async fn pass_on(&self) {
+        let _passing = self.passing.lock().await;
+        for touches in self.store.notices().await.chunks(TOUCHES_MAX).map(<[_]>::to_vec) {
+            let permit = self.room.clone().acquire_owned().await;
+            let mut turn = self.leases.submit(Request::Notice { touches: touches.clone() });
+            let (store, leases) = (self.store.clone(), self.leases.clone());
+            tokio::spawn(async move {
+                let _ = turn.admitted().await;
+                forget(&*store, &leases, &touches).await;
+                drop((turn, permit));
+            });
+        }
+    }
+}
