@@ -52,6 +52,8 @@ pub struct AttributeUpdate {
     pub mode: Option<u32>,
     pub accessed: Option<Timestamp>,
     pub modified: Option<Timestamp>,
+    /// For a new file: the bits that the umask took from its mode, and a default ACL gives back.
+    pub umasked: u32,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -183,6 +185,7 @@ impl From<Timestamp> for wire::Timestamp {
 impl AttributeUpdate {
     /// The mode bits that a client may set: no setuid and no setgid.
     pub const MODE_MASK: u32 = 0o1777;
+    pub const UMASK_MAX: u32 = 0o777;
 
     pub fn is_empty(&self) -> bool {
         *self == Self::default()
@@ -195,6 +198,7 @@ impl AttributeUpdate {
             mode: later.mode.or(self.mode),
             accessed: later.accessed.or(self.accessed),
             modified: later.modified.or(self.modified),
+            umasked: self.umasked | later.umasked,
         }
     }
 
@@ -211,6 +215,7 @@ impl From<wire::AttributeUpdate> for AttributeUpdate {
             mode: update.mode.map(|mode| mode & Self::MODE_MASK),
             accessed: update.accessed.map(Into::into),
             modified: update.modified.map(Into::into),
+            umasked: update.umasked & Self::UMASK_MAX,
         }
     }
 }
@@ -221,6 +226,7 @@ impl From<AttributeUpdate> for wire::AttributeUpdate {
             mode: update.mode,
             accessed: update.accessed.map(Into::into),
             modified: update.modified.map(Into::into),
+            umasked: update.umasked,
         }
     }
 }

@@ -14,11 +14,20 @@ pub struct Change {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Action {
-    MakeDirectory { mode: u32 },
+    /// `umasked` is as in [`AttributeUpdate`].
+    MakeDirectory {
+        mode: u32,
+        umasked: u32,
+    },
     RemoveDirectory,
     RemoveFile,
-    Rename { to: RemotePath, no_replace: bool },
-    MakeSymlink { target: Bytes },
+    Rename {
+        to: RemotePath,
+        no_replace: bool,
+    },
+    MakeSymlink {
+        target: Bytes,
+    },
     SetAttributes(AttributeUpdate),
 }
 
@@ -29,9 +38,10 @@ impl Change {
         path: impl Fn(Bytes) -> Result<RemotePath>,
     ) -> Result<Self> {
         let action = match required(change.action, "action")? {
-            sent::Action::MakeDirectory(make) => {
-                Action::MakeDirectory { mode: make.mode & AttributeUpdate::MODE_MASK }
-            }
+            sent::Action::MakeDirectory(make) => Action::MakeDirectory {
+                mode: make.mode & AttributeUpdate::MODE_MASK,
+                umasked: make.umasked & AttributeUpdate::UMASK_MAX,
+            },
             sent::Action::RemoveDirectory(_) => Action::RemoveDirectory,
             sent::Action::RemoveFile(_) => Action::RemoveFile,
             sent::Action::Rename(rename) => {
@@ -76,8 +86,8 @@ impl Action {
 impl From<Change> for wire::Change {
     fn from(change: Change) -> Self {
         let action = match change.action {
-            Action::MakeDirectory { mode } => {
-                sent::Action::MakeDirectory(sent::MakeDirectory { mode })
+            Action::MakeDirectory { mode, umasked } => {
+                sent::Action::MakeDirectory(sent::MakeDirectory { mode, umasked })
             }
             Action::RemoveDirectory => sent::Action::RemoveDirectory(sent::RemoveDirectory {}),
             Action::RemoveFile => sent::Action::RemoveFile(sent::RemoveFile {}),

@@ -162,14 +162,16 @@ prop_compose! {
 
 fn action() -> impl Strategy<Value = Action> {
     prop_oneof![
-        any::<u32>().prop_map(|mode| Action::MakeDirectory(change::MakeDirectory { mode })),
+        any::<(u32, u32)>().prop_map(|(mode, umasked)| Action::MakeDirectory(
+            change::MakeDirectory { mode, umasked }
+        )),
         Just(Action::RemoveDirectory(change::RemoveDirectory {})),
         Just(Action::RemoveFile(change::RemoveFile {})),
         (path(), any::<bool>())
             .prop_map(|(to, no_replace)| Action::Rename(change::Rename { to, no_replace })),
         path().prop_map(|target| Action::MakeSymlink(change::MakeSymlink { target })),
         (any::<Option<u32>>(), time(), time()).prop_map(|(mode, accessed, modified)| {
-            Action::SetAttributes(wire::AttributeUpdate { mode, accessed, modified })
+            Action::SetAttributes(wire::AttributeUpdate { mode, accessed, modified, umasked: 0 })
         }),
     ]
 }

@@ -55,6 +55,35 @@ async fn new_entries_get_the_access_that_local_ones_do() {
     }
 }
 
+#[test]
+fn default_acl_takes_the_place_of_the_umask_on_a_mount() {
+    isolated(async {
+        let Some(server) = prepared("mkdir plain shared; setfacl -d -m u:1234:rwx shared").await
+        else {
+            return;
+        };
+        let make = |top: &str| {
+            format!(
+                "umask 027; for d in plain shared; do mkdir $d/{top} $d/{top}/d; echo a > $d/{top}/d/f; echo b > $d/{top}.f; done"
+            )
+        };
+        server.disk.sh(&make("local")).await.text();
+        for caching in [Caching::Lease, Caching::Delayed] {
+            let mount = Mount::with(caching, server.address(), &[]).await;
+            mount.sh(&make(&format!("{caching:?}"))).await.text();
+            mount.proxy.run("sync").await.text();
+            for (parent, rest) in ["plain", "shared"]
+                .into_iter()
+                .flat_map(|it| ["", "/d", "/d/f", ".f"].map(|rest| (it, rest)))
+            {
+                let path = format!("{parent}/{caching:?}{rest}");
+                let expected = access(&server, &format!("{parent}/local{rest}")).await;
+                assert_eq!(access(&server, &path).await, expected, "{path}");
+            }
+        }
+    });
+}
+
 #[tokio::test]
 async fn new_file_takes_nothing_from_the_directory_where_it_was_staged() {
     for (staged_in, published_in) in [("shared", "plain"), ("plain", "shared")] {

@@ -65,6 +65,7 @@ impl Adapter {
 impl Filesystem for Adapter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> std::io::Result<()> {
         let mut wanted = InitFlags::FUSE_ATOMIC_O_TRUNC
+            | InitFlags::FUSE_DONT_MASK
             | InitFlags::FUSE_PARALLEL_DIROPS
             | InitFlags::FUSE_POSIX_LOCKS
             | InitFlags::FUSE_FLOCK_LOCKS
@@ -122,6 +123,7 @@ impl Filesystem for Adapter {
         let update = AttributeUpdate {
             mode: mode.map(|mode| mode & AttributeUpdate::MODE_MASK),
             accessed: atime.map(time),
+            umasked: 0,
             // A truncate brings the present time along, which it sets anyway.
             modified: mtime.map(time).filter(|_| size.is_none()),
         };
@@ -152,7 +154,7 @@ impl Filesystem for Adapter {
         parent: INodeNo,
         name: &OsStr,
         mode: u32,
-        _: u32,
+        umask: u32,
         _: u32,
         _: Owner,
         reply: ReplyEntry,
@@ -167,6 +169,7 @@ impl Filesystem for Adapter {
                     .create(
                         (id(parent), &name?),
                         mode,
+                        umask,
                         flags(libc::O_WRONLY | libc::O_EXCL),
                         thread,
                     )
@@ -187,14 +190,17 @@ impl Filesystem for Adapter {
         parent: INodeNo,
         name: &OsStr,
         mode: u32,
-        _: u32,
+        umask: u32,
         _: Owner,
         reply: ReplyEntry,
     ) {
         self.make(
             parent,
             name,
-            Action::MakeDirectory { mode: mode & AttributeUpdate::MODE_MASK },
+            Action::MakeDirectory {
+                mode: mode & !umask & AttributeUpdate::MODE_MASK,
+                umasked: mode & umask,
+            },
             reply,
         );
     }
@@ -280,7 +286,7 @@ impl Filesystem for Adapter {
         parent: INodeNo,
         name: &OsStr,
         mode: u32,
-        _: u32,
+        umask: u32,
         how: i32,
         _: bool,
         _: Owner,
@@ -288,7 +294,9 @@ impl Filesystem for Adapter {
     ) {
         let (name, thread) = (checked(name), request.pid());
         self.run(|fs| async move {
-            match async { fs.create((id(parent), &name?), mode, flags(how), thread).await }.await {
+            match async { fs.create((id(parent), &name?), mode, umask, flags(how), thread).await }
+                .await
+            {
                 Ok((found, handle)) => {
                     let attr = file_attr(found.node, &found.attributes);
                     reply.created(

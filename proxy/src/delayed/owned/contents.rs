@@ -177,7 +177,7 @@ impl Contents {
             ..Attributes::of_new_file(0o777, now)
         };
         let place = match action {
-            Action::MakeDirectory { mode } => {
+            Action::MakeDirectory { mode, .. } => {
                 let (mode, size, links) =
                     (mode | (parent.mode & SETGID), parent.size, parent.links.min(2));
                 let file_id = crate::lease::random();

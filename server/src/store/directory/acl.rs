@@ -81,9 +81,10 @@ impl Acl {
     }
 }
 
-/// The mode of an entry that is created in `directory` with `mode`.
-pub(super) fn mode_in(directory: impl AsFd, mode: u32) -> Result<u32> {
-    Ok(Acl::default_of(directory)?.map_or(mode, |acl| acl.limit(mode)))
+/// The mode of an entry that is created in `directory` with `mode`, from which a umask has taken
+/// `umasked`.
+pub(super) fn mode_in(directory: impl AsFd, mode: u32, umasked: u32) -> Result<u32> {
+    Ok(Acl::default_of(directory)?.map_or(mode, |acl| acl.limit(mode | umasked)))
 }
 
 /// Gives a staged file this ACL or none, in place of the one from where it was staged. Its entries

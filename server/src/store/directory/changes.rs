@@ -31,9 +31,9 @@ pub(super) fn apply(
         sync(&place).map(|()| None)
     };
     match action {
-        Action::MakeDirectory { mode } => {
+        Action::MakeDirectory { mode, umasked } => {
             let place = place(Errno::EEXIST)?;
-            let mode = acl::mode_in(&place.directory, mode)?;
+            let mode = acl::mode_in(&place.directory, mode, umasked)?;
             watcher.expecting(&[(path, Arrives)], || {
                 Ok(fs::mkdirat(&place.directory, place.name(), Mode::from_raw_mode(mode))?)
             })?;
