@@ -1,7 +1,5 @@
 //! Holders that die or lose touch, and servers that restart: a bounded wait, and nothing stale.
 
-use std::time::Instant;
-
 use crate::harness::*;
 
 /// A server with the file `f`, and a proxy behind a relay that holds a lease on it.
@@ -14,16 +12,18 @@ async fn held(term: std::time::Duration) -> (Server, Relay, Proxy) {
     (server, relay, holder)
 }
 
-/// Writes `f` many times, and last with "new".
+/// Writes "new" to `f` many times. The first write waits until the holder's lease has ended, which
+/// leaves the others nobody to wait for.
 async fn write_with_one_wait(server: &Server) {
-    const WRITES: u32 = 20;
     let writer = Proxy::start(server.address()).await;
-    let start = Instant::now();
-    for _ in 0..WRITES {
+    let leases_ended = || server.daemon.log().matches("the lease of holder has ended").count();
+    promptly(writer.write("f", "new")).await.unwrap();
+    let after_the_first = leases_ended();
+    assert!(after_the_first > 0, "the holder still has its lease, and would delay the next write");
+    for _ in 0..20 {
         promptly(writer.write("f", "new")).await.unwrap();
     }
-    // This counts waits: far more than one needs, and far less than one for each write.
-    assert!(start.elapsed() < TERM * WRITES / 4, "{WRITES} writes took {:?}", start.elapsed());
+    assert_eq!(leases_ended(), after_the_first, "a later write waited out another lease");
 }
 
 #[tokio::test]

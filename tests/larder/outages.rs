@@ -1,7 +1,7 @@
 //! A server that stops, freezes, fills up or loses a reply costs an error at worst, never data.
 
 use std::fs;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use tokio::io::AsyncWriteExt;
 
@@ -102,19 +102,21 @@ async fn warm_file_without_a_server_is_a_connection_error() {
 
 #[tokio::test]
 async fn frozen_server_costs_one_wait_then_quick_errors_then_nothing() {
-    const CALLS: u32 = 20;
     let server = Server::start().await;
     let proxy = impatient(server.address()).await;
     server.disk.write("f", "soup");
     proxy.assert_reads("f", "soup").await;
 
     server.daemon.freeze().await;
-    let start = Instant::now();
-    for _ in 0..CALLS {
-        assert_eq!(errno(proxy.read("f").await), "EHOSTUNREACH");
-    }
-    // This counts waits: far more than one needs, and far less than one for each call.
-    assert!(start.elapsed() < TIMEOUT * CALLS / 4, "{CALLS} calls took {:?}", start.elapsed());
+    assert_eq!(errno(proxy.read("f").await), "EHOSTUNREACH");
+    // A call that asks the server nothing has no answer to wait for.
+    let later_calls = async {
+        for _ in 0..5 {
+            assert_eq!(errno(proxy.read("f").await), "EHOSTUNREACH");
+            assert!(!proxy.counts().await.server_reachable);
+        }
+    };
+    proxy.without_rpcs("calls to a server that is known to be down", later_calls).await;
 
     server.daemon.thaw();
     proxy.until_reachable().await;

@@ -36,8 +36,6 @@ pub(super) struct Model {
 pub(super) struct Excuses {
     pub proxy_died: bool,
     pub server_died: bool,
-    /// For longer than a new call tries to connect, which happens only on a very busy machine.
-    pub outage_was_long: bool,
 }
 
 impl Model {
@@ -54,7 +52,6 @@ impl Model {
     ) -> Result<(), String> {
         let may_have_applied = match errno {
             "ENOTCONN" if excuses.proxy_died => true,
-            "EHOSTUNREACH" if excuses.outage_was_long => true,
             // What had streamed ahead went with the server.
             "ESTALE" if excuses.server_died && operation.writes() => false,
             _ => return Err(format!("{operation:?} failed with {errno}")),
@@ -109,7 +106,7 @@ mod tests {
 
     const OLD: Stamp = Stamp { id: 1, body_bytes: 100 };
     const NEW: Stamp = Stamp { id: 2, body_bytes: 100 };
-    const KILLED: Excuses = Excuses { proxy_died: true, server_died: true, outage_was_long: false };
+    const KILLED: Excuses = Excuses { proxy_died: true, server_died: true };
 
     /// Whether these files pass after a write of `OLD` to `f`, and an append of `NEW` to it.
     fn passes(append_result: &str, files: &[(&str, &[u8])]) -> bool {

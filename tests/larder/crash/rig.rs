@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::fs;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use fastrand::Rng;
 use rustix::process::Signal;
@@ -20,8 +20,9 @@ pub(super) const ACKNOWLEDGED: &str = "operations acknowledged";
 /// Smaller than the largest files, which therefore stream ahead.
 const CACHE_BYTES: usize = 3 * MIB;
 const WORKERS_PER_PROXY: usize = 2;
-/// How long a new call tries to connect.
-const LONG_OUTAGE: Duration = Duration::from_secs(3);
+/// Connections that a relay refuses in one round. A call must outlast these; later ones are kept
+/// waiting, so that no call has reason to give up however slowly the server starts.
+const REFUSALS: usize = 10;
 
 pub(super) struct Rig {
     pub proxies: Vec<Proxy>,
@@ -56,6 +57,7 @@ impl Rig {
     }
 
     pub(super) async fn play(&mut self, plan: Plan, rng: &mut Rng) {
+        self.relays.iter().for_each(|relay| relay.refuse_at_most(REFUSALS));
         let stop = CancellationToken::new();
         let directories: Arc<[_]> = self.workers.iter().map(|one| one.directory.clone()).collect();
         let start = |worker: &Worker| {
@@ -67,7 +69,6 @@ impl Rig {
         tokio::time::sleep(Duration::from_millis(rng.u64(5..80))).await;
         let (staging, objects) = (self.server.staging().path(""), self.objects(plan.proxy));
         let is_on_cue = tokio::task::block_in_place(|| plan.moment.wait(&staging, &objects));
-        let struck = Instant::now();
         stop.cancel();
         self.strike(plan, Duration::from_millis(rng.u64(5..30))).await;
         self.count(format!("rounds of {:?}", plan.fault), 1);
@@ -76,7 +77,7 @@ impl Rig {
         }
 
         let shifts = promptly(futures::future::join_all(working)).await;
-        self.settle(plan, shifts.into_iter().map(Result::unwrap), struck.elapsed()).await;
+        self.settle(plan, shifts.into_iter().map(Result::unwrap)).await;
     }
 
     /// Causes the fault and repairs it. `gap` is how long a link stays broken.
@@ -111,7 +112,7 @@ impl Rig {
     }
 
     /// Judges a round, and gives a new directory to each worker that cannot know its own.
-    async fn settle(&mut self, plan: Plan, shifts: impl Iterator<Item = Shift>, took: Duration) {
+    async fn settle(&mut self, plan: Plan, shifts: impl Iterator<Item = Shift>) {
         for proxy in &self.proxies {
             proxy.until_reachable().await;
             assert_eq!(promptly(proxy.sync()).await.unwrap(), [], "delayed writes were diverted");
@@ -126,7 +127,6 @@ impl Rig {
             let excuses = Excuses {
                 proxy_died: plan.fault == Fault::KillProxy && plan.proxy == worker.proxy,
                 server_died: plan.fault.kills_server(),
-                outage_was_long: took >= LONG_OUTAGE,
             };
             if let Some((operation, error)) = failure {
                 let judged = worker.model.fail(&operation, error.errno_name(), excuses);

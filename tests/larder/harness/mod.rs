@@ -52,6 +52,8 @@ pub(crate) const LARGE: usize = 6 * MIB;
 
 /// The bound on every wait. Only a failing test reaches it.
 const PATIENCE: Duration = Duration::from_secs(60);
+/// The pause between two looks at a condition.
+const POLL: Duration = Duration::from_millis(5);
 
 /// A server and one proxy with the usual cache.
 pub(crate) async fn pair() -> (Server, Proxy) {
@@ -86,7 +88,7 @@ pub(crate) async fn until(what: impl Debug, mut condition: impl AsyncFnMut() -> 
     let start = Instant::now();
     while !condition().await {
         assert!(start.elapsed() < PATIENCE, "gave up waiting until {what:?}");
-        tokio::time::sleep(Duration::from_millis(5)).await;
+        tokio::time::sleep(POLL).await;
     }
 }
 
@@ -141,7 +143,14 @@ pub(crate) fn is_root() -> bool {
 /// Says that this machine cannot run the current test. In CI that is a failure.
 pub(crate) fn skip(reason: &str) {
     assert!(std::env::var("CI").as_deref() != Ok("true"), "cannot skip in CI: {reason}");
-    let test = std::thread::current();
-    // Not `eprintln!`, whose output is hidden when a test passes.
-    let _ = writeln!(std::io::stderr(), "SKIPPED {}: {reason}", test.name().unwrap_or("a test"));
+    let line = format!("SKIPPED {}: {reason}\n", std::thread::current().name().unwrap_or("a test"));
+    // Not `eprintln!`, whose output is hidden when a test passes. Nextest hides stderr too, so
+    // `tools/test/run` names a file, and shows it at the end.
+    let _ = match std::env::var_os("LARDER_TEST_SKIPS") {
+        Some(path) => std::fs::File::options()
+            .append(true)
+            .open(path)
+            .and_then(|mut file| file.write_all(line.as_bytes())),
+        None => std::io::stderr().write_all(line.as_bytes()),
+    };
 }

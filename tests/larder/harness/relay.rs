@@ -1,8 +1,8 @@
 //! A TCP relay in front of a server, which counts bytes and breaks on request.
 
-use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::sync::{Arc, Mutex};
 
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::tcp::{ReadHalf, WriteHalf};
@@ -10,7 +10,7 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::watch;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::KIB;
+use super::{KIB, POLL};
 
 pub(crate) struct Relay {
     address: String,
@@ -35,6 +35,8 @@ struct Link {
     is_paused: watch::Sender<bool>,
     /// The count of bytes down at which the link is cut; zero for never.
     cut_at: AtomicUsize,
+    /// How many more connections may be refused, if there is a limit.
+    refusals_left: Mutex<Option<usize>>,
     /// Sending ends the connections that exist.
     cuts: watch::Sender<()>,
 }
@@ -89,6 +91,12 @@ impl Relay {
         self.link.cut_at.store(self.link.down.load(SeqCst) + bytes, SeqCst);
     }
 
+    /// Refuses only this many more connections for a cut link or an absent server. Later ones wait
+    /// until both are back.
+    pub(crate) fn refuse_at_most(&self, connections: usize) {
+        *self.link.refusals_left.lock().unwrap() = Some(connections);
+    }
+
     pub(crate) fn mend(&self) {
         self.link.cut_at.store(0, SeqCst);
         self.link.drops_replies.store(false, SeqCst);
@@ -118,12 +126,40 @@ impl Link {
         !self.drops_replies.load(SeqCst) && !self.is_down.load(SeqCst)
     }
 
-    async fn carry(self: Arc<Self>, mut proxy: TcpStream, server: String) -> std::io::Result<()> {
-        let mut cut = self.cuts.subscribe();
-        if self.is_down.load(SeqCst) {
-            return Ok(());
+    /// Counts a refusal, unless none is left.
+    fn may_refuse(&self) -> bool {
+        match &mut *self.refusals_left.lock().unwrap() {
+            None => true,
+            Some(0) => false,
+            Some(left) => {
+                *left -= 1;
+                true
+            }
         }
-        let mut server = TcpStream::connect(server).await?;
+    }
+
+    /// A connection to the server and the news of its cut, or `None` to refuse the proxy's.
+    async fn connect(&self, server: &str) -> Option<(TcpStream, watch::Receiver<()>)> {
+        loop {
+            let cut = self.cuts.subscribe();
+            if !self.is_down.load(SeqCst)
+                && let Ok(server) = TcpStream::connect(server).await
+            {
+                return Some((server, cut));
+            }
+            if self.may_refuse() {
+                return None;
+            }
+            tokio::time::sleep(POLL).await;
+            // The cut that ends a loss of replies would be one more refusal.
+            while self.drops_replies.load(SeqCst) {
+                tokio::time::sleep(POLL).await;
+            }
+        }
+    }
+
+    async fn carry(self: Arc<Self>, mut proxy: TcpStream, server: String) -> std::io::Result<()> {
+        let Some((mut server, mut cut)) = self.connect(&server).await else { return Ok(()) };
         proxy.set_nodelay(true)?;
         server.set_nodelay(true)?;
         let ((from_proxy, to_proxy), (from_server, to_server)) = (proxy.split(), server.split());
