@@ -127,6 +127,8 @@ impl Folder {
         let mut command = Command::new("sh");
         command.args(["-ec", script]).current_dir(self.path("")).env_clear();
         command.env("PATH", std::env::var_os("PATH").unwrap()).env("HOME", "/nonexistent");
+        // By this, `tools/test/contain` finds what a script leaves running.
+        command.env("TMPDIR", std::env::temp_dir());
         command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
         command.kill_on_drop(true);
         finish(command, b"").await

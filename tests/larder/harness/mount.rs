@@ -90,13 +90,13 @@ impl Drop for MountPoint {
     }
 }
 
-/// Runs the calling test again in a process of its own, and `test` there. Skips without FUSE.
+/// Runs `test` in a process of its own: this one under nextest, or else one that runs the calling
+/// test again. Skips without FUSE.
 ///
 /// `test` may block on a mount: relays and watchdogs run on another thread.
 pub(crate) fn isolated(test: impl Future<Output = ()>) {
     if std::env::var_os(IS_ISOLATED).is_some() {
-        let mut runtime = tokio::runtime::Builder::new_multi_thread();
-        return runtime.worker_threads(1).enable_all().build().unwrap().block_on(test);
+        return run_here(test);
     }
     if let Err(error) = std::fs::File::options().read(true).write(true).open("/dev/fuse") {
         return skip(&format!("cannot open /dev/fuse: {error}"));
@@ -110,6 +110,9 @@ pub(crate) fn isolated(test: impl Future<Output = ()>) {
     if let Some(missing) = PROGRAMS.into_iter().find(|&program| !is_installed(program)) {
         return skip(&format!("{missing} is not installed"));
     }
+    if std::env::var("NEXTEST_EXECUTION_MODE").as_deref() == Ok("process-per-test") {
+        return run_here(test);
+    }
     // This works even if a build has replaced the binary meanwhile.
     let (binary, thread) = (format!("/proc/{}/exe", std::process::id()), std::thread::current());
     let own = [&binary, "--exact", thread.name().unwrap(), "--nocapture"];
@@ -121,6 +124,11 @@ pub(crate) fn isolated(test: impl Future<Output = ()>) {
     for line in stderr.lines().filter(|line| line.starts_with("SKIPPED")) {
         let _ = writeln!(std::io::stderr(), "{line}");
     }
+}
+
+fn run_here(test: impl Future<Output = ()>) {
+    let mut runtime = tokio::runtime::Builder::new_multi_thread();
+    runtime.worker_threads(1).enable_all().build().unwrap().block_on(test);
 }
 
 /// The errno of a system call that must fail.

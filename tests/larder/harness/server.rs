@@ -1,7 +1,10 @@
 //! A `larder serve` process and its export.
 
 use std::fs;
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::path::PathBuf;
+use std::sync::LazyLock;
 use std::sync::atomic::{AtomicU16, Ordering};
 use std::time::Duration;
 
@@ -150,6 +153,20 @@ fn words(line: &str) -> Vec<String> {
 /// A loopback address for one server alone, so that no test can take its port while it is down.
 pub(super) fn own_host() -> String {
     static NEXT: AtomicU16 = AtomicU16::new(0);
+    static NETWORK: LazyLock<(u8, UnixDatagram)> = LazyLock::new(claim_network);
     let next = NEXT.fetch_add(1, Ordering::Relaxed);
-    format!("127.{}.{}.{}", 1 + std::process::id() % 250, next / 250, 1 + next % 250)
+    format!("127.{}.{}.{}", NETWORK.0, next / 250, 1 + next % 250)
+}
+
+/// An N such that no other test process uses 127.N.0.0/16 while the socket is open. The claim is an
+/// abstract socket's name, which the kernel frees however the process ends.
+fn claim_network() -> (u8, UnixDatagram) {
+    let claim = |network| {
+        let name = SocketAddr::from_abstract_name(format!("larder-tests-127.{network}")).unwrap();
+        Some((network, UnixDatagram::bind_addr(&name).ok()?))
+    };
+    // Not from the first each time: a proxy that outlives its test must not meet the next server.
+    let first = std::process::id() % 250;
+    let mut networks = (first..first + 250).map(|number| 1 + (number % 250) as u8);
+    networks.find_map(claim).expect("250 test processes are running already")
 }
