@@ -45,6 +45,7 @@ days=2
 issue for-clients db.test root extendedKeyUsage=clientAuth
 chain by-old db.test starred
 chain by-modern db.test modern
+issue by-common db.test common subjectAltName=DNS:db.test
 chain by-limited db.test limited basicConstraints=CA:FALSE
 
 issue client certified root

@@ -132,6 +132,8 @@ async fn certificate_is_judged_as_psql_judges_it() {
     }
     db.serve("modern", &[]).await;
     db.assert_like_psql(&[(&FULL.replace("db.test", "ignored.test"), "not valid for name")]).await;
+    db.serve("by-common", &[]).await;
+    db.assert_like_psql(&[(&FULL.replace("root.crt", "common.crt"), "may not sign")]).await;
     db.serve("common", &[]).await;
     db.assert_like_psql(&[(&format!("{FULL}&sslcrl=root.crl"), "is revoked")]).await;
     db.serve("old", &[]).await;

@@ -132,6 +132,11 @@ fn check_usable(certificate: &Certificate, now: UnixTime) -> Result<(), String> 
     }
 }
 
+/// Whether a trusted certificate may sign others.
+pub(super) fn is_authority(trusted: &Certificate) -> bool {
+    check_authority(trusted, 0, true).is_ok()
+}
+
 /// `below` counts the authorities between this one and the database.
 fn check_authority(issuer: &Certificate, below: usize, is_trusted: bool) -> Result<(), String> {
     let content = &issuer.tbs_certificate;

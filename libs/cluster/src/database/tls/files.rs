@@ -18,7 +18,7 @@ use x509_cert::crl::RevokedCert;
 use x509_cert::der::{self, Any, Decode, Encode, Tag, Tagged};
 use x509_cert::name::Name;
 
-use super::chain::parse_all;
+use super::chain::{is_authority, parse_all};
 use crate::database::url::wrong;
 
 /// The certificates that are trusted, in the two forms that the checks need.
@@ -74,8 +74,22 @@ impl Authorities {
 
     fn new(found: &[CertificateDer<'static>], origin: String) -> Self {
         let mut anchors = RootCertStore::empty();
-        anchors.add_parsable_certificates(found.iter().cloned());
+        // A database's own certificate can be trusted too, and then vouches for no other.
+        let may_sign = |it: &&CertificateDer| {
+            Certificate::from_der(it).ok().is_none_or(|it| is_authority(&it))
+        };
+        anchors.add_parsable_certificates(found.iter().filter(may_sign).cloned());
         Self { anchors, certificates: parse_all(found), origin }
+    }
+
+    /// An authority in between is trusted only for as long as the one above has not revoked it.
+    pub(super) fn without(self, revoked: &Revoked) -> Self {
+        if !self.certificates.iter().any(|it| revoked.has(it)) {
+            return self;
+        }
+        let valid = self.certificates.iter().filter(|it| !revoked.has(it));
+        let valid: Vec<_> = valid.filter_map(|it| Some(it.to_der().ok()?.into())).collect();
+        Self::new(&valid, format!("{}, or is revoked there", self.origin))
     }
 }
 

@@ -164,6 +164,7 @@ impl Settings {
             return Ok(Check::Nothing);
         };
         let revoked = Revoked::load(self.revoked.as_deref())?;
+        let authorities = authorities.without(&revoked);
         Ok(Check::Chain { authorities, revoked, needs_name: mode == Mode::VerifyFull })
     }
 }
