@@ -295,7 +295,7 @@ async fn tree_larger_than_the_cache_is_written_moved_and_read_back() {
 }
 
 #[test]
-fn tar_git_and_locks_cost_no_rpc_and_a_working_directory_outlives_the_ownership() {
+fn tar_costs_no_rpc_and_a_working_directory_outlives_the_ownership() {
     isolated(async {
         let ((server, [a, b]), local) = (Mount::several(Caching::Delayed).await, Sandbox::new());
         let script = "mkdir -p src/d/e; cd src; seq 999 > d/e/f; echo x > r; chmod 444 r; ln -s r l
@@ -303,10 +303,7 @@ fn tar_git_and_locks_cost_no_rpc_and_a_working_directory_outlives_the_ownership(
         local.sh(script).await.bytes();
         a.mkdir("own");
         a.names();
-        let untar = format!(
-            "cd own; tar -C '{}' -c src | tar -xp; flock src/d/e/f true",
-            local.path("").display()
-        );
+        let untar = format!("cd own; tar -C '{}' -c src | tar -xp", local.path("").display());
         a.proxy.without_rpcs("tar", a.sh(&untar)).await.bytes();
         a.proxy.run("sync").await.bytes();
         let describe = "find src -printf '%p %m %T@ %l\n' | sort; cat src/d/e/f";

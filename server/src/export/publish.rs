@@ -10,8 +10,10 @@ use larder_proto::{AttributeUpdate, Attributes, ConflictId, Errno, Error, Kind, 
 
 use super::{Append, Authority, Export};
 use crate::once::{ChangeId, Intent, Outcome};
-use crate::store::{Publish, Staging, Store};
+use crate::store::{Publish, Replacing, Staging, Store, changed_meanwhile};
 
+/// Only a program that changes the file all the time outlasts so many.
+const TRIES_MAX: u32 = 8;
 const PRUNE_EVERY: Duration = Duration::from_secs(600);
 
 pub(crate) struct Expectation {
@@ -119,12 +121,20 @@ impl Export {
         };
         let may_divert = expected.if_changed == IfChanged::Divert;
         let apply = async {
-            let swap = || self.swap((id, &ticket), staging, &publish, &expected);
-            let mut outcome = swap().await;
-            if expected.append.is_some() && outcome.as_ref().is_err_and(|it| it.is(Errno::EBUSY)) {
-                // A program has opened the file since the choice between appending and swapping.
-                outcome = swap().await;
-            }
+            let mut tries = 1;
+            let outcome = loop {
+                match self.swap((id, &ticket), staging, &publish, &expected).await {
+                    // A program has got to the file since the choice of what to do with it.
+                    Err(error)
+                        if tries < TRIES_MAX
+                            && (error == changed_meanwhile()
+                                || (expected.append.is_some() && error.is(Errno::EBUSY))) =>
+                    {
+                        tries += 1
+                    }
+                    outcome => break outcome,
+                }
+            };
             match outcome {
                 Err(error) if may_divert && is_final(&error) => divert().await,
                 outcome => outcome,
@@ -178,12 +188,14 @@ impl Export {
         }
         let intent =
             Intent::to_publish(&publish.path, current.as_ref(), staging.file_id()).by(ticket);
-        let replaces = current.is_some() && !publish.create_new;
-        let swap = async |keep_replaced| {
-            if replaces {
+        let waits = current.is_some() && !publish.create_new && expected.append.is_none();
+        let version = current.as_ref().map(|current| current.version.clone());
+        let swap = async |is_kept| {
+            if waits {
                 self.wait_for_programs(&publish.path).await?;
             }
-            self.once.intending(id, intent, staging.publish(publish.clone(), keep_replaced)).await
+            let step = staging.publish(publish.clone(), Replacing { version, is_kept });
+            self.once.intending(id, intent, step).await
         };
         if is_as_seen || (publish.create_new && expected.if_changed != IfChanged::Divert) {
             return swap(false).await;

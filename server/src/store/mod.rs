@@ -151,7 +151,7 @@ pub trait Staging: Send + Sync {
     async fn equals(&self, path: &RemotePath) -> Result<bool>;
     /// Swaps the file in. After a failure the staging can be published again; after success it
     /// takes no more writes.
-    async fn publish(&self, publish: Publish, keep_replaced: bool) -> Result<Outcome>;
+    async fn publish(&self, publish: Publish, replacing: Replacing) -> Result<Outcome>;
     /// Adds the bytes from `from` on to the file that is there, in a store that is shared with
     /// programs. An earlier try that began when the file was `interrupted_at` long is finished.
     async fn append(
@@ -175,6 +175,19 @@ pub struct Publish {
     pub attributes: AttributeUpdate,
     pub durability: Durability,
     pub origin: Origin,
+}
+
+/// What a publish has decided about the entry that it replaces.
+pub struct Replacing {
+    /// `None` if there is none. If a program has changed that since, the publish fails with
+    /// [`changed_meanwhile`].
+    pub version: Option<Version>,
+    /// It is to be kept as a conflict.
+    pub is_kept: bool,
+}
+
+pub(crate) fn changed_meanwhile() -> Error {
+    Error::new(Errno::EBUSY, "a program on the server keeps changing it")
 }
 
 /// For a store that several servers share: it records the change, and commits it only in that term.

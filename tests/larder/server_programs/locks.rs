@@ -4,6 +4,7 @@ use std::process::Stdio;
 
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 
+use super::is_awaited;
 use crate::harness::*;
 
 const KINDS: [&str; 2] = ["flock", "fcntl"];
@@ -101,6 +102,45 @@ fn program_that_locks_a_replaced_inode_still_excludes_the_mount() {
         assert_eq!(holder.ask("flock exclusive").await, "EAGAIN");
         program.does(&["close"]).await;
         holder.does(&["flock exclusive"]).await;
+    });
+}
+
+#[test]
+fn reader_that_waits_on_the_server_gets_no_lock_during_a_publish() {
+    isolated(async {
+        let (server, [mount]) = Mount::several(Caching::Lease).await;
+        server.disk.write("f", "old");
+        let mut holder = Puppet::open(&mount, "f", "r+").await;
+        holder.does(&["fcntl exclusive"]).await;
+        let mut program = Puppet::open(&server.disk, "f", "r").await;
+        // A second name keeps the first inode in sight.
+        std::fs::hard_link(server.disk.path("f"), server.disk.path("first")).unwrap();
+        let is_waiting = || is_awaited(&server, "first");
+        let publishing = async {
+            until("it waits", async || is_waiting()).await;
+            holder.does(&["write new", "fsync"]).await;
+            until("it still waits", async || is_waiting()).await;
+            holder.does(&["fcntl none"]).await;
+        };
+        assert_eq!(tokio::join!(program.ask("fcntl-wait shared"), publishing).0, "ok");
+    });
+}
+
+#[test]
+fn lock_holder_cannot_replace_a_file_that_a_program_has_open_for_writing() {
+    isolated(async {
+        let (server, [mount]) = Mount::several(Caching::Check).await;
+        for (name, is_first) in [("before", true), ("after", false)] {
+            server.disk.write(name, "old");
+            let mut holder = Puppet::open(&mount, name, "r+").await;
+            let early = is_first.then(|| server.disk.open(name, "r+").unwrap());
+            holder.does(&["fcntl exclusive", "write new"]).await;
+            let program = early.unwrap_or_else(|| server.disk.open(name, "r+").unwrap());
+            assert_eq!(holder.ask("fsync").await, "EBUSY", "{name}");
+            drop(program);
+            holder.does(&["fsync"]).await;
+            server.disk.assert_holds(name, "new");
+        }
     });
 }
 

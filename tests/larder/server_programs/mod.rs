@@ -5,12 +5,23 @@ mod not_owner;
 
 use std::fs::File;
 use std::io::Write;
+use std::os::unix::fs::MetadataExt;
+
+use larder_fcntl::Mode;
 
 use crate::harness::*;
 
 /// A program that logs to `f` through one descriptor.
 fn job(server: &Server) -> File {
     server.disk.open("f", "a").unwrap()
+}
+
+/// Whether a process is waiting for a lock or a lease on this file to end.
+fn is_awaited(server: &Server, name: &str) -> bool {
+    let inode = format!(":{} ", server.disk.stat(name).ino());
+    let locks = std::fs::read_to_string("/proc/locks").unwrap();
+    let mut on_it = locks.lines().filter(|line| line.contains(&inode));
+    on_it.any(|line| line.contains("->") || line.contains("BREAKING"))
 }
 
 async fn append(proxy: &Proxy, text: &str) {
@@ -214,5 +225,51 @@ fn append_whose_close_failed_after_it_arrived_is_not_sent_again() {
         relay.mend();
         until("all is sent", async || mount.proxy.sync().await.is_ok_and(|it| it.is_empty())).await;
         server.disk.assert_holds("f", "note");
+    });
+}
+
+#[tokio::test]
+async fn line_that_a_program_adds_while_a_close_is_under_way_is_not_lost() {
+    let (server, proxy) = pair().await;
+    for (letters, expected) in [("a", "old job mine"), ("w", "mine")] {
+        server.disk.write("f", "old ");
+        let mut session = proxy.draft("f", &mode(letters), "mine").await;
+        // This lease holds the server up once it has judged the file, and opens it.
+        let mut job = job(&server);
+        until("it is leased", async || larder_fcntl::try_lease(&job, Mode::Write).unwrap()).await;
+        let program = async {
+            until("the server waits", async || is_awaited(&server, "f")).await;
+            job.write_all(b"job ").unwrap();
+            drop(job);
+        };
+        tokio::join!(session.close(), program).0.unwrap();
+        server.disk.assert_holds("f", expected);
+    }
+    assert_eq!(kept(&proxy).await, ["old job "]);
+}
+
+#[test]
+fn short_appends_from_both_sides_each_arrive_once() {
+    isolated(async {
+        let (server, [mount]) = Mount::several(Caching::Check).await;
+        server.disk.write("f", "");
+        let stop = server.daemon.home.path("stop");
+        let there = format!(
+            "i=0; until [ -e {stop:?} ]; do i=$((i + 1)); echo there $i >> f; sleep 0.002; done; echo $i"
+        );
+        let here =
+            format!("trap 'touch {stop:?}' EXIT; for i in $(seq 40); do echo here $i >> f; done");
+        let (there, here) = tokio::join!(server.disk.sh(&there), mount.sh(&here));
+        here.bytes();
+        let count: usize = there.text().trim().parse().unwrap();
+
+        let log = std::fs::read_to_string(server.disk.path("f")).unwrap();
+        let own: Vec<_> = log.lines().filter(|line| line.starts_with("here")).collect();
+        assert_eq!(own, Vec::from_iter((1..=40).map(|n| format!("here {n}"))));
+        // A line that is written in the very moment of a swap is in a conflict.
+        let all = log + &kept(&mount.proxy).await.concat();
+        for n in 1..=count {
+            assert!(all.contains(&format!("there {n}\n")), "line {n} of {count} is lost");
+        }
     });
 }

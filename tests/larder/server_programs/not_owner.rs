@@ -35,6 +35,7 @@ async fn write_that_was_seen_without_its_close_makes_a_close_busy() {
     proxy.assert_reads("f", "old\n").await;
     let mut program = Puppet::open(&server.disk, "f", "r+").await;
     program.does(&["write new"]).await;
+    append(&proxy, "note").await;
     let mut session = proxy.draft("f", &mode("w"), "mine").await;
     assert_eq!(errno(session.close().await), "EBUSY");
     program.does(&["close"]).await;

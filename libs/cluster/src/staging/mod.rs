@@ -14,7 +14,7 @@ use larder_proto::{
     Chunk, ChunkId, Conflict, Errno, Error, RemotePath, Result, Version, blocking, required,
     segment_count, segment_range,
 };
-use larder_server::store::{Outcome, Publish, Staging, gone};
+use larder_server::store::{Outcome, Publish, Replacing, Staging, gone};
 use rangemap::RangeMap;
 use tokio::sync::{Mutex, MutexGuard};
 
@@ -186,10 +186,11 @@ impl Staging for Staged {
         Ok(true)
     }
 
-    async fn publish(&self, publish: Publish, keep_replaced: bool) -> Result<Outcome> {
+    async fn publish(&self, publish: Publish, replacing: Replacing) -> Result<Outcome> {
         let mut state = self.state().await?;
         let content = state.finish(publish.size).await?;
-        let outcome = state.cluster.publish((self.id, content), &publish, keep_replaced).await?;
+        let outcome =
+            state.cluster.publish((self.id, content), &publish, replacing.is_kept).await?;
         state.is_published = true;
         Ok(outcome)
     }

@@ -23,14 +23,14 @@ const WRITE_BYTES_MAX: u64 = 16 * MIB;
 const SEARCH_BYTES: u64 = MIB;
 
 /// The bytes from `from` on are added. `interrupted_at` is the size that the file had when a server
-/// that was then killed began the same append.
+/// that was then killed began the same append. Also returns the descriptor that it wrote through.
 pub(super) fn append(
     node: &Node,
     staged: &File,
     publish: &Publish,
     from: u64,
     interrupted_at: Option<u64>,
-) -> Result<Outcome> {
+) -> Result<(Outcome, File)> {
     node.kind().expect_file()?;
     let mut file = File::options().read(true).append(true).open(node.handle())?;
     let mut tail = from..publish.size;
@@ -49,11 +49,12 @@ pub(super) fn append(
         file.set_len(added.start)?;
     }
     written?;
-    Ok(Outcome {
+    let outcome = Outcome {
         attributes: Some(versions::attributes(&fs::fstat(&file)?, node.device)),
         previous: versions::version(&node.stat, node.device),
         ..Outcome::default()
-    })
+    };
+    Ok((outcome, file))
 }
 
 /// So that a full disk refuses the append before any of it shows.

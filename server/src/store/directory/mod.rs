@@ -231,6 +231,8 @@ impl Store for DirectoryStore {
         let drained = blocking(move || {
             // For the log: without that folder, tickets and leases are refused before any change.
             let _ = dir.check_state();
+            dir.locks.tidy();
+            dir.replaced.review_latest(&dir.conflicts);
             Ok(watcher::drain(&dir))
         })
         .await;
@@ -251,7 +253,7 @@ impl Store for DirectoryStore {
     }
 
     async fn try_lock(&self, path: &RemotePath) -> Result<Option<FileLock>> {
-        let guard = self.0.at(path, |dir, path| dir.locks.try_lock(&dir.root, path)).await?;
+        let guard = self.0.at(path, |dir, path| programs::try_lock(dir, path)).await?;
         Ok(guard.map(|guard| Box::new(guard) as _))
     }
 
@@ -264,7 +266,6 @@ impl Store for DirectoryStore {
     async fn conflicts(&self) -> Result<Vec<Conflict>> {
         let dir = self.0.clone();
         blocking(move || {
-            dir.locks.tidy();
             dir.replaced.review(&dir.conflicts);
             Ok(dir.conflicts.list().into_iter().map(|it| dir.conflicts.as_now(it)).collect())
         })

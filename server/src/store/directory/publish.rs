@@ -5,11 +5,12 @@ use std::fs::File;
 use larder_proto::{AttributeUpdate, Conflict, Errno, Kind, Reason, Result, Timestamp};
 use rustix::fs::{self, Mode, Stat};
 
-use super::root::Node;
+use super::programs::Swap;
+use super::root::{Node, Place};
 use super::spool::TemporaryName;
 use super::watcher::Movement;
-use super::{Directory, changes, permissions, programs};
-use crate::store::{Durability, Publish};
+use super::{Directory, changes, permissions, versions};
+use crate::store::{Durability, Publish, Replacing, changed_meanwhile};
 
 /// `name` is the file's temporary name, if it has one. It keeps one after a failure, because a
 /// file that has lost its last name cannot be given another. `swapped` is called at the point
@@ -19,7 +20,7 @@ pub(super) fn swap(
     file: &File,
     name: &mut Option<TemporaryName>,
     publish: &Publish,
-    keep_replaced: bool,
+    replacing: &Replacing,
     swapped: impl FnOnce(),
 ) -> Result<(Stat, Option<Conflict>)> {
     let place = directory.root.place(&publish.path, Errno::EISDIR)?;
@@ -52,7 +53,7 @@ pub(super) fn swap(
         file.sync_all()?;
     }
     let mut conflict = None;
-    if let Some(old) = old.as_ref().filter(|_| keep_replaced) {
+    if let Some(old) = old.as_ref().filter(|_| replacing.is_kept) {
         // The new link changes its ctime, under whoever is reading it.
         directory.lineage.follow(old, false, || {
             conflict =
@@ -61,19 +62,46 @@ pub(super) fn swap(
         })?;
     }
 
-    let rename = || temporary.rename_to(&place, publish.create_new);
-    let rename = || directory.watcher.expecting(&[(&publish.path, Movement::Arrives)], rename);
-    programs::replacing(directory, &publish.path, old.as_ref(), file, conflict.is_some(), rename)
-        .inspect_err(|_| {
+    let before = fs::fstat(file)?;
+    let rename = || {
+        let swap = Swap::begin(directory, &publish.path, old.as_ref(), file)?;
+        if !publish.create_new && !is_as_judged(directory, &place, replacing)? {
+            return Err(changed_meanwhile());
+        }
+        let rename = || match temporary
+            .rename_to(&place, publish.create_new || replacing.version.is_none())
+        {
+            Err(error) if error.is(Errno::EEXIST) && !publish.create_new => {
+                Err(changed_meanwhile())
+            }
+            renamed => renamed,
+        };
+        let arrival = [(&publish.path, Movement::Arrives)];
+        swap.finish(replacing.is_kept, || directory.watcher.expecting(&arrival, rename))
+    };
+    rename().inspect_err(|_| {
         conflict.iter().for_each(|needless| drop(directory.conflicts.remove(needless.id)));
     })?;
     swapped();
-    let stat = fs::fstat(file)?;
+    // A program may have edited it already. What the writer sent is then a version of the past.
+    let content = |stat: &Stat| (stat.st_size, versions::modified(stat));
+    let stat =
+        fs::fstat(file).ok().filter(|now| content(now) == content(&before)).unwrap_or(before);
     *name = None;
     if publish.durability == Durability::Now {
         place.sync()?;
     }
     Ok((stat, conflict))
+}
+
+/// A program may have opened, written and closed the file since the publish was decided on.
+fn is_as_judged(directory: &Directory, place: &Place, replacing: &Replacing) -> Result<bool> {
+    Ok(match (place.find()?, &replacing.version) {
+        (Some(now), Some(judged)) => {
+            directory.lineage.same_content(&versions::version(&now.stat, now.device), judged)
+        }
+        (now, judged) => now.is_none() && judged.is_none(),
+    })
 }
 
 /// `mode` applies unless the writer has set one.

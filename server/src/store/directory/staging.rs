@@ -21,9 +21,9 @@ use rustix::io::Errno as Os;
 use super::devices::Device;
 use super::pin::{self, PinnedFile};
 use super::spool::TemporaryName;
-use super::{Directory, append, hints, io, publish, root, versions};
+use super::{Directory, append, hints, io, publish, root, unclosed, versions};
 use crate::once::Outcome;
-use crate::store::{Pin, Publish, Staging};
+use crate::store::{Pin, Publish, Replacing, Staging};
 use crate::{blocking, in_place, stagings};
 
 /// The longest that the reply to a publish waits for the new version to settle.
@@ -266,7 +266,10 @@ impl Staging for StagedFile {
         blocking(self.job(move |state| {
             directory.check_state()?;
             let node = directory.root.node(&publish.path)?;
-            let outcome = append::append(&node, &state.file, &publish, from, interrupted_at)?;
+            let had_writer = unclosed::has(&directory, &publish.path);
+            let (outcome, writer) =
+                append::append(&node, &state.file, &publish, from, interrupted_at)?;
+            unclosed::close_own(&directory, &publish.path, writer, had_writer);
             state.is_published = true;
             Ok(outcome)
         }))
@@ -284,11 +287,11 @@ impl Staging for StagedFile {
         .await
     }
 
-    async fn publish(&self, publish: Publish, keep_replaced: bool) -> Result<Outcome> {
+    async fn publish(&self, publish: Publish, replacing: Replacing) -> Result<Outcome> {
         let directory = self.directory.clone();
         let is_large = publish.size > SMALL_FILE_BYTES;
         let swapped = self.with(move |State { file, name, is_published, chunks, .. }| {
-            let swapped = publish::swap(&directory, file, name, &publish, keep_replaced, || {
+            let swapped = publish::swap(&directory, file, name, &publish, &replacing, || {
                 *is_published = true
             });
             if *is_published {

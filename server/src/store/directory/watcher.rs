@@ -253,17 +253,21 @@ impl Table {
     }
 }
 
-/// Whether a program has written to the file since its directory was watched, and not closed it
-/// yet. Blocks.
-pub(super) fn is_being_written(directory: &Directory, path: &RemotePath) -> bool {
+/// Reads the queued events, and then runs `look` on the files that are written and not closed, with
+/// the watch of `parent` if it has one. No later event counts before that ends. Blocks.
+pub(super) fn with_unclosed<T>(
+    directory: &Directory,
+    parent: &RemotePath,
+    look: impl FnOnce(&mut Unclosed, Option<i32>) -> T,
+) -> T {
     let _draining = directory.watcher.draining.lock();
     let touches = read_events(directory);
     let mut table = directory.watcher.table.lock();
     for touch in touches {
         directory.watcher.report(&mut table, touch);
     }
-    let Some((parent, name)) = path.split() else { return false };
-    table.watches.get(&parent).is_some_and(|watch| table.unclosed.has(watch.descriptor, name))
+    let watch = table.watches.get(parent).map(|watch| watch.descriptor);
+    look(&mut table.unclosed, watch)
 }
 
 /// Reads all the events that are queued, and looks for changes that cause none. Blocks.

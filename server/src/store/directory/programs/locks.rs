@@ -1,19 +1,18 @@
 //! The locks that the server holds on its own files for mounts.
 //!
 //! A lock is on a path, and so on each inode that a publish puts there. A program that was waiting
-//! in `flock` during a publish gets its lock on the *former* inode. So a path's former inodes are
+//! for it during a publish gets its lock on the *former* inode. So a path's former inodes are
 //! kept while others have them open, and a mount's lock must have those too.
 
 use std::collections::BTreeMap;
-use std::fs::File;
 use std::sync::Arc;
 
 use larder_leases::within;
-use larder_proto::{Errno, Kind, RemotePath, Result};
+use larder_proto::{Kind, RemotePath};
 use parking_lot::Mutex;
 
 use super::is_open_elsewhere;
-use super::locked::{Locked, release_flock, try_flock};
+use super::lockable::Lockable;
 use crate::store::directory::root::{Node, Root};
 
 /// Each is a descriptor, and keeps a replaced file's space on the disk.
@@ -28,14 +27,14 @@ struct Table {
     last_id: u64,
     held: BTreeMap<RemotePath, Held>,
     /// Of the paths that are not held.
-    formers: BTreeMap<RemotePath, Vec<File>>,
+    formers: BTreeMap<RemotePath, Vec<Lockable>>,
 }
 
 struct Held {
     id: u64,
     /// `None` while the path has no file that the server can open.
-    current: Option<Locked>,
-    formers: Vec<File>,
+    current: Option<Lockable>,
+    formers: Vec<Lockable>,
 }
 
 /// Dropping it releases the lock.
@@ -44,36 +43,25 @@ pub(crate) struct Guard {
     id: u64,
 }
 
-/// While it lasts, the server has the locked file open only for reading.
-pub(super) struct Paused<'a> {
-    locks: &'a FileLocks,
-    path: &'a RemotePath,
-}
-
 impl FileLocks {
-    /// `None` if a program has a lock there. A file that is not there yet is locked as it is published.
-    pub(crate) fn try_lock(
+    /// Locks `current`, the file at `path` if there is one. One that comes later is locked as it
+    /// is published. `None` if a program has a lock.
+    pub(super) fn try_lock(
         self: &Arc<Self>,
-        root: &Root,
         path: &RemotePath,
-    ) -> Result<Option<Guard>> {
-        let open = |node: Node| node.kind().expect_file().and_then(|()| node.open());
-        let current = match root.node(path).and_then(open).and_then(Locked::take) {
-            Ok(None) => return Ok(None),
-            Ok(locked) => locked,
-            Err(error) if error.is(Errno::EMFILE) || error.is(Errno::EIO) => return Err(error),
-            Err(_) => None,
-        };
+        current: Option<Lockable>,
+    ) -> Option<Guard> {
         let mut table = self.0.lock();
         let formers = table.formers.get(path).map_or(&[][..], Vec::as_slice);
-        if table.held.contains_key(path) || !formers.iter().all(try_flock) {
-            formers.iter().for_each(release_flock);
-            return Ok(None);
+        if table.held.contains_key(path) || !formers.iter().chain(&current).all(Lockable::try_lock)
+        {
+            formers.iter().for_each(Lockable::unlock);
+            return None;
         }
         table.last_id += 1;
         let (id, formers) = (table.last_id, table.formers.remove(path).unwrap_or_default());
         table.held.insert(path.clone(), Held { id, current, formers });
-        Ok(Some(Guard { locks: self.clone(), id }))
+        Some(Guard { locks: self.clone(), id })
     }
 
     pub(super) fn is_held(&self, path: &RemotePath) -> bool {
@@ -88,15 +76,15 @@ impl FileLocks {
             && node.open().is_ok_and(|file| larder_fcntl::is_locked(&file).unwrap_or(false))
     }
 
-    /// `None` unless the server holds the lock on this very inode.
-    pub(super) fn pause<'a>(&'a self, path: &'a RemotePath, node: &Node) -> Option<Paused<'a>> {
-        let mut table = self.0.lock();
-        table.held.get_mut(path)?.current.as_mut().filter(|it| it.is_of(node))?.weaken();
-        Some(Paused { locks: self, path })
+    /// If the server has locked this very inode: whether it has it open for writing.
+    pub(super) fn holds_for_writing(&self, path: &RemotePath, node: &Node) -> Option<bool> {
+        let table = self.0.lock();
+        let current = table.held.get(path)?.current.as_ref();
+        current.filter(|it| it.is_of(node)).map(|it| it.is_for_writing)
     }
 
     /// A publish has put the inode of `successor` at `path`.
-    pub(super) fn pass_on(&self, path: &RemotePath, successor: Option<Locked>) {
+    pub(super) fn pass_on(&self, path: &RemotePath, successor: Option<Lockable>) {
         let mut table = self.0.lock();
         let Some(held) = table.held.get_mut(path) else { return };
         drop_unused(&mut held.formers);
@@ -104,7 +92,7 @@ impl FileLocks {
             held.formers.remove(0);
         }
         let former = std::mem::replace(&mut held.current, successor);
-        held.formers.extend(former.map(Locked::into_flock));
+        held.formers.extend(former);
     }
 
     /// Locks follow a rename. Those on the file that it has replaced end.
@@ -136,7 +124,7 @@ impl Drop for Guard {
             return;
         };
         drop_unused(&mut held.formers);
-        held.formers.iter().for_each(release_flock);
+        held.formers.iter().for_each(Lockable::unlock);
         if !held.formers.is_empty() {
             if table.formers.len() == PATHS_WITH_FORMERS_MAX {
                 table.formers.pop_first();
@@ -146,17 +134,8 @@ impl Drop for Guard {
     }
 }
 
-impl Drop for Paused<'_> {
-    fn drop(&mut self) {
-        let mut table = self.locks.0.lock();
-        if let Some(Held { current: Some(locked), .. }) = table.held.get_mut(self.path) {
-            locked.strengthen();
-        }
-    }
-}
-
-fn drop_unused(formers: &mut Vec<File>) {
-    formers.retain(|former| is_open_elsewhere(former) != Some(false));
+fn drop_unused(formers: &mut Vec<Lockable>) {
+    formers.retain(|former| is_open_elsewhere(&former.file) != Some(false));
 }
 
 fn move_within<T>(table: &mut BTreeMap<RemotePath, T>, from: &RemotePath, to: &RemotePath) {

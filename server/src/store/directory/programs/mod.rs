@@ -3,88 +3,130 @@
 //! A publish puts a new inode in a file's place. A program that has the old one open would go on
 //! writing where nobody looks, and a lock on it would exclude nobody.
 //!
-//! The proof that no program is writing a file is a read lease of the kernel. Where the server
-//! cannot have one, it goes by the writes that inotify has reported, and keeps the old inode for
-//! a while in case it was wrong. Every function blocks.
+//! The proof that no program is writing a file is a read lease of the kernel. The server cannot have
+//! one on another user's file, nor while it has the file open for a write lock. It then goes by the
+//! signs of a writer that it has, and keeps the old inode for a while in case it was wrong.
+//!
+//! Every function blocks.
 
-mod locked;
+mod lockable;
 mod locks;
+mod processes;
 mod replaced;
 
 use std::fs::File;
 
 use larder_fcntl::Mode;
-use larder_proto::{RemotePath, Result};
+use larder_proto::{Errno, RemotePath, Result};
 
-use self::locked::Locked;
-pub(super) use self::locks::FileLocks;
-use self::locks::Paused;
+use self::lockable::Lockable;
+pub(super) use self::locks::{FileLocks, Guard};
 pub(super) use self::replaced::Replaced;
 use super::root::Node;
-use super::{Directory, file_system, watcher};
+use super::{Directory, file_system, unclosed};
 use crate::store::Usage;
 
-/// What programs are doing with one regular file. While it lasts and is [`Usage::Idle`], none can
-/// start writing.
-pub(super) struct Probe<'a> {
+/// What programs are doing with one regular file.
+pub(super) struct Probe {
     pub usage: Usage,
-    /// Holds the lease, and so must be closed before the pause ends.
-    file: Option<File>,
-    _paused: Option<Paused<'a>>,
+    /// Holds the read lease, which keeps any program from starting to write.
+    leased: Option<File>,
 }
 
-impl<'a> Probe<'a> {
-    pub(super) fn new(directory: &'a Directory, path: &'a RemotePath, node: &Node) -> Self {
-        let paused = directory.locks.pause(path, node);
+/// A file's replacement, from the last look at its programs until the rename.
+pub(super) struct Swap<'a> {
+    directory: &'a Directory,
+    path: &'a RemotePath,
+    old: Option<(&'a Node, Probe)>,
+    /// The new file, locked because a mount has the old one locked.
+    successor: Option<Lockable>,
+}
+
+impl Probe {
+    pub(super) fn new(directory: &Directory, path: &RemotePath, node: &Node) -> Self {
+        let own_lock = directory.locks.holds_for_writing(path, node);
+        if own_lock == Some(true) {
+            let has_writer = unclosed::has(directory, path) || processes::have_writer(path, node);
+            return Self {
+                usage: if has_writer { Usage::Writing } else { Usage::Idle },
+                leased: None,
+            };
+        }
         let file = node.open().ok();
-        let is_locked = paused.is_none() && file.as_ref().is_some_and(locked::is_locked);
-        let usage = match file.as_ref().and_then(try_read_lease) {
+        let is_locked = own_lock.is_none() && file.as_ref().is_some_and(lockable::is_locked);
+        let is_leased = file.as_ref().and_then(try_read_lease);
+        let usage = match is_leased {
             Some(false) => Usage::Writing,
             _ if is_locked => Usage::Locked,
             Some(true) => Usage::Idle,
-            None if watcher::is_being_written(directory, path) => Usage::Writing,
+            None if unclosed::has(directory, path) => Usage::Writing,
             None => Usage::Unknown,
         };
-        Self { usage, file, _paused: paused }
+        Self { usage, leased: file.filter(|_| is_leased == Some(true)) }
     }
 
     /// Whether a program may have the file open for writing, or be waiting in its open.
     fn may_have_writer(&self) -> bool {
-        let has_lease = |file| larder_fcntl::has_lease(file).unwrap_or(false);
-        self.usage != Usage::Idle || !self.file.as_ref().is_some_and(has_lease)
+        !self.leased.as_ref().is_some_and(|file| larder_fcntl::has_lease(file).unwrap_or(false))
     }
 }
 
-/// Runs `rename`, which puts `new` at `path`, unless a program is using `old`, the regular file
-/// there. A mount's lock passes to `new`. `is_kept` says that `old` is a conflict already.
-pub(super) fn replacing(
-    directory: &Directory,
-    path: &RemotePath,
-    old: Option<&Node>,
-    new: &File,
-    is_kept: bool,
-    rename: impl FnOnce() -> Result<()>,
-) -> Result<()> {
-    let successor =
-        if directory.locks.is_held(path) { Locked::take(new).unwrap_or(None) } else { None };
-    let probe = old.map(|old| Probe::new(directory, path, old));
-    if let Some(probe) = &probe {
-        probe.usage.refuse_swap()?;
+impl<'a> Swap<'a> {
+    /// Fails if a program is using `old`, the regular file at `path`.
+    pub(super) fn begin(
+        directory: &'a Directory,
+        path: &'a RemotePath,
+        old: Option<&'a Node>,
+        new: &File,
+    ) -> Result<Self> {
+        let successor = if directory.locks.is_held(path) { Lockable::open(new).ok() } else { None };
+        let successor = successor.filter(Lockable::try_lock);
+        let old = old.map(|old| (old, Probe::new(directory, path, old)));
+        if let Some((_, probe)) = &old {
+            probe.usage.refuse_swap()?;
+        }
+        Ok(Self { directory, path, old, successor })
     }
-    // An inode that has lost its last name cannot be given another, so the link comes first. It
-    // changes the ctime, which a reader must not see until the rename explains it.
-    let _stripe = old.map(|old| directory.lineage.pause(&old.stat));
-    let link = old
-        .filter(|old| !is_kept && old.stat.st_nlink == 1)
-        .and_then(|old| directory.replaced.link(old));
-    rename()?;
-    directory.locks.pass_on(path, successor);
-    if let Some(link) = link
-        && probe.is_some_and(|probe| probe.may_have_writer())
-    {
-        directory.replaced.hold(link, path, &directory.conflicts);
+
+    /// `is_kept` says that the old inode is a conflict already.
+    pub(super) fn finish(self, is_kept: bool, rename: impl FnOnce() -> Result<()>) -> Result<()> {
+        let Self { directory, path, old, successor } = self;
+        let (old, probe) = old.unzip();
+        // An inode that has lost its last name cannot be given another, so the link comes first. It
+        // changes the ctime, which a reader must not see until the rename explains it.
+        let _stripe = old.map(|old| directory.lineage.pause(&old.stat));
+        let link = old
+            .filter(|old| !is_kept && old.stat.st_nlink == 1)
+            .and_then(|old| directory.replaced.link(old));
+        rename()?;
+        directory.locks.pass_on(path, successor);
+        if let Some(link) = link
+            && probe.is_some_and(|probe| probe.may_have_writer())
+        {
+            directory.replaced.hold(link, path, &directory.conflicts);
+        }
+        Ok(())
     }
-    Ok(())
+}
+
+/// Locks `path` for a mount. `None` if a program has a lock there.
+pub(super) fn try_lock(directory: &Directory, path: &RemotePath) -> Result<Option<Guard>> {
+    let open = |node: Node| node.kind().expect_file().and_then(|()| node.open());
+    let file = match directory.root.node(path).and_then(open) {
+        Ok(file) => file,
+        Err(error) if error.is(Errno::EMFILE) || error.is(Errno::EIO) => return Err(error),
+        Err(_) => return Ok(directory.locks.try_lock(path, None)),
+    };
+    // Asked through a reader first, since each close of a writer is reported as an edit.
+    let reader = File::open(super::root::handle(&file))?;
+    if lockable::is_locked(&reader) {
+        return Ok(None);
+    }
+    // The last chance to ask the kernel.
+    directory.watcher.watch(&directory.root, &path.parent().unwrap_or_default());
+    unclosed::correct(directory, path, || try_read_lease(&reader).map(|is_leased| !is_leased));
+    drop(reader);
+    Ok(directory.locks.try_lock(path, Some(Lockable::open(&file)?)))
 }
 
 /// `None` if the kernel will not say whether the file has a writer.

@@ -24,6 +24,8 @@ use crate::store::new_conflict_id;
 const AGE_MAX: Duration = Duration::from_secs(86_400);
 const BYTES_MAX: u64 = 1 << 30;
 const FILES_MAX: usize = 4096;
+/// More than a locked file is published between two reviews.
+const LATEST: usize = 32;
 
 pub(crate) struct Replaced {
     folder: PathBuf,
@@ -96,6 +98,15 @@ impl Replaced {
             let is_due = SystemTime::from(held.kept).elapsed().is_ok_and(|age| age > AGE_MAX);
             !self.settle(held, is_due, conflicts)
         });
+    }
+
+    /// As [`Self::review`], for so few files that it can be done all the time.
+    pub(crate) fn review_latest(&self, conflicts: &Conflicts) {
+        let mut held = self.held.lock();
+        let older = held.len().saturating_sub(LATEST);
+        let mut latest = held.split_off(older);
+        latest.retain(|held| !self.settle(held, false, conflicts));
+        held.append(&mut latest);
     }
 
     /// False if it has to be held for longer.

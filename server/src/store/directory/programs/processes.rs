@@ -1,0 +1,45 @@
+//! Looks through `/proc` for a process that has a file open for writing. It sees every process if
+//! the server is root, and otherwise those of its own user. Blocks.
+
+use std::fs::{self, DirEntry};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+
+use larder_proto::RemotePath;
+use rustix::fs::{AtFlags, CWD, StatxFlags, makedev, statx};
+
+use crate::store::directory::root::Node;
+
+/// Each costs a few microseconds, while a close waits.
+const DESCRIPTORS_MAX: usize = 1 << 16;
+
+pub(super) fn have_writer(path: &RemotePath, node: &Node) -> bool {
+    let Some((_, name)) = path.split() else { return false };
+    let (Ok(processes), Ok(own)) = (fs::read_dir("/proc"), fs::read_link("/proc/self")) else {
+        return false;
+    };
+    let is_another = |process: &DirEntry| {
+        let pid = process.file_name();
+        pid != own && pid.as_bytes().iter().all(u8::is_ascii_digit)
+    };
+    let is_writer = |descriptor: DirEntry| {
+        let link = descriptor.path();
+        fs::read_link(&link)
+            .is_ok_and(|to| to.file_name().is_some_and(|it| it.as_bytes() == name.as_bytes()))
+            && descriptor.metadata().is_ok_and(|link| link.mode() & 0o200 != 0)
+            && is_the_file(&link, node)
+    };
+    let tables =
+        processes.flatten().filter(is_another).flat_map(|it| fs::read_dir(it.path().join("fd")));
+    tables.flatten().flatten().take(DESCRIPTORS_MAX).any(is_writer)
+}
+
+/// Asks only for what the kernel has cached: the file may be on a mount of this very server, which
+/// is waiting for this very close.
+fn is_the_file(link: &Path, node: &Node) -> bool {
+    statx(CWD, link, AtFlags::STATX_DONT_SYNC, StatxFlags::INO).is_ok_and(|found| {
+        let device = makedev(found.stx_dev_major, found.stx_dev_minor);
+        (device, found.stx_ino) == (node.stat.st_dev, node.stat.st_ino)
+    })
+}
