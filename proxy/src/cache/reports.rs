@@ -254,7 +254,13 @@ impl Reports {
             self.list.lock().is_unsaved = true;
             return Err(Error::from(error).about(format_args!("cannot write {:?}", self.path)));
         }
-        for (entry, hold) in disk.to_erase.drain(..) {
+        // In order, and one that cannot go yet is tried again by the next flush.
+        while let Some((entry, hold)) = disk.to_erase.pop_front() {
+            if let Err(error) = unlink_entry(cache, &entry) {
+                tracing::warn!("cannot erase {:?} yet: {error}", cache.path_of(&entry));
+                disk.to_erase.push_front((entry, hold));
+                break;
+            }
             drop(hold);
             cache.remove(entry);
         }
@@ -280,6 +286,14 @@ impl Reports {
         };
         cache.charge(&mut disk.charged, if written.is_ok() { new } else { old.max(new) });
         written
+    }
+}
+
+/// An entry that is missing together with its folder may come back with it.
+fn unlink_entry(cache: &Cache, entry: &Key) -> io::Result<()> {
+    match absent_is_fine(fs::remove_file(cache.path_of(entry)))? {
+        Some(()) => Ok(()),
+        None => fs::metadata(&cache.journal).map(drop),
     }
 }
 
