@@ -47,21 +47,19 @@ impl Home {
     }
 
     /// Keeps a draft that could not be published, without owning the file. So it is sent before
-    /// the file is read again, and becomes a conflict unless the file is still at `seen`.
+    /// the file is read again, and becomes a conflict unless the file is still at `seen`
+    /// in the export with `export_id`.
     pub(crate) async fn park(
         self: &Arc<Self>,
         path: &RemotePath,
         draft: &mut Draft,
         attributes: Attributes,
         update: AttributeUpdate,
-        seen: Version,
+        (export_id, seen): (u64, Version),
         appended_from: Option<u64>,
     ) -> Option<Arc<Snapshot>> {
         let mut note = self.seal(path, draft, attributes, update, seen).await?;
-        note.appended_from = appended_from;
-        if note.export_id == 0 {
-            note.export_id = self.link.learn_export().await.ok()?;
-        }
+        (note.export_id, note.appended_from) = (export_id, appended_from);
         let _sending = self.delayed.sending.write(path).await;
         let _entering = self.delayed.entering.read().await;
         let earlier = self.delayed.table.lock().unsent.get(path).map(|unsent| unsent.note.clone());

@@ -44,7 +44,7 @@ impl Home {
 
     /// To the log now, and to every `sync` until it is acknowledged. Call it before the change's
     /// entry is erased.
-    pub(super) fn report_loss(&self, path: &RemotePath, what: std::fmt::Arguments) {
+    pub(crate) fn report_loss(&self, path: &RemotePath, what: std::fmt::Arguments) {
         let path = self.graft.shown(path);
         tracing::error!("{path}: {what}");
         self.cache.reports().add(Report::of_loss(Some(&path), format!("{path}: {what}")));

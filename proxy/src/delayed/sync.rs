@@ -37,8 +37,9 @@ impl Proxy {
         let (path, is_narrow) = match scope {
             Scope::Everything => {
                 let homes = self.grafts.homes();
+                let _redirects = redirect(homes, redirects).await;
                 let closed = self.send_closed(None).await;
-                let sent = sync_homes(homes, &RemotePath::root(), redirects).await;
+                let sent = sync_homes(homes, &RemotePath::root()).await;
                 let unsent = sent.and(closed).and(self.strays.check()).err();
                 return Ok(Synced { unsent, reports: reports.standing() });
             }
@@ -49,8 +50,10 @@ impl Proxy {
         let (home, inner) = self.grafts.home_of(&path, false)?;
         let top = if is_narrow { inner } else { RemotePath::root() };
         let before = reports.last_serial();
+        let homes = std::slice::from_ref(home);
+        let _redirects = redirect(homes, redirects).await;
         let closed = self.send_closed(Some(&path)).await;
-        let sent = sync_homes(std::slice::from_ref(home), &top, redirects).await;
+        let sent = sync_homes(homes, &top).await;
         let unsent = sent.and(closed).err();
 
         // An old loss elsewhere must not fail every move between servers until it is acknowledged.
@@ -105,12 +108,17 @@ impl Proxy {
     }
 }
 
+/// If a server cannot say which export it has, its writes fail for the same reason.
+async fn redirect(homes: &[Arc<Home>], is_wanted: bool) -> Vec<Result<Arc<u64>>> {
+    join_all(homes.iter().filter(|_| is_wanted).map(|home| home.redirect())).await
+}
+
 /// `top` is a path in each of the exports.
-async fn sync_homes(homes: &[Arc<Home>], top: &RemotePath, redirects: bool) -> Result<()> {
+async fn sync_homes(homes: &[Arc<Home>], top: &RemotePath) -> Result<()> {
     let mut syncs = Vec::new();
     for home in homes {
         syncs.push(async move {
-            let failures = home.send_all(top, redirects).await;
+            let failures = home.send_all(top).await;
             home.settle_reports().await;
             failures
         });
@@ -123,9 +131,7 @@ async fn sync_homes(homes: &[Arc<Home>], top: &RemotePath, redirects: bool) -> R
 
 impl Home {
     /// Sends the writes at and below `top`. Returns an error for each file or directory that stays.
-    async fn send_all(self: &Arc<Self>, top: &RemotePath, redirects: bool) -> Vec<Error> {
-        // If the server cannot say which export it has, the writes fail for the same reason.
-        let _redirect = if redirects { self.redirect().await.ok() } else { None };
+    async fn send_all(self: &Arc<Self>, top: &RemotePath) -> Vec<Error> {
         self.delayed.finish_commits().await;
         let (mut sends, mut flushes) = (Vec::new(), Vec::new());
         for path in self.delayed.paths_within(top) {
@@ -143,11 +149,11 @@ impl Home {
         sent.into_iter().chain(flushed).filter_map(Result::err).collect()
     }
 
-    /// Ends the reports of conflicts that were restored or dropped through another proxy. If the
-    /// server cannot say, they stand.
+    /// Ends the reports of conflicts that were restored or dropped through another proxy, once the
+    /// writer has been shown them. If the server cannot say, they stand.
     async fn settle_reports(&self) {
         let mut reports = self.cache.reports().standing();
-        reports.retain(|report| report.conflict.is_some());
+        reports.retain(|report| report.conflict.is_some() && report.is_told);
         if reports.is_empty() {
             return;
         }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use futures::future::join_all;
 use larder_leases::{Token, Touch};
 use larder_proto::wire::upload_request::publish::IfChanged;
-use larder_proto::{Errno, Error, RemotePath, Result};
+use larder_proto::{Conflict, Errno, Error, RemotePath, Result};
 use tokio_util::sync::DropGuard;
 
 use super::journal::Note;
@@ -121,11 +121,7 @@ impl Home {
     }
 
     pub(super) fn note_outcome(&self, note: &Note, outcome: &Outcome) {
-        if let Some(conflict) = &outcome.conflict {
-            self.report_conflict(conflict);
-            let conflict = self.outward(conflict.clone());
-            self.cache.reports().add(Report::of_conflict(conflict, self.link.export_id()));
-        }
+        outcome.conflict.iter().for_each(|conflict| self.report_unpublished(conflict));
         if let Some(real) = &outcome.attributes {
             self.delayed.table.lock().aliases.insert_within(
                 note.record.version.clone(),
@@ -134,6 +130,13 @@ impl Home {
                 ALIASES_MAX,
             );
         }
+    }
+
+    /// Tells the log, and every `sync`, that an unsent write has become `conflict`.
+    pub(crate) fn report_unpublished(&self, conflict: &Conflict) {
+        self.report_conflict(conflict);
+        let conflict = self.outward(conflict.clone());
+        self.cache.reports().add(Report::of_conflict(conflict, self.link.export_id()));
     }
 
     pub(super) fn report_setback(&self, path: &RemotePath, error: &Error) {

@@ -16,7 +16,7 @@ use crate::records::Record;
 const CUTS_MAX: u32 = 1024;
 
 impl Draft {
-    pub(super) async fn fill_manifest(&mut self, record: &Record) {
+    pub(crate) async fn fill_manifest(&mut self, record: &Record) {
         self.fill(record, CUTS_MAX).await;
     }
 

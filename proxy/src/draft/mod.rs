@@ -7,6 +7,7 @@
 mod manifest;
 mod overlay;
 mod publish;
+mod salvage;
 mod send;
 
 use std::ops::Range;
@@ -18,7 +19,7 @@ use larder_proto::{Chunk, Errno, Error, RemotePath, Result, Timestamp};
 use rangemap::{RangeMap, RangeSet};
 
 use self::overlay::Overlay;
-pub(crate) use self::publish::Terms;
+pub(crate) use self::publish::{Published, Terms};
 use crate::cache::Hold;
 use crate::link::{ChangeId, Upload, UploadError};
 use crate::snapshot::{Snapshot, concat, part_of};
@@ -57,6 +58,8 @@ pub(crate) struct Draft {
     can_keep: bool,
     sends_ahead: bool,
     setbacks: u32,
+    /// The last attempt to send it met bytes that are to be had nowhere.
+    lacks_data: bool,
     /// Of the last attempt to publish, if nothing has changed since.
     attempt: Option<(Terms, ChangeId)>,
 }
@@ -99,6 +102,7 @@ impl Draft {
             kept: RangeSet::new(),
             sends_ahead: home.config.mode != Mode::Delayed,
             setbacks: 0,
+            lacks_data: false,
             attempt: None,
         }
     }

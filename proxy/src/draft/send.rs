@@ -6,7 +6,7 @@ use std::ops::Range;
 use bytes::Bytes;
 use larder_chunking::{BATCH_BYTES, is_zero};
 use larder_proto::limits::{SEGMENT_BYTES, SMALL_FILE_BYTES};
-use larder_proto::{Chunk, ChunkId, Result};
+use larder_proto::{Chunk, ChunkId, Errno, Result};
 
 use super::Draft;
 use crate::blocking;
@@ -93,7 +93,9 @@ impl Draft {
         while at < run.end {
             let segment_end = (at + 1).next_multiple_of(SEGMENT_BYTES);
             let batch = at..run.end.min(segment_end).min(at + BATCH_BYTES);
-            let data = self.read(batch.clone()).await?;
+            let read = self.read(batch.clone()).await;
+            self.lacks_data = read.as_ref().is_err_and(|error| error.is(Errno::ESTALE));
+            let data = read?;
             let slice = |part: Range<u64>| {
                 data.slice((part.start - batch.start) as usize..(part.end - batch.start) as usize)
             };

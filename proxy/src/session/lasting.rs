@@ -4,14 +4,9 @@
 use bytes::Bytes;
 use larder_leases::Token;
 use larder_proto::limits::SMALL_FILE_BYTES;
-use larder_proto::wire::upload_request::publish::IfChanged;
-use larder_proto::{
-    Attributes, ChunkId, ConflictId, Errno, Error, RemotePath, Result, Version, blocking,
-};
+use larder_proto::{Attributes, ChunkId, RemotePath, Result};
 
 use super::Session;
-use crate::draft::Terms;
-use crate::embedded::Mark;
 use crate::lease::Ownership;
 
 impl Session {
@@ -63,6 +58,10 @@ impl Session {
         if !self.options.write && !self.is_orphan {
             self.home.lookup(&self.inner, true).await?;
         }
+        // A reader may have been quicker than the first heartbeat.
+        if self.export_id == 0 {
+            self.export_id = self.home.export_in_use().await?;
+        }
         self.options.write = true;
         Ok(())
     }
@@ -82,6 +81,14 @@ impl Session {
     /// Sends what a delayed close of this file has left unsent.
     pub async fn make_durable(&self) -> Result<()> {
         if self.is_orphan { Ok(()) } else { self.home.write_back_or_fail(&self.inner).await }
+    }
+
+    /// Fails with EXDEV if it has changes, and its path is known to be another export's by now.
+    pub fn check_export(&self) -> Result<()> {
+        if !self.is_changed() {
+            return Ok(());
+        }
+        self.home.check_session(self.export_id, self.home.link.export_id())
     }
 
     /// The file has lost its name. The session goes on, and must not be published.
@@ -115,67 +122,4 @@ impl Session {
         self.options.reserve = false;
         std::mem::replace(&mut self.ownership, ownership)
     }
-
-    /// Leaves changes that could not be published to be sent later, as a delayed write is. False
-    /// if the cache cannot hold them.
-    pub async fn park(&mut self) -> bool {
-        let appended_from = self.draft.as_ref().and_then(|draft| draft.appended_from());
-        self.park_over(self.attributes.version.clone(), appended_from).await
-    }
-
-    /// As [`Self::park`], but they will become a kept conflict and not the file's content.
-    pub async fn park_as_conflict(&mut self) -> bool {
-        let is_parked = self.park_over(no_files_version(), None).await;
-        if is_parked {
-            tracing::warn!(
-                "{}: still open for writing; its changes will be kept as a conflict",
-                self.path
-            );
-        }
-        is_parked
-    }
-
-    /// Until the result is dropped, the death of this process is reported as the loss of the file's
-    /// changes, by the next one that has this cache.
-    pub async fn mark_at_risk(&self) -> Result<Box<dyn Send>> {
-        let (cache, path) = (self.home.cache.clone(), self.path.clone());
-        Ok(Box::new(blocking(move || Ok(Mark::make(cache.path(), &path)?)).await?))
-    }
-
-    /// Has the server keep the changes as a conflict now, however large they are. The session
-    /// must then be dropped. `None` if the server has taken them as the file's content after all.
-    pub async fn send_as_conflict(&mut self) -> Result<Option<ConflictId>> {
-        let Some(draft) = &mut self.draft else { return Ok(None) };
-        draft.stage_anywhere();
-        let terms = Terms {
-            create_new: false,
-            mode: self.attributes.mode,
-            update: self.update,
-            seen: no_files_version(),
-            if_changed: IfChanged::Divert,
-            owner: None,
-            passes: self.ownership.as_ref().map(|ownership| ownership.token),
-            id: None,
-            appended_from: None,
-            file_id: self.attributes.file_id,
-        };
-        let outcome = draft.publish(terms).await.map_err(|error| error.about(&self.path))?.outcome;
-        if outcome.conflict.is_none() && outcome.attributes.is_none() {
-            return Err(Error::new(Errno::ENOSPC, "the server cannot keep it").about(&self.path));
-        }
-        Ok(outcome.conflict.map(|conflict| conflict.id))
-    }
-
-    async fn park_over(&mut self, seen: Version, appended_from: Option<u64>) -> bool {
-        let attributes = self.attributes();
-        let Some(draft) = &mut self.draft else { return true };
-        let parked =
-            self.home.park(&self.inner, draft, attributes, self.update, seen, appended_from).await;
-        parked.map(|snapshot| self.rebase(snapshot)).is_some()
-    }
-}
-
-/// A write that claims to have seen this version finds the file changed, whatever is there.
-fn no_files_version() -> Version {
-    Version::from_digest([0; 16])
 }

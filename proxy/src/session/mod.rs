@@ -4,11 +4,12 @@
 //! everything, which is all that an abort is.
 
 mod lasting;
+mod unsent;
 
 use std::sync::Arc;
 
 use bytes::Bytes;
-use larder_leases::Touch;
+use larder_leases::{Token, Touch};
 use larder_proto::limits::FILE_BYTES_MAX;
 use larder_proto::wire::upload_request::publish::IfChanged;
 use larder_proto::{
@@ -54,6 +55,8 @@ pub struct Session {
     /// The same in the whole tree.
     path: RemotePath,
     options: OpenOptions,
+    /// Of the export that it was opened on, which alone may get its changes.
+    export_id: u64,
     /// As of the open or the last publish.
     attributes: Attributes,
     /// The version read; `None` if the session began with an empty file.
@@ -64,6 +67,8 @@ pub struct Session {
     read_ahead: ReadAhead,
     ownership: Option<Ownership>,
     is_orphan: bool,
+    /// The draft has zeros in place of bytes that are lost, so it must never be the file's content.
+    has_holes: bool,
     /// Opened by the observer, which need not be told of its publishes.
     is_observers: bool,
     traced: Option<Traced>,
@@ -169,11 +174,13 @@ impl Session {
         let is_changed =
             existing.as_ref().is_none_or(|file| truncate && (file.size > 0 || !is_observers));
         let umasked = if existing.is_none() { umasked } else { 0 };
+        let export_id = if write { home.export_in_use().await? } else { home.link.export_id() };
         let mut session = Self {
             home: home.clone(),
             inner: path,
             path: shown,
             options,
+            export_id,
             attributes: existing.unwrap_or_else(|| Attributes::of_new_file(mode, Timestamp::now())),
             base,
             draft: None,
@@ -181,6 +188,7 @@ impl Session {
             read_ahead: ReadAhead::new(home.chunks.clone()),
             ownership,
             is_orphan: false,
+            has_holes: false,
             is_observers,
             traced: None,
         };
@@ -216,6 +224,7 @@ impl Session {
         if !self.options.read {
             return Err(Error::new(Errno::EBADF, "not open for reading").about(&self.path));
         }
+        self.check_whole().map_err(|error| error.about(&self.path))?;
         let range = offset..offset.saturating_add(length as u64).min(self.size());
         if range.is_empty() {
             return Ok(Bytes::new());
@@ -263,6 +272,7 @@ impl Session {
             if size == self.size() { Ok(()) } else { self.draft().truncate(size).await }
         };
         truncated.await.map_err(|error| error.about(&self.path))?;
+        self.has_holes &= size > 0;
         self.trace("truncate", format_args!(" {size}"));
         Ok(())
     }
@@ -277,9 +287,14 @@ impl Session {
     /// Publishes what has changed, if anything has. Whether or not that succeeds, the session
     /// stays usable; to close it, drop it afterwards.
     pub async fn publish(&mut self) -> Result<()> {
+        let fails = self.options.if_unchanged;
+        self.publish_or(if fails { IfChanged::Fail } else { IfChanged::Replace }).await
+    }
+
+    async fn publish_or(&mut self, if_changed: IfChanged) -> Result<()> {
         let is_news = !self.is_observers && self.has_news();
         let was_changed = self.is_changed();
-        let published = self.try_publish().await;
+        let published = self.try_publish(if_changed).await;
         if was_changed && published.is_ok() {
             self.trace_content("publish", format_args!(""));
         }
@@ -293,7 +308,11 @@ impl Session {
         self.draft.is_some() || !self.update.is_empty()
     }
 
-    async fn try_publish(&mut self) -> Result<()> {
+    async fn try_publish(&mut self, if_changed: IfChanged) -> Result<()> {
+        self.check_whole()?;
+        if self.has_news() {
+            self.enter_export(self.home.export_in_use().await?)?;
+        }
         let (home, attributes) = (&self.home, self.attributes());
         let owner = self.ownership.as_ref().map(|ownership| ownership.token);
         let may_append = !self.options.create_new && !self.options.if_unchanged;
@@ -303,11 +322,7 @@ impl Session {
                 mode: self.attributes.mode,
                 update: self.update,
                 seen: self.attributes.version.clone(),
-                if_changed: if self.options.if_unchanged {
-                    IfChanged::Fail
-                } else {
-                    IfChanged::Replace
-                },
+                if_changed,
                 owner,
                 passes: None,
                 id: None,
@@ -323,13 +338,7 @@ impl Session {
             let snapshot = match committed {
                 Some(snapshot) => snapshot,
                 None => {
-                    match owner {
-                        Some(_) => {
-                            home.leave_directories(&[Touch::deep(self.inner.clone())]).await?;
-                            home.write_back(&self.inner).await?;
-                        }
-                        None => home.make_way(&[Touch::deep(self.inner.clone())]).await?,
-                    }
+                    send_earlier(home, &self.inner, owner).await?;
                     terms.seen = home.delayed.published_as(&terms.seen);
                     if self.options.reserve {
                         // Creating only if the name is free needs no fence.
@@ -360,7 +369,7 @@ impl Session {
     fn rebase(&mut self, snapshot: Arc<Snapshot>) {
         self.attributes = snapshot.attributes.clone();
         (self.base, self.draft, self.update) = (Some(snapshot), None, AttributeUpdate::default());
-        self.options.create_new = false;
+        (self.options.create_new, self.has_holes) = (false, false);
         self.ownership.take_if(|_| std::mem::take(&mut self.options.reserve));
     }
 
@@ -379,6 +388,20 @@ impl Session {
             }
             None => self.trace(verb, rest),
         }
+    }
+
+    /// Fails with EXDEV unless the session belongs to that export, or the user has redirected it.
+    fn enter_export(&mut self, export_id: u64) -> Result<()> {
+        self.home.check_session(self.export_id, export_id)?;
+        self.export_id = export_id;
+        Ok(())
+    }
+
+    fn check_whole(&self) -> Result<()> {
+        if self.has_holes {
+            return Err(Error::new(Errno::ESTALE, "part of it is lost; see `larder sync`"));
+        }
+        Ok(())
     }
 
     fn check_writable(&self, up_to: u64) -> Result<()> {
@@ -402,6 +425,16 @@ impl Session {
             draft
         })
     }
+}
+
+/// Sends the delayed writes that a publish of `path` must come after.
+async fn send_earlier(home: &Arc<Home>, path: &RemotePath, owner: Option<Token>) -> Result<()> {
+    let touches = [Touch::deep(path.clone())];
+    if owner.is_none() {
+        return home.make_way(&touches).await;
+    }
+    home.leave_directories(&touches).await?;
+    home.write_back(path).await
 }
 
 impl Drop for Session {

@@ -1,5 +1,7 @@
 //! A closed file that the server lacks is counted, fails `sync`, and is sent whole.
 
+mod retries;
+
 use std::fs::{self, File};
 use std::io::Write;
 use std::os::unix::fs::FileExt;
@@ -21,10 +23,16 @@ struct Scene {
 
 impl Scene {
     async fn start() -> Self {
+        Self::with(&[]).await
+    }
+
+    async fn with(flags: &[&str]) -> Self {
         let server = Server::with_term(ENDLESS).await;
         server.disk.write("f", "old");
         let relay = Relay::start(server.address()).await;
-        let mount = Mount::with(Caching::Lease, relay.address(), &["--timeout", "1s"]).await;
+        let mount =
+            Mount::with(Caching::Lease, relay.address(), &[&["--timeout", "1s"], flags].concat())
+                .await;
         Self { server, relay, mount }
     }
 
@@ -182,6 +190,8 @@ fn large_file_that_is_half_written_at_sigterm_is_kept_as_a_conflict() {
         let kept = other.run("conflicts --json").await.json();
         let line = format!("conflicts cat {}", kept[0]["id"].as_str().unwrap());
         assert_same(&other.run(&line).await.bytes(), &content, "the conflict");
+        mount.proxy.start_again().await;
+        mount.proxy.run("sync").await.assert_fails(1, "f: CONFLICT");
     });
 }
 

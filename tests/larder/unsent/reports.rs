@@ -57,6 +57,10 @@ async fn report_ends_when_its_conflict_is_resolved_through_any_proxy() {
         let id = &other.assert_kept(&[("d/f", "new")]).await[0];
         let resolver = if is_elsewhere { &other } else { &proxy };
         resolver.run(&format!("conflicts {verb} {id}")).await.text();
+        if is_elsewhere {
+            // The writer has yet to hear of it.
+            proxy.run("sync").await.assert_fails(1, "d/f: CONFLICT");
+        }
         proxy.run("sync").await.text();
         proxy.daemon.stop().await;
     }
@@ -72,6 +76,18 @@ async fn entry_stays_while_its_report_cannot_be_saved() {
     proxy.start_again().await;
     proxy.run("sync").await.assert_fails(1, "d/f: CONFLICT");
     proxy.assert_kept(&[("d/f", "new")]).await;
+}
+
+#[tokio::test]
+async fn entry_that_could_not_be_erased_is_erased_later() {
+    let (server, mut proxy) = with_unsent(ENDLESS).await;
+    let (journal, away) = (in_cache(&proxy, "journal"), in_cache(&proxy, "away"));
+    fs::rename(&journal, &away).unwrap();
+    proxy.run("sync").await.text();
+    server.disk.assert_holds("d/f", "new");
+    fs::rename(&away, &journal).unwrap();
+    proxy.daemon.stop().await;
+    assert_eq!(fs::read_dir(journal).unwrap().count(), 0);
 }
 
 #[tokio::test]

@@ -3,7 +3,7 @@
 //! The error of RELEASE reaches nobody, so a file is published at FLUSH and FSYNC, and stays
 //! writable. What is still unpublished at RELEASE, such as the pages of a mapping, is published
 //! then. What the server will not take is handed to the proxy as a delayed write, or else stays
-//! [unsent](super::unsent) and is tried again.
+//! [unsent](super::unsent) and is tried again on the terms of a delayed write.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use futures::future::join_all;
 use larder_leases::Touch;
-use larder_proto::{AttributeUpdate, Errno, Error, Result, Timestamp, joined};
+use larder_proto::{AttributeUpdate, Errno, Error, RemotePath, Result, Timestamp, joined};
 use tokio::sync::MutexGuard;
 use tokio::time::sleep;
 
@@ -21,6 +21,14 @@ use crate::{Fs, process};
 
 /// A server that is back gets the file soon, and one that refuses it is not kept busy.
 pub(super) const RETRY_EVERY: Duration = Duration::from_secs(2);
+
+#[derive(Clone, Copy)]
+enum Attempt {
+    /// By a program, so the last close wins.
+    Asked,
+    /// By the mount, for a close that has failed. It must not replace what was written since.
+    Repeated,
+}
 
 impl Fs {
     /// FLUSH is a third of the cost of reading a small file, and most readers have no use for it.
@@ -60,7 +68,7 @@ impl Fs {
         }
         file.set_as_closed(true);
         let published = self.publish(file, &mut state).await;
-        if published.is_err() {
+        if published.is_err() && state.has_changes() {
             state.has_failed_close = true;
             self.note_unsent(file);
             self.files.unsent.mark_at_risk(file, state.session()?).await;
@@ -97,6 +105,15 @@ impl Fs {
         file: &OpenFile,
         state: &mut State,
     ) -> Result<()> {
+        self.publish_as(Attempt::Asked, file, state).await
+    }
+
+    async fn publish_as(
+        self: &Arc<Self>,
+        attempt: Attempt,
+        file: &OpenFile,
+        state: &mut State,
+    ) -> Result<()> {
         let Some(session) =
             state.session.as_mut().filter(|session| session.is_changed() && !session.is_orphan())
         else {
@@ -108,7 +125,18 @@ impl Fs {
             modified: Some(session.attributes().modified),
             ..Default::default()
         })?;
-        session.publish().await.inspect_err(|error| tracing::warn!("cannot publish {error}"))?;
+        let sent = match attempt {
+            _ if state.is_left_behind => session.send_unsent().await,
+            Attempt::Asked => session.publish().await.map(|()| None),
+            Attempt::Repeated => session.publish_if_unchanged().await.map(|()| None),
+        };
+        if let Some(id) = sent.inspect_err(|error| tracing::warn!("cannot publish {error}"))? {
+            let path = session.path().clone();
+            let error = Error::new(Errno::ESTALE, format!("kept as conflict {id}")).about(&path);
+            self.published(file, state);
+            self.invalidate_soon(path);
+            return Err(error);
+        }
         // The descriptor can go on reading, whatever happens to the name.
         session.pin().await;
         self.published(file, state);
@@ -120,7 +148,7 @@ impl Fs {
         let node = file.node;
         file.set_written(false);
         self.files.unsent.leave(file);
-        (state.wants_stamp, state.has_failed_close) = (false, false);
+        (state.wants_stamp, state.has_failed_close, state.is_left_behind) = (false, false, false);
         let Some(session) = &state.session else { return };
         // The server's ctime is that of the publish. A close must not seem to change the file.
         let changed = self.tree.lock().node(node).map(|node| node.attributes.changed);
@@ -135,10 +163,14 @@ impl Fs {
         self.invalidate_attributes(node);
         place.iter().for_each(|(parent, _)| self.invalidate_attributes(*parent));
         if !is_current {
-            // Not awaited: the caller may be a rename, which holds the lock that this needs.
-            let (fs, touch) = (self.clone(), Touch::deep(session.path().clone()));
-            self.closing.spawn(async move { fs.invalidate(&[touch]).await });
+            self.invalidate_soon(session.path().clone());
         }
+    }
+
+    /// Not awaited: the caller may be a rename, which holds the lock that this needs.
+    fn invalidate_soon(self: &Arc<Self>, path: RemotePath) {
+        let fs = self.clone();
+        self.closing.spawn(async move { fs.invalidate(&[Touch::deep(path)]).await });
     }
 
     /// The handle is gone when this returns, and the rest goes on in the background. Until that is
@@ -208,11 +240,16 @@ impl Fs {
             Err(Error::new(Errno::EBUSY, cause).about(state.session()?.path()))
         } else {
             // Not into the journal, or the next close would find nothing to publish, and succeed.
-            self.publish(file, &mut state).await
+            let attempt = if state.has_failed_close { Attempt::Repeated } else { Attempt::Asked };
+            let published = self.publish_as(attempt, file, &mut state).await;
+            state.has_failed_close = published.is_err() && state.has_changes();
+            published
         };
-        if sent.is_err() {
-            self.files.unsent.mark_at_risk(file, state.session()?).await;
+        // If it has become a conflict, a report tells of that.
+        if !state.has_changes() {
+            return Ok(());
         }
+        self.files.unsent.mark_at_risk(file, state.session()?).await;
         sent
     }
 
@@ -223,11 +260,17 @@ impl Fs {
         state: &mut State,
     ) -> Result<()> {
         // A server that has just failed would keep the changes waiting in memory.
-        if std::mem::take(&mut state.has_failed_close) && self.park(file, state).await {
-            return Ok(());
+        if std::mem::take(&mut state.has_failed_close) {
+            if self.park(file, state).await {
+                return Ok(());
+            }
+            state.is_left_behind = true;
         }
         match self.publish(file, state).await {
-            Err(error) if !self.park(file, state).await => Err(error),
+            Err(error) if state.has_changes() && !self.park(file, state).await => {
+                state.is_left_behind = true;
+                Err(error)
+            }
             _ => Ok(()),
         }
     }

@@ -44,15 +44,13 @@ impl Fs {
     }
 
     /// Tries until the changes are safe. An error says that they are not where they were written.
-    async fn save_in_the_end(self: &Arc<Self>, file: &OpenFile) -> Result<()> {
+    async fn save_in_the_end(self: &Arc<Self>, file: &Arc<OpenFile>) -> Result<()> {
         let mut has_warned = false;
         loop {
             let mut state = file.state.lock().await;
             let outcome = match self.save(file, &mut state).await {
                 Ok(None) => Ok(()),
                 Ok(Some(notice)) => Err(Error::new(Errno::ESTALE, notice)),
-                // The server had the only copy of a part, and has it no more.
-                Err(error) if error.is(Errno::ESTALE) => Err(error.about("changes are LOST")),
                 Err(error) => {
                     if !std::mem::replace(&mut has_warned, true) {
                         tracing::error!(
@@ -61,6 +59,8 @@ impl Fs {
                             std::process::id()
                         );
                     }
+                    self.files.unsent.enter(file);
+                    self.files.unsent.mark_at_risk(file, state.session()?).await;
                     drop(state);
                     tokio::time::sleep(RETRY_EVERY).await;
                     continue;

@@ -56,6 +56,9 @@ pub(crate) struct State {
     wants_stamp: bool,
     /// A FLUSH could not publish it, and the journal has not been tried since.
     has_failed_close: bool,
+    /// Its writers have gone, and the journal could not take it. It is an unsent write from then
+    /// on, whichever call comes to publish it.
+    is_left_behind: bool,
 }
 
 /// One open(2), however many descriptors it has become.

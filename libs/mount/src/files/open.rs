@@ -74,6 +74,7 @@ impl Fs {
             Ok(()) => {
                 if flags.truncate {
                     file.set_as_closed(false);
+                    state.is_left_behind = false;
                 }
                 state.wants_stamp |= flags.truncate && !state.session()?.is_changed();
                 Ok(self.add_handle(file.clone(), flags, thread))

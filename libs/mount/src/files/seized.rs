@@ -91,6 +91,7 @@ impl Seized {
             return Err(Errno::ENOTEMPTY.into());
         }
         if let Some(session) = self.session() {
+            session.check_export()?;
             session.pin().await;
         }
         Ok(Vec::from_iter(self.token()))

@@ -1,0 +1,38 @@
+//! Saves what is left of a draft when the server had the only copy of a part, and has it no more.
+
+use super::{Draft, Source, within};
+
+impl Draft {
+    /// Whether that is why the last publish failed.
+    pub(crate) fn lacks_data(&self) -> bool {
+        self.lacks_data
+    }
+
+    /// Puts zeros in place of the base, and of written bytes that are gone. What remains can be
+    /// sent, but is fit only for a conflict.
+    pub(crate) async fn give_up_missing(&mut self) {
+        for unwritten in self.written.gaps(&(0..self.base_length)) {
+            self.unsent.remove(unwritten);
+        }
+        (self.base, self.base_length, self.can_keep) = (None, 0, false);
+        (self.appended_from, self.append_in_doubt, self.attempt) = (None, None, None);
+        self.lacks_data = false;
+
+        for run in within(&self.unsent, &(0..self.size)).collect::<Vec<_>>() {
+            let mut at = run.start;
+            while at < run.end {
+                let (source, end) = self.locate(at..run.end);
+                let is_gone = match source {
+                    Source::Staging => true,
+                    Source::Sealed(chunk) => self.home.chunks.local(chunk).await.is_none(),
+                    Source::Overlay | Source::Base(_) | Source::Zeros => false,
+                };
+                if is_gone {
+                    self.written.remove(at..end);
+                    self.sealed.remove(at..end);
+                }
+                at = end;
+            }
+        }
+    }
+}

@@ -1,0 +1,155 @@
+//! What becomes of a session's changes when its close has failed, and no program waits to hear.
+//!
+//! They go into the journal if they fit. Otherwise they are sent from the session, on the same
+//! terms: only to their own export, never over work that their writer has not seen, and with a
+//! saved report unless they become the file's content.
+
+use std::sync::Arc;
+
+use larder_proto::wire::upload_request::publish::IfChanged;
+use larder_proto::{Attributes, ConflictId, Errno, Error, Result, Version, blocking};
+
+use super::{Session, send_earlier};
+use crate::draft::{Published, Terms};
+use crate::embedded::Mark;
+use crate::records::Record;
+use crate::snapshot::Snapshot;
+
+impl Session {
+    /// Leaves changes that could not be published to be sent later, as a delayed write is. False
+    /// if the cache cannot hold them.
+    pub async fn park(&mut self) -> bool {
+        self.park_over(Some(self.attributes.version.clone())).await
+    }
+
+    /// As [`Self::park`], but they will become a kept conflict and not the file's content.
+    pub async fn park_as_conflict(&mut self) -> bool {
+        let is_parked = self.park_over(None).await;
+        if is_parked {
+            tracing::warn!(
+                "{}: still open for writing; its changes will be kept as a conflict",
+                self.path
+            );
+        }
+        is_parked
+    }
+
+    /// Until the result is dropped, the death of this process is reported as the loss of the file's
+    /// changes, by the next one that has this cache.
+    pub async fn mark_at_risk(&self) -> Result<Box<dyn Send>> {
+        let (cache, path) = (self.home.cache.clone(), self.path.clone());
+        Ok(Box::new(blocking(move || Ok(Mark::make(cache.path(), &path)?)).await?))
+    }
+
+    /// As [`Self::publish`], but fails with ESTALE rather than replace what the session has not seen.
+    pub async fn publish_if_unchanged(&mut self) -> Result<()> {
+        self.publish_or(IfChanged::Fail).await
+    }
+
+    /// Sends the changes as the journal would, however large they are. Returns the conflict if they
+    /// have become one, and the session then stands on a version that the file never had.
+    pub async fn send_unsent(&mut self) -> Result<Option<ConflictId>> {
+        let sent = self.send_over(Some(self.attributes.version.clone())).await;
+        sent.map_err(|error| error.about(&self.path))
+    }
+
+    /// As [`Self::send_unsent`], but they become a conflict unless the file has just that content.
+    pub async fn send_as_conflict(&mut self) -> Result<Option<ConflictId>> {
+        self.send_over(None).await.map_err(|error| error.about(&self.path))
+    }
+
+    async fn park_over(&mut self, seen: Option<Version>) -> bool {
+        let (attributes, (seen, appended_from)) = (self.attributes(), self.expectation(seen));
+        let Some(draft) = &mut self.draft else { return true };
+        let over = (self.export_id, seen);
+        let parked =
+            self.home.park(&self.inner, draft, attributes, self.update, over, appended_from).await;
+        parked.map(|snapshot| self.rebase(snapshot)).is_some()
+    }
+
+    async fn send_over(&mut self, seen: Option<Version>) -> Result<Option<ConflictId>> {
+        let Published { snapshot, outcome } = match self.try_send(seen).await {
+            Err(error) if error.is(Errno::ESTALE) && self.lacks_data() => {
+                self.give_up_missing().await?;
+                self.try_send(None).await?
+            }
+            sent => sent?,
+        };
+        let snapshot = match (snapshot, &outcome.conflict) {
+            (Some(snapshot), _) => snapshot,
+            (None, Some(conflict)) => {
+                self.home.report_unpublished(conflict);
+                self.save_reports().await?;
+                self.as_stray_version().await
+            }
+            (None, None) => return Err(Error::new(Errno::ENOSPC, "the server cannot keep it")),
+        };
+        self.rebase(Arc::new(snapshot));
+        self.trace_content("publish", format_args!(""));
+        Ok(outcome.conflict.map(|conflict| conflict.id))
+    }
+
+    async fn try_send(&mut self, seen: Option<Version>) -> Result<Published> {
+        self.enter_export(self.home.current_export().await?)?;
+        send_earlier(&self.home, &self.inner, self.token()).await?;
+        let (seen, appended_from) = self.expectation(seen);
+        let terms = Terms {
+            create_new: false,
+            mode: self.attributes.mode,
+            update: self.update,
+            seen: self.home.delayed.published_as(&seen),
+            if_changed: IfChanged::Divert,
+            owner: None,
+            passes: self.token(),
+            id: None,
+            appended_from,
+            file_id: self.attributes.file_id,
+        };
+        let draft = self.draft();
+        draft.stage_anywhere();
+        draft.publish(terms).await
+    }
+
+    /// The version that the changes may replace, and where their bytes start if they are an append.
+    /// Without `seen` there is none: no file has the version that this gives then.
+    fn expectation(&self, seen: Option<Version>) -> (Version, Option<u64>) {
+        match seen.filter(|_| !self.has_holes) {
+            Some(seen) => (seen, self.draft.as_ref().and_then(|draft| draft.appended_from())),
+            None => (Version::from_digest([0; 16]), None),
+        }
+    }
+
+    fn lacks_data(&self) -> bool {
+        self.draft.as_ref().is_some_and(|draft| draft.lacks_data())
+    }
+
+    async fn give_up_missing(&mut self) -> Result<()> {
+        // What another export lacks, the session's own may still have.
+        self.enter_export(self.home.link.learn_export().await?)?;
+        self.draft().give_up_missing().await;
+        if !std::mem::replace(&mut self.has_holes, true) {
+            let what = format_args!(
+                "part of an unsent write is LOST: only the server had it, and has it no more; the \
+                 written bytes that are left go into a conflict, with zeros in place of the rest"
+            );
+            self.home.report_loss(&self.inner, what);
+        }
+        self.save_reports().await
+    }
+
+    async fn save_reports(&mut self) -> Result<()> {
+        let cache = self.home.cache.clone();
+        blocking(move || cache.reports().flush(&cache)).await
+    }
+
+    /// Lets open descriptors go on reading the changes, as far as the cache has them.
+    async fn as_stray_version(&mut self) -> Snapshot {
+        let version = Version::from_digest(uuid::Uuid::new_v4().into_bytes());
+        let record = Arc::new(Record::new(version.clone(), false, self.size()));
+        let attributes = Attributes { version, ..self.attributes() };
+        if !self.has_holes {
+            self.draft().fill_manifest(&record).await;
+        }
+        Snapshot::new(&self.home, &self.inner, attributes, record, None)
+    }
+}
