@@ -111,7 +111,7 @@ fn run(arguments: Arguments) -> Result<ExitCode> {
                 let ticket = arguments.proxy_ticket.map(Ticket::from_file).transpose()?;
                 let address = arguments.proxy.or(ticket.as_ref().map(Ticket::address));
                 if address.is_none()
-                    && let larder_client_cli::Command::Sync(flags) = command
+                    && let larder_client_cli::Command::Sync { flags, discard: None } = command
                 {
                     let known = tokio::task::spawn_blocking(registry::find).await??;
                     if !known.is_empty() {

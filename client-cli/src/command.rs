@@ -132,7 +132,13 @@ pub enum Command {
     /// Succeeds only if every write that was closed before it is published. A write that has become a
     /// conflict fails every sync until it is restored, dropped or acknowledged, and one that is lost
     /// until it is acknowledged.
-    Sync(SyncFlags),
+    Sync {
+        #[command(flatten)]
+        flags: SyncFlags,
+        /// First DELETE this file's unsent write, and leave the server's version; asks one proxy only
+        #[arg(long, value_name = "PATH")]
+        discard: Option<PathBuf>,
+    },
     /// List, print, restore or drop the versions that the server kept from being lost
     ///
     /// Without a command, lists them oldest first: id, when it was kept (UTC), reason, size in bytes

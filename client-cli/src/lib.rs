@@ -74,7 +74,11 @@ pub async fn run(address: &Address, ticket: Option<&Ticket>, command: Command) -
         Command::Stats { json, watch: false, .. } => inspect::stats(client, json).await,
         Command::Stats { json, interval, .. } => watch::watch(client, interval, json).await,
         Command::Warm { paths } => warm::warm(client, report, &paths).await,
-        Command::Sync(flags) => conflicts::sync(client, report, flags).await,
+        Command::Sync { flags, discard: None } => conflicts::sync(client, report, flags).await,
+        Command::Sync { flags, discard: Some(path) } => match client.discard_unsent(path).await {
+            Ok(()) => conflicts::sync(client, report, flags).await,
+            Err(error) => Err(error.into()),
+        },
         Command::Conflicts { json, under, action } => {
             conflicts::run(client, report, action, under, json).await
         }

@@ -202,6 +202,13 @@ impl Client {
         SyncReport::from_wire(self.received(reply)?)
     }
 
+    /// **Deletes** the unsent write of the file at `path`, and leaves the server's version as it is.
+    /// Fails with `NotFound` if there is none.
+    pub async fn discard_unsent(&self, path: impl AsRef<Path>) -> Result<()> {
+        let request = wire::DiscardUnsentRequest { path: path_bytes(path)? };
+        self.received(self.connection.proxy().discard_unsent(request).await).map(drop)
+    }
+
     async fn send_delayed(&self, request: wire::SyncRequest) -> Result<Vec<Conflict>> {
         let reply = self.connection.proxy().sync(request).await;
         self.received(reply)?.conflicts.into_iter().map(Conflict::from_wire).collect()

@@ -30,6 +30,9 @@ pub trait Observer: Send + Sync {
 
     /// Publishes or parks those files, or only the ones that [`Proxy::home_of`] puts in `home`.
     fn send_closed(&self, home: Option<usize>) -> BoxFuture<'_, Result<()>>;
+
+    /// Gives up the changes of such a file. False if there is none at `path`.
+    fn discard_closed(&self, path: RemotePath) -> BoxFuture<'_, Result<bool>>;
 }
 
 /// The result of a [`larder_proto::Change`].
@@ -160,6 +163,14 @@ impl Proxy {
             observer.send_closed(path.map(|path| self.home_of(path))).await?;
         }
         if path.is_none() { self.report_lost_closes().await } else { Ok(()) }
+    }
+
+    /// False unless the observer held a closed file at `path`.
+    pub(crate) async fn discard_closed(&self, path: &RemotePath) -> Result<bool> {
+        match self.observer() {
+            Some(observer) => observer.discard_closed(path.clone()).await,
+            None => Ok(false),
+        }
     }
 
     /// Tells of the closed files that only the observer of an earlier run held.

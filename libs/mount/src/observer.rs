@@ -5,7 +5,7 @@ use std::sync::Weak;
 use futures::FutureExt;
 use futures::future::BoxFuture;
 use larder_leases::Touch;
-use larder_proto::Result;
+use larder_proto::{RemotePath, Result};
 use larder_proxy::Observer;
 
 use crate::Fs;
@@ -25,6 +25,16 @@ impl Observer for MountObserver {
 
     fn unsent(&self) -> (u64, u64) {
         self.0.upgrade().map(|fs| fs.count_unsent()).unwrap_or_default()
+    }
+
+    fn discard_closed(&self, path: RemotePath) -> BoxFuture<'_, Result<bool>> {
+        async move {
+            match self.0.upgrade() {
+                Some(fs) => fs.discard_closed(&path).await,
+                None => Ok(false),
+            }
+        }
+        .boxed()
     }
 
     fn send_closed(&self, home: Option<usize>) -> BoxFuture<'_, Result<()>> {

@@ -8,6 +8,7 @@
 mod adoption;
 mod commit;
 mod destination;
+mod discard;
 mod journal;
 mod losses;
 mod owned;

@@ -125,6 +125,20 @@ impl proxy_server::Proxy for Service {
         Ok(Response::new(sync::serve(&self.0, &self.1, line, asked).await?))
     }
 
+    async fn discard_unsent(
+        &self,
+        request: Request<wire::DiscardUnsentRequest>,
+    ) -> Reply<wire::DiscardUnsentReply> {
+        let client = Client::of(&request)?;
+        client.refuse_if_read_only()?;
+        let (proxy, path) = (self.0.clone(), self.0.resolve(&request.get_ref().path).await?);
+        let shown = path.to_string();
+        // In a task, because the journal and the table must not be left disagreeing.
+        larder_proto::joined(tokio::spawn(async move { proxy.discard_write(&path).await }).await)?;
+        report(&client, "discard-unsent", &shown);
+        Ok(Response::new(wire::DiscardUnsentReply {}))
+    }
+
     async fn warm(&self, request: Request<wire::WarmRequest>) -> Reply<Self::WarmStream> {
         let (proxy, path) = (self.0.clone(), self.0.resolve(&request.into_inner().path).await?);
         let (progress, latest) = tokio::sync::watch::channel(wire::WarmReply::default());

@@ -58,6 +58,12 @@ impl Session {
         self.send_over(None).await.map_err(|error| error.about(&self.path))
     }
 
+    /// Gives the changes up. The session then stands on a version that the file never had.
+    pub async fn discard(&mut self) {
+        let snapshot = self.stray_version().await;
+        self.rebase(Arc::new(snapshot));
+    }
+
     async fn park_over(&mut self, seen: Option<Version>) -> bool {
         let (attributes, (seen, appended_from)) = (self.attributes(), self.expectation(seen));
         let Some(draft) = &mut self.draft else { return true };
@@ -80,7 +86,7 @@ impl Session {
             (None, Some(conflict)) => {
                 self.home.report_unpublished(conflict);
                 self.save_reports().await?;
-                self.as_stray_version().await
+                self.stray_version().await
             }
             (None, None) => return Err(Error::new(Errno::ENOSPC, "the server cannot keep it")),
         };
@@ -143,7 +149,7 @@ impl Session {
     }
 
     /// Lets open descriptors go on reading the changes, as far as the cache has them.
-    async fn as_stray_version(&mut self) -> Snapshot {
+    async fn stray_version(&mut self) -> Snapshot {
         let version = Version::from_digest(uuid::Uuid::new_v4().into_bytes());
         let record = Arc::new(Record::new(version.clone(), false, self.size()));
         let attributes = Attributes { version, ..self.attributes() };

@@ -91,6 +91,17 @@ async fn entry_that_could_not_be_erased_is_erased_later() {
 }
 
 #[tokio::test]
+async fn discarded_write_is_neither_sent_nor_reported() {
+    let (server, mut proxy) = with_doomed().await;
+    proxy.run("sync --discard d/f").await.text();
+    until("the edit shows", async || proxy.read("d/f").await.unwrap() == b"edited").await;
+    proxy.restart().await;
+    proxy.run("sync").await.text();
+    server.disk.assert_holds("d/f", "edited");
+    proxy.assert_kept(&[]).await;
+}
+
+#[tokio::test]
 async fn damaged_list_of_reports_is_reported_itself() {
     let (_server, mut proxy) = with_doomed().await;
     assert_eq!(proxy.daemon.terminate().await, Some(1));

@@ -311,6 +311,28 @@ impl Fs {
         }
     }
 
+    /// Gives up the changes of the closed files at `path`. False if there are none.
+    pub(crate) async fn discard_closed(self: &Arc<Self>, path: &RemotePath) -> Result<bool> {
+        self.await_releases().await;
+        let mut files = self.files.unsent.files();
+        files.retain(|file| self.tree.lock().path(file.node).is_ok_and(|at| at == *path));
+        let mut has_discarded = false;
+        for file in files {
+            let mut state = file.state.lock().await;
+            if !self.files.unsent.has(&file) || !state.has_changes() {
+                continue;
+            }
+            if self.has_writer(file.node) {
+                let cause = "a program has it open for writing; try again once that has closed it";
+                return Err(Error::new(Errno::EBUSY, cause).about(path));
+            }
+            state.session()?.discard().await;
+            self.published(&file, &mut state);
+            has_discarded = true;
+        }
+        Ok(has_discarded)
+    }
+
     /// Files and bytes.
     pub(crate) fn count_unsent(&self) -> (u64, u64) {
         let files = self.files.unsent.files();

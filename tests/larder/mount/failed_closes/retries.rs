@@ -124,6 +124,25 @@ fn retry_behind_an_idle_writer_replaces_no_newer_work() {
 }
 
 #[test]
+fn discarding_a_stuck_write_leaves_the_servers_version() {
+    isolated(async {
+        for size in [MIB, UNJOURNALED] {
+            let mut scene = Scene::start().await;
+            let program = scene.server.disk.open("f", "a").unwrap();
+            scene.mount.open("f", "w").unwrap().write_all(&noise(1, size)).unwrap();
+            scene.mount.proxy.run("sync").await.assert_fails(1, "open for writing");
+            scene.mount.proxy.run("sync --discard g").await.assert_fails(1, "no unsent write");
+            scene.mount.proxy.run("sync --discard f").await.bytes();
+            drop(program);
+            scene.mount.assert_holds("f", "old");
+            scene.restart_mount().await;
+            scene.mount.proxy.run("sync").await.bytes();
+            scene.server.disk.assert_holds("f", "old");
+        }
+    });
+}
+
+#[test]
 fn failed_append_to_a_large_file_stays_an_append() {
     isolated(async {
         let (mut scene, base) = (Scene::start().await, noise(1, UNJOURNALED));
