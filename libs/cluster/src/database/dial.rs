@@ -1,5 +1,6 @@
 //! Makes the pool's connections to one host, and says what to do when it refuses.
 
+use std::io::ErrorKind::{BrokenPipe, ConnectionReset};
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -135,7 +136,10 @@ impl Dialer {
         let says = |words| plain.to_string().contains(words);
         let is_unauthorized = error.code() == Some(&SqlState::INVALID_AUTHORIZATION_SPECIFICATION);
         let is_alert = matches!(tls_error(error), Some(rustls::Error::AlertReceived(_)));
-        if is_alert || is_unauthorized && says("certificate") {
+        // The database hangs up right after its alert, and that can overtake the alert.
+        let is_cut = !plan.about_own_certificate.is_empty()
+            && io_error(error).is_some_and(|it| matches!(it.kind(), BrokenPipe | ConnectionReset));
+        if is_alert || is_cut || is_unauthorized && says("certificate") {
             advise(&plain, &plan.about_own_certificate)
         } else if says("does not support TLS") {
             advise(&plain, "turn on ssl there, or do without TLS by ?sslmode=disable")
@@ -185,7 +189,11 @@ fn refused_certificate(error: &tokio_postgres::Error) -> Option<&rustls::OtherEr
 }
 
 fn tls_error(error: &tokio_postgres::Error) -> Option<&rustls::Error> {
-    std::error::Error::source(error)?.downcast_ref::<std::io::Error>()?.get_ref()?.downcast_ref()
+    io_error(error)?.get_ref()?.downcast_ref()
+}
+
+fn io_error(error: &tokio_postgres::Error) -> Option<&std::io::Error> {
+    std::error::Error::source(error)?.downcast_ref()
 }
 
 fn advise(error: &Error, advice: &str) -> Error {
