@@ -32,7 +32,8 @@ struct Link {
     is_down: AtomicBool,
     drops_replies: AtomicBool,
     is_stalled: AtomicBool,
-    is_paused: watch::Sender<bool>,
+    holds_requests: watch::Sender<bool>,
+    holds_replies: watch::Sender<bool>,
     /// The count of bytes down at which the link is cut; zero for never.
     cut_at: AtomicUsize,
     /// How many more connections may be refused, if there is a limit.
@@ -78,7 +79,13 @@ impl Relay {
 
     /// Holds everything back until [`Self::mend`], as TCP does while its packets are lost.
     pub(crate) fn pause(&self) {
-        self.link.is_paused.send_replace(true);
+        self.link.holds_requests.send_replace(true);
+        self.hold_replies();
+    }
+
+    /// Lets requests through, and holds back all that the server sends until [`Self::mend`].
+    pub(crate) fn hold_replies(&self) {
+        self.link.holds_replies.send_replace(true);
     }
 
     /// Ends every connection, and new ones too until [`Self::mend`].
@@ -102,7 +109,8 @@ impl Relay {
         self.link.drops_replies.store(false, SeqCst);
         self.link.is_stalled.store(false, SeqCst);
         self.link.is_down.store(false, SeqCst);
-        self.link.is_paused.send_replace(false);
+        self.link.holds_requests.send_replace(false);
+        self.link.holds_replies.send_replace(false);
     }
 }
 
@@ -164,9 +172,11 @@ impl Link {
         server.set_nodelay(true)?;
         let ((from_proxy, to_proxy), (from_server, to_server)) = (proxy.split(), server.split());
         let carrying = async {
+            let up = pump(from_proxy, to_server, &self.holds_requests, |it| self.passes_up(it));
+            let down = pump(from_server, to_proxy, &self.holds_replies, |it| self.passes_down(it));
             let ended = tokio::select! {
-                ended = self.pump(from_proxy, to_server, |bytes| self.passes_up(bytes)) => ended,
-                ended = self.pump(from_server, to_proxy, |bytes| self.passes_down(bytes)) => ended,
+                ended = up => ended,
+                ended = down => ended,
             };
             if self.is_stalled.load(SeqCst) { std::future::pending().await } else { ended }
         };
@@ -177,20 +187,20 @@ impl Link {
             ended = carrying => ended,
         }
     }
+}
 
-    async fn pump(
-        &self,
-        mut from: ReadHalf<'_>,
-        mut to: WriteHalf<'_>,
-        passes: impl Fn(usize) -> bool,
-    ) -> std::io::Result<()> {
-        let (mut buffer, mut is_paused) = (vec![0; 256 * KIB], self.is_paused.subscribe());
-        while let length @ 1.. = from.read(&mut buffer).await? {
-            drop(is_paused.wait_for(|is_paused| !is_paused).await);
-            if passes(length) {
-                to.write_all(&buffer[..length]).await?;
-            }
+async fn pump(
+    mut from: ReadHalf<'_>,
+    mut to: WriteHalf<'_>,
+    is_held: &watch::Sender<bool>,
+    passes: impl Fn(usize) -> bool,
+) -> std::io::Result<()> {
+    let (mut buffer, mut is_held) = (vec![0; 256 * KIB], is_held.subscribe());
+    while let length @ 1.. = from.read(&mut buffer).await? {
+        drop(is_held.wait_for(|is_held| !is_held).await);
+        if passes(length) {
+            to.write_all(&buffer[..length]).await?;
         }
-        Ok(())
     }
+    Ok(())
 }

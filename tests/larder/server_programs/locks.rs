@@ -2,6 +2,7 @@
 
 use std::process::Stdio;
 
+use larder_proto::wire::TestOwnerRequest;
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 
 use super::is_awaited;
@@ -61,6 +62,49 @@ fn lock_on_a_file_that_the_mount_has_just_created_holds_on_the_server() {
                 let there = server.disk.open(letters, "r").unwrap();
                 assert!(there.try_lock().is_err(), "{caching:?} {letters}");
             }
+        }
+    });
+}
+
+/// Creates `name` on the mount and begins to lock it. The server has granted that while it has no
+/// such file, and the relay holds its answer back.
+async fn lock_in_flight(server: &Server, relay: &Relay, mount: &Mount, name: &str) -> Puppet {
+    // The first lock has more to wait for than its own answer.
+    mount.open("first", "a").unwrap().lock().unwrap();
+    let mut locker = Puppet::open(mount, name, "a").await;
+    relay.hold_replies();
+    locker.begin("flock exclusive").await;
+    let mut raw = server.raw().await;
+    until("the mount owns the name", async || {
+        let request = TestOwnerRequest { path: name.as_bytes().to_vec().into(), proxy: 0 };
+        raw.test_owner(request).await.unwrap().into_inner().is_another
+    })
+    .await;
+    locker
+}
+
+#[test]
+fn lock_file_that_both_sides_create_at_once_has_one_holder() {
+    isolated(async {
+        for caching in Caching::ALL {
+            let server = Server::with_term(ENDLESS).await;
+            let relay = Relay::start(server.address()).await;
+            let mount = Mount::with(caching, relay.address(), &[]).await;
+
+            let mut locker = lock_in_flight(&server, &relay, &mount, "taken").await;
+            let mut program = Puppet::open(&server.disk, "taken", "a").await;
+            let there = program.ask("flock exclusive").await;
+            relay.mend();
+            let mut answers = [locker.reply().await, there];
+            answers.sort();
+            assert_eq!(answers, ["EAGAIN", "ok"], "{caching:?}");
+
+            let mut locker = lock_in_flight(&server, &relay, &mount, "free").await;
+            server.disk.write("free", "theirs");
+            relay.mend();
+            assert_eq!(locker.reply().await, "ok", "{caching:?}");
+            assert_eq!(on_server(&server, "free").await, ["EAGAIN"; 2], "{caching:?}");
+            server.disk.assert_holds("free", "theirs");
         }
     });
 }

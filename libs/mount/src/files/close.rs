@@ -26,8 +26,8 @@ pub(super) const RETRY_EVERY: Duration = Duration::from_secs(2);
 enum Attempt {
     /// By a program, so the last close wins.
     Asked,
-    /// By the mount, for a close that has failed. It must not replace what was written since.
-    Repeated,
+    /// By the mount itself, as for a close that has failed. It must not replace what was written since.
+    Unasked,
 }
 
 impl Fs {
@@ -108,6 +108,15 @@ impl Fs {
         self.publish_as(Attempt::Asked, file, state).await
     }
 
+    /// Fails with ESTALE rather than replace a file that the session has not seen.
+    pub(crate) async fn publish_if_unchanged(
+        self: &Arc<Self>,
+        file: &OpenFile,
+        state: &mut State,
+    ) -> Result<()> {
+        self.publish_as(Attempt::Unasked, file, state).await
+    }
+
     async fn publish_as(
         self: &Arc<Self>,
         attempt: Attempt,
@@ -128,7 +137,7 @@ impl Fs {
         let sent = match attempt {
             _ if state.is_left_behind => session.send_unsent().await,
             Attempt::Asked => session.publish().await.map(|()| None),
-            Attempt::Repeated => session.publish_if_unchanged().await.map(|()| None),
+            Attempt::Unasked => session.publish_if_unchanged().await.map(|()| None),
         };
         if let Some(id) = sent.inspect_err(|error| tracing::warn!("cannot publish {error}"))? {
             let path = session.path().clone();
@@ -240,7 +249,7 @@ impl Fs {
             Err(Error::new(Errno::EBUSY, cause).about(state.session()?.path()))
         } else {
             // Not into the journal, or the next close would find nothing to publish, and succeed.
-            let attempt = if state.has_failed_close { Attempt::Repeated } else { Attempt::Asked };
+            let attempt = if state.has_failed_close { Attempt::Unasked } else { Attempt::Asked };
             let published = self.publish_as(attempt, file, &mut state).await;
             state.has_failed_close = published.is_err() && state.has_changes();
             published

@@ -7,39 +7,46 @@ use larder_proto::{Errno, RemotePath, Result};
 use larder_proxy::OpenOptions;
 
 use crate::Fs;
-use crate::files::OpenFile;
+use crate::files::{OpenFile, State};
 use crate::tree::{NodeId, ROOT};
 
 impl Fs {
-    /// Gives the ownership up and fails with ESTALE if the file is gone, has unpublished writes
-    /// here, or is open in a program that expects it to stay as it is.
-    pub(super) async fn catch_up(self: &Arc<Self>, file: &OpenFile) -> Result<()> {
+    /// False if the ownership has been given up, and must be asked for again.
+    ///
+    /// Gives it up and fails with ESTALE if the file is gone, has unpublished writes here, or is
+    /// open in a program that expects it to stay as it is.
+    pub(super) async fn catch_up(self: &Arc<Self>, file: &OpenFile) -> Result<bool> {
         let _paths = self.paths_at(file.node, None).read().await;
         let caught_up = async {
+            let was_new = is_new(file, &mut *file.state.lock().await)?;
             self.bring_current_version(file).await?;
-            self.publish_if_new(file).await
+            if was_new { self.create_on_server(file).await } else { Ok(true) }
         };
-        if let Err(error) = caught_up.await {
+        let caught_up = caught_up.await;
+        if matches!(caught_up, Ok(true)) {
+            self.borrow_name(file).await;
+        } else {
             file.state.lock().await.give_up_ownership();
-            return Err(match error.errno() {
-                Errno::ENOENT | Errno::ENOTDIR | Errno::ELOOP | Errno::EISDIR => {
-                    Errno::ESTALE.into()
-                }
-                Errno::EBUSY => Errno::EAGAIN.into(),
-                _ => error,
-            });
         }
-        self.borrow_name(file).await;
-        Ok(())
+        caught_up.map_err(|error| match error.errno() {
+            Errno::ENOENT | Errno::ENOTDIR | Errno::ELOOP | Errno::EISDIR => Errno::ESTALE.into(),
+            _ => error,
+        })
     }
 
     /// A file that the server lacks could be created and locked there a second time.
-    async fn publish_if_new(self: &Arc<Self>, file: &OpenFile) -> Result<()> {
+    ///
+    /// False if somebody else has created it. That may have been after the claim, which then found
+    /// no file to lock.
+    async fn create_on_server(self: &Arc<Self>, file: &OpenFile) -> Result<bool> {
         let mut state = file.state.lock().await;
-        if state.session()?.attributes().version.is_empty() && !file.is_written() {
-            self.publish(file, &mut state).await?;
+        if !is_new(file, &mut state)? {
+            return Ok(false);
         }
-        Ok(())
+        match self.publish_if_unchanged(file, &mut state).await {
+            Err(error) if error.is(Errno::ESTALE) => Ok(false),
+            published => published.map(|()| true),
+        }
     }
 
     async fn bring_current_version(&self, file: &OpenFile) -> Result<()> {
@@ -104,4 +111,9 @@ impl Fs {
         let is_ours = found == Some(self.tree.lock().node(parent)?.attributes.file_id);
         is_ours.then_some(()).ok_or_else(|| Errno::ESTALE.into())
     }
+}
+
+/// Created on this mount, and neither written nor published.
+fn is_new(file: &OpenFile, state: &mut State) -> Result<bool> {
+    Ok(state.session()?.attributes().version.is_empty() && !file.is_written())
 }

@@ -125,8 +125,8 @@ impl Fs {
                 gained = self.gain_ownership(&handle.file, waits) => gained?,
                 error = &mut interrupted => return Err(error),
             };
-            if is_new {
-                self.catch_up(&handle.file).await?;
+            if is_new && !self.catch_up(&handle.file).await? {
+                continue;
             }
             *is_owned = true;
             let mut table = locks.table.lock();
