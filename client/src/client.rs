@@ -123,7 +123,7 @@ impl Client {
 
     /// Creates a directory with the given permission bits.
     pub async fn create_dir_with_mode(&self, path: impl AsRef<Path>, mode: u32) -> Result<()> {
-        self.apply(path, Action::MakeDirectory(change::MakeDirectory { mode, umasked: 0 })).await
+        self.apply(path, Action::MakeDirectory(change::MakeDirectory { mode })).await
     }
 
     /// Creates a directory and any parents that it lacks. Succeeds if it exists.

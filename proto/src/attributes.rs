@@ -23,6 +23,8 @@ pub struct Attributes {
     pub links: u32,
     /// The server is sure that it may write this entry.
     pub is_writable: bool,
+    /// Of a directory with a default ACL: the permission bits that it allows a new entry.
+    pub default_mode: Option<u16>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -52,8 +54,6 @@ pub struct AttributeUpdate {
     pub mode: Option<u32>,
     pub accessed: Option<Timestamp>,
     pub modified: Option<Timestamp>,
-    /// For a new file: the bits that the umask took from its mode, and a default ACL gives back.
-    pub umasked: u32,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -77,7 +77,14 @@ impl Attributes {
             file_id: 0,
             links: 1,
             is_writable: true,
+            default_mode: None,
         }
+    }
+
+    /// The mode of an entry that is created in this directory. A default ACL takes the umask's place.
+    pub fn mode_of_new_entry(&self, mode: u32, umask: u32) -> u32 {
+        let denied = self.default_mode.map_or(umask, |allowed| !u32::from(allowed));
+        mode & !(denied & 0o777) & AttributeUpdate::MODE_MASK
     }
 }
 
@@ -185,7 +192,6 @@ impl From<Timestamp> for wire::Timestamp {
 impl AttributeUpdate {
     /// The mode bits that a client may set: no setuid and no setgid.
     pub const MODE_MASK: u32 = 0o1777;
-    pub const UMASK_MAX: u32 = 0o777;
 
     pub fn is_empty(&self) -> bool {
         *self == Self::default()
@@ -198,7 +204,6 @@ impl AttributeUpdate {
             mode: later.mode.or(self.mode),
             accessed: later.accessed.or(self.accessed),
             modified: later.modified.or(self.modified),
-            umasked: self.umasked | later.umasked,
         }
     }
 
@@ -215,7 +220,6 @@ impl From<wire::AttributeUpdate> for AttributeUpdate {
             mode: update.mode.map(|mode| mode & Self::MODE_MASK),
             accessed: update.accessed.map(Into::into),
             modified: update.modified.map(Into::into),
-            umasked: update.umasked & Self::UMASK_MAX,
         }
     }
 }
@@ -226,7 +230,6 @@ impl From<AttributeUpdate> for wire::AttributeUpdate {
             mode: update.mode,
             accessed: update.accessed.map(Into::into),
             modified: update.modified.map(Into::into),
-            umasked: update.umasked,
         }
     }
 }
@@ -261,6 +264,7 @@ impl TryFrom<wire::Attributes> for Attributes {
             file_id: sent.file_id,
             links: sent.links,
             is_writable: sent.writable,
+            default_mode: sent.default_mode.map(|mode| (mode & 0o777) as u16),
         })
     }
 }
@@ -293,6 +297,7 @@ impl From<Attributes> for wire::Attributes {
             file_id: attributes.file_id,
             links: attributes.links,
             writable: attributes.is_writable,
+            default_mode: attributes.default_mode.map(Into::into),
         }
     }
 }

@@ -14,20 +14,11 @@ pub struct Change {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Action {
-    /// `umasked` is as in [`AttributeUpdate`].
-    MakeDirectory {
-        mode: u32,
-        umasked: u32,
-    },
+    MakeDirectory { mode: u32 },
     RemoveDirectory,
     RemoveFile,
-    Rename {
-        to: RemotePath,
-        no_replace: bool,
-    },
-    MakeSymlink {
-        target: Bytes,
-    },
+    Rename { to: RemotePath, no_replace: bool },
+    MakeSymlink { target: Bytes },
     SetAttributes(AttributeUpdate),
 }
 
@@ -38,10 +29,9 @@ impl Change {
         path: impl Fn(Bytes) -> Result<RemotePath>,
     ) -> Result<Self> {
         let action = match required(change.action, "action")? {
-            sent::Action::MakeDirectory(make) => Action::MakeDirectory {
-                mode: make.mode & AttributeUpdate::MODE_MASK,
-                umasked: make.umasked & AttributeUpdate::UMASK_MAX,
-            },
+            sent::Action::MakeDirectory(make) => {
+                Action::MakeDirectory { mode: make.mode & AttributeUpdate::MODE_MASK }
+            }
             sent::Action::RemoveDirectory(_) => Action::RemoveDirectory,
             sent::Action::RemoveFile(_) => Action::RemoveFile,
             sent::Action::Rename(rename) => {
@@ -86,8 +76,8 @@ impl Action {
 impl From<Change> for wire::Change {
     fn from(change: Change) -> Self {
         let action = match change.action {
-            Action::MakeDirectory { mode, umasked } => {
-                sent::Action::MakeDirectory(sent::MakeDirectory { mode, umasked })
+            Action::MakeDirectory { mode } => {
+                sent::Action::MakeDirectory(sent::MakeDirectory { mode })
             }
             Action::RemoveDirectory => sent::Action::RemoveDirectory(sent::RemoveDirectory {}),
             Action::RemoveFile => sent::Action::RemoveFile(sent::RemoveFile {}),

@@ -41,7 +41,7 @@ impl Cluster {
         let mut edit = self.edit(origin, writes).await?;
         let new = |mode| Node::new(edit.stamp, mode, edit.now);
         let (before, after) = match action {
-            Action::MakeDirectory { mode, .. } => {
+            Action::MakeDirectory { mode } => {
                 let node = new(mode);
                 (None, Some(edit.make(&path, node).await?))
             }

@@ -96,6 +96,7 @@ impl Node {
                 _ => 1,
             },
             is_writable: true,
+            default_mode: None,
         }
     }
 

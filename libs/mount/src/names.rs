@@ -128,6 +128,11 @@ impl Fs {
         }
     }
 
+    /// Decided here, so that the mode shown before the server has the entry is the one that it gets.
+    pub(crate) fn mode_in(&self, parent: NodeId, mode: u32, umask: u32) -> Result<u32> {
+        Ok(self.tree.lock().node(parent)?.attributes.mode_of_new_entry(mode, umask))
+    }
+
     /// Makes a directory or a symlink.
     pub(crate) async fn make(&self, parent: NodeId, name: &Name, action: Action) -> Result<Found> {
         let _busy = self.busy.enter(parent);

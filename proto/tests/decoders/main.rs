@@ -153,25 +153,25 @@ prop_compose! {
         (accessed, modified, changed) in (time(), time(), time()),
         version in select(&[0, 16, 16, 64, 65]).prop_map(|length| Bytes::from(vec![7; length])),
         (mode, file_id, links, writable) in any::<(u32, u64, u32, bool)>(),
+        default_mode in any::<Option<u32>>(),
     ) -> wire::Attributes {
         wire::Attributes {
-            kind, size, mode, accessed, modified, changed, version, target, file_id, links, writable
+            kind, size, mode, accessed, modified, changed, version, target, file_id, links, writable,
+            default_mode,
         }
     }
 }
 
 fn action() -> impl Strategy<Value = Action> {
     prop_oneof![
-        any::<(u32, u32)>().prop_map(|(mode, umasked)| Action::MakeDirectory(
-            change::MakeDirectory { mode, umasked }
-        )),
+        any::<u32>().prop_map(|mode| Action::MakeDirectory(change::MakeDirectory { mode })),
         Just(Action::RemoveDirectory(change::RemoveDirectory {})),
         Just(Action::RemoveFile(change::RemoveFile {})),
         (path(), any::<bool>())
             .prop_map(|(to, no_replace)| Action::Rename(change::Rename { to, no_replace })),
         path().prop_map(|target| Action::MakeSymlink(change::MakeSymlink { target })),
         (any::<Option<u32>>(), time(), time()).prop_map(|(mode, accessed, modified)| {
-            Action::SetAttributes(wire::AttributeUpdate { mode, accessed, modified, umasked: 0 })
+            Action::SetAttributes(wire::AttributeUpdate { mode, accessed, modified })
         }),
     ]
 }

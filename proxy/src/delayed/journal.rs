@@ -244,7 +244,7 @@ mod tests {
             record.learn(0, Segment::new(0..size, vec![Chunk::of(0, &content)]).unwrap().into());
             let path = RemotePath::parse(path.as_bytes()).unwrap();
             let attributes = Attributes { size, ..Attributes::of_new_file(mode, time) };
-            let update = AttributeUpdate { mode: Some(mode), accessed: None, modified: Some(time), umasked: 0o022 };
+            let update = AttributeUpdate { mode: Some(mode), accessed: None, modified: Some(time) };
             Note { path, record, attributes, update, seen, sequence, export_id, server, part: None, appended_from: None, top: RemotePath::root() }.encode()
         }
     }

@@ -135,7 +135,6 @@ async fn open(proxy: Proxy, request: Open, tell: mpsc::Sender<String>) -> Result
         if_unchanged,
         reserve: false,
         mode,
-        umasked: 0,
     };
     // A client that reads too slowly misses some names, and nothing else.
     let on_wait = |owner| drop(report_waiting.then(|| tell.try_send(owner)));

@@ -44,8 +44,6 @@ pub struct OpenOptions {
     pub reserve: bool,
     /// For a file that the session creates.
     pub mode: u32,
-    /// The bits that the umask has taken from `mode`.
-    pub umasked: u32,
 }
 
 pub struct Session {
@@ -135,7 +133,6 @@ impl Session {
             if_unchanged,
             reserve,
             mode,
-            umasked,
         } = options;
         if !write
             && (!read || append || truncate || create || create_new || exclusive || if_unchanged)
@@ -173,7 +170,6 @@ impl Session {
         // A mount decides for itself what truncating an empty file means.
         let is_changed =
             existing.as_ref().is_none_or(|file| truncate && (file.size > 0 || !is_observers));
-        let umasked = if existing.is_none() { umasked } else { 0 };
         let export_id = if write { home.export_in_use().await? } else { home.link.export_id() };
         let mut session = Self {
             home: home.clone(),
@@ -184,7 +180,7 @@ impl Session {
             attributes: existing.unwrap_or_else(|| Attributes::of_new_file(mode, Timestamp::now())),
             base,
             draft: None,
-            update: AttributeUpdate { umasked, ..AttributeUpdate::default() },
+            update: AttributeUpdate::default(),
             read_ahead: ReadAhead::new(home.chunks.clone()),
             ownership,
             is_orphan: false,

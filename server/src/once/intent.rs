@@ -27,9 +27,6 @@ pub(crate) struct Intent {
     /// Of an append: the file's size before it.
     #[prost(uint64, optional, tag = "12")]
     append_at: Option<u64>,
-    /// Goes with `directory_mode`.
-    #[prost(uint32, tag = "13")]
-    umasked: u32,
 }
 
 impl Intent {
@@ -37,9 +34,7 @@ impl Intent {
     pub(crate) fn to_apply(change: &Change, current: Option<&Attributes>) -> Self {
         let here = Self::at(&change.path, current);
         match &change.action {
-            Action::MakeDirectory { mode, umasked } => {
-                Self { directory_mode: Some(*mode), umasked: *umasked, ..here }
-            }
+            Action::MakeDirectory { mode } => Self { directory_mode: Some(*mode), ..here },
             Action::MakeSymlink { target } => Self { link_text: Some(target.clone()), ..here },
             Action::Rename { to, .. } => {
                 Self { target: to.to_bytes(), file_id: here.before, ..here }
@@ -92,7 +87,7 @@ impl Intent {
             return Ok(Fate::Unclear);
         }
         if let Some(mode) = self.directory_mode {
-            let mode = store.mode_of_new_directory(&path, mode, self.umasked).await?;
+            let mode = store.mode_of_new_directory(&path, mode).await?;
             let action =
                 Action::SetAttributes(AttributeUpdate { mode: Some(mode), ..Default::default() });
             attributes = store
@@ -120,7 +115,7 @@ impl Intent {
             (Some(found), Some(id), ..) => found.file_id == id,
             (Some(found), _, Some(mode), _) => {
                 // Until its chmod, it lacks what the server's umask took away.
-                found.kind == Kind::Directory && found.mode & 0o777 & !(mode | self.umasked) == 0
+                found.kind == Kind::Directory && found.mode & 0o777 & !mode == 0
             }
             (Some(found), _, _, Some(text)) => found.kind == Kind::Symlink && found.target == text,
             _ => false,

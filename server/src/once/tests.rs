@@ -80,7 +80,7 @@ fn rename() -> Change {
 async fn change_applies_once_wherever_the_server_was_killed() {
     use Killed::*;
     for change in [
-        change("new", Action::MakeDirectory { mode: 0o750, umasked: 0 }),
+        change("new", Action::MakeDirectory { mode: 0o750 }),
         change("new", Action::MakeSymlink { target: "old".into() }),
         change("old", Action::RemoveFile),
         change("empty", Action::RemoveDirectory),
@@ -121,12 +121,11 @@ async fn repeat_is_refused_where_nothing_shows_whether_it_applied() {
 
 #[tokio::test]
 async fn directory_that_was_made_and_not_yet_given_its_mode_gets_it() {
-    let (rig, make) =
-        (Rig::new(), change("new", Action::MakeDirectory { mode: 0o775, umasked: 0 }));
+    let (rig, make) = (Rig::new(), change("new", Action::MakeDirectory { mode: 0o775 }));
     let repeat = rig.interrupt(&make, Killed::BeforeTheChange).await;
     rig.store
         .apply(
-            change("new", Action::MakeDirectory { mode: 0o700, umasked: 0 }),
+            change("new", Action::MakeDirectory { mode: 0o700 }),
             Default::default(),
             Default::default(),
         )
@@ -138,8 +137,7 @@ async fn directory_that_was_made_and_not_yet_given_its_mode_gets_it() {
 
 #[tokio::test]
 async fn interrupted_mkdir_stays_within_the_default_acl() {
-    let (rig, make) =
-        (Rig::new(), change("new", Action::MakeDirectory { mode: 0o777, umasked: 0 }));
+    let (rig, make) = (Rig::new(), change("new", Action::MakeDirectory { mode: 0o777 }));
     // u::rwx,g::r-x,o::---
     let entry = |tag, permissions| [tag, 0, permissions, 0, 0xff, 0xff, 0xff, 0xff];
     let acl = [&[2, 0, 0, 0][..], &entry(0x01, 7), &entry(0x04, 5), &entry(0x20, 0)].concat();

@@ -53,12 +53,7 @@ pub trait Store: Send + Sync {
         origin: Origin,
     ) -> Result<Option<Attributes>>;
     /// The mode that a directory has if it is made at `path` with `mode`: a default ACL narrows it.
-    async fn mode_of_new_directory(
-        &self,
-        _path: &RemotePath,
-        mode: u32,
-        _umasked: u32,
-    ) -> Result<u32> {
+    async fn mode_of_new_directory(&self, _path: &RemotePath, mode: u32) -> Result<u32> {
         Ok(mode)
     }
     /// Puts the name `path`, or its absence, on stable storage.

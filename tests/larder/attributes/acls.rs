@@ -84,6 +84,28 @@ fn default_acl_takes_the_place_of_the_umask_on_a_mount() {
     });
 }
 
+/// tar and rsync skip their chmod if the mode that they see is the one that they want.
+#[test]
+fn mode_that_a_mount_shows_for_a_new_entry_is_the_one_on_the_server() {
+    isolated(async {
+        let Some(server) = prepared("mkdir shared; setfacl -d -m u:1234:rwx,o::r shared").await
+        else {
+            return;
+        };
+        for caching in Caching::ALL {
+            let mount = Mount::with(caching, server.address(), &[]).await;
+            let top = format!("shared/{caching:?}");
+            let modes = format!("stat -c %a {top} {top}/d {top}/d/f {top}.f");
+            let make =
+                format!("umask 077; mkdir {top} {top}/d; exec 3> {top}/d/f 4> {top}.f; {modes}");
+            let shown = mount.sh(&make).await.text();
+            mount.proxy.run("sync").await.text();
+            assert_eq!(shown, "774\n774\n664\n664\n", "{caching:?}");
+            assert_eq!(server.disk.sh(&modes).await.text(), shown, "{caching:?}");
+        }
+    });
+}
+
 #[tokio::test]
 async fn new_file_takes_nothing_from_the_directory_where_it_was_staged() {
     for (staged_in, published_in) in [("shared", "plain"), ("plain", "shared")] {

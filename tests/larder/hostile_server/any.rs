@@ -65,12 +65,7 @@ impl Any {
             || wire::Timestamp { seconds: self.number() as i64, nanos: self.rng.u32(..) };
         let (accessed, modified) = (Some(time()), Some(time()));
         // The owner keeps its rights, so that the test can clean up.
-        wire::AttributeUpdate {
-            mode: Some(self.rng.u32(..) | 0o700),
-            accessed,
-            modified,
-            umasked: u32::MAX,
-        }
+        wire::AttributeUpdate { mode: Some(self.rng.u32(..) | 0o700), accessed, modified }
     }
 
     pub(super) fn caller(&mut self) -> Option<wire::Caller> {
@@ -91,7 +86,7 @@ impl Any {
     pub(super) fn change(&mut self) -> wire::Change {
         use change::Action::*;
         let action = match self.rng.u8(..7) {
-            0 => Some(MakeDirectory(change::MakeDirectory { mode: u32::MAX, umasked: 0 })),
+            0 => Some(MakeDirectory(change::MakeDirectory { mode: u32::MAX })),
             1 => Some(RemoveDirectory(change::RemoveDirectory {})),
             2 => Some(RemoveFile(change::RemoveFile {})),
             3 => Some(Rename(change::Rename { to: self.path(), no_replace: self.rng.bool() })),

@@ -82,10 +82,7 @@ async fn logged_change_applies_once() {
         id: Some(wire::ChangeId { id: id.into(), ..Default::default() }),
         change: Some(wire::Change {
             path: "last".into(),
-            action: Some(change::Action::MakeDirectory(change::MakeDirectory {
-                mode: 0o755,
-                umasked: 0,
-            })),
+            action: Some(change::Action::MakeDirectory(change::MakeDirectory { mode: 0o755 })),
         }),
         ..Default::default()
     };

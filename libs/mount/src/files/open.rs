@@ -164,7 +164,6 @@ impl Fs {
         self: &Arc<Self>,
         (parent, name): (NodeId, &Name),
         mode: u32,
-        umask: u32,
         flags: Flags,
         thread: u32,
     ) -> Result<(Found, u64)> {
@@ -172,7 +171,7 @@ impl Fs {
         let _busy = self.busy.enter(parent);
         let _paths = self.paths_at(parent, Some(name)).read().await;
         let path = self.path_in(parent, name)?;
-        let session = self.open_new(path.clone(), mode, umask, flags).await?;
+        let session = self.open_new(path.clone(), mode, flags).await?;
         self.proxy.note_entry_change(&path);
         let id = {
             let mut tree = self.tree.lock();
@@ -186,13 +185,7 @@ impl Fs {
         Ok((found, self.add_handle(file, flags, thread)))
     }
 
-    async fn open_new(
-        &self,
-        path: RemotePath,
-        mode: u32,
-        umask: u32,
-        flags: Flags,
-    ) -> Result<Session> {
+    async fn open_new(&self, path: RemotePath, mode: u32, flags: Flags) -> Result<Session> {
         // With O_EXCL, owning the name keeps other mounts from creating it, and shows them no
         // empty file meanwhile.
         let options = OpenOptions {
@@ -200,8 +193,7 @@ impl Fs {
             create: true,
             create_new: flags.exclusive,
             reserve: flags.exclusive,
-            mode: mode & !umask,
-            umasked: mode & umask,
+            mode,
             ..flags.options()
         };
         match self.proxy.open_at(path, options).await {

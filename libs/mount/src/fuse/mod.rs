@@ -123,7 +123,6 @@ impl Filesystem for Adapter {
         let update = AttributeUpdate {
             mode: mode.map(|mode| mode & AttributeUpdate::MODE_MASK),
             accessed: atime.map(time),
-            umasked: 0,
             // A truncate brings the present time along, which it sets anyway.
             modified: mtime.map(time).filter(|_| size.is_none()),
         };
@@ -165,11 +164,11 @@ impl Filesystem for Adapter {
         let (name, thread) = (checked(name), request.pid());
         self.run(|fs| async move {
             let made = async {
+                let mode = fs.mode_in(id(parent), mode, umask)?;
                 let (found, handle) = fs
                     .create(
                         (id(parent), &name?),
                         mode,
-                        umask,
                         flags(libc::O_WRONLY | libc::O_EXCL),
                         thread,
                     )
@@ -194,15 +193,10 @@ impl Filesystem for Adapter {
         _: Owner,
         reply: ReplyEntry,
     ) {
-        self.make(
-            parent,
-            name,
-            Action::MakeDirectory {
-                mode: mode & !umask & AttributeUpdate::MODE_MASK,
-                umasked: mode & umask,
-            },
-            reply,
-        );
+        match self.fs.mode_in(id(parent), mode, umask) {
+            Ok(mode) => self.make(parent, name, Action::MakeDirectory { mode }, reply),
+            Err(error) => replies::entry(reply, Err(error)),
+        }
     }
 
     fn symlink(
@@ -294,9 +288,11 @@ impl Filesystem for Adapter {
     ) {
         let (name, thread) = (checked(name), request.pid());
         self.run(|fs| async move {
-            match async { fs.create((id(parent), &name?), mode, umask, flags(how), thread).await }
-                .await
-            {
+            let created = async {
+                let mode = fs.mode_in(id(parent), mode, umask)?;
+                fs.create((id(parent), &name?), mode, flags(how), thread).await
+            };
+            match created.await {
                 Ok((found, handle)) => {
                     let attr = file_attr(found.node, &found.attributes);
                     reply.created(

@@ -177,17 +177,13 @@ impl Contents {
             ..Attributes::of_new_file(0o777, now)
         };
         let place = match action {
-            Action::MakeDirectory { mode, .. } => {
+            Action::MakeDirectory { mode } => {
                 let (mode, size, links) =
                     (mode | (parent.mode & SETGID), parent.size, parent.links.min(2));
-                let file_id = crate::lease::random();
-                self.add(
-                    path,
-                    Node::new(
-                        Attributes { kind: Kind::Directory, mode, size, links, file_id, ..new },
-                        None,
-                    ),
-                );
+                let (kind, file_id) = (Kind::Directory, crate::lease::random());
+                let new = Attributes { default_mode: parent.default_mode, ..new };
+                let made = Attributes { kind, mode, size, links, file_id, ..new };
+                self.add(path, Node::new(made, None));
                 path
             }
             Action::MakeSymlink { target } => {

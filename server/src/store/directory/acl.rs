@@ -7,7 +7,7 @@ use std::fs::File;
 use std::os::fd::AsFd;
 
 use larder_proto::{Error, Result};
-use rustix::fs::{self, XattrFlags};
+use rustix::fs::{self, Mode, OFlags, XattrFlags};
 use rustix::io::Errno as Os;
 
 use super::root;
@@ -81,10 +81,21 @@ impl Acl {
     }
 }
 
-/// The mode of an entry that is created in `directory` with `mode`, from which a umask has taken
-/// `umasked`.
-pub(super) fn mode_in(directory: impl AsFd, mode: u32, umasked: u32) -> Result<u32> {
-    Ok(Acl::default_of(directory)?.map_or(mode, |acl| acl.limit(mode | umasked)))
+/// The mode of an entry that is created in `directory` with `mode`.
+pub(super) fn mode_in(directory: impl AsFd, mode: u32) -> Result<u32> {
+    Ok(Acl::default_of(directory)?.map_or(mode, |acl| acl.limit(mode)))
+}
+
+/// The permission bits that the default ACL of `name` in `parent` allows, or with no name, that of
+/// `parent` itself. One that cannot be read counts as none, which leaves the umask in force.
+pub(super) fn default_mode_at(parent: impl AsFd, name: &[u8]) -> Option<u16> {
+    let acl = if name.is_empty() {
+        Acl::default_of(parent)
+    } else {
+        let flags = OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+        Acl::default_of(fs::openat(parent, name, flags, Mode::empty()).ok()?)
+    };
+    Some(acl.ok()??.limit(0o777) as u16)
 }
 
 /// Gives a staged file this ACL or none, in place of the one from where it was staged. Its entries

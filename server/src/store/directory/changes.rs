@@ -31,9 +31,9 @@ pub(super) fn apply(
         sync(&place).map(|()| None)
     };
     match action {
-        Action::MakeDirectory { mode, umasked } => {
+        Action::MakeDirectory { mode } => {
             let place = place(Errno::EEXIST)?;
-            let mode = acl::mode_in(&place.directory, mode, umasked)?;
+            let mode = acl::mode_in(&place.directory, mode)?;
             watcher.expecting(&[(path, Arrives)], || {
                 Ok(fs::mkdirat(&place.directory, place.name(), Mode::from_raw_mode(mode))?)
             })?;

@@ -176,14 +176,9 @@ impl Store for DirectoryStore {
             .await
     }
 
-    async fn mode_of_new_directory(
-        &self,
-        path: &RemotePath,
-        mode: u32,
-        umasked: u32,
-    ) -> Result<u32> {
+    async fn mode_of_new_directory(&self, path: &RemotePath, mode: u32) -> Result<u32> {
         let parent = path.parent().unwrap_or_default();
-        self.0.at(&parent, move |dir, path| acl::mode_in(dir.root.node(path)?, mode, umasked)).await
+        self.0.at(&parent, move |dir, path| acl::mode_in(dir.root.node(path)?, mode)).await
     }
 
     async fn flush(&self, top: &RemotePath) -> Result<()> {

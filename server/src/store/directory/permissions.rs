@@ -25,14 +25,9 @@ pub(super) fn inherit_from_file(new: &File, old: &Node) -> Result<u32> {
 
 /// Gives `new` the ACL and the group of a file that is created in `directory` with `mode`, and
 /// returns the mode that such a file has.
-pub(super) fn inherit_from_directory(
-    new: &File,
-    directory: impl AsFd,
-    mode: u32,
-    umasked: u32,
-) -> Result<u32> {
+pub(super) fn inherit_from_directory(new: &File, directory: impl AsFd, mode: u32) -> Result<u32> {
     let default = Acl::default_of(&directory)?;
-    let mode = default.as_ref().map_or(mode, |acl| acl.limit(mode | umasked));
+    let mode = default.as_ref().map_or(mode, |acl| acl.limit(mode));
     acl::set(new, default)?;
 
     let parent = fs::fstat(directory)?;

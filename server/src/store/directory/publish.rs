@@ -41,12 +41,7 @@ pub(super) fn swap(
     };
     let mode = match &old {
         Some(old) => permissions::inherit_from_file(file, old)?,
-        None => permissions::inherit_from_directory(
-            file,
-            &place.directory,
-            publish.default_mode,
-            publish.attributes.umasked,
-        )?,
+        None => permissions::inherit_from_directory(file, &place.directory, publish.default_mode)?,
     };
     set_attributes(file, publish, mode)?;
     if publish.durability == Durability::Now {

@@ -10,6 +10,7 @@ use larder_proto::{Attributes, ChunkId, Kind, Result, Timestamp, Version};
 use parking_lot::{Mutex, MutexGuard};
 use rustix::fs::{self, FileType, Stat};
 
+use super::acl;
 use super::devices::Device;
 use super::root::Node;
 
@@ -62,7 +63,7 @@ pub(super) fn kind(stat: &Stat) -> Kind {
     }
 }
 
-/// The attributes of anything but a symlink.
+/// The attributes of anything but a symlink or a directory.
 pub(super) fn attributes(stat: &Stat, device: Device) -> Attributes {
     static USER: LazyLock<fs::Uid> = LazyLock::new(rustix::process::geteuid);
     Attributes {
@@ -77,10 +78,11 @@ pub(super) fn attributes(stat: &Stat, device: Device) -> Attributes {
         file_id: stat.st_ino ^ device.0.rotate_right(20),
         links: u32::try_from(stat.st_nlink).unwrap_or(u32::MAX),
         is_writable: USER.is_root() || (stat.st_uid == USER.as_raw() && stat.st_mode & 0o200 != 0),
+        default_mode: None,
     }
 }
 
-/// The attributes of `name` in `directory`, with the link's text if it is a symlink.
+/// The attributes of `name` in `directory`, or with no name, of that entry itself.
 pub(super) fn attributes_at(
     directory: impl AsFd,
     name: &[u8],
@@ -88,8 +90,12 @@ pub(super) fn attributes_at(
     device: Device,
 ) -> Result<Attributes> {
     let mut attributes = attributes(stat, device);
-    if attributes.kind == Kind::Symlink {
-        attributes.target = fs::readlinkat(directory, name, Vec::new())?.into_bytes().into();
+    match attributes.kind {
+        Kind::Symlink => {
+            attributes.target = fs::readlinkat(directory, name, Vec::new())?.into_bytes().into();
+        }
+        Kind::Directory => attributes.default_mode = acl::default_mode_at(directory, name),
+        _ => {}
     }
     Ok(attributes)
 }
