@@ -127,8 +127,9 @@ pub(crate) async fn sync_in_one_line(client: &Client) -> Result<()> {
 
 pub(crate) fn not_published(Conflict { id, path, .. }: &Conflict) -> Failure {
     let cause = format!(
-        "CONFLICT: a delayed write was NOT published, because the file changed elsewhere first; \
-         see it with `larder conflicts cat {id}`, or publish it with `larder conflicts restore {id}`"
+        "CONFLICT: a delayed write was NOT published, because the file changed elsewhere first \
+         or could not be replaced; see it with `larder conflicts cat {id}`, or publish it with \
+         `larder conflicts restore {id}`"
     );
     Failure::at(path, Errno::ESTALE, &cause)
 }

@@ -8,7 +8,7 @@ use larder_proto::{
     Action, AttributeUpdate, Attributes, Change, Errno, Kind, RemotePath, Result, wire,
 };
 
-use crate::delayed::is_no_room;
+use crate::delayed::is_held_up;
 use crate::link::Outcome;
 use crate::resolve::followed;
 use crate::{Applied, Home, Proxy};
@@ -115,10 +115,7 @@ impl Home {
                 )
             }
             Ok(()) => self.mutate(change, tokens).await,
-            Err(error)
-                if change.action == Action::RemoveFile
-                    && (is_no_room(&error) || error.is(Errno::EBUSY)) =>
-            {
+            Err(error) if change.action == Action::RemoveFile && is_held_up(&error) => {
                 // Ownership goes first: its recall would wait for the lock that the discard holds.
                 self.lease
                     .token_of(&change.path)

@@ -33,7 +33,7 @@ pub use self::journal::check_note;
 use self::journal::{Journaled, Note};
 pub(crate) use self::recovery::recover;
 pub(crate) use self::sync::{HOW_TO_ACKNOWLEDGE, Scope, Synced};
-pub(crate) use self::write_back::is_no_room;
+pub(crate) use self::write_back::{is_held_up, is_no_room};
 use crate::Home;
 use crate::snapshot::Snapshot;
 
@@ -161,9 +161,7 @@ impl Home {
             Some((snapshot, _)) => match self.write_back(path).await {
                 Ok(()) => Ok(None),
                 // It is still the last close.
-                Err(error) if is_no_room(&error) => Ok(Some(snapshot)),
-                // Another writer has the file by now, and a reader does not wait for writers.
-                Err(error) if error.is(Errno::EBUSY) => Ok(None),
+                Err(error) if is_held_up(&error) => Ok(Some(snapshot)),
                 // It waits for its own export, and is no part of this one.
                 Err(error) if error.is(Errno::EXDEV) => Ok(None),
                 Err(error) => Err(error),

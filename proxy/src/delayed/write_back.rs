@@ -273,3 +273,8 @@ impl Home {
 pub(crate) fn is_no_room(error: &Error) -> bool {
     matches!(error.errno(), Errno::ENOSPC | Errno::EDQUOT | Errno::EROFS | Errno::EFBIG)
 }
+
+/// The write is still to become the file's content, once there is room or a program has let go.
+pub(crate) fn is_held_up(error: &Error) -> bool {
+    is_no_room(error) || error.is(Errno::EBUSY)
+}

@@ -167,6 +167,30 @@ fn busy_close_on_a_mount_is_sent_once_the_program_is_done() {
     });
 }
 
+#[test]
+fn save_that_waits_for_a_program_shows_to_its_writer_and_gives_way_to_the_next() {
+    isolated(async {
+        for caching in [Caching::Lease, Caching::Delayed] {
+            let (server, [mount]) = Mount::several(caching).await;
+            server.disk.write("f", "old");
+            let mut program = Puppet::open(&server.disk, "f", "r+").await;
+            for text in ["first", "later"] {
+                let mut writer = Puppet::open(&mount, "f", "w").await;
+                writer.does(&[&format!("write {text}")]).await;
+                assert_eq!(writer.ask("close").await, "EBUSY", "{caching:?}");
+                // It has been handed to the journal once this has tried it.
+                assert_eq!(mount.proxy.run("sync").await.code, Some(1));
+                mount.assert_holds("f", text);
+            }
+
+            program.does(&["close"]).await;
+            mount.proxy.run("sync").await.text();
+            server.disk.assert_holds("f", "later");
+            assert_eq!(mount.proxy.conflicts().await.unwrap(), [], "{caching:?}");
+        }
+    });
+}
+
 #[tokio::test]
 async fn readers_and_the_servers_own_descriptors_hold_up_no_close() {
     let (server, proxy) = pair().await;
