@@ -1,14 +1,44 @@
 //! A lock through a mount and a lock on the server exclude each other.
 
+use std::io::Write;
 use std::process::Stdio;
 
 use larder_proto::wire::TestOwnerRequest;
-use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
+use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader, Lines};
+use tokio::process::{Child, ChildStdout, Command};
 
-use super::is_awaited;
+use super::{is_awaited, kept};
 use crate::harness::*;
 
 const KINDS: [&str; 2] = ["flock", "fcntl"];
+
+/// A connection to `db` that stays open.
+struct Sqlite {
+    child: Child,
+    rows: Lines<BufReader<ChildStdout>>,
+}
+
+impl Sqlite {
+    fn open(folder: &Folder) -> Self {
+        let mut command = Command::new("sqlite3");
+        command.arg(folder.path("db")).stdin(Stdio::piped()).stdout(Stdio::piped());
+        let mut child = command.kill_on_drop(true).spawn().unwrap();
+        let rows = BufReader::new(child.stdout.take().unwrap()).lines();
+        Self { child, rows }
+    }
+
+    /// `sql` must print one row.
+    async fn ask(&mut self, sql: &str) -> String {
+        let input = self.child.stdin.as_mut().unwrap();
+        input.write_all(format!("{sql}\n").as_bytes()).await.unwrap();
+        promptly(self.rows.next_line()).await.unwrap().unwrap()
+    }
+
+    /// False if a statement has failed.
+    async fn close(mut self) -> bool {
+        promptly(self.child.wait()).await.unwrap().success()
+    }
+}
 
 /// What a new reader on the server gets when it asks for a shared lock of each kind.
 async fn on_server(server: &Server, name: &str) -> Vec<String> {
@@ -56,11 +86,13 @@ fn lock_on_a_file_that_the_mount_has_just_created_holds_on_the_server() {
     isolated(async {
         for caching in Caching::ALL {
             let (server, [mount]) = Mount::several(caching).await;
-            for letters in ["a", "wx"] {
-                let file = mount.open(letters, letters).unwrap();
+            for (letters, text) in [("a", ""), ("wx", ""), ("a", "pid"), ("wx", "pid")] {
+                let name = format!("{letters}-{text}");
+                let mut file = mount.open(&name, letters).unwrap();
+                file.write_all(text.as_bytes()).unwrap();
                 file.lock().unwrap();
-                let there = server.disk.open(letters, "r").unwrap();
-                assert!(there.try_lock().is_err(), "{caching:?} {letters}");
+                let there = server.disk.open(&name, "r").unwrap();
+                assert!(there.try_lock().is_err(), "{caching:?} {name}");
             }
         }
     });
@@ -189,6 +221,45 @@ fn lock_holder_cannot_replace_a_file_that_a_program_has_open_for_writing() {
 }
 
 #[test]
+fn write_whose_unlock_failed_never_replaces_that_of_the_next_holder() {
+    isolated(async {
+        let (server, [mount]) = Mount::several(Caching::Lease).await;
+        server.disk.write("f", "old");
+        let mut program = Puppet::open(&server.disk, "f", "r+").await;
+        let mut holder = Puppet::open(&mount, "f", "r+").await;
+        holder.does(&["flock exclusive", "write one"]).await;
+        assert_eq!(holder.ask("flock none").await, "EBUSY");
+        program.does(&["flock-wait exclusive", "write two", "close"]).await;
+
+        assert_eq!(holder.ask("close").await, "ESTALE");
+        server.disk.assert_holds("f", "two");
+        assert_eq!(kept(&mount.proxy).await, ["one"]);
+    });
+}
+
+#[test]
+fn commit_that_fails_on_a_mount_leaves_the_database_unlocked() {
+    isolated(async {
+        for synchronous in ["FULL", "OFF"] {
+            let (server, [mount]) = Mount::several(Caching::Lease).await;
+            let mut there = Sqlite::open(&server.disk);
+            assert_eq!(there.ask("CREATE TABLE t (n); SELECT count(*) FROM t;").await, "0");
+            let mut here = Sqlite::open(&mount);
+            let insert = format!("PRAGMA synchronous = {synchronous}; INSERT INTO t VALUES (1);");
+            for sql in [&insert, "SELECT n FROM t WHERE n = 0;"] {
+                assert_eq!(here.ask(&format!("{sql}\nSELECT 'tried';")).await, "tried");
+                until_free(&server, "db").await;
+            }
+
+            assert_eq!(there.ask("INSERT INTO t VALUES (2); SELECT sum(n) FROM t;").await, "2");
+            assert_eq!([here.close().await, there.close().await], [false, true]);
+            let check = server.disk.sh("sqlite3 db 'PRAGMA integrity_check; SELECT n FROM t'");
+            assert_eq!(check.await.text(), "ok\n2\n", "{synchronous}");
+        }
+    });
+}
+
+#[test]
 fn counter_under_flock_on_both_sides_misses_no_turn() {
     isolated(async {
         let (server, [mount]) = Mount::several(Caching::Lease).await;
@@ -227,26 +298,17 @@ fn lock_is_taken_again_after_a_restart_and_ends_with_its_mount() {
 fn query_through_a_mount_costs_a_database_in_wal_mode_on_the_server_no_row() {
     isolated(async {
         let (server, [mount]) = Mount::several(Caching::Lease).await;
-        let mut sqlite = tokio::process::Command::new("sqlite3");
-        sqlite.arg(server.disk.path("db")).stdin(Stdio::piped()).stdout(Stdio::piped());
-        let mut sqlite = sqlite.kill_on_drop(true).spawn().unwrap();
-        let mut input = sqlite.stdin.take().unwrap();
-        let mut output = BufReader::new(sqlite.stdout.take().unwrap()).lines();
-        let mut ask = async |sql: &str| {
-            input.write_all(format!("{sql}\n").as_bytes()).await.unwrap();
-            promptly(output.next_line()).await.unwrap().unwrap()
-        };
-        assert_eq!(ask("PRAGMA journal_mode = WAL; CREATE TABLE t (n);").await, "wal");
+        let mut sqlite = Sqlite::open(&server.disk);
+        assert_eq!(sqlite.ask("PRAGMA journal_mode = WAL; CREATE TABLE t (n);").await, "wal");
         for row in 1..=30 {
-            let count = ask("INSERT INTO t VALUES (1); SELECT count(*) FROM t;").await;
+            let count = sqlite.ask("INSERT INTO t VALUES (1); SELECT count(*) FROM t;").await;
             assert_eq!(count, row.to_string());
             if row == 9 {
                 let query = mount.sh("sqlite3 db 'SELECT count(*) FROM t'").await;
                 assert!(query.stderr.contains("database is locked"), "{query:?}");
             }
         }
-        drop(input);
-        assert!(promptly(sqlite.wait()).await.unwrap().success());
+        assert!(sqlite.close().await);
 
         const CHECK: &str = "sqlite3 db 'PRAGMA integrity_check; SELECT count(*) FROM t'";
         assert_eq!(server.disk.sh(CHECK).await.text(), "ok\n30\n");

@@ -96,6 +96,7 @@ impl Fs {
     pub(crate) async fn fsync(self: &Arc<Self>, handle: u64) -> Result<()> {
         let handle = self.handle(handle)?;
         let mut state = handle.file.state.lock().await;
+        handle.file.set_as_closed(true);
         self.publish(&handle.file, &mut state).await?;
         state.session()?.make_durable().await
     }

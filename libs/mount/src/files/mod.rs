@@ -44,7 +44,7 @@ pub(crate) struct OpenFile {
     pub locks: FileLocks,
     /// Changes only under `state`, but can be read by a call that must not wait for that.
     is_written: AtomicBool,
-    /// Nothing has changed the content since a program closed it, so it is not half a write.
+    /// Nothing has changed the content since a close, fsync or unlock, so it is not half a write.
     is_as_closed: AtomicBool,
 }
 
@@ -56,9 +56,9 @@ pub(crate) struct State {
     wants_stamp: bool,
     /// A FLUSH could not publish it, and the journal has not been tried since.
     has_failed_close: bool,
-    /// Its writers have gone, and the journal could not take it. It is an unsent write from then
-    /// on, whichever call comes to publish it.
-    is_left_behind: bool,
+    /// Its lock has gone, or its writers have and the journal could not take it. It is an unsent
+    /// write from then on, whichever call comes to publish it.
+    pub is_left_behind: bool,
 }
 
 /// One open(2), however many descriptors it has become.
@@ -144,11 +144,11 @@ impl OpenFile {
         self.is_written.store(is_written, Ordering::Relaxed);
     }
 
-    fn is_as_closed(&self) -> bool {
+    pub(crate) fn is_as_closed(&self) -> bool {
         self.is_as_closed.load(Ordering::Relaxed)
     }
 
-    fn set_as_closed(&self, is_as_closed: bool) {
+    pub(crate) fn set_as_closed(&self, is_as_closed: bool) {
         self.is_as_closed.store(is_as_closed, Ordering::Relaxed);
     }
 }
@@ -169,7 +169,7 @@ impl State {
     }
 
     /// Whether there is anything to publish.
-    fn has_changes(&self) -> bool {
+    pub(crate) fn has_changes(&self) -> bool {
         self.session.as_ref().is_some_and(|session| session.is_changed() && !session.is_orphan())
     }
 

@@ -18,7 +18,7 @@ impl Fs {
     pub(super) async fn catch_up(self: &Arc<Self>, file: &OpenFile) -> Result<bool> {
         let _paths = self.paths_at(file.node, None).read().await;
         let caught_up = async {
-            let was_new = is_new(file, &mut *file.state.lock().await)?;
+            let was_new = is_new(&mut *file.state.lock().await)?;
             self.bring_current_version(file).await?;
             if was_new { self.create_on_server(file).await } else { Ok(true) }
         };
@@ -40,11 +40,11 @@ impl Fs {
     /// no file to lock.
     async fn create_on_server(self: &Arc<Self>, file: &OpenFile) -> Result<bool> {
         let mut state = file.state.lock().await;
-        if !is_new(file, &mut state)? {
+        if !is_new(&mut state)? {
             return Ok(false);
         }
         match self.publish_if_unchanged(file, &mut state).await {
-            Err(error) if error.is(Errno::ESTALE) => Ok(false),
+            Err(error) if matches!(error.errno(), Errno::ESTALE | Errno::EBUSY) => Ok(false),
             published => published.map(|()| true),
         }
     }
@@ -113,7 +113,7 @@ impl Fs {
     }
 }
 
-/// Created on this mount, and neither written nor published.
-fn is_new(file: &OpenFile, state: &mut State) -> Result<bool> {
-    Ok(state.session()?.attributes().version.is_empty() && !file.is_written())
+/// Created on this mount, and not yet published.
+fn is_new(state: &mut State) -> Result<bool> {
+    Ok(state.session()?.attributes().version.is_empty())
 }

@@ -29,6 +29,8 @@ use crate::{Fs, process};
 /// What the kernel sends for "to the end of the file".
 pub(crate) const WHOLE_FILE: RangeInclusive<u64> = 0..=i64::MAX as u64;
 const SIGNAL_POLL: Duration = Duration::from_millis(20);
+/// Only others who keep creating and removing the file make a lock ask for it so often.
+const CLAIMS_MAX: u32 = 16;
 
 #[derive(Default)]
 pub(crate) struct FileLocks {
@@ -102,7 +104,7 @@ impl Fs {
             }
         };
         tokio::pin!(interrupted);
-        let locks = &handle.file.locks;
+        let (locks, mut claims) = (&handle.file.locks, 1);
         loop {
             let changed = locks.changed.notified();
             let conflict = locks.table.lock().conflict(&wanted);
@@ -126,6 +128,10 @@ impl Fs {
                 error = &mut interrupted => return Err(error),
             };
             if is_new && !self.catch_up(&handle.file).await? {
+                if claims == CLAIMS_MAX {
+                    return Err(Errno::ENOLCK.into());
+                }
+                claims += 1;
                 continue;
             }
             *is_owned = true;
@@ -142,7 +148,7 @@ impl Fs {
         }
     }
 
-    /// False if the owner had no lock.
+    /// False if the owner had no lock in the range.
     pub(crate) async fn unlock(
         self: &Arc<Self>,
         handle: &Handle,

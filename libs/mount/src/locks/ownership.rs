@@ -158,7 +158,7 @@ impl Fs {
     }
 
     /// Publishes, and gives ownership up if no lock is left. It goes even if the publish fails:
-    /// the changes are kept, and cannot later replace another's without leaving a conflict.
+    /// the changes are kept, and become a conflict rather than replace the next holder's.
     pub(crate) async fn after_unlock(self: &Arc<Self>, file: &OpenFile) -> Result<()> {
         let Some(mut is_owned) = file.locks.gate.enter(false).await.filter(|is_owned| **is_owned)
         else {
@@ -170,7 +170,9 @@ impl Fs {
             self.invalidate_content(file.node).await;
         }
         let mut state = file.state.lock().await;
-        let published = if is_last || file.is_written() {
+        // A failure is told once. SQLite unlocks in steps, and keeps the rest if one of them fails.
+        let published = if is_last || (file.is_written() && !file.is_as_closed()) {
+            file.set_as_closed(true);
             self.publish(file, &mut state).await
         } else {
             Ok(())
@@ -178,6 +180,7 @@ impl Fs {
         if is_last {
             self.return_name(file).await;
             *is_owned = false;
+            state.is_left_behind |= published.is_err() && state.has_changes();
             state.give_up_ownership();
         }
         published

@@ -84,9 +84,10 @@ impl Table {
         held.handle = handle;
     }
 
-    /// False if the owner had no lock.
+    /// False if the owner had no lock in the range.
     pub(super) fn unlock(&mut self, owner: u64, range: RangeInclusive<u64>) -> bool {
-        let Some(held) = self.0.get_mut(&owner) else { return false };
+        let held = self.0.get_mut(&owner).filter(|held| held.ranges.overlaps(&range));
+        let Some(held) = held else { return false };
         held.ranges.remove(range);
         if held.ranges.is_empty() {
             self.0.remove(&owner);
