@@ -107,6 +107,14 @@ impl Proxy {
         Some((self.grafts.present(path, found), ttl))
     }
 
+    /// If `path` is a junction, which has attributes of its own: those of the directory behind it.
+    pub async fn behind_junction(&self, path: &RemotePath) -> Result<Option<Attributes>> {
+        match self.grafts.route(path).filter(|_| self.grafts.is_junction(path)) {
+            Some((home, inner)) => home.lookup(&inner, false).await,
+            None => Ok(None),
+        }
+    }
+
     pub async fn open_at(&self, path: RemotePath, options: OpenOptions) -> Result<Session> {
         Session::open(self, path, options, &|_| ()).await
     }

@@ -129,7 +129,13 @@ impl Fs {
     }
 
     /// Decided here, so that the mode shown before the server has the entry is the one that it gets.
-    pub(crate) fn mode_in(&self, parent: NodeId, mode: u32, umask: u32) -> Result<u32> {
+    pub(crate) async fn mode_in(&self, parent: NodeId, mode: u32, umask: u32) -> Result<u32> {
+        let path = self.tree.lock().path(parent);
+        if let Ok(path) = path
+            && let Some(directory) = self.proxy.behind_junction(&path).await?
+        {
+            return Ok(directory.mode_of_new_entry(mode, umask));
+        }
         Ok(self.tree.lock().node(parent)?.attributes.mode_of_new_entry(mode, umask))
     }
 

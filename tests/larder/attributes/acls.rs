@@ -84,6 +84,18 @@ fn default_acl_takes_the_place_of_the_umask_on_a_mount() {
     });
 }
 
+#[test]
+fn default_acl_counts_in_a_directory_above_a_graft() {
+    isolated(async {
+        let Some(server) = prepared("setfacl -d -m u:1234:rwx,o::r .").await else { return };
+        let other = Server::start().await;
+        let graft = format!("/other={}", other.address());
+        let mount = Mount::with(Caching::Lease, server.address(), &["--graft", &graft]).await;
+        mount.sh("umask 077; mkdir d; touch f").await.text();
+        assert_eq!(server.disk.sh("stat -c %a d f").await.text(), "774\n664\n");
+    });
+}
+
 /// tar and rsync skip their chmod if the mode that they see is the one that they want.
 #[test]
 fn mode_that_a_mount_shows_for_a_new_entry_is_the_one_on_the_server() {

@@ -31,16 +31,6 @@ const BLOCK_BYTES: u32 = 4096;
 /// The kernel's own flag on the open that execve(2) makes.
 const FMODE_EXEC: i32 = 0x20;
 impl Adapter {
-    fn make(&self, parent: INodeNo, name: &OsStr, action: Action, reply: ReplyEntry) {
-        let name = checked(name);
-        self.run(|fs| async move {
-            replies::entry(
-                reply,
-                async { fs.make(id(parent), &name?, action).await.map(Lookup::Found) }.await,
-            )
-        });
-    }
-
     fn list(
         &self,
         ino: INodeNo,
@@ -164,7 +154,7 @@ impl Filesystem for Adapter {
         let (name, thread) = (checked(name), request.pid());
         self.run(|fs| async move {
             let made = async {
-                let mode = fs.mode_in(id(parent), mode, umask)?;
+                let mode = fs.mode_in(id(parent), mode, umask).await?;
                 let (found, handle) = fs
                     .create(
                         (id(parent), &name?),
@@ -193,10 +183,14 @@ impl Filesystem for Adapter {
         _: Owner,
         reply: ReplyEntry,
     ) {
-        match self.fs.mode_in(id(parent), mode, umask) {
-            Ok(mode) => self.make(parent, name, Action::MakeDirectory { mode }, reply),
-            Err(error) => replies::entry(reply, Err(error)),
-        }
+        let name = checked(name);
+        self.run(|fs| async move {
+            let made = async {
+                let mode = fs.mode_in(id(parent), mode, umask).await?;
+                fs.make(id(parent), &name?, Action::MakeDirectory { mode }).await
+            };
+            replies::entry(reply, made.await.map(Lookup::Found));
+        });
     }
 
     fn symlink(
@@ -208,12 +202,11 @@ impl Filesystem for Adapter {
         _: Owner,
         reply: ReplyEntry,
     ) {
-        self.make(
-            parent,
-            name,
-            Action::MakeSymlink { target: Bytes::copy_from_slice(target.as_os_str().as_bytes()) },
-            reply,
-        );
+        let (name, target) = (checked(name), Bytes::copy_from_slice(target.as_os_str().as_bytes()));
+        self.run(|fs| async move {
+            let made = async { fs.make(id(parent), &name?, Action::MakeSymlink { target }).await };
+            replies::entry(reply, made.await.map(Lookup::Found));
+        });
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
@@ -289,7 +282,7 @@ impl Filesystem for Adapter {
         let (name, thread) = (checked(name), request.pid());
         self.run(|fs| async move {
             let created = async {
-                let mode = fs.mode_in(id(parent), mode, umask)?;
+                let mode = fs.mode_in(id(parent), mode, umask).await?;
                 fs.create((id(parent), &name?), mode, flags(how), thread).await
             };
             match created.await {
