@@ -238,6 +238,33 @@ fn write_whose_unlock_failed_never_replaces_that_of_the_next_holder() {
 }
 
 #[test]
+fn lock_never_shows_a_write_that_can_still_become_a_conflict() {
+    isolated(async {
+        for ending in ["close", "flock none"] {
+            let (server, [mount]) = Mount::several(Caching::Lease).await;
+            server.disk.write("f", "old");
+            let mut program = Puppet::open(&server.disk, "f", "r+").await;
+            let mut writer = Puppet::open(&mount, "f", "r+").await;
+            writer.does(&["flock exclusive", "write one"]).await;
+            assert_eq!(writer.ask(ending).await, "EBUSY");
+            until_free(&server, "f").await;
+
+            let mut reader = Puppet::open(&mount, "f", "r").await;
+            // A retry that crosses the claim makes the write a conflict at once.
+            match &*reader.ask("flock-wait shared").await {
+                "ok" => assert_eq!(reader.ask("read").await, "old", "{ending}"),
+                refusal => assert_eq!(refusal, "EBUSY", "{ending}"),
+            }
+            reader.does(&["flock none"]).await;
+            program.does(&["flock-wait exclusive", "write two", "close"]).await;
+            reader.does(&["flock-wait shared"]).await;
+            assert_eq!(reader.ask("read").await, "two", "{ending}");
+            assert_eq!(kept(&mount.proxy).await, ["one"], "{ending}");
+        }
+    });
+}
+
+#[test]
 fn commit_that_fails_on_a_mount_leaves_the_database_unlocked() {
     isolated(async {
         for synchronous in ["FULL", "OFF"] {

@@ -18,6 +18,7 @@ impl Fs {
     pub(super) async fn catch_up(self: &Arc<Self>, file: &OpenFile) -> Result<bool> {
         let _paths = self.paths_at(file.node, None).read().await;
         let caught_up = async {
+            self.send_waiting_writes(file).await?;
             let was_new = is_new(&mut *file.state.lock().await)?;
             self.bring_current_version(file).await?;
             if was_new { self.create_on_server(file).await } else { Ok(true) }
@@ -32,6 +33,19 @@ impl Fs {
             Errno::ENOENT | Errno::ENOTDIR | Errno::ELOOP | Errno::EISDIR => Errno::ESTALE.into(),
             _ => error,
         })
+    }
+
+    /// Such a write can still become a conflict, so a lock's holder must not be shown it. SQLite
+    /// would take the server's next version, which has the same change counter, for the same one.
+    async fn send_waiting_writes(self: &Arc<Self>, file: &OpenFile) -> Result<()> {
+        let mut state = file.state.lock().await;
+        let sent = if state.is_left_behind {
+            self.publish(file, &mut state).await
+        } else {
+            state.session()?.make_durable().await
+        };
+        // It has become a conflict, which `sync` reports.
+        sent.or_else(|error| if error.is(Errno::ESTALE) { Ok(()) } else { Err(error) })
     }
 
     /// A file that the server lacks could be created and locked there a second time.
