@@ -112,7 +112,8 @@ mod tests {
     fn unlocking_the_middle_leaves_both_ends() {
         let mut table = Table::default();
         table.lock(lock(1, 0..=99, Mode::Exclusive), 1);
-        table.unlock(1, 10..=19);
+        assert!(table.unlock(1, 10..=19));
+        assert!(!table.unlock(1, 10..=19), "nothing was left to release");
         assert_eq!(table.conflict(&lock(2, 10..=19, Mode::Exclusive)), None);
         assert_eq!(
             table.conflict(&lock(2, 15..=20, Mode::Shared)),
