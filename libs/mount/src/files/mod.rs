@@ -173,6 +173,11 @@ impl State {
         self.session.as_ref().is_some_and(|session| session.is_changed() && !session.is_orphan())
     }
 
+    /// Whether the file was created here and never published.
+    pub(crate) fn is_only_here(&self) -> bool {
+        self.session.as_ref().is_some_and(|session| session.attributes().version.is_empty())
+    }
+
     pub(crate) fn give_up_ownership(&mut self) {
         if let Some(session) = &mut self.session {
             session.replace_ownership(None);

@@ -71,9 +71,8 @@ impl Seized {
         self.held.as_ref()?.0.session.as_ref()?.token()
     }
 
-    /// Whether it was created here and never published.
-    pub(crate) fn is_only_here(&mut self) -> bool {
-        self.session().is_some_and(|session| session.attributes().version.is_empty())
+    pub(crate) fn is_only_here(&self) -> bool {
+        self.held.as_ref().is_some_and(|(state, _)| state.is_only_here())
     }
 
     pub(crate) async fn publish(&mut self) -> Result<()> {

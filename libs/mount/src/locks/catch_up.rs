@@ -7,7 +7,7 @@ use larder_proto::{Errno, RemotePath, Result};
 use larder_proxy::OpenOptions;
 
 use crate::Fs;
-use crate::files::{OpenFile, State};
+use crate::files::OpenFile;
 use crate::tree::{NodeId, ROOT};
 
 impl Fs {
@@ -19,7 +19,7 @@ impl Fs {
         let _paths = self.paths_at(file.node, None).read().await;
         let caught_up = async {
             self.send_waiting_writes(file).await?;
-            let was_new = is_new(&mut *file.state.lock().await)?;
+            let was_new = file.state.lock().await.is_only_here();
             self.bring_current_version(file).await?;
             if was_new { self.create_on_server(file).await } else { Ok(true) }
         };
@@ -54,7 +54,7 @@ impl Fs {
     /// no file to lock.
     async fn create_on_server(self: &Arc<Self>, file: &OpenFile) -> Result<bool> {
         let mut state = file.state.lock().await;
-        if !is_new(&mut state)? {
+        if !state.is_only_here() {
             return Ok(false);
         }
         match self.publish_if_unchanged(file, &mut state).await {
@@ -125,9 +125,4 @@ impl Fs {
         let is_ours = found == Some(self.tree.lock().node(parent)?.attributes.file_id);
         is_ours.then_some(()).ok_or_else(|| Errno::ESTALE.into())
     }
-}
-
-/// Created on this mount, and not yet published.
-fn is_new(state: &mut State) -> Result<bool> {
-    Ok(state.session()?.attributes().version.is_empty())
 }
