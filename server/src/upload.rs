@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use futures::{StreamExt, stream};
 use larder_access::Client;
+use larder_leases::ProxyId;
 use larder_proto::limits::FILE_BYTES_MAX;
 use larder_proto::wire::upload_reply::{Done, Gone, Lacking, Reply};
 use larder_proto::wire::upload_request::{self as sent, Request};
@@ -30,6 +31,7 @@ struct Upload {
     client: Arc<Client>,
     path: RemotePath,
     may_divert: bool,
+    uploader: Option<ProxyId>,
     claim: Result<Claim>,
     /// Tags of requests whose bytes are not in the staging.
     unmet: HashSet<u64>,
@@ -48,8 +50,9 @@ pub(crate) async fn serve(
     let id = Uuid::from_slice(&begin.staging).map_err(Error::protocol)?;
     let path = RemotePath::from_wire(begin.path.clone())?;
     let claim = export.stagings.claim(id, &begin, &client).await;
+    let (may_divert, uploader) = (begin.may_divert, begin.origin.map(|it| ProxyId(it.proxy)));
     let upload =
-        Upload { export, client, path, may_divert: begin.may_divert, claim, unmet: HashSet::new() };
+        Upload { export, client, path, may_divert, uploader, claim, unmet: HashSet::new() };
     let replies = stream::try_unfold(
         (upload, Box::pin(requests.peekable())),
         |(mut upload, mut requests)| async move {
@@ -163,7 +166,8 @@ impl Upload {
         let expected =
             Expectation { seen: Version::new(&sent.seen)?, if_changed: sent.if_changed(), append };
         self.export.leases.confine(&self.client, &mut sent.authority)?;
-        let authority = Authority::from_wire(self.client.clone(), sent.change, sent.authority)?;
+        let mut authority = Authority::from_wire(self.client.clone(), sent.change, sent.authority)?;
+        authority.uploader = self.uploader;
         let publish = Publish {
             path: RemotePath::from_wire(sent.path)?,
             size: sent.size,

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use futures::StreamExt;
 use larder_access::Client;
-use larder_leases::{Caller, Request, Subject, Token, Touch};
+use larder_leases::{Caller, ProxyId, Request, Subject, Token, Touch};
 use larder_proto::limits::TOKENS_MAX;
 use larder_proto::wire::{self, Lease};
 use larder_proto::{Action, Change, Errno, Error, Kind, RemotePath, Result};
@@ -26,8 +26,12 @@ pub(crate) struct Authority {
     pub(super) id: ChangeId,
     pub(super) client: Arc<Client>,
     pub(super) caller: Option<Caller>,
+    /// The proxy that has sent an upload. It is named even if it holds no lease.
+    pub(crate) uploader: Option<ProxyId>,
     tokens: Vec<Token>,
     required: Option<Token>,
+    /// For an exclusive session that is in the way.
+    pub(super) waits: bool,
     /// The caller has gone or is revoked, so a change that is still waiting for its turn is not wanted.
     is_withdrawn: CancellationToken,
 }
@@ -55,8 +59,10 @@ impl Authority {
             is_withdrawn: client.revoked.child_token(),
             client,
             caller: sent.caller.map(Into::into),
+            uploader: None,
             tokens: sent.tokens.into_iter().map(Token).collect(),
             required: sent.required.map(Token),
+            waits: true,
         })
     }
 
@@ -205,7 +211,7 @@ impl Export {
     /// Runs `apply` once no proxy can answer from before it, and with the paths locked.
     pub(super) async fn in_turn(
         &self,
-        Authority { caller, tokens, required, is_withdrawn, .. }: Authority,
+        Authority { caller, tokens, required, waits, is_withdrawn, .. }: Authority,
         touches: Vec<Touch>,
         apply: impl Future<Output = Result<Outcome>>,
     ) -> Result<Outcome> {
@@ -222,6 +228,7 @@ impl Export {
             subjects,
             tokens,
             required,
+            waits,
         });
         let admission = tokio::select! {
          biased;

@@ -104,7 +104,7 @@ impl Export {
 
     async fn publish_now(
         &self,
-        authority: Authority,
+        mut authority: Authority,
         staging: &dyn Staging,
         publish: Publish,
         expected: Expectation,
@@ -140,13 +140,18 @@ impl Export {
                 outcome => outcome,
             }
         };
-        // Somebody has taken the file since its writer lost it. Waiting would hold up that writer's reads.
-        let outcome =
-            if may_divert && self.leases.is_held_against(&publish.path, authority.tokens()) {
-                divert().await?
-            } else {
-                self.in_turn(authority, vec![Touch::deep(publish.path.clone())], apply).await?
-            };
+        // An unsent write that waited for an exclusive session would hold up its writer's reads.
+        authority.waits = !may_divert;
+        // One that has only crossed a claim of its own proxy is sent again.
+        let is_taken = || {
+            let holder = self.leases.holder_against(&publish.path, authority.tokens());
+            holder.is_some() && holder != authority.uploader
+        };
+        let touches = vec![Touch::deep(publish.path.clone())];
+        let outcome = match self.in_turn(authority.clone(), touches, apply).await {
+            Err(error) if may_divert && error.is(Errno::EBUSY) && is_taken() => divert().await?,
+            outcome => outcome?,
+        };
         let path = publish.path.to_string();
         if outcome.attributes.is_some() {
             self.counters.changes.add(1);

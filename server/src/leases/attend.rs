@@ -189,6 +189,10 @@ fn claim(export: Arc<Export>, client: Arc<Client>, caller: Caller, own: Own) -> 
                 && (export.store.check_writable(&path).await.is_err()
                     || export.store.usage(&path).await.is_busy())
             {
+                // It would pass for an exclusive session until its proxy gave it back.
+                if !own.exclusive {
+                    return Err(Error::new(Errno::EBUSY, "its closes cannot be delayed now"));
+                }
                 export.leases.step(|state, now| state.arbiter.downgrade(caller, token, now));
                 may_delay = false;
             }

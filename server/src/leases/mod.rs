@@ -176,8 +176,8 @@ impl Leases {
         self.state.lock().arbiter.rename(from, to);
     }
 
-    pub(crate) fn is_held_against(&self, path: &RemotePath, tokens: &[Token]) -> bool {
-        self.state.lock().arbiter.is_held_against(path, tokens)
+    pub(crate) fn holder_against(&self, path: &RemotePath, tokens: &[Token]) -> Option<ProxyId> {
+        self.state.lock().arbiter.holder_against(path, tokens)
     }
 
     pub(crate) fn note_reader(&self, path: &RemotePath, proxy: ProxyId) {

@@ -7,7 +7,7 @@ use larder_proto::wire::TestOwnerRequest;
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader, Lines};
 use tokio::process::{Child, ChildStdout, Command};
 
-use super::{is_awaited, kept};
+use super::{hold_up_a_save, is_awaited, kept};
 use crate::harness::*;
 
 const KINDS: [&str; 2] = ["flock", "fcntl"];
@@ -250,16 +250,34 @@ fn lock_never_shows_a_write_that_can_still_become_a_conflict() {
             until_free(&server, "f").await;
 
             let mut reader = Puppet::open(&mount, "f", "r").await;
-            // A retry that crosses the claim makes the write a conflict at once.
-            match &*reader.ask("flock-wait shared").await {
-                "ok" => assert_eq!(reader.ask("read").await, "old", "{ending}"),
-                refusal => assert_eq!(refusal, "EBUSY", "{ending}"),
-            }
+            assert_eq!(reader.ask("flock-wait shared").await, "EBUSY", "{ending}");
             reader.does(&["flock none"]).await;
             program.does(&["flock-wait exclusive", "write two", "close"]).await;
             reader.does(&["flock-wait shared"]).await;
             assert_eq!(reader.ask("read").await, "two", "{ending}");
             assert_eq!(kept(&mount.proxy).await, ["one"], "{ending}");
+        }
+    });
+}
+
+#[test]
+fn waiting_write_stays_when_its_own_mount_asks_for_a_lock() {
+    isolated(async {
+        for caching in Caching::ALL {
+            let (server, [mount]) = Mount::several(caching).await;
+            let mut program = hold_up_a_save(&server, &mount).await;
+            program.does(&["flock exclusive"]).await;
+            let mut reader = Puppet::open(&mount, "f", "r").await;
+            reader.begin("flock-wait shared").await;
+            let is_owned = async || mount.proxy.sharing("f").await.unwrap().owner.is_some();
+            until("the mount waits for the program alone", is_owned).await;
+            assert_eq!(mount.proxy.run("sync").await.code, Some(1));
+            assert_eq!(kept(&mount.proxy).await, [""; 0], "{caching:?}");
+
+            program.does(&["close"]).await;
+            assert_eq!(reader.reply().await, "ok", "{caching:?}");
+            assert_eq!(reader.ask("read").await, "mine", "{caching:?}");
+            server.disk.assert_holds("f", "mine");
         }
     });
 }

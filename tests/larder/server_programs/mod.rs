@@ -7,7 +7,11 @@ use std::fs::File;
 use std::io::Write;
 use std::os::unix::fs::MetadataExt;
 
+use futures::{StreamExt, stream};
 use larder_fcntl::Mode;
+use larder_proto::wire::attend_reply::Reply;
+use larder_proto::wire::attend_request::{Hello, Own, Request, hello::Role};
+use larder_proto::wire::{AttendRequest, Caller, Claim};
 
 use crate::harness::*;
 
@@ -30,6 +34,16 @@ async fn append(proxy: &Proxy, text: &str) {
 
 async fn kept(proxy: &Proxy) -> Vec<String> {
     proxy.kept().await.into_iter().map(|[_, _, content]| content).collect()
+}
+
+/// Returns a program that has `f` open, so that the mount's save of "mine" over "old" has to wait.
+async fn hold_up_a_save(server: &Server, mount: &Mount) -> Puppet {
+    server.disk.write("f", "old");
+    let program = Puppet::open(&server.disk, "f", "r+").await;
+    let mut writer = Puppet::open(mount, "f", "w").await;
+    writer.does(&["write mine"]).await;
+    assert_eq!(writer.ask("close").await, "EBUSY");
+    program
 }
 
 #[test]
@@ -153,11 +167,7 @@ async fn any_other_close_is_busy_and_keeps_its_data_until_the_program_is_done() 
 fn busy_close_on_a_mount_is_sent_once_the_program_is_done() {
     isolated(async {
         let (server, [mount]) = Mount::several(Caching::Lease).await;
-        server.disk.write("f", "old");
-        let mut program = Puppet::open(&server.disk, "f", "r+").await;
-        let mut writer = Puppet::open(&mount, "f", "w").await;
-        writer.does(&["write mine"]).await;
-        assert_eq!(writer.ask("close").await, "EBUSY");
+        let mut program = hold_up_a_save(&server, &mount).await;
         assert_eq!(program.ask("read").await, "old");
         server.disk.assert_holds("f", "old");
 
@@ -188,6 +198,32 @@ fn save_that_waits_for_a_program_shows_to_its_writer_and_gives_way_to_the_next()
             server.disk.assert_holds("f", "later");
             assert_eq!(mount.proxy.conflicts().await.unwrap(), [], "{caching:?}");
         }
+    });
+}
+
+#[test]
+fn waiting_write_stays_when_a_proxy_asks_in_vain_to_delay_its_own() {
+    isolated(async {
+        let (server, [mount]) = Mount::several(Caching::Lease).await;
+        let mut program = hold_up_a_save(&server, &mount).await;
+        // This proxy never gives anything back, so whatever the server grants it stands.
+        let caller = Some(Caller { proxy: 7, generation: 1 });
+        let hello = Hello { caller, role: Role::Delays.into(), ..Hello::default() };
+        let claim = Some(Claim { path: "f".into(), token: 11, may_delay: true, lock: None });
+        let requests = [Request::Hello(hello), Request::Own(Own { claim, ..Own::default() })]
+            .map(|request| AttendRequest { request: Some(request) });
+        let requests = stream::iter(requests).chain(stream::pending());
+        let mut told = server.raw().await.attend(requests).await.unwrap().into_inner();
+        while !matches!(
+            promptly(told.message()).await.unwrap().unwrap().reply,
+            Some(Reply::Owned(_) | Reply::Refused(_))
+        ) {}
+        assert_eq!(mount.proxy.run("sync").await.code, Some(1));
+        assert_eq!(kept(&mount.proxy).await, [""; 0]);
+
+        program.does(&["close"]).await;
+        mount.proxy.run("sync").await.text();
+        server.disk.assert_holds("f", "mine");
     });
 }
 

@@ -60,13 +60,15 @@ pub enum Request {
     /// Over once it may proceed.
     Read { caller: Option<Caller>, subject: Subject },
     /// Runs until [`Arbiter::finish`]. It passes the owners that `tokens` name, and is refused
-    /// unless the `required` token owns the first path. Its reply tells about `subjects`.
+    /// unless the `required` token owns the first path. Its reply tells about `subjects`. Unless it
+    /// `waits`, it is refused as soon as it meets an exclusive session.
     Change {
         caller: Option<Caller>,
         touches: Vec<Touch>,
         subjects: Vec<Subject>,
         tokens: Vec<Token>,
         required: Option<Token>,
+        waits: bool,
     },
     /// A change that has already happened, behind the server's back. Runs until `finish`.
     Notice { touches: Vec<Touch> },
@@ -207,11 +209,10 @@ impl Arbiter {
         }
     }
 
-    /// Whether an exclusive session, and none of `tokens`, has the file.
-    pub fn is_held_against(&self, path: &RemotePath, tokens: &[Token]) -> bool {
-        self.owners
-            .get(path)
-            .is_some_and(|owner| !owner.may_delay && !tokens.contains(&owner.token))
+    /// The proxy whose exclusive session has the file, unless `tokens` name that session.
+    pub fn holder_against(&self, path: &RemotePath, tokens: &[Token]) -> Option<ProxyId> {
+        let owner = self.owners.get(path)?;
+        (!owner.may_delay && !tokens.contains(&owner.token)).then_some(owner.proxy)
     }
 
     /// Whether a claim that was granted to `caller` still stands.

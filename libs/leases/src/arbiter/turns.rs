@@ -71,7 +71,10 @@ impl Arbiter {
         let Waiter { ticket, request, gives_up, told_of } = &mut waiter;
         let verdict = match &*request {
             Request::Read { caller, subject } => self.consider_read(*caller, subject),
-            Request::Change { touches, tokens, required, .. } => {
+            Request::Change { touches, tokens, required, waits, .. } => {
+                if !waits {
+                    *gives_up = Some(now);
+                }
                 self.consider_change(touches, tokens, *required, gives_up, now)
             }
             Request::Notice { .. } => Some(Ok(())),

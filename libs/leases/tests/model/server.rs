@@ -133,6 +133,7 @@ impl World {
                 touches,
                 tokens,
                 required,
+                waits: true,
             }
         };
         let request = match purpose.clone() {
