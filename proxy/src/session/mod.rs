@@ -290,7 +290,8 @@ impl Session {
     async fn publish_or(&mut self, if_changed: IfChanged) -> Result<()> {
         let is_news = !self.is_observers && self.has_news();
         let was_changed = self.is_changed();
-        let published = self.try_publish(if_changed).await;
+        // Boxed, because an unoptimised build has copies of this future in each caller's stack frame.
+        let published = Box::pin(self.try_publish(if_changed)).await;
         if was_changed && published.is_ok() {
             self.trace_content("publish", format_args!(""));
         }
