@@ -1,60 +1,12 @@
 //! A lock through a mount and a lock on the server exclude each other.
 
 use std::io::Write;
-use std::process::Stdio;
 
 use larder_proto::wire::TestOwnerRequest;
-use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader, Lines};
-use tokio::process::{Child, ChildStdout, Command};
 
-use super::{hold_up_a_save, is_awaited, kept};
+use super::sqlite::Sqlite;
+use super::{KINDS, hold_up_a_save, is_awaited, kept, on_server, until_free};
 use crate::harness::*;
-
-const KINDS: [&str; 2] = ["flock", "fcntl"];
-
-/// A connection to `db` that stays open.
-struct Sqlite {
-    child: Child,
-    rows: Lines<BufReader<ChildStdout>>,
-}
-
-impl Sqlite {
-    fn open(folder: &Folder) -> Self {
-        let mut command = Command::new("sqlite3");
-        command.arg(folder.path("db")).stdin(Stdio::piped()).stdout(Stdio::piped());
-        let mut child = command.kill_on_drop(true).spawn().unwrap();
-        let rows = BufReader::new(child.stdout.take().unwrap()).lines();
-        Self { child, rows }
-    }
-
-    /// `sql` must print one row.
-    async fn ask(&mut self, sql: &str) -> String {
-        let input = self.child.stdin.as_mut().unwrap();
-        input.write_all(format!("{sql}\n").as_bytes()).await.unwrap();
-        promptly(self.rows.next_line()).await.unwrap().unwrap()
-    }
-
-    /// False if a statement has failed.
-    async fn close(mut self) -> bool {
-        promptly(self.child.wait()).await.unwrap().success()
-    }
-}
-
-/// What a new reader on the server gets when it asks for a shared lock of each kind.
-async fn on_server(server: &Server, name: &str) -> Vec<String> {
-    let mut program = Puppet::open(&server.disk, name, "r").await;
-    let mut answers = Vec::new();
-    for kind in KINDS {
-        answers.push(program.ask(&format!("{kind} shared")).await);
-    }
-    program.kill().await;
-    answers
-}
-
-/// Nobody waits for a release to reach the server.
-async fn until_free(server: &Server, name: &str) {
-    until("the lock is free", async || on_server(server, name).await == ["ok"; 2]).await;
-}
 
 #[test]
 fn lock_on_a_mount_holds_on_the_server_through_publishes_and_renames() {

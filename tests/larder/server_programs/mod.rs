@@ -2,6 +2,7 @@
 
 mod locks;
 mod not_owner;
+mod sqlite;
 
 use std::fs::File;
 use std::io::Write;
@@ -15,6 +16,8 @@ use larder_proto::wire::{AttendRequest, Caller, Claim};
 
 use crate::harness::*;
 
+const KINDS: [&str; 2] = ["flock", "fcntl"];
+
 /// A program that logs to `f` through one descriptor.
 fn job(server: &Server) -> File {
     server.disk.open("f", "a").unwrap()
@@ -26,6 +29,22 @@ fn is_awaited(server: &Server, name: &str) -> bool {
     let locks = std::fs::read_to_string("/proc/locks").unwrap();
     let mut on_it = locks.lines().filter(|line| line.contains(&inode));
     on_it.any(|line| line.contains("->") || line.contains("BREAKING"))
+}
+
+/// What a new reader on the server gets when it asks for a shared lock of each kind.
+async fn on_server(server: &Server, name: &str) -> Vec<String> {
+    let mut program = Puppet::open(&server.disk, name, "r").await;
+    let mut answers = Vec::new();
+    for kind in KINDS {
+        answers.push(program.ask(&format!("{kind} shared")).await);
+    }
+    program.kill().await;
+    answers
+}
+
+/// Nobody waits for a release to reach the server.
+async fn until_free(server: &Server, name: &str) {
+    until("the lock is free", async || on_server(server, name).await == ["ok"; 2]).await;
 }
 
 async fn append(proxy: &Proxy, text: &str) {

@@ -62,6 +62,15 @@ impl Acl {
         mode & (!0o777 | (owner << 6) | (group << 3) | others)
     }
 
+    /// Leaves the file's own group no permissions but `allowed`.
+    pub(super) fn limit_group(&mut self, allowed: u8) {
+        for entry in self.0[HEADER_BYTES..].as_chunks_mut::<ENTRY_BYTES>().0 {
+            if entry[0] == GROUP {
+                entry[2] &= allowed;
+            }
+        }
+    }
+
     fn permissions(&self, tag: u8) -> Option<u8> {
         let mut entries = self.0[HEADER_BYTES..].as_chunks::<ENTRY_BYTES>().0.iter();
         entries.find(|entry| entry[0] == tag).map(|entry| entry[2])

@@ -13,14 +13,22 @@ use super::root::Node;
 /// Gives `new` the ACL of the file that it replaces, and returns the mode that goes with it.
 ///
 /// Owner and other extended attributes are copied as far as this user may: like `sed -i`, a server
-/// that is not root can replace a file that it cannot give back.
+/// that is not root can replace a file that it cannot give back. If the file gets another group, that
+/// group may do no more than anybody could before.
 pub(super) fn inherit_from_file(new: &File, old: &Node) -> Result<u32> {
-    acl::set(new, Acl::of(old)?)?;
-    let (owner, group) = (Uid::from_raw(old.stat.st_uid), Gid::from_raw(old.stat.st_gid));
-    let _ =
-        fs::fchown(new, Some(owner), Some(group)).or_else(|_| fs::fchown(new, None, Some(group)));
+    let (mut acl, mut mode) = (Acl::of(old)?, old.stat.st_mode & AttributeUpdate::MODE_MASK);
+    let _ = fs::fchown(new, None, Some(Gid::from_raw(old.stat.st_gid)));
+    if fs::fstat(new)?.st_gid != old.stat.st_gid {
+        let others = mode & 0o007;
+        match &mut acl {
+            Some(acl) => acl.limit_group(others as u8),
+            None => mode &= !0o070 | (others << 3),
+        }
+    }
+    acl::set(new, acl)?;
+    let _ = fs::fchown(new, Some(Uid::from_raw(old.stat.st_uid)), None);
     copy_extended_attributes(old, new);
-    Ok(old.stat.st_mode & AttributeUpdate::MODE_MASK)
+    Ok(mode)
 }
 
 /// Gives `new` the ACL and the group of a file that is created in `directory` with `mode`, and

@@ -43,8 +43,12 @@ impl Lockable {
         !is_locked(&self.file) && larder_fcntl::try_lock(&self.file, mode).unwrap_or(true)
     }
 
-    pub(super) fn unlock(&self) {
-        let _ = (larder_fcntl::unlock(&self.file), fs::flock(&self.file, FlockOperation::Unlock));
+    pub(super) fn end_flock(&self) {
+        let _ = fs::flock(&self.file, FlockOperation::Unlock);
+    }
+
+    pub(super) fn end_fcntl_lock(&self) {
+        let _ = larder_fcntl::unlock(&self.file);
     }
 }
 

@@ -3,9 +3,14 @@
 //! A lock is on a path, and so on each inode that a publish puts there. A program that was waiting
 //! for it during a publish gets its lock on the *former* inode. So a path's former inodes are
 //! kept while others have them open, and a mount's lock must have those too.
+//!
+//! A former inode keeps its `fcntl` lock after the mount's has ended. With that lock, SQLite would
+//! read the outdated pages, and write a journal that is later applied to the new ones. Only a
+//! program that sleeps in its request gets the lock, since it would never open the file again.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use larder_leases::within;
 use larder_proto::{Kind, RemotePath};
@@ -13,11 +18,14 @@ use parking_lot::Mutex;
 
 use super::is_open_elsewhere;
 use super::lockable::Lockable;
+use super::waiters::{self, LockedFile};
 use crate::store::directory::root::{Node, Root};
 
 /// Each is a descriptor, and keeps a replaced file's space on the disk.
 const FORMERS_PER_PATH_MAX: usize = 16;
 const PATHS_WITH_FORMERS_MAX: usize = 256;
+/// A look at the waiters holds up the machine's locks, and the callbacks for direct edits.
+const LOOKS_APART: Duration = Duration::from_millis(100);
 
 #[derive(Default)]
 pub(crate) struct FileLocks(Mutex<Table>);
@@ -28,6 +36,7 @@ struct Table {
     held: BTreeMap<RemotePath, Held>,
     /// Of the paths that are not held.
     formers: BTreeMap<RemotePath, Vec<Lockable>>,
+    last_look: Option<Instant>,
 }
 
 struct Held {
@@ -55,7 +64,7 @@ impl FileLocks {
         let formers = table.formers.get(path).map_or(&[][..], Vec::as_slice);
         if table.held.contains_key(path) || !formers.iter().chain(&current).all(Lockable::try_lock)
         {
-            formers.iter().for_each(Lockable::unlock);
+            formers.iter().for_each(Lockable::end_flock);
             return None;
         }
         table.last_id += 1;
@@ -83,6 +92,13 @@ impl FileLocks {
         current.filter(|it| it.is_of(node)).map(|it| it.is_for_writing)
     }
 
+    /// Whether a program that has the file open for writing is waiting for the server's lock.
+    pub(super) fn is_awaited_by_a_writer(&self, path: &RemotePath) -> bool {
+        let of_current = |held: &Held| LockedFile::of(&held.current.as_ref()?.file);
+        let Some(file) = self.0.lock().held.get(path).and_then(of_current) else { return false };
+        waiters::all().iter().any(|waiter| waiter.is_writer && waiter.file == file)
+    }
+
     /// A publish has put the inode of `successor` at `path`.
     pub(super) fn pass_on(&self, path: &RemotePath, successor: Option<Lockable>) {
         let mut table = self.0.lock();
@@ -107,12 +123,29 @@ impl FileLocks {
         self.0.lock().formers.remove(path);
     }
 
-    /// Lets go of the former inodes that nobody uses any more.
+    /// Lets go of the former inodes that nobody uses any more, and unlocks those that are awaited.
     pub(crate) fn tidy(&self) {
-        self.0.lock().formers.retain(|_, formers| {
+        let mut table = self.0.lock();
+        table.formers.retain(|_, formers| {
             drop_unused(formers);
             !formers.is_empty()
         });
+        if table.formers.is_empty() || table.last_look.is_some_and(|at| at.elapsed() < LOOKS_APART)
+        {
+            return;
+        }
+        table.last_look = Some(Instant::now());
+        drop(table);
+        let waiters = waiters::all();
+        if waiters.is_empty() {
+            return;
+        }
+        let is_awaited = |file| waiters.iter().any(|waiter| waiter.file == file);
+        for former in self.0.lock().formers.values().flatten() {
+            if LockedFile::of(&former.file).is_some_and(is_awaited) {
+                former.end_fcntl_lock();
+            }
+        }
     }
 }
 
@@ -124,7 +157,7 @@ impl Drop for Guard {
             return;
         };
         drop_unused(&mut held.formers);
-        held.formers.iter().for_each(Lockable::unlock);
+        held.formers.iter().for_each(Lockable::end_flock);
         if !held.formers.is_empty() {
             if table.formers.len() == PATHS_WITH_FORMERS_MAX {
                 table.formers.pop_first();

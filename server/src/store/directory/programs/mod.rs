@@ -13,6 +13,7 @@ mod lockable;
 mod locks;
 mod processes;
 mod replaced;
+mod waiters;
 
 use std::fs::File;
 
@@ -46,9 +47,11 @@ impl Probe {
     pub(super) fn new(directory: &Directory, path: &RemotePath, node: &Node) -> Self {
         let own_lock = directory.locks.holds_for_writing(path, node);
         if own_lock == Some(true) {
-            let has_writer = unclosed::has(directory, path) || processes::have_writer(path, node);
+            let has_writer = unclosed::has(directory, path)
+                || processes::have_writer(path, node)
+                || directory.locks.is_awaited_by_a_writer(path);
             return Self {
-                usage: if has_writer { Usage::Writing } else { Usage::Idle },
+                usage: if has_writer { Usage::Writing } else { Usage::Unknown },
                 leased: None,
             };
         }
