@@ -8,6 +8,7 @@ use std::ffi::OsStr;
 use std::fs::{self, File, TryLockError};
 use std::io::{self, ErrorKind, Read, Write};
 use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 
@@ -24,11 +25,18 @@ pub(crate) struct Registration {
     _lock: File,
 }
 
-/// Stored as its fields, with a NUL between them.
+/// Stored as its fields and its socket's id, with a NUL between them.
 pub(crate) struct Entry {
     pub address: Address,
     pub cache_dir: PathBuf,
     pub mountpoint: Option<PathBuf>,
+}
+
+enum Status {
+    Running,
+    /// It runs, but its socket was removed, and may be another daemon's by now.
+    Unreachable,
+    Stopped,
 }
 
 /// Also drops the entries of caches that are gone.
@@ -36,7 +44,7 @@ pub(crate) fn register(entry: Entry) -> Result<Registration> {
     let folder = folder_in(&defaults::state_home(entry.mountpoint.as_deref())?);
     larder_folder::create_private(&folder).with_context(|| format!("cannot create {folder:?}"))?;
     for path in paths_in(&folder)? {
-        if let Ok(Some((old, false))) = Entry::load(&path)
+        if let Ok(Some((old, Status::Stopped))) = Entry::load(&path)
             && old.cache_dir.try_exists().is_ok_and(|exists| !exists)
         {
             let _ = fs::remove_file(path);
@@ -59,12 +67,15 @@ pub(crate) fn find() -> Result<Vec<Known>> {
             let loaded = Entry::load(&path).with_context(|| {
                 format!("cannot read {path:?}; remove it, and start its proxy or mount again")
             })?;
-            let Some((entry, is_running)) = loaded else { continue };
+            let Some((entry, status)) = loaded else { continue };
             let Entry { address, cache_dir, mountpoint } = entry;
-            if is_running {
-                found.push(Known::Running(address));
-            } else if Proxy::has_left_unsent(&cache_dir).unwrap_or(true) {
-                found.push(Known::Stopped { cache_dir, mountpoint });
+            match status {
+                Status::Running => found.push(Known::Running(address)),
+                Status::Unreachable => found.push(Known::Unreachable { cache_dir, mountpoint }),
+                Status::Stopped if Proxy::has_left_unsent(&cache_dir).unwrap_or(true) => {
+                    found.push(Known::Stopped { cache_dir, mountpoint });
+                }
+                Status::Stopped => {}
             }
         }
     }
@@ -109,6 +120,12 @@ fn paths_in(folder: &Path) -> Result<Vec<PathBuf>> {
     Ok(shown.map(fs::DirEntry::path).collect())
 }
 
+/// Tells a socket from a later one at its path. Empty if there is none.
+fn socket_id(address: &Address) -> String {
+    let Address::Unix(path) = address else { return String::new() };
+    fs::metadata(path).map(|it| format!("{}:{}", it.dev(), it.ino())).unwrap_or_default()
+}
+
 impl Entry {
     /// It is whole and locked by the time that it has its name.
     fn store(&self, folder: &Path) -> io::Result<Registration> {
@@ -117,7 +134,9 @@ impl Entry {
             other => other.to_string().into(),
         };
         let mountpoint = self.mountpoint.as_deref().unwrap_or("".as_ref());
-        let fields = [&address, self.cache_dir.as_os_str(), mountpoint.as_os_str()];
+        let socket = socket_id(&self.address);
+        let fields =
+            [&address, self.cache_dir.as_os_str(), mountpoint.as_os_str(), socket.as_ref()];
         let mut file = tempfile::Builder::new().prefix(".").tempfile_in(folder)?;
         file.write_all(&fields.map(OsStr::as_bytes).join(&0))?;
         file.as_file().sync_data()?;
@@ -125,8 +144,8 @@ impl Entry {
         Ok(Registration { _lock: file.persist(folder.join(defaults::name_for(&self.cache_dir)))? })
     }
 
-    /// Also says whether its daemon runs. `None` if the entry has just been removed.
-    fn load(path: &Path) -> Result<Option<(Self, bool)>> {
+    /// `None` if the entry has just been removed.
+    fn load(path: &Path) -> Result<Option<(Self, Status)>> {
         let mut file = match File::open(path) {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
             opened => opened?,
@@ -140,13 +159,20 @@ impl Entry {
         file.read_to_end(&mut bytes)?;
         let mut fields = bytes.split(|&byte| byte == 0).map(OsStr::from_bytes);
         let mut field = || fields.next().map(PathBuf::from).context("it is damaged");
-        let (address, cache_dir, mountpoint) = (field()?, field()?, field()?);
+        let (address, cache_dir, mountpoint, socket) = (field()?, field()?, field()?, field()?);
         let address = if address.is_absolute() {
             Address::Unix(address)
         } else {
             address.to_string_lossy().parse()?
         };
         let mountpoint = Some(mountpoint).filter(|path| path.is_absolute());
-        Ok(Some((Self { address, cache_dir, mountpoint }, is_running)))
+        let status = if !is_running {
+            Status::Stopped
+        } else if socket.as_os_str() == &*socket_id(&address) {
+            Status::Running
+        } else {
+            Status::Unreachable
+        };
+        Ok(Some((Self { address, cache_dir, mountpoint }, status)))
     }
 }

@@ -14,6 +14,11 @@ use crate::{Report, SyncFlags, conflicts};
 #[derive(PartialEq)]
 pub enum Known {
     Running(Address),
+    /// It runs, but has lost its socket.
+    Unreachable {
+        cache_dir: PathBuf,
+        mountpoint: Option<PathBuf>,
+    },
     /// It has left something unsent in its cache.
     Stopped {
         cache_dir: PathBuf,
@@ -38,6 +43,9 @@ async fn sync_one(known: &Known, flags: SyncFlags) -> ExitCode {
             };
             report.finish(sync_at(address, &report, flags).await)
         }
+        Known::Unreachable { cache_dir, mountpoint } => {
+            Report::new().finish(Err(lost_its_socket(cache_dir, mountpoint.as_deref())))
+        }
         Known::Stopped { cache_dir, mountpoint } => {
             Report::new().finish(Err(left_unsent(cache_dir, mountpoint.as_deref())))
         }
@@ -48,11 +56,24 @@ async fn sync_at(address: &Address, report: &Report, flags: SyncFlags) -> Result
     conflicts::sync(&Client::connect(address).await?, report, flags).await
 }
 
-fn left_unsent(cache_dir: &Path, mountpoint: Option<&Path>) -> Failure {
-    let daemon = match mountpoint {
+fn daemon_of(mountpoint: Option<&Path>) -> String {
+    match mountpoint {
         Some(mountpoint) => format!("the mount on {}", shown(mountpoint)),
         None => "its proxy".to_owned(),
-    };
+    }
+}
+
+fn lost_its_socket(cache_dir: &Path, mountpoint: Option<&Path>) -> Failure {
+    let cause = format!(
+        "this cache may have unsent writes, and the socket of {} was removed; stop it, which sends \
+         them, and start it again",
+        daemon_of(mountpoint)
+    );
+    Failure::at(cache_dir, Errno::ENOTCONN, &cause)
+}
+
+fn left_unsent(cache_dir: &Path, mountpoint: Option<&Path>) -> Failure {
+    let daemon = daemon_of(mountpoint);
     let cause = format!(
         "this cache has unsent writes or reports, and {daemon} is not running; start it again with this \
          cache, or remove the folder to discard them"

@@ -126,6 +126,19 @@ fn plain_sync_fails_while_a_killed_mount_has_unsent_files() {
 }
 
 #[test]
+fn plain_sync_fails_while_a_mount_has_lost_its_socket_to_another() {
+    isolated(async {
+        let user = User::new().await;
+        let first = user.start("mount a").await;
+        user.home.write("a/f", "text");
+        std::fs::remove_file(first.address.strip_prefix("unix:").unwrap()).unwrap();
+        let _second = user.start(&format!("mount b --listen {}", first.address)).await;
+        let lost = format!("the socket of the mount on {}", user.home.path("a").display());
+        user.run("sync").await.assert_fails(1, &lost);
+    });
+}
+
+#[test]
 fn plain_sync_finds_a_mount_that_has_left_no_entry() {
     isolated(async {
         let user = User::new().await;
