@@ -60,8 +60,8 @@ pub(super) fn losses(cache_folder: &Path) -> io::Result<Vec<Loss>> {
 impl Loss {
     pub(super) fn message(&self) -> String {
         format!(
-            "{}: its changes are LOST: the cache could not keep them, and the mount was killed \
-             before the server had them; write the file again",
+            "{}: its changes are LOST: the mount was killed before the cache or the server had \
+             confirmed them; look at the file, and write it again if need be",
             self.path
         )
     }

@@ -177,6 +177,26 @@ fn sync_tells_of_a_large_file_that_died_with_its_mount() {
 }
 
 #[test]
+fn sync_tells_of_a_mapping_that_died_with_its_mount_during_the_first_attempt() {
+    isolated(async {
+        let (server, [mut mount]) = Mount::several(Caching::Lease).await;
+        server.disk.write("f", "old");
+        let mut writer = Puppet::open(&mount, "f", "r+").await;
+        writer.does(&["map w", "close", "poke new"]).await;
+        server.daemon.freeze().await;
+        writer.does(&["unmap"]).await;
+        let cache = mount.proxy.cache_dir();
+        let is_mark = |(path, _): &(std::path::PathBuf, _)| path.is_symlink();
+        until("it is marked", async || files_under(&cache).iter().any(is_mark)).await;
+        assert!(!mount.proxy.daemon.log().contains("cannot publish"));
+        mount.proxy.daemon.kill().await;
+        server.daemon.thaw();
+        mount.proxy.start_again().await;
+        mount.proxy.run("sync").await.assert_fails(1, "f: its changes are LOST");
+    });
+}
+
+#[test]
 fn large_file_that_is_half_written_at_sigterm_is_kept_as_a_conflict() {
     isolated(async {
         let (server, [mut mount]) = Mount::several(Caching::Lease).await;

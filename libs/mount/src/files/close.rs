@@ -243,6 +243,10 @@ impl Fs {
         if !self.files.unsent.has(file) {
             return Ok(());
         }
+        if state.has_changes() {
+            // First, since an attempt can last for the whole timeout.
+            self.files.unsent.mark_at_risk(file, state.session()?).await;
+        }
         let sent = if !self.has_writer(file.node) {
             self.hand_over(file, &mut state).await
         } else if state.has_changes() && !file.is_as_closed() {
@@ -256,11 +260,7 @@ impl Fs {
             published
         };
         // If it has become a conflict, a report tells of that.
-        if !state.has_changes() {
-            return Ok(());
-        }
-        self.files.unsent.mark_at_risk(file, state.session()?).await;
-        sent
+        if state.has_changes() { sent } else { Ok(()) }
     }
 
     /// Publishes, or else leaves it to the proxy to do so when it can.

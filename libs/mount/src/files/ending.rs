@@ -59,8 +59,6 @@ impl Fs {
                             std::process::id()
                         );
                     }
-                    self.files.unsent.enter(file);
-                    self.files.unsent.mark_at_risk(file, state.session()?).await;
                     drop(state);
                     tokio::time::sleep(RETRY_EVERY).await;
                     continue;
@@ -73,10 +71,16 @@ impl Fs {
     }
 
     /// One attempt. Returns a notice for the user if the server now keeps the changes as a conflict.
-    async fn save(self: &Arc<Self>, file: &OpenFile, state: &mut State) -> Result<Option<String>> {
+    async fn save(
+        self: &Arc<Self>,
+        file: &Arc<OpenFile>,
+        state: &mut State,
+    ) -> Result<Option<String>> {
         if !state.has_changes() {
             return Ok(None);
         }
+        self.files.unsent.enter(file);
+        self.files.unsent.mark_at_risk(file, state.session()?).await;
         if file.is_as_closed() || !self.has_writer(file.node) {
             match self.hand_over(file, state).await {
                 Ok(()) => return Ok(None),

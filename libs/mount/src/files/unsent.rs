@@ -20,7 +20,7 @@ pub(crate) struct Unsent(Mutex<HashMap<NodeId, Entry>>);
 
 struct Entry {
     file: Arc<OpenFile>,
-    /// From the first attempt to send it that fails.
+    /// From when no program waits for the outcome of sending it.
     mark: Option<Box<dyn Send>>,
     _leaving: DropGuard,
 }
