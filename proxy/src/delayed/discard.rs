@@ -26,6 +26,9 @@ impl Home {
         let _sending = self.delayed.sending.write(path).await;
         let unsent = self.delayed.table.lock().remove(path);
         let was_there = unsent.is_some();
+        if was_there {
+            self.note_entry_change(path);
+        }
         self.erase(unsent).await;
         was_there
     }

@@ -50,6 +50,10 @@ async fn new_files_move_the_mtime_of_an_old_directory_until_somebody_sets_it() {
     old.does_not_fall(mtime(&proxy, "old").await, "chmod");
     proxy.sync().await.unwrap();
     old.does_not_fall(mtime(&proxy, "old").await, "sync");
+    proxy.write("old/unwanted", "").await.unwrap();
+    old.rises(mtime(&proxy, "old").await, "another close");
+    proxy.run("sync --discard old/unwanted").await.bytes();
+    old.rises(mtime(&proxy, "old").await, "a discard");
 
     for setter in [&other, &proxy] {
         proxy.write("old/c", "c").await.unwrap();
