@@ -116,12 +116,9 @@ impl Home {
             }
             Ok(()) => self.mutate(change, tokens).await,
             Err(error) if change.action == Action::RemoveFile && is_held_up(&error) => {
-                // Ownership goes first: its recall would wait for the lock that the discard holds.
-                self.lease
-                    .token_of(&change.path)
-                    .into_iter()
-                    .for_each(|token| self.lease.surrendered(token));
-                self.discard_unsent(&change.path, self.mutate(change, tokens)).await
+                let removal = self.discard_unsent(&change.path, self.mutate(change, tokens));
+                let removed = Box::pin(self.remove_ahead_of_steps(&change.path, removal)).await;
+                removed.unwrap_or(Err(error))
             }
             Err(error) => Err(error),
         }

@@ -256,9 +256,13 @@ impl Home {
         path: &RemotePath,
         removal: impl Future<Output = Result<Applied>>,
     ) -> Result<Applied> {
+        // Ownership goes first: its recall would wait for the lock below.
+        if let Some(token) = self.lease.token_of(path) {
+            self.lease.surrendered(token);
+        }
         let _sending = self.delayed.sending.write(path).await;
         let removed = match removal.await {
-            Err(error) if error.is(Errno::ENOENT) => {
+            Err(error) if error.is(Errno::ENOENT) && self.delayed.peek(path).is_some() => {
                 Applied { attributes: None, previous: Default::default() }
             }
             removed => removed?,

@@ -63,6 +63,35 @@ async fn file_that_the_exports_file_system_refuses_is_kept_as_a_conflict() {
 }
 
 #[tokio::test]
+async fn removal_overtakes_only_the_stuck_steps_that_it_does_not_depend_on() {
+    let Some(server) = Server::on_small_disk(4 * MIB).await else { return };
+    let proxy = owner_of(&server).await;
+    proxy.write("own/ballast", noise(1, 3 * MIB)).await.unwrap();
+    for name in ["own/a", "own/edited"] {
+        proxy.write(name, "precious").await.unwrap();
+    }
+    proxy.sync().await.unwrap();
+    proxy.write("own/large", noise(2, 2 * MIB)).await.unwrap();
+    proxy.write("own/edited", "moot").await.unwrap();
+    proxy.rename("own/a", "own/kept").await.unwrap();
+    proxy.write("own/temporary", "scratch").await.unwrap();
+    proxy.rename("own/temporary", "own/a").await.unwrap();
+    // This ends the ownership, so that a removal can no longer be a step.
+    let other = Proxy::start(server.address()).await;
+    promptly(other.metadata("own/a")).await.unwrap();
+
+    assert_eq!(errno(proxy.remove_file("own/a").await), "ENOSPC");
+    assert_eq!(errno(proxy.remove_file("own/absent").await), "ENOENT");
+    proxy.remove_file("own/edited").await.unwrap();
+    assert_eq!(errno(proxy.metadata("own/edited").await), "ENOENT");
+    proxy.remove_file("own/ballast").await.unwrap();
+    assert_eq!(proxy.sync().await.unwrap(), []);
+    server.disk.assert_holds("own/kept", "precious");
+    server.disk.assert_holds("own/a", "scratch");
+    assert!(!server.disk.has("own/edited"));
+}
+
+#[tokio::test]
 async fn batch_for_another_export_is_refused() {
     let server = Server::start().await;
     server.disk.mkdir("own");

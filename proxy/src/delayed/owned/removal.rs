@@ -2,10 +2,10 @@
 
 use std::collections::HashSet;
 
-use larder_proto::{Action, RemotePath, Version};
+use larder_proto::{Action, RemotePath, Result, Version};
 
 use super::{Owned, State, Step};
-use crate::Home;
+use crate::{Applied, Home};
 
 impl Home {
     /// Forgets a file that the server has never had, if no other step depends on it.
@@ -22,6 +22,42 @@ impl Home {
         };
         self.erase_steps(owned, steps).await;
         true
+    }
+
+    /// Runs `removal` although steps around `path` cannot be sent, and drops those that only wrote
+    /// that file. `None` if another step must come first: the server's file there may be a different one.
+    pub(crate) async fn remove_ahead_of_steps(
+        &self,
+        path: &RemotePath,
+        removal: impl Future<Output = Result<Applied>>,
+    ) -> Option<Result<Applied>> {
+        let Some(owned) = self.delayed.directories.around(path) else { return Some(removal.await) };
+        // Ownership goes first: its recall would wait for the lock below.
+        self.lease.surrendered(owned.token);
+        let _sending = owned.sending.lock().await;
+        let moot = {
+            let state = owned.state.lock();
+            let (_, moot) = state.stuck_writes(path).unwrap_or_default();
+            let comes_first = |step: &Step| {
+                !moot.contains(&step.note.record.version)
+                    && (path.is_within(&step.note.path) || path.is_within(step.place()))
+            };
+            if state.steps.iter().any(comes_first) {
+                return None;
+            }
+            moot
+        };
+        let removed = removal.await;
+        if removed.is_ok() {
+            let _editing = owned.editing.lock().await;
+            let steps = {
+                let state = &mut *owned.state.lock();
+                state.contents.as_mut().and_then(|contents| contents.remove(path));
+                state.take_steps(&moot)
+            };
+            self.erase_steps(&owned, steps).await;
+        }
+        Some(removed)
     }
 }
 
