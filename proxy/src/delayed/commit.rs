@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use larder_leases::Token;
-use larder_proto::{AttributeUpdate, Attributes, Kind, RemotePath, Version};
+use larder_proto::{AttributeUpdate, Attributes, JournalId, Kind, RemotePath, Version};
 
 use super::Unsent;
 use super::journal::{Journaled, Note};
@@ -83,8 +83,13 @@ impl Home {
         update: AttributeUpdate,
         seen: Version,
     ) -> Option<Note> {
-        let id = draft.append_in_doubt().unwrap_or_else(uuid::Uuid::new_v4);
-        let version = Version::from_digest(id.into_bytes());
+        let fresh = uuid::Uuid::new_v4().into_bytes();
+        let version = match draft.append_in_doubt() {
+            Some(id) => Version::from_digest(id.into_bytes()),
+            // The file cannot show that an append has applied. As a journal of one step, it gets a mark.
+            None if draft.appended_from().is_some() => JournalId::new(random()).step(fresh),
+            None => Version::from_digest(fresh),
+        };
         let record = Arc::new(Record::new(version.clone(), false, attributes.size));
         let update = AttributeUpdate { modified: Some(attributes.modified), ..update };
         let attributes = Attributes {

@@ -6,7 +6,7 @@ use std::time::Duration;
 use futures::future::join_all;
 use larder_leases::{Token, Touch};
 use larder_proto::wire::upload_request::publish::IfChanged;
-use larder_proto::{Conflict, Errno, Error, RemotePath, Result};
+use larder_proto::{Conflict, Errno, Error, JournalId, RemotePath, Result};
 use tokio_util::sync::DropGuard;
 
 use super::journal::Note;
@@ -85,6 +85,9 @@ impl Home {
         }
         let sent = delayed.table.lock().remove(path);
         self.erase(sent).await;
+        if let Some(journal) = JournalId::of_step(&note.record.version.to_bytes()) {
+            delayed.directories.finish_journal(journal);
+        }
         Ok(())
     }
 

@@ -201,7 +201,7 @@ impl Once {
         let Some(journal) = id.journal().filter(|_| !id.is_batched) else {
             return self.run_unless_known(id, apply).await;
         };
-        // A step that comes alone is a large file, whose publish is durable when it returns.
+        // A step that comes alone is a large file or an append, and is durable when it returns.
         let mut mark = self.open_mark(journal).await?;
         let outcome = self.run_unless_known(id, apply).await?;
         mark.add(id.id, Ok(outcome.clone()));

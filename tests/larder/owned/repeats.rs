@@ -86,6 +86,24 @@ async fn large_file_between_steps_applies_once() {
 }
 
 #[tokio::test]
+async fn append_outside_an_owned_directory_applies_once() {
+    let mut server = Server::with_term(ENDLESS).await;
+    server.disk.write("log", "old ");
+    let (relay, mut proxy) = deaf_owner(server.address()).await;
+    relay.mend();
+    proxy.draft("log", &mode("a"), "note").await.close().await.unwrap();
+    let _job = server.disk.open("log", "a").unwrap();
+    relay.drop_replies();
+    let _sync = start_sync(&proxy).await;
+    until("it is appended", async || server.disk.stat("log").len() > 4).await;
+    proxy.daemon.kill().await;
+    restart_without(&mut server, &["changes"]).await;
+
+    assert_eq!(sync_after_restart(&relay, &mut proxy).await, Ok(0));
+    server.disk.assert_holds("log", "old note");
+}
+
+#[tokio::test]
 async fn batch_of_which_the_machine_died_before_its_mark_destroys_nothing_and_is_reported() {
     let mut server = Server::with_term(ENDLESS).await;
     let (relay, mut proxy) = deaf_owner(server.address()).await;

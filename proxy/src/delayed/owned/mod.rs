@@ -30,7 +30,7 @@ use crate::resolve::followed;
 pub(crate) struct OwnedDirectories {
     /// By their tops, none of which lies within another.
     all: Mutex<BTreeMap<RemotePath, Arc<Owned>>>,
-    /// The journals of those that were dissolved since the last batch, which tells the server.
+    /// The journals that have ended since the last batch, which tells the server.
     finished: Mutex<Vec<JournalId>>,
 }
 
@@ -120,10 +120,16 @@ impl OwnedDirectories {
     fn remove(&self, owned: &Owned) {
         self.all.lock().remove(&owned.top);
         let has_sent = owned.state.lock().last_slot > 0;
+        if has_sent {
+            self.finish_journal(owned.journal);
+        }
+    }
+
+    pub(super) fn finish_journal(&self, journal: JournalId) {
         let mut finished = self.finished.lock();
         // A mark that the server is not told about only stays there for longer.
-        if has_sent && finished.len() < BATCH_STEPS_MAX {
-            finished.push(owned.journal);
+        if finished.len() < BATCH_STEPS_MAX {
+            finished.push(journal);
         }
     }
 }
