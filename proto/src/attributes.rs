@@ -111,6 +111,11 @@ impl Version {
         Self(Bytes::copy_from_slice(&digest))
     }
 
+    /// A write that expects it becomes a conflict, whether or not there is a file.
+    pub fn of_no_file() -> Self {
+        Self::from_digest([0; 16])
+    }
+
     pub fn to_bytes(&self) -> Bytes {
         self.0.clone()
     }

@@ -117,11 +117,11 @@ impl Session {
     }
 
     /// The version that the changes may replace, and where their bytes start if they are an append.
-    /// Without `seen` there is none: no file has the version that this gives then.
+    /// Without `seen` there is none.
     fn expectation(&self, seen: Option<Version>) -> (Version, Option<u64>) {
         match seen.filter(|_| !self.has_holes) {
             Some(seen) => (seen, self.draft.as_ref().and_then(|draft| draft.appended_from())),
-            None => (Version::from_digest([0; 16]), None),
+            None => (Version::of_no_file(), None),
         }
     }
 

@@ -142,22 +142,47 @@ impl Export {
                 continue;
             }
             // The proxy drops a step that is skipped, and has the only copy of a file.
-            let may_skip = matches!(step.deed, Deed::Change(_));
-            let result = match self.take_step(step, top, durability).await {
+            let change = match &step.deed {
+                Deed::Change(change) => Some(change.clone()),
+                Deed::File(..) => None,
+            };
+            let is_of_a_journal = step.authority.id.journal().is_some();
+            let result = match self.take_step(step, top, durability, mark).await {
                 Ok((outcome, is_leased)) => {
                     reply.is_leased &= is_leased;
                     self.once.makers.note(&outcome, Maker::Step(top.clone()));
                     Ok(outcome)
                 }
-                Err(error) if may_skip && is_lasting(&error) => Err(error),
+                Err(error) if change.is_some() && is_lasting(&error) => Err(error),
                 Err(error) => {
                     reply.stopped = Some(error.into());
                     break;
                 }
             };
+            // The first release's mark outlasts its directory.
+            if let Some(change) = change.filter(|_| is_of_a_journal) {
+                if result.is_ok() {
+                    mark.follow(&change);
+                } else if let Some(directory) = self.too_open_without(&change).await {
+                    mark.bar(directory);
+                }
+            }
             reply.results.push(mark.add(id, result));
         }
         reply
+    }
+
+    /// The place of a skipped change, if the directory there lets in users that it would have kept out.
+    async fn too_open_without<'a>(&self, change: &'a Change) -> Option<&'a RemotePath> {
+        let mode = match &change.action {
+            Action::MakeDirectory { mode } => *mode,
+            Action::SetAttributes(update) => update.mode?,
+            Action::Rename { .. } => self.store.lookup(&change.path).await.ok()??.mode,
+            _ => return None,
+        };
+        let place = change.paths().last()?;
+        let found = self.store.lookup(place).await.ok()??;
+        (found.kind == Kind::Directory && found.mode & 0o077 & !mode != 0).then_some(place)
     }
 
     /// Fails only if the request is wrong. A file that cannot be staged fails in its turn.
@@ -219,13 +244,21 @@ impl Export {
         Step { authority, seen, source, deed }: Step,
         top: &RemotePath,
         durability: Durability,
+        mark: &Mark,
     ) -> Result<(Outcome, bool)> {
         let change = match deed {
             Deed::File(publish, staging) => {
+                let seen = if mark.bars(&publish.path) { Version::of_no_file() } else { seen };
                 return Ok((self.publish_or_keep(authority, seen, publish, staging).await?, true));
             }
             Deed::Change(change) => change,
         };
+        if change.paths().any(|path| mark.bars(path)) {
+            return Err(Error::new(
+                Errno::ESTALE,
+                "its directory is another, which more users can open",
+            ));
+        }
         let expected = match authority.id.journal() {
             Some(_) => Expected::Everywhere { seen, source },
             None => {

@@ -29,9 +29,14 @@ impl Export {
         self: &Arc<Self>,
         authority: Authority,
         staging: Result<Arc<dyn Staging>>,
-        (publish, expected): (Publish, Expectation),
+        (publish, mut expected): (Publish, Expectation),
     ) -> Result<Outcome> {
         let _withdraws = authority.withdraw_on_drop();
+        if let Some(journal) = authority.id.journal().filter(|_| !authority.id.is_batched)
+            && self.once.open_mark(journal).await?.bars(&publish.path)
+        {
+            expected.seen = Version::of_no_file();
+        }
         self.once(authority.id, |export| async move {
             export.publish_now(authority, &*staging?, publish, expected).await
         })

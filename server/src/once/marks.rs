@@ -11,10 +11,11 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
+use bytes::Bytes;
 use larder_locks::{Locks, WriteGuard};
 use larder_proto::limits::BATCH_STEPS_MAX;
 use larder_proto::wire::batch_reply::Result as Sent;
-use larder_proto::{Error, JournalId, Result, blocking, required};
+use larder_proto::{Action, Change, Error, JournalId, RemotePath, Result, blocking, required};
 use prost::Message;
 use uuid::Uuid;
 
@@ -23,6 +24,8 @@ use crate::Office;
 
 /// The batch that may be repeated, and the one before it, whose steps it may name by their ids.
 const RESULTS_MAX: usize = 2 * BATCH_STEPS_MAX;
+/// With more, all of the journal's later steps are barred.
+const BARRED_MAX: usize = 256;
 
 pub(crate) struct Marks {
     place: Place,
@@ -34,11 +37,15 @@ enum Place {
     Store(Arc<dyn Office>),
 }
 
+/// Oldest first. An error is why the step was skipped.
+type Results = VecDeque<(Uuid, Result<Outcome>)>;
+
 /// While it exists, no other steps of its journal are applied.
 pub(crate) struct Mark {
     journal: JournalId,
-    /// Oldest first. An error is why the step was skipped.
-    results: VecDeque<(Uuid, Result<Outcome>)>,
+    results: Results,
+    /// Directories that are open to more users than the one that a skipped step meant to be there.
+    barred: Vec<RemotePath>,
     is_changed: bool,
     _turn: WriteGuard<JournalId>,
 }
@@ -47,6 +54,8 @@ pub(crate) struct Mark {
 struct Stored {
     #[prost(message, repeated, tag = "1")]
     steps: Vec<StoredStep>,
+    #[prost(bytes = "bytes", repeated, tag = "2")]
+    barred: Vec<Bytes>,
 }
 
 #[derive(Message)]
@@ -75,11 +84,11 @@ impl Marks {
             }
             Place::Store(office) => office.load_mark(journal).await?,
         };
-        let results = decode(&stored.unwrap_or_default()).unwrap_or_else(|error| {
+        let (results, barred) = decode(&stored.unwrap_or_default()).unwrap_or_else(|error| {
             tracing::warn!("ignoring the damaged mark of journal {:016x}: {error}", journal.0);
-            VecDeque::new()
+            Default::default()
         });
-        Ok(Mark { journal, results, is_changed: false, _turn })
+        Ok(Mark { journal, results, barred, is_changed: false, _turn })
     }
 
     /// A failure is only logged: a full disk must not stop the removal that makes room on it.
@@ -142,12 +151,41 @@ impl Mark {
         sent
     }
 
+    /// Whether `path` lies in a directory that steps must stay out of.
+    pub(crate) fn bars(&self, path: &RemotePath) -> bool {
+        self.barred.iter().any(|top| path != top && path.is_within(top))
+    }
+
+    pub(crate) fn bar(&mut self, directory: &RemotePath) {
+        if self.barred.len() >= BARRED_MAX {
+            self.barred = vec![RemotePath::root()];
+        } else if !self.barred.iter().any(|top| directory.is_within(top)) {
+            self.barred.push(directory.clone());
+        }
+    }
+
+    /// Keeps the bars on their directories after `change` has applied.
+    pub(crate) fn follow(&mut self, change: &Change) {
+        let place = match &change.action {
+            Action::MakeDirectory { .. } => &change.path,
+            Action::Rename { to, .. } if *to != change.path => to,
+            _ => return,
+        };
+        self.barred.retain(|top| !top.is_within(place));
+        for top in &mut self.barred {
+            if let Some(Ok(moved)) = top.moved(&change.path, place) {
+                *top = moved;
+            }
+        }
+    }
+
     fn encode(&self) -> Vec<u8> {
         let steps = self.results.iter().map(|(id, result)| StoredStep {
             id: id.as_bytes().into(),
             result: Some(to_wire(result)),
         });
-        Stored { steps: steps.collect() }.encode_to_vec()
+        let barred = self.barred.iter().map(RemotePath::to_bytes).collect();
+        Stored { steps: steps.collect(), barred }.encode_to_vec()
     }
 }
 
@@ -160,9 +198,10 @@ fn to_wire(result: &Result<Outcome>) -> Sent {
     }
 }
 
-fn decode(bytes: &[u8]) -> Result<VecDeque<(Uuid, Result<Outcome>)>> {
+fn decode(bytes: &[u8]) -> Result<(Results, Vec<RemotePath>)> {
+    let Stored { steps, barred } = Stored::decode(bytes).map_err(Error::protocol)?;
     let mut results = VecDeque::new();
-    for StoredStep { id, result } in Stored::decode(bytes).map_err(Error::protocol)?.steps {
+    for StoredStep { id, result } in steps {
         let Sent { outcome, skipped } = required(result, "result")?;
         let result = match outcome {
             Some(outcome) => Ok(outcome.try_into()?),
@@ -170,5 +209,5 @@ fn decode(bytes: &[u8]) -> Result<VecDeque<(Uuid, Result<Outcome>)>> {
         };
         results.push_back((Uuid::from_slice(&id).map_err(Error::protocol)?, result));
     }
-    Ok(results)
+    Ok((results, barred.into_iter().map(RemotePath::from_wire).collect::<Result<_>>()?))
 }

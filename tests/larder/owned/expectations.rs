@@ -102,6 +102,36 @@ async fn directory_that_somebody_else_put_there_is_not_moved_opened_or_removed()
 }
 
 #[tokio::test]
+async fn private_files_stay_out_of_a_more_open_directory_that_somebody_else_put_there() {
+    let (server, mut proxy) = with_owner(ENDLESS).await;
+    proxy.create_dir_with_mode("own/source", 0o700).await.unwrap();
+    proxy.create_dir_with_mode("own/made", 0o700).await.unwrap();
+    proxy.rename("own/source", "own/moved").await.unwrap();
+    for name in ["own/closed", "own/public"] {
+        proxy.create_dir_with_mode(name, 0o755).await.unwrap();
+    }
+    proxy.set_attributes("own/closed", AttributeUpdate::new().mode(0o700)).await.unwrap();
+    let private = ["own/made", "own/moved", "own/closed"];
+    for name in private.iter().chain(&["own/public"]) {
+        proxy.create_dir(format!("{name}/d")).await.unwrap();
+        proxy.write(format!("{name}/small"), "secret").await.unwrap();
+        proxy.write(format!("{name}/large"), noise(1, SMALL)).await.unwrap();
+    }
+    let report = report_after(&mut proxy, || {
+        for name in private.iter().chain(&["own/public"]) {
+            server.disk.mkdir(name);
+            server.disk.chmod(name, 0o755);
+        }
+    });
+    assert_names(&report.await, &["own/made/d", "own/moved/d", "own/closed/d"]);
+    for name in private {
+        assert_eq!(std::fs::read_dir(server.disk.path(name)).unwrap().count(), 0, "{name}");
+    }
+    assert_eq!(proxy.run("conflicts --json").await.json().as_array().unwrap().len(), 6);
+    server.disk.assert_holds("own/public/small", "secret");
+}
+
+#[tokio::test]
 async fn work_of_others_in_a_tree_outlives_its_move_and_removal() {
     let (server, mut proxy) = with_owner(ENDLESS).await;
     proxy.create_dir("own/d").await.unwrap();
