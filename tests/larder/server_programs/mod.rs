@@ -111,6 +111,24 @@ async fn append_to_a_large_growing_log_sends_only_itself() {
 }
 
 #[tokio::test]
+async fn reader_of_a_large_log_keeps_its_version_through_real_appends_and_a_swap() {
+    let (server, proxy) = pair().await;
+    let old = noise(1, 100 * MIB);
+    server.disk.write("f", &old);
+    server.until_settled("f").await;
+    let (job, inode) = (job(&server), server.disk.stat("f").ino());
+    let reader = Proxy::with(server.address(), 4 * MIB, &[]).await;
+    let mut file = reader.session("f", "r").await;
+    append(&proxy, "one").await;
+    append(&proxy, "two").await;
+    assert_eq!(server.disk.stat("f").ino(), inode);
+    assert_same(&read_at(&mut file, 40 * MIB, 9).await.unwrap(), &old[40 * MIB..][..9], "appended");
+    drop(job);
+    proxy.write("f", "new").await.unwrap();
+    assert_same(&read_at(&mut file, 70 * MIB, 9).await.unwrap(), &old[70 * MIB..][..9], "swapped");
+}
+
+#[tokio::test]
 async fn delayed_append_joins_the_lines_of_a_job_that_came_and_went() {
     let server = Server::with_term(ENDLESS).await;
     server.disk.write("f", "old\n");

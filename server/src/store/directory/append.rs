@@ -13,7 +13,7 @@ use rustix::fs::{self, FallocateFlags, Mode};
 use rustix::io::Errno as Os;
 
 use super::root::Node;
-use super::{io, versions};
+use super::{Directory, io, pin, versions};
 use crate::once::Outcome;
 use crate::store::Publish;
 
@@ -25,6 +25,7 @@ const SEARCH_BYTES: u64 = MIB;
 /// The bytes from `from` on are added. `interrupted_at` is the size that the file had when a server
 /// that was then killed began the same append. Also returns the descriptor that it wrote through.
 pub(super) fn append(
+    directory: &Directory,
     node: &Node,
     staged: &File,
     publish: &Publish,
@@ -37,14 +38,16 @@ pub(super) fn append(
     if let Some(at) = interrupted_at {
         tail.start += already_added(&file, at, staged, &tail)?;
     }
-    reserve(&file, tail.end - tail.start)?;
-    let mut added = 0..0;
-    let written = write(&mut file, staged, tail, &mut added).and_then(|()| {
+    let (length, mut added) = (tail.end - tail.start, 0..0);
+    let written = pin::across_append(directory, node, length, || {
+        reserve(&file, length)?;
+        write(&mut file, staged, tail, &mut added)?;
         if let Some(mode) = publish.attributes.mode {
             fs::fchmod(&file, Mode::from_raw_mode(mode))?;
         }
-        Ok(file.sync_all()?)
+        Ok(())
     });
+    let written = written.and_then(|()| Ok(file.sync_all()?));
     if written.is_err() && !added.is_empty() && file.metadata()?.len() == added.end {
         file.set_len(added.start)?;
     }

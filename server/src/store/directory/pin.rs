@@ -22,6 +22,7 @@ use rustix::fs::{self, SeekFrom, Stat};
 use tokio::sync::Semaphore;
 
 use super::devices::Device;
+use super::root::Node;
 use super::{Directory, io, versions};
 use crate::blocking;
 use crate::store::Pin;
@@ -39,7 +40,8 @@ struct OpenFile {
     directory: Arc<Directory>,
     path: RemotePath,
     file: File,
-    stat: Stat,
+    /// As of the open, or of the last append that this server has made since.
+    stat: Mutex<Stat>,
     device: Device,
     attributes: Attributes,
     time_to_settle: Duration,
@@ -98,6 +100,30 @@ pub(super) async fn of_version(
     }
 }
 
+/// Runs `append`, which adds `length` bytes to `node`, so that its pins stay intact. Blocks.
+pub(super) fn across_append(
+    directory: &Directory,
+    node: &Node,
+    length: u64,
+    append: impl FnOnce() -> Result<()>,
+) -> Result<()> {
+    let before = node.restat()?;
+    let mut pins: Vec<_> = directory.pins.open.lock().values().filter_map(Weak::upgrade).collect();
+    pins.retain(|pin| {
+        let is_of_node = node.is_same_file(&pin.stat.lock());
+        is_of_node && pin.check_intact().is_ok()
+    });
+    let _stripe = directory.lineage.pause(&before);
+    let version = |stat: &Stat| versions::version(stat, node.device);
+    let is_as_checked = version(&node.restat()?) == version(&before);
+    append()?;
+    let after = node.restat()?;
+    if is_as_checked && after.st_size as u64 == before.st_size as u64 + length {
+        pins.iter().for_each(|pin| *pin.stat.lock() = after);
+    }
+    Ok(())
+}
+
 impl Pins {
     fn find(&self, version: &Version) -> Option<PinnedFile> {
         self.open.lock().get(version).and_then(Weak::upgrade).map(PinnedFile)
@@ -132,7 +158,7 @@ impl PinnedFile {
             directory: directory.clone(),
             path: path.clone(),
             file,
-            stat: node.stat,
+            stat: node.stat.into(),
             device: node.device,
             attributes,
             time_to_settle: versions::time_to_settle(&node.stat, now),
@@ -212,30 +238,29 @@ impl OpenFile {
 
     fn check_intact(&self) -> Result<()> {
         let lineage = &self.directory.lineage;
-        let now = {
-            let _stripe = lineage.pause(&self.stat);
-            fs::fstat(&self.file)?
+        let (known, now) = {
+            let inode = *self.stat.lock();
+            let _stripe = lineage.pause(&inode);
+            (*self.stat.lock(), fs::fstat(&self.file)?)
         };
-        if lineage.same_content(&versions::version(&now, self.device), &self.attributes.version) {
+        let version = versions::version(&known, self.device);
+        if lineage.same_content(&versions::version(&now, self.device), &version) {
             return Ok(());
         }
         // Removing, replacing or moving a file changes its ctime and nothing else. So
         // does an edit whose mtime is put back: a new ctime needs one of those explanations.
-        let looks_the_same = now.st_size == self.stat.st_size
-            && (versions::modified(&now) == self.attributes.modified || self.only_retimed(&now));
+        let modified = versions::modified(&now);
+        let is_only_retimed = || lineage.last_mtime(&version) == Some(modified);
+        let looks_the_same = now.st_size == known.st_size
+            && (modified == versions::modified(&known) || is_only_retimed());
         let has_moved =
             || !self.directory.root.node(&self.path).is_ok_and(|node| node.is_same_file(&now));
 
-        if looks_the_same && (now.st_nlink < self.stat.st_nlink || has_moved()) {
+        if looks_the_same && (now.st_nlink < known.st_nlink || has_moved()) {
             Ok(())
         } else {
             Err(edited_in_place())
         }
-    }
-
-    /// Whether the file's mtime is one that this server gave to this same content.
-    fn only_retimed(&self, now: &Stat) -> bool {
-        self.directory.lineage.last_mtime(&self.attributes.version) == Some(versions::modified(now))
     }
 }
 

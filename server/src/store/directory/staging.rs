@@ -268,7 +268,7 @@ impl Staging for StagedFile {
             let node = directory.root.node(&publish.path)?;
             let had_writer = unclosed::has(&directory, &publish.path);
             let (outcome, writer) =
-                append::append(&node, &state.file, &publish, from, interrupted_at)?;
+                append::append(&directory, &node, &state.file, &publish, from, interrupted_at)?;
             unclosed::close_own(&directory, &publish.path, writer, had_writer);
             state.is_published = true;
             Ok(outcome)
