@@ -155,6 +155,30 @@ fn reader_that_waits_on_the_server_gets_no_lock_during_a_publish() {
 }
 
 #[test]
+fn program_that_sleeps_on_a_replaced_inode_comes_before_the_mounts_next_lock() {
+    isolated(async {
+        let (server, [mount]) = Mount::several(Caching::Lease).await;
+        server.disk.write("f", "old");
+        std::fs::hard_link(server.disk.path("f"), server.disk.path("first")).unwrap();
+        let mut program = Puppet::open(&server.disk, "f", "r").await;
+        let mut holder = Puppet::open(&mount, "f", "r+").await;
+        holder.does(&["fcntl exclusive", "write new", "fsync"]).await;
+        let relocking = async {
+            // As locally, a program that has just been woken can be overtaken before it runs.
+            for _ in 0..3 {
+                until("it waits", async || is_awaited(&server, "first")).await;
+                holder.does(&["fcntl none"]).await;
+                if holder.ask("fcntl exclusive").await == "EAGAIN" {
+                    return;
+                }
+            }
+            panic!("the mount never lets it in");
+        };
+        assert_eq!(tokio::join!(program.ask("fcntl-wait shared"), relocking).0, "ok");
+    });
+}
+
+#[test]
 fn lock_holder_cannot_replace_a_file_that_a_program_has_open_for_writing() {
     isolated(async {
         let (server, [mount]) = Mount::several(Caching::Check).await;

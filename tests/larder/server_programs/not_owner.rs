@@ -145,6 +145,18 @@ fn connection_that_was_opened_under_a_mounts_lock_cannot_commit_on_the_old_datab
     });
 }
 
+#[test]
+fn other_name_of_a_file_that_was_replaced_under_a_lock_is_unlocked_with_it() {
+    isolated(async {
+        let Some((server, _)) = start(Caching::Check).await else { return };
+        std::fs::hard_link(server.disk.path("f"), server.disk.path("backup")).unwrap();
+        let mount = Mount::start(server.address()).await;
+        let mut holder = Puppet::open(&mount, "f", "r+").await;
+        holder.does(&["fcntl exclusive", "write new", "close"]).await;
+        until_free(&server, "backup").await;
+    });
+}
+
 #[tokio::test]
 async fn group_that_a_file_gets_in_place_of_its_own_gains_no_access() {
     let Some((server, proxy)) = start(Caching::Check).await else { return };

@@ -24,8 +24,10 @@ use crate::store::directory::root::{Node, Root};
 /// Each is a descriptor, and keeps a replaced file's space on the disk.
 const FORMERS_PER_PATH_MAX: usize = 16;
 const PATHS_WITH_FORMERS_MAX: usize = 256;
-/// A look at the waiters holds up the machine's locks, and the callbacks for direct edits.
-const LOOKS_APART: Duration = Duration::from_millis(100);
+/// A look at the waiters holds up the machine's locks. Most waiters are there when a lock ends, so
+/// the looks grow rarer from then on.
+const LOOKS_APART_MIN: Duration = Duration::from_millis(100);
+const LOOKS_APART_MAX: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
 pub(crate) struct FileLocks(Mutex<Table>);
@@ -35,15 +37,22 @@ struct Table {
     last_id: u64,
     held: BTreeMap<RemotePath, Held>,
     /// Of the paths that are not held.
-    formers: BTreeMap<RemotePath, Vec<Lockable>>,
+    formers: BTreeMap<RemotePath, Vec<Former>>,
     last_look: Option<Instant>,
+    looks_apart: Duration,
+}
+
+struct Former {
+    inode: Lockable,
+    /// It may be a file of the export under another name, and must then not stay locked for good.
+    may_have_name: bool,
 }
 
 struct Held {
     id: u64,
     /// `None` while the path has no file that the server can open.
     current: Option<Lockable>,
-    formers: Vec<Lockable>,
+    formers: Vec<Former>,
 }
 
 /// Dropping it releases the lock.
@@ -60,11 +69,16 @@ impl FileLocks {
         path: &RemotePath,
         current: Option<Lockable>,
     ) -> Option<Guard> {
+        // Otherwise a mount that locks again and again would never let them in.
+        let has_formers = self.0.lock().formers.contains_key(path);
+        if has_formers && self.let_waiters_in().contains(path) {
+            return None;
+        }
         let mut table = self.0.lock();
-        let formers = table.formers.get(path).map_or(&[][..], Vec::as_slice);
-        if table.held.contains_key(path) || !formers.iter().chain(&current).all(Lockable::try_lock)
+        let formers = table.formers.get(path).into_iter().flatten().map(|former| &former.inode);
+        if table.held.contains_key(path) || !formers.clone().chain(&current).all(Lockable::try_lock)
         {
-            formers.iter().for_each(Lockable::end_flock);
+            formers.for_each(Lockable::end_flock);
             return None;
         }
         table.last_id += 1;
@@ -99,16 +113,23 @@ impl FileLocks {
         waiters::all().iter().any(|waiter| waiter.is_writer && waiter.file == file)
     }
 
-    /// A publish has put the inode of `successor` at `path`.
-    pub(super) fn pass_on(&self, path: &RemotePath, successor: Option<Lockable>) {
+    /// A publish has put the inode of `successor` at `path`. With that, `nameless` has lost its only name.
+    pub(super) fn pass_on(
+        &self,
+        path: &RemotePath,
+        successor: Option<Lockable>,
+        nameless: Option<&Node>,
+    ) {
         let mut table = self.0.lock();
         let Some(held) = table.held.get_mut(path) else { return };
         drop_unused(&mut held.formers);
         if held.formers.len() == FORMERS_PER_PATH_MAX {
             held.formers.remove(0);
         }
-        let former = std::mem::replace(&mut held.current, successor);
-        held.formers.extend(former);
+        if let Some(inode) = std::mem::replace(&mut held.current, successor) {
+            let may_have_name = !nameless.is_some_and(|node| inode.is_of(node));
+            held.formers.push(Former { inode, may_have_name });
+        }
     }
 
     /// Locks follow a rename. Those on the file that it has replaced end.
@@ -130,22 +151,32 @@ impl FileLocks {
             drop_unused(formers);
             !formers.is_empty()
         });
-        if table.formers.is_empty() || table.last_look.is_some_and(|at| at.elapsed() < LOOKS_APART)
-        {
-            return;
+        let is_due = table.last_look.is_none_or(|at| at.elapsed() >= table.looks_apart);
+        if is_due && !table.formers.is_empty() {
+            table.last_look = Some(Instant::now());
+            table.looks_apart = (2 * table.looks_apart).clamp(LOOKS_APART_MIN, LOOKS_APART_MAX);
+            drop(table);
+            self.let_waiters_in();
         }
-        table.last_look = Some(Instant::now());
-        drop(table);
+    }
+
+    /// Unlocks the former inodes on which a program sleeps, and returns their paths.
+    fn let_waiters_in(&self) -> Vec<RemotePath> {
         let waiters = waiters::all();
         if waiters.is_empty() {
-            return;
+            return Vec::new();
         }
         let is_awaited = |file| waiters.iter().any(|waiter| waiter.file == file);
-        for former in self.0.lock().formers.values().flatten() {
-            if LockedFile::of(&former.file).is_some_and(is_awaited) {
-                former.end_fcntl_lock();
+        let mut paths = Vec::new();
+        for (path, formers) in &self.0.lock().formers {
+            for Former { inode, .. } in formers {
+                if LockedFile::of(&inode.file).is_some_and(is_awaited) {
+                    inode.end_fcntl_lock();
+                    paths.push(path.clone());
+                }
             }
         }
+        paths
     }
 }
 
@@ -157,8 +188,15 @@ impl Drop for Guard {
             return;
         };
         drop_unused(&mut held.formers);
-        held.formers.iter().for_each(Lockable::end_flock);
+        for Former { inode, may_have_name } in &held.formers {
+            inode.end_flock();
+            // Without a lease, the server will never learn that the last program has closed it.
+            if *may_have_name && is_open_elsewhere(&inode.file).is_none() {
+                inode.end_fcntl_lock();
+            }
+        }
         if !held.formers.is_empty() {
+            table.looks_apart = Duration::ZERO;
             if table.formers.len() == PATHS_WITH_FORMERS_MAX {
                 table.formers.pop_first();
             }
@@ -167,8 +205,8 @@ impl Drop for Guard {
     }
 }
 
-fn drop_unused(formers: &mut Vec<Lockable>) {
-    formers.retain(|former| is_open_elsewhere(&former.file) != Some(false));
+fn drop_unused(formers: &mut Vec<Former>) {
+    formers.retain(|former| is_open_elsewhere(&former.inode.file) != Some(false));
 }
 
 fn move_within<T>(table: &mut BTreeMap<RemotePath, T>, from: &RemotePath, to: &RemotePath) {

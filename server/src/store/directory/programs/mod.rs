@@ -47,13 +47,14 @@ impl Probe {
     pub(super) fn new(directory: &Directory, path: &RemotePath, node: &Node) -> Self {
         let own_lock = directory.locks.holds_for_writing(path, node);
         if own_lock == Some(true) {
-            let has_writer = unclosed::has(directory, path)
-                || processes::have_writer(path, node)
-                || directory.locks.is_awaited_by_a_writer(path);
-            return Self {
-                usage: if has_writer { Usage::Writing } else { Usage::Unknown },
-                leased: None,
+            let usage = match processes::have_writer(path, node) {
+                Some(true) => Usage::Writing,
+                _ if unclosed::has(directory, path) => Usage::Writing,
+                Some(false) => Usage::Idle,
+                None if directory.locks.is_awaited_by_a_writer(path) => Usage::Writing,
+                None => Usage::Unknown,
             };
+            return Self { usage, leased: None };
         }
         let file = node.open().ok();
         let is_locked = own_lock.is_none() && file.as_ref().is_some_and(lockable::is_locked);
@@ -102,7 +103,7 @@ impl<'a> Swap<'a> {
             .filter(|old| !is_kept && old.stat.st_nlink == 1)
             .and_then(|old| directory.replaced.link(old));
         rename()?;
-        directory.locks.pass_on(path, successor);
+        directory.locks.pass_on(path, successor, old.filter(|old| old.stat.st_nlink == 1));
         if let Some(link) = link
             && probe.is_some_and(|probe| probe.may_have_writer())
         {

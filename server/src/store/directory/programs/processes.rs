@@ -14,11 +14,10 @@ use crate::store::directory::root::Node;
 /// Each costs a few microseconds, while a close waits.
 const DESCRIPTORS_MAX: usize = 1 << 16;
 
-pub(super) fn have_writer(path: &RemotePath, node: &Node) -> bool {
-    let Some((_, name)) = path.split() else { return false };
-    let (Ok(processes), Ok(own)) = (fs::read_dir("/proc"), fs::read_link("/proc/self")) else {
-        return false;
-    };
+/// `None` if it has seen no writer, but not every process either.
+pub(super) fn have_writer(path: &RemotePath, node: &Node) -> Option<bool> {
+    let (_, name) = path.split()?;
+    let (processes, own) = (fs::read_dir("/proc").ok()?, fs::read_link("/proc/self").ok()?);
     let is_another = |process: &DirEntry| {
         let pid = process.file_name();
         pid != own && pid.as_bytes().iter().all(u8::is_ascii_digit)
@@ -32,7 +31,11 @@ pub(super) fn have_writer(path: &RemotePath, node: &Node) -> bool {
     };
     let tables =
         processes.flatten().filter(is_another).flat_map(|it| fs::read_dir(it.path().join("fd")));
-    tables.flatten().flatten().take(DESCRIPTORS_MAX).any(is_writer)
+    let mut descriptors = tables.flatten().flatten();
+    if descriptors.by_ref().take(DESCRIPTORS_MAX).any(is_writer) {
+        return Some(true);
+    }
+    (rustix::process::geteuid().is_root() && descriptors.next().is_none()).then_some(false)
 }
 
 /// Asks only for what the kernel has cached: the file may be on a mount of this very server, which
