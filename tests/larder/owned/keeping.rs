@@ -2,6 +2,7 @@
 
 use std::fs;
 
+use larder_client::AttributeUpdate;
 use larder_proto::{Errno, Error, wire};
 
 use super::{owner_of, raw, with_owner};
@@ -89,6 +90,24 @@ async fn removal_overtakes_only_the_stuck_steps_that_it_does_not_depend_on() {
     server.disk.assert_holds("own/kept", "precious");
     server.disk.assert_holds("own/a", "scratch");
     assert!(!server.disk.has("own/edited"));
+}
+
+#[tokio::test]
+async fn stuck_file_can_be_removed_behind_a_chmod_of_its_directory_and_after_a_restart() {
+    let Some(server) = Server::on_small_disk(4 * MIB).await else { return };
+    let mut proxy = owner_of(&server).await;
+    proxy.write("own/ballast", noise(1, 3 * MIB)).await.unwrap();
+    proxy.sync().await.unwrap();
+    proxy.write("own/large", noise(2, 2 * MIB)).await.unwrap();
+    proxy.set_attributes("own", AttributeUpdate::new().mode(0o700)).await.unwrap();
+    proxy.daemon.kill().await;
+    proxy.start_again().await;
+    assert_eq!(errno(proxy.sync().await), "ENOSPC");
+
+    proxy.remove_file("own/large").await.unwrap();
+    assert_eq!(proxy.sync().await.unwrap(), []);
+    assert_eq!(server.disk.mode("own"), 0o700);
+    assert!(!server.disk.has("own/large"));
 }
 
 #[tokio::test]

@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use larder_proto::{Action, RemotePath, Result, Version};
+use larder_proto::{Action, Errno, RemotePath, Result, Version};
 
 use super::{Owned, State, Step};
 use crate::{Applied, Home};
@@ -35,19 +35,13 @@ impl Home {
         // Ownership goes first: its recall would wait for the lock below.
         self.lease.surrendered(owned.token);
         let _sending = owned.sending.lock().await;
-        let moot = {
-            let state = owned.state.lock();
-            let (_, moot) = state.stuck_writes(path).unwrap_or_default();
-            let comes_first = |step: &Step| {
-                !moot.contains(&step.note.record.version)
-                    && (path.is_within(&step.note.path) || path.is_within(step.place()))
-            };
-            if state.steps.iter().any(comes_first) {
-                return None;
+        let moot = owned.state.lock().steps_made_moot(path)?;
+        let removed = match removal.await {
+            Err(error) if error.is(Errno::ENOENT) && !moot.is_empty() => {
+                Ok(Applied { attributes: None, previous: Version::default() })
             }
-            moot
+            removed => removed,
         };
-        let removed = removal.await;
         if removed.is_ok() {
             let _editing = owned.editing.lock().await;
             let steps = {
@@ -67,6 +61,24 @@ impl State {
         self.is_stuck.then(|| self.history(path))?
     }
 
+    /// The ids of the steps that a removal of `path` leaves without effect, newest first. `None` if
+    /// any other step decides which file is there.
+    fn steps_made_moot(&self, path: &RemotePath) -> Option<Vec<Version>> {
+        let mut ids = Vec::new();
+        for step in self.steps.iter().rev() {
+            let Step { note, was_tried, .. } = step;
+            if step.is_plain() && note.path == *path && !was_tried {
+                ids.push(note.record.version.clone());
+            } else if note.path == *path
+                || (!step.is_plain()
+                    && (path.is_within(&note.path) || path.is_within(step.place())))
+            {
+                return None;
+            }
+        }
+        Some(ids)
+    }
+
     /// The ids of the latest untried steps that only wrote or restamped the file at `path`, newest
     /// first, and the version that they began from.
     fn history(&self, path: &RemotePath) -> Option<(Version, Vec<Version>)> {
@@ -74,10 +86,9 @@ impl State {
         // Each step names the one before it as what it saw.
         let latest = contents.find(path).ok()??.known_as();
         let (mut version, mut ids) = (&latest, Vec::new());
-        for Step { note, was_tried, .. } in self.steps.iter().rev() {
-            let is_plain =
-                note.change().is_none_or(|it| matches!(it.action, Action::SetAttributes(_)));
-            if note.record.version == *version && is_plain && !was_tried {
+        for step in self.steps.iter().rev() {
+            let Step { note, was_tried, .. } = step;
+            if note.record.version == *version && step.is_plain() && !was_tried {
                 ids.push(std::mem::replace(&mut version, &note.seen).clone());
             }
         }

@@ -25,6 +25,11 @@ impl Step {
         self.note.change().and_then(|change| change.paths().last()).unwrap_or(&self.note.path)
     }
 
+    /// Whether it only writes a file or sets attributes.
+    pub(super) fn is_plain(&self) -> bool {
+        self.note.change().is_none_or(|change| matches!(change.action, Action::SetAttributes(_)))
+    }
+
     /// `names` has the server's name for the result of each step that it has just applied.
     pub(super) fn learn(&mut self, names: &HashMap<Version, Version>) {
         if let Some(name) = names.get(&self.note.seen) {
