@@ -86,7 +86,7 @@ impl Home {
         let sent = delayed.table.lock().remove(path);
         self.erase(sent).await;
         if let Some(journal) = JournalId::of_step(&note.record.version.to_bytes()) {
-            delayed.directories.finish_journal(journal);
+            self.finish_lone_journal(journal).await;
         }
         Ok(())
     }

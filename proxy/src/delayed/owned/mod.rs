@@ -125,7 +125,11 @@ impl OwnedDirectories {
         }
     }
 
-    pub(super) fn finish_journal(&self, journal: JournalId) {
+    fn take_finished(&self) -> Vec<u64> {
+        self.finished.lock().drain(..).map(|journal| journal.0).collect()
+    }
+
+    fn finish_journal(&self, journal: JournalId) {
         let mut finished = self.finished.lock();
         // A mark that the server is not told about only stays there for longer.
         if finished.len() < BATCH_STEPS_MAX {

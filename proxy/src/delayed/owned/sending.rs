@@ -9,7 +9,7 @@ use std::sync::Arc;
 use larder_leases::Touch;
 use larder_proto::limits::{BATCH_STEPS_MAX, CHUNK_BYTES_MAX, MIB};
 use larder_proto::wire::batch_request::{File, Step as Sent, step::Deed};
-use larder_proto::{Errno, Error, Kind, RemotePath, Result, wire};
+use larder_proto::{Errno, Error, JournalId, Kind, RemotePath, Result, wire};
 
 use super::step::source_of;
 use super::{Node, Owned, Step};
@@ -21,6 +21,9 @@ use crate::snapshot::Snapshot;
 
 /// With its last step, a batch stays below gRPC's 4 MiB.
 const BATCH_BYTES: u64 = 3 * MIB;
+
+/// So many ended journals are worth a round trip of their own.
+const FINISHED_PRESSING: usize = 64;
 
 /// What became of one step. An error means that it is given up.
 type Fate = Result<Outcome>;
@@ -94,6 +97,18 @@ impl Home {
         Ok(())
     }
 
+    /// For a journal outside any owned directory, where no batch may ever come to report its end.
+    pub(in crate::delayed) async fn finish_lone_journal(self: &Arc<Self>, journal: JournalId) {
+        let directories = &self.delayed.directories;
+        directories.finish_journal(journal);
+        if directories.finished.lock().len() >= FINISHED_PRESSING {
+            let finished_journals = directories.take_finished();
+            let request = wire::BatchRequest { finished_journals, ..Default::default() };
+            // Their marks only stay for longer if it fails.
+            let _ = self.link.batch(request).await;
+        }
+    }
+
     async fn send_up_to(self: &Arc<Self>, owned: &Owned, last_slot: u64) -> Result<()> {
         loop {
             let notes = owned.next_batch(last_slot).await;
@@ -147,8 +162,7 @@ impl Home {
         let asking = self.lease.change(vec![Touch::shallow(owned.top.clone())]);
         let tokens = self.lease.token_of(&owned.top).map(|token| token.0).into_iter().collect();
         let authority = Some(wire::Authority { caller: asking.caller(), tokens, required: None });
-        let finished = std::mem::take(&mut *self.delayed.directories.finished.lock());
-        let finished_journals = finished.into_iter().map(|journal| journal.0).collect();
+        let finished_journals = self.delayed.directories.take_finished();
         let top = owned.top.to_bytes();
         let request = wire::BatchRequest { authority, top, steps, finished_journals, export_id };
         let mut batch = match self.link.batch(request).await {
