@@ -24,12 +24,15 @@ pub(crate) struct Arguments {
     #[arg(long)]
     allow_other: bool,
 
+    /// Use only what FUSE has in Linux 5.6, to test that
+    #[arg(long, hide = true)]
+    as_oldest_kernel: bool,
     #[command(flatten)]
     proxy: proxy::Arguments,
 }
 
 pub(crate) async fn run(arguments: Arguments) -> Result<()> {
-    daemon::start_logging("info,fuser=error", arguments.proxy.front.watching.log_format);
+    daemon::start_logging("info", arguments.proxy.front.watching.log_format);
     let stop = daemon::stop_on_signal()?;
     let mountpoint = larder_mount::prepare(&arguments.mountpoint)?;
     let config = arguments.proxy.config(Mode::Lease, || defaults::mount_cache_dir(&mountpoint))?;
@@ -52,7 +55,8 @@ pub(crate) async fn run(arguments: Arguments) -> Result<()> {
         Owner { proxy: &proxy, cache_dir: &cache_dir, mountpoint: Some(&mountpoint), is_insecure };
     let (listener, address, _upkeep) = arguments.proxy.front.open(owner).await?;
 
-    let options = Options { read_only: arguments.read_only, allow_other: arguments.allow_other };
+    let Arguments { read_only, allow_other, as_oldest_kernel, .. } = arguments;
+    let options = Options { read_only, allow_other, as_oldest_kernel };
     let mount = Mount::start(&proxy, &mountpoint, options).await;
 
     // The proxy stops last, and sends what the mount has left unsent.

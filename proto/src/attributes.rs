@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use bytes::Bytes;
 
 use crate::limits::{PATH_BYTES_MAX, VERSION_BYTES_MAX};
-use crate::{Errno, Error, Name, Result, required, wire};
+use crate::{AttributeStamp, ContentId, Errno, Error, FileId, Name, Result, required, wire};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Attributes {
@@ -19,7 +19,14 @@ pub struct Attributes {
     pub version: Version,
     /// The text of a symlink; empty for everything else.
     pub target: Bytes,
+    /// Tells apart the inodes that exist now. A publish changes it, unlike `id`.
     pub file_id: u64,
+    /// `None` if no server has given it one. Only its name tells such a file from others.
+    pub id: Option<FileId>,
+    pub content: ContentId,
+    pub stamp: AttributeStamp,
+    /// The number that programs on the server see; 0 if there is none.
+    pub inode: u64,
     pub links: u32,
     /// The server is sure that it may write this entry.
     pub is_writable: bool,
@@ -75,10 +82,27 @@ impl Attributes {
             version: Version::default(),
             target: Bytes::new(),
             file_id: 0,
+            id: None,
+            content: ContentId::default(),
+            stamp: AttributeStamp::default(),
+            inode: 0,
             links: 1,
             is_writable: true,
             default_mode: None,
         }
+    }
+
+    /// The same file with other bytes, which go by `version`.
+    #[must_use]
+    pub fn with_new_content(self, version: Version) -> Self {
+        let (content, stamp) = (ContentId::of(&version), AttributeStamp::of(&version));
+        Self { version, content, stamp, ..self }
+    }
+
+    /// Whether both can describe one file. Where an id is lacking, the caller goes by the name.
+    pub fn may_be_same_file(&self, other: &Self) -> bool {
+        let ids = self.id.zip(other.id);
+        self.kind == other.kind && self.target == other.target && ids.is_none_or(|(a, b)| a == b)
     }
 
     /// The mode of an entry that is created in this directory. A default ACL takes the umask's place.
@@ -257,6 +281,13 @@ impl TryFrom<wire::Attributes> for Attributes {
         if target.len() > PATH_BYTES_MAX || target.contains(&0) {
             return Err(Error::protocol("a symlink's target is too long or holds a NUL"));
         }
+        let version = Version::new(&sent.version)?;
+        let (id, content, stamp, inode) = match sent.identity {
+            Some(wire::Identity { file, content, stamp, inode }) => {
+                (Some(FileId(file)), ContentId(content), AttributeStamp(stamp), inode)
+            }
+            None => (None, ContentId::of(&version), AttributeStamp::of(&version), sent.file_id),
+        };
         Ok(Self {
             kind,
             size: checked_size(sent.size)?,
@@ -264,9 +295,13 @@ impl TryFrom<wire::Attributes> for Attributes {
             accessed: sent.accessed.unwrap_or_default().into(),
             modified: sent.modified.unwrap_or_default().into(),
             changed: sent.changed.unwrap_or_default().into(),
-            version: Version::new(&sent.version)?,
+            version,
             target: Bytes::copy_from_slice(target),
             file_id: sent.file_id,
+            id,
+            content,
+            stamp,
+            inode,
             links: sent.links,
             is_writable: sent.writable,
             default_mode: sent.default_mode.map(|mode| (mode & 0o777) as u16),
@@ -300,6 +335,12 @@ impl From<Attributes> for wire::Attributes {
             version: attributes.version.0,
             target: attributes.target,
             file_id: attributes.file_id,
+            identity: attributes.id.map(|id| wire::Identity {
+                file: id.0,
+                content: attributes.content.0,
+                stamp: attributes.stamp.0,
+                inode: attributes.inode,
+            }),
             links: attributes.links,
             writable: attributes.is_writable,
             default_mode: attributes.default_mode.map(Into::into),

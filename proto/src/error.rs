@@ -147,6 +147,7 @@ errnos! {
     ENOTEMPTY = 39, NOTEMPTY, FailedPrecondition, "directory not empty";
     ELOOP = 40, LOOP, FailedPrecondition, "too many levels of symbolic links";
     EPROTO = 71, PROTO, InvalidArgument, "protocol error";
+    EREMCHG = 78, REMCHG, Aborted, "the file has been moved, replaced or removed";
     EOPNOTSUPP = 95, OPNOTSUPP, Unimplemented, "operation not supported";
     ENOTCONN = 107, NOTCONN, Unavailable, "not connected";
     ETIMEDOUT = 110, TIMEDOUT, DeadlineExceeded, "timed out";
@@ -227,7 +228,7 @@ mod tests {
     #[test]
     fn every_errno_of_the_protocol_has_its_name_and_number() {
         let known: Vec<_> = (1..200).filter_map(|n| wire::Errno::try_from(n).ok()).collect();
-        assert_eq!(known.len(), 31);
+        assert_eq!(known.len(), 32);
         for errno in known {
             let ours = Errno::from_wire(errno as i32);
             assert_eq!(format!("ERRNO_{}", ours.name()), errno.as_str_name());

@@ -1,6 +1,7 @@
 //! Calls for a front that has caches of its own and follows symlinks itself: the mount.
 
 mod at_risk;
+mod locking;
 
 use std::path::Path;
 use std::sync::Arc;
@@ -9,12 +10,11 @@ use std::{fs, io};
 
 use futures::future::BoxFuture;
 use larder_folder::Format;
-use larder_leases::Touch;
+use larder_leases::{Token, Touch};
 use larder_proto::{Attributes, Error, RemotePath, Result, Version, blocking, wire};
 
 pub(crate) use self::at_risk::Mark;
 use crate::cache::Report;
-use crate::lease::{OnWait, Ownership, Purpose};
 use crate::{Home, Mode, OpenOptions, Proxy, Session};
 
 /// A junction changes only when its mode becomes known.
@@ -24,6 +24,9 @@ const JUNCTION_TTL: Duration = Duration::from_secs(1);
 pub trait Observer: Send + Sync {
     /// Ends once the front has stopped answering from what is outdated.
     fn invalidate(&self, touches: Vec<Touch>) -> BoxFuture<'_, ()>;
+
+    /// Ends once the front has released the locks of `holder` that no program has any more.
+    fn settle_locks(&self, holder: Token) -> BoxFuture<'_, ()>;
 
     /// The files and bytes that programs have closed, and that only the front holds.
     fn unsent(&self) -> (u64, u64);
@@ -65,12 +68,7 @@ impl Proxy {
         }
     }
 
-    /// How many servers there are.
-    pub fn homes(&self) -> usize {
-        self.grafts.homes().len()
-    }
-
-    /// Which of them has `path`: their number if none does.
+    /// Which of the servers has `path`: their number if none does.
     pub fn home_of(&self, path: &RemotePath) -> usize {
         self.grafts.index_of(path)
     }
@@ -119,20 +117,31 @@ impl Proxy {
         Session::open(self, path, options, &|_| ()).await
     }
 
-    /// Locks `path` against other proxies and against programs on the server. If one of them has
-    /// it, this tells `on_wait` and queues, or without that fails with EBUSY.
-    pub async fn own(&self, path: &RemotePath, on_wait: Option<OnWait<'_>>) -> Result<Ownership> {
-        let (home, inner) = self.grafts.home_of(path, true)?;
-        let ownership = home.own(&inner, Purpose::Lock, on_wait).await?;
-        // The server sends its callbacks for direct edits ahead of the lock.
-        home.lease.until_passed_on().await;
-        Ok(ownership)
+    /// Where an entry is now that was last seen at `path`. `None` if it is gone or cannot be found.
+    pub async fn locate(&self, path: &RemotePath, seen: &Attributes) -> Result<Option<RemotePath>> {
+        let (home, inner) = self.grafts.home_of(path, false)?;
+        let Some(file) = seen.id.filter(|_| home.link.supports(wire::Capability::Identity)) else {
+            return Ok(None);
+        };
+        home.leave_directories(&[Touch::shallow(inner.clone())]).await?;
+        let Some(found) = home.link.locate(&inner, file, seen.inode).await? else {
+            return Ok(None);
+        };
+        // Another graft may cover that place.
+        Ok(home.graft.outward(&found).ok().filter(|it| self.home_of(it) == self.home_of(path)))
     }
 
-    pub async fn is_owned_elsewhere(&self, path: &RemotePath) -> Result<bool> {
-        let (home, inner) = self.grafts.home_of(path, false)?;
-        Ok(home.lease.token_of(&inner).is_none()
-            && home.link.is_owned_by_another(home.lease.proxy, &inner).await?)
+    /// Whether the server that has `path` is sure to tell the observer of changes at present.
+    pub fn holds_lease(&self, path: &RemotePath) -> bool {
+        self.takes_leases() && self.grafts.route(path).is_some_and(|(home, _)| home.lease.is_held())
+    }
+
+    /// Whether the server that has `path` has stopped answering. It takes a moment to be sure.
+    pub async fn is_silent(&self, path: &RemotePath) -> bool {
+        match self.grafts.route(path) {
+            Some((home, _)) => home.link.is_silent().await,
+            None => false,
+        }
     }
 
     /// Returns once the changes that were made in the directory at `path` are on the server.
@@ -145,12 +154,6 @@ impl Proxy {
             Some((home, owned)) => home.flush(&owned).await,
             None => Ok(()),
         }
-    }
-
-    /// The server's name for `version`, if it began as a delayed write here and has been sent.
-    pub fn published_as(&self, version: &Version) -> Version {
-        let mut names = self.grafts.homes().iter().map(|home| home.delayed.published_as(version));
-        names.find(|name| name != version).unwrap_or_else(|| version.clone())
     }
 
     /// Of the file system of the export that has `path`, as of the last heartbeat.

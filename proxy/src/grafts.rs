@@ -9,7 +9,8 @@ use std::sync::Arc;
 
 use larder_access::Ticket;
 use larder_proto::{
-    Attributes, ChunkId, Entry, Errno, Error, Kind, Link, RemotePath, Result, Timestamp, Version,
+    Attributes, ChunkId, Entry, Errno, Error, FileId, Kind, Link, RemotePath, Result, Timestamp,
+    Version,
 };
 use parking_lot::RwLock;
 
@@ -127,6 +128,7 @@ impl Grafts {
             kind: Kind::Directory,
             version: Version::new(&digest.0[..16]).unwrap_or_default(),
             file_id: digest.key(),
+            id: Some(FileId::of(path.as_bytes())),
             // Says that the number of subdirectories is not known.
             links: 1,
             ..Attributes::of_new_file(
@@ -175,7 +177,11 @@ impl Grafts {
     ) -> Option<Attributes> {
         let is_top = self.tops().any(|top| top == path);
         found.map(|it| {
-            if is_top { Attributes { file_id: self.placeholder(path).file_id, ..it } } else { it }
+            if !is_top {
+                return it;
+            }
+            let Attributes { file_id, id, inode, .. } = self.placeholder(path);
+            Attributes { file_id, id, inode, ..it }
         })
     }
 

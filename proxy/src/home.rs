@@ -64,7 +64,7 @@ impl Home {
             Mode::Delayed => Role::Delays,
         };
         Ok(Arc::new(Self {
-            lease: Lease::new(link.clone(), id, role, graft.top.clone()),
+            lease: Lease::new(link.clone(), id, role),
             link,
             member: peers.map(Member::new),
             delayed: Delayed::default(),

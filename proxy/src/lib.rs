@@ -46,7 +46,7 @@ pub use crate::front::{Listener, serve};
 pub use crate::grafts::Graft;
 use crate::grafts::Grafts;
 use crate::home::{Home, Shared};
-pub use crate::lease::Ownership;
+pub use crate::lease::{Fence, FileLock, LockRequest};
 pub use crate::listing::Listing;
 pub use crate::peers::PeerConfig;
 use crate::peers::Peers;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use larder_leases::{Subject, Token, Touch};
 use larder_proto::limits::REVALIDATE_PATHS_MAX;
 use larder_proto::{
-    Action, AttributeUpdate, Attributes, Change, Errno, Kind, RemotePath, Result, wire,
+    Action, AttributeUpdate, Attributes, Change, Errno, FileId, Kind, RemotePath, Result, wire,
 };
 
 use crate::delayed::is_held_up;
@@ -94,13 +94,14 @@ impl Home {
         }
     }
 
-    /// `tokens` are ownerships of this proxy that the change may pass.
+    /// `tokens` and `file` are as for [`Proxy::change`].
     pub(crate) async fn apply(
         self: &Arc<Self>,
         change: &Change,
         tokens: Vec<Token>,
+        file: Option<FileId>,
     ) -> Result<Applied> {
-        if let Some(applied) = self.change_owned(change, &tokens).await? {
+        if let Some(applied) = self.change_owned(change, &tokens, file).await? {
             return Ok(applied);
         }
         if let Action::SetAttributes(AttributeUpdate { modified: Some(_), .. }) = change.action {
@@ -114,9 +115,9 @@ impl Home {
                     tokio::spawn(self.clone().make_directory(change.clone(), tokens)).await,
                 )
             }
-            Ok(()) => self.mutate(change, tokens).await,
+            Ok(()) => self.mutate(change, tokens, file).await,
             Err(error) if change.action == Action::RemoveFile && is_held_up(&error) => {
-                let removal = self.discard_unsent(&change.path, self.mutate(change, tokens));
+                let removal = self.discard_unsent(&change.path, self.mutate(change, tokens, file));
                 let removed = Box::pin(self.remove_ahead_of_steps(&change.path, removal)).await;
                 removed.unwrap_or(Err(error))
             }
@@ -130,20 +131,26 @@ impl Home {
         mut tokens: Vec<Token>,
     ) -> Result<Applied> {
         if self.would_reserve_in(&change.path) {
-            let make = async |token| self.mutate(&change, [tokens, vec![token]].concat()).await;
+            let make =
+                async |token| self.mutate(&change, [tokens, vec![token]].concat(), None).await;
             return self.make_and_claim(&change.path, make).await;
         }
         let claim = self.claim_directory(&change).await;
         tokens.extend(claim);
-        let made = self.send_change(&change, tokens).await;
+        let made = self.send_change(&change, tokens, None).await;
         if let Some(token) = claim {
             self.settle_claim(&change.path, token, made.as_ref().ok());
         }
         Ok(self.applied(&change, made?))
     }
 
-    async fn mutate(&self, change: &Change, tokens: Vec<Token>) -> Result<Applied> {
-        Ok(self.applied(change, self.send_change(change, tokens).await?))
+    async fn mutate(
+        &self,
+        change: &Change,
+        tokens: Vec<Token>,
+        file: Option<FileId>,
+    ) -> Result<Applied> {
+        Ok(self.applied(change, self.send_change(change, tokens, file).await?))
     }
 
     fn applied(&self, change: &Change, outcome: Outcome) -> Applied {
@@ -157,7 +164,12 @@ impl Home {
         Applied { attributes, previous }
     }
 
-    async fn send_change(&self, change: &Change, tokens: Vec<Token>) -> Result<Outcome> {
+    async fn send_change(
+        &self,
+        change: &Change,
+        tokens: Vec<Token>,
+        file: Option<FileId>,
+    ) -> Result<Outcome> {
         let is_confirmed = self
             .lease
             .entry(&change.path)
@@ -165,11 +177,11 @@ impl Home {
         let asking = self.lease.change_of(change);
         // A rename could take even its own reservation out of the directory.
         let passes = self.lease.passes_for(&Touch::of(change), &[]);
-        let tokens = tokens.iter().chain(&passes).map(|token| token.0).collect();
-        let outcome = self
-            .link
-            .mutate(wire::Authority { caller: asking.caller(), tokens, required: None }, change)
-            .await;
+        let locks = self.lease.locks_reached(&Touch::of(change));
+        let tokens = [tokens, passes, locks].concat().iter().map(|token| token.0).collect();
+        let (caller, file) = (asking.caller(), file.map(|file| file.0));
+        let authority = wire::Authority { caller, tokens, required: None, file };
+        let outcome = self.link.mutate(authority, change).await;
         let is_recorded = match &outcome {
             Ok(outcome) => self.update_records(change, outcome, is_confirmed).await,
             Err(_) => false,
@@ -187,6 +199,7 @@ impl Home {
             }
             Action::SetAttributes(_) => (self.records.get(&change.path).await, &change.path),
             Action::RemoveFile => {
+                self.lease.unnamed(&change.path);
                 self.forget(&change.path).await;
                 return false;
             }

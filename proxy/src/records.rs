@@ -5,6 +5,7 @@
 
 use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use bytes::Bytes;
 use larder_lru::Lru;
@@ -35,6 +36,8 @@ pub(crate) struct Record {
     pub is_settled: bool,
     pub size: u64,
     segments: Mutex<BTreeMap<u32, Arc<Segment>>>,
+    /// Of a delayed write: the server has made it the file's content.
+    pub was_published: AtomicBool,
 }
 
 #[derive(Message)]
@@ -143,17 +146,13 @@ pub(crate) fn checked(stored: &[u8]) -> Option<&[u8]> {
 
 impl Record {
     pub(crate) fn new(version: Version, is_settled: bool, size: u64) -> Self {
-        Self { version, is_settled, size, segments: Mutex::default() }
+        Self { version, is_settled, size, segments: Mutex::default(), was_published: false.into() }
     }
 
     /// The same content under a version that is too new to be settled.
     pub(crate) fn restamped(&self, version: Version) -> Self {
-        Self {
-            version,
-            is_settled: false,
-            size: self.size,
-            segments: self.segments.lock().clone().into(),
-        }
+        let segments = self.segments.lock().clone().into();
+        Self { segments, ..Self::new(version, false, self.size) }
     }
 
     pub(crate) fn segment(&self, index: u32) -> Option<Arc<Segment>> {

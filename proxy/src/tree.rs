@@ -1,7 +1,7 @@
 //! Calls on the names and attributes of the whole tree: finds each path's home, and follows symlinks.
 
 use larder_leases::{Token, Touch};
-use larder_proto::{Action, Attributes, Change, Errno, Error, RemotePath, Result, wire};
+use larder_proto::{Action, Attributes, Change, Errno, Error, FileId, RemotePath, Result, wire};
 
 use crate::resolve::{Walk, followed};
 use crate::trace::Word;
@@ -81,7 +81,13 @@ impl Proxy {
     }
 
     /// `tokens` are ownerships of this proxy that the change may pass. They follow a rename.
-    pub async fn change(&self, change: &Change, tokens: Vec<Token>) -> Result<Applied> {
+    /// With a `file`, it fails with EREMCHG unless its path leads there.
+    pub async fn change(
+        &self,
+        change: &Change,
+        tokens: Vec<Token>,
+        file: Option<FileId>,
+    ) -> Result<Applied> {
         let grafts = &self.grafts;
         let is_harmless = match change.action {
             // A junction that its server lacks can be made there.
@@ -104,8 +110,9 @@ impl Proxy {
             *to = grafts.home_of(to, true)?.1;
         }
 
+        let file = file.filter(|_| !grafts.is_fixed(&change.path));
         let mut applied =
-            home.apply(&inner, tokens).await.map_err(|error| grafts.outward(home, error))?;
+            home.apply(&inner, tokens, file).await.map_err(|error| grafts.outward(home, error))?;
         applied.attributes = match grafts.is_junction(&change.path) {
             true => Some(grafts.placeholder(&change.path)),
             false => grafts.present(&change.path, applied.attributes),
@@ -153,7 +160,7 @@ impl Proxy {
             *to = self.with_real_parent(&mut walk, to).await?;
         }
         loop {
-            let applied = self.change(&change, Vec::new()).await;
+            let applied = self.change(&change, Vec::new(), None).await;
             self.tell_observer(Touch::of(&change)).await;
             match (applied.map(|applied| applied.attributes), &mut change.action) {
                 (Err(error), Action::Rename { to, .. }) => {

@@ -5,13 +5,14 @@ use std::sync::Arc;
 use futures::stream::{self, BoxStream};
 use futures::{Stream, StreamExt, TryStreamExt};
 use larder_access::{Client, Share};
-use larder_leases::ProxyId;
+use larder_leases::{Lock, LockMode, ProxyId};
 use larder_proto::limits::REVALIDATE_PATHS_MAX;
 use larder_proto::wire::{self, export_server};
-use larder_proto::{Attributes, Change, Conflict, Error, RemotePath, required};
+use larder_proto::{Attributes, Change, Conflict, Error, FileId, RemotePath, required};
 use tonic::{Request, Response, Status, Streaming};
 
 use crate::export::{Authority, lease_for};
+use crate::store::Sought;
 use crate::{Server, download, leases, upload};
 
 pub(crate) struct Service(pub Server);
@@ -142,16 +143,29 @@ impl export_server::Export for Service {
         ))
     }
 
+    async fn locate(&self, request: Request<wire::LocateRequest>) -> Reply<wire::LocateReply> {
+        let wire::LocateRequest { path, file, inode } = request.into_inner();
+        let sought = Sought { file: FileId(file), last_path: RemotePath::from_wire(path)?, inode };
+        let path = self.0.export()?.locate(sought).await?;
+        Ok(Response::new(wire::LocateReply { path: path.map(|path| path.to_bytes()) }))
+    }
+
     async fn test_owner(
         &self,
         request: Request<wire::TestOwnerRequest>,
     ) -> Reply<wire::TestOwnerReply> {
-        let wire::TestOwnerRequest { path, proxy } = request.into_inner();
-        let path = RemotePath::from_wire(path)?;
-        let export = self.0.export()?;
-        let is_another = export.leases.is_owned_by_another(ProxyId(proxy), &path).await?
-            || export.store.is_locked(&path).await;
-        Ok(Response::new(wire::TestOwnerReply { is_another }))
+        let wire::TestOwnerRequest { path, proxy, wanted } = request.into_inner();
+        let (path, proxy, export) =
+            (RemotePath::from_wire(path)?, ProxyId(proxy), self.0.export()?);
+        if let Some(wanted) = wanted {
+            let held = leases::test_lock(&export, proxy, &Lock::try_from(wanted)?).await?;
+            let (is_another, shared) = (held.is_some(), held == Some(LockMode::Shared));
+            return Ok(Response::new(wire::TestOwnerReply { is_another, shared }));
+        }
+        let is_another = export.leases.has_lock_of_another(proxy, &path)
+            || export.leases.is_owned_by_another(proxy, &path).await?
+            || export.store.programs_lock(&path, LockMode::Exclusive).await.is_some();
+        Ok(Response::new(wire::TestOwnerReply { is_another, shared: false }))
     }
 
     async fn list_conflicts(

@@ -168,6 +168,7 @@ impl Upload {
         self.export.leases.confine(&self.client, &mut sent.authority)?;
         let mut authority = Authority::from_wire(self.client.clone(), sent.change, sent.authority)?;
         authority.uploader = self.uploader;
+        authority.proposal = sent.proposal.unwrap_or_default().into();
         let publish = Publish {
             path: RemotePath::from_wire(sent.path)?,
             size: sent.size,

@@ -153,6 +153,7 @@ async fn conflict_goes_at_its_age_and_frees_its_space() {
     let server = Server::with_flags(&["--conflict-age", "300ms"]).await;
     let proxy = Proxy::start(server.address()).await;
     let state_files = || files_under(&server.daemon.home.path("state")).len();
+    proxy.write("f", "older").await.unwrap();
     proxy.write("f", "old").await.unwrap();
     let before = state_files();
     collide(&proxy, "f", "lost").await;

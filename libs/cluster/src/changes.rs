@@ -39,7 +39,13 @@ impl Cluster {
             _ => Writes::Entries,
         };
         let mut edit = self.edit(origin, writes).await?;
-        let new = |mode| Node::new(edit.stamp, mode, edit.now);
+        let id = match action {
+            Action::MakeDirectory { .. } | Action::MakeSymlink { .. } => {
+                edit.new_id(edit.stamp).await?
+            }
+            _ => edit.stamp,
+        };
+        let new = |mode| Node { stamp: edit.stamp, ..Node::new(id, mode, edit.now) };
         let (before, after) = match action {
             Action::MakeDirectory { mode } => {
                 let node = new(mode);
@@ -62,7 +68,7 @@ impl Cluster {
         edit.commit(Outcome { attributes, previous, ..Outcome::default() }).await
     }
 
-    /// Gives a finished `content` its name, as the node `id`.
+    /// Gives a finished `content` its name. A file that replaces none becomes the node `id`.
     pub(crate) async fn publish(
         &self,
         (id, content): (i64, i64),
@@ -72,6 +78,10 @@ impl Cluster {
         let mut edit = self.edit(publish.origin, Writes::Entries).await?;
         let (place, old) = edit.enter(&publish.path, Errno::EISDIR).await?;
         let (mut mode, mut conflict) = (publish.default_mode, None);
+        let id = match old.as_ref().filter(|old| old.content.is_some()) {
+            Some(file) => file.id,
+            None => edit.new_id(id).await?,
+        };
         if let Some(old) = old {
             if publish.create_new {
                 return Err(Errno::EEXIST.into());
@@ -123,6 +133,14 @@ impl Edit<'_> {
         self.write.touch(place.parent, self.now, self.stamp).await?;
         let found = self.write.at(&place).await?;
         Ok((place, found))
+    }
+
+    /// The id that the proxy has proposed, if that is free. Serial numbers never meet it.
+    async fn new_id(&mut self, otherwise: i64) -> Result<i64> {
+        let Some(id) = self.origin.proposal.file.map(|id| id.0.cast_signed()) else {
+            return Ok(otherwise);
+        };
+        Ok(if self.write.lock(id).await?.is_none() { id } else { otherwise })
     }
 
     async fn make(&mut self, path: &RemotePath, node: Node) -> Result<Node> {

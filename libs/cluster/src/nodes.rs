@@ -3,7 +3,8 @@
 
 use bytes::Bytes;
 use larder_proto::{
-    Attributes, Entry, Errno, Error, Kind, Link, Name, RemotePath, Result, Timestamp, Version,
+    AttributeStamp, Attributes, ContentId, Entry, Errno, Error, FileId, Kind, Link, Name,
+    RemotePath, Result, Timestamp, Version,
 };
 use tokio_postgres::Row;
 
@@ -80,6 +81,8 @@ impl Node {
     pub(crate) fn attributes(&self) -> Attributes {
         let origin = self.content.unwrap_or(self.id);
         let token = [&[VERSION_FORMAT][..], &origin.to_be_bytes(), &self.stamp.to_be_bytes()];
+        // 0 stands for a file that no server has seen.
+        let file_id = self.id.cast_unsigned().wrapping_add(1);
         Attributes {
             kind: self.kind(),
             size: self.size,
@@ -89,8 +92,11 @@ impl Node {
             changed: self.changed,
             version: Version::new(&token.concat()).unwrap_or_default(),
             target: self.target.clone().unwrap_or_default(),
-            // 0 stands for a file that no server has seen.
-            file_id: self.id as u64 + 1,
+            file_id,
+            id: Some(FileId(self.id.cast_unsigned())),
+            content: ContentId(origin.cast_unsigned()),
+            stamp: AttributeStamp(self.stamp.cast_unsigned()),
+            inode: file_id & i64::MAX.cast_unsigned(),
             links: match self.kind() {
                 Kind::Directory => u32::try_from(2 + self.subdirectories).unwrap_or(u32::MAX),
                 _ => 1,
@@ -119,6 +125,8 @@ pub(crate) fn origin(version: &Version) -> Option<i64> {
         [VERSION_FORMAT, rest @ ..] if rest.len() == 16 => {
             rest.first_chunk().copied().map(i64::from_be_bytes)
         }
+        // A proxy's own name for a delayed write.
+        token if token.len() == 16 => Some(ContentId::of(version).0.cast_signed()),
         _ => None,
     }
 }
@@ -150,6 +158,19 @@ impl Connection {
 
     pub(crate) async fn directory(&mut self, term: u64, path: &RemotePath) -> Result<i64> {
         Ok(self.find(term, path).await?.ok_or(Errno::ENOENT)?.expect_directory(path)?.id)
+    }
+
+    pub(crate) async fn path_of(&mut self, id: i64) -> Result<Option<RemotePath>> {
+        let sql = "WITH RECURSIVE climb AS (
+                SELECT parent, name AS path FROM nodes WHERE id = $1
+                UNION ALL
+                SELECT above.parent, above.name || '/'::bytea || path
+                FROM climb JOIN nodes AS above ON above.id = climb.parent WHERE climb.parent <> 0
+            )
+            SELECT path FROM climb WHERE parent = 0";
+        let path = self.first(sql, &[&id]).await?.map(|row| row.get::<_, Vec<u8>>(0));
+        // Renames can take a file deeper than any path reaches.
+        Ok(path.and_then(|path| RemotePath::from_wire(path.into()).ok()))
     }
 
     /// The root has no place; `at_root` is the error for it.

@@ -12,7 +12,7 @@ use larder_proto::{
     Attributes, Change, Conflict, ConflictId, Errno, RemotePath, Result, Timestamp, Version, wire,
 };
 use larder_server::store::{
-    Durability, Origin, Pages, Pin, Staging, Store, Watched, unknown_conflict,
+    Durability, Origin, Pages, Pin, Sought, Staging, Store, Watched, unknown_conflict,
 };
 
 use crate::Cluster;
@@ -47,6 +47,10 @@ impl Store for ClusterStore {
 
     async fn lookup(&self, path: &RemotePath) -> Result<Option<Attributes>> {
         Ok(self.0.find(path).await?.map(|node| node.attributes()))
+    }
+
+    async fn locate(&self, sought: Sought) -> Result<Option<RemotePath>> {
+        self.0.database.connect().await?.path_of(sought.file.0.cast_signed()).await
     }
 
     /// Modes bind no server here, as they do not bind one that runs as root.

@@ -44,9 +44,13 @@ pub fn unlock(file: &File) -> Result<()> {
     with_lock(file, libc::F_OFD_SETLK, libc::F_UNLCK).map(drop)
 }
 
-/// Whether any part of the file has an `fcntl` lock that was not taken through `file`.
-pub fn is_locked(file: &File) -> Result<bool> {
-    Ok(with_lock(file, libc::F_OFD_GETLK, libc::F_WRLCK)? != libc::F_UNLCK)
+/// The mode of a lock that was not taken through `file`, and is in the way of one with `mode`.
+pub fn lock_against(file: &File, mode: Mode) -> Result<Option<Mode>> {
+    Ok(match with_lock(file, libc::F_OFD_GETLK, mode.number())? {
+        libc::F_UNLCK => None,
+        libc::F_RDLCK => Some(Mode::Read),
+        _ => Some(Mode::Write),
+    })
 }
 
 impl Mode {

@@ -13,13 +13,17 @@
 //! - A file has at most one owner. Nobody else changes it, and if the owner may have unsent
 //!   writes, nobody else reads it either until they have been recalled. Such an owner of a directory
 //!   owns everything below it.
+//! - A file with a lock has no owner. Its locks are all shared or all one holder's, and only an
+//!   exclusive holder gives it new content.
 
 mod arbiter;
 mod scope;
 mod tenure;
 mod wire;
 
-pub use arbiter::{Action, Arbiter, Caller, Claim, Refusal, Request, Role, Sharing, Ticket};
+pub use arbiter::{
+    Action, Arbiter, Caller, Claim, Lock, LockMode, Refusal, Request, Role, Sharing, Ticket,
+};
 pub use scope::{Subject, Touch, within};
 pub use tenure::{Question, Tenure};
 

@@ -1,9 +1,9 @@
 //! These types as they cross the wire.
 
 use larder_proto::wire::attend_request::hello;
-use larder_proto::{Error, RemotePath, wire};
+use larder_proto::{Error, FileId, RemotePath, wire};
 
-use crate::{Caller, Claim, ProxyId, Role, Token, Touch};
+use crate::{Caller, Claim, Lock, LockMode, ProxyId, Role, Token, Touch};
 
 impl From<wire::Caller> for Caller {
     fn from(caller: wire::Caller) -> Self {
@@ -53,6 +53,34 @@ impl From<&Claim> for wire::Claim {
     fn from(claim: &Claim) -> Self {
         let Claim { path, token, may_delay } = claim;
         Self { path: path.to_bytes(), token: token.0, may_delay: *may_delay, lock: Some(false) }
+    }
+}
+
+impl TryFrom<wire::FileLock> for Lock {
+    type Error = Error;
+
+    fn try_from(lock: wire::FileLock) -> Result<Self, Error> {
+        Ok(Self {
+            file: FileId(lock.file),
+            inode: lock.inode,
+            path: Some(RemotePath::from_wire(lock.path)?),
+            mode: if lock.shared { LockMode::Shared } else { LockMode::Exclusive },
+            token: Token(lock.token),
+            holder: Token(lock.holder),
+        })
+    }
+}
+
+impl From<&Lock> for wire::FileLock {
+    fn from(lock: &Lock) -> Self {
+        Self {
+            file: lock.file.0,
+            inode: lock.inode,
+            path: lock.path.clone().unwrap_or_default().to_bytes(),
+            shared: lock.mode == LockMode::Shared,
+            token: lock.token.0,
+            holder: lock.holder.0,
+        }
     }
 }
 

@@ -1,45 +1,47 @@
 //! The FUSE front: a proxy's export as a folder. Internal.
 //!
-//! One mount is one client. Inside it, all descriptors on a file share one session, so programs
+//! One mount is one client. Inside it, all descriptors on a file share one private copy, so programs
 //! see POSIX. Towards other clients it opens and closes sessions like any other.
 //!
-//! [`fuse`] only adapts calls. [`names`], [`files`] and [`locks`] carry them out on the [`tree`] of
-//! nodes that the kernel knows, and [`kernel`] takes back what the kernel has cached.
+//! Each part uses only those to its right:
+//!
+//! ```text
+//! fuse ─ vfs ─ locks, changes, listings ─ files ─ names ─ inodes, paths, invalidator ─ kernel
+//! ```
 
-mod busy;
+// The futures of tests that call through every layer nest deeply.
+#![cfg_attr(test, recursion_limit = "256")]
+
+mod changes;
 mod files;
 mod fuse;
+mod inodes;
+mod invalidator;
 mod kernel;
-mod listing;
+mod listings;
 mod locks;
 mod mountpoint;
 mod names;
-mod observer;
+mod paths;
 mod process;
 mod suspend;
-mod tree;
+mod vfs;
 
-use std::os::fd::{AsFd, OwnedFd};
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 use std::time::Duration;
 
-use fuser::{MountOption, Notifier, SessionACL};
 use larder_proto::{Errno, Error, Result};
 use larder_proxy::Proxy;
-use parking_lot::Mutex;
-use tokio::sync::{RwLock, oneshot};
+use tokio::sync::oneshot;
 use tokio_util::sync::CancellationToken;
-use tokio_util::task::{AbortOnDropHandle, TaskTracker};
+use tokio_util::task::AbortOnDropHandle;
 
-use crate::busy::Busy;
-use crate::files::Files;
-use crate::listing::Listings;
-use crate::locks::Waits;
+use crate::fuse::Device;
+use crate::kernel::Kernel;
 pub use crate::mountpoint::prepare;
-use crate::observer::MountObserver;
 use crate::suspend::Resumes;
-use crate::tree::Tree;
+use crate::vfs::Vfs;
 
 /// After an unmount, how long programs that still use the mount are given to let go.
 const LINGER: Duration = Duration::from_millis(500);
@@ -48,73 +50,41 @@ const LINGER: Duration = Duration::from_millis(500);
 pub struct Options {
     pub read_only: bool,
     pub allow_other: bool,
+    /// Use only what FUSE has in Linux 5.6, whatever the kernel offers.
+    pub as_oldest_kernel: bool,
 }
 
 pub struct Mount {
-    fs: Arc<Fs>,
+    vfs: Arc<Vfs>,
+    device: Arc<Device>,
+    mountpoint: PathBuf,
     /// Fires when the kernel has closed the connection.
     ended: oneshot::Receiver<std::io::Result<()>>,
-    _upkeep: [AbortOnDropHandle<()>; 2],
-}
-
-struct Fs {
-    proxy: Proxy,
-    mountpoint: PathBuf,
-    tree: Mutex<Tree>,
-    files: Files,
-    listings: Listings,
-    waits: Waits,
-    busy: Busy,
-    /// Read by whatever uses a node's path, and written by the rename of a directory. It comes
-    /// before any file's session lock. One for each server, so that a silent one holds up no other.
-    paths: Vec<RwLock<()>>,
-    notifier: OnceLock<Notifier>,
-    /// The connection to the kernel, only to be polled.
-    device: OnceLock<OwnedFd>,
-    /// Work that goes on after its call has been answered. Closed when the mount is ending.
-    closing: TaskTracker,
+    _watches_resumes: AbortOnDropHandle<()>,
 }
 
 impl Mount {
     /// `mountpoint` comes from [`prepare`].
     pub async fn start(proxy: &Proxy, mountpoint: &Path, options: Options) -> Result<Self> {
         let resumes = Resumes::watch()?;
-        let fs = Arc::new_cyclic(|fs| Fs {
-            proxy: proxy.observed_by(Arc::new(MountObserver(fs.clone()))),
-            mountpoint: mountpoint.to_owned(),
-            tree: Mutex::new(Tree::new()),
-            files: Files::default(),
-            listings: Listings::default(),
-            waits: Waits::default(),
-            busy: Busy::default(),
-            paths: (0..=proxy.homes()).map(|_| RwLock::default()).collect(),
-            notifier: OnceLock::new(),
-            device: OnceLock::new(),
-            closing: TaskTracker::new(),
+        let (path, takes_leases) = (mountpoint.to_owned(), proxy.takes_leases());
+        let device = blocking(move || {
+            let connection = fuse::mount(&path, options)?;
+            Device::greet(connection, path.clone(), takes_leases, options.as_oldest_kernel)
+                .inspect_err(|_| drop(mountpoint::detach(&path)))
         });
-        let mut config = fuser::Config::default();
-        config.acl = if options.allow_other { SessionACL::All } else { SessionACL::Owner };
-        config.mount_options = vec![
-            MountOption::FSName(mountpoint::SOURCE.into()),
-            MountOption::Subtype(mountpoint::SOURCE.into()),
-            MountOption::DefaultPermissions,
-            MountOption::NoDev,
-            MountOption::NoSuid,
-            MountOption::NoAtime,
-            if options.read_only { MountOption::RO } else { MountOption::RW },
-        ];
-        let (adapter, path) = (fuse::Adapter::new(fs.clone()), mountpoint.to_owned());
-        let session = blocking(move || fuser::Session::new(adapter, path, &config)).await;
-        let session = session.map_err(|error| mountpoint::explain(mountpoint, options, &error))?;
-        let _ = fs.notifier.set(session.notifier());
-        let _ = fs.device.set(session.as_fd().try_clone_to_owned()?);
+        let device =
+            device.await.map_err(|error| mountpoint::explain(mountpoint, options, &error))?;
+        let device = Arc::new(device);
+        let vfs = Vfs::new(proxy, device.clone());
         let (end, ended) = oneshot::channel();
-        std::thread::Builder::new().name("fuse".into()).spawn(move || end.send(session.run()))?;
-        let upkeep = [
-            tokio::spawn(fs.clone().keep_tidying()),
-            tokio::spawn(fs.clone().invalidate_after_each(resumes)),
-        ];
-        Ok(Self { fs, ended, _upkeep: upkeep.map(AbortOnDropHandle::new) })
+        let (reader, served, runtime) =
+            (device.clone(), vfs.clone(), tokio::runtime::Handle::current());
+        let serve = move || end.send(fuse::serve(reader, served, runtime));
+        std::thread::Builder::new().name("fuse".into()).spawn(serve)?;
+        let _watches_resumes =
+            AbortOnDropHandle::new(tokio::spawn(watch_resumes(resumes, vfs.clone())));
+        Ok(Self { vfs, device, mountpoint: mountpoint.to_owned(), ended, _watches_resumes })
     }
 
     /// Serves until `stop` or `umount`, then hands every write that programs made to the proxy.
@@ -122,16 +92,23 @@ impl Mount {
         let mut unmounted = Ok(());
         let mut ended = stop.run_until_cancelled(&mut self.ended).await;
         if ended.is_none() {
-            self.fs.await_releases().await;
-            let mountpoint = self.fs.mountpoint.clone();
+            self.device.drain().await;
+            let mountpoint = self.mountpoint.clone();
             unmounted = blocking(move || mountpoint::detach(&mountpoint)).await;
             ended = tokio::time::timeout(LINGER, &mut self.ended).await.ok();
         }
-        self.fs.finish(ended.is_some()).await?;
+        self.vfs.finish(ended.is_some()).await?;
         let about = |error: std::io::Error| {
-            Error::new(Errno::EIO, format!("{:?}: {error}", self.fs.mountpoint))
+            Error::new(Errno::EIO, format!("{:?}: {error}", self.mountpoint))
         };
         unmounted.and(ended.and_then(Result::ok).unwrap_or(Ok(()))).map_err(about)
+    }
+}
+
+async fn watch_resumes(mut resumes: Resumes, vfs: Arc<Vfs>) {
+    while resumes.next().await.is_ok() {
+        vfs.resumed().await;
+        tracing::info!("the machine was suspended, so the kernel's cached names were dropped");
     }
 }
 

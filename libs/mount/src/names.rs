@@ -1,313 +1,304 @@
-//! Calls on names and attributes.
+//! Keeps the inode table in step with the proxy: finds the inode for a name, and the path for an inode.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use larder_leases::Touch;
-use larder_proto::{
-    Action, AttributeUpdate, Attributes, Change, Errno, Kind, Name, RemotePath, Result, Version,
-};
+use larder_proto::{Attributes, Errno, Error, Name, RemotePath, Result};
+use larder_proxy::Proxy;
+use parking_lot::Mutex;
 
-use tokio::sync::{RwLock, RwLockWriteGuard};
+use crate::inodes::{Answer, InodeId, InodeTable, Question, ROOT, Standing};
+use crate::invalidator::Invalidator;
+use crate::kernel::NodeId;
+use crate::paths::{PathGuard, PathLocks, Usage};
 
-use crate::Fs;
-use crate::tree::{NodeId, ROOT, Tick, Tree};
+/// Only a program that renames a file all the time outruns so many looks.
+const PURSUITS_MAX: usize = 16;
 
-/// A node that is not a directory is one version, so only this mount changes its attributes.
-const FOR_GOOD: Duration = Duration::from_secs(3600);
-/// The kernel starts counting a little after we do.
-const TTL_MARGIN: Duration = Duration::from_millis(20);
-const RENAME_PATIENCE_MIN: Duration = Duration::from_millis(25);
-/// Enough for calls that are merely far from the server to finish.
-const RENAME_PATIENCE_MAX: Duration = Duration::from_millis(400);
-
-/// A node as the kernel is told of it.
-pub(crate) struct Found {
-    pub node: NodeId,
-    pub attributes: Attributes,
-    pub name_ttl: Duration,
-    pub attributes_ttl: Duration,
+pub(crate) struct Names {
+    pub proxy: Proxy,
+    pub invalidator: Arc<Invalidator>,
+    pub paths: Arc<PathLocks>,
+    inodes: Mutex<InodeTable>,
 }
 
-pub(crate) enum Lookup {
-    Found(Found),
-    AbsentFor(Duration),
+/// Keeps an inode in the table.
+pub(crate) struct Pinned<'a> {
+    names: &'a Names,
+    pub id: InodeId,
 }
 
-impl Fs {
-    pub(crate) async fn lookup(&self, parent: NodeId, name: &Name) -> Result<Lookup> {
-        let _busy = self.busy.enter(parent);
-        let _paths = self.paths_at(parent, Some(name)).read().await;
-        let (path, asked) = {
-            let mut tree = self.tree.lock();
-            if let Some(id) = tree
-                .node_at(parent, name)
-                .filter(|&id| tree.node(id).is_ok_and(|node| node.is_ahead))
-            {
-                tree.keep(id);
-                return describe(&mut tree, id, Duration::ZERO).map(Lookup::Found);
-            }
-            (tree.path(parent)?.join(name)?, tree.tick())
+/// What a name leads to, and for how long the kernel may rely on that.
+#[expect(clippy::large_enum_variant, reason = "the large one is the rule, and it is never stored")]
+pub(crate) enum Resolved<'a> {
+    To(Option<Pinned<'a>>, Answer),
+    /// As [`Question::IsCatchingUp`].
+    OpenWithOtherContent(InodeId),
+}
+
+impl Names {
+    pub(crate) fn new(proxy: Proxy, invalidator: Invalidator) -> Self {
+        let (invalidator, inodes) = (Arc::new(invalidator), InodeTable::new().into());
+        Self { proxy, invalidator, paths: Arc::default(), inodes }
+    }
+
+    /// Uses the table, and tells the kernel of what that has outdated.
+    pub(crate) fn table<T>(&self, work: impl FnOnce(&mut InodeTable) -> T) -> T {
+        let (result, stale) = {
+            let mut table = self.inodes.lock();
+            (work(&mut table), table.take_stale())
         };
-        let (found, ttl) = self.proxy.look(&path).await?;
-        self.register((parent, name), found, ttl, asked)
+        self.invalidator.invalidate_soon(stale);
+        result
     }
 
-    /// Forgets absent names once the kernel has, for ever.
-    pub(crate) async fn keep_tidying(self: Arc<Self>) {
-        loop {
-            tokio::time::sleep(Duration::from_secs(1)).await;
-            self.tree.lock().drop_absent_names(Instant::now());
+    /// Returns once the kernel answers nothing that `touches` affect without asking.
+    pub(crate) async fn invalidate(&self, touches: &[Touch]) {
+        let stale = {
+            let mut table = self.inodes.lock();
+            touches.iter().for_each(|touch| table.touch(touch));
+            table.take_stale()
+        };
+        self.invalidator.invalidate(stale).await;
+    }
+
+    pub(crate) fn inode_of(&self, node: NodeId) -> Result<InodeId> {
+        self.table(|table| Ok(table.node(node)?.inode))
+    }
+
+    pub(crate) fn last_path(&self, id: InodeId) -> Result<RemotePath> {
+        self.table(|table| table.tree.path(id))
+    }
+
+    pub(crate) fn home_of(&self, path: &RemotePath) -> u32 {
+        self.proxy.home_of(path) as u32
+    }
+
+    /// The directory's inode, at a path that leads to it. ENOENT if it has been removed.
+    pub(crate) async fn directory(&self, node: NodeId) -> Result<InodeId> {
+        let (id, standing) = self.table(|table| {
+            let id = table.called(node)?;
+            Ok::<_, Error>((id, table.inode(id)?.standing))
+        })?;
+        if standing != Standing::Named && self.find(id).await?.is_none() {
+            return Err(Errno::ENOENT.into());
         }
+        Ok(id)
     }
 
-    /// Counts as one lookup by the kernel.
-    pub(crate) fn register(
+    /// The guard has the inode's path, or that of `name` in it.
+    pub(crate) async fn lock_path(&self, id: InodeId, name: Option<&Name>) -> Result<PathGuard> {
+        self.paths.lock(|| self.path_in(id, name).map(Usage::of)).await
+    }
+
+    pub(crate) fn path_in(&self, id: InodeId, name: Option<&Name>) -> Result<RemotePath> {
+        let path = self.last_path(id)?;
+        name.map_or(Ok(path.clone()), |name| path.join(name))
+    }
+
+    /// Looks a name up at `path`. The `settled` questions are not raised again.
+    pub(crate) async fn resolve(
         &self,
-        place: (NodeId, &Name),
-        found: Option<Attributes>,
-        ttl: Duration,
-        asked: Tick,
-    ) -> Result<Lookup> {
-        let mut tree = self.tree.lock();
-        let ttl = usable(&tree, ttl, asked);
-        let version = found.as_ref().map(|found| found.version.clone());
-        match tree.reconcile(place, found, asked, |old, new| self.is_same(old, new)) {
-            Some(id) => {
-                let is_answer = Some(&tree.node(id)?.attributes.version) == version.as_ref();
-                describe(&mut tree, id, if is_answer { ttl } else { Duration::ZERO })
-                    .map(Lookup::Found)
-            }
-            None if !ttl.is_zero()
-                && tree.note_absent(place.0, place.1, Instant::now() + ttl + 10 * TTL_MARGIN) =>
-            {
-                Ok(Lookup::AbsentFor(ttl))
-            }
-            None => Ok(Lookup::AbsentFor(Duration::ZERO)),
+        place: (InodeId, &Name),
+        path: &RemotePath,
+        mut settled: Vec<Question>,
+    ) -> Result<Resolved<'_>> {
+        if let Some(own) = self.own_entry(place, path) {
+            return Ok(own);
         }
-    }
-
-    /// A delayed write gets another version when it reaches the server.
-    pub(crate) fn is_same(&self, old: &Version, new: &Version) -> bool {
-        old == new || self.proxy.published_as(old) == *new
-    }
-
-    pub(crate) async fn attributes(&self, id: NodeId) -> Result<Found> {
-        {
-            let mut tree = self.tree.lock();
-            let node = tree.node(id)?;
-            if id != ROOT && (node.attributes.kind != Kind::Directory || node.place.is_none()) {
-                return describe(&mut tree, id, Duration::ZERO);
-            }
-        }
-        let _paths = self.paths_at(id, None).read().await;
-        let (path, asked) = {
-            let mut tree = self.tree.lock();
-            (tree.path(id)?, tree.tick())
-        };
-        let looked = self.proxy.look(&path).await;
-        let mut tree = self.tree.lock();
-        let file_id = tree.node(id)?.attributes.file_id;
-        match looked {
-            Ok((Some(found), ttl))
-                if id == ROOT || (found.kind, found.file_id) == (Kind::Directory, file_id) =>
-            {
-                tree.node(id)?.attributes = found;
-                let ttl = usable(&tree, ttl, asked);
-                describe(&mut tree, id, ttl)
-            }
-            // Or `umount` could not even look at the mount point.
-            Err(_) if id == ROOT => describe(&mut tree, id, Duration::ZERO),
-            Err(error)
-                if !matches!(error.errno(), Errno::ENOENT | Errno::ENOTDIR | Errno::ELOOP) =>
-            {
-                Err(error)
-            }
-            // This makes the kernel look the path up again.
-            _ => Err(Errno::ESTALE.into()),
-        }
-    }
-
-    /// Decided here, so that the mode shown before the server has the entry is the one that it gets.
-    pub(crate) async fn mode_in(&self, parent: NodeId, mode: u32, umask: u32) -> Result<u32> {
-        let path = self.tree.lock().path(parent);
-        if let Ok(path) = path
-            && let Some(directory) = self.proxy.behind_junction(&path).await?
-        {
-            return Ok(directory.mode_of_new_entry(mode, umask));
-        }
-        Ok(self.tree.lock().node(parent)?.attributes.mode_of_new_entry(mode, umask))
-    }
-
-    /// Makes a directory or a symlink.
-    pub(crate) async fn make(&self, parent: NodeId, name: &Name, action: Action) -> Result<Found> {
-        let _busy = self.busy.enter(parent);
-        let _paths = self.paths_at(parent, Some(name)).read().await;
-        let path = self.path_in(parent, name)?;
-        let made = self
-            .proxy
-            .change(&Change { path, action }, Vec::new())
-            .await?
-            .attributes
-            .ok_or(Errno::ENOENT)?;
-        let mut tree = self.tree.lock();
-        let now = tree.tick();
-        let id = tree.insert((parent, name), made, now);
-        describe(&mut tree, id, Duration::ZERO)
-    }
-
-    pub(crate) async fn remove(
-        self: &Arc<Self>,
-        parent: NodeId,
-        name: &Name,
-        action: Action,
-    ) -> Result<()> {
-        let _busy = self.busy.enter(parent);
-        let _paths = self.paths_at(parent, Some(name)).read().await;
-        let path = self.path_in(parent, name)?;
-        let mut victim = self.seize(parent, name).await?;
-        let tokens = victim.prepare_removal(action == Action::RemoveDirectory).await?;
-        if victim.is_only_here() {
-            self.proxy.note_entry_change(&path);
-        } else {
-            self.proxy.change(&Change { path, action }, tokens).await?;
-        }
-        victim.removed();
-        Ok(())
-    }
-
-    pub(crate) async fn rename(
-        self: &Arc<Self>,
-        from: (NodeId, &Name),
-        to: (NodeId, &Name),
-        no_replace: bool,
-    ) -> Result<()> {
-        let _busy = [from.0, to.0].map(|parent| self.busy.enter(parent));
-        let is_directory = {
-            let mut tree = self.tree.lock();
-            tree.node_at(from.0, from.1).is_some_and(|id| {
-                tree.node(id).is_ok_and(|node| node.attributes.kind == Kind::Directory)
-            })
-        };
-        let _paths = if is_directory {
-            (Some(self.stop_all_paths(from).await?), None)
-        } else {
-            (None, Some(self.paths_at(from.0, Some(from.1)).read().await))
-        };
-        let (old, new) = (self.path_in(from.0, from.1)?, self.path_in(to.0, to.1)?);
-        // The kernel takes it for two files if it was replaced between the two lookups.
-        if old == new {
-            return Ok(());
-        }
-        self.proxy.check_rename(&old, &new)?;
-        // The kernel keeps two renames that share a name apart, so the order here does not matter.
-        let mut moving = self.seize(from.0, from.1).await?;
-        let mut victim = self.seize(to.0, to.1).await?;
-        let mut inside = if is_directory { self.seize_within(&old).await } else { Vec::new() };
-
-        // An editor renames a file that it still has open: the server must have it first.
-        moving.publish().await?;
-        let mut tokens = victim.prepare_removal(is_directory).await?;
-        tokens.extend(inside.iter().chain([&moving]).filter_map(|file| file.token()));
-        let action = Action::Rename { to: new.clone(), no_replace };
-        let applied = self.proxy.change(&Change { path: old.clone(), action }, tokens).await?;
-
-        victim.removed();
-        moving.moved(to, &applied);
-        inside.iter_mut().chain([&mut moving]).for_each(|file| file.follow(&old, &new));
-        Ok(())
-    }
-
-    /// Takes `paths` for the rename of a directory. While it waits in the lock's queue it holds up
-    /// every other call, so it never waits there for long, nor with the lock for a slow close.
-    async fn stop_all_paths(
-        self: &Arc<Self>,
-        (parent, name): (NodeId, &Name),
-    ) -> Result<RwLockWriteGuard<'_, ()>> {
-        let mut patience = RENAME_PATIENCE_MIN;
+        let mut answer = self.ask(path).await?;
         loop {
-            for node in self.in_use_within(&self.path_in(parent, name)?) {
-                drop(self.seize_node(node).await);
+            match self.table(|table| table.enter(place, &answer, &settled)) {
+                Ok(id) => return Ok(Resolved::To(id.map(|id| Pinned { names: self, id }), answer)),
+                Err(Question::IsCatchingUp(id)) => return Ok(Resolved::OpenWithOtherContent(id)),
+                Err(question) => {
+                    self.settle(question).await?;
+                    if question == Question::AskAgain {
+                        answer = self.ask(path).await?;
+                    }
+                    settled.push(question);
+                }
             }
-            if let Ok(paths) =
-                tokio::time::timeout(patience, self.paths_at(parent, Some(name)).write()).await
-            {
-                return Ok(paths);
-            }
-            tokio::time::sleep(patience).await;
-            patience = RENAME_PATIENCE_MAX.min(patience * 2);
         }
     }
 
-    pub(crate) async fn set_attributes(
-        self: &Arc<Self>,
-        id: NodeId,
-        update: AttributeUpdate,
-    ) -> Result<()> {
-        let _busy = self.busy.enter(id);
-        let _paths = self.paths_at(id, None).read().await;
-        let mut seized = self.seize_node(id).await?;
-        if update.is_empty() || seized.set_locally(update) {
-            return Ok(());
+    /// Takes in an answer that the caller has for a name.
+    pub(crate) async fn enter(
+        &self,
+        place: (InodeId, &Name),
+        answer: &Answer,
+    ) -> Result<Pinned<'_>> {
+        let mut settled = Vec::new();
+        loop {
+            match self.table(|table| table.enter(place, answer, &settled)) {
+                Ok(id) => return Ok(Pinned { names: self, id: id.ok_or(Errno::ENOENT)? }),
+                Err(question) => {
+                    self.settle(question).await?;
+                    settled.push(question);
+                }
+            }
         }
-        let (path, ours) = {
-            let mut tree = self.tree.lock();
-            (tree.path(id)?, tree.node(id)?.attributes.clone())
-        };
-        // The change goes by path, and `fchmod` on an old descriptor must not reach its successor.
-        if ours.kind != Kind::Directory
-            && !self
-                .proxy
-                .look(&path)
-                .await?
-                .0
-                .is_some_and(|found| self.is_same(&ours.version, &found.version))
-        {
-            return Err(Errno::ESTALE.into());
+    }
+
+    /// Where the inode is now, and what the proxy says of it there. It follows a rename that was
+    /// made elsewhere. `None` if the inode has no name any more.
+    pub(crate) async fn find(&self, id: InodeId) -> Result<Option<(RemotePath, Answer)>> {
+        let _pinned = self.pin(id);
+        for _ in 0..PURSUITS_MAX {
+            if !self.table(|table| table.inode(id).map(|inode| inode.has_name()))? {
+                return Ok(None);
+            }
+            if let Some(found) = self.check(id).await? {
+                return Ok(Some(found));
+            }
+            Box::pin(self.pursue(id)).await?;
         }
-        let change = Change { path, action: Action::SetAttributes(update) };
-        let applied = self.proxy.change(&change, Vec::from_iter(seized.token())).await?;
-        seized.restamp(&applied);
-        // Nobody calls a proxy back about its own change, and the name may lead to another node.
-        if id != ROOT && !self.tree.lock().is_current(id) {
-            self.invalidate(&[Touch::shallow(change.path)]).await;
+        Err(Error::new(Errno::ESTALE, "it keeps being moved elsewhere"))
+    }
+
+    /// Whether the inode should be [found](Self::find) before its path is relied on. A callback is
+    /// no reason for that while the server may be out of reach.
+    pub(crate) fn is_in_doubt(&self, id: InodeId) -> bool {
+        match self.table(|table| table.inode(id).map(|inode| inode.standing)) {
+            Ok(Standing::Displaced | Standing::Doubted) => {
+                let path = self.last_path(id).unwrap_or_default();
+                self.proxy.holds_lease(&path) || !self.proxy.takes_leases()
+            }
+            _ => false,
+        }
+    }
+
+    /// Gives the name a new inode, for an entry that this mount has just made.
+    pub(crate) fn insert(
+        &self,
+        place: (InodeId, &Name),
+        made: Attributes,
+        home: u32,
+    ) -> Pinned<'_> {
+        let id = self.table(|table| {
+            let now = table.tick();
+            table.insert(place, made, home, now)
+        });
+        Pinned { names: self, id }
+    }
+
+    fn pin(&self, id: InodeId) -> Pinned<'_> {
+        Pinned { names: self, id: self.table(|table| table.tree.pin(id)) }
+    }
+
+    async fn settle(&self, question: Question) -> Result<()> {
+        match question {
+            Question::IsStillAtItsPlace(id) => drop(self.check(id).await?),
+            Question::HasMoved(id) if self.find(id).await?.is_none() => {
+                self.table(|table| table.take_back_name(id));
+            }
+            _ => {}
         }
         Ok(())
     }
 
-    /// The lock for a node, or for a name in it. No rename takes either to another server.
-    pub(crate) fn paths_at(&self, node: NodeId, name: Option<&Name>) -> &RwLock<()> {
-        if self.proxy.homes() == 1 {
-            return &self.paths[0];
+    /// Looks at the inode's last path, and displaces it if that leads elsewhere.
+    async fn check(&self, id: InodeId) -> Result<Option<(RemotePath, Answer)>> {
+        let (_pinned, path) = (self.pin(id), self.last_path(id)?);
+        let answer = match self.ask(&path).await {
+            Err(error) if is_absence(&error) && id != ROOT => None,
+            answer => Some(answer?),
+        };
+        self.table(|table| {
+            let has_moved = table.tree.path(id)? != path;
+            let Ok(inode) = table.inode(id) else { return Ok(None) };
+            let is_it =
+                |found: &Attributes| id == ROOT || found.may_be_same_file(&inode.attributes);
+            let is_placed = matches!(inode.standing, Standing::Named | Standing::Doubted);
+            match answer.filter(|answer| answer.found.as_ref().is_some_and(is_it)) {
+                _ if has_moved || !is_placed => {}
+                Some(answer) => {
+                    table.confirm(id, &answer);
+                    return Ok(Some((path, answer)));
+                }
+                None => table.displace(id),
+            }
+            Ok(None)
+        })
+    }
+
+    /// Asks the server where a displaced inode is, and looks that path up, which moves it there.
+    async fn pursue(&self, id: InodeId) -> Result<()> {
+        let (standing, is_directory, seen) = self.table(|table| {
+            table.inode(id).map(|it| (it.standing, it.is_directory(), it.attributes.clone()))
+        })?;
+        if standing != Standing::Displaced {
+            return Ok(());
         }
-        let path =
-            name.map_or_else(|| self.tree.lock().path(node), |name| self.path_in(node, name));
-        &self.paths[self.proxy.home_of(&path.unwrap_or_default())]
+        // Another name of a hard link is somebody's backup, and not where this file went.
+        let path = if is_directory || seen.links <= 1 {
+            self.proxy.locate(&self.last_path(id)?, &seen).await?
+        } else {
+            None
+        };
+        let Some(path) = path else {
+            return self.table(|table| {
+                let inode = table.inode(id)?;
+                if inode.standing == Standing::Displaced {
+                    inode.standing = Standing::Gone;
+                    table.outdate_attributes(id);
+                }
+                Ok(())
+            });
+        };
+        let (mut parent, mut steps) = (self.pin(ROOT), path.ancestors().collect::<Vec<_>>());
+        while let Some(step) = steps.pop() {
+            let Some((_, name)) = step.split() else { continue };
+            parent = match self.ask(&step).await {
+                Ok(answer) if answer.found.is_some() => {
+                    self.enter((parent.id, &name), &answer).await?
+                }
+                Err(error) if !is_absence(&error) => return Err(error),
+                _ => return Ok(()),
+            };
+        }
+        self.table(|table| table.take_over(id, parent.id));
+        if is_directory {
+            self.invalidator.reveal(path);
+        }
+        Ok(())
     }
 
-    pub(crate) fn path_in(&self, parent: NodeId, name: &Name) -> Result<RemotePath> {
-        self.tree.lock().path(parent)?.join(name)
+    async fn ask(&self, path: &RemotePath) -> Result<Answer> {
+        let asked = self.table(InodeTable::tick);
+        let (found, ttl) = self.proxy.look(path).await?;
+        Ok(Answer { found, ttl, asked, home: self.home_of(path) })
+    }
+
+    /// The inode at a name, if this mount knows better than the server what that is.
+    fn own_entry(
+        &self,
+        (parent, name): (InodeId, &Name),
+        path: &RemotePath,
+    ) -> Option<Resolved<'_>> {
+        self.table(|table| {
+            let id = table.tree.inode_at(parent, name)?;
+            let inode = table.inode(id).ok()?;
+            let may_have_moved = inode.standing == Standing::Doubted && !inode.is_only_here();
+            let is_own = inode.changes_under_way > 0
+                || (inode.has_changes && !(may_have_moved && self.proxy.holds_lease(path)));
+            if !is_own {
+                return None;
+            }
+            let answer = Answer { found: None, ttl: Duration::ZERO, asked: table.tick(), home: 0 };
+            Some(Resolved::To(Some(Pinned { names: self, id: table.tree.pin(id) }), answer))
+        })
     }
 }
 
-fn usable(tree: &Tree, ttl: Duration, asked: Tick) -> Duration {
-    if tree.is_disturbed_since(asked) { Duration::ZERO } else { ttl.saturating_sub(TTL_MARGIN) }
+impl Drop for Pinned<'_> {
+    fn drop(&mut self) {
+        self.names.table(|table| table.tree.unpin(self.id));
+    }
 }
 
-pub(crate) fn describe(tree: &mut Tree, id: NodeId, ttl: Duration) -> Result<Found> {
-    let node = tree.node(id)?;
-    let is_directory = node.attributes.kind == Kind::Directory;
-    let links = match node.place {
-        None if id != ROOT => 0,
-        _ if is_directory => node.attributes.links,
-        // Each name of a file is a file of its own here.
-        _ => 1,
-    };
-    let attributes = Attributes { links, ..node.attributes.clone() };
-    Ok(Found {
-        node: id,
-        attributes,
-        name_ttl: ttl,
-        attributes_ttl: if is_directory { ttl } else { FOR_GOOD },
-    })
+/// Whether the error says that a directory on the way is not there any more.
+pub(crate) fn is_absence(error: &Error) -> bool {
+    matches!(error.errno(), Errno::ENOENT | Errno::ENOTDIR | Errno::ELOOP)
 }

@@ -1,4 +1,4 @@
-//! What FUSE does not say about the calling thread, read from /proc.
+//! Hints about the calling thread that FUSE does not give, read from /proc.
 //!
 //! Any answer can be "unknown": the caller may be another user's, or in another PID namespace.
 //! Whoever asks must then choose what cannot lose or expose data. Every function blocks.
@@ -6,23 +6,65 @@
 use std::io::ErrorKind;
 use std::path::PathBuf;
 use std::sync::LazyLock;
-use std::time::Duration;
 use std::{fs, process};
 
 use rustix::io::Errno;
 use rustix::process::{Pid, test_kill_process};
 
-use crate::locks::Family;
-use crate::tree::NodeId;
+/// A process that hands a file to a child has few, and each costs a look at its descriptors.
+const CHILDREN_MAX: usize = 16;
 
-/// A thread goes to sleep on our reply as soon as it gets a core.
-const SLEEP_POLLS_MAX: u32 = 1000;
-const SLEEP_POLL: Duration = Duration::from_micros(50);
+/// The most pressing of a thread's signals.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Signals {
+    /// It will die as soon as its call returns.
+    Fatal,
+    /// It is asked to end and has a handler for that, or it is closing its files after its death.
+    Stop,
+    /// Any other, or none.
+    Other,
+    Unknown,
+}
 
-/// Whether `thread`'s process still has a writable descriptor on the node, if that can be known.
+/// Whether `thread`'s process, or a child that it has started, still has a writable descriptor on
+/// the file with this `st_ino`, if that can be known.
 ///
 /// FLUSH comes at every close, also of a duplicate, and does not say whether it is the last.
-pub(crate) fn has_open(thread: u32, node: NodeId) -> Option<bool> {
+pub(crate) fn has_open(thread: u32, number: u64) -> Option<bool> {
+    if has_open_itself(thread, number)? {
+        return Some(true);
+    }
+    let children = read(thread, &format!("task/{thread}/children")).unwrap_or_default();
+    let newest = children.split_whitespace().rev().take(CHILDREN_MAX);
+    let mut newest = newest.filter_map(|child| child.parse().ok());
+    Some(newest.any(|child| has_open_itself(child, number) == Some(true)))
+}
+
+pub(crate) fn signals(thread: u32) -> Signals {
+    /// The kernel's flag for a process that a signal has ended.
+    const PF_SIGNALED: u64 = 0x400;
+    let Some(status) = read(thread, "status") else { return Signals::Unknown };
+    let mask =
+        |name| field(&status, name).and_then(|it| u64::from_str_radix(it, 16).ok()).unwrap_or(0);
+    let pending = (mask("SigPnd:") | mask("ShdPnd:")) & !mask("SigBlk:");
+    let is_pending = |signal: i32| pending >> (signal - 1) & 1 == 1;
+    // The flags are the seventh field behind the program's name.
+    let flags = read(thread, "stat")
+        .and_then(|stat| stat.rsplit_once(") ")?.1.split(' ').nth(6)?.parse::<u64>().ok());
+    if flags.is_some_and(|flags| flags & PF_SIGNALED != 0) {
+        Signals::Stop
+    } else if is_pending(libc::SIGKILL) {
+        // The kernel turns every fatal signal into this one.
+        Signals::Fatal
+    } else if [libc::SIGINT, libc::SIGTERM, libc::SIGHUP, libc::SIGQUIT].into_iter().any(is_pending)
+    {
+        Signals::Stop
+    } else {
+        Signals::Other
+    }
+}
+
+fn has_open_itself(thread: u32, number: u64) -> Option<bool> {
     let Ok(descriptors) = fs::read_dir(folder(thread)?.join("fdinfo")) else {
         // With `hidepid`, a process that is hidden looks like one that has ended.
         let pid = Pid::from_raw(thread.try_into().ok()?)?;
@@ -36,42 +78,12 @@ pub(crate) fn has_open(thread: u32, node: NodeId) -> Option<bool> {
         };
         let flags = i32::from_str_radix(field(&info, "flags:")?, 8).ok()?;
         // Before Linux 5.14 there is no "ino".
-        if flags & libc::O_ACCMODE != libc::O_RDONLY && field(&info, "ino:")?.parse() == Ok(node.0)
+        if flags & libc::O_ACCMODE != libc::O_RDONLY && field(&info, "ino:")?.parse() == Ok(number)
         {
             return Some(true);
         }
     }
     Some(false)
-}
-
-/// Whether `thread` is known to have a signal that would have interrupted its call.
-///
-/// fuser does not pass on INTERRUPT, and a thread that waits for our reply cannot even be killed.
-pub(crate) fn is_interrupted(thread: u32) -> bool {
-    let Some(status) = read(thread, "status") else { return false };
-    let mask = |name| {
-        field(&status, name).and_then(|mask| u64::from_str_radix(mask, 16).ok()).unwrap_or(0)
-    };
-    // A signal for the whole process is for its main thread, if that will take it.
-    let is_main = field(&status, "Tgid:") == field(&status, "Pid:");
-    (mask("SigPnd:") | if is_main { mask("ShdPnd:") } else { 0 }) & !mask("SigBlk:") != 0
-}
-
-/// Whether `thread` is in flock(2) or fcntl(2), which fuser presents alike.
-pub(crate) fn lock_family(thread: u32) -> Family {
-    for _ in 0..SLEEP_POLLS_MAX {
-        let Some(call) = read(thread, "syscall") else { break };
-        if !call.starts_with("running") {
-            return match call.split(' ').next().map(str::parse) {
-                Some(Ok(libc::SYS_flock)) => Family::Flock,
-                Some(Ok(libc::SYS_fcntl)) => Family::Fcntl,
-                // A 32-bit program has other numbers.
-                _ => Family::Unknown,
-            };
-        }
-        std::thread::sleep(SLEEP_POLL);
-    }
-    Family::Unknown
 }
 
 fn read(thread: u32, entry: &str) -> Option<String> {

@@ -88,7 +88,11 @@ impl Player<'_> {
             Step::Rename(from, to) => {
                 let rename = Action::Rename { to: to.clone(), no_replace: false };
                 self.change(from.clone(), rename).await?;
-                self.sessions.values_mut().for_each(|session| session.follow(&from, &to));
+                for session in self.sessions.values_mut() {
+                    if let Some(Ok(path)) = session.path().moved(&from, &to) {
+                        session.move_to(path);
+                    }
+                }
                 self.note_change(to);
             }
         }
@@ -107,7 +111,7 @@ impl Player<'_> {
     }
 
     async fn change(&self, path: RemotePath, action: Action) -> Result<()> {
-        self.rig.proxy.change(&Change { path, action }, Vec::new()).await?;
+        self.rig.proxy.change(&Change { path, action }, Vec::new(), None).await?;
         Ok(())
     }
 

@@ -154,10 +154,13 @@ prop_compose! {
         version in select(&[0, 16, 16, 64, 65]).prop_map(|length| Bytes::from(vec![7; length])),
         (mode, file_id, links, writable) in any::<(u32, u64, u32, bool)>(),
         default_mode in any::<Option<u32>>(),
+        ids in any::<Option<[u64; 4]>>(),
     ) -> wire::Attributes {
+        let identity =
+            ids.map(|[file, content, stamp, inode]| wire::Identity { file, content, stamp, inode });
         wire::Attributes {
             kind, size, mode, accessed, modified, changed, version, target, file_id, links, writable,
-            default_mode,
+            default_mode, identity,
         }
     }
 }

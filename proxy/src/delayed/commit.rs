@@ -3,7 +3,9 @@
 use std::sync::Arc;
 
 use larder_leases::Token;
-use larder_proto::{AttributeUpdate, Attributes, JournalId, Kind, RemotePath, Version};
+use larder_proto::{
+    AttributeUpdate, Attributes, ContentId, FileId, JournalId, Kind, RemotePath, Version,
+};
 
 use super::Unsent;
 use super::journal::{Journaled, Note};
@@ -26,10 +28,13 @@ impl Home {
         if self.cache.spare() < self.cache.capacity() / 2 {
             self.delayed.hurry();
         }
+        let seen = attributes.content;
         let mut note = self.seal(path, draft, attributes, terms.update, terms.seen.clone()).await?;
 
         if let Some(owned) = self.delayed.directories.around(path) {
-            return tokio::spawn(self.clone().commit_owned(owned, note, terms.owner)).await.ok()?;
+            return tokio::spawn(self.clone().commit_owned(owned, note, seen, terms.owner))
+                .await
+                .ok()?;
         }
         note.appended_from = terms.appended_from;
         if terms.owner.is_none() {
@@ -43,7 +48,7 @@ impl Home {
         self.lookup(path, false).await.ok()?;
 
         // In a task of its own, because the journal and the table must not be left disagreeing.
-        tokio::spawn(self.clone().enter(note, terms.owner)).await.ok()?
+        tokio::spawn(self.clone().enter(note, seen, terms.owner)).await.ok()?
     }
 
     /// Keeps a draft that could not be published, without owning the file. So it is sent before
@@ -70,7 +75,7 @@ impl Home {
                 note.appended_from = None;
             }
             Some(_) => return None,
-            None => note.seen = self.delayed.published_as(&note.seen),
+            None => {}
         }
         self.journal(note, Token(random()), true).await
     }
@@ -93,10 +98,10 @@ impl Home {
         let record = Arc::new(Record::new(version.clone(), false, attributes.size));
         let update = AttributeUpdate { modified: Some(attributes.modified), ..update };
         let attributes = Attributes {
-            version,
+            id: if seen.is_empty() { Some(FileId::of(&fresh)) } else { attributes.id },
             links: 1,
             is_writable: attributes.mode & 0o200 != 0,
-            ..attributes
+            ..attributes.with_new_content(version)
         };
         draft.seal_all(&record).await.then(|| self.note(path, record, attributes, update, seen))
     }
@@ -125,9 +130,11 @@ impl Home {
         }
     }
 
+    /// `seen` is the content that the note's writer began from.
     async fn enter(
         self: Arc<Self>,
         mut note: Note,
+        seen: ContentId,
         session: Option<Token>,
     ) -> Option<Arc<Snapshot>> {
         let (delayed, path) = (&self.delayed, note.path.clone());
@@ -151,14 +158,14 @@ impl Home {
             }
 
             Some(_) => return None,
-            None => {
-                note.seen = delayed.published_as(&note.seen);
-                let current = self.lease.entry(&path)?.ok()?.attributes;
-                let is_as_seen = |current: Attributes| {
-                    current.kind == Kind::File && current.version == note.seen
-                };
-                current.map_or(note.seen.is_empty(), is_as_seen).then_some(())?;
-            }
+            None => match self.lease.entry(&path)?.ok()?.attributes {
+                Some(file) if file.kind == Kind::File && file.content == seen => {
+                    (note.seen, note.attributes.id) = (file.version, file.id);
+                    note.attributes.mode = note.update.mode.unwrap_or(file.mode);
+                }
+                None if note.seen.is_empty() => {}
+                _ => return None,
+            },
         }
         self.journal(note, token, false).await
     }

@@ -7,7 +7,10 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use larder_proto::{AttributeUpdate, Attributes, Change, ChunkId, Kind, RemotePath, Version, wire};
+use larder_proto::{
+    Action, AttributeUpdate, Attributes, Change, ChunkId, ContentId, FileId, Kind, Proposal,
+    RemotePath, Version, wire,
+};
 use prost::Message;
 
 use crate::cache::{Cache, Hold, Key};
@@ -91,6 +94,18 @@ impl Note {
 
     pub(super) fn is_file(&self) -> bool {
         self.change().is_none()
+    }
+
+    /// The ids that programs have been shown for what this makes.
+    pub(super) fn proposal(&self) -> Proposal {
+        let version = &self.record.version;
+        match self.change().map(|change| &change.action) {
+            None => Proposal { file: self.attributes.id, content: Some(ContentId::of(version)) },
+            Some(Action::MakeDirectory { .. } | Action::MakeSymlink { .. }) => {
+                Proposal { file: Some(FileId::of(&version.to_bytes())), content: None }
+            }
+            Some(_) => Proposal::default(),
+        }
     }
 
     pub(super) fn is_based_on(&self, earlier: &Self) -> bool {

@@ -21,8 +21,7 @@ use std::sync::{Arc, Weak};
 
 use larder_leases::{Token, within};
 use larder_locks::Locks;
-use larder_lru::Lru;
-use larder_proto::{Entry, Errno, RemotePath, Result, Version};
+use larder_proto::{Entry, Errno, RemotePath, Result};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, RwLock, Semaphore};
 use tokio_util::sync::DropGuard;
@@ -58,8 +57,6 @@ pub(crate) struct Delayed {
 struct Table {
     unsent: BTreeMap<RemotePath, Unsent>,
     bytes: u64,
-    /// What the server called each version that began here.
-    aliases: Lru<Version, Version>,
 }
 
 struct Unsent {
@@ -111,11 +108,6 @@ impl Delayed {
     /// Starts sending everything now.
     pub(crate) fn hurry(&self) {
         self.hurry.notify_waiters();
-    }
-
-    /// The server's name for `version`, if it began here and has been sent since.
-    pub(crate) fn published_as(&self, version: &Version) -> Version {
-        self.table.lock().aliases.get(version).map_or_else(|| version.clone(), |real| real.clone())
     }
 
     /// The unsent version of `path`, and the ownership under which it was closed.

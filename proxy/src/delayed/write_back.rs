@@ -1,6 +1,7 @@
 //! Sends unsent writes: after the delay, on a recall, for space, on `sync`, and at shutdown.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use futures::future::join_all;
@@ -18,7 +19,6 @@ use crate::{Applied, Home};
 
 pub(super) const RETRY_MIN: Duration = Duration::from_millis(250);
 pub(super) const RETRY_MAX: Duration = Duration::from_secs(30);
-const ALIASES_MAX: u64 = 1 << 16;
 const REFUSALS_MAX: u32 = 20;
 
 impl Home {
@@ -32,19 +32,19 @@ impl Home {
 
     /// As [`Self::write_back`], and also fails if the write did not become the file's content.
     pub(crate) async fn write_back_or_fail(self: &Arc<Self>, path: &RemotePath) -> Result<()> {
-        let version = match (self.delayed.peek(path), self.delayed.directories.around(path)) {
+        let record = match (self.delayed.peek(path), self.delayed.directories.around(path)) {
             (Some((unsent, _)), _) => {
-                self.write_back(path).await.map(|()| unsent.record.version.clone())?
+                self.write_back(path).await.map(|()| unsent.record.clone())?
             }
             (None, Some(owned)) => {
                 let last = owned.last_step_at(path);
                 self.flush(&owned).await?;
-                let Some(version) = last else { return Ok(()) };
-                version
+                let Some(record) = last else { return Ok(()) };
+                record
             }
             (None, None) => return Ok(()),
         };
-        if self.delayed.published_as(&version) == version {
+        if !record.was_published.load(Ordering::Relaxed) {
             return Err(Error::new(
                 Errno::ESTALE,
                 "the write was not published; see `larder conflicts`",
@@ -103,13 +103,15 @@ impl Home {
             create_new: false,
             mode: note.attributes.mode,
             update: note.update,
-            seen: self.delayed.published_as(&note.seen),
+            seen: note.seen.clone(),
             if_changed: IfChanged::Divert,
             owner: None,
             passes,
             id: uuid::Uuid::from_slice(&note.record.version.to_bytes()).ok(),
             appended_from: note.appended_from,
             file_id: note.attributes.file_id,
+            file: None,
+            proposal: note.proposal(),
         };
         let mut draft = Draft::of_unsent(self, &note.path, snapshot, !note.seen.is_empty());
         let published = tokio::select! {
@@ -125,14 +127,7 @@ impl Home {
 
     pub(super) fn note_outcome(&self, note: &Note, outcome: &Outcome) {
         outcome.conflict.iter().for_each(|conflict| self.report_unpublished(conflict));
-        if let Some(real) = &outcome.attributes {
-            self.delayed.table.lock().aliases.insert_within(
-                note.record.version.clone(),
-                real.version.clone(),
-                1,
-                ALIASES_MAX,
-            );
-        }
+        note.record.was_published.store(outcome.attributes.is_some(), Ordering::Relaxed);
     }
 
     /// Tells the log, and every `sync`, that an unsent write has become `conflict`.

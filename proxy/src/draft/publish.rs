@@ -7,7 +7,9 @@ use larder_leases::{Token, Touch};
 use larder_proto::limits::SMALL_FILE_BYTES;
 use larder_proto::wire::upload_request::Publish;
 use larder_proto::wire::upload_request::publish::{Append, IfChanged};
-use larder_proto::{AttributeUpdate, ChunkId, Errno, Error, Result, Version, wire};
+use larder_proto::{
+    AttributeUpdate, ChunkId, Errno, Error, FileId, Proposal, Result, Version, wire,
+};
 
 use super::Draft;
 use crate::lease::Asking;
@@ -28,9 +30,9 @@ pub(crate) struct Terms {
     /// The version that the writer saw; empty if it saw no file.
     pub seen: Version,
     pub if_changed: IfChanged,
-    /// An exclusive session's ownership, without which it must not publish.
+    /// An exclusive session's ownership or a lock, without which it must not publish.
     pub owner: Option<Token>,
-    /// An ownership of this proxy that need not hold the publish up.
+    /// An ownership of this proxy, or the holder of a lock, that need not hold the publish up.
     pub passes: Option<Token>,
     /// Of the change, if it must be the same after a restart of the proxy.
     pub id: Option<uuid::Uuid>,
@@ -38,6 +40,9 @@ pub(crate) struct Terms {
     pub appended_from: Option<u64>,
     /// Of the file that the writer saw.
     pub file_id: u64,
+    /// What the path must lead to.
+    pub file: Option<FileId>,
+    pub proposal: Proposal,
 }
 
 pub(crate) struct Published {
@@ -96,7 +101,8 @@ impl Draft {
         {
             // The server's file holds others' writes too. The session goes on with what it has seen
             // and written, which is no version that the server ever had.
-            attributes.version = Version::from_digest(uuid::Uuid::new_v4().into_bytes());
+            let version = Version::from_digest(uuid::Uuid::new_v4().into_bytes());
+            *attributes = attributes.clone().with_new_content(version);
             attributes.size = self.size;
         }
         if let Some(attributes) = outcome.attributes.clone() {
@@ -125,11 +131,13 @@ impl Draft {
         self.send_unsent(None, familiar).await?;
         let touches = vec![Touch::deep(self.upload.path.clone())];
         let asking = self.home.lease.change(touches.clone());
-        let passes = self.home.lease.passes_for(&touches, terms.passes.as_slice());
+        let mut passes = self.home.lease.passes_for(&touches, terms.passes.as_slice());
+        passes.extend(terms.passes.iter().flat_map(|&holder| self.home.lease.locks_of(holder)));
         let authority = wire::Authority {
             caller: asking.caller(),
             tokens: terms.passes.iter().chain(&passes).map(|token| token.0).collect(),
             required: terms.owner.map(|token| token.0),
+            file: terms.file.map(|file| file.0),
         };
         let publish = Publish {
             change: None,
@@ -142,6 +150,7 @@ impl Draft {
             if_changed: terms.if_changed.into(),
             authority: Some(authority),
             append,
+            proposal: Some(terms.proposal.into()),
         };
         match self.upload.publish(&publish, id).await {
             Ok(outcome) => Ok((outcome, asking)),

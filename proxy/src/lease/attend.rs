@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use larder_leases::{Caller, Millis, Role, Token, Touch};
-use larder_proto::wire::attend_reply::Reply;
+use larder_proto::wire::attend_reply::{Probe, Reply};
 use larder_proto::wire::attend_request::{Hello, Leave, Renew, Request, hello};
 use larder_proto::{Error, RemotePath, Result, required, sanitize};
 use tokio::time::{Instant, sleep_until, timeout};
@@ -62,12 +62,11 @@ impl Home {
             // Writes that an earlier run left unsent must be recalled, whatever the mode is now.
             let role = if state.claims.delay() { Role::Delays } else { lease.role };
             let role = hello::Role::from(role).into();
-            state.send(Request::Hello(Hello {
-                caller: Some(caller.into()),
-                role,
-                name: self.config.name.clone(),
-                claims,
-            }));
+            let name = self.config.name.clone();
+            let mut hello =
+                Hello { caller: Some(caller.into()), role, name, claims, locks: Vec::new() };
+            state.locks.add_to(&mut hello);
+            state.send(Request::Hello(hello));
         }
         // What is written under this lease is for the export that grants it.
         let (first, _) = tokio::try_join!(stream.receive(), self.link.ask_export())?;
@@ -76,7 +75,9 @@ impl Home {
         };
         {
             let mut state = lease.state.lock();
-            state.claims.retain(welcome.tokens.into_iter().map(Token).collect());
+            let standing = welcome.tokens.into_iter().map(Token).collect();
+            state.claims.retain(&standing);
+            state.locks.retain(&standing);
             if welcome.term_ms == 0 {
                 return Ok(());
             }
@@ -134,6 +135,17 @@ impl Home {
     async fn pass_on(self: Arc<Self>, caller: Caller, id: u64, touches: Vec<Touch>) {
         self.tell_observer(touches).await;
         self.lease.passing_on.send_if_modified(|ids| ids.remove(&id));
+        self.acknowledge(caller, id);
+    }
+
+    async fn answer_probe(self: Arc<Self>, caller: Caller, probe: Probe) {
+        if let Some(observer) = self.observer.get() {
+            observer.settle_locks(Token(probe.holder)).await;
+        }
+        self.acknowledge(caller, probe.id);
+    }
+
+    fn acknowledge(&self, caller: Caller, id: u64) {
         let state = self.lease.state.lock();
         if state.caller == Some(caller) {
             state.send(Request::Acknowledge(id));
@@ -181,9 +193,24 @@ impl Home {
             Reply::Queued(queued) => {
                 state.claims.queued(Token(queued.token), sanitize(&queued.behind))
             }
+            Reply::Probe(probe) => {
+                tokio::spawn(self.clone().answer_probe(caller, probe));
+                None
+            }
+            Reply::Owned(owned) if state.locks.has(Token(owned.token)) => {
+                state.locks.decide(Token(owned.token), Ok(()));
+                None
+            }
+            // The request was withdrawn while the server had it in no queue.
+            Reply::Owned(owned) if !state.claims.knows(Token(owned.token)) => {
+                state.send(Request::Release(owned.token));
+                None
+            }
             Reply::Owned(owned) => state.claims.granted(Token(owned.token), owned.may_delay),
             Reply::Refused(refused) => {
-                state.claims.refused(Token(refused.token), required(refused.error, "error")?.into())
+                let (token, error) = (Token(refused.token), required(refused.error, "error")?);
+                state.locks.decide(token, Err(error.clone().into()));
+                state.claims.refused(token, error.into())
             }
             Reply::Recall(token) => state.claims.recalled(Token(token)),
             Reply::Welcome(_) => return Err(Error::protocol("a second welcome")),
@@ -204,7 +231,7 @@ impl Lease {
     }
 
     /// Waits until there is a stream, for as long as the server is up and within the timeout.
-    pub(super) async fn attended(&self) -> Result<()> {
+    pub(crate) async fn attended(&self) -> Result<()> {
         let mut phase = self.phase.subscribe();
         if *phase.borrow() == Phase::Absent {
             self.restart.notify_one();

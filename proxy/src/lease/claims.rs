@@ -42,16 +42,13 @@ pub(super) struct Owned {
     pub only_reserves: bool,
     pub is_recalled: bool,
     in_session: bool,
-    is_lock: bool,
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Purpose {
+pub(super) enum Purpose {
     /// To delay writes or to reserve names, until it is recalled.
     Delay,
     Session,
-    /// As a session, and programs on the server are locked out too.
-    Lock,
 }
 
 struct Pending {
@@ -69,7 +66,7 @@ pub(super) enum News {
 }
 
 /// An exclusive session's claim, from the request on. Dropping it lets the next writer in.
-pub struct Ownership {
+pub(crate) struct Ownership {
     lease: Arc<Lease>,
     pub(crate) token: Token,
     is_exclusive: bool,
@@ -80,15 +77,10 @@ impl Home {
     pub(crate) async fn own(
         self: &Arc<Self>,
         path: &RemotePath,
-        purpose: Purpose,
         on_wait: Option<OnWait<'_>>,
     ) -> Result<Ownership> {
         loop {
             self.lease.attended().await?;
-            if purpose == Purpose::Lock {
-                // The server must hear of it, and must have all that is written under it by its end.
-                self.leave_directories(&[Touch::shallow(path.clone())]).await?;
-            }
             // A write left from an earlier ownership goes first, or it would wait behind this one.
             self.unsent_at(path).await?;
             if let Some(owned) = self.owned_at(path, false).await? {
@@ -106,7 +98,7 @@ impl Home {
                 on_wait.ok_or_else(busy_here)?;
                 self.give_names_back(path).await?;
             }
-            if let Some(ownership) = self.lease.try_own(path, purpose, on_wait).await? {
+            if let Some(ownership) = self.lease.try_own(path, on_wait).await? {
                 // A plain close under the same claim may be halfway. The session starts from its result.
                 self.delayed.finish_commit(path).await;
                 return Ok(ownership);
@@ -120,15 +112,12 @@ impl Lease {
     async fn try_own(
         self: &Arc<Self>,
         path: &RemotePath,
-        purpose: Purpose,
         on_wait: Option<OnWait<'_>>,
     ) -> Result<Option<Ownership>> {
-        if purpose == Purpose::Session
-            && let Some(token) = self.state.lock().begin_session(path)
-        {
+        if let Some(token) = self.state.lock().begin_session(path) {
             return Ok(Some(Ownership { lease: self.clone(), token, is_exclusive: true }));
         }
-        self.claim((path, Token(random())), purpose, on_wait).await
+        self.claim((path, Token(random())), Purpose::Session, on_wait).await
     }
 
     /// Tries to own `path` for delayed writes, unless it does already.
@@ -166,7 +155,6 @@ impl Lease {
                 may_delay: match purpose {
                     Purpose::Delay => true,
                     Purpose::Session => self.role == Role::Delays,
-                    Purpose::Lock => false,
                 },
             };
             self.send_claim(&mut state, claim, purpose, on_wait.is_some())
@@ -194,7 +182,7 @@ impl Lease {
         let pending = Pending { path, purpose, only_reserves, is_recalled: false, news };
         state.claims.pending.insert(claim.token, pending);
         state.send(Request::Own(Own {
-            claim: Some(wire::Claim { lock: Some(purpose == Purpose::Lock), ..(&claim).into() }),
+            claim: Some((&claim).into()),
             exclusive: purpose != Purpose::Delay,
             wait,
         }));
@@ -227,12 +215,9 @@ impl Lease {
     }
 
     pub(crate) fn token_of(&self, path: &RemotePath) -> Option<Token> {
-        let claims = &self.state.lock().claims;
-        claims
-            .owned
-            .get(path)
-            .map(|owned| owned.token)
-            .or_else(|| claims.reserved.get(path).copied())
+        let State { claims, locks, .. } = &*self.state.lock();
+        let owner = claims.owned.get(path).map(|owned| owned.token);
+        owner.or_else(|| claims.reserved.get(path).copied()).or_else(|| locks.token_at(path))
     }
 
     /// Claims what an earlier run of this proxy may still own. Call before attending.
@@ -241,9 +226,8 @@ impl Lease {
         // In any mode, or the server would wait for the earlier run's lease to end.
         self.restart.notify_one();
         claims.paths.insert(token, path.clone(), weight(path));
-        let (only_reserves, is_recalled, in_session, is_lock) = (false, false, false, false);
-        let owned =
-            Owned { token, may_delay: true, only_reserves, is_recalled, in_session, is_lock };
+        let (only_reserves, is_recalled, in_session) = (false, false, false);
+        let owned = Owned { token, may_delay: true, only_reserves, is_recalled, in_session };
         claims.owned.insert(path.clone(), owned);
         token
     }
@@ -269,7 +253,9 @@ impl Lease {
 
     /// Ownership follows this proxy's own rename, as it does on the server.
     pub(crate) fn renamed(&self, from: &RemotePath, to: &RemotePath) {
-        let claims = &mut self.state.lock().claims;
+        self.unnamed(to);
+        let State { claims, locks, .. } = &mut *self.state.lock();
+        locks.renamed(from, to);
         for path in within(&claims.reserved, from).map(|(path, _)| path.clone()).collect::<Vec<_>>()
         {
             let token = claims.reserved.remove(&path);
@@ -311,12 +297,6 @@ impl Ownership {
     pub(super) fn exclusive(lease: &Arc<Lease>, token: Token) -> Self {
         Self { lease: lease.clone(), token, is_exclusive: true }
     }
-
-    /// `path` is one of the whole tree.
-    pub fn is_of(&self, path: &RemotePath) -> bool {
-        let inner = path.moved(&self.lease.top, &RemotePath::root()).and_then(Result::ok);
-        inner.and_then(|inner| self.lease.token_of(&inner)) == Some(self.token)
-    }
 }
 
 impl Drop for Ownership {
@@ -349,7 +329,7 @@ impl Claims {
             path: path.to_bytes(),
             token: owned.token.0,
             may_delay: owned.may_delay,
-            lock: Some(owned.is_lock),
+            lock: Some(false),
         };
         self.owned.iter().map(claim).collect()
     }
@@ -367,7 +347,7 @@ impl Claims {
     }
 
     /// Forgets the claims that the server did not confirm.
-    pub(super) fn retain(&mut self, standing: HashSet<Token>) {
+    pub(super) fn retain(&mut self, standing: &HashSet<Token>) {
         let lost: Vec<_> = self
             .owned
             .values()
@@ -385,6 +365,10 @@ impl Claims {
         }
     }
 
+    pub(super) fn knows(&self, token: Token) -> bool {
+        self.paths.peek(&token).is_some()
+    }
+
     pub(super) fn queued(&mut self, token: Token, behind: String) -> Recalled {
         let _ = self.pending.get(&token)?.news.send(News::Behind(behind));
         None
@@ -393,9 +377,8 @@ impl Claims {
     pub(super) fn granted(&mut self, token: Token, may_delay: bool) -> Recalled {
         let Pending { path, purpose, only_reserves, is_recalled, news } =
             self.pending.remove(&token)?;
-        let (in_session, is_lock) = (purpose != Purpose::Delay, purpose == Purpose::Lock);
-        let owned =
-            Owned { token, may_delay, only_reserves, is_recalled: false, in_session, is_lock };
+        let in_session = purpose == Purpose::Session;
+        let owned = Owned { token, may_delay, only_reserves, is_recalled: false, in_session };
         if let Some(earlier) = self.owned.insert(path, owned) {
             self.paths.remove(&earlier.token);
         }

@@ -6,6 +6,8 @@
 mod asking;
 mod attend;
 mod claims;
+mod file_lock;
+mod locks;
 mod names;
 mod reservations;
 mod revalidate;
@@ -15,7 +17,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use larder_leases::{Caller, Millis, ProxyId, Role, Tenure, Token};
+use larder_leases::{Caller, Millis, ProxyId, Role, Tenure, Token, Touch};
 use larder_locks::Locks;
 use larder_proto::wire::attend_request::Request;
 use larder_proto::{Entry, RemotePath, Result, since_boot, wire};
@@ -24,8 +26,10 @@ use tokio::sync::{Notify, mpsc, watch};
 
 pub(crate) use self::asking::Asking;
 use self::claims::Claims;
-pub use self::claims::Ownership;
-pub(crate) use self::claims::{OnWait, Purpose};
+pub(crate) use self::claims::{OnWait, Ownership};
+pub use self::file_lock::{Fence, FileLock};
+pub use self::locks::LockRequest;
+use self::locks::Locks as FileLocks;
 pub(crate) use self::names::Known;
 use self::names::{Names, Remembered};
 pub(crate) use self::times::{DirectoryTimes, Stamp, now_after};
@@ -35,8 +39,6 @@ pub(crate) struct Lease {
     link: Arc<Link>,
     pub proxy: ProxyId,
     role: Role,
-    /// Where the export is in the tree.
-    top: RemotePath,
     state: Mutex<State>,
     /// They outlast the lease, and cover answers that it does not.
     pub times: DirectoryTimes,
@@ -63,6 +65,7 @@ struct State {
     /// What was cached under leases that were lost, until it has been checked again.
     remembered: Remembered,
     claims: Claims,
+    locks: FileLocks,
     /// From the server's welcome on.
     caller: Option<Caller>,
     /// From the hello on. Bounded by the callbacks received and the sessions open.
@@ -70,13 +73,12 @@ struct State {
 }
 
 impl Lease {
-    pub(crate) fn new(link: Arc<Link>, proxy: ProxyId, role: Role, top: RemotePath) -> Arc<Self> {
+    pub(crate) fn new(link: Arc<Link>, proxy: ProxyId, role: Role) -> Arc<Self> {
         let (state, times, claiming, passing_on, restart) = Default::default();
         Arc::new(Self {
             link,
             proxy,
             role,
-            top,
             state,
             times,
             claiming,
@@ -123,11 +125,31 @@ impl Lease {
         self.times.advance(directory, known.and_then(|known| known.ok()?.attributes));
     }
 
+    /// The tokens with which a change that gives no file new content passes the mount's locks.
+    pub(crate) fn locks_reached(&self, touches: &[Touch]) -> Vec<Token> {
+        self.state.lock().locks.claims_reached(touches)
+    }
+
+    /// The tokens with which a publish by `holder` passes its own locks.
+    pub(crate) fn locks_of(&self, holder: Token) -> Vec<Token> {
+        self.state.lock().locks.claims_of(holder)
+    }
+
+    /// This proxy has taken the name `path` from its file. A lock on that name must not outlast it.
+    pub(crate) fn unnamed(&self, path: &RemotePath) {
+        let mut state = self.state.lock();
+        for token in state.locks.claims_at(path) {
+            state.locks.remove(token);
+            state.send(Request::Release(token.0));
+        }
+    }
+
     /// Stops answering from the cache, and starts over with a new stream.
     fn lose(&self, state: &mut State) {
         state.tenure.lose();
         state.remembered.add(std::mem::take(&mut state.names));
         state.claims.stop_waiting();
+        state.locks.stop_waiting();
         (state.caller, state.outbox) = (None, None);
         self.phase.send_replace(Phase::Absent);
     }

@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures::{Stream, stream};
-use larder_leases::ProxyId;
+use larder_leases::{LockMode, ProxyId};
 use larder_proto::wire::{self, Caller, Lease};
 use larder_proto::{
-    Attributes, Change, Conflict, ConflictId, Entry, Error, RemotePath, Result, Version,
+    Attributes, Change, Conflict, ConflictId, Entry, Error, FileId, RemotePath, Result, Version,
     name_in_steps,
 };
 use tonic::{Response, Status, Streaming};
@@ -147,13 +147,29 @@ impl Link {
         .await
     }
 
-    pub(crate) async fn is_owned_by_another(
+    /// The mode of another's lock that is in the way of `wanted`, or without that, of any.
+    pub(crate) async fn lock_against(
         &self,
         proxy: ProxyId,
         path: &RemotePath,
-    ) -> Result<bool> {
-        let request = || wire::TestOwnerRequest { path: path.to_bytes(), proxy: proxy.0 };
-        Ok(self.call(|| async { self.control().test_owner(request()).await }).await?.is_another)
+        wanted: Option<wire::FileLock>,
+    ) -> Result<Option<LockMode>> {
+        let request = wire::TestOwnerRequest { path: path.to_bytes(), proxy: proxy.0, wanted };
+        let reply =
+            self.call(|| async { self.control().test_owner(request.clone()).await }).await?;
+        let mode = if reply.shared { LockMode::Shared } else { LockMode::Exclusive };
+        Ok(reply.is_another.then_some(mode))
+    }
+
+    pub(crate) async fn locate(
+        &self,
+        last_path: &RemotePath,
+        file: FileId,
+        inode: u64,
+    ) -> Result<Option<RemotePath>> {
+        let request = || wire::LocateRequest { path: last_path.to_bytes(), file: file.0, inode };
+        let reply = self.call(|| async { self.control().locate(request()).await }).await?;
+        reply.path.map(RemotePath::from_wire).transpose()
     }
 
     pub(crate) async fn conflicts(&self) -> Result<Vec<Conflict>> {

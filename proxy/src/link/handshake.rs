@@ -9,12 +9,16 @@ use larder_proto::wire::{Capability, PingReply};
 use parking_lot::Mutex;
 
 /// Every capability that this proxy uses, and what happens without it.
-const USED: [(Capability, &str); 3] = [
+const USED: [(Capability, &str); 4] = [
     (Capability::Append, "a close can replace a file that a program on the server is writing"),
     (Capability::FileLocks, "locks do not exclude programs on the server"),
     (
         Capability::JournalMarks,
         "a delayed rename can move another's file, and a delayed change can apply twice",
+    ),
+    (
+        Capability::Identity,
+        "open files do not follow renames made elsewhere, and every lock excludes other machines",
     ),
 ];
 const VERSION_CHARS_MAX: usize = 64;

@@ -23,7 +23,7 @@ use std::time::Duration;
 
 use larder_access::Dialer;
 use larder_leases::ProxyId;
-use larder_proto::{Attributes, Counter, Errno, Error, Kind, transport, wire};
+use larder_proto::{Attributes, Counter, Errno, Error, transport, wire};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, Semaphore, watch};
 use tokio::time::{Instant, sleep, timeout, timeout_at};
@@ -47,7 +47,8 @@ const SECOND_CHANCE: Duration = Duration::from_millis(250);
 /// A server that answers heartbeats but not a call, perhaps stuck on its disk, gets this long.
 const ANSWER_WAIT_MAX: Duration = Duration::from_secs(600);
 
-const KEPT_IDS_MAX: u64 = 1 << 18;
+/// Leaves time to end an interrupted call within a second.
+const SILENCE_MIN: Duration = Duration::from_millis(600);
 
 pub(crate) struct Link {
     servers: Servers,
@@ -59,7 +60,6 @@ pub(crate) struct Link {
     /// Bytes on their way, by lane.
     loads: [Counter; 2],
     pace: Mutex<Pace>,
-    kept_ids: Mutex<larder_lru::Lru<u64, u64>>,
     compress: Compress,
     health: watch::Sender<Health>,
     probe_now: Notify,
@@ -98,7 +98,6 @@ impl Link {
             salt: graft.salt(),
             loads: Default::default(),
             pace: Mutex::default(),
-            kept_ids: Mutex::default(),
             compress,
             health: watch::Sender::new(Health::Untried),
             probe_now: Notify::new(),
@@ -118,17 +117,19 @@ impl Link {
 
     /// Two servers may well give one id to two files.
     fn salted(&self, attributes: Attributes) -> Attributes {
-        let kept = (attributes.kind == Kind::Directory)
-            .then(|| self.kept_ids.lock().get(&attributes.file_id).copied());
-        Attributes {
-            file_id: kept.flatten().unwrap_or(attributes.file_id ^ self.salt),
-            ..attributes
-        }
+        Attributes { file_id: attributes.file_id ^ self.salt, ..attributes }
     }
 
-    /// A directory that was made here keeps the id that it was first given, so that it stays a program's working directory.
-    pub(crate) fn keep_id(&self, servers: u64, first: u64) {
-        self.kept_ids.lock().insert_within(servers, first, 1, KEPT_IDS_MAX);
+    /// Whether the server has stopped answering. It is asked out of turn, and has three of its
+    /// recent round trips to answer, or to send anything else.
+    pub(crate) async fn is_silent(&self) -> bool {
+        let (patience, received) = (3 * self.pace.lock().latest_round_trip(), self.received());
+        let answer = timeout(SILENCE_MIN.max(patience), self.ask_export()).await;
+        !answer.is_ok_and(|answer| answer.is_ok()) && self.received() == received
+    }
+
+    fn received(&self) -> u64 {
+        self.counters.bytes_from_server.get()
     }
 
     pub(crate) fn is_up(&self) -> bool {

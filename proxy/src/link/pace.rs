@@ -18,6 +18,7 @@ const VERDICT_LASTS: Duration = Duration::from_secs(60);
 #[derive(Default)]
 pub(super) struct Pace {
     round_trip: Option<Duration>,
+    latest_round_trip: Duration,
     /// Since when the link has been busy, and the bytes that it has carried.
     busy: Option<(Instant, u64)>,
     /// Whether it was slow, and when.
@@ -32,7 +33,12 @@ impl Pace {
         }
     }
 
+    pub(super) fn latest_round_trip(&self) -> Duration {
+        self.latest_round_trip
+    }
+
     pub(super) fn pinged(&mut self, time: Duration) {
+        self.latest_round_trip = time;
         self.round_trip = Some(self.round_trip.map_or(time, |least| least.min(time)));
     }
 

@@ -7,7 +7,7 @@ use larder_proto::limits::SMALL_FILE_BYTES;
 use larder_proto::{Attributes, ChunkId, RemotePath, Result};
 
 use super::Session;
-use crate::lease::Ownership;
+use crate::lease::Fence;
 
 impl Session {
     pub fn path(&self) -> &RemotePath {
@@ -28,10 +28,28 @@ impl Session {
 
     /// Tells apart the contents of small files, whose versions need not be settled.
     pub fn fingerprint(&self) -> Option<ChunkId> {
-        let base = self
-            .base
-            .as_ref()
-            .filter(|base| !self.is_changed() && base.record.size <= SMALL_FILE_BYTES)?;
+        self.fingerprint_of_base().filter(|_| !self.is_changed())
+    }
+
+    /// If `current` has the very bytes that this session began from, a publish expects its version
+    /// from now on. False otherwise.
+    pub fn expect_instead(&mut self, current: &Self) -> bool {
+        let (ours, theirs) = (self.fingerprint_of_base(), current.fingerprint());
+        let is_same = match ours.zip(theirs) {
+            Some((ours, theirs)) => ours == theirs,
+            None => {
+                let are_empty = self.attributes.size == 0 && current.size() == 0;
+                are_empty || self.attributes.content == current.attributes.content
+            }
+        };
+        if is_same {
+            self.attributes = current.attributes.clone();
+        }
+        is_same
+    }
+
+    fn fingerprint_of_base(&self) -> Option<ChunkId> {
+        let base = self.base.as_ref().filter(|base| base.record.size <= SMALL_FILE_BYTES)?;
         match base.record.segment(0)?.chunks() {
             [only] => Some(only.id),
             chunks => Some(ChunkId::of(
@@ -93,13 +111,18 @@ impl Session {
 
     /// The file has lost its name. The session goes on, and must not be published.
     pub fn orphan(&mut self) {
-        (self.is_orphan, self.ownership) = (true, None);
+        (self.is_orphan, self.ownership, self.fence) = (true, None, None);
         self.draft.iter_mut().for_each(|draft| draft.stage_anywhere());
     }
 
-    /// This proxy has renamed the file, or a directory above it.
-    pub fn follow(&mut self, from: &RemotePath, to: &RemotePath) {
-        if let Some(Ok(shown)) = self.path.moved(from, to)
+    /// The file has been removed or replaced elsewhere. A publish goes to its last name regardless.
+    pub fn forget_identity(&mut self) {
+        self.attributes.id = None;
+    }
+
+    /// The file, or a directory above it, has been renamed.
+    pub fn move_to(&mut self, shown: RemotePath) {
+        if shown != self.path
             && let Some(path) = self.home.graft.inward(&shown)
         {
             self.base.iter().for_each(|base| base.move_to(&path));
@@ -108,7 +131,7 @@ impl Session {
         }
     }
 
-    /// This proxy has given the same content new attributes, and with them a new version.
+    /// The same content has new attributes, and with them a new version.
     pub fn restamp(&mut self, attributes: Attributes) {
         self.attributes = attributes;
     }
@@ -117,9 +140,8 @@ impl Session {
         self.ownership.as_ref().map(|ownership| ownership.token)
     }
 
-    /// While it has one, the session is exclusive.
-    pub fn replace_ownership(&mut self, ownership: Option<Ownership>) -> Option<Ownership> {
-        self.options.reserve = false;
-        std::mem::replace(&mut self.ownership, ownership)
+    /// Its publishes pass the locks of `holder`. With a `fence`, they fail once that lock is lost.
+    pub fn set_lock(&mut self, holder: Token, fence: Option<Fence>) {
+        (self.holder, self.fence) = (Some(holder), fence);
     }
 }

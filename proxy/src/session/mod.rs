@@ -13,12 +13,12 @@ use larder_leases::{Token, Touch};
 use larder_proto::limits::FILE_BYTES_MAX;
 use larder_proto::wire::upload_request::publish::IfChanged;
 use larder_proto::{
-    Action, AttributeUpdate, Attributes, Change, ChunkId, Errno, Error, RemotePath, Result,
-    Timestamp, required,
+    Action, AttributeUpdate, Attributes, Change, ChunkId, Errno, Error, Proposal, RemotePath,
+    Result, Timestamp, required,
 };
 
 use crate::draft::{Draft, Terms};
-use crate::lease::{OnWait, Ownership, Purpose};
+use crate::lease::{Fence, OnWait, Ownership};
 use crate::read_ahead::ReadAhead;
 use crate::resolve::{Walk, followed};
 use crate::snapshot::Snapshot;
@@ -64,6 +64,10 @@ pub struct Session {
     update: AttributeUpdate,
     read_ahead: ReadAhead,
     ownership: Option<Ownership>,
+    /// Of a mount's locks on the file, which do not hold its publishes up.
+    holder: Option<Token>,
+    /// Of the exclusive lock under which it is written.
+    fence: Option<Fence>,
     is_orphan: bool,
     /// The draft has zeros in place of bytes that are lost, so it must never be the file's content.
     has_holes: bool,
@@ -142,14 +146,12 @@ impl Session {
         let reserved = (reserve && !exclusive).then(|| home.lease.reserve_free(&path)).flatten();
         let ownership = match exclusive || reserve {
             _ if reserved.is_some() => reserved,
-            true => Some(
-                home.own(&path, Purpose::Session, exclusive.then_some(on_wait)).await.map_err(
-                    |error| match error.errno() {
-                        Errno::EBUSY => Errno::EEXIST.into(),
-                        _ => error,
-                    },
-                )?,
-            ),
+            true => Some(home.own(&path, exclusive.then_some(on_wait)).await.map_err(|error| {
+                match error.errno() {
+                    Errno::EBUSY => Errno::EEXIST.into(),
+                    _ => error,
+                }
+            })?),
             false => None,
         };
 
@@ -183,6 +185,8 @@ impl Session {
             update: AttributeUpdate::default(),
             read_ahead: ReadAhead::new(home.chunks.clone()),
             ownership,
+            holder: None,
+            fence: None,
             is_orphan: false,
             has_holes: false,
             is_observers,
@@ -292,6 +296,12 @@ impl Session {
         let was_changed = self.is_changed();
         // Boxed, because an unoptimised build has copies of this future in each caller's stack frame.
         let published = Box::pin(self.try_publish(if_changed)).await;
+        if let (Some(fence), Err(error)) = (&self.fence, &published)
+            && error.is(Errno::ESTALE)
+            && if_changed == IfChanged::Replace
+        {
+            fence.lose();
+        }
         if was_changed && published.is_ok() {
             self.trace_content("publish", format_args!(""));
         }
@@ -311,7 +321,7 @@ impl Session {
             self.enter_export(self.home.export_in_use().await?)?;
         }
         let (home, attributes) = (&self.home, self.attributes());
-        let owner = self.ownership.as_ref().map(|ownership| ownership.token);
+        let owner = self.token().or(self.fence.as_ref().map(|fence| fence.token));
         let may_append = !self.options.create_new && !self.options.if_unchanged;
         if let Some(draft) = &mut self.draft {
             let mut terms = Terms {
@@ -321,12 +331,17 @@ impl Session {
                 seen: self.attributes.version.clone(),
                 if_changed,
                 owner,
-                passes: None,
+                passes: self.holder,
                 id: None,
                 appended_from: draft.appended_from().filter(|_| may_append),
                 file_id: self.attributes.file_id,
+                // A mount's descriptor stands for a file, and any other session for a path.
+                file: self.attributes.id.filter(|_| self.is_observers),
+                proposal: Proposal::default(),
             };
-            let delays = home.config.mode == Mode::Delayed;
+            // A mount that asks whether the file is unchanged needs the server's answer.
+            let is_a_question = self.is_observers && if_changed == IfChanged::Fail;
+            let delays = home.config.mode == Mode::Delayed && !is_a_question;
             let committed = if delays {
                 home.commit(&self.inner, draft, attributes, &terms).await
             } else {
@@ -336,7 +351,6 @@ impl Session {
                 Some(snapshot) => snapshot,
                 None => {
                     send_earlier(home, &self.inner, owner).await?;
-                    terms.seen = home.delayed.published_as(&terms.seen);
                     if self.options.reserve {
                         // Creating only if the name is free needs no fence.
                         terms.passes = terms.owner.take();
@@ -354,7 +368,7 @@ impl Session {
         } else if !self.update.is_empty() {
             let change =
                 Change { path: self.inner.clone(), action: Action::SetAttributes(self.update) };
-            home.apply(&change, Vec::from_iter(owner)).await?;
+            home.apply(&change, Vec::from_iter(owner), None).await?;
 
             self.update.apply_to(&mut self.attributes);
         }

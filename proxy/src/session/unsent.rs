@@ -7,7 +7,7 @@
 use std::sync::Arc;
 
 use larder_proto::wire::upload_request::publish::IfChanged;
-use larder_proto::{Attributes, ConflictId, Errno, Error, Result, Version, blocking};
+use larder_proto::{ConflictId, Errno, Error, Proposal, Result, Version, blocking};
 
 use super::{Session, send_earlier};
 use crate::draft::{Published, Terms};
@@ -24,14 +24,7 @@ impl Session {
 
     /// As [`Self::park`], but they will become a kept conflict and not the file's content.
     pub async fn park_as_conflict(&mut self) -> bool {
-        let is_parked = self.park_over(None).await;
-        if is_parked {
-            tracing::warn!(
-                "{}: still open for writing; its changes will be kept as a conflict",
-                self.path
-            );
-        }
-        is_parked
+        self.park_over(None).await
     }
 
     /// Until the result is dropped, the death of this process is reported as the loss of the file's
@@ -103,13 +96,15 @@ impl Session {
             create_new: false,
             mode: self.attributes.mode,
             update: self.update,
-            seen: self.home.delayed.published_as(&seen),
+            seen,
             if_changed: IfChanged::Divert,
             owner: None,
-            passes: self.token(),
+            passes: self.token().or(self.holder),
             id: None,
             appended_from,
             file_id: self.attributes.file_id,
+            file: None,
+            proposal: Proposal::default(),
         };
         let draft = self.draft();
         draft.stage_anywhere();
@@ -152,7 +147,7 @@ impl Session {
     async fn stray_version(&mut self) -> Snapshot {
         let version = Version::from_digest(uuid::Uuid::new_v4().into_bytes());
         let record = Arc::new(Record::new(version.clone(), false, self.size()));
-        let attributes = Attributes { version, ..self.attributes() };
+        let attributes = self.attributes().with_new_content(version);
         if !self.has_holes {
             self.draft().fill_manifest(&record).await;
         }

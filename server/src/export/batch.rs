@@ -16,8 +16,8 @@ use larder_proto::wire::batch_request::{self, step};
 use larder_proto::wire::upload_request::publish::IfChanged;
 use larder_proto::wire::{self, Lease};
 use larder_proto::{
-    Action, AttributeUpdate, Change, ChunkId, Errno, Error, JournalId, Kind, RemotePath, Result,
-    Version, joined, required,
+    Action, AttributeUpdate, Change, ChunkId, ContentId, Errno, Error, JournalId, Kind, RemotePath,
+    Result, Version, joined, required,
 };
 use tokio_util::sync::CancellationToken;
 
@@ -82,16 +82,19 @@ impl Export {
             Durability::Now
         };
         let export = &self;
-        let prepare = |batch_request::Step { id, seen, deed, source }| {
+        let prepare = |batch_request::Step { id, seen, deed, source, proposal }| {
             let id = Some(wire::ChangeId { id, first_epoch: None });
             let authority = Authority::from_wire(client.clone(), id, request.authority.clone())
                 .map(|authority| authority.in_batch(&is_withdrawn));
             async move {
+                let mut authority = authority?;
+                authority.proposal = proposal.unwrap_or_default().into();
+                let content = authority.proposal.content;
                 Ok::<_, Error>(Step {
-                    authority: authority?,
+                    authority,
                     seen: Version::new(&seen)?,
                     source: Version::new(&source)?,
-                    deed: export.prepare(required(deed, "deed")?, durability).await?,
+                    deed: export.prepare(required(deed, "deed")?, content, durability).await?,
                 })
             }
         };
@@ -186,7 +189,12 @@ impl Export {
     }
 
     /// Fails only if the request is wrong. A file that cannot be staged fails in its turn.
-    async fn prepare(&self, deed: step::Deed, durability: Durability) -> Result<Deed> {
+    async fn prepare(
+        &self,
+        deed: step::Deed,
+        proposed: Option<ContentId>,
+        durability: Durability,
+    ) -> Result<Deed> {
         let file = match deed {
             step::Deed::Change(change) => {
                 return Change::from_wire(change, RemotePath::from_wire).map(Deed::Change);
@@ -209,12 +217,17 @@ impl Export {
             durability,
             origin: Default::default(),
         };
-        let staging = self.stage_whole(&publish.path, content).await;
+        let staging = self.stage_whole(&publish.path, content, proposed).await;
         Ok(Deed::File(publish, staging))
     }
 
     /// As near to its place as there is a directory: this batch may be what makes the rest.
-    async fn stage_whole(&self, path: &RemotePath, content: Bytes) -> Result<Arc<dyn Staging>> {
+    async fn stage_whole(
+        &self,
+        path: &RemotePath,
+        content: Bytes,
+        proposed: Option<ContentId>,
+    ) -> Result<Arc<dyn Staging>> {
         let mut staging = None;
         for near in path.ancestors().take_while(|near| !near.is_root()) {
             match self.store.stage(&near, false).await {
@@ -231,7 +244,7 @@ impl Export {
         };
         let size = content.len() as u64;
         if larder_chunking::is_zero(&content) {
-            staging.prepare(size).await?
+            staging.prepare(size, proposed).await?
         } else {
             staging.write(0, content, None).await?
         }
@@ -294,13 +307,14 @@ impl Export {
     ) -> Result<Outcome> {
         let (id, expected) =
             (authority.id, Expectation { seen, if_changed: IfChanged::Divert, append: None });
+        let origin = self.origin(&authority);
         let cause =
             match self.publish(authority, staging.clone(), (publish.clone(), expected)).await {
                 Err(error) if is_lasting(&error) => error,
                 published => return published,
             };
         self.once(id, |export| async move {
-            let kept = staging?.divert(Publish { origin: export.origin(id), ..publish }).await?;
+            let kept = staging?.divert(Publish { origin, ..publish }).await?;
             export.counters.conflicts.add(1);
             let (path, conflict) = (kept.path.to_string(), kept.id.to_string());
             tracing::warn!(

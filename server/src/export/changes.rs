@@ -9,7 +9,7 @@ use larder_access::Client;
 use larder_leases::{Caller, ProxyId, Request, Subject, Token, Touch};
 use larder_proto::limits::TOKENS_MAX;
 use larder_proto::wire::{self, Lease};
-use larder_proto::{Action, Change, Errno, Error, Kind, RemotePath, Result};
+use larder_proto::{Action, Change, Errno, Error, FileId, Kind, Proposal, RemotePath, Result};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 pub(super) use self::expected::Expected;
@@ -30,8 +30,13 @@ pub(crate) struct Authority {
     pub(crate) uploader: Option<ProxyId>,
     tokens: Vec<Token>,
     required: Option<Token>,
+    /// What the change's first path must lead to.
+    file: Option<FileId>,
+    pub(crate) proposal: Proposal,
     /// For an exclusive session that is in the way.
     pub(super) waits: bool,
+    /// It is a publish, which an exclusive lock holds up.
+    pub(super) writes: bool,
     /// The caller has gone or is revoked, so a change that is still waiting for its turn is not wanted.
     is_withdrawn: CancellationToken,
 }
@@ -62,7 +67,10 @@ impl Authority {
             uploader: None,
             tokens: sent.tokens.into_iter().map(Token).collect(),
             required: sent.required.map(Token),
+            file: sent.file.map(FileId),
+            proposal: Proposal::default(),
             waits: true,
+            writes: false,
         })
     }
 
@@ -91,7 +99,8 @@ impl Export {
         Manner { expected, durability }: Manner,
     ) -> Result<Outcome> {
         let _withdraws = authority.withdraw_on_drop();
-        let (id, client) = (authority.id, authority.client.clone());
+        let (id, client, origin) =
+            (authority.id, authority.client.clone(), self.origin(&authority));
         self.once(id, |export| async move {
             export.refuse_if_not_empty(&change).await?;
             if expected.is_none() {
@@ -118,16 +127,17 @@ impl Export {
                 let intent = Intent::to_apply(&change, current.as_ref()).by(&client.name);
                 let previous = current.map(|current| current.version).unwrap_or_default();
                 let step = async {
-                    let attributes =
-                        export.store.apply(change.clone(), durability, export.origin(id)).await?;
+                    let attributes = export.store.apply(change.clone(), durability, origin).await?;
                     let attributes = attributes.filter(|_| !is_doubtful);
                     Ok(Outcome { attributes, previous, ..Outcome::default() })
                 };
                 let outcome = export.once.intending(id, intent, step).await?;
                 export.report(&client, &change);
 
-                if let Action::Rename { to, .. } = &change.action {
-                    export.leases.renamed(&change.path, to);
+                match &change.action {
+                    Action::Rename { to, .. } => export.leases.renamed(&change.path, to),
+                    Action::RemoveFile => export.leases.removed(&change.path),
+                    _ => {}
                 }
                 Ok(outcome)
             };
@@ -211,7 +221,7 @@ impl Export {
     /// Runs `apply` once no proxy can answer from before it, and with the paths locked.
     pub(super) async fn in_turn(
         &self,
-        Authority { caller, tokens, required, waits, is_withdrawn, .. }: Authority,
+        Authority { caller, tokens, required, file, waits, writes, is_withdrawn, .. }: Authority,
         touches: Vec<Touch>,
         apply: impl Future<Output = Result<Outcome>>,
     ) -> Result<Outcome> {
@@ -229,6 +239,7 @@ impl Export {
             tokens,
             required,
             waits,
+            writes,
         });
         let admission = tokio::select! {
          biased;
@@ -243,7 +254,13 @@ impl Export {
 
         let locks =
             self.locks.write_all(touches.iter().map(|touch| touch.path.clone()).collect()).await;
-        let outcome = apply.await;
+        let outcome = async {
+            if let (Some(file), Some(first)) = (file, touches.first()) {
+                self.expect_file(&first.path, file).await?;
+            }
+            apply.await
+        };
+        let outcome = outcome.await;
         drop(locks);
         forget(&*self.store, &self.leases, &touches).await;
 

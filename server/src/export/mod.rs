@@ -14,9 +14,9 @@ use std::sync::Arc;
 
 use larder_access::Client;
 use larder_leases::{Caller, Millis, Request, Subject};
-use larder_locks::Locks;
+use larder_locks::{Locks, ReadGuard};
 use larder_proto::wire::Lease;
-use larder_proto::{Attributes, Errno, Error, RemotePath, Result};
+use larder_proto::{Attributes, Errno, Error, FileId, RemotePath, Result};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::{AbortOnDropHandle, TaskTracker};
 
@@ -28,8 +28,11 @@ use crate::Office;
 use crate::commons::Commons;
 use crate::leases::Leases;
 use crate::office::deposed;
-use crate::once::{ChangeId, Once};
-use crate::store::{Origin, Pages, Pin, Staging};
+use crate::once::Once;
+use crate::store::{Origin, Pages, Pin, Sought, Staging};
+
+/// Only a program that renames a file all the time outruns so many looks.
+const PURSUITS_MAX: usize = 16;
 
 /// In a cluster, it lasts for one term. It derefs to what outlasts that.
 pub(crate) struct Export {
@@ -96,8 +99,9 @@ impl Export {
         self.leases.dismiss(&deposed());
     }
 
-    fn origin(&self, id: ChangeId) -> Origin {
-        Origin { change: id.id, term: self.term.as_ref().map_or(0, |(number, _)| *number) }
+    fn origin(&self, authority: &Authority) -> Origin {
+        let term = self.term.as_ref().map_or(0, |(number, _)| *number);
+        Origin { change: authority.id.id, term, proposal: authority.proposal }
     }
 
     pub(crate) fn epoch(&self) -> u64 {
@@ -117,6 +121,43 @@ impl Export {
         }
         let found = self.store.lookup(path).await;
         self.check_term().and(found).map(|found| (found, lease))
+    }
+
+    pub(crate) async fn locate(&self, sought: Sought) -> Result<Option<RemotePath>> {
+        // An owner may have moved it, and not yet said so.
+        self.admit_read(None, Subject::Entry(sought.last_path.clone())).await?;
+        let found = self.store.locate(sought).await;
+        self.check_term().and(found)
+    }
+
+    /// Finds a file, and keeps it from being swapped or renamed while the guard lasts.
+    pub(crate) async fn hold_file(
+        &self,
+        Sought { file, last_path: mut path, inode }: Sought,
+    ) -> Result<Option<(RemotePath, ReadGuard<RemotePath>)>> {
+        for _ in 0..PURSUITS_MAX {
+            let guard = self.locks.read(&path).await;
+            match self.expect_file(&path, file).await {
+                Err(error) if error.is(Errno::EREMCHG) => drop(guard),
+                found => return found.map(|()| Some((path, guard))),
+            }
+            let Some(found) = self.store.locate(Sought { file, last_path: path, inode }).await?
+            else {
+                return Ok(None);
+            };
+            path = found;
+        }
+        Err(Error::new(Errno::EBUSY, "the file keeps being moved"))
+    }
+
+    /// Fails with EREMCHG unless `path` leads to `file`.
+    async fn expect_file(&self, path: &RemotePath, file: FileId) -> Result<()> {
+        use Errno::{ELOOP, ENOENT, ENOTDIR};
+        match self.store.lookup(path).await {
+            Ok(Some(found)) if found.id == Some(file) => Ok(()),
+            Err(error) if !matches!(error.errno(), ENOENT | ENOTDIR | ELOOP) => Err(error),
+            _ => Err(Errno::EREMCHG.into()),
+        }
     }
 
     pub(crate) async fn list(

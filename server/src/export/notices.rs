@@ -44,6 +44,12 @@ impl Notices {
             let mut turn = self.leases.submit(Request::Notice { touches: touches.clone() });
             let (store, leases) = (self.store.clone(), self.leases.clone());
             tokio::spawn(async move {
+                for (proxy, lock) in leases.locks_reached(&touches) {
+                    let found = store.lookup(&lock.path.unwrap_or_default()).await;
+                    if !found.is_ok_and(|found| found.and_then(|it| it.id) == Some(lock.file)) {
+                        leases.unname_lock(proxy, lock.token);
+                    }
+                }
                 let _ = turn.admitted().await;
                 forget(&*store, &leases, &touches).await;
                 drop((turn, permit));

@@ -6,7 +6,9 @@ use std::time::Duration;
 use futures::TryStreamExt;
 use larder_leases::Touch;
 use larder_proto::wire::upload_request::publish::IfChanged;
-use larder_proto::{AttributeUpdate, Attributes, ConflictId, Errno, Error, Kind, Result, Version};
+use larder_proto::{
+    AttributeUpdate, Attributes, ConflictId, Errno, Error, Kind, RemotePath, Result, Version,
+};
 
 use super::{Append, Authority, Export};
 use crate::once::{ChangeId, Intent, Outcome};
@@ -115,10 +117,14 @@ impl Export {
         expected: Expectation,
     ) -> Result<Outcome> {
         if publish.durability == crate::store::Durability::Now {
-            staging.prepare(publish.size).await?;
+            staging.prepare(publish.size, authority.proposal.content).await?;
+        }
+        if expected.if_changed == IfChanged::Fail && expected.seen.is_empty() && !publish.create_new
+        {
+            self.refuse_if_created(&authority, &publish.path).await?;
         }
         let (id, ticket) = (authority.id, authority.client.name.clone());
-        let publish = Publish { origin: self.origin(id), ..publish };
+        let publish = Publish { origin: self.origin(&authority), ..publish };
         let divert = async || {
             expected.append.map_or(Ok(()), Append::require_whole)?;
             let conflict = Some(staging.divert(publish.clone()).await?);
@@ -146,7 +152,7 @@ impl Export {
             }
         };
         // An unsent write that waited for an exclusive session would hold up its writer's reads.
-        authority.waits = !may_divert;
+        (authority.waits, authority.writes) = (!may_divert, true);
         // One that has only crossed a claim of its own proxy is sent again.
         let is_taken = || {
             let holder = self.leases.holder_against(&publish.path, authority.tokens());
@@ -172,6 +178,13 @@ impl Export {
             );
         }
         Ok(outcome)
+    }
+
+    /// Of two mounts that create a lock file, the slower must not wait for the other's lock only to fail.
+    async fn refuse_if_created(&self, authority: &Authority, path: &RemotePath) -> Result<()> {
+        let is_there = matches!(self.store.lookup(path).await, Ok(Some(_)))
+            && self.leases.holder_against(path, authority.tokens()).is_some();
+        if is_there { Err(changed_since_open()) } else { Ok(()) }
     }
 
     async fn swap(
@@ -220,13 +233,17 @@ impl Export {
             IfChanged::Divert if is_identical => {
                 Ok(Outcome { attributes: current, ..Outcome::default() })
             }
-            IfChanged::Fail | IfChanged::Divert => Err(Error::new(
-                Errno::ESTALE,
-                "the file has changed since this session opened it; nothing was published",
-            )),
+            IfChanged::Fail | IfChanged::Divert => Err(changed_since_open()),
             IfChanged::Replace | IfChanged::Unspecified => swap(!is_identical).await,
         }
     }
+}
+
+fn changed_since_open() -> Error {
+    Error::new(
+        Errno::ESTALE,
+        "the file has changed since this session opened it; nothing was published",
+    )
 }
 
 /// Whether trying again would not help a delayed write to its place.

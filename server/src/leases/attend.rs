@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use futures::{StreamExt, stream};
 use larder_access::Client;
-use larder_leases::{Caller, Claim, Request as Ask, Role, Ticket, Token};
+use larder_leases::{Caller, Claim, Lock, Request as Ask, Role, Ticket, Token};
 use larder_proto::wire::attend_reply::{Owned, Refused, Reply, Welcome};
 use larder_proto::wire::attend_request::{Own, Request};
 use larder_proto::{Errno, Error, Result, required, sanitize, wire};
@@ -13,7 +13,8 @@ use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Status, Streaming};
 
-use super::{Seat, file_locks};
+use super::file_locks::{self, Granted};
+use super::{Seat, locking};
 use crate::export::Export;
 use crate::service::Replies;
 
@@ -33,13 +34,16 @@ pub(crate) async fn serve(
     let (caller, mut role) =
         (Caller::from(required(hello.caller, "caller")?), Role::from(hello.role()));
     let name = sanitize(&hello.name[..hello.name.floor_char_boundary(NAME_BYTES_MAX)]);
-    let locks = hello.claims.iter().filter(|claim| file_locks::is_lock(claim)).cloned();
-    let locks: Vec<_> = locks.map(Claim::try_from).collect::<Result<_>>()?;
+    let mut locks: Vec<_> = hello.locks.into_iter().map(Lock::try_from).collect::<Result<_>>()?;
+    let mut on_files: Vec<_> = locks.iter().cloned().map(Granted::Lock).collect();
+    for claim in hello.claims.iter().filter(|claim| file_locks::is_lock(claim)) {
+        on_files.push(Granted::Claim(claim.clone().try_into()?));
+    }
     let mut claims: Vec<_> =
         hello.claims.into_iter().map(Claim::try_from).collect::<Result<_>>()?;
     if client.is_read_only {
         // Owning a file would hold up its writers.
-        (role, claims) = (role.min(Role::Caches), Vec::new());
+        (role, claims, locks) = (role.min(Role::Caches), Vec::new(), Vec::new());
     }
     let (outbox, replies) = mpsc::channel(OUTBOX_MAX);
     let leases = &export.leases;
@@ -53,7 +57,7 @@ pub(crate) async fn serve(
         if state.arbiter.is_superseded(caller) {
             return Err(Error::new(Errno::EBUSY, "this proxy has a newer stream"));
         }
-        if !claims.is_empty() && state.arbiter.has_lapsed(caller.proxy) {
+        if !(claims.is_empty() && locks.is_empty()) && state.arbiter.has_lapsed(caller.proxy) {
             return Ok(None);
         }
         if state.seats.len() >= PROXIES_MAX && !state.seats.contains_key(&caller.proxy) {
@@ -74,7 +78,8 @@ pub(crate) async fn serve(
                 outbox: Some(outbox),
             },
         );
-        let tokens = HashSet::<_>::from_iter(state.arbiter.attend(caller, role, claims, now));
+        let tokens =
+            HashSet::<_>::from_iter(state.arbiter.attend(caller, role, claims, locks, now));
         state
             .file_locks
             .retain(|(owner, token), _| *owner != caller.proxy || tokens.contains(token));
@@ -87,12 +92,12 @@ pub(crate) async fn serve(
         .boxed());
     };
     // A restart has released the locks on the server's files. One that a program took since is lost.
-    for lock in &locks {
-        if tokens.contains(&lock.token)
+    for lock in &on_files {
+        if tokens.contains(&lock.token())
             && file_locks::take(&export, &client, caller, lock, false).await.is_err()
         {
-            tokens.remove(&lock.token);
-            leases.step(|state, now| state.release(caller, lock.token, now));
+            tokens.remove(&lock.token());
+            leases.step(|state, now| state.release(caller, lock.token(), now));
         }
     }
     // Before the proxy can rely on the lease, a restarted server must know to wait for it.
@@ -129,6 +134,10 @@ fn handle(
     request: Request,
 ) -> Result<()> {
     let leases = &export.leases;
+    let refuse = |token, error: Error| {
+        let refused = Refused { token, error: Some(error.into()) };
+        leases.state.lock().tell_caller(caller, Reply::Refused(refused));
+    };
     match request {
         Request::Renew(_) => leases.step(|state, now| {
             if let Some(term) = state.arbiter.renew(caller, now) {
@@ -136,9 +145,10 @@ fn handle(
             }
             Ok::<_, Error>(())
         })?,
-        Request::Acknowledge(id) => {
-            leases.step(|state, _| state.arbiter.acknowledge(caller, Ticket(id)))
-        }
+        Request::Acknowledge(id) => leases.step(|state, _| {
+            state.probes.remove(&(caller.proxy, id));
+            state.arbiter.acknowledge(caller, Ticket(id));
+        }),
         Request::Release(token) => {
             leases.step(|state, now| state.release(caller, Token(token), now))
         }
@@ -148,14 +158,16 @@ fn handle(
         Request::Leave(_) => leases.step(|state, now| state.arbiter.leave(caller, now)),
         Request::Own(own) => match client.refuse_if_read_only() {
             Ok(()) => claim(export.clone(), client.clone(), caller, own)?,
-            Err(error) => {
-                let refused = Refused {
-                    token: required(own.claim, "claim")?.token,
-                    error: Some(error.into()),
-                };
-                leases.state.lock().tell_caller(caller, Reply::Refused(refused));
-            }
+            Err(error) => refuse(required(own.claim, "claim")?.token, error),
         },
+        Request::Lock(asked) => {
+            let lock = Lock::try_from(required(asked.lock, "lock")?)?;
+            let manner = (asked.yields, asked.wait);
+            match client.refuse_if_read_only().and(export.refuse_if_read_only()) {
+                Ok(()) => locking::acquire(export.clone(), client.clone(), caller, lock, manner),
+                Err(error) => refuse(lock.token.0, error),
+            }
+        }
         Request::Hello(_) => return Err(Error::protocol("a second hello")),
     }
     Ok(())
@@ -180,7 +192,8 @@ fn claim(export: Arc<Export>, client: Arc<Client>, caller: Caller, own: Own) -> 
             let mut may_delay = admitted?.may_delay;
             export.refuse_if_read_only()?;
             if is_lock {
-                file_locks::take(&export, &client, caller, &claim, own.wait).await?;
+                file_locks::take(&export, &client, caller, &Granted::Claim(claim), own.wait)
+                    .await?;
                 // The lock's new holder must see what a program wrote before it let go.
                 export.notices.pass_on().await;
             }

@@ -2,6 +2,7 @@
 
 mod attend;
 mod file_locks;
+mod locking;
 mod roster;
 
 use std::collections::{BTreeSet, HashMap};
@@ -10,7 +11,8 @@ use std::time::Duration;
 
 use larder_access::Client;
 use larder_leases::{
-    Action, Arbiter, Caller, Millis, ProxyId, Refusal, Request, Role, Subject, Ticket, Token,
+    Action, Arbiter, Caller, Lock, Millis, ProxyId, Refusal, Request, Role, Subject, Ticket, Token,
+    Touch,
 };
 use larder_locks::Locks;
 use larder_lru::Lru;
@@ -22,6 +24,7 @@ use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::Instant;
 
 pub(crate) use self::attend::serve;
+pub(crate) use self::locking::test as test_lock;
 pub(crate) use self::roster::RosterFolder;
 use crate::{Earlier, Roster};
 
@@ -45,6 +48,8 @@ struct State {
     waiters: HashMap<Ticket, Waiter>,
     /// Each ends with its ownership, before the next owner is let in.
     file_locks: HashMap<(ProxyId, Token), file_locks::Held>,
+    /// By id. Each is dropped when it is acknowledged, or no longer awaited.
+    probes: HashMap<(ProxyId, u64), oneshot::Sender<()>>,
     /// Only for people to look at: callbacks go by directory.
     readers: Lru<RemotePath, BTreeSet<ProxyId>>,
 }
@@ -85,9 +90,16 @@ impl Leases {
             );
         }
         let arbiter = Arbiter::new(term.as_millis() as Millis, earlier);
-        let (seats, waiters, file_locks, readers) = Default::default();
-        let state =
-            Mutex::new(State { arbiter, seats, last_ticket: 0, waiters, file_locks, readers });
+        let (seats, waiters, file_locks, probes, readers) = Default::default();
+        let state = Mutex::new(State {
+            arbiter,
+            seats,
+            last_ticket: 0,
+            waiters,
+            file_locks,
+            probes,
+            readers,
+        });
         Arc::new(Self {
             term,
             started: Instant::now(),
@@ -176,6 +188,42 @@ impl Leases {
         self.state.lock().arbiter.rename(from, to);
     }
 
+    pub(crate) fn removed(&self, path: &RemotePath) {
+        self.state.lock().arbiter.remove(path);
+    }
+
+    /// The locks whose names these touches may have taken away.
+    pub(crate) fn locks_reached(&self, touches: &[Touch]) -> Vec<(ProxyId, Lock)> {
+        let is_reached =
+            |path: &RemotePath| touches.iter().any(|it| it.is_deep && it.reaches(path));
+        let state = self.state.lock();
+        let reached =
+            state.arbiter.locks().filter(|(_, it)| it.path.as_ref().is_some_and(is_reached));
+        reached.map(|(proxy, lock)| (proxy, lock.clone())).collect()
+    }
+
+    /// A program has moved or removed the file of this lock, whose name is now free for another.
+    pub(crate) fn unname_lock(self: &Arc<Self>, proxy: ProxyId, token: Token) {
+        self.step(|state, now| {
+            state.arbiter.move_lock(proxy, token, None);
+            state.arbiter.advance(now);
+        });
+    }
+
+    pub(crate) fn has_lock_of_another(&self, proxy: ProxyId, path: &RemotePath) -> bool {
+        let state = self.state.lock();
+        state.arbiter.locks().any(|(holder, it)| holder != proxy && it.path.as_ref() == Some(path))
+    }
+
+    /// After a restart, waits until each proxy has said what it holds, or holds nothing any more.
+    async fn until_holders_are_back(self: &Arc<Self>) -> Result<()> {
+        let (caller, touches, subjects, tokens, required) = Default::default();
+        let (waits, writes) = (true, false);
+        let nothing =
+            Request::Change { caller, touches, subjects, tokens, required, waits, writes };
+        self.submit(nothing).admitted().await.map(drop)
+    }
+
     pub(crate) fn holder_against(&self, path: &RemotePath, tokens: &[Token]) -> Option<ProxyId> {
         self.state.lock().arbiter.holder_against(path, tokens)
     }
@@ -192,14 +240,17 @@ impl Leases {
         self.state.lock().readers.remove(path);
     }
 
+    /// Whether another proxy has an exclusive session on the file.
     pub(crate) async fn is_owned_by_another(
         self: &Arc<Self>,
         proxy: ProxyId,
         path: &RemotePath,
     ) -> Result<bool> {
         let of_another = || {
-            let sharing = self.state.lock().arbiter.sharing(path);
-            sharing.owner.filter(|&owner| owner != proxy).map(|_| sharing.is_exclusive)
+            let arbiter = &self.state.lock().arbiter;
+            let sharing = arbiter.sharing(path);
+            let is_lock = arbiter.locks().any(|(_, lock)| lock.path.as_ref() == Some(path));
+            sharing.owner.filter(|&owner| owner != proxy && !is_lock).map(|_| sharing.is_exclusive)
         };
         if of_another() == Some(false) {
             // An owner that delays writes says that it has a lock only when a read recalls it.
@@ -329,7 +380,7 @@ impl State {
         match why {
             Refusal::OwnedBy(owner) => Error::new(
                 Errno::EBUSY,
-                format!("{} has it open for exclusive writing", self.name_of(owner)),
+                format!("{} has it locked, or open for exclusive writing", self.name_of(owner)),
             ),
             Refusal::Wanted => Error::new(Errno::EBUSY, "others are waiting for it"),
             Refusal::Lapsed => Error::new(

@@ -14,11 +14,11 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use bytes::Bytes;
 use futures::stream::BoxStream;
-use larder_leases::Touch;
+use larder_leases::{LockMode, Token, Touch};
 use larder_proto::limits::{CHUNK_BYTES_MAX, FILE_BYTES_MAX};
 use larder_proto::{
-    AttributeUpdate, Attributes, Change, Chunk, ChunkId, Conflict, ConflictId, Entry, Errno, Error,
-    RemotePath, Result, Segment, Version, wire,
+    AttributeUpdate, Attributes, Change, Chunk, ChunkId, Conflict, ConflictId, ContentId, Entry,
+    Errno, Error, FileId, Proposal, RemotePath, Result, Segment, Version, wire,
 };
 
 pub use self::retention::{Retention, new_conflict_id, unknown_conflict};
@@ -35,6 +35,8 @@ pub trait Store: Send + Sync {
     async fn space(&self) -> Result<wire::Space>;
     /// `None` if the directory exists and the name does not.
     async fn lookup(&self, path: &RemotePath) -> Result<Option<Attributes>>;
+    /// Where a file or directory is now. `None` if it is gone, or cannot be found.
+    async fn locate(&self, sought: Sought) -> Result<Option<RemotePath>>;
     /// Fails as opening `path` for writing, or creating it, would.
     async fn check_writable(&self, path: &RemotePath) -> Result<()>;
     async fn list(&self, path: &RemotePath) -> Result<Pages>;
@@ -79,13 +81,13 @@ pub trait Store: Send + Sync {
     async fn usage(&self, _: &RemotePath) -> Usage {
         Usage::Idle
     }
-    /// Locks out those programs, across publishes and renames. `None` if one has a lock.
-    async fn try_lock(&self, _: &RemotePath) -> Result<Option<FileLock>> {
+    /// Locks against those programs, across publishes and renames. `None` if one's lock is in the way.
+    async fn try_lock(&self, _: &RemotePath, _: LockWish) -> Result<Option<FileLock>> {
         Ok(Some(Box::new(())))
     }
-    /// As F_GETLK would say of their locks.
-    async fn is_locked(&self, _: &RemotePath) -> bool {
-        false
+    /// As F_GETLK would say: the mode of their lock that is in the way of one with this mode.
+    async fn programs_lock(&self, _: &RemotePath, _: LockMode) -> Option<LockMode> {
+        None
     }
 
     /// Oldest first.
@@ -97,9 +99,23 @@ pub trait Store: Send + Sync {
     async fn drop_conflict(&self, id: ConflictId) -> Result<()>;
 }
 
+/// An entry, as a proxy last saw it.
+pub struct Sought {
+    pub file: FileId,
+    pub last_path: RemotePath,
+    pub inode: u64,
+}
+
 #[derive(Clone, Copy, PartialEq)]
 pub struct Watched {
     pub is_writable: bool,
+}
+
+#[derive(Clone, Copy)]
+pub struct LockWish {
+    pub mode: LockMode,
+    /// Locks with one holder go together.
+    pub holder: Token,
 }
 
 /// Dropping it releases the lock.
@@ -141,7 +157,7 @@ pub trait Staging: Send + Sync {
     ) -> Result<()>;
     async fn read(&self, range: Range<u64>) -> Result<Bytes>;
     /// Does the slow part of a publish, before the file's lock is taken.
-    async fn prepare(&self, size: u64) -> Result<()>;
+    async fn prepare(&self, size: u64, proposed: Option<ContentId>) -> Result<()>;
     /// Whether the file at `path` has this very content.
     async fn equals(&self, path: &RemotePath) -> Result<bool>;
     /// Swaps the file in. After a failure the staging can be published again; after success it
@@ -185,11 +201,13 @@ pub(crate) fn changed_meanwhile() -> Error {
     Error::new(Errno::EBUSY, "a program on the server keeps changing it")
 }
 
-/// For a store that several servers share: it records the change, and commits it only in that term.
+/// Where a change comes from. A store that several servers share records it under its id, and
+/// commits it only in that term.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Origin {
     pub change: uuid::Uuid,
     pub term: u64,
+    pub proposal: Proposal,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]

@@ -2,6 +2,7 @@
 //! in which each open, close and unlink takes effect at one instant between its call and return.
 
 mod model;
+mod mounts;
 mod worker;
 
 use std::time::Duration;

@@ -17,6 +17,9 @@ const IS_ISOLATED: &str = "ISOLATED_MOUNT_TEST";
 /// What the tests run on a mount, beyond the base system.
 const PROGRAMS: [&str; 7] = ["cc", "flock", "git", "make", "rsync", "sqlite3", "vim"];
 
+/// Makes a mount use only what FUSE has in Linux 5.6.
+pub(crate) const OLDEST_KERNEL: &[&str] = &["--as-oldest-kernel"];
+
 pub(crate) struct Mount {
     /// Dropped first: killing the process fails every call that still waits for it.
     pub proxy: Proxy,
@@ -53,8 +56,15 @@ impl Mount {
 
     /// A server whose leases never run out, and `N` mounts of it.
     pub(crate) async fn several<const N: usize>(caching: Caching) -> (Server, [Self; N]) {
+        Self::several_with(caching, &[]).await
+    }
+
+    pub(crate) async fn several_with<const N: usize>(
+        caching: Caching,
+        flags: &[&str],
+    ) -> (Server, [Self; N]) {
         let server = Server::with_term(ENDLESS).await;
-        let mounts = [(); N].map(|()| Self::with(caching, server.address(), &[]));
+        let mounts = [(); N].map(|()| Self::with(caching, server.address(), flags));
         let mounts = futures::future::join_all(mounts).await;
         (server, mounts.try_into().ok().unwrap())
     }

@@ -13,6 +13,7 @@
 #include <sys/file.h>
 #include <sys/mman.h>
 #include <sys/stat.h>
+#include <sys/time.h>
 #include <unistd.h>
 
 enum { PAGE = 4096 };
@@ -50,12 +51,23 @@ static int rename_beside(const char *path, const char *name) {
     return rename(path, target);
 }
 
+static void on_signal(int number) { (void)number; }
+
+/* Without SA_RESTART, so that a call which the mount gives up fails. */
+static int handle(int number) { return sigaction(number, &(struct sigaction){.sa_handler = on_signal}, NULL); }
+
+static int start_timer(void) {
+    struct timeval often = {.tv_usec = 500};
+    return handle(SIGALRM) | setitimer(ITIMER_REAL, &(struct itimerval){often, often}, NULL);
+}
+
 static long run(const char *path, const char *command, const char *word, long start, long length) {
     if (is(command, "open")) return fd = open(path, open_flags(word), 0644);
     if (is(command, "close")) return close(fd);
     if (is(command, "close-another")) return close(open(path, O_RDONLY));
     if (is(command, "fsync")) return fsync(fd);
     if (is(command, "chmod")) return fchmod(fd, 0600);
+    if (is(command, "truncate")) return ftruncate(fd, 0);
     if (is(command, "unlink")) return unlink(path);
     if (is(command, "rename")) return rename_beside(path, word);
     if (is(command, "write")) return pwrite(fd, word, strlen(word), start);
@@ -73,20 +85,28 @@ static long run(const char *path, const char *command, const char *word, long st
     if (is(command, "poke")) return memcpy(map + start, word, strlen(word)), 0;
     if (is(command, "msync")) return msync(map, PAGE, MS_SYNC);
     if (is(command, "unmap")) return munmap(map, PAGE);
+    if (is(command, "handle-ctrl-c")) return handle(SIGINT);
+    if (is(command, "timer")) return start_timer();
     abort();
 }
 
-static void on_signal(int number) { (void)number; }
-
 int main(int count, char **arguments) {
     if (count != 2) return 2;
-    sigaction(SIGUSR1, &(struct sigaction){.sa_handler = on_signal}, NULL);
+    handle(SIGUSR1);
+    /* Whoever started the tests may ignore it. */
+    signal(SIGINT, SIG_DFL);
+    sigset_t timer;
+    sigemptyset(&timer);
+    sigaddset(&timer, SIGALRM);
     for (char line[256]; fgets(line, sizeof line, stdin);) {
         char command[256] = "", word[256] = "";
         long start = 0, length = 0;
         sscanf(line, "%255s %255s %ld %ld", command, word, &start, &length);
         strcpy(reply, "ok");
-        puts(run(arguments[1], command, word, start, length) < 0 ? strerrorname_np(errno) : reply);
+        sigprocmask(SIG_UNBLOCK, &timer, NULL);
+        int error = run(arguments[1], command, word, start, length) < 0 ? errno : 0;
+        sigprocmask(SIG_BLOCK, &timer, NULL);
+        puts(error ? strerrorname_np(error) : reply);
         fflush(stdout);
     }
     return 0;

@@ -1,7 +1,7 @@
 //! Another process with one file open, which does as it is told. `puppet.c` has the commands.
 
 use std::path::PathBuf;
-use std::process::Stdio;
+use std::process::{ExitStatus, Stdio};
 use std::sync::LazyLock;
 
 use rustix::process::{Signal, kill_process};
@@ -47,7 +47,9 @@ impl Puppet {
         let place = format!("/proc/{}/wchan", self.child.id().unwrap());
         until((command, "waits"), async || {
             let place = std::fs::read_to_string(&place).unwrap();
-            place.contains("request_wait_answer") || place.contains("fuse")
+            ["request_wait_answer", "fuse", "folio_wait", "page_bit"]
+                .iter()
+                .any(|it| place.contains(it))
         })
         .await;
     }
@@ -57,7 +59,18 @@ impl Puppet {
     }
 
     pub(crate) fn interrupt(&self) {
-        kill_process(pid_of(&self.child), Signal::USR1).unwrap();
+        self.signal(Signal::USR1);
+    }
+
+    pub(crate) fn signal(&self, signal: Signal) {
+        kill_process(pid_of(&self.child), signal).unwrap();
+    }
+
+    pub(crate) async fn end(mut self, signal: Signal) -> ExitStatus {
+        self.signal(signal);
+        // `wait` would close its input, which ends it too.
+        let _input = self.child.stdin.take();
+        promptly(self.child.wait()).await.unwrap()
     }
 
     pub(crate) async fn kill(mut self) {

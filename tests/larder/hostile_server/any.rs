@@ -75,7 +75,21 @@ impl Any {
 
     pub(super) fn authority(&mut self) -> Option<wire::Authority> {
         let required = (self.rng.u8(..8) == 0).then(|| self.number());
-        Some(wire::Authority { caller: self.caller(), tokens: vec![self.number()], required })
+        let file = (self.rng.u8(..8) == 0).then(|| self.number());
+        Some(wire::Authority { caller: self.caller(), tokens: vec![self.number()], required, file })
+    }
+
+    pub(super) fn file_lock(&mut self) -> Option<wire::FileLock> {
+        let [file, token, holder, inode] = [(); 4].map(|()| self.number());
+        let (path, shared) = (self.path(), self.rng.bool());
+        (self.rng.u8(..8) > 0).then_some(wire::FileLock {
+            file,
+            path,
+            shared,
+            token,
+            holder,
+            inode,
+        })
     }
 
     pub(super) fn change_id(&mut self) -> Option<wire::ChangeId> {
@@ -173,7 +187,7 @@ impl Any {
     }
 
     pub(super) fn attend(&mut self, kind: u8) -> wire::AttendRequest {
-        use wire::attend_request::{Hello, Leave, Own, Renew, Request};
+        use wire::attend_request::{Hello, Leave, Lock, Own, Renew, Request};
         let token = self.number();
         let lock = self.one_of(&[None, Some(false), Some(true)]);
         let claim = wire::Claim { path: self.path(), token, may_delay: self.rng.bool(), lock };
@@ -183,12 +197,18 @@ impl Any {
                 role: self.rng.i32(-1..5),
                 name: "€\n".repeat(self.rng.usize(..100)),
                 claims: vec![claim; self.rng.usize(..3)],
+                locks: Vec::from_iter(self.file_lock()),
             }),
             1..3 => Request::Renew(Renew {}),
             3..5 => Request::Acknowledge(token),
             5..7 => Request::Release(token),
             7..9 => Request::Downgrade(token),
             9 => Request::Leave(Leave {}),
+            10..12 => Request::Lock(Lock {
+                lock: self.file_lock(),
+                wait: self.rng.bool(),
+                yields: self.rng.bool(),
+            }),
             _ => {
                 let (exclusive, wait) = (self.rng.bool(), self.rng.bool());
                 Request::Own(Own { claim: Some(claim), exclusive, wait })

@@ -40,8 +40,14 @@ async fn server_answers_any_request_and_carries_on() {
             seen.note(
                 raw.revalidate(wire::RevalidateRequest { paths, caller: any.caller() }).await,
             );
-            let test = wire::TestOwnerRequest { path: any.path(), proxy: any.one_of(&[0, 1]) };
+            let test = wire::TestOwnerRequest {
+                path: any.path(),
+                proxy: any.one_of(&[0, 1]),
+                wanted: any.file_lock(),
+            };
             seen.note(raw.test_owner(test).await);
+            let (file, inode) = (any.one_of(&[0, 1, u64::MAX]), any.one_of(&[0, 2, u64::MAX]));
+            seen.note(raw.locate(wire::LocateRequest { path: any.path(), file, inode }).await);
             let list = wire::ReadDirectoryRequest { path: any.path(), caller: any.caller() };
             seen.stream(raw.read_directory(list).await, |_| None).await;
             let id = String::from_utf8_lossy(&any.path()).into();

@@ -77,8 +77,10 @@ fn kernel_answers_warm_calls_while_the_mount_process_is_frozen() {
 #[test]
 fn every_change_by_another_mount_shows_at_once() {
     isolated(async {
-        for caching in [Caching::Lease, Caching::Check] {
-            let (server, [a, b]) = Mount::several(caching).await;
+        for (caching, flags) in
+            [(Caching::Lease, &[][..]), (Caching::Check, &[]), (Caching::Lease, OLDEST_KERNEL)]
+        {
+            let (server, [a, b]) = Mount::several_with(caching, flags).await;
             plant(&a);
             for change in CHANGES {
                 view(&b);

@@ -141,3 +141,30 @@ fn write_through_a_mapping_at_sigterm_is_kept_as_a_conflict() {
         mount.proxy.assert_kept(&[("f", "new")]).await;
     });
 }
+
+/// Any other user than root runs every test of a mount this way.
+#[test]
+fn ordinary_user_mounts_through_fusermount3() {
+    /// Gives the user a FUSE device as udev does on most machines, in a mount namespace of its own.
+    const AS_USER: &str = "mount -t tmpfs tmpfs dev; mknod -m 666 dev/fuse c 10 229
+        mount --bind dev/fuse /dev/fuse
+        exec setpriv --reuid 65534 --regid 65534 --clear-groups --pdeathsig KILL sh -e script";
+    isolated(async {
+        let (server, home) = (Server::start().await, Sandbox::new());
+        if !is_root() {
+            return;
+        }
+        let (larder, address) = (env!("CARGO_BIN_EXE_larder"), server.address());
+        let script = format!(
+            "mkdir m; mkfifo ready; export HOME=$PWD XDG_RUNTIME_DIR=$PWD
+            '{larder}' mount m --server {address} --insecure > ready & read -r _ < ready
+            flock m/lock sh -c 'echo text > m/f; ! flock --nonblock m/lock true'
+            stat -c %u m/f; fusermount3 -u m; wait $!"
+        );
+        home.write("script", script);
+        home.write("as-user", AS_USER);
+        let ran = home.sh("mkdir dev; chown 65534 .; unshare --mount sh -e as-user").await;
+        assert_eq!(ran.text(), "65534\n");
+        server.disk.assert_holds("f", "text\n");
+    });
+}

@@ -2,8 +2,10 @@
 
 mod caches;
 mod calls;
+mod databases;
 mod failed_closes;
 mod grafts;
+mod identity;
 mod lifecycle;
 mod locks;
 mod outages;
@@ -13,6 +15,7 @@ mod publishing;
 mod random;
 mod reserving;
 mod sharing;
+mod signals;
 mod suspend;
 mod unknown_callers;
 

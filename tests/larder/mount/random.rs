@@ -1,13 +1,15 @@
 //! Seeded random calls, each made on a mount and on a local folder, which must answer alike.
 
+use std::collections::HashMap;
 use std::fs::{self, File, Metadata, Permissions};
 use std::io::{self, Read, Seek, SeekFrom, Write};
+use std::os::fd::OwnedFd;
 use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
 use std::path::Path;
 use std::time::{Duration, UNIX_EPOCH};
 
 use fastrand::Rng;
-use rustix::fs::{CWD, RenameFlags, renameat_with};
+use rustix::fs::{CWD, FlockOperation, Mode, OFlags, RenameFlags, flock, renameat_with};
 
 use super::content;
 use crate::harness::*;
@@ -38,17 +40,22 @@ fn mount_with_a_cache_smaller_than_its_files_behaves_like_a_local_folder() {
 
 #[test]
 fn two_mounts_that_check_behave_like_one_folder() {
-    isolated(like_one_folder(Caching::Check, 5));
+    isolated(like_one_folder(Caching::Check, 5, &[]));
 }
 
 #[test]
 fn two_mounts_under_leases_behave_like_one_folder() {
-    isolated(like_one_folder(Caching::Lease, 6));
+    isolated(like_one_folder(Caching::Lease, 6, &[]));
 }
 
 #[test]
 fn two_mounts_that_delay_writes_behave_like_one_folder() {
-    isolated(like_one_folder(Caching::Delayed, 7));
+    isolated(like_one_folder(Caching::Delayed, 7, &[]));
+}
+
+#[test]
+fn two_mounts_on_the_oldest_kernel_behave_like_one_folder() {
+    isolated(like_one_folder(Caching::Lease, 12, OLDEST_KERNEL));
 }
 
 #[test]
@@ -125,7 +132,7 @@ async fn owned_like_a_local_folder(
 fn run_calls(mount: &Mount, (local, top): (&Folder, &str), seed: u64, span: usize, steps: usize) {
     let (mut real, mut model) = (Program::new(mount, top), Program::new(local, top));
     let mut rng = seeded(seed);
-    let mut successes = 0;
+    let (mut successes, mut numbers) = (0, Numbers::default());
     for _ in 0..steps {
         let call = if rng.u8(..5) < 2 {
             Call::on_a_name(&mut rng)
@@ -133,13 +140,15 @@ fn run_calls(mount: &Mount, (local, top): (&Folder, &str), seed: u64, span: usiz
             Call::on_a_slot(&mut rng, span)
         };
         successes += usize::from(compare(&call, &mut real, &mut model));
+        numbers.check(&call, &real, &model);
     }
     assert!(successes > steps / 5, "only {successes} calls succeeded, which proves little");
     assert_eq!(mount.tree(), local.tree());
 }
 
-async fn like_one_folder(caching: Caching, seed: u64) {
-    let ((server, mounts), local) = (Mount::several::<2>(caching).await, Sandbox::new());
+async fn like_one_folder(caching: Caching, seed: u64, flags: &[&str]) {
+    let ((server, mounts), local) =
+        (Mount::several_with::<2>(caching, flags).await, Sandbox::new());
     take_turns(&mounts, (&local, ""), &mut seeded(seed), 350, |_, rng| rng.usize(..2));
     assert_all_alike(&server, &mounts, &local).await;
 }
@@ -154,12 +163,15 @@ fn take_turns(
     side: impl Fn(usize, &mut Rng) -> usize,
 ) {
     let mut readers: Vec<(usize, u64, File, Vec<u8>)> = Vec::new();
+    let mut numbers: Vec<Numbers> = mounts.iter().map(|_| Numbers::default()).collect();
     for step in 0..steps {
         let side = side(step, rng);
         println!("on mount {side}:");
         let (mut real, mut model) = (Program::new(&mounts[side], top), Program::new(local, top));
         if rng.bool() {
-            compare(&Call::on_a_name(rng), &mut real, &mut model);
+            let call = Call::on_a_name(rng);
+            compare(&call, &mut real, &mut model);
+            numbers[side].check(&call, &real, &model);
             continue;
         }
         let mode = rng.choice(["r", "r", "r+", "w+", "a+", "wx"]).unwrap();
@@ -239,6 +251,7 @@ enum Use {
     Truncate(u64),
     SetModified(u64),
     Chmod(u32),
+    Lock(FlockOperation),
     Stat,
     Sync,
 }
@@ -288,13 +301,16 @@ impl Call {
 impl Use {
     fn any(rng: &mut Rng, span: usize) -> Self {
         let (offset, length) = (rng.u64(..span as u64), 1 + (rng.usize(..span) >> rng.u8(..8)));
-        match rng.u8(..12) {
+        match rng.u8(..15) {
             0..3 => Self::Read(offset, length),
             3..7 => Self::Write(offset, length),
             7 => Self::Truncate(offset),
             8 => Self::SetModified(rng.u64(..1 << 60)),
             9 => Self::Chmod(0o700 | rng.u32(..0o100)),
             10 => Self::Stat,
+            11 => Self::Lock(FlockOperation::NonBlockingLockShared),
+            12 => Self::Lock(FlockOperation::NonBlockingLockExclusive),
+            13 => Self::Lock(FlockOperation::Unlock),
             _ => Self::Sync,
         }
     }
@@ -313,6 +329,7 @@ impl Use {
                 write!(seen, "{:?}", file.metadata()?.modified()?)?;
             }
             Self::Chmod(mode) => file.set_permissions(Permissions::from_mode(mode))?,
+            Self::Lock(how) => flock(file, how)?,
             Self::Stat => seen = describe(&file.metadata()?),
             Self::Sync => file.sync_all()?,
         }
@@ -366,6 +383,27 @@ impl<'a> Program<'a> {
             }
         }
         Ok(Vec::new())
+    }
+}
+
+/// The `st_ino` that a mount has shown for each local inode, which is kept open so that no other
+/// file gets its number.
+#[derive(Default)]
+struct Numbers(HashMap<u64, (OwnedFd, u64)>);
+
+impl Numbers {
+    fn check(&mut self, call: &Call, real: &Program, model: &Program) {
+        let (Call::Stat(name) | Call::Chmod(name, _) | Call::Rename(_, name, _)) = call else {
+            return;
+        };
+        let [real, model] = [real, model].map(|side| side.folder.path(side.top.join(name)));
+        let Ok(local) = rustix::fs::open(model, OFlags::PATH | OFlags::NOFOLLOW, Mode::empty())
+        else {
+            return;
+        };
+        let (inode, shown) =
+            (rustix::fs::fstat(&local).unwrap().st_ino, real.symlink_metadata().unwrap().ino());
+        assert_eq!(self.0.entry(inode).or_insert((local, shown)).1, shown, "st_ino of {name}");
     }
 }
 

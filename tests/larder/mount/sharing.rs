@@ -138,23 +138,30 @@ fn last_close_wins_whole_and_the_other_version_is_kept() {
 /// Each holds the kernel's lock on the directory while it waits for the other's acknowledgement.
 #[test]
 fn two_mounts_change_one_directory_at_once_without_waiting_out_a_lease() {
-    isolated(async {
-        let (server, [a, b]) = Mount::several(Caching::Lease).await;
-        let script = |own: &str, other: &str| {
-            format!(
-                "for i in $(seq 25); do
+    isolated(change_one_directory_at_once(&[]));
+}
+
+#[test]
+fn two_mounts_on_the_oldest_kernel_change_one_directory_at_once() {
+    isolated(change_one_directory_at_once(OLDEST_KERNEL));
+}
+
+async fn change_one_directory_at_once(flags: &[&str]) {
+    let (server, [a, b]) = Mount::several_with(Caching::Lease, flags).await;
+    let script = |own: &str, other: &str| {
+        format!(
+            "for i in $(seq 25); do
                     test -e {other}$i || ls -l > /dev/null 2>&1 || true
                     mkdir {own}-dir; echo $i > {own}-tmp; mv {own}-tmp {own}$i; rmdir {own}-dir
                 done"
-            )
-        };
-        let scripts = [script("a", "b"), script("b", "a")];
-        let (first, second) = tokio::join!(a.sh(&scripts[0]), b.sh(&scripts[1]));
-        assert_eq!((first.text(), second.text()), Default::default());
-        assert_eq!(server.disk.names().len(), 50);
-        assert_eq!(a.tree(), server.disk.tree());
-        assert_eq!(b.tree(), server.disk.tree());
-    });
+        )
+    };
+    let scripts = [script("a", "b"), script("b", "a")];
+    let (first, second) = tokio::join!(a.sh(&scripts[0]), b.sh(&scripts[1]));
+    assert_eq!((first.text(), second.text()), Default::default());
+    assert_eq!(server.disk.names().len(), 50);
+    assert_eq!(a.tree(), server.disk.tree());
+    assert_eq!(b.tree(), server.disk.tree());
 }
 
 #[test]
@@ -191,41 +198,5 @@ fn truncating_an_empty_file_gives_it_a_new_mtime() {
         for mount in [a, b] {
             assert!(mount.stat("stamp").modified().unwrap() > std::time::UNIX_EPOCH);
         }
-    });
-}
-
-#[test]
-fn old_descriptors_do_not_change_what_has_taken_their_name() {
-    isolated(async {
-        use std::os::unix::fs::PermissionsExt;
-
-        let (server, [a, b]) = Mount::several(Caching::Lease).await;
-        a.write("d/f", "old");
-        let (directory, file) = (fs::File::open(a.path("d")).unwrap(), a.open("d/f", "r").unwrap());
-        b.rename("d", "moved");
-        b.write("d/f", "new");
-        let mode = server.disk.mode("d/f");
-        let stale = rustix::io::Errno::STALE;
-        assert_eq!(refusal(file.set_permissions(fs::Permissions::from_mode(0o600))), stale);
-        assert_eq!(
-            refusal(rustix::fs::unlinkat(directory, "f", rustix::fs::AtFlags::empty())),
-            stale
-        );
-        assert_eq!(server.disk.mode("d/f"), mode);
-    });
-}
-
-#[test]
-fn lock_gives_a_descriptor_its_name_back() {
-    isolated(async {
-        use std::os::unix::fs::MetadataExt;
-
-        let (_server, [a, b]) = Mount::several(Caching::Lease).await;
-        a.write("f", "old");
-        let file = a.open("f", "r+").unwrap();
-        b.write("f", "newer");
-        assert_ne!(a.stat("f").ino(), file.metadata().unwrap().ino());
-        file.lock().unwrap();
-        assert_eq!(a.stat("f").ino(), file.metadata().unwrap().ino());
     });
 }

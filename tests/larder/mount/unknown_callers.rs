@@ -11,14 +11,18 @@ const OWN_NAMESPACE: &str = "setpriv --pdeathsig KILL unshare --pid --fork --kil
 const CANNOT_TRACE: &str = "setpriv --bounding-set -sys_ptrace --inh-caps -sys_ptrace";
 
 async fn mount_behind(wrapper: &str) -> Option<(Server, Mount)> {
+    mount_with_behind(Caching::Lease, wrapper).await
+}
+
+async fn mount_with_behind(caching: Caching, wrapper: &str) -> Option<(Server, Mount)> {
     if !is_root() || Sandbox::new().sh(&format!("{wrapper} true")).await.code != Some(0) {
         skip(&format!("cannot run `{wrapper}` as root"));
         return None;
     }
-    let (server, [mut mount]) = Mount::several(Caching::Lease).await;
+    let (server, [mut mount]) = Mount::several(caching).await;
     mount.proxy.daemon.set_wrapper(wrapper.split(' ').map(str::to_owned).collect());
     mount.proxy.restart().await;
-    mount.proxy.until_lease_held(true).await;
+    mount.proxy.until_lease_held(caching != Caching::Check).await;
     Some((server, mount))
 }
 
@@ -58,6 +62,58 @@ fn sync_covers_what_an_unknown_caller_has_only_created_or_emptied() {
             server.disk.stat("0").modified().unwrap() > UNIX_EPOCH
         })
         .await;
+    });
+}
+
+#[test]
+fn unknown_callers_open_a_file_that_keeps_being_replaced() {
+    isolated(async {
+        let Some((server, a)) = mount_with_behind(Caching::Check, OWN_NAMESPACE).await else {
+            return;
+        };
+        let b = Mount::start(server.address()).await;
+        b.write("f", "0");
+        std::thread::scope(|scope| {
+            let writer = scope.spawn(|| {
+                for round in 1..=60 {
+                    let name = ["f", "next"][round % 2];
+                    b.write(name, round.to_string());
+                    b.rename(name, "f");
+                }
+            });
+            let writer = std::sync::Arc::new(writer);
+            for (writer, a) in [(writer.clone(), &a), (writer, &a)] {
+                scope.spawn(move || {
+                    let mut last = 0;
+                    while !writer.is_finished() {
+                        let seen: usize = fs::read_to_string(a.path("f")).unwrap().parse().unwrap();
+                        assert!(std::mem::replace(&mut last, seen) <= seen);
+                    }
+                });
+            }
+        });
+    });
+}
+
+#[test]
+fn locks_and_signals_of_unknown_callers_work() {
+    isolated(async {
+        let Some((server, mount)) = mount_behind(OWN_NAMESPACE).await else { return };
+        mount.write("f", "text");
+        let mut holder = Puppet::open(&mount, "f", "r+").await;
+        let mut waiter = Puppet::open(&mount, "f", "r+").await;
+        holder.does(&["flock exclusive"]).await;
+        assert_eq!(waiter.ask("flock exclusive").await, "EAGAIN");
+        waiter.does(&["fcntl exclusive"]).await;
+        waiter.begin("flock-wait exclusive").await;
+        waiter.interrupt();
+        assert_eq!(waiter.reply().await, "EINTR");
+
+        server.daemon.freeze().await;
+        waiter.begin("chmod").await;
+        waiter.kill().await;
+        assert!(!mount.proxy.daemon.log().contains("unreachable"), "it has waited for the timeout");
+        server.daemon.thaw();
     });
 }
 

@@ -2,9 +2,6 @@
 
 use std::io::Write;
 
-use larder_proto::wire::TestOwnerRequest;
-
-use super::sqlite::Sqlite;
 use super::{KINDS, hold_up_a_save, is_awaited, kept, on_server, until_free};
 use crate::harness::*;
 
@@ -50,20 +47,18 @@ fn lock_on_a_file_that_the_mount_has_just_created_holds_on_the_server() {
     });
 }
 
-/// Creates `name` on the mount and begins to lock it. The server has granted that while it has no
-/// such file, and the relay holds its answer back.
+/// Creates `name` on the mount and begins to lock it. The relay holds back the server's answer to
+/// the first request for that.
 async fn lock_in_flight(server: &Server, relay: &Relay, mount: &Mount, name: &str) -> Puppet {
     // The first lock has more to wait for than its own answer.
     mount.open("first", "a").unwrap().lock().unwrap();
     let mut locker = Puppet::open(mount, name, "a").await;
+    let observer = Proxy::start(server.address()).await;
     relay.hold_replies();
     locker.begin("flock exclusive").await;
-    let mut raw = server.raw().await;
-    until("the mount owns the name", async || {
-        let request = TestOwnerRequest { path: name.as_bytes().to_vec().into(), proxy: 0 };
-        raw.test_owner(request).await.unwrap().into_inner().is_another
-    })
-    .await;
+    // Under delayed write, it asks for the name first.
+    let is_owned = async || observer.sharing(name).await.unwrap().owner.is_some();
+    until("the server has heard", async || server.disk.has(name) || is_owned().await).await;
     locker
 }
 
@@ -89,6 +84,14 @@ fn lock_file_that_both_sides_create_at_once_has_one_holder() {
             assert_eq!(locker.reply().await, "ok", "{caching:?}");
             assert_eq!(on_server(&server, "free").await, ["EAGAIN"; 2], "{caching:?}");
             server.disk.assert_holds("free", "theirs");
+
+            let mut locker = Puppet::open(&mount, "late", "a").await;
+            relay.pause();
+            locker.begin("flock exclusive").await;
+            let mut program = Puppet::open(&server.disk, "late", "a").await;
+            program.does(&["flock exclusive"]).await;
+            relay.mend();
+            assert_eq!(locker.reply().await, "EAGAIN", "{caching:?}");
         }
     });
 }
@@ -244,7 +247,7 @@ fn waiting_write_stays_when_its_own_mount_asks_for_a_lock() {
             let mut program = hold_up_a_save(&server, &mount).await;
             program.does(&["flock exclusive"]).await;
             let mut reader = Puppet::open(&mount, "f", "r").await;
-            reader.begin("flock-wait shared").await;
+            reader.begin("flock-wait exclusive").await;
             let is_owned = async || mount.proxy.sharing("f").await.unwrap().owner.is_some();
             until("the mount waits for the program alone", is_owned).await;
             assert_eq!(mount.proxy.run("sync").await.code, Some(1));

@@ -2,7 +2,6 @@
 
 mod locks;
 mod not_owner;
-mod sqlite;
 
 use std::fs::File;
 use std::io::Write;

@@ -3,7 +3,6 @@
 use std::io::Write;
 use std::os::unix::fs::MetadataExt;
 
-use super::sqlite::Sqlite;
 use super::{append, is_awaited, job, kept, until_free};
 use crate::harness::*;
 

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use std::ops::Range;
 
 use larder_chunking::{BATCH_BYTES, MIN_BYTES};
-use larder_proto::{Chunk, Result, blocking, segment_index, segment_range};
+use larder_proto::{Chunk, ContentId, Result, blocking, segment_index, segment_range};
 use larder_server::store::gone;
 
 use super::State;
@@ -14,11 +14,11 @@ use crate::database::Writes;
 
 impl State {
     /// Returns the id of the content.
-    pub(super) async fn finish(&mut self, size: u64) -> Result<i64> {
+    pub(super) async fn finish(&mut self, size: u64, proposed: Option<ContentId>) -> Result<i64> {
         if let Some(finished) = self.finished.as_ref().filter(|it| it.size == size) {
             return Ok(finished.hold.id);
         }
-        let content = Content::new(&self.cluster, self.cluster.seat.new_id()?, size);
+        let content = self.new_content(size, proposed).await?;
         let ranges = self.sources.iter().map(|(range, _)| range.start..range.end.min(size));
         let indices: BTreeSet<_> = ranges
             .filter(|range| !range.is_empty())
@@ -38,6 +38,24 @@ impl State {
             self.record(&content, self.extents(segment).await?, writes).await?;
         }
         Ok(self.finished.insert(content).hold.id)
+    }
+
+    /// With the proposed id, unless an earlier attempt has taken that.
+    async fn new_content(&self, size: u64, proposed: Option<ContentId>) -> Result<Content> {
+        let cluster = &self.cluster;
+        if let Some(id) = proposed.map(|id| id.0.cast_signed()) {
+            let sql = "INSERT INTO contents
+                VALUES ($1, $2, clock_timestamp() + make_interval(secs => $3))
+                ON CONFLICT DO NOTHING RETURNING id";
+            let (content, grace) = (Content::new(cluster, id, size), cluster.grace.as_secs_f64());
+            let mut write = cluster.database.write(cluster.seat.term()?, Writes::Scratch).await?;
+            let made = write.first(sql, &[&id, &(size as i64), &grace]).await?;
+            write.commit().await?;
+            if made.is_some() {
+                return Ok(content);
+            }
+        }
+        Ok(Content::new(cluster, cluster.seat.new_id()?, size))
     }
 
     async fn cut_anew(&mut self, run: Range<u64>) -> Result<()> {

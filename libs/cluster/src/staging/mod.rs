@@ -11,8 +11,8 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use larder_chunking::BATCH_BYTES;
 use larder_proto::{
-    Chunk, ChunkId, Conflict, Errno, Error, RemotePath, Result, Version, blocking, required,
-    segment_count, segment_range,
+    Chunk, ChunkId, Conflict, ContentId, Errno, Error, RemotePath, Result, Version, blocking,
+    required, segment_count, segment_range,
 };
 use larder_server::store::{Outcome, Publish, Replacing, Staging, gone};
 use rangemap::RangeMap;
@@ -28,7 +28,7 @@ const EXTENTS_MAX: usize = 1 << 22;
 const BASES_MAX: usize = 16;
 
 pub(crate) struct Staged {
-    /// Of the node that it will become. Until then, a content of this id holds its chunks.
+    /// Of the node that it will become, if the file is new. Until then, a content of this id holds its chunks.
     id: i64,
     state: Mutex<State>,
 }
@@ -162,8 +162,8 @@ impl Staging for Staged {
         self.state().await?.read(range).await
     }
 
-    async fn prepare(&self, size: u64) -> Result<()> {
-        self.state().await?.finish(size).await.map(drop)
+    async fn prepare(&self, size: u64, proposed: Option<ContentId>) -> Result<()> {
+        self.state().await?.finish(size, proposed).await.map(drop)
     }
 
     /// Reads only where the two manifests differ.
@@ -188,7 +188,7 @@ impl Staging for Staged {
 
     async fn publish(&self, publish: Publish, replacing: Replacing) -> Result<Outcome> {
         let mut state = self.state().await?;
-        let content = state.finish(publish.size).await?;
+        let content = state.finish(publish.size, publish.origin.proposal.content).await?;
         let outcome =
             state.cluster.publish((self.id, content), &publish, replacing.is_kept).await?;
         state.is_published = true;
@@ -197,7 +197,7 @@ impl Staging for Staged {
 
     async fn divert(&self, publish: Publish) -> Result<Conflict> {
         let mut state = self.state().await?;
-        let content = state.finish(publish.size).await?;
+        let content = state.finish(publish.size, None).await?;
         let _admitting = state.cluster.admit_unsent(publish.size).await?;
         let outcome = state.cluster.divert((self.id, content), &publish).await?;
         state.is_published = true;

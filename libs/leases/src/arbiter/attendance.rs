@@ -2,7 +2,7 @@
 
 use larder_proto::RemotePath;
 
-use super::{Action, Arbiter, Attendee, Caller, Claim, Owner, Role, Ticket};
+use super::{Action, Arbiter, Attendee, Caller, Claim, Lock, Owner, Request, Role, Ticket};
 use crate::{Millis, ProxyId, Token, within};
 
 impl Arbiter {
@@ -20,12 +20,13 @@ impl Arbiter {
     }
 
     /// Starts a lease of one term. The proxy has dropped whatever it cached before, and says what
-    /// it still means to own. Returns the tokens of the claims that stand.
+    /// it still means to own and to keep locked. Returns the tokens of those that stand.
     pub fn attend(
         &mut self,
         caller: Caller,
         role: Role,
         claims: Vec<Claim>,
+        locks: Vec<Lock>,
         now: Millis,
     ) -> Vec<Token> {
         let proxy = caller.proxy;
@@ -40,8 +41,19 @@ impl Arbiter {
         };
 
         let standing: Vec<_> = claims.into_iter().filter(stands).collect();
+        let as_it_stands = |lock: Lock| match self.locks.get(proxy, lock.token) {
+            Some(held) => Some(held.clone()),
+            None => {
+                Some(lock).filter(|it| earlier.is_some() && self.locks.against(it).count() == 0)
+            }
+        };
+        let locks: Vec<_> = locks.into_iter().filter_map(as_it_stands).collect();
         self.strip(proxy);
-        let tokens = standing.iter().map(|claim| claim.token).collect();
+        let mut tokens: Vec<_> = standing.iter().map(|claim| claim.token).collect();
+        for lock in locks {
+            tokens.push(lock.token);
+            self.locks.insert(proxy, lock);
+        }
         for Claim { path, token, may_delay } in standing {
             self.owners.insert(path, Owner { proxy, token, may_delay, is_recalled: false });
         }
@@ -78,11 +90,12 @@ impl Arbiter {
         }
     }
 
-    /// Ends ownership, or withdraws a claim that is waiting.
+    /// Ends an ownership or a lock, or withdraws the request for one.
     pub fn release(&mut self, caller: Caller, token: Token, now: Millis) {
         if self.is_current(caller) {
             self.owners.retain(|_, owner| (owner.proxy, owner.token) != (caller.proxy, token));
-            self.withdraw(|claimant, claim| (claimant.proxy, claim.token) == (caller.proxy, token));
+            self.locks.remove(caller.proxy, token);
+            self.withdraw(|claimant, named| (claimant.proxy, named) == (caller.proxy, token));
             self.advance(now);
         }
     }
@@ -99,8 +112,29 @@ impl Arbiter {
         }
     }
 
-    /// Ownership follows a rename by the owner. Call it before that change's `finish`.
+    /// The file at `path` has lost its name. Call it before that change's `finish`.
+    pub fn remove(&mut self, path: &RemotePath) {
+        self.move_locks(path, None);
+    }
+
+    /// A lock's file has turned out to be at another path, or at none. Call [`Self::advance`] next.
+    pub fn move_lock(&mut self, proxy: ProxyId, token: Token, path: Option<RemotePath>) {
+        self.locks.set_path(proxy, token, path);
+    }
+
+    fn move_locks(&mut self, from: &RemotePath, to: Option<&RemotePath>) {
+        let wanted = self.waiting.iter_mut().filter_map(|waiter| match &mut waiter.request {
+            Request::Lock { lock, .. } => Some(lock),
+            _ => None,
+        });
+        for lock in self.locks.all_mut().chain(wanted) {
+            lock.follow(from, to);
+        }
+    }
+
+    /// Locks follow any rename, and ownership one by the owner. Call it before that change's `finish`.
     pub fn rename(&mut self, from: &RemotePath, to: &RemotePath) {
+        self.move_locks(from, Some(to));
         let moving: Vec<_> = within(&self.owners, from).map(|(path, _)| path.clone()).collect();
         for path in moving {
             if let (Some(Ok(moved)), Some(owner)) =
@@ -124,6 +158,7 @@ impl Arbiter {
             !holders.is_empty()
         });
         self.owners.retain(|_, owner| owner.proxy != proxy);
+        self.locks.remove_all(proxy);
         self.withdraw(|claimant, _| claimant.proxy == proxy);
         for running in self.running.values_mut() {
             running.unacknowledged.remove(&proxy);

@@ -5,12 +5,15 @@
 //! [`Arbiter::advance`] again by [`Arbiter::next_deadline`].
 
 mod attendance;
+mod locks;
 mod turns;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use larder_proto::RemotePath;
 
+use self::locks::Locks;
+pub use self::locks::{Lock, LockMode};
 use crate::{Millis, ProxyId, Subject, Token, Touch};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -21,6 +24,7 @@ pub struct Arbiter {
     holders: BTreeMap<RemotePath, BTreeSet<ProxyId>>,
     holdings: usize,
     owners: BTreeMap<RemotePath, Owner>,
+    locks: Locks,
     /// In order of arrival.
     waiting: VecDeque<Waiter>,
     running: BTreeMap<Ticket, Running>,
@@ -61,7 +65,8 @@ pub enum Request {
     Read { caller: Option<Caller>, subject: Subject },
     /// Runs until [`Arbiter::finish`]. It passes the owners that `tokens` name, and is refused
     /// unless the `required` token owns the first path. Its reply tells about `subjects`. Unless it
-    /// `waits`, it is refused as soon as it meets an exclusive session.
+    /// `waits`, it is refused as soon as it meets an exclusive session. If it `writes` new content to
+    /// its first path, an exclusive lock counts as such a session.
     Change {
         caller: Option<Caller>,
         touches: Vec<Touch>,
@@ -69,12 +74,16 @@ pub enum Request {
         tokens: Vec<Token>,
         required: Option<Token>,
         waits: bool,
+        writes: bool,
     },
     /// A change that has already happened, behind the server's back. Runs until `finish`.
     Notice { touches: Vec<Touch> },
     /// Runs until `finish`, and ownership lasts beyond. An exclusive claim may be granted without
     /// `may_delay`. Unless it `waits`, it is refused while an exclusive session has the file.
     Own { caller: Caller, claim: Claim, is_exclusive: bool, waits: bool },
+    /// As `Own`. A holder that has a lock on the file gets another at once if the modes allow,
+    /// unless it `yields`: then it queues as any other holder would.
+    Lock { caller: Caller, lock: Lock, yields: bool, waits: bool },
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -169,6 +178,8 @@ impl Arbiter {
     pub const HOLDINGS_MAX: usize = 1 << 21;
     pub const WAITING_MAX: usize = 1 << 14;
     pub const OWNERS_MAX: usize = 1 << 20;
+    /// Each publish looks through them all.
+    pub const LOCKS_MAX: usize = 1 << 16;
 
     /// `earlier` are the proxies that may still have a lease from before a restart, and when each
     /// of those has surely run out.
@@ -180,6 +191,7 @@ impl Arbiter {
             holders: BTreeMap::new(),
             holdings: 0,
             owners: BTreeMap::new(),
+            locks: Locks::default(),
             waiting: VecDeque::new(),
             running: BTreeMap::new(),
             actions: Vec::new(),
@@ -198,21 +210,37 @@ impl Arbiter {
     pub fn sharing(&self, path: &RemotePath) -> Sharing {
         let queue = self.waiting.iter().filter_map(|waiter| match &waiter.request {
             Request::Own { caller, claim, .. } if claim.path == *path => Some(caller.proxy),
+            Request::Lock { caller, lock, .. } if lock.is_at(path) => Some(caller.proxy),
             _ => None,
         });
         let owner = self.owners.get(path).or_else(|| Some(self.delayer_above(path)?.1));
         let owner = owner.filter(|owner| !owner.may_delay || self.delays(owner));
+        let writer = self.locks.writer_at(path, &[]);
         Sharing {
-            owner: owner.map(|owner| owner.proxy),
-            is_exclusive: owner.is_some_and(|owner| !owner.may_delay),
+            owner: writer.or(owner.map(|owner| owner.proxy)),
+            is_exclusive: writer.is_some() || owner.is_some_and(|owner| !owner.may_delay),
             queue: queue.collect(),
         }
     }
 
-    /// The proxy whose exclusive session has the file, unless `tokens` name that session.
+    /// The proxy whose exclusive session or lock has the file, unless `tokens` name that.
     pub fn holder_against(&self, path: &RemotePath, tokens: &[Token]) -> Option<ProxyId> {
-        let owner = self.owners.get(path)?;
-        (!owner.may_delay && !tokens.contains(&owner.token)).then_some(owner.proxy)
+        let owner = self.owners.get(path).filter(|it| !it.may_delay && !tokens.contains(&it.token));
+        owner.map(|owner| owner.proxy).or_else(|| self.locks.writer_at(path, tokens))
+    }
+
+    /// A lock that was granted to `caller`, as it stands now.
+    pub fn lock_of(&self, caller: Caller, token: Token) -> Option<&Lock> {
+        self.locks.get(caller.proxy, token).filter(|_| self.is_current(caller))
+    }
+
+    pub fn locks(&self) -> impl Iterator<Item = (ProxyId, &Lock)> {
+        self.locks.all()
+    }
+
+    /// Those of other holders that stand in the way of `wanted`.
+    pub fn locks_against(&self, wanted: &Lock) -> impl Iterator<Item = (ProxyId, &Lock)> {
+        self.locks.against(wanted)
     }
 
     /// Whether a claim that was granted to `caller` still stands.
@@ -224,8 +252,10 @@ impl Arbiter {
 
     /// Those of `tokens` that own something, each with its proxy.
     pub fn owners_of(&self, tokens: &BTreeSet<Token>) -> impl Iterator<Item = (Token, ProxyId)> {
-        let named = self.owners.values().filter(|owner| tokens.contains(&owner.token));
-        named.map(|owner| (owner.token, owner.proxy))
+        let owners = self.owners.values().map(|owner| (owner.token, owner.proxy));
+        let locks =
+            self.locks.all().flat_map(|(proxy, it)| [(it.token, proxy), (it.holder, proxy)]);
+        owners.chain(locks).filter(|(token, _)| tokens.contains(token))
     }
 
     /// Whether the owner may have writes that the server lacks.

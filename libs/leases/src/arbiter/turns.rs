@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use larder_proto::RemotePath;
 
 use super::{
-    Action, Arbiter, Caller, Claim, Owner, Refusal, Request, Role, Running, Ticket, Waiter,
+    Action, Arbiter, Caller, Claim, Lock, Owner, Refusal, Request, Role, Running, Ticket, Waiter,
 };
 use crate::{Millis, ProxyId, Subject, Token, Touch, within};
 
@@ -56,9 +56,12 @@ impl Arbiter {
         }
     }
 
-    pub(super) fn withdraw(&mut self, is_withdrawn: impl Fn(Caller, &Claim) -> bool) {
+    pub(super) fn withdraw(&mut self, is_withdrawn: impl Fn(Caller, Token) -> bool) {
         self.waiting.retain(|waiter| match &waiter.request {
-            Request::Own { caller, claim, .. } if is_withdrawn(*caller, claim) => {
+            Request::Own { caller, claim: Claim { token, .. }, .. }
+            | Request::Lock { caller, lock: Lock { token, .. }, .. }
+                if is_withdrawn(*caller, *token) =>
+            {
                 self.actions.push(Action::Refuse { ticket: waiter.ticket, why: Refusal::Lapsed });
                 false
             }
@@ -71,22 +74,25 @@ impl Arbiter {
         let Waiter { ticket, request, gives_up, told_of } = &mut waiter;
         let verdict = match &*request {
             Request::Read { caller, subject } => self.consider_read(*caller, subject),
-            Request::Change { touches, tokens, required, waits, .. } => {
+            Request::Change { touches, tokens, required, waits, writes, .. } => {
                 if !waits {
                     *gives_up = Some(now);
                 }
-                self.consider_change(touches, tokens, *required, gives_up, now)
+                self.consider_change(touches, tokens, *required, *writes, gives_up, now)
             }
             Request::Notice { .. } => Some(Ok(())),
             Request::Own { caller, claim, is_exclusive, waits } => {
                 let verdict = self.consider_claim(*caller, claim, *is_exclusive, *waits);
-                if let Some(owner) = self.owners.get(&claim.path).filter(|owner| !owner.may_delay)
+                if let Some(behind) = self.user_of(&claim.path)
                     && verdict.is_none()
-                    && told_of.replace(owner.proxy) != Some(owner.proxy)
+                    && told_of.replace(behind) != Some(behind)
                 {
-                    self.actions.push(Action::Queued { ticket: *ticket, behind: owner.proxy });
+                    self.actions.push(Action::Queued { ticket: *ticket, behind });
                 }
                 verdict
+            }
+            Request::Lock { caller, lock, yields, waits } => {
+                self.consider_lock(*caller, lock, *yields, *waits)
             }
         };
         match verdict {
@@ -122,6 +128,7 @@ impl Arbiter {
         touches: &[Touch],
         tokens: &[Token],
         required: Option<Token>,
+        writes: bool,
         gives_up: &mut Option<Millis>,
         now: Millis,
     ) -> Verdict {
@@ -129,7 +136,9 @@ impl Arbiter {
             return None;
         }
         let owner = touches.first().and_then(|touch| self.owners.get(&touch.path));
-        if required.is_some() && owner.map(|owner| owner.token) != required {
+        let stands =
+            |token| owner.is_some_and(|it| it.token == token) || self.locks.is_exclusive(token);
+        if required.is_some_and(|token| !stands(token)) {
             return Some(Err(Refusal::Lapsed));
         }
         let reached = touches.iter().flat_map(|touch| {
@@ -142,6 +151,10 @@ impl Arbiter {
             .collect();
         let exclusive =
             in_the_way.iter().find(|(_, owner)| !owner.may_delay).map(|(_, owner)| owner.proxy);
+        let exclusive = exclusive.or_else(|| {
+            let written = touches.first().filter(|_| writes)?;
+            self.locks.writer_at(&written.path, &[tokens, required.as_slice()].concat())
+        });
         let in_the_way: Vec<_> = in_the_way.into_iter().map(|(path, _)| path.clone()).collect();
         self.recall(&in_the_way);
         // Longer than a term, so that a change outlasts an owner that has died.
@@ -150,7 +163,8 @@ impl Arbiter {
             Some(owner) if gives_up.is_some_and(|at| at <= now) => {
                 Some(Err(Refusal::OwnedBy(owner)))
             }
-            _ => in_the_way.is_empty().then_some(Ok(())),
+            Some(_) => None,
+            None => in_the_way.is_empty().then_some(Ok(())),
         }
     }
 
@@ -182,15 +196,12 @@ impl Arbiter {
             }
             None => false,
         };
-        match self.owners.get(&claim.path) {
-            Some(owner) if !owner.may_delay && !waits => {
-                return Some(Err(Refusal::OwnedBy(owner.proxy)));
-            }
-            Some(_) => {
-                self.recall(std::slice::from_ref(&claim.path));
-                return None;
-            }
-            None => {}
+        if let Some(user) = self.user_of(&claim.path) {
+            return (!waits).then_some(Err(Refusal::OwnedBy(user)));
+        }
+        if self.owners.contains_key(&claim.path) {
+            self.recall(std::slice::from_ref(&claim.path));
+            return None;
         }
         // The new owner starts from the result of whatever is under way or came first.
         let is_changing = self.running.values().flat_map(|running| &running.touches).any(|touch| {
@@ -198,6 +209,49 @@ impl Arbiter {
         });
         let is_next = is_kept || self.sharing(&claim.path).queue.is_empty();
         (is_next && !is_changing && !self.awaits_earlier(Role::Checks)).then_some(Ok(()))
+    }
+
+    fn consider_lock(&mut self, caller: Caller, lock: &Lock, yields: bool, waits: bool) -> Verdict {
+        if !self.is_current(caller) {
+            return Some(Err(Refusal::Lapsed));
+        }
+        if self.locks.len() >= Self::LOCKS_MAX {
+            return Some(Err(Refusal::Overloaded));
+        }
+        let is_own = |held: &Lock| held.holder == lock.holder && !yields;
+        let in_the_way = self.locks.all().find(|(_, held)| held.excludes(lock) && !is_own(held));
+        let session = lock.path.as_ref().and_then(|path| self.owners.get(path));
+        let session = session.filter(|owner| !owner.may_delay).map(|owner| owner.proxy);
+        if let Some(user) = in_the_way.map(|(proxy, _)| proxy).or(session) {
+            return (!waits).then_some(Err(Refusal::OwnedBy(user)));
+        }
+        if let Some(path) = &lock.path {
+            // The caller's own directory has nothing unsent by now, and at most reserves names.
+            let around = self.delayer_above(path).filter(|(_, owner)| owner.proxy != caller.proxy);
+            let delayers = self.owners.get_key_value(path).into_iter().chain(around);
+            let delayers: Vec<_> = delayers.map(|(path, _)| path.clone()).collect();
+            self.recall(&delayers);
+            let mut changing = self.running.values().flat_map(|running| &running.touches);
+            if !delayers.is_empty() || changing.any(|touch| touch.reaches(path)) {
+                return None;
+            }
+        }
+        // Those in the queue may be waiting for the very lock that this one goes with.
+        let mut held = self.locks.all().filter(|(_, held)| held.file == lock.file);
+        let passes_queue = held.any(|(_, held)| is_own(held) || !waits);
+        let is_ahead = |waiter: &Waiter| match &waiter.request {
+            Request::Lock { lock: earlier, .. } => earlier.excludes(lock),
+            Request::Own { claim, .. } => lock.is_at(&claim.path),
+            _ => false,
+        };
+        let is_next = passes_queue || !self.waiting.iter().any(is_ahead);
+        (is_next && !self.awaits_earlier(Role::Checks)).then_some(Ok(()))
+    }
+
+    /// A proxy that has an exclusive session or any lock on the file at `path`.
+    fn user_of(&self, path: &RemotePath) -> Option<ProxyId> {
+        let session = self.owners.get(path).filter(|owner| !owner.may_delay).map(|it| it.proxy);
+        session.or_else(|| self.locks.all().find(|(_, lock)| lock.is_at(path)).map(|it| it.0))
     }
 
     fn start(&mut self, ticket: Ticket, request: Request, now: Millis) {
@@ -208,6 +262,10 @@ impl Arbiter {
             }
             Request::Change { caller, touches, subjects, .. } => (caller, touches, subjects, false),
             Request::Notice { touches } => (None, touches, Vec::new(), false),
+            Request::Lock { caller, lock, .. } => {
+                self.locks.insert(caller.proxy, lock);
+                (None, Vec::new(), Vec::new(), false)
+            }
             Request::Own { caller, claim: Claim { path, token, may_delay }, .. } => {
                 let role = self.role_of(caller.proxy);
                 let may_delay = may_delay && role >= Role::Caches && !self.is_wanted(&path);
@@ -295,10 +353,12 @@ impl Arbiter {
             .any(|attendee| attendee.generation.is_none() && attendee.role >= role)
     }
 
-    /// Whether a request waits for `path`, or something below it has an owner. That owner's publish
+    /// Whether a request waits for `path`, it has a lock, or something below it has an owner. That owner's publish
     /// and the making of the directory would each wait for the other's claim.
     fn is_wanted(&self, path: &RemotePath) -> bool {
-        if within(&self.owners, path).any(|(owned, _)| owned != path) {
+        if within(&self.owners, path).any(|(owned, _)| owned != path)
+            || self.locks.all().any(|(_, lock)| lock.is_within(path))
+        {
             return true;
         }
         self.waiting.iter().any(|waiter| match &waiter.request {
@@ -307,6 +367,7 @@ impl Arbiter {
                 touches.iter().any(|touch| touch.reaches(path) || touch.path.is_within(path))
             }
             Request::Own { claim, .. } => claim.path.is_within(path),
+            Request::Lock { lock, .. } => lock.is_within(path),
             Request::Notice { .. } => false,
         })
     }

@@ -78,8 +78,13 @@ impl World {
                 }
             }
             Up::Hello(claims) => {
-                let tokens =
-                    self.server.arbiter.attend(caller, self.proxies[proxy].role, claims, now);
+                let tokens = self.server.arbiter.attend(
+                    caller,
+                    self.proxies[proxy].role,
+                    claims,
+                    Vec::new(),
+                    now,
+                );
                 self.unseat(proxy);
                 self.server.seats.insert(proxy, generation);
                 self.server.roster.insert(proxy, false);
@@ -134,6 +139,7 @@ impl World {
                 tokens,
                 required,
                 waits: true,
+                writes: true,
             }
         };
         let request = match purpose.clone() {

@@ -1,95 +1,141 @@
 //! Reading, writing and truncating.
 
-use std::sync::Arc;
+use std::ops::Range;
 
 use bytes::Bytes;
-use larder_proto::Result;
+use larder_proto::{Errno, Result};
+use larder_proxy::Session;
 
-use super::Flags;
-use crate::Fs;
-use crate::tree::NodeId;
+use super::held::lock_lost;
+use super::{Handle, Held};
+use crate::invalidator::ALL_PAGES;
+use crate::names::is_absence;
+
+/// The largest page of any machine. The kernel may keep those that a write touches locked.
+const PAGE_BYTES_MAX: u64 = 64 << 10;
 
 /// Where a WRITE comes from.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Origin {
     Write,
     Append,
     Mapping,
 }
 
-impl Fs {
-    pub(crate) async fn read(&self, handle: u64, offset: u64, length: usize) -> Result<Bytes> {
-        let handle = self.handle(handle)?;
-        let mut state = handle.file.state.lock().await;
-        match state.session()?.read_apart(offset, length) {
-            Some(read) => {
-                drop(state);
-                read.await
+enum Edit {
+    Write(u64, Bytes),
+    Append(Bytes),
+    Resize(u64),
+}
+
+pub(crate) async fn read(handle: &Handle, offset: u64, length: usize) -> Result<Bytes> {
+    match read_once(handle, offset, length).await {
+        // What is not cached is asked for by path.
+        Err(error) if error.is(Errno::ESTALE) => {
+            let follow = async { Held::new(&handle.file).await?.follow().await };
+            Box::pin(follow).await.map_err(|_| error)?;
+            read_once(handle, offset, length).await
+        }
+        read => read,
+    }
+}
+
+pub(crate) async fn write(handle: &Handle, offset: u64, data: Bytes, origin: Origin) -> Result<()> {
+    let (file, node, length) = (&handle.file, handle.node, data.len() as u64);
+    // The kernel's idea of the end is outdated if the node has just joined the head.
+    let edit =
+        if origin == Origin::Append { Edit::Append(data) } else { Edit::Write(offset, data) };
+    let Changed { at, mut outdated, has_joined } = change(handle, &edit).await?;
+    handle.set_closes_at_release(origin == Origin::Mapping);
+    if has_joined || at != offset {
+        // The pages of this write cannot be dropped before it is answered.
+        let start = offset - offset % PAGE_BYTES_MAX;
+        let around = [0..start, (offset + length).next_multiple_of(PAGE_BYTES_MAX)..u64::MAX];
+        outdated.extend(around.into_iter().filter(|it| !it.is_empty()).map(|range| (node, range)));
+        drop(file.names.invalidator.drop_pages(vec![(node, ALL_PAGES)]));
+    }
+    if origin == Origin::Mapping {
+        // The kernel may be writing these pages because another node's change is dropping them.
+        drop(file.names.invalidator.drop_pages(outdated));
+    } else {
+        file.spread_change(outdated).await;
+    }
+    Ok(())
+}
+
+pub(crate) async fn resize(handle: &Handle, size: u64) -> Result<()> {
+    let Changed { outdated, has_joined, .. } = change(handle, &Edit::Resize(size)).await?;
+    if has_joined {
+        // The kernel holds this node's changed pages back until it has the answer.
+        drop(handle.file.names.invalidator.drop_pages(vec![(handle.node, ALL_PAGES)]));
+    }
+    handle.file.spread_change(outdated).await;
+    Ok(())
+}
+
+struct Changed {
+    /// Where the edit has gone.
+    at: u64,
+    /// In the other nodes.
+    outdated: Vec<(crate::kernel::NodeId, Range<u64>)>,
+    /// The handle's own node had older content until now.
+    has_joined: bool,
+}
+
+async fn change(handle: &Handle, edit: &Edit) -> Result<Changed> {
+    let mut held = Held::new(&handle.file).await?;
+    if let Some(copy) = held.copies.of(handle.node).filter(|copy| copy.is_fenced) {
+        edit.apply(&mut copy.session).await?;
+        return Err(lock_lost());
+    }
+    let joined = held.begin_change().await?;
+    let edited = match edit.apply(held.head()?).await {
+        // What does not fit in the cache is staged beside the file.
+        Err(error) if is_absence(&error) && Box::pin(held.follow()).await == Ok(true) => {
+            edit.apply(held.head()?).await
+        }
+        edited => edited,
+    };
+    if edited.is_ok() && held.head()?.is_changed() {
+        held.head()?.forget_set_mtime();
+        let status = &mut *handle.file.status();
+        (status.is_written, status.is_as_closed) = (true, false);
+    }
+    held.show_head();
+    let range = edited.inspect_err(|_| {
+        let pages = joined.iter().map(|&node| (node, ALL_PAGES)).collect();
+        drop(handle.file.names.invalidator.drop_pages(pages));
+    })?;
+    let others =
+        held.copies.head.iter().flat_map(|head| &head.nodes).filter(|&&it| it != handle.node);
+    let pages = |node| if joined.contains(node) { ALL_PAGES } else { range.clone() };
+    let outdated = others.map(|node| (*node, pages(node))).collect();
+    Ok(Changed { at: range.start, outdated, has_joined: joined.contains(&handle.node) })
+}
+
+async fn read_once(handle: &Handle, offset: u64, length: usize) -> Result<Bytes> {
+    let mut copies = handle.file.copies.lock().await;
+    let session = &mut copies.of(handle.node).ok_or(Errno::EBADF)?.session;
+    match session.read_apart(offset, length) {
+        Some(read) => {
+            drop(copies);
+            read.await
+        }
+        None => Box::pin(session.read(offset, length)).await,
+    }
+}
+
+impl Edit {
+    /// Returns the bytes that it has changed.
+    async fn apply(&self, session: &mut Session) -> Result<Range<u64>> {
+        let size = session.size();
+        match self {
+            Self::Write(offset, data) => {
+                session.write(*offset, data.clone()).await?;
+                Ok(*offset..offset + data.len() as u64)
             }
-            None => state.session()?.read(offset, length).await,
+            Self::Append(data) => session.append(data.clone()).await.map(|()| size..session.size()),
+            Self::Resize(new) => session.truncate(*new).await.map(|()| size.min(*new)..u64::MAX),
         }
-    }
-
-    pub(crate) async fn write(
-        self: &Arc<Self>,
-        handle: u64,
-        offset: u64,
-        data: Bytes,
-        origin: Origin,
-    ) -> Result<()> {
-        let handle = self.handle(handle)?;
-        let (mut state, node) = (handle.file.state.lock().await, handle.file.node);
-        let session = state.session()?;
-        // The kernel's idea of the end is outdated if taking a lock has brought a newer version.
-        let is_append = origin == Origin::Append;
-        let at = if is_append { session.size() } else { offset };
-        if is_append { session.append(data).await } else { session.write(at, data).await }?;
-        session.forget_set_mtime();
-        self.reflect(node, session);
-        handle.file.set_written(true);
-        handle.file.set_as_closed(false);
-        handle.set_closes_at_release(origin == Origin::Mapping);
-        if at != offset {
-            let fs = self.clone();
-            // Not before the reply: the kernel has the pages locked until then.
-            self.closing.spawn(async move { fs.invalidate_content(node).await });
-        }
-        Ok(())
-    }
-
-    /// Without a handle it is truncate(2), which is a session of its own.
-    pub(crate) async fn truncate(
-        self: &Arc<Self>,
-        node: NodeId,
-        handle: Option<u64>,
-        size: u64,
-        thread: u32,
-    ) -> Result<()> {
-        let Some(handle) = handle else {
-            let flags = Flags { write: true, truncate: size == 0, ..Flags::default() };
-            let handle = self.open(node, flags, thread).await?;
-            let truncated = async {
-                self.resize(handle, size).await?;
-                self.flush(handle, None).await
-            };
-            let truncated = truncated.await;
-            self.release(handle);
-            return truncated;
-        };
-        self.resize(handle, size).await
-    }
-
-    async fn resize(&self, handle: u64, size: u64) -> Result<()> {
-        let handle = self.handle(handle)?;
-        let mut state = handle.file.state.lock().await;
-        let session = state.session()?;
-        session.truncate(size).await?;
-        if session.is_changed() {
-            session.forget_set_mtime();
-            self.reflect(handle.file.node, session);
-            handle.file.set_written(true);
-            handle.file.set_as_closed(false);
-        }
-        Ok(())
     }
 }

@@ -1,198 +1,107 @@
-//! Open files. All descriptors on a node share one [`OpenFile`], and so one session.
+//! Open files. All descriptors on a file share one [`OpenFile`], and with it one private copy.
+//!
+//! A call takes its locks in this order: the path, the file's sessions, the inode table. It holds
+//! none while the kernel drops the pages of an open node, since that needs reads and writes to go on.
 
-mod close;
-mod ending;
+mod catch_up;
+mod closer;
+mod copies;
+mod file;
+mod handle;
+mod held;
 mod io;
 mod open;
-mod seized;
-mod unsent;
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
-use std::time::Instant;
 
-use larder_lru::Lru;
+use larder_leases::Token;
 use larder_proto::{Errno, Result};
-use larder_proxy::Session;
+use larder_proxy::Proxy;
 use parking_lot::Mutex;
 
-pub(crate) use self::io::Origin;
-pub(crate) use self::open::Flags;
-use self::unsent::Unsent;
-use crate::Fs;
-use crate::locks::FileLocks;
-use crate::tree::NodeId;
+pub(crate) use self::catch_up::{catch_up, create_on_server};
+pub(crate) use self::closer::{Closed, Closer};
+pub(crate) use self::file::OpenFile;
+use self::file::{Registry, User};
+pub(crate) use self::handle::{Flags, Handle, HandleId};
+pub(crate) use self::held::{Attempt, Held};
+pub(crate) use self::io::{Origin, read, resize, write};
+pub(crate) use self::open::{create, open};
+use crate::inodes::InodeId;
+use crate::kernel::NodeId;
+use crate::names::Names;
 
-#[derive(Default)]
-pub(crate) struct Files {
+/// Each handle has a session or shares one, and the proxy bounds those.
+pub(crate) struct OpenFiles {
+    names: Arc<Names>,
+    registry: Arc<Registry>,
+    handles: Mutex<HashMap<HandleId, Arc<Handle>>>,
     last_handle: AtomicU64,
-    handles: Mutex<HashMap<u64, Arc<Handle>>>,
-    /// The nodes that have an [`OpenFile`]; two for a moment, if one is just being dropped.
-    in_use: Mutex<BTreeMap<NodeId, usize>>,
-    unsent: Unsent,
-    /// By thread: when its last open was answered with ESTALE.
-    sent_back: Mutex<Lru<u32, Instant>>,
+    /// Random. With an inode's id, it makes that file's holder.
+    holders: Token,
+    /// The mount is ending, so nothing may change a file that is being saved.
+    is_closed: AtomicBool,
 }
 
-/// Exists while the node has handles, unpublished changes, or a call working on it.
-pub(crate) struct OpenFile {
-    fs: Weak<Fs>,
-    pub node: NodeId,
-    /// Held for the whole of any call that reads or changes the session.
-    pub state: Arc<tokio::sync::Mutex<State>>,
-    pub locks: FileLocks,
-    /// Changes only under `state`, but can be read by a call that must not wait for that.
-    is_written: AtomicBool,
-    /// Nothing has changed the content since a close, fsync or unlock, so it is not half a write.
-    is_as_closed: AtomicBool,
-}
+impl OpenFiles {
+    pub(crate) fn new(names: Arc<Names>) -> Self {
+        let (registry, handles, last_handle, is_closed) = Default::default();
+        Self { names, registry, handles, last_handle, holders: Proxy::new_lock_holder(), is_closed }
+    }
 
-#[derive(Default)]
-pub(crate) struct State {
-    pub session: Option<Session>,
-    /// `O_TRUNC` found it empty. `: > stamp` then wants a new mtime, but `flock 9 9>lock` must not
-    /// outdate the file for other mounts, nor wait for them at its close.
-    wants_stamp: bool,
-    /// A FLUSH could not publish it, and the journal has not been tried since.
-    has_failed_close: bool,
-    /// Its lock has gone, or its writers have and the journal could not take it. It is an unsent
-    /// write from then on, whichever call comes to publish it.
-    pub is_left_behind: bool,
-}
-
-/// One open(2), however many descriptors it has become.
-pub(crate) struct Handle {
-    pub id: u64,
-    pub file: Arc<OpenFile>,
-    pub flags: Flags,
-    opener: u32,
-    /// Its program takes locks, and so expects the content to change when it takes one.
-    pub uses_locks: AtomicBool,
-    /// It has changes for which no FLUSH need come: a mapping's, or those that a FLUSH left because
-    /// it could not tell whether it was the last.
-    closes_at_release: AtomicBool,
-}
-
-impl Fs {
-    pub(crate) fn handle(&self, id: u64) -> Result<Arc<Handle>> {
+    pub(crate) fn handle(&self, id: HandleId) -> Result<Arc<Handle>> {
         self.check_running()?;
-        self.files.handles.lock().get(&id).cloned().ok_or_else(|| Errno::EBADF.into())
+        self.handles.lock().get(&id).cloned().ok_or_else(|| Errno::EBADF.into())
     }
 
-    pub(crate) fn handles_on(&self, node: NodeId) -> Vec<Arc<Handle>> {
-        self.files
-            .handles
-            .lock()
-            .values()
-            .filter(|handle| handle.file.node == node)
-            .cloned()
-            .collect()
+    pub(crate) fn file(&self, inode: InodeId) -> Arc<OpenFile> {
+        let mut registry = self.registry.lock();
+        if let Some(file) = registry.get(&inode).and_then(Weak::upgrade) {
+            return file;
+        }
+        self.names.table(|table| table.tree.pin(inode));
+        let holder = Token(self.holders.0 ^ inode.0);
+        let file =
+            Arc::new(OpenFile::new(self.names.clone(), self.registry.clone(), inode, holder));
+        registry.insert(inode, Arc::downgrade(&file));
+        file
     }
 
-    fn add_handle(&self, file: Arc<OpenFile>, flags: Flags, opener: u32) -> u64 {
-        let id = self.files.last_handle.fetch_add(1, Ordering::Relaxed) + 1;
-        let (uses_locks, closes_at_release) = Default::default();
-        let handle = Handle { id, file, flags, opener, uses_locks, closes_at_release };
-        self.files.handles.lock().insert(id, Arc::new(handle));
+    pub(crate) fn of_holder(&self, holder: Token) -> Option<Arc<OpenFile>> {
+        self.registry.lock().get(&InodeId(self.holders.0 ^ holder.0))?.upgrade()
+    }
+
+    pub(crate) fn all(&self) -> Vec<Arc<OpenFile>> {
+        self.registry.lock().values().filter_map(Weak::upgrade).collect()
+    }
+
+    /// Takes over one count of the node's handles. The caller holds the file.
+    fn add_handle(&self, held: &Held, node: NodeId, flags: Flags, opener: u32) -> HandleId {
+        let id = HandleId(self.last_handle.fetch_add(1, Ordering::Relaxed));
+        held.file.status().users.push(User { handle: id, node, flags });
+        let handle = Handle::new(id, held.file.clone(), node, flags, opener);
+        self.handles.lock().insert(id, Arc::new(handle));
         id
     }
 
-    fn file(self: &Arc<Self>, id: NodeId) -> Result<Arc<OpenFile>> {
-        let mut tree = self.tree.lock();
-        let node = tree.node(id)?;
-        if let Some(file) = node.file.upgrade() {
-            return Ok(file);
-        }
-        let file = Arc::new(OpenFile {
-            fs: Arc::downgrade(self),
-            node: id,
-            state: Arc::default(),
-            locks: FileLocks::default(),
-            is_written: false.into(),
-            is_as_closed: false.into(),
-        });
-        node.file = Arc::downgrade(&file);
-        tree.keep(id);
-        *self.files.in_use.lock().entry(id).or_default() += 1;
-        Ok(file)
-    }
-
-    /// The open file of another node, which the name of `file` now leads to.
-    pub(crate) fn rival_of(&self, file: &OpenFile) -> Option<Arc<OpenFile>> {
-        self.tree.lock().rival_of(file.node)?.file.upgrade()
-    }
-
-    /// Makes the node show the session's changes, or that it has none any more.
-    pub(crate) fn reflect(&self, id: NodeId, session: &Session) {
-        let mut tree = self.tree.lock();
-        let now = tree.tick();
-        if let Ok(node) = tree.node(id) {
-            (node.attributes, node.is_ahead) = (session.attributes(), session.is_changed());
-            (node.as_of, node.fingerprint) = (now, session.fingerprint());
+    fn remove_handle(&self, handle: &Handle) {
+        if self.handles.lock().remove(&handle.id).is_some() {
+            handle.file.status().users.retain(|user| user.handle != handle.id);
+            self.names.table(|table| table.close(handle.node));
         }
     }
-}
 
-impl OpenFile {
-    /// Whether data was written since the last publish. Creating and `O_TRUNC` alone do not count.
-    pub(crate) fn is_written(&self) -> bool {
-        self.is_written.load(Ordering::Relaxed)
+    fn all_handles(&self) -> Vec<Arc<Handle>> {
+        self.handles.lock().values().cloned().collect()
     }
 
-    fn set_written(&self, is_written: bool) {
-        self.is_written.store(is_written, Ordering::Relaxed);
+    fn close(&self) {
+        self.is_closed.store(true, Ordering::Relaxed);
     }
 
-    pub(crate) fn is_as_closed(&self) -> bool {
-        self.is_as_closed.load(Ordering::Relaxed)
-    }
-
-    pub(crate) fn set_as_closed(&self, is_as_closed: bool) {
-        self.is_as_closed.store(is_as_closed, Ordering::Relaxed);
-    }
-}
-
-impl Handle {
-    fn closes_at_release(&self) -> bool {
-        self.closes_at_release.load(Ordering::Relaxed)
-    }
-
-    fn set_closes_at_release(&self, closes: bool) {
-        self.closes_at_release.store(closes, Ordering::Relaxed);
-    }
-}
-
-impl State {
-    pub(crate) fn session(&mut self) -> Result<&mut Session> {
-        self.session.as_mut().ok_or_else(|| Errno::EBADF.into())
-    }
-
-    /// Whether there is anything to publish.
-    pub(crate) fn has_changes(&self) -> bool {
-        self.session.as_ref().is_some_and(|session| session.is_changed() && !session.is_orphan())
-    }
-
-    /// Whether the file was created here and never published.
-    pub(crate) fn is_only_here(&self) -> bool {
-        self.session.as_ref().is_some_and(|session| session.attributes().version.is_empty())
-    }
-
-    pub(crate) fn give_up_ownership(&mut self) {
-        if let Some(session) = &mut self.session {
-            session.replace_ownership(None);
-        }
-    }
-}
-
-impl Drop for OpenFile {
-    fn drop(&mut self) {
-        if let Some(fs) = self.fs.upgrade() {
-            fs.tree.lock().forget(self.node, 1);
-            let mut in_use = fs.files.in_use.lock();
-            if let Some(count @ 2..) = in_use.remove(&self.node) {
-                in_use.insert(self.node, count - 1);
-            }
-        }
+    fn check_running(&self) -> Result<()> {
+        if self.is_closed.load(Ordering::Relaxed) { Err(Errno::ENOTCONN.into()) } else { Ok(()) }
     }
 }

@@ -1,205 +1,250 @@
 //! Opening and creating.
+//!
+//! The kernel looks a name up first, and then opens the node that it got. If that node is open
+//! already, the open shares its content, which the lookup has just found to be current. Otherwise
+//! the node takes on whatever has the name by now. An open is sent back only if it is not known
+//! which name that was.
 
-use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use larder_proto::{Errno, Name, RemotePath, Result};
+use larder_proto::{Attributes, Errno, Error, Name, Result};
 use larder_proxy::{OpenOptions, Session};
 
-use super::State;
-use crate::Fs;
-use crate::names::{Found, describe};
-use crate::tree::NodeId;
+use super::held::{lock_lost, pages_of};
+use super::{Flags, HandleId, Held, OpenFiles};
+use crate::inodes::{Answer, Found, InodeId, InodeTable, Place, Standing};
+use crate::invalidator::ALL_PAGES;
+use crate::kernel::NodeId;
+use crate::names::Names;
 
-/// A thread that opens again this soon after ESTALE is the kernel's one retry.
-const RETRY_WITHIN: Duration = Duration::from_secs(60);
-const THREADS_MAX: u64 = 4096;
-
-#[derive(Clone, Copy, Default)]
-pub(crate) struct Flags {
-    pub write: bool,
-    pub truncate: bool,
-    pub exclusive: bool,
-    pub execute: bool,
+/// Counts an open under way among its node's handles, so that the node keeps what the open gets.
+struct Opening<'a> {
+    names: &'a Names,
+    node: NodeId,
+    /// The one that the program has asked for, if that is known.
+    name: Option<Place>,
 }
 
-impl Flags {
-    /// Always readable: the kernel reads pages even for a descriptor that only writes.
-    fn options(self) -> OpenOptions {
-        OpenOptions {
-            read: true,
-            write: self.write || self.truncate,
-            truncate: self.truncate,
-            ..OpenOptions::default()
+/// `thread` is the caller.
+pub(crate) async fn open(
+    files: &OpenFiles,
+    node: NodeId,
+    flags: Flags,
+    thread: u32,
+) -> Result<HandleId> {
+    let opening = Opening::begin(&files.names, node, flags)?;
+    let mut held = hold(files, node).await?;
+    let is_running = held.file.status().users.iter().any(|it| it.node == node && it.flags.execute);
+    // Unless the open is for writing, the kernel checks this only after we have truncated.
+    if flags.truncate && is_running {
+        return Err(Errno::ETXTBSY.into());
+    }
+    if held.copies.of(node).is_none() {
+        if !is_head_current(&mut held)? {
+            held = open_by_name(files, held, &opening, flags).await?;
+        }
+        join_head(&mut held, node).await?;
+    }
+    let mut joined = Vec::new();
+    if flags.truncate {
+        if held.is_fenced(node) {
+            return Err(lock_lost());
+        }
+        joined = held.begin_change().await?;
+        held.head()?.truncate(0).await?;
+        held.show_head();
+        let is_changed = held.head()?.is_changed();
+        let status = &mut *held.file.status();
+        (status.is_as_closed, status.is_left_behind) = (false, false);
+        status.wants_stamp |= !is_changed;
+        joined.extend(status.users.iter().map(|user| user.node));
+    } else if let Some(copy) = held.copies.of(node).filter(|_| flags.write) {
+        copy.session.allow_writing().await?;
+    }
+    let (file, handle) = (held.file.clone(), files.add_handle(&held, node, flags, thread));
+    opening.succeed();
+    drop(held);
+    // The kernel empties this node's pages itself.
+    joined.retain(|&other| other != node);
+    file.spread_change(joined.into_iter().map(|other| (other, ALL_PAGES)).collect()).await;
+    Ok(handle)
+}
+
+/// The file reaches the server with its first publish.
+pub(crate) async fn create(
+    files: &OpenFiles,
+    (parent, name): (InodeId, &Name),
+    mode: u32,
+    flags: Flags,
+    thread: u32,
+) -> Result<(Found, HandleId)> {
+    files.check_running()?;
+    let names = &files.names;
+    let guard = names.lock_path(parent, Some(name)).await?;
+    let (path, asked) = (&guard.usage.path, names.table(InodeTable::tick));
+    // With O_EXCL, owning the name keeps other mounts from creating it, and shows them no empty
+    // file meanwhile.
+    let (create_new, reserve) = (flags.exclusive, flags.exclusive);
+    let options =
+        OpenOptions { write: true, create: true, create_new, reserve, mode, ..flags.options() };
+    let session = Box::pin(names.proxy.open_at(path.clone(), options)).await.map_err(|error| {
+        // Something other than a file has taken the name: let the kernel look again.
+        if error.link().is_some() { Errno::ESTALE.into() } else { error }
+    })?;
+    names.proxy.note_entry_change(path);
+    let (attributes, home) = (session.attributes(), names.home_of(path));
+    let inode = if attributes.version.is_empty() {
+        names.insert((parent, name), attributes, home)
+    } else {
+        // Somebody else has made it since the kernel looked.
+        let answer = Answer { found: Some(attributes), ttl: Duration::ZERO, asked, home };
+        names.enter((parent, name), &answer).await?
+    };
+    let mut held = Held::within_path_lock(&files.file(inode.id)).await;
+    let found = names.table(|table| table.look_up(inode.id, Duration::ZERO, Duration::ZERO))?;
+    let opening = Opening::begin(names, found.node, flags)?;
+    let opened = async {
+        if held.copies.head.is_some() {
+            // It is open here under the name that it had before.
+            drop((held, guard));
+            return Box::pin(open(files, found.node, flags, thread)).await;
+        }
+        held.replace_head(Some(session));
+        held.show_head();
+        join_head(&mut held, found.node).await?;
+        opening.succeed();
+        Ok(files.add_handle(&held, found.node, Flags { create: true, ..flags }, thread))
+    };
+    let handle = opened.await.inspect_err(|_| names.table(|table| table.forget(found.node, 1)))?;
+    Ok((names.table(|table| table.describe(found.node, Duration::ZERO))?, handle))
+}
+
+/// Holds the file that the node stands for, which another open may be about to change.
+async fn hold(files: &OpenFiles, node: NodeId) -> Result<Held> {
+    loop {
+        let held = Held::new(&files.file(files.names.inode_of(node)?)).await?;
+        files.check_running()?;
+        if files.names.inode_of(node)? == held.file.inode {
+            return Ok(held);
         }
     }
 }
 
-impl Fs {
-    /// Returns the handle.
-    ///
-    /// If the name has come to lead elsewhere, ESTALE makes the kernel look it up and try again,
-    /// but only once. That lookup is later than the start of the open, so its answer is fresh
-    /// enough, and the second try must do with it.
-    pub(crate) async fn open(
-        self: &Arc<Self>,
-        id: NodeId,
-        flags: Flags,
-        thread: u32,
-    ) -> Result<u64> {
-        let is_retry = self
-            .files
-            .sent_back
-            .lock()
-            .remove(&thread)
-            .is_some_and(|at| at.elapsed() < RETRY_WITHIN);
-        // Unless the open is for writing, the kernel checks this only after we have truncated.
-        if flags.truncate
-            && !flags.write
-            && self.handles_on(id).iter().any(|other| other.flags.execute)
-        {
-            return Err(Errno::ETXTBSY.into());
-        }
-        let _paths = self.paths_at(id, None).read().await;
-        let file = self.file(id)?;
-        let mut state = file.state.lock().await;
-        self.check_running()?;
-        let has_lost_name = !is_retry && self.tree.lock().rival_of(id).is_some();
-        let opened = match &state.session {
-            _ if has_lost_name => Err(Errno::ESTALE.into()),
-            Some(_) => self.join(id, &mut state, flags, is_retry).await,
-            None => self.begin(id, &mut state, flags, is_retry).await,
-        };
-        match opened {
-            Ok(()) => {
-                if flags.truncate {
-                    file.set_as_closed(false);
-                    state.is_left_behind = false;
-                }
-                state.wants_stamp |= flags.truncate && !state.session()?.is_changed();
-                Ok(self.add_handle(file.clone(), flags, thread))
-            }
-            Err(error)
-                if !is_retry
-                    && matches!(
-                        error.errno(),
-                        Errno::ESTALE | Errno::ENOENT | Errno::ELOOP | Errno::EISDIR
-                    ) =>
-            {
-                self.files.sent_back.lock().insert_within(thread, Instant::now(), 1, THREADS_MAX);
-                Err(Errno::ESTALE.into())
-            }
-            Err(error) => Err(error),
-        }
-    }
+fn is_head_current(held: &mut Held) -> Result<bool> {
+    let Some(head) = &held.copies.head else { return Ok(false) };
+    held.file.names.table(|table| {
+        let inode = table.inode(held.file.inode)?;
+        let is_as_known = head.session.attributes().content == inode.attributes.content;
+        Ok(head.session.is_changed() || (is_as_known && inode.standing != Standing::Doubted))
+    })
+}
 
-    /// Shares the session that other descriptors have.
-    async fn join(
-        &self,
-        id: NodeId,
-        state: &mut State,
-        flags: Flags,
-        is_retry: bool,
-    ) -> Result<()> {
-        let session = state.session()?;
-        let (path, version) = {
-            let mut tree = self.tree.lock();
-            (tree.path(id).ok(), tree.node(id)?.attributes.version.clone())
-        };
-        // A file that this mount has removed is opened through /proc/self/fd.
-        if let Some(path) = path.filter(|_| !session.is_changed() && !is_retry)
-            && !self
-                .proxy
-                .look(&path)
-                .await?
-                .0
-                .is_some_and(|found| self.is_same(&version, &found.version))
-        {
+/// Makes the node's file, or else what has the name that was asked for, the head of its file, and
+/// returns that file.
+async fn open_by_name(
+    files: &OpenFiles,
+    mut held: Held,
+    opening: &Opening<'_>,
+    flags: Flags,
+) -> Result<Held> {
+    let (names, id) = (&files.names, held.file.inode);
+    let (asked, known, place) = names.table(|table| {
+        let (asked, inode) = (table.tick(), table.inode(id)?);
+        Ok::<_, Error>((asked, inode.attributes.clone(), inode.place.clone()))
+    })?;
+    let open_at = async |(parent, name): &Place, create| {
+        let options = OpenOptions { create, mode: known.mode, ..flags.options() };
+        Box::pin(names.proxy.open_at(names.path_in(*parent, Some(name))?, options)).await
+    };
+    let is_same_file =
+        |found: &Attributes| !found.version.is_empty() && found.may_be_same_file(&known);
+
+    let mut moved = None;
+    if let Some(place) = place.filter(|place| opening.name.as_ref() != Some(place)) {
+        let session = open_at(&place, false).await.ok();
+        moved = session.filter(|it| is_same_file(&it.attributes())).map(|it| (it, place));
+    }
+    let (session, (parent, name)) = match (moved, &opening.name) {
+        (Some(moved), _) => moved,
+        // O_TRUNC needs nothing of a file that has just been removed.
+        (None, Some(name)) => {
+            let opened = open_at(name, flags.truncate).await;
+            (opened.map_err(|error| for_the_kernel(error, flags, &known))?, name.clone())
+        }
+        (None, None) => {
+            names.table(|table| table.is_contended = true);
             return Err(Errno::ESTALE.into());
         }
-        if flags.options().write {
-            session.allow_writing().await?;
-        }
-        if flags.truncate {
-            session.truncate(0).await?;
-            self.reflect(id, session);
-        }
-        Ok(())
+    };
+    let (found, home) = (session.attributes(), names.home_of(session.path()));
+    let answer = Answer { found: Some(found.clone()), ttl: Duration::ZERO, asked, home };
+    if !is_same_file(&found) {
+        let inode = if found.version.is_empty() {
+            names.insert((parent, &name), found, home)
+        } else {
+            names.enter((parent, &name), &answer).await?
+        };
+        names.table(|table| table.rebind(opening.node, inode.id));
+        drop(held);
+        held = Held::new(&files.file(inode.id)).await?;
+    }
+    if !session.is_changed() {
+        names.table(|table| table.confirm(held.file.inode, &answer));
+    }
+    if !held.head().is_ok_and(|head| can_stand_for(head, &session)) {
+        held.replace_head(Some(session));
+    }
+    Ok(held)
+}
+
+/// ESTALE makes the kernel start again. It does not say whether the open may create the file, as
+/// those of a writer and of a lock file often may.
+fn for_the_kernel(error: Error, flags: Flags, known: &Attributes) -> Error {
+    match error.errno() {
+        Errno::ELOOP | Errno::EISDIR => Errno::ESTALE.into(),
+        Errno::ENOENT if flags.write || known.size == 0 => Errno::ESTALE.into(),
+        _ => error,
+    }
+}
+
+/// Whether an open that has got `session` can share `head` instead.
+fn can_stand_for(head: &Session, session: &Session) -> bool {
+    let is_same = head.attributes().content == session.attributes().content
+        && pages_of(head).are_valid_for(pages_of(session));
+    head.is_changed() || is_same
+}
+
+/// For a node that nobody has open, so its pages can be dropped at once.
+async fn join_head(held: &mut Held, node: NodeId) -> Result<()> {
+    let names = &held.file.names;
+    let head = held.copies.head.as_mut().ok_or(Errno::EBADF)?;
+    let pages = pages_of(&head.session);
+    if !names.table(|table| table.node(node).map(|node| node.pages.are_valid_for(pages)))? {
+        names.invalidator.drop_pages(vec![(node, ALL_PAGES)]).await;
+    }
+    head.nodes.push(node);
+    names.table(|table| table.show(node, &head.session.attributes(), pages))
+}
+
+impl<'a> Opening<'a> {
+    fn begin(names: &'a Names, node: NodeId, flags: Flags) -> Result<Self> {
+        names.table(|table| {
+            let opened = table.node(node)?;
+            (opened.handles, opened.has_writer) =
+                (opened.handles + 1, opened.has_writer | flags.write);
+            Ok(Self { names, node, name: table.name_of(node) })
+        })
     }
 
-    async fn begin(
-        &self,
-        id: NodeId,
-        state: &mut State,
-        flags: Flags,
-        is_retry: bool,
-    ) -> Result<()> {
-        let path = self.tree.lock().path(id)?;
-        let session = self.proxy.open_at(path, flags.options()).await?;
-        let (is_same, is_same_content) = {
-            let mut tree = self.tree.lock();
-            let node = tree.node(id)?;
-            let is_same = self.is_same(&node.attributes.version, &session.attributes().version);
-            // Two edits within one tick of the server's clock leave the same version.
-            let cached =
-                std::mem::replace(&mut node.fingerprint, session.fingerprint().filter(|_| is_same));
-            (is_same, cached.is_none() || node.fingerprint.is_none() || cached == node.fingerprint)
-        };
-        if !is_same && !is_retry {
-            return Err(Errno::ESTALE.into());
-        }
-        if !is_same || session.is_changed() {
-            self.reflect(id, &session);
-        }
-        // Nobody has the node open, so it can take on the other content without mixing the two.
-        if !is_same || !is_same_content {
-            self.invalidate_content(id).await;
-        }
-        state.session = Some(session);
-        Ok(())
+    /// A handle has taken over the count.
+    fn succeed(mut self) {
+        self.name = None;
+        std::mem::forget(self);
     }
+}
 
-    /// The file reaches the server with its first publish.
-    pub(crate) async fn create(
-        self: &Arc<Self>,
-        (parent, name): (NodeId, &Name),
-        mode: u32,
-        flags: Flags,
-        thread: u32,
-    ) -> Result<(Found, u64)> {
-        self.check_running()?;
-        let _busy = self.busy.enter(parent);
-        let _paths = self.paths_at(parent, Some(name)).read().await;
-        let path = self.path_in(parent, name)?;
-        let session = self.open_new(path.clone(), mode, flags).await?;
-        self.proxy.note_entry_change(&path);
-        let id = {
-            let mut tree = self.tree.lock();
-            let now = tree.tick();
-            tree.insert((parent, name), session.attributes(), now)
-        };
-        self.reflect(id, &session);
-        let file = self.file(id)?;
-        file.state.lock().await.session = Some(session);
-        let found = describe(&mut self.tree.lock(), id, Duration::ZERO)?;
-        Ok((found, self.add_handle(file, flags, thread)))
-    }
-
-    async fn open_new(&self, path: RemotePath, mode: u32, flags: Flags) -> Result<Session> {
-        // With O_EXCL, owning the name keeps other mounts from creating it, and shows them no
-        // empty file meanwhile.
-        let options = OpenOptions {
-            write: true,
-            create: true,
-            create_new: flags.exclusive,
-            reserve: flags.exclusive,
-            mode,
-            ..flags.options()
-        };
-        match self.proxy.open_at(path, options).await {
-            // Something other than a file has taken the name: let the kernel look again.
-            Err(error) if error.link().is_some() => Err(Errno::ESTALE.into()),
-            opened => opened,
-        }
+impl Drop for Opening<'_> {
+    fn drop(&mut self) {
+        self.names.table(|table| table.close(self.node));
     }
 }

@@ -1,51 +1,158 @@
-//! Runs the kernel's calls.
-//!
-//! One thread reads them. It runs each for as long as it does not have to wait, which for a warm
-//! open or lookup is to the end, and leaves the rest to the runtime.
+//! Hands each call to the file system, and says what is at stake if its program stops waiting.
 
 use std::sync::Arc;
-use std::task::{Context, Waker};
-use std::time::{Duration, Instant};
 
-use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use futures::FutureExt;
+use futures::future::{BoxFuture, ready};
+use larder_proto::{Name, Result};
+use tokio_util::sync::CancellationToken;
 
-use crate::Fs;
+use super::reply::{Listing, OWNER, Reply};
+use super::request::{Call, Header};
+use crate::files::HandleId;
+use crate::kernel::NodeId;
+use crate::vfs::{Lookup, Vfs};
 
-/// Waking a sleeping thread costs more than a warm call does, most of all in a virtual machine. A
-/// program that works through many files makes its next call within this time.
-const STAY_AWAKE: Duration = Duration::from_micros(50);
+pub(super) type Work = BoxFuture<'static, Reply>;
 
-pub(crate) struct Adapter {
-    pub(super) fs: Arc<Fs>,
-    runtime: tokio::runtime::Handle,
+pub(super) enum Stake {
+    /// It can be dropped halfway. With the name that it is about, if any.
+    Nothing(Option<Name>),
+    /// It goes on, and the kernel must hear of what it did to these names, or else to its node.
+    Change(Vec<(NodeId, Name)>),
+    /// It goes on, and `sync` must know.
+    Close(HandleId),
+    /// It ends by itself once the token is cancelled.
+    Lock { ends: CancellationToken, waits: bool },
 }
 
-impl Adapter {
-    pub(crate) fn new(fs: Arc<Fs>) -> Self {
-        Self { fs, runtime: tokio::runtime::Handle::current() }
-    }
-
-    pub(super) fn run<F: Future<Output = ()> + Send + 'static>(
-        &self,
-        call: impl FnOnce(Arc<Fs>) -> F,
-    ) {
-        let _runtime = self.runtime.enter();
-        let mut call = Box::pin(call(self.fs.clone()));
-        // A task is polled once when it is spawned, and leaves its real waker then.
-        if call.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending() {
-            self.runtime.spawn(call);
-        } else {
-            self.stay_awake();
+/// Each kind of call is boxed apart, so that a lookup does not pay for the size of a publish.
+pub(super) fn start(vfs: &Arc<Vfs>, header: Header, call: Call) -> (Work, Stake) {
+    let (Header { node, thread, .. }, vfs) = (header, vfs.clone());
+    let at = |name: &Name| Stake::Change(vec![(node, name.clone())]);
+    let (of_node, nothing) = (Stake::Change(Vec::new()), Stake::Nothing(None));
+    let at_once = |reply| (ready(reply).boxed(), Stake::Nothing(None));
+    match call {
+        Call::Lookup(name) => {
+            let stake = Stake::Nothing(Some(name.clone()));
+            let reply = |lookup| match lookup {
+                Lookup::Found(found) => Reply::entry(found),
+                Lookup::AbsentFor(ttl) => Reply::absent(ttl),
+            };
+            (work(async move { vfs.lookup(node, &name).await }, reply), stake)
         }
-    }
-
-    /// Returns once the next call is there, or is not about to come.
-    fn stay_awake(&self) {
-        let (Some(device), began) = (self.fs.device.get(), Instant::now()) else { return };
-        while poll(&mut [PollFd::new(device, PollFlags::IN)], Some(&Timespec::default())) == Ok(0)
-            && began.elapsed() < STAY_AWAKE
+        Call::GetAttributes => {
+            (work(async move { vfs.attributes(node).await }, Reply::attributes), nothing)
+        }
+        Call::SetAttributes { uid, gid, .. }
+            if (uid.unwrap_or(OWNER.0), gid.unwrap_or(OWNER.1)) != *OWNER =>
         {
-            std::thread::yield_now();
+            at_once(Reply::errno(libc::EPERM))
         }
+        Call::SetAttributes { handle, size, update, .. } => {
+            let set = async move { vfs.set_attributes((node, handle), size, update, thread).await };
+            (work(set, Reply::attributes), of_node)
+        }
+        Call::ReadLink => at_once(vfs.read_link(node).map_or_else(Reply::error, Reply::data)),
+        Call::MakeSymlink { name, target } => {
+            let stake = at(&name);
+            (work(async move { vfs.make_symlink(node, &name, target).await }, Reply::entry), stake)
+        }
+        Call::MakeNode { name, mode } if mode.mode & libc::S_IFMT == libc::S_IFREG => {
+            let stake = at(&name);
+            (work(async move { vfs.make_file(node, &name, mode).await }, Reply::entry), stake)
+        }
+        // EPERM is what a file system without them says, and what makes git and cp fall back.
+        Call::MakeNode { .. } | Call::Link => at_once(Reply::errno(libc::EPERM)),
+        Call::MakeDirectory { name, mode } => {
+            let stake = at(&name);
+            (work(async move { vfs.make_directory(node, &name, mode).await }, Reply::entry), stake)
+        }
+        Call::Remove { name, action } => {
+            let stake = at(&name);
+            (work(async move { vfs.remove(node, &name, action).await }, Reply::empty), stake)
+        }
+        Call::Rename { flags, .. } if flags & !libc::RENAME_NOREPLACE != 0 => {
+            at_once(Reply::errno(libc::EINVAL))
+        }
+        Call::Rename { name, to, flags } => {
+            let stake = Stake::Change(vec![(node, name.clone()), to.clone()]);
+            let rename = async move { vfs.rename((node, &name), (to.0, &to.1), flags != 0).await };
+            (work(rename, Reply::empty), stake)
+        }
+        Call::Open(flags) => {
+            let open = async move {
+                let handle = vfs.open(node, flags, thread).await?;
+                Ok((handle, vfs.needs_flush(handle)))
+            };
+            (work(open, Reply::opened), nothing)
+        }
+        Call::Create { name, mode, flags } => {
+            let stake = Stake::Nothing(Some(name.clone()));
+            (
+                work(
+                    async move { vfs.create(node, &name, mode, flags, thread).await },
+                    Reply::created,
+                ),
+                stake,
+            )
+        }
+        Call::Read { handle, offset, length } => (
+            work(async move { vfs.read(handle, offset, length as usize).await }, Reply::data),
+            nothing,
+        ),
+        Call::Write { handle, offset, data, origin } => {
+            let length = data.len() as u32;
+            let write = async move { vfs.write(handle, offset, data, origin).await };
+            (work(write, move |()| Reply::written(length)), of_node)
+        }
+        Call::Flush { handle, owner } => (
+            work(async move { vfs.flush(handle, owner, thread).await }, Reply::empty),
+            Stake::Close(handle),
+        ),
+        Call::Fsync(handle) => {
+            (work(async move { vfs.fsync(handle).await }, Reply::empty), Stake::Close(handle))
+        }
+        Call::Release(handle) => {
+            vfs.release(handle);
+            at_once(Reply::empty(()))
+        }
+        Call::OpenDirectory => at_once(Reply::opened_directory(vfs.open_directory())),
+        Call::ReadDirectory { handle, offset, length, wants_nodes } => {
+            let read = async move {
+                let mut listing = Listing::new(length, wants_nodes);
+                vfs.read_directory(node, handle, offset, &mut listing).await.map(|()| listing)
+            };
+            (work(read, Listing::into_reply), nothing)
+        }
+        Call::SyncDirectory => {
+            (work(async move { vfs.sync_directory(node).await }, Reply::empty), nothing)
+        }
+        Call::ReleaseDirectory(handle) => {
+            vfs.release_directory(handle);
+            at_once(Reply::empty(()))
+        }
+        Call::Space => at_once(Reply::space(vfs.space(node))),
+        Call::TestLock { handle, lock } => {
+            (work(async move { vfs.test_lock(handle, lock).await }, Reply::lock), nothing)
+        }
+        Call::Lock { handle, lock, waits } => {
+            let ends = CancellationToken::new();
+            let stake = Stake::Lock { ends: ends.clone(), waits };
+            (work(async move { vfs.lock(handle, lock, waits, &ends).await }, Reply::empty), stake)
+        }
+        Call::Unlock { handle, owner, range } => (
+            work(async move { vfs.unlock(handle, owner, range).await }, Reply::empty),
+            Stake::Close(handle),
+        ),
+        Call::Destroy => at_once(Reply::empty(())),
+        Call::Unknown => at_once(Reply::errno(libc::ENOSYS)),
     }
+}
+
+fn work<T>(
+    call: impl Future<Output = Result<T>> + Send + 'static,
+    reply: impl FnOnce(T) -> Reply + Send + 'static,
+) -> Work {
+    call.map(|result| result.map_or_else(Reply::error, reply)).boxed()
 }

@@ -8,16 +8,14 @@ use std::sync::{Arc, OnceLock};
 
 use larder_leases::within;
 use larder_proto::{
-    Action, Attributes, Change, Entry, Errno, Error, Kind, Link, RemotePath, Result, Timestamp,
-    Version,
+    Action, AttributeStamp, Attributes, Change, Entry, Errno, Error, FileId, Kind, Link,
+    RemotePath, Result, Timestamp, Version,
 };
 
 use crate::lease::{Stamp, now_after};
 use crate::link::Outcome;
 use crate::records::Record;
 
-/// A session that has missed more changes of name or mode than this closes through the server.
-const EARLIER_MAX: usize = 8;
 const SETGID: u32 = 0o2000;
 
 pub(super) struct Contents {
@@ -27,13 +25,13 @@ pub(super) struct Contents {
 
 #[derive(Clone)]
 pub(super) struct Node {
-    /// The version is the id of the step that last changed it.
+    /// A file's version is the id of the step that wrote it.
     pub attributes: Attributes,
     /// Of a file.
     pub record: Option<Arc<Record>>,
-    /// Versions that had the same content.
-    pub earlier: Vec<Version>,
-    /// What the server has made of this version, once that step is sent. A directory can hold more
+    /// The id of the step that last changed it.
+    step: Version,
+    /// What the server has made of that step, once it is sent. A directory can hold more
     /// entries than either side remembers ids of.
     pub published: Arc<OnceLock<Published>>,
 }
@@ -172,6 +170,7 @@ impl Contents {
         let parent = &self.nodes.get(&path.parent()?.clone()).or(self.nodes.get(path))?.attributes;
         let new = Attributes {
             version: version.clone(),
+            id: Some(FileId::of(&version.to_bytes())),
             is_writable: true,
             links: 1,
             ..Attributes::of_new_file(0o777, now)
@@ -220,8 +219,7 @@ impl Contents {
             }
         };
         let node = self.nodes.get_mut(place)?;
-        node.earlier.insert(0, std::mem::replace(&mut node.attributes.version, version));
-        node.earlier.truncate(EARLIER_MAX);
+        (node.attributes.stamp, node.step) = (AttributeStamp::of(&version), version);
         node.attributes.changed = node.attributes.changed.max(now);
         node.published = Arc::default();
         Some(node.clone())
@@ -270,12 +268,12 @@ impl Contents {
 
 impl Node {
     pub(super) fn new(attributes: Attributes, record: Option<Arc<Record>>) -> Self {
-        Self { attributes, record, earlier: Vec::new(), published: Arc::default() }
+        Self { step: attributes.version.clone(), attributes, record, published: Arc::default() }
     }
 
     /// The name that the server will best know its version by.
     pub(super) fn known_as(&self) -> Version {
-        self.published.get().map_or(&self.attributes.version, |it| &it.name).clone()
+        self.published.get().map_or(&self.step, |it| &it.name).clone()
     }
 
     pub(super) fn note_published(&self, outcome: &Outcome) {

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use larder_leases::{Token, Touch};
 use larder_proto::{
-    Action, AttributeUpdate, Attributes, Change, JournalId, Kind, RemotePath, Result, Timestamp,
-    Version, blocking, joined,
+    Action, AttributeUpdate, Attributes, Change, ContentId, Errno, FileId, JournalId, Kind,
+    RemotePath, Result, Timestamp, blocking, joined,
 };
 
 use super::contents::{Contents, Node};
@@ -64,11 +64,15 @@ impl Home {
         self: &Arc<Self>,
         change: &Change,
         tokens: &[Token],
+        file: Option<FileId>,
     ) -> Result<Option<Applied>> {
         let Some(owned) = self.delayed.directories.around(&change.path) else { return Ok(None) };
         let (home, change, tokens) = (self.clone(), change.clone(), tokens.to_vec());
         // In a task of its own, because the journal and the contents must not be left disagreeing.
-        joined(tokio::spawn(async move { home.take_change(&owned, change, &tokens).await }).await)
+        joined(
+            tokio::spawn(async move { home.take_change(&owned, change, &tokens, file).await })
+                .await,
+        )
     }
 
     async fn take_change(
@@ -76,12 +80,17 @@ impl Home {
         owned: &Arc<Owned>,
         change: Change,
         tokens: &[Token],
+        file: Option<FileId>,
     ) -> Result<Option<Applied>> {
         self.relieve(owned).await;
         let _editing = owned.editing.lock().await;
         let is_reserved = self.lease.is_reserved_against(&Touch::of(&change), tokens);
-        let previous =
-            owned.lookup(&change.path).ok().flatten().map(|it| it.version).unwrap_or_default();
+        let (id, previous) = owned
+            .lookup(&change.path)
+            .ok()
+            .flatten()
+            .map(|it| (it.id, it.version))
+            .unwrap_or_default();
         // Also without ownership: it is how to get rid of a file that the server has no room for.
         if change.action == Action::RemoveFile
             && !is_reserved
@@ -91,6 +100,9 @@ impl Home {
         }
         if !self.takes_steps(owned) {
             return Ok(None);
+        }
+        if file.is_some() && file != id {
+            return Err(Errno::EREMCHG.into());
         }
         // A change that is bound to fail does so without waiting for a reservation.
         let verdict = owned.read(|contents| contents.judge(&change))?;
@@ -119,11 +131,13 @@ impl Home {
         Ok(Some(Applied { attributes: result.map(|node| node.attributes), previous }))
     }
 
-    /// As [`Self::commit`]. `session` is the closing session's reservation.
+    /// As [`Self::commit`]. `seen` is the content that the closing session began from, and `session`
+    /// its reservation.
     pub(in crate::delayed) async fn commit_owned(
         self: Arc<Self>,
         owned: Arc<Owned>,
         mut note: Note,
+        seen: ContentId,
         session: Option<Token>,
     ) -> Option<Arc<Snapshot>> {
         self.relieve(&owned).await;
@@ -134,27 +148,21 @@ impl Home {
         let current = owned
             .read(|it| Ok(it.is_open(&path, true).then_some(it.find(&path)?.cloned())))
             .ok()??;
-        let is_seen = |version: &Version| {
-            *version == note.seen || self.delayed.published_as(version) == note.seen
-        };
         let is_as_seen = |node: &Node| {
             node.attributes.kind == Kind::File
-                && node
-                    .earlier
-                    .iter()
-                    .chain([&node.attributes.version, &node.known_as()])
-                    .any(is_seen)
+                && (node.attributes.content == seen || node.known_as() == note.seen)
         };
         current.as_ref().map_or(note.seen.is_empty(), is_as_seen).then_some(())?;
         if let Some(node) = current {
             // A publish keeps the mode that the file has now.
             (note.seen, note.attributes.mode) =
                 (node.known_as(), note.update.mode.unwrap_or(node.attributes.mode));
+            note.attributes.id = node.attributes.id;
             note.attributes.is_writable = note.attributes.mode & 0o200 != 0;
         }
         // The note may be older than the ownership, under which the export is known for sure.
         note.export_id = self.link.export_id();
-        note.attributes.version = owned.new_step_id();
+        note.attributes = note.attributes.with_new_content(owned.new_step_id());
         note.record = Arc::new(note.record.restamped(note.attributes.version.clone()));
         note.part = Some(Part { directory: owned.top.clone(), change: None });
         let replaces = {

@@ -160,15 +160,12 @@ impl Owned {
         }
     }
 
-    /// The id of the unsent step that has last written the file at `path`.
-    pub(super) fn last_step_at(&self, path: &RemotePath) -> Option<larder_proto::Version> {
-        let version = self.file(path).ok()??.1.version.clone();
-        self.state
-            .lock()
-            .steps
-            .iter()
-            .any(|step| step.note.record.version == version)
-            .then_some(version)
+    /// The record of the unsent step that has last written the file at `path`.
+    pub(super) fn last_step_at(&self, path: &RemotePath) -> Option<Arc<Record>> {
+        let (_, record) = self.file(path).ok()??;
+        let is_unsent =
+            self.state.lock().steps.iter().any(|it| Arc::ptr_eq(&it.note.record, &record));
+        is_unsent.then_some(record)
     }
 
     pub(crate) fn advance_mtime(&self, directory: &RemotePath) {

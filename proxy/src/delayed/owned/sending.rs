@@ -9,10 +9,10 @@ use std::sync::Arc;
 use larder_leases::Touch;
 use larder_proto::limits::{BATCH_STEPS_MAX, CHUNK_BYTES_MAX, MIB};
 use larder_proto::wire::batch_request::{File, Step as Sent, step::Deed};
-use larder_proto::{Errno, Error, JournalId, Kind, RemotePath, Result, wire};
+use larder_proto::{Errno, Error, JournalId, RemotePath, Result, wire};
 
 use super::step::source_of;
-use super::{Node, Owned, Step};
+use super::{Owned, Step};
 use crate::Home;
 use crate::delayed::journal::Note;
 use crate::delayed::write_back::{RETRY_MAX, RETRY_MIN};
@@ -161,7 +161,8 @@ impl Home {
             steps.iter().map(|step| matches!(step.deed, Some(Deed::File(_)))).collect();
         let asking = self.lease.change(vec![Touch::shallow(owned.top.clone())]);
         let tokens = self.lease.token_of(&owned.top).map(|token| token.0).into_iter().collect();
-        let authority = Some(wire::Authority { caller: asking.caller(), tokens, required: None });
+        let authority =
+            Some(wire::Authority { caller: asking.caller(), tokens, ..Default::default() });
         let finished_journals = self.delayed.directories.take_finished();
         let top = owned.top.to_bytes();
         let request = wire::BatchRequest { authority, top, steps, finished_journals, export_id };
@@ -221,6 +222,7 @@ impl Home {
             seen: note.seen.to_bytes(),
             source: source_of(note).to_bytes(),
             deed: Some(deed),
+            proposal: Some(note.proposal().into()),
         })
     }
 
@@ -266,19 +268,13 @@ impl Home {
         self.note_outcome(&step.note, outcome);
         let (Some(node), Some(real)) = (&step.result, &outcome.attributes) else { return };
         node.note_published(outcome);
-        match node {
-            _ if real.kind == Kind::Directory => {
-                self.link.keep_id(real.file_id, node.attributes.file_id);
-            }
-            // The upload of a large file has recorded it.
-            Node { record: Some(record), .. }
-                if record.size <= CHUNK_BYTES_MAX || !step.note.is_file() =>
-            {
-                let record = Arc::new(record.restamped(real.version.clone()));
-                drop(self.records.put(step.place(), &record));
-                self.offer(&record);
-            }
-            _ => {}
+        // The upload of a large file has recorded it.
+        if let Some(record) = &node.record
+            && (record.size <= CHUNK_BYTES_MAX || !step.note.is_file())
+        {
+            let record = Arc::new(record.restamped(real.version.clone()));
+            drop(self.records.put(step.place(), &record));
+            self.offer(&record);
         }
     }
 

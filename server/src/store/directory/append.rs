@@ -13,7 +13,7 @@ use rustix::fs::{self, FallocateFlags, Mode};
 use rustix::io::Errno as Os;
 
 use super::root::Node;
-use super::{Directory, io, pin, versions};
+use super::{Directory, io, pin};
 use crate::once::Outcome;
 use crate::store::Publish;
 
@@ -53,8 +53,8 @@ pub(super) fn append(
     }
     written?;
     let outcome = Outcome {
-        attributes: Some(versions::attributes(&fs::fstat(&file)?, node.device)),
-        previous: versions::version(&node.stat, node.device),
+        attributes: Some(node.attributes_as(&fs::fstat(&file)?)),
+        previous: node.attributes_as(&node.stat).version,
         ..Outcome::default()
     };
     Ok((outcome, file))

@@ -1,7 +1,8 @@
 //! Applies a [`Change`](larder_proto::Change) to the directory, durably.
 
 use larder_proto::{
-    Action, AttributeUpdate, Attributes, Errno, Kind, RemotePath, Result, Timestamp,
+    Action, AttributeUpdate, Attributes, Errno, FileId, Kind, Proposal, RemotePath, Result,
+    Timestamp,
 };
 use rustix::fs::{self, AtFlags, Mode, Timespec, Timestamps};
 
@@ -15,19 +16,30 @@ pub(super) fn apply(
     path: &RemotePath,
     action: Action,
     durability: Durability,
+    proposal: Proposal,
 ) -> Result<Option<Attributes>> {
     directory.check_state()?;
     let sync = |place: &Place| if durability == Durability::Now { place.sync() } else { Ok(()) };
-    let made = |place: &Place| -> Result<_> {
+    let placed = |place: &Place| -> Result<_> {
         sync(place)?;
         place.find()?.map(|node| node.attributes()).transpose()
+    };
+    let made = |place: &Place| {
+        if let Some(node) = proposal.file.and_then(|_| place.node().ok()) {
+            let ids = Proposal { content: None, ..proposal };
+            directory.root.identities().give(node.inode(), &node.stat, ids);
+        }
+        placed(place)
     };
     let place = |at_root| directory.root.place(path, at_root);
     let watcher = &directory.watcher;
     let remove = |place: Place, flags| {
+        let removed = place.node().ok().map(|node| node.file_id());
         let unlink = || Ok(fs::unlinkat(&place.directory, place.name(), flags)?);
         watcher.expecting(&[(path, Leaves)], || emptying(directory, path, unlink))?;
-        directory.locks.forget(path);
+        if let Some(file) = removed {
+            forget(directory, file);
+        }
         sync(&place).map(|()| None)
     };
     match action {
@@ -62,21 +74,30 @@ pub(super) fn apply(
                 })
             };
             // Between two names of one file, a rename does nothing and causes no event.
-            let is_same = target.find()?.is_some_and(|other| other.is_same_file(&node.stat));
+            let replaced = target.find()?;
+            let is_same = replaced.as_ref().is_some_and(|other| other.is_same_file(&node.stat));
             let events = if is_same { &[][..] } else { &[(path, Leaves), (&to, Arrives)] };
-            directory.lineage.follow(&node, false, || watcher.expecting(events, rename))?;
+            node.keeping_content(false, || watcher.expecting(events, rename))?;
 
+            if let Some(replaced) = replaced.filter(|_| !is_same) {
+                forget(directory, replaced.file_id());
+            }
+            directory.moves.renamed(path, &to);
             directory.hints.rename(path, &to);
-            directory.locks.rename(path, &to);
             if path.parent() != to.parent() {
                 sync(&source)?;
             }
-            made(&target)
+            placed(&target)
         }
         Action::SetAttributes(update) => {
             set_attributes(directory, path, update, durability).map(Some)
         }
     }
+}
+
+fn forget(directory: &Directory, removed: FileId) {
+    directory.locks.forget(removed);
+    directory.moves.removed(removed);
 }
 
 /// Runs a change that needs the directory at `path` to be empty, which it may be but for staged files.
@@ -117,7 +138,7 @@ fn set_attributes(
         }
         Ok(())
     };
-    directory.lineage.follow(&node, update.modified.is_some(), || {
+    node.keeping_content(update.modified.is_some(), || {
         directory.watcher.restamping(path, &node, set)
     })?;
     if let Some(file) = file.filter(|_| durability == Durability::Now) {

@@ -6,6 +6,7 @@ use futures::{StreamExt, stream};
 use larder_proto::{Entry, Errno, Name, RemotePath, Result};
 use rustix::fs::{self, AtFlags, Dir};
 
+use super::identities::Inode;
 use super::{Directory, versions};
 use crate::blocking;
 use crate::store::Pages;
@@ -40,7 +41,9 @@ fn read_page(directory: &Directory, dir: &mut Dir) -> Result<Vec<Entry>> {
             .map_err(Into::into)
             .and_then(|stat| {
                 if stat.st_dev == st_dev {
-                    versions::attributes_at(dir.fd()?, name.as_bytes(), &stat, device)
+                    let inode = Inode::at(dir.fd()?, name.as_bytes(), &stat, device);
+                    let attributes = directory.root.identities().attributes(inode, &stat);
+                    versions::complete(attributes, dir.fd()?, name.as_bytes())
                 } else {
                     directory.root.node_in(dir.fd()?, &name)?.attributes()
                 }

@@ -1,6 +1,6 @@
 //! The default store: an ordinary directory, which other programs may use at the same time.
 //!
-//! The directory is the only truth. Every table in memory is a bounded hint that a restart may lose.
+//! The directory is the only truth. Every table beside it is a bounded hint that a crash may lose.
 
 mod acl;
 mod anchor;
@@ -10,8 +10,10 @@ mod conflicts;
 mod devices;
 mod file_system;
 mod hints;
+mod identities;
 mod io;
 mod listing;
+mod locate;
 mod mounts;
 mod permissions;
 mod pin;
@@ -35,23 +37,27 @@ use bytes::Bytes;
 use futures::StreamExt;
 use futures::stream::{self, BoxStream};
 use larder_folder::{Folder, Presence};
-use larder_leases::Touch;
+use larder_leases::{LockMode, Touch};
 use larder_proto::limits::CHUNK_BYTES_MAX;
 use larder_proto::{Attributes, Change, Conflict, ConflictId, RemotePath, Result, Version, wire};
 use parking_lot::Mutex;
 
 use self::conflicts::Conflicts;
 use self::hints::Hints;
+use self::locate::Moves;
 use self::pin::Pins;
 use self::programs::{FileLocks, Probe, Replaced};
 use self::remounts::Remounts;
 use self::root::Root;
 use self::spool::Spool;
 use self::staging::StagedFile;
-use self::versions::Lineage;
 use self::watcher::Watcher;
-use super::{Durability, FileLock, Origin, Pages, Pin, Staging, Store, Usage, Watched};
+use super::{
+    Durability, FileLock, LockWish, Origin, Pages, Pin, Sought, Staging, Store, Usage, Watched,
+};
 use crate::{Config, blocking, in_place};
+
+const CONCURRENT_SEARCHES: usize = 4;
 
 pub(crate) struct DirectoryStore(Arc<Directory>);
 
@@ -62,7 +68,9 @@ struct Directory {
     state: Arc<Presence>,
     state_missed: Once,
     spool: Spool,
-    lineage: Lineage,
+    moves: Moves,
+    /// Each takes a thread for a while.
+    searches: tokio::sync::Semaphore,
     pins: Pins,
     hints: Hints,
     watcher: Watcher,
@@ -76,7 +84,7 @@ impl DirectoryStore {
         let remounts = Remounts::new(root)?.into();
         let root = Root::open(root, state.path())?;
         let spool = Spool::open(&state.subfolder("staging")?, &root)?;
-        let (lineage, pins, hints, locks) = Default::default();
+        let (moves, pins, hints, locks) = Default::default();
         let watcher = Watcher::new(config.max_watches);
         let conflicts = Conflicts::open(state.subfolder("conflicts")?, config.settings.retention)?;
         let replaced = Replaced::open(state.subfolder("replaced")?)?;
@@ -87,7 +95,8 @@ impl DirectoryStore {
             state,
             state_missed: Once::new(),
             spool,
-            lineage,
+            moves,
+            searches: tokio::sync::Semaphore::new(CONCURRENT_SEARCHES),
             pins,
             hints,
             watcher,
@@ -143,6 +152,11 @@ impl Store for DirectoryStore {
             .await
     }
 
+    async fn locate(&self, sought: Sought) -> Result<Option<RemotePath>> {
+        let (dir, _search) = (self.0.clone(), self.0.searches.acquire().await);
+        blocking(move || locate::locate(&dir, &sought)).await
+    }
+
     async fn check_writable(&self, path: &RemotePath) -> Result<()> {
         self.0.at(path, |dir, path| dir.root.check_writable(path)).await
     }
@@ -169,11 +183,12 @@ impl Store for DirectoryStore {
         &self,
         change: Change,
         durability: Durability,
-        _: Origin,
+        origin: Origin,
     ) -> Result<Option<Attributes>> {
-        self.0
-            .at(&change.path, move |dir, path| changes::apply(dir, path, change.action, durability))
-            .await
+        let apply = move |dir: &Arc<Directory>, path: &RemotePath| {
+            changes::apply(dir, path, change.action, durability, origin.proposal)
+        };
+        self.0.at(&change.path, apply).await
     }
 
     async fn mode_of_new_directory(&self, path: &RemotePath, mode: u32) -> Result<u32> {
@@ -196,7 +211,7 @@ impl Store for DirectoryStore {
     }
 
     fn is_same_content(&self, a: &Version, b: &Version) -> bool {
-        self.0.lineage.same_content(a, b)
+        versions::is_same_content(a, b)
     }
 
     async fn watch(&self, directory: &RemotePath) -> Option<Watched> {
@@ -247,15 +262,15 @@ impl Store for DirectoryStore {
         probed.await.unwrap_or(Usage::Idle)
     }
 
-    async fn try_lock(&self, path: &RemotePath) -> Result<Option<FileLock>> {
-        let guard = self.0.at(path, |dir, path| programs::try_lock(dir, path)).await?;
+    async fn try_lock(&self, path: &RemotePath, wish: LockWish) -> Result<Option<FileLock>> {
+        let guard = self.0.at(path, move |dir, path| programs::try_lock(dir, path, wish)).await?;
         Ok(guard.map(|guard| Box::new(guard) as _))
     }
 
-    async fn is_locked(&self, path: &RemotePath) -> bool {
-        let locked =
-            self.0.at(path, |dir, path| Ok(dir.locks.is_locked_by_a_program(&dir.root, path)));
-        locked.await.unwrap_or(false)
+    async fn programs_lock(&self, path: &RemotePath, mode: LockMode) -> Option<LockMode> {
+        let held =
+            self.0.at(path, move |dir, path| dir.locks.programs_lock(&dir.root.node(path)?, mode));
+        held.await.ok()?
     }
 
     async fn conflicts(&self) -> Result<Vec<Conflict>> {

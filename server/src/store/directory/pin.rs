@@ -14,14 +14,14 @@ use larder_locks::Locks;
 use larder_lru::Lru;
 use larder_proto::limits::{FILE_BYTES_MAX, MIB, SMALL_FILE_BYTES};
 use larder_proto::{
-    Attributes, Chunk, Errno, Error, Kind, Link, RemotePath, Result, Segment, Version,
+    Attributes, Chunk, ContentId, Errno, Error, Kind, Link, RemotePath, Result, Segment, Version,
     segment_count, segment_range,
 };
 use parking_lot::Mutex;
 use rustix::fs::{self, SeekFrom, Stat};
 use tokio::sync::Semaphore;
 
-use super::devices::Device;
+use super::identities::Inode;
 use super::root::Node;
 use super::{Directory, io, versions};
 use crate::blocking;
@@ -41,19 +41,22 @@ struct OpenFile {
     path: RemotePath,
     file: File,
     /// As of the open, or of the last append that this server has made since.
-    stat: Mutex<Stat>,
-    device: Device,
+    known: Mutex<(Stat, Version)>,
+    inode: Inode,
     attributes: Attributes,
     time_to_settle: Duration,
     /// For a version that is not settled, whose stamps can vouch for nothing later.
     manifest: tokio::sync::OnceCell<Vec<Arc<Segment>>>,
 }
 
+/// An inode, its bytes and an index. The inode is part of it because proxies may choose content ids.
+type SegmentKey = (u64, ContentId, u32);
+
 /// What pins share: the settled versions that are open, and the manifests of large files.
 pub(super) struct Pins {
     open: Mutex<HashMap<Version, Weak<OpenFile>>>,
-    manifests: Mutex<Lru<(Version, u32), Arc<Segment>>>,
-    hashing: Locks<(Version, u32)>,
+    manifests: Mutex<Lru<SegmentKey, Arc<Segment>>>,
+    hashing: Locks<SegmentKey>,
     hashers: Semaphore,
 }
 
@@ -92,9 +95,7 @@ pub(super) async fn of_version(
         return Ok(pin);
     }
     match current(directory, path).await {
-        Ok(Some(pin)) if directory.lineage.same_content(&pin.0.attributes.version, version) => {
-            Ok(pin)
-        }
+        Ok(Some(pin)) if versions::is_same_content(&pin.0.attributes.version, version) => Ok(pin),
         Err(error) if error.is(Errno::EMFILE) || error.is(Errno::EIO) => Err(error),
         _ => Err(Errno::ESTALE.into()),
     }
@@ -110,16 +111,17 @@ pub(super) fn across_append(
     let before = node.restat()?;
     let mut pins: Vec<_> = directory.pins.open.lock().values().filter_map(Weak::upgrade).collect();
     pins.retain(|pin| {
-        let is_of_node = node.is_same_file(&pin.stat.lock());
+        let is_of_node = node.is_same_file(&pin.known.lock().0);
         is_of_node && pin.check_intact().is_ok()
     });
-    let _stripe = directory.lineage.pause(&before);
-    let version = |stat: &Stat| versions::version(stat, node.device);
+    let _stripe = directory.root.identities().pause(node.inode());
+    let version = |stat: &Stat| versions::fingerprint(stat, node.device);
     let is_as_checked = version(&node.restat()?) == version(&before);
     append()?;
     let after = node.restat()?;
     if is_as_checked && after.st_size as u64 == before.st_size as u64 + length {
-        pins.iter().for_each(|pin| *pin.stat.lock() = after);
+        let version = node.attributes_as(&after).version;
+        pins.iter().for_each(|pin| *pin.known.lock() = (after, version.clone()));
     }
     Ok(())
 }
@@ -141,7 +143,7 @@ impl PinnedFile {
             }));
         }
         node.kind().expect_file()?;
-        let attributes = versions::attributes(&node.stat, node.device);
+        let attributes = node.attributes_as(&node.stat);
         if attributes.size > FILE_BYTES_MAX {
             return Err(Errno::EFBIG.into());
         }
@@ -158,8 +160,8 @@ impl PinnedFile {
             directory: directory.clone(),
             path: path.clone(),
             file,
-            stat: node.stat.into(),
-            device: node.device,
+            known: (node.stat, attributes.version.clone()).into(),
+            inode: node.inode(),
             attributes,
             time_to_settle: versions::time_to_settle(&node.stat, now),
             manifest: Default::default(),
@@ -237,26 +239,25 @@ impl OpenFile {
     }
 
     fn check_intact(&self) -> Result<()> {
-        let lineage = &self.directory.lineage;
-        let (known, now) = {
-            let inode = *self.stat.lock();
-            let _stripe = lineage.pause(&inode);
-            (*self.stat.lock(), fs::fstat(&self.file)?)
-        };
-        let version = versions::version(&known, self.device);
-        if lineage.same_content(&versions::version(&now, self.device), &version) {
+        let identities = self.directory.root.identities();
+        let stripe = identities.pause(self.inode);
+        let ((known, version), now) = (self.known.lock().clone(), fs::fstat(&self.file)?);
+        if versions::is_same_content(&identities.attributes(self.inode, &now).version, &version) {
             return Ok(());
         }
-        // Removing, replacing or moving a file changes its ctime and nothing else. So
-        // does an edit whose mtime is put back: a new ctime needs one of those explanations.
+        drop(stripe);
+        // A removal, a move or a new mode changes the ctime and neither size nor mtime. So does an
+        // edit whose mtime is put back: a new ctime needs one of those explanations.
         let modified = versions::modified(&now);
-        let is_only_retimed = || lineage.last_mtime(&version) == Some(modified);
+        let is_only_retimed = || identities.last_mtime(self.inode, &version) == Some(modified);
         let looks_the_same = now.st_size == known.st_size
             && (modified == versions::modified(&known) || is_only_retimed());
         let has_moved =
             || !self.directory.root.node(&self.path).is_ok_and(|node| node.is_same_file(&now));
 
-        if looks_the_same && (now.st_nlink < known.st_nlink || has_moved()) {
+        let access = |stat: &Stat| (stat.st_mode, stat.st_uid, stat.st_gid);
+        let is_explained = now.st_nlink < known.st_nlink || access(&now) != access(&known);
+        if looks_the_same && (is_explained || has_moved()) {
             Ok(())
         } else {
             Err(edited_in_place())
@@ -297,8 +298,8 @@ impl Pin for PinnedFile {
         if !self.is_large() {
             return self.hash(index).await;
         }
-        let Directory { pins, lineage, hints, .. } = &*self.0.directory;
-        let key = (lineage.origin(&self.0.attributes.version), index);
+        let Directory { pins, hints, .. } = &*self.0.directory;
+        let key = (self.0.attributes.file_id, self.0.attributes.content, index);
         let _turn = pins.hashing.write(&key).await;
         if let Some(segment) = pins.manifests.lock().get(&key).filter(|_| self.is_settled()) {
             return Ok(segment.clone());

@@ -2,9 +2,10 @@
 
 use std::fs::File;
 
-use larder_proto::{AttributeUpdate, Conflict, Errno, Kind, Reason, Result, Timestamp};
+use larder_proto::{AttributeUpdate, Conflict, Errno, Kind, Proposal, Reason, Result, Timestamp};
 use rustix::fs::{self, Mode, Stat};
 
+use super::identities::Inode;
 use super::programs::Swap;
 use super::root::{Node, Place};
 use super::spool::TemporaryName;
@@ -17,7 +18,7 @@ use crate::store::{Durability, Publish, Replacing, changed_meanwhile};
 /// from which readers of the directory can see the file.
 pub(super) fn swap(
     directory: &Directory,
-    file: &File,
+    (file, inode): (&File, Inode),
     name: &mut Option<TemporaryName>,
     publish: &Publish,
     replacing: &Replacing,
@@ -50,7 +51,7 @@ pub(super) fn swap(
     let mut conflict = None;
     if let Some(old) = old.as_ref().filter(|_| replacing.is_kept) {
         // The new link changes its ctime, under whoever is reading it.
-        directory.lineage.follow(old, false, || {
+        old.keeping_content(false, || {
             conflict =
                 Some(directory.conflicts.keep(&old.open()?, &publish.path, Reason::Replaced)?);
             Ok(())
@@ -58,9 +59,13 @@ pub(super) fn swap(
     }
 
     let before = fs::fstat(file)?;
+    // Before the rename, so that neither a reader nor a kill finds the file under another id.
+    let (identities, proposal) = (directory.root.identities(), publish.origin.proposal);
+    let id = old.as_ref().map(Node::file_id).or(proposal.file);
+    identities.give(inode, &before, Proposal { file: id, content: None });
     let rename = || {
-        let swap = Swap::begin(directory, &publish.path, old.as_ref(), file)?;
-        if !publish.create_new && !is_as_judged(directory, &place, replacing)? {
+        let swap = Swap::begin(directory, &publish.path, old.as_ref(), (file, inode))?;
+        if !publish.create_new && !is_as_judged(&place, replacing)? {
             return Err(changed_meanwhile());
         }
         let rename = || match temporary
@@ -82,6 +87,10 @@ pub(super) fn swap(
     let content = |stat: &Stat| (stat.st_size, versions::modified(stat));
     let stat =
         fs::fstat(file).ok().filter(|now| content(now) == content(&before)).unwrap_or(before);
+    identities.give(inode, &stat, Proposal { file: None, ..proposal });
+    if let Some(old) = &old {
+        identities.supersede(old.inode(), old.stat.st_nlink > 1);
+    }
     *name = None;
     if publish.durability == Durability::Now {
         place.sync()?;
@@ -90,10 +99,10 @@ pub(super) fn swap(
 }
 
 /// A program may have opened, written and closed the file since the publish was decided on.
-fn is_as_judged(directory: &Directory, place: &Place, replacing: &Replacing) -> Result<bool> {
+fn is_as_judged(place: &Place, replacing: &Replacing) -> Result<bool> {
     Ok(match (place.find()?, &replacing.version) {
         (Some(now), Some(judged)) => {
-            directory.lineage.same_content(&versions::version(&now.stat, now.device), judged)
+            versions::is_same_content(&now.attributes_as(&now.stat).version, judged)
         }
         (now, judged) => now.is_none() && judged.is_none(),
     })

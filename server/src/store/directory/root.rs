@@ -4,22 +4,29 @@
 use std::fs::File;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
-use larder_proto::{Attributes, Errno, Error, Kind, Link, Name, RemotePath, Result, wire};
+use larder_proto::{Attributes, Errno, Error, FileId, Kind, Link, Name, RemotePath, Result, wire};
 use rustix::fs::{self, Access, AtFlags, Mode, OFlags, RenameFlags, ResolveFlags, Stat};
 use rustix::io::Errno as Os;
 
 use super::anchor::{Anchor, Top};
 use super::devices::{Device, Devices};
+use super::identities::{Identities, Inode};
 use super::register::Register;
 use super::versions;
 
 pub(super) struct Root {
     anchor: Anchor,
-    devices: Arc<Devices>,
+    ids: Arc<Ids>,
     /// The same for as long as this directory of this disk is exported.
     pub id: u64,
+}
+
+/// What turns the kernel's numbers into ids that last.
+struct Ids {
+    devices: Devices,
+    identities: Identities,
 }
 
 /// An entry that is located but not opened, so it may be a device or a FIFO.
@@ -27,13 +34,16 @@ pub(super) struct Node {
     fd: OwnedFd,
     pub stat: Stat,
     pub device: Device,
+    /// Costs a system call, which most nodes can do without.
+    inode: OnceLock<Inode>,
+    ids: Arc<Ids>,
 }
 
 /// An open directory, and a name in it that may or may not exist.
 pub(super) struct Place {
     pub directory: OwnedFd,
     pub name: Name,
-    devices: Arc<Devices>,
+    ids: Arc<Ids>,
 }
 
 impl Root {
@@ -42,8 +52,8 @@ impl Root {
         let (anchor, mut register) = (Anchor::open(path)?, Register::open(state)?);
         anchor.refuse_bare_mount_point(&mut register)?;
         let id = anchor.export_id(&mut register);
-        let devices = Arc::new(Devices::new(&anchor, register)?);
-        let root = Self { anchor, devices, id };
+        let (devices, identities) = (Devices::new(&anchor, register)?, Identities::open(state));
+        let root = Self { anchor, ids: Arc::new(Ids { devices, identities }), id };
 
         let usable = root.node(&RemotePath::root()).and_then(|node| node.open());
         usable.map_err(|error| {
@@ -59,12 +69,16 @@ impl Root {
 
     fn top(&self) -> Result<Arc<Top>> {
         let top = self.anchor.get()?;
-        self.devices.root_is_on(top.st_dev());
+        self.ids.devices.root_is_on(top.st_dev());
         Ok(top)
     }
 
     pub(super) fn device_of(&self, entry: impl AsFd) -> Result<Device> {
-        self.devices.of(&entry, &fs::fstat(&entry)?)
+        self.ids.devices.of(&entry, &fs::fstat(&entry)?)
+    }
+
+    pub(super) fn identities(&self) -> &Identities {
+        &self.ids.identities
     }
 
     pub(super) fn space(&self) -> Result<wire::Space> {
@@ -92,12 +106,12 @@ impl Root {
     }
 
     pub(super) fn node(&self, path: &RemotePath) -> Result<Node> {
-        Node::new(self.resolve(path, OFlags::PATH | OFlags::NOFOLLOW)?, &self.devices)
+        Node::new(self.resolve(path, OFlags::PATH | OFlags::NOFOLLOW)?, &self.ids)
     }
 
     /// `directory` is one that [`Self::directory`] gave.
     pub(super) fn node_in(&self, directory: impl AsFd, name: &Name) -> Result<Node> {
-        Node::at(directory, name, &self.devices)
+        Node::at(directory, name, &self.ids)
     }
 
     pub(super) fn directory(&self, path: &RemotePath) -> Result<OwnedFd> {
@@ -107,7 +121,7 @@ impl Root {
     /// The root has no place; `at_root` is the error for it.
     pub(super) fn place(&self, path: &RemotePath, at_root: Errno) -> Result<Place> {
         let (parent, name) = path.split().ok_or(at_root)?;
-        Ok(Place { directory: self.directory(&parent)?, name, devices: self.devices.clone() })
+        Ok(Place { directory: self.directory(&parent)?, name, ids: self.ids.clone() })
     }
 
     /// A publish swaps the file, so it needs to write the directory too.
@@ -147,14 +161,15 @@ impl Root {
 }
 
 impl Node {
-    fn new(fd: OwnedFd, devices: &Devices) -> Result<Self> {
+    fn new(fd: OwnedFd, ids: &Arc<Ids>) -> Result<Self> {
         let stat = fs::fstat(&fd)?;
-        Ok(Self { device: devices.of(&fd, &stat)?, stat, fd })
+        let device = ids.devices.of(&fd, &stat)?;
+        Ok(Self { device, stat, fd, inode: OnceLock::new(), ids: ids.clone() })
     }
 
-    fn at(directory: impl AsFd, name: &Name, devices: &Devices) -> Result<Self> {
+    fn at(directory: impl AsFd, name: &Name, ids: &Arc<Ids>) -> Result<Self> {
         let flags = OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC;
-        Self::new(fs::openat(directory, name.as_bytes(), flags, Mode::empty())?, devices)
+        Self::new(fs::openat(directory, name.as_bytes(), flags, Mode::empty())?, ids)
     }
 
     pub(super) fn kind(&self) -> Kind {
@@ -170,7 +185,29 @@ impl Node {
     }
 
     pub(super) fn attributes(&self) -> Result<Attributes> {
-        versions::attributes_at(&self.fd, b"", &self.restat()?, self.device)
+        versions::complete(self.attributes_as(&self.restat()?), &self.fd, b"")
+    }
+
+    /// The attributes of a regular file at the moment of `stat`.
+    pub(super) fn attributes_as(&self, stat: &Stat) -> Attributes {
+        self.ids.identities.attributes(self.inode(), stat)
+    }
+
+    pub(super) fn inode(&self) -> Inode {
+        *self.inode.get_or_init(|| Inode::at(&self.fd, b"", &self.stat, self.device))
+    }
+
+    pub(super) fn file_id(&self) -> FileId {
+        self.ids.identities.file_id(self.inode())
+    }
+
+    /// Runs a change that leaves the content alone, and sets the mtime only if told.
+    pub(super) fn keeping_content(
+        &self,
+        sets_mtime: bool,
+        change: impl FnOnce() -> Result<()>,
+    ) -> Result<()> {
+        self.ids.identities.keeping_content((&self.fd, self.inode()), sets_mtime, change)
     }
 
     /// Opens the entry for reading. The caller has checked its kind.
@@ -203,7 +240,7 @@ impl Place {
     }
 
     pub(super) fn node(&self) -> Result<Node> {
-        Node::at(&self.directory, &self.name, &self.devices)
+        Node::at(&self.directory, &self.name, &self.ids)
     }
 
     /// Renames `name` in `directory` to this place.

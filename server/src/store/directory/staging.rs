@@ -11,14 +11,14 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use larder_proto::limits::SMALL_FILE_BYTES;
 use larder_proto::{
-    Chunk, ChunkId, Conflict, Errno, Reason, RemotePath, Result, Version, segment_count,
+    Chunk, ChunkId, Conflict, ContentId, Errno, Reason, RemotePath, Result, Version, segment_count,
     segment_index,
 };
 use parking_lot::Mutex;
 use rustix::fs::{self, FallocateFlags, Mode, OFlags};
 use rustix::io::Errno as Os;
 
-use super::devices::Device;
+use super::identities::Inode;
 use super::pin::{self, PinnedFile};
 use super::spool::TemporaryName;
 use super::{Directory, append, hints, io, publish, root, unclosed, versions};
@@ -32,7 +32,7 @@ const SETTLE_WAIT_MAX: Duration = Duration::from_millis(50);
 pub(super) struct StagedFile {
     directory: Arc<Directory>,
     path: RemotePath,
-    device: Device,
+    inode: Inode,
     file_id: u64,
     state: Arc<Mutex<State>>,
     replaced: tokio::sync::Mutex<Option<Replaced>>,
@@ -66,13 +66,14 @@ impl StagedFile {
             created => created?,
         };
 
-        let device = directory.root.device_of(&file)?;
-        let file_id = versions::attributes(&fs::fstat(&file)?, device).file_id;
+        let (stat, device) = (fs::fstat(&file)?, directory.root.device_of(&file)?);
+        let (inode, file_id) =
+            (Inode::at(&file, b"", &stat, device), versions::inode_key(&stat, device));
         let state = State { file, name, is_published: false, written_out: 0, chunks: Vec::new() };
         Ok(Self {
             directory: directory.clone(),
             path: path.clone(),
-            device,
+            inode,
             file_id,
             state: Arc::new(Mutex::new(state)),
             replaced: Default::default(),
@@ -237,7 +238,7 @@ impl Staging for StagedFile {
         .await
     }
 
-    async fn prepare(&self, size: u64) -> Result<()> {
+    async fn prepare(&self, size: u64, _: Option<ContentId>) -> Result<()> {
         self.with(move |state| Ok(state.file.set_len(size)?)).await?;
         // For a small file, the one fsync under the lock is quicker than two.
         if size > SMALL_FILE_BYTES {
@@ -288,12 +289,13 @@ impl Staging for StagedFile {
     }
 
     async fn publish(&self, publish: Publish, replacing: Replacing) -> Result<Outcome> {
-        let directory = self.directory.clone();
+        let (directory, inode) = (self.directory.clone(), self.inode);
         let is_large = publish.size > SMALL_FILE_BYTES;
         let swapped = self.with(move |State { file, name, is_published, chunks, .. }| {
-            let swapped = publish::swap(&directory, file, name, &publish, &replacing, || {
-                *is_published = true
-            });
+            let swapped =
+                publish::swap(&directory, (file, inode), name, &publish, &replacing, || {
+                    *is_published = true
+                });
             if *is_published {
                 stop_writing(file);
             }
@@ -312,7 +314,7 @@ impl Staging for StagedFile {
             tokio::time::sleep(wait).await;
         }
         Ok(Outcome {
-            attributes: Some(versions::attributes(&stat, self.device)),
+            attributes: Some(self.directory.root.identities().attributes(inode, &stat)),
             settled,
             conflict,
             ..Outcome::default()

@@ -50,7 +50,7 @@ impl Stamps {
         // A new entry gives its directory one new time for both.
         let has_new_entries = versions::kind(now) == Kind::Directory
             && (now.st_mtime, now.st_mtime_nsec) == (now.st_ctime, now.st_ctime_nsec);
-        let version = |stat: &Stat| versions::version(stat, Device(stat.st_dev));
+        let version = |stat: &Stat| versions::fingerprint(stat, Device(stat.st_dev));
         owners(set) == owners(now) && (has_new_entries || version(set) == version(now))
     }
 

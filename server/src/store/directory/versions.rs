@@ -1,21 +1,24 @@
 //! Derives versions from what the file system records, so that they survive a restart and notice
 //! edits made behind the server's back.
+//!
+//! A version is the inode's fingerprint. If the bytes are older than that, their id follows it.
 
 use std::os::fd::AsFd;
 use std::sync::LazyLock;
 use std::time::{Duration, SystemTime};
 
-use larder_lru::Lru;
-use larder_proto::{Attributes, ChunkId, Kind, Result, Timestamp, Version};
-use parking_lot::{Mutex, MutexGuard};
+use larder_proto::{
+    AttributeStamp, Attributes, ChunkId, ContentId, FileId, Kind, Result, Timestamp, Version,
+};
 use rustix::fs::{self, FileType, Stat};
 
 use super::acl;
 use super::devices::Device;
-use super::root::Node;
+
+const FINGERPRINT_BYTES: usize = 16;
 
 /// The inode number alone is reused, and mtime can be set back; ctime cannot.
-pub(super) fn version(stat: &Stat, device: Device) -> Version {
+pub(super) fn fingerprint(stat: &Stat, device: Device) -> Version {
     let (modified, changed) = (modified(stat), changed(stat));
     let identity = [
         device.0.to_le_bytes(),
@@ -28,6 +31,34 @@ pub(super) fn version(stat: &Stat, device: Device) -> Version {
     ];
     let digest = ChunkId::of(identity.as_flattened()).0;
     Version::from_digest(std::array::from_fn(|at| digest[at]))
+}
+
+/// `content` is the id that the bytes had before the inode got this fingerprint.
+pub(super) fn version(fingerprint: Version, content: Option<ContentId>) -> Version {
+    let Some(content) = content else { return fingerprint };
+    let token = [&fingerprint.to_bytes()[..], &content.0.to_be_bytes()].concat();
+    Version::new(&token).unwrap_or(fingerprint)
+}
+
+/// It also knows the version that a proxy gives a delayed write, which is as long as a fingerprint.
+pub(super) fn content_of(version: &Version) -> ContentId {
+    let token = version.to_bytes();
+    match token.get(FINGERPRINT_BYTES..).map(<[u8; 8]>::try_from) {
+        Some(Ok(id)) => ContentId(u64::from_be_bytes(id)),
+        _ => ContentId::of(version),
+    }
+}
+
+/// Equal fingerprints count too, since the server may have forgotten the id of the bytes.
+pub(super) fn is_same_content(a: &Version, b: &Version) -> bool {
+    let fingerprint =
+        |version: &Version| version.to_bytes().first_chunk::<FINGERPRINT_BYTES>().copied();
+    content_of(a) == content_of(b) || fingerprint(a).is_some_and(|it| Some(it) == fingerprint(b))
+}
+
+/// Tells apart the inodes that exist now.
+pub(super) fn inode_key(stat: &Stat, device: Device) -> u64 {
+    stat.st_ino ^ device.0.rotate_right(20)
 }
 
 /// How long until the file system's clock is sure to have moved on from the file's ctime. Until
@@ -64,7 +95,7 @@ pub(super) fn kind(stat: &Stat) -> Kind {
 }
 
 /// The attributes of anything but a symlink or a directory.
-pub(super) fn attributes(stat: &Stat, device: Device) -> Attributes {
+pub(super) fn attributes(stat: &Stat, device: Device, id: FileId, version: Version) -> Attributes {
     static USER: LazyLock<fs::Uid> = LazyLock::new(rustix::process::geteuid);
     Attributes {
         kind: kind(stat),
@@ -73,23 +104,25 @@ pub(super) fn attributes(stat: &Stat, device: Device) -> Attributes {
         accessed: Timestamp::new(stat.st_atime, stat.st_atime_nsec as u32),
         modified: modified(stat),
         changed: changed(stat),
-        version: version(stat, device),
+        id: Some(id),
+        content: content_of(&version),
+        stamp: AttributeStamp::of(&version),
+        inode: stat.st_ino,
+        version,
         target: Default::default(),
-        file_id: stat.st_ino ^ device.0.rotate_right(20),
+        file_id: inode_key(stat, device),
         links: u32::try_from(stat.st_nlink).unwrap_or(u32::MAX),
         is_writable: USER.is_root() || (stat.st_uid == USER.as_raw() && stat.st_mode & 0o200 != 0),
         default_mode: None,
     }
 }
 
-/// The attributes of `name` in `directory`, or with no name, of that entry itself.
-pub(super) fn attributes_at(
+/// Adds what only symlinks and directories have. `name` is in `directory`, or empty for that itself.
+pub(super) fn complete(
+    mut attributes: Attributes,
     directory: impl AsFd,
     name: &[u8],
-    stat: &Stat,
-    device: Device,
 ) -> Result<Attributes> {
-    let mut attributes = attributes(stat, device);
     match attributes.kind {
         Kind::Symlink => {
             attributes.target = fs::readlinkat(directory, name, Vec::new())?.into_bytes().into();
@@ -98,73 +131,6 @@ pub(super) fn attributes_at(
         _ => {}
     }
     Ok(attributes)
-}
-
-/// Remembers which versions differ only by a rename, mode or time that this server applied.
-/// Those change ctime, and would otherwise look like an edit to whoever has the file pinned.
-#[derive(Default)]
-pub(super) struct Lineage {
-    origins: Mutex<Lru<Version, Version>>,
-    /// By origin: the mtime that this server last set.
-    mtimes: Mutex<Lru<Version, Timestamp>>,
-    /// By inode: held from such a change until it is remembered.
-    stripes: [Mutex<()>; 32],
-}
-
-impl Lineage {
-    const REMEMBERED_MAX: u64 = 1 << 16;
-
-    /// The oldest version known to have the same content.
-    pub(super) fn origin(&self, version: &Version) -> Version {
-        self.origins.lock().get(version).map_or_else(|| version.clone(), |origin| origin.clone())
-    }
-
-    pub(super) fn same_content(&self, a: &Version, b: &Version) -> bool {
-        a == b || self.origin(a) == self.origin(b)
-    }
-
-    pub(super) fn last_mtime(&self, version: &Version) -> Option<Timestamp> {
-        let origin = self.origin(version);
-        self.mtimes.lock().peek(&origin).copied()
-    }
-
-    /// Runs a change that leaves the content of `node` alone, and sets its mtime only if told.
-    pub(super) fn follow(
-        &self,
-        node: &Node,
-        sets_mtime: bool,
-        change: impl FnOnce() -> Result<()>,
-    ) -> Result<()> {
-        let _stripe = self.pause(&node.stat);
-        let before = node.restat()?;
-        change()?;
-        let after = node.restat()?;
-        let untouched = before.st_size == after.st_size
-            && (sets_mtime || modified(&before) == modified(&after));
-        if node.kind() == Kind::File && untouched {
-            let origin = self.origin(&version(&before, node.device));
-            if sets_mtime {
-                self.mtimes.lock().insert_within(
-                    origin.clone(),
-                    modified(&after),
-                    1,
-                    Self::REMEMBERED_MAX,
-                );
-            }
-            self.origins.lock().insert_within(
-                version(&after, node.device),
-                origin,
-                1,
-                Self::REMEMBERED_MAX,
-            );
-        }
-        Ok(())
-    }
-
-    /// Waits for a change to this inode to be remembered, and holds off the next.
-    pub(super) fn pause(&self, stat: &Stat) -> MutexGuard<'_, ()> {
-        self.stripes[stat.st_ino as usize % self.stripes.len()].lock()
-    }
 }
 
 #[cfg(test)]

@@ -1,6 +1,9 @@
-//! `flock` and `fcntl` locks: complete within a mount, whole-file and exclusive between mounts.
+//! `flock` and `fcntl` locks: complete within a mount, and on whole files between mounts.
 
-mod versions;
+mod between_mounts;
+mod catching_up;
+mod lost;
+mod random;
 
 use std::time::Duration;
 
@@ -30,28 +33,6 @@ async fn queue(waiter: &mut Puppet, witness: &Mount) {
 }
 
 #[test]
-fn random_locks_within_a_mount_are_granted_as_in_a_local_folder() {
-    isolated(async {
-        let ((_server, [mount]), local) = (Mount::several(Caching::Lease).await, Sandbox::new());
-        mount.write("f", "text");
-        local.write("f", "text");
-        let (mut real, mut model) = (openers([&*mount; 3]).await, openers([&*local; 3]).await);
-        let mut rng = fastrand::Rng::with_seed(1);
-        for _ in 0..800 {
-            let (who, mode) =
-                (rng.usize(..3), rng.choice(["shared", "exclusive", "none"]).unwrap());
-            let command = match rng.u8(..20) {
-                0 => "close-another".to_owned(),
-                1..7 => format!("flock {mode}"),
-                _ => format!("fcntl {mode} {} {}", rng.u8(..12), rng.u8(..5)),
-            };
-            println!("{who}: {command}");
-            assert_eq!(real[who].ask(&command).await, model[who].ask(&command).await);
-        }
-    });
-}
-
-#[test]
 fn lock_test_names_the_range_within_a_mount_and_the_whole_file_between_mounts() {
     isolated(async {
         for caching in Caching::ALL {
@@ -67,7 +48,7 @@ fn lock_test_names_the_range_within_a_mount_and_the_whole_file_between_mounts() 
 }
 
 #[test]
-fn any_lock_shuts_out_other_mounts_until_the_last_is_released() {
+fn lock_through_a_writable_descriptor_shuts_out_other_mounts_until_the_last_is_released() {
     isolated(async {
         let (_server, [a, b]) = two_mounts(Caching::Lease).await;
         let [mut first, mut second, mut far] = openers([&a, &a, &b]).await;
@@ -112,30 +93,19 @@ fn waiter_gets_the_lock_with_what_its_holder_wrote() {
 fn change_that_overlaps_the_first_lock_does_not_wait_for_its_own_mount() {
     isolated(async {
         for caching in Caching::ALL {
-            for change in ["fsync", "close", "chmod", "unlink", "rename"] {
+            for change in ["fsync", "close"] {
                 println!("{caching:?} {change}");
-                let (server, [a, b]) = two_mounts(caching).await;
+                let (_server, [a, b]) = two_mounts(caching).await;
                 let [mut holder, mut waiter, mut changer] = openers([&b, &a, &a]).await;
                 holder.does(&["flock exclusive"]).await;
                 queue(&mut waiter, &b).await;
-                if matches!(change, "fsync" | "close") {
-                    changer.does(&["write new"]).await;
-                }
-                changer.begin(&format!("{change} g")).await;
+                changer.does(&["write new"]).await;
+                changer.begin(change).await;
                 // The server now makes `a` the owner, ahead of the change.
                 holder.does(&["flock none"]).await;
                 assert_eq!([changer.reply().await, waiter.reply().await], ["ok", "ok"]);
-                let (name, text) = match change {
-                    "unlink" => {
-                        assert!(server.disk.names().is_empty());
-                        continue;
-                    }
-                    "rename" => ("g", "old"),
-                    "chmod" => ("f", "old"),
-                    _ => ("f", "new"),
-                };
-                let mut far = Puppet::open(&b, name, "r").await;
-                assert_eq!(far.ask("read").await, text);
+                let mut far = Puppet::open(&b, "f", "r").await;
+                assert_eq!(far.ask("read").await, "new");
                 assert_eq!(far.ask("flock shared").await, "EAGAIN");
             }
         }

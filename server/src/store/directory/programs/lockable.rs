@@ -6,6 +6,7 @@ use std::fs::File;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 
 use larder_fcntl::Mode;
+use larder_leases::LockMode;
 use larder_proto::Result;
 use rustix::fs::{self, FlockOperation, OFlags};
 use rustix::io::Errno as Os;
@@ -21,11 +22,12 @@ pub(super) struct Lockable {
 
 impl Lockable {
     /// Opens the inode of `file` afresh.
-    pub(super) fn open(file: &File) -> Result<Self> {
+    pub(super) fn open(file: &File, mode: LockMode) -> Result<Self> {
         let mut options = File::options();
         options.read(true).write(true).custom_flags(OFlags::NONBLOCK.bits().cast_signed());
         // A program that is open for writing cannot be run.
-        if file.metadata()?.mode() & 0o111 == 0
+        if mode == LockMode::Exclusive
+            && file.metadata()?.mode() & 0o111 == 0
             && let Ok(file) = options.open(root::handle(file))
         {
             return Ok(Self { file, is_for_writing: true });
@@ -37,10 +39,47 @@ impl Lockable {
         fs::fstat(&self.file).is_ok_and(|stat| node.is_same_file(&stat))
     }
 
-    /// False if a program has a lock. The caller must then unlock or close it.
-    pub(super) fn try_lock(&self) -> bool {
-        let mode = if self.is_for_writing { Mode::Write } else { Mode::Read };
-        !is_locked(&self.file) && larder_fcntl::try_lock(&self.file, mode).unwrap_or(true)
+    /// False if a program's lock is in the way. The caller must then unlock or close it.
+    pub(super) fn try_lock(&self, mode: LockMode) -> bool {
+        let is_free = match mode {
+            LockMode::Exclusive => !is_locked(&self.file),
+            LockMode::Shared => self.share_flock(),
+        };
+        // A replaced inode keeps the write lock that it has.
+        let record = if self.is_for_writing { Mode::Write } else { Mode::Read };
+        is_free && self.try_record_lock(record)
+    }
+
+    /// Turns a shared lock into an exclusive one. False, with the shared one kept, if a program
+    /// shares it.
+    pub(super) fn upgrade(&mut self) -> bool {
+        let is_upgraded = !is_locked(&self.file) && self.take_write_lock();
+        if !is_upgraded {
+            // A `flock` that cannot be converted is dropped.
+            self.share_flock();
+        }
+        is_upgraded
+    }
+
+    /// Turns an exclusive lock into a shared one, and stops having the file open for writing.
+    pub(super) fn downgrade(&mut self) {
+        self.share_flock();
+        self.try_record_lock(Mode::Read);
+        if self.is_for_writing
+            && let Ok(reader) = Self::open(&self.file, LockMode::Shared)
+            && reader.try_lock(LockMode::Shared)
+        {
+            *self = reader;
+        }
+    }
+
+    /// The mode of a program's `fcntl` lock that is in the way of one with this `mode`.
+    pub(super) fn record_lock_against(&self, mode: LockMode) -> Option<LockMode> {
+        let wanted = if mode == LockMode::Shared { Mode::Read } else { Mode::Write };
+        match larder_fcntl::lock_against(&self.file, wanted).ok()?? {
+            Mode::Read => Some(LockMode::Shared),
+            Mode::Write => Some(LockMode::Exclusive),
+        }
     }
 
     pub(super) fn end_flock(&self) {
@@ -50,10 +89,34 @@ impl Lockable {
     pub(super) fn end_fcntl_lock(&self) {
         let _ = larder_fcntl::unlock(&self.file);
     }
+
+    /// Moves the locks to a descriptor for writing, if the file allows one.
+    fn take_write_lock(&mut self) -> bool {
+        let writer = Self::open(&self.file, LockMode::Exclusive);
+        let Some(writer) = writer.ok().filter(|it| it.is_for_writing) else { return true };
+        // One of the two has the read lock at every moment.
+        writer.try_record_lock(Mode::Read);
+        self.end_fcntl_lock();
+        self.end_flock();
+        if writer.try_lock(LockMode::Exclusive) {
+            *self = writer;
+            return true;
+        }
+        self.try_record_lock(Mode::Read);
+        false
+    }
+
+    fn try_record_lock(&self, mode: Mode) -> bool {
+        larder_fcntl::try_lock(&self.file, mode).unwrap_or(true)
+    }
+
+    fn share_flock(&self) -> bool {
+        fs::flock(&self.file, FlockOperation::NonBlockingLockShared) != Err(Os::WOULDBLOCK)
+    }
 }
 
 /// Whether a program has a lock on it. If none has, `file` holds a `flock` until it is closed.
 pub(super) fn is_locked(file: &File) -> bool {
-    larder_fcntl::is_locked(file).unwrap_or(false)
+    larder_fcntl::lock_against(file, Mode::Write).is_ok_and(|lock| lock.is_some())
         || fs::flock(file, FlockOperation::NonBlockingLockExclusive) == Err(Os::WOULDBLOCK)
 }

@@ -1,7 +1,7 @@
 //! The locks that the server holds on its own files for mounts.
 //!
-//! A lock is on a path, and so on each inode that a publish puts there. A program that was waiting
-//! for it during a publish gets its lock on the *former* inode. So a path's former inodes are
+//! A lock is on a file, and so on each inode that a publish gives it. A program that was waiting
+//! for it during a publish gets its lock on the *former* inode. So a file's former inodes are
 //! kept while others have them open, and a mount's lock must have those too.
 //!
 //! A former inode keeps its `fcntl` lock after the mount's has ended. With that lock, SQLite would
@@ -9,21 +9,23 @@
 //! program that sleeps in its request gets the lock, since it would never open the file again.
 
 use std::collections::BTreeMap;
+use std::fs::File;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use larder_leases::within;
-use larder_proto::{Kind, RemotePath};
+use larder_leases::LockMode;
+use larder_proto::{FileId, RemotePath, Result};
 use parking_lot::Mutex;
 
 use super::is_open_elsewhere;
 use super::lockable::Lockable;
 use super::waiters::{self, LockedFile};
-use crate::store::directory::root::{Node, Root};
+use crate::store::LockWish;
+use crate::store::directory::root::Node;
 
 /// Each is a descriptor, and keeps a replaced file's space on the disk.
-const FORMERS_PER_PATH_MAX: usize = 16;
-const PATHS_WITH_FORMERS_MAX: usize = 256;
+const FORMERS_PER_FILE_MAX: usize = 16;
+const FILES_WITH_FORMERS_MAX: usize = 256;
 /// A look at the waiters holds up the machine's locks. Most waiters are there when a lock ends, so
 /// the looks grow rarer from then on.
 const LOOKS_APART_MIN: Duration = Duration::from_millis(100);
@@ -35,11 +37,18 @@ pub(crate) struct FileLocks(Mutex<Table>);
 #[derive(Default)]
 struct Table {
     last_id: u64,
-    held: BTreeMap<RemotePath, Held>,
-    /// Of the paths that are not held.
-    formers: BTreeMap<RemotePath, Vec<Former>>,
+    held: BTreeMap<Key, Held>,
+    /// Of the files that are not held.
+    formers: BTreeMap<Key, Vec<Former>>,
     last_look: Option<Instant>,
     looks_apart: Duration,
+}
+
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Key {
+    File(FileId),
+    /// It has no file that the server can open. One that is published there is locked then.
+    Name(RemotePath),
 }
 
 struct Former {
@@ -49,8 +58,8 @@ struct Former {
 }
 
 struct Held {
-    id: u64,
-    /// `None` while the path has no file that the server can open.
+    /// By the id of their guards. The inodes are locked in the strongest of their modes.
+    users: BTreeMap<u64, LockWish>,
     current: Option<Lockable>,
     formers: Vec<Former>,
 }
@@ -62,86 +71,100 @@ pub(crate) struct Guard {
 }
 
 impl FileLocks {
-    /// Locks `current`, the file at `path` if there is one. One that comes later is locked as it
-    /// is published. `None` if a program has a lock.
+    /// `file` is the one that `key` names, if there is one. `None` if a program's lock is in the way.
     pub(super) fn try_lock(
         self: &Arc<Self>,
-        path: &RemotePath,
-        current: Option<Lockable>,
-    ) -> Option<Guard> {
+        key: Key,
+        file: Option<&File>,
+        wish: LockWish,
+    ) -> Result<Option<Guard>> {
         // Otherwise a mount that locks again and again would never let them in.
-        let has_formers = self.0.lock().formers.contains_key(path);
-        if has_formers && self.let_waiters_in().contains(path) {
-            return None;
+        let has_formers = self.0.lock().formers.contains_key(&key);
+        if has_formers && self.let_waiters_in().contains(&key) {
+            return Ok(None);
         }
-        let mut table = self.0.lock();
-        let formers = table.formers.get(path).into_iter().flatten().map(|former| &former.inode);
-        if table.held.contains_key(path) || !formers.clone().chain(&current).all(Lockable::try_lock)
-        {
-            formers.for_each(Lockable::end_flock);
-            return None;
-        }
+        let table = &mut *self.0.lock();
         table.last_id += 1;
-        let (id, formers) = (table.last_id, table.formers.remove(path).unwrap_or_default());
-        table.held.insert(path.clone(), Held { id, current, formers });
-        Some(Guard { locks: self.clone(), id })
+        let id = table.last_id;
+        let guard = || Guard { locks: self.clone(), id };
+        if let Some(held) = table.held.get_mut(&key) {
+            return Ok(held.admit(id, wish).then(guard));
+        }
+        let current = file.map(|file| Lockable::open(file, wish.mode)).transpose()?;
+        let formers = table.formers.get(&key).into_iter().flatten().map(|former| &former.inode);
+        if !formers.clone().chain(&current).all(|inode| inode.try_lock(wish.mode)) {
+            formers.for_each(Lockable::end_flock);
+            return Ok(None);
+        }
+        let formers = table.formers.remove(&key).unwrap_or_default();
+        table.held.insert(key, Held { users: [(id, wish)].into(), current, formers });
+        Ok(Some(guard()))
     }
 
-    pub(super) fn is_held(&self, path: &RemotePath) -> bool {
-        self.0.lock().held.contains_key(path)
+    /// What a lock on `file`, which is at `path`, goes by.
+    pub(super) fn key(&self, path: &RemotePath, file: Option<&Node>) -> Key {
+        let by_name = Key::Name(path.clone());
+        match file {
+            Some(file) if !self.0.lock().held.contains_key(&by_name) => Key::File(file.file_id()),
+            _ => by_name,
+        }
     }
 
-    /// Whether a program has an `fcntl` lock there. A `flock` cannot be seen without taking it.
-    pub(crate) fn is_locked_by_a_program(&self, root: &Root, path: &RemotePath) -> bool {
-        let Ok(node) = root.node(path) else { return false };
-        node.kind() == Kind::File
-            && !self.is_held(path)
-            && node.open().is_ok_and(|file| larder_fcntl::is_locked(&file).unwrap_or(false))
+    pub(super) fn mode_of(&self, key: &Key) -> Option<LockMode> {
+        self.0.lock().held.get(key)?.mode()
+    }
+
+    /// The mode of a program's `fcntl` lock that is in the way of one with this `mode`. A `flock`
+    /// cannot be seen without taking it.
+    pub(crate) fn programs_lock(&self, node: &Node, mode: LockMode) -> Result<Option<LockMode>> {
+        node.kind().expect_file()?;
+        if let Some(found) = self.with_current(node, |own| own.record_lock_against(mode)) {
+            return Ok(found);
+        }
+        Ok(Lockable::open(&node.open()?, LockMode::Shared)?.record_lock_against(mode))
     }
 
     /// If the server has locked this very inode: whether it has it open for writing.
-    pub(super) fn holds_for_writing(&self, path: &RemotePath, node: &Node) -> Option<bool> {
-        let table = self.0.lock();
-        let current = table.held.get(path)?.current.as_ref();
-        current.filter(|it| it.is_of(node)).map(|it| it.is_for_writing)
+    pub(super) fn holds_for_writing(&self, node: &Node) -> Option<bool> {
+        self.with_current(node, |own| own.is_for_writing)
     }
 
     /// Whether a program that has the file open for writing is waiting for the server's lock.
-    pub(super) fn is_awaited_by_a_writer(&self, path: &RemotePath) -> bool {
-        let of_current = |held: &Held| LockedFile::of(&held.current.as_ref()?.file);
-        let Some(file) = self.0.lock().held.get(path).and_then(of_current) else { return false };
+    pub(super) fn is_awaited_by_a_writer(&self, node: &Node) -> bool {
+        let file = self.with_current(node, |own| LockedFile::of(&own.file));
+        let Some(file) = file.flatten() else { return false };
         waiters::all().iter().any(|waiter| waiter.is_writer && waiter.file == file)
     }
 
-    /// A publish has put the inode of `successor` at `path`. With that, `nameless` has lost its only name.
+    /// A publish has made the inode of `successor` the file `id`. With that, `nameless` has lost
+    /// its only name.
     pub(super) fn pass_on(
         &self,
-        path: &RemotePath,
+        (key, id): (Key, FileId),
         successor: Option<Lockable>,
         nameless: Option<&Node>,
     ) {
         let mut table = self.0.lock();
-        let Some(held) = table.held.get_mut(path) else { return };
+        let Some(mut held) = table.held.remove(&key) else { return };
         drop_unused(&mut held.formers);
-        if held.formers.len() == FORMERS_PER_PATH_MAX {
+        if held.formers.len() == FORMERS_PER_FILE_MAX {
             held.formers.remove(0);
         }
         if let Some(inode) = std::mem::replace(&mut held.current, successor) {
             let may_have_name = !nameless.is_some_and(|node| inode.is_of(node));
             held.formers.push(Former { inode, may_have_name });
         }
+        table.held.insert(Key::File(id), held);
     }
 
-    /// Locks follow a rename. Those on the file that it has replaced end.
-    pub(crate) fn rename(&self, from: &RemotePath, to: &RemotePath) {
-        let mut table = self.0.lock();
-        move_within(&mut table.held, from, to);
-        move_within(&mut table.formers, from, to);
+    /// The file is gone, so nobody will ask for its lock again.
+    pub(crate) fn forget(&self, file: FileId) {
+        self.0.lock().formers.remove(&Key::File(file));
     }
 
-    /// The file is gone, and another of its name is no successor.
-    pub(crate) fn forget(&self, path: &RemotePath) {
-        self.0.lock().formers.remove(path);
+    fn with_current<T>(&self, node: &Node, look: impl FnOnce(&Lockable) -> T) -> Option<T> {
+        let (key, table) = (Key::File(node.file_id()), self.0.lock());
+        table.held.get(&key)?.current.as_ref().filter(|own| own.is_of(node)).map(look)
     }
 
     /// Lets go of the former inodes that nobody uses any more, and unlocks those that are awaited.
@@ -160,33 +183,76 @@ impl FileLocks {
         }
     }
 
-    /// Unlocks the former inodes on which a program sleeps, and returns their paths.
-    fn let_waiters_in(&self) -> Vec<RemotePath> {
+    /// Unlocks the former inodes on which a program sleeps, and returns their files.
+    fn let_waiters_in(&self) -> Vec<Key> {
         let waiters = waiters::all();
         if waiters.is_empty() {
             return Vec::new();
         }
         let is_awaited = |file| waiters.iter().any(|waiter| waiter.file == file);
-        let mut paths = Vec::new();
-        for (path, formers) in &self.0.lock().formers {
+        let mut keys = Vec::new();
+        for (key, formers) in &self.0.lock().formers {
             for Former { inode, .. } in formers {
                 if LockedFile::of(&inode.file).is_some_and(is_awaited) {
                     inode.end_fcntl_lock();
-                    paths.push(path.clone());
+                    keys.push(key.clone());
                 }
             }
         }
-        paths
+        keys
+    }
+}
+
+impl Held {
+    fn mode(&self) -> Option<LockMode> {
+        self.users.values().map(|user| user.mode).max()
+    }
+
+    /// False if another user's lock or a program's is in the way.
+    fn admit(&mut self, id: u64, wish: LockWish) -> bool {
+        let excludes = |user: &LockWish| {
+            user.holder != wish.holder && user.mode.max(wish.mode) == LockMode::Exclusive
+        };
+        if self.users.values().any(excludes) {
+            return false;
+        }
+        if Some(wish.mode) > self.mode() {
+            let is_alone = self.formers.iter().all(|former| former.inode.try_lock(wish.mode));
+            if !is_alone || !self.current.as_mut().is_none_or(Lockable::upgrade) {
+                self.share_formers();
+                return false;
+            }
+        }
+        self.users.insert(id, wish);
+        true
+    }
+
+    /// Returns whether any user is left.
+    fn dismiss(&mut self, id: u64) -> bool {
+        let before = self.mode();
+        self.users.remove(&id);
+        if (before, self.mode()) == (Some(LockMode::Exclusive), Some(LockMode::Shared)) {
+            self.share_formers();
+            if let Some(current) = &mut self.current {
+                current.downgrade();
+            }
+        }
+        !self.users.is_empty()
+    }
+
+    fn share_formers(&self) {
+        for former in &self.formers {
+            former.inode.try_lock(LockMode::Shared);
+        }
     }
 }
 
 impl Drop for Guard {
     fn drop(&mut self) {
         let mut table = self.locks.0.lock();
-        let Some((path, mut held)) = table.held.extract_if(.., |_, it| it.id == self.id).next()
-        else {
-            return;
-        };
+        let is_last =
+            |_: &Key, held: &mut Held| held.users.contains_key(&self.id) && !held.dismiss(self.id);
+        let Some((key, mut held)) = table.held.extract_if(.., is_last).next() else { return };
         drop_unused(&mut held.formers);
         for Former { inode, may_have_name } in &held.formers {
             inode.end_flock();
@@ -197,27 +263,14 @@ impl Drop for Guard {
         }
         if !held.formers.is_empty() {
             table.looks_apart = Duration::ZERO;
-            if table.formers.len() == PATHS_WITH_FORMERS_MAX {
+            if table.formers.len() == FILES_WITH_FORMERS_MAX {
                 table.formers.pop_first();
             }
-            table.formers.insert(path, held.formers);
+            table.formers.insert(key, held.formers);
         }
     }
 }
 
 fn drop_unused(formers: &mut Vec<Former>) {
     formers.retain(|former| is_open_elsewhere(&former.inode.file) != Some(false));
-}
-
-fn move_within<T>(table: &mut BTreeMap<RemotePath, T>, from: &RemotePath, to: &RemotePath) {
-    if from == to {
-        return;
-    }
-    table.remove(to);
-    let moving: Vec<_> = within(table, from).map(|(path, _)| path.clone()).collect();
-    for path in moving {
-        if let (Some(Ok(moved)), Some(value)) = (path.moved(from, to), table.remove(&path)) {
-            table.insert(moved, value);
-        }
-    }
 }

@@ -18,14 +18,17 @@ mod waiters;
 use std::fs::File;
 
 use larder_fcntl::Mode;
-use larder_proto::{Errno, RemotePath, Result};
+use larder_leases::LockMode;
+use larder_proto::{Errno, FileId, RemotePath, Result};
 
 use self::lockable::Lockable;
+use self::locks::Key;
 pub(super) use self::locks::{FileLocks, Guard};
 pub(super) use self::replaced::Replaced;
+use super::identities::Inode;
 use super::root::Node;
 use super::{Directory, file_system, unclosed};
-use crate::store::Usage;
+use crate::store::{LockWish, Usage};
 
 /// What programs are doing with one regular file.
 pub(super) struct Probe {
@@ -39,19 +42,21 @@ pub(super) struct Swap<'a> {
     directory: &'a Directory,
     path: &'a RemotePath,
     old: Option<(&'a Node, Probe)>,
+    /// What a mount's lock goes by before the swap, and afterwards.
+    keys: (Key, FileId),
     /// The new file, locked because a mount has the old one locked.
     successor: Option<Lockable>,
 }
 
 impl Probe {
     pub(super) fn new(directory: &Directory, path: &RemotePath, node: &Node) -> Self {
-        let own_lock = directory.locks.holds_for_writing(path, node);
+        let own_lock = directory.locks.holds_for_writing(node);
         if own_lock == Some(true) {
             let usage = match processes::have_writer(path, node) {
                 Some(true) => Usage::Writing,
                 _ if unclosed::has(directory, path) => Usage::Writing,
                 Some(false) => Usage::Idle,
-                None if directory.locks.is_awaited_by_a_writer(path) => Usage::Writing,
+                None if directory.locks.is_awaited_by_a_writer(node) => Usage::Writing,
                 None => Usage::Unknown,
             };
             return Self { usage, leased: None };
@@ -81,29 +86,31 @@ impl<'a> Swap<'a> {
         directory: &'a Directory,
         path: &'a RemotePath,
         old: Option<&'a Node>,
-        new: &File,
+        (new, inode): (&File, Inode),
     ) -> Result<Self> {
-        let successor = if directory.locks.is_held(path) { Lockable::open(new).ok() } else { None };
-        let successor = successor.filter(Lockable::try_lock);
+        let keys = (directory.locks.key(path, old), directory.root.identities().file_id(inode));
+        let successor = directory.locks.mode_of(&keys.0).and_then(|mode| {
+            Lockable::open(new, mode).ok().filter(|successor| successor.try_lock(mode))
+        });
         let old = old.map(|old| (old, Probe::new(directory, path, old)));
         if let Some((_, probe)) = &old {
             probe.usage.refuse_swap()?;
         }
-        Ok(Self { directory, path, old, successor })
+        Ok(Self { directory, path, old, keys, successor })
     }
 
     /// `is_kept` says that the old inode is a conflict already.
     pub(super) fn finish(self, is_kept: bool, rename: impl FnOnce() -> Result<()>) -> Result<()> {
-        let Self { directory, path, old, successor } = self;
+        let Self { directory, path, old, keys, successor } = self;
         let (old, probe) = old.unzip();
         // An inode that has lost its last name cannot be given another, so the link comes first. It
         // changes the ctime, which a reader must not see until the rename explains it.
-        let _stripe = old.map(|old| directory.lineage.pause(&old.stat));
+        let _stripe = old.map(|old| directory.root.identities().pause(old.inode()));
         let link = old
             .filter(|old| !is_kept && old.stat.st_nlink == 1)
             .and_then(|old| directory.replaced.link(old));
         rename()?;
-        directory.locks.pass_on(path, successor, old.filter(|old| old.stat.st_nlink == 1));
+        directory.locks.pass_on(keys, successor, old.filter(|old| old.stat.st_nlink == 1));
         if let Some(link) = link
             && probe.is_some_and(|probe| probe.may_have_writer())
         {
@@ -113,24 +120,33 @@ impl<'a> Swap<'a> {
     }
 }
 
-/// Locks `path` for a mount. `None` if a program has a lock there.
-pub(super) fn try_lock(directory: &Directory, path: &RemotePath) -> Result<Option<Guard>> {
-    let open = |node: Node| node.kind().expect_file().and_then(|()| node.open());
-    let file = match directory.root.node(path).and_then(open) {
-        Ok(file) => file,
-        Err(error) if error.is(Errno::EMFILE) || error.is(Errno::EIO) => return Err(error),
-        Err(_) => return Ok(directory.locks.try_lock(path, None)),
+/// Locks the file at `path` for a mount. `None` if a program's lock is in the way.
+pub(super) fn try_lock(
+    directory: &Directory,
+    path: &RemotePath,
+    wish: LockWish,
+) -> Result<Option<Guard>> {
+    let open = |node: Node| {
+        node.kind().expect_file()?;
+        Ok::<_, larder_proto::Error>((Key::File(node.file_id()), node.open()?))
     };
-    // Asked through a reader first, since each close of a writer is reported as an edit.
-    let reader = File::open(super::root::handle(&file))?;
-    if lockable::is_locked(&reader) {
-        return Ok(None);
-    }
-    // The last chance to ask the kernel.
+    let (key, file) = match directory.root.node(path).and_then(open) {
+        Ok(opened) => opened,
+        Err(error) if error.is(Errno::EMFILE) || error.is(Errno::EIO) => return Err(error),
+        Err(_) => return directory.locks.try_lock(Key::Name(path.clone()), None, wish),
+    };
     directory.watcher.watch(&directory.root, &path.parent().unwrap_or_default());
-    unclosed::correct(directory, path, || try_read_lease(&reader).map(|is_leased| !is_leased));
-    drop(reader);
-    Ok(directory.locks.try_lock(path, Some(Lockable::open(&file)?)))
+    let held = directory.locks.mode_of(&key);
+    if wish.mode == LockMode::Exclusive && held < Some(LockMode::Exclusive) {
+        // Asked through a reader first, since each close of a writer is reported as an edit.
+        let reader = File::open(super::root::handle(&file))?;
+        if held.is_none() && lockable::is_locked(&reader) {
+            return Ok(None);
+        }
+        // The last chance to ask the kernel.
+        unclosed::correct(directory, path, || try_read_lease(&reader).map(|is_leased| !is_leased));
+    }
+    directory.locks.try_lock(key, Some(&file), wish)
 }
 
 /// `None` if the kernel will not say whether the file has a writer.

@@ -17,7 +17,6 @@ use rustix::fs::{AtFlags, CWD};
 use super::is_open_elsewhere;
 use crate::store::directory::conflicts::Conflicts;
 use crate::store::directory::root::Node;
-use crate::store::directory::versions;
 use crate::store::new_conflict_id;
 
 /// Most of these files have no writer, and only take up space. The newest stays whatever its size.
@@ -64,11 +63,7 @@ impl Replaced {
         let id = new_conflict_id();
         let name = self.file(id, "data");
         rustix::fs::linkat(CWD, node.handle(), CWD, &name, AtFlags::SYMLINK_FOLLOW).ok()?;
-        Some(Link {
-            id,
-            attributes: versions::attributes(&node.stat, node.device),
-            name: Some(name),
-        })
+        Some(Link { id, attributes: node.attributes_as(&node.stat), name: Some(name) })
     }
 
     pub(super) fn hold(&self, mut link: Link, path: &RemotePath, conflicts: &Conflicts) {

@@ -5,15 +5,15 @@ use std::process::Stdio;
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader, Lines};
 use tokio::process::{Child, ChildStdout, Command};
 
-use crate::harness::*;
+use super::{Folder, promptly};
 
-pub(super) struct Sqlite {
+pub(crate) struct Sqlite {
     child: Child,
     rows: Lines<BufReader<ChildStdout>>,
 }
 
 impl Sqlite {
-    pub(super) fn open(folder: &Folder) -> Self {
+    pub(crate) fn open(folder: &Folder) -> Self {
         let mut command = Command::new("sqlite3");
         command.arg(folder.path("db")).stdin(Stdio::piped()).stdout(Stdio::piped());
         let mut child = command.kill_on_drop(true).spawn().unwrap();
@@ -22,14 +22,14 @@ impl Sqlite {
     }
 
     /// `sql` must print one row.
-    pub(super) async fn ask(&mut self, sql: &str) -> String {
+    pub(crate) async fn ask(&mut self, sql: &str) -> String {
         let input = self.child.stdin.as_mut().unwrap();
         input.write_all(format!("{sql}\n").as_bytes()).await.unwrap();
         promptly(self.rows.next_line()).await.unwrap().unwrap()
     }
 
     /// False if a statement has failed.
-    pub(super) async fn close(mut self) -> bool {
+    pub(crate) async fn close(mut self) -> bool {
         promptly(self.child.wait()).await.unwrap().success()
     }
 }

@@ -11,38 +11,60 @@ async fn on_two_versions(a: &Mount, b: &Mount) -> [Puppet; 2] {
 }
 
 #[test]
-fn lock_on_a_version_that_cannot_be_brought_up_to_date_is_stale() {
+fn lock_brings_every_descriptor_and_mapping_up_to_date() {
     isolated(async {
-        let (_server, [a, b]) = two_mounts(Caching::Lease).await;
-        let [mut locker, mut bystander] = openers([&a, &a]).await;
-        b.write("f", "second");
-        assert_eq!(locker.ask("flock exclusive").await, "ESTALE");
-        assert_eq!(bystander.ask("read").await, "old");
-
-        let [mut writer] = openers([&a]).await;
-        writer.does(&["write S"]).await;
-        b.write("f", "third");
-        assert_eq!(writer.ask("fcntl exclusive").await, "ESTALE");
-        assert_eq!(writer.ask("read").await, "Second");
-        writer.does(&["close"]).await;
-
-        let [mut late] = openers([&a]).await;
-        b.remove("f");
-        assert_eq!(late.ask("flock exclusive").await, "ESTALE");
-        // None of the failures has left the file locked.
-        Puppet::open(&b, "f", "w").await.does(&["flock exclusive"]).await;
+        for caching in Caching::ALL {
+            let (_server, [a, b]) = two_mounts(caching).await;
+            let [mut locker, mut bystander] = openers([&a, &a]).await;
+            bystander.does(&["map r"]).await;
+            b.write("f", "second");
+            assert_eq!(bystander.ask("peek").await, "old");
+            locker.does(&["flock exclusive"]).await;
+            let seen = [
+                locker.ask("read").await,
+                bystander.ask("read").await,
+                bystander.ask("peek").await,
+            ];
+            assert_eq!(seen, ["second"; 3], "{caching:?}");
+        }
     });
 }
 
 #[test]
-fn lock_is_stale_once_the_directory_is_gone() {
+fn lock_keeps_unpublished_writes_unless_the_file_has_changed_under_them() {
     isolated(async {
-        let (_server, [a, b]) = Mount::several(Caching::Lease).await;
-        for change in ["rm -r d", "mv d e", "mv d x; mkdir d; touch d/f", "rm -r d; touch d"] {
-            b.sh("mkdir -p d; touch d/f").await.bytes();
-            let mut late = Puppet::open(&a, "d/f", "r").await;
-            b.sh(change).await.bytes();
-            assert_eq!(late.ask("flock exclusive").await, "ESTALE", "{change}");
+        for caching in Caching::ALL {
+            let (_server, [a, b]) = two_mounts(caching).await;
+            let [mut older, mut newer] = on_two_versions(&a, &b).await;
+            newer.does(&["write N"]).await;
+            older.does(&["flock exclusive"]).await;
+            assert_eq!(older.ask("read").await, "New", "{caching:?}");
+            older.does(&["flock none"]).await;
+
+            newer.does(&["write E 1"]).await;
+            b.write("f", "third");
+            older.does(&["flock exclusive"]).await;
+            assert_eq!(newer.ask("read").await, "third", "{caching:?}");
+            b.proxy.assert_kept(&[("f", "NEw")]).await;
+        }
+    });
+}
+
+#[test]
+fn lock_on_a_file_that_is_gone_succeeds_and_leaves_its_successor_alone() {
+    isolated(async {
+        for caching in Caching::ALL {
+            let (server, [a, b]) = Mount::several(caching).await;
+            let changes = ["rm d/f", "rm -r d", "mv d/f d/g", "touch d/g; mv d/g d/f", "mv d e"];
+            for (change, by) in changes.iter().flat_map(|it| [(it, &*b), (it, &server.disk)]) {
+                b.sh("rm -rf d e; mkdir d; printf old > d/f").await.bytes();
+                let mut late = Puppet::open(&a, "d/f", "r").await;
+                by.sh(&format!("{change}; mkdir -p d; touch d/f")).await.bytes();
+                assert_eq!(late.ask("flock exclusive").await, "ok", "{caching:?} {change}");
+                assert_eq!(late.ask("read").await, "old", "{caching:?} {change}");
+                b.sh("flock --nonblock d/f true").await.bytes();
+                late.does(&["flock none"]).await;
+            }
         }
     });
 }
@@ -83,13 +105,12 @@ fn change_of_a_newer_version_goes_before_the_lock_of_an_older_one() {
 }
 
 #[test]
-fn name_leads_to_the_lock_holder_though_a_newer_version_is_open() {
+fn changes_by_name_pass_a_lock_on_either_of_two_open_versions() {
     isolated(async {
         for caching in Caching::ALL {
             let (_server, [a, b]) = two_mounts(caching).await;
             a.sh("chmod 644 f").await.bytes();
             let [mut older, mut newer] = on_two_versions(&a, &b).await;
-            // Each takes the name from the other: with a version to catch up on, and without.
             for (is_older, change, expected) in [
                 (true, "true", "644 new"),
                 (false, "printf 1 >> f", "644 new1"),
@@ -109,7 +130,7 @@ fn name_leads_to_the_lock_holder_though_a_newer_version_is_open() {
 }
 
 #[test]
-fn newer_version_has_its_name_back_after_the_lock_of_an_older_one() {
+fn newer_descriptor_goes_on_after_the_lock_of_an_older_one() {
     isolated(async {
         for caching in Caching::ALL {
             for (change, expected) in [("true", "f 600 NEw"), ("mv f g", "g 600 NEw"), ("rm f", "")]
@@ -129,7 +150,7 @@ fn newer_version_has_its_name_back_after_the_lock_of_an_older_one() {
 }
 
 #[test]
-fn name_stays_with_a_descriptor_that_was_opened_during_the_lock() {
+fn descriptor_that_was_opened_during_the_lock_shares_the_file_afterwards() {
     isolated(async {
         for caching in Caching::ALL {
             let (_server, [a, b]) = two_mounts(caching).await;
@@ -147,7 +168,7 @@ fn name_stays_with_a_descriptor_that_was_opened_during_the_lock() {
 }
 
 #[test]
-fn chmod_counts_on_the_current_version_though_a_lock_has_moved_the_name() {
+fn chmod_through_an_older_descriptor_reaches_everybody() {
     isolated(async {
         for caching in Caching::ALL {
             let (_server, [a, b]) = two_mounts(caching).await;
@@ -158,24 +179,6 @@ fn chmod_counts_on_the_current_version_though_a_lock_has_moved_the_name() {
             assert_eq!(mode(&a).await, "644\n");
             older.does(&["chmod"]).await;
             assert_eq!([mode(&a).await, mode(&b).await], ["600\n"; 2], "{caching:?}");
-        }
-    });
-}
-
-#[test]
-fn lock_of_an_older_version_is_stale_while_a_newer_one_has_unpublished_writes() {
-    isolated(async {
-        for caching in Caching::ALL {
-            let (_server, [a, b]) = two_mounts(caching).await;
-            let [mut older, mut newer] = on_two_versions(&a, &b).await;
-            newer.does(&["write N"]).await;
-            assert_eq!(older.ask("flock exclusive").await, "ESTALE", "{caching:?}");
-            assert_eq!(older.ask("read").await, "old");
-            newer.does(&["close"]).await;
-            // As `9> f` does, ahead of its own lock.
-            let _truncating = Puppet::open(&a, "f", "w").await;
-            older.does(&["flock-wait exclusive"]).await;
-            assert_eq!(older.ask("read").await, "New", "{caching:?}");
         }
     });
 }

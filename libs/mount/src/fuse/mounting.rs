@@ -1,0 +1,70 @@
+//! Makes the mount: directly as root, and through `fusermount3` as anybody else. Every function blocks.
+
+use std::ffi::CString;
+use std::fs::File;
+use std::io::{self, IoSliceMut};
+use std::mem::MaybeUninit;
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::unix::net::UnixStream;
+use std::path::Path;
+use std::process::Command;
+
+use rustix::mount::MountFlags;
+use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, recvmsg};
+
+use super::reply::OWNER;
+use crate::Options;
+use crate::mountpoint::SOURCE;
+
+/// Returns the connection, on which the kernel's first message is waiting.
+pub(crate) fn mount(mountpoint: &Path, options: Options) -> io::Result<OwnedFd> {
+    // The kernel checks the modes.
+    let access =
+        if options.allow_other { "default_permissions,allow_other" } else { "default_permissions" };
+    match mount_directly(mountpoint, options, access) {
+        Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
+            mount_with_helper(mountpoint, options, access)
+        }
+        mounted => mounted,
+    }
+}
+
+fn mount_directly(mountpoint: &Path, options: Options, access: &str) -> io::Result<OwnedFd> {
+    let device = File::options().read(true).write(true).open("/dev/fuse")?;
+    let (fd, (uid, gid)) = (device.as_raw_fd(), *OWNER);
+    let data =
+        format!("fd={fd},rootmode={:o},user_id={uid},group_id={gid},{access}", libc::S_IFDIR);
+    let mut flags = MountFlags::NODEV | MountFlags::NOSUID | MountFlags::NOATIME;
+    flags.set(MountFlags::RDONLY, options.read_only);
+    rustix::mount::mount(
+        SOURCE,
+        mountpoint,
+        format!("fuse.{SOURCE}"),
+        flags,
+        &*CString::new(data)?,
+    )?;
+    Ok(device.into())
+}
+
+/// The helper opens the device, and sends it over the socket that its environment names.
+fn mount_with_helper(mountpoint: &Path, options: Options, access: &str) -> io::Result<OwnedFd> {
+    let (ours, theirs) = UnixStream::pair()?;
+    let mode = if options.read_only { "ro" } else { "rw" };
+    let words = format!("fsname={SOURCE},subtype={SOURCE},nodev,nosuid,noatime,{mode},{access}");
+    let helper = Command::new("fusermount3")
+        .args(["-o", &words, "--"])
+        .arg(mountpoint)
+        .env("_FUSE_COMMFD", "0")
+        .stdin(OwnedFd::from(theirs))
+        .output()
+        .map_err(|error| io::Error::other(format!("cannot run fusermount3: {error}")))?;
+    let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
+    let mut control = RecvAncillaryBuffer::new(&mut space);
+    let flags = RecvFlags::CMSG_CLOEXEC | RecvFlags::DONTWAIT;
+    let _ = recvmsg(&ours, &mut [IoSliceMut::new(&mut [0])], &mut control, flags);
+    let device = control.drain().find_map(|message| match message {
+        RecvAncillaryMessage::ScmRights(mut descriptors) => descriptors.next(),
+        _ => None,
+    });
+    device.ok_or_else(|| io::Error::other(String::from_utf8_lossy(&helper.stderr).into_owned()))
+}

@@ -1,0 +1,444 @@
+//! The mount as a file system: one method for each of the kernel's calls, on nodes and handles.
+//!
+//! It only routes them. It knows nothing of FUSE's messages, and of the kernel only what [`Kernel`]
+//! offers, so a test can drive it without a mount.
+
+#[cfg(test)]
+mod tests;
+
+use std::ops::RangeInclusive;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures::FutureExt;
+use futures::future::BoxFuture;
+use larder_leases::{Token, Touch};
+use larder_proto::{Action, AttributeUpdate, Name, RemotePath, Result, Timestamp, wire};
+use larder_proxy::{Observer, Proxy};
+use tokio_util::sync::CancellationToken;
+
+use crate::changes::Changes;
+use crate::files::{self, Closed, Closer, Flags, Handle, HandleId, Held, OpenFiles, Origin};
+use crate::inodes::{Found, InodeId, Question, ROOT};
+use crate::invalidator::{ALL_PAGES, Invalidator};
+use crate::kernel::{Kernel, NodeId};
+use crate::listings::{Listings, Sink};
+use crate::locks::{Lock, Locker, Owner, WHOLE_FILE};
+use crate::names::{Names, Resolved};
+
+pub(crate) struct Vfs {
+    names: Arc<Names>,
+    listings: Listings,
+    files: Arc<OpenFiles>,
+    changes: Changes,
+    closer: Closer,
+    locker: Arc<Locker>,
+}
+
+#[derive(Debug)]
+#[expect(clippy::large_enum_variant, reason = "the large one is the rule, and it is never stored")]
+pub(crate) enum Lookup {
+    Found(Found),
+    AbsentFor(Duration),
+}
+
+/// What a call that creates an entry asks for.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct NewMode {
+    pub mode: u32,
+    pub umask: u32,
+}
+
+/// What the proxy tells the mount, and asks of it. The proxy outlives the mount, which has nothing
+/// cached or unsent once it is gone.
+struct ProxyObserver(Weak<Vfs>);
+
+impl Vfs {
+    pub(crate) fn new(proxy: &Proxy, kernel: Arc<dyn Kernel>) -> Arc<Self> {
+        Arc::new_cyclic(|vfs| {
+            let proxy = proxy.observed_by(Arc::new(ProxyObserver(vfs.clone())));
+            let names = Arc::new(Names::new(proxy, Invalidator::new(kernel)));
+            let files = Arc::new(OpenFiles::new(names.clone()));
+            Self {
+                listings: Listings::new(names.clone()),
+                changes: Changes::new(names.clone(), files.clone()),
+                closer: Closer::new(files.clone()),
+                locker: Arc::new(Locker::new(names.clone())),
+                names,
+                files,
+            }
+        })
+    }
+
+    pub(crate) async fn lookup(&self, directory: NodeId, name: &Name) -> Result<Lookup> {
+        let (names, mut settled) = (&self.names, Vec::new());
+        let _call = names.invalidator.enter(directory);
+        let parent = names.directory(directory).await?;
+        loop {
+            let guard = names.lock_path(parent, Some(name)).await?;
+            match names.resolve((parent, name), &guard.usage.path, settled.clone()).await? {
+                Resolved::To(inode, answer) => {
+                    let ttl_max = names.invalidator.name_ttl_max();
+                    return names.table(|table| {
+                        let ttl = table.usable_ttl(&answer);
+                        Ok(match &inode {
+                            Some(inode) => Lookup::Found(table.look_up(inode.id, ttl, ttl_max)?),
+                            None => {
+                                Lookup::AbsentFor(table.cache_name(parent, name, ttl.min(ttl_max)))
+                            }
+                        })
+                    });
+                }
+                Resolved::OpenWithOtherContent(inode) => {
+                    drop(guard);
+                    Box::pin(self.spare_a_generation(inode)).await;
+                    settled.push(Question::IsCatchingUp(inode));
+                }
+            }
+        }
+    }
+
+    /// Programs that queue for a lock to share a writable mapping, as LMDB's do, must end up with one
+    /// page cache. So before a file gets another, an open under way ends, and those programs catch up.
+    async fn spare_a_generation(&self, inode: InodeId) {
+        let file = self.files.file(inode);
+        drop(Held::new(&file).await);
+        if self.locker.wants_whole(inode)
+            && file.has_only_writers()
+            && file.has_changes() == Ok(false)
+        {
+            let _ = tokio::spawn(async move { files::catch_up(&file).await }).await;
+        }
+    }
+
+    pub(crate) fn forget(&self, node: NodeId, count: u64) {
+        self.names.table(|table| table.forget(node, count));
+    }
+
+    pub(crate) async fn attributes(&self, node: NodeId) -> Result<Found> {
+        let names = &self.names;
+        let id = names.table(|table| table.called(node))?;
+        let is_open = names.table(|table| table.node(node).map(|it| it.handles > 0))?;
+        let (is_directory, has_changes) =
+            names.table(|table| table.inode(id).map(|it| (it.is_directory(), it.has_changes)))?;
+        let mut ttl = Duration::ZERO;
+        if is_directory || (is_open && !has_changes && names.is_in_doubt(id)) {
+            let _guard = names.lock_path(id, None).await?;
+            match names.find(id).await {
+                Ok(Some((_, answer))) => ttl = names.table(|table| table.usable_ttl(&answer)),
+                Err(error) if is_directory && id != ROOT => return Err(error),
+                // A descriptor needs no server, and `umount` must be able to look at the root.
+                Ok(None) | Err(_) => {}
+            }
+        }
+        names.table(|table| table.describe(node, ttl))
+    }
+
+    /// Without a `handle`, a new `size` is truncate(2), which is a session of its own.
+    pub(crate) async fn set_attributes(
+        self: &Arc<Self>,
+        (node, handle): (NodeId, Option<HandleId>),
+        size: Option<u64>,
+        update: AttributeUpdate,
+        thread: u32,
+    ) -> Result<Found> {
+        let _call = self.names.invalidator.enter(node);
+        match (size, handle) {
+            (Some(size), Some(handle)) => files::resize(&*self.files.handle(handle)?, size).await?,
+            (Some(size), None) => {
+                let flags = Flags { write: true, truncate: size == 0, ..Flags::default() };
+                let handle = self.files.handle(self.open(node, flags, thread).await?)?;
+                let resized = files::resize(&handle, size).await;
+                self.close_own(&handle, resized).await?;
+            }
+            (None, _) => {}
+        }
+        self.changes.set_attributes(self.names.inode_of(node)?, update).await?;
+        self.attributes(node).await
+    }
+
+    pub(crate) fn read_link(&self, node: NodeId) -> Result<Bytes> {
+        let inode = self.names.inode_of(node)?;
+        self.names.table(|table| Ok(table.inode(inode)?.attributes.target.clone()))
+    }
+
+    pub(crate) async fn make_directory(
+        &self,
+        directory: NodeId,
+        name: &Name,
+        new: NewMode,
+    ) -> Result<Found> {
+        let _call = self.names.invalidator.enter(directory);
+        let parent = self.names.directory(directory).await?;
+        let mode = self.changes.mode_in(parent, new.mode, new.umask).await?;
+        self.changes.make((parent, name), Action::MakeDirectory { mode }).await
+    }
+
+    pub(crate) async fn make_symlink(
+        &self,
+        directory: NodeId,
+        name: &Name,
+        target: Bytes,
+    ) -> Result<Found> {
+        let _call = self.names.invalidator.enter(directory);
+        let parent = self.names.directory(directory).await?;
+        self.changes.make((parent, name), Action::MakeSymlink { target }).await
+    }
+
+    /// mknod(2) of a regular file.
+    pub(crate) async fn make_file(
+        self: &Arc<Self>,
+        directory: NodeId,
+        name: &Name,
+        new: NewMode,
+    ) -> Result<Found> {
+        let flags = Flags { write: true, exclusive: true, ..Flags::default() };
+        let (found, handle) = self.create(directory, name, new, flags, 0).await?;
+        let closed = self.close_own(&*self.files.handle(handle)?, Ok(())).await;
+        closed.inspect_err(|_| self.forget(found.node, 1)).map(|()| found)
+    }
+
+    pub(crate) async fn remove(
+        &self,
+        directory: NodeId,
+        name: &Name,
+        action: Action,
+    ) -> Result<()> {
+        let _call = self.names.invalidator.enter(directory);
+        self.changes.remove((self.names.directory(directory).await?, name), action).await
+    }
+
+    pub(crate) async fn rename(
+        &self,
+        from: (NodeId, &Name),
+        to: (NodeId, &Name),
+        no_replace: bool,
+    ) -> Result<()> {
+        let _calls = [from.0, to.0].map(|directory| self.names.invalidator.enter(directory));
+        let from = (self.names.directory(from.0).await?, from.1);
+        self.changes.rename(from, (self.names.directory(to.0).await?, to.1), no_replace).await
+    }
+
+    /// `thread` is the caller, or 0.
+    pub(crate) async fn open(&self, node: NodeId, flags: Flags, thread: u32) -> Result<HandleId> {
+        files::open(&self.files, node, flags, thread).await
+    }
+
+    pub(crate) async fn create(
+        &self,
+        directory: NodeId,
+        name: &Name,
+        new: NewMode,
+        flags: Flags,
+        thread: u32,
+    ) -> Result<(Found, HandleId)> {
+        let _call = self.names.invalidator.enter(directory);
+        let parent = self.names.directory(directory).await?;
+        let mode = self.changes.mode_in(parent, new.mode, new.umask).await?;
+        files::create(&self.files, (parent, name), mode, flags, thread).await
+    }
+
+    pub(crate) async fn read(&self, handle: HandleId, offset: u64, length: usize) -> Result<Bytes> {
+        files::read(&*self.files.handle(handle)?, offset, length).await
+    }
+
+    pub(crate) async fn write(
+        &self,
+        handle: HandleId,
+        offset: u64,
+        data: Bytes,
+        origin: Origin,
+    ) -> Result<()> {
+        files::write(&*self.files.handle(handle)?, offset, data, origin).await
+    }
+
+    /// A FLUSH adds half to the cost of a warm open and close. A reader needs it only to end its
+    /// process's locks, so it goes without if the file has none now. Its own end at the release.
+    pub(crate) fn needs_flush(&self, handle: HandleId) -> bool {
+        let Ok(handle) = self.files.handle(handle) else { return true };
+        handle.flags.may_change()
+            || self.locker.is_in_use(handle.file.inode)
+            || !self.names.invalidator.features().skips_flush
+    }
+
+    /// `thread` has closed a descriptor, which also ends the `fcntl` locks of `owner` on the file.
+    pub(crate) async fn flush(&self, handle: HandleId, owner: u64, thread: u32) -> Result<()> {
+        let handle = self.files.handle(handle)?;
+        let closed = self.closer.flush(&handle, Some(thread)).await;
+        let closed = self.finish_close(&handle, closed).await;
+        closed.and(self.locker.unlock(&handle.file, Owner::Fcntl(owner), WHOLE_FILE).await)
+    }
+
+    pub(crate) async fn fsync(&self, handle: HandleId) -> Result<()> {
+        self.closer.fsync(&*self.files.handle(handle)?).await
+    }
+
+    /// The handle and its locks are gone when this returns, and the rest goes on in the background.
+    pub(crate) fn release(self: &Arc<Self>, handle: HandleId) {
+        let Ok(handle) = self.files.handle(handle) else { return };
+        let (rest, had_locks) = (self.closer.release(handle.clone()), self.locker.release(&handle));
+        if rest.is_none() && !had_locks {
+            return;
+        }
+        let vfs = self.clone();
+        self.closer.tasks.spawn(Box::pin(async move {
+            if let Some(rest) = rest
+                && let Err(error) = vfs.finish_close(&handle, Ok(rest.await)).await
+            {
+                tracing::warn!("cannot set an mtime: {error}");
+            }
+            if had_locks {
+                vfs.locker.clone().settle_unasked(handle.file.clone()).await;
+            }
+        }));
+    }
+
+    pub(crate) fn open_directory(&self) -> u64 {
+        self.listings.open()
+    }
+
+    pub(crate) async fn read_directory(
+        &self,
+        node: NodeId,
+        handle: u64,
+        offset: u64,
+        sink: &mut dyn Sink,
+    ) -> Result<()> {
+        self.listings.read(node, handle, offset, sink).await
+    }
+
+    pub(crate) fn release_directory(&self, handle: u64) {
+        self.listings.close(handle);
+    }
+
+    pub(crate) async fn sync_directory(&self, node: NodeId) -> Result<()> {
+        self.names.proxy.make_durable(&self.path_of(node, None)).await
+    }
+
+    pub(crate) fn space(&self, node: NodeId) -> wire::Space {
+        self.names.proxy.space(&self.path_of(node, None))
+    }
+
+    pub(crate) async fn test_lock(&self, handle: HandleId, wanted: Lock) -> Result<Option<Lock>> {
+        self.locker.test(&*self.files.handle(handle)?, wanted).await
+    }
+
+    pub(crate) async fn lock(
+        &self,
+        handle: HandleId,
+        lock: Lock,
+        waits: bool,
+        interrupted: &CancellationToken,
+    ) -> Result<()> {
+        self.locker.lock(&*self.files.handle(handle)?, lock, waits, interrupted).await
+    }
+
+    pub(crate) async fn unlock(
+        &self,
+        handle: HandleId,
+        owner: Owner,
+        range: RangeInclusive<u64>,
+    ) -> Result<()> {
+        self.locker.unlock(&self.files.handle(handle)?.file, owner, range).await
+    }
+
+    /// Whether the server that has the node, or `name` in it, has stopped answering.
+    pub(crate) async fn is_silent(&self, node: NodeId, name: Option<&Name>) -> bool {
+        self.names.proxy.is_silent(&self.path_of(node, name)).await
+    }
+
+    /// The program no longer waits for its close, which goes on.
+    pub(crate) fn abandon_flush(&self, handle: HandleId) {
+        if let Ok(handle) = self.files.handle(handle) {
+            self.closer.abandon_flush(&handle);
+        }
+    }
+
+    /// A change to the node, or to `name` in it, has ended after the kernel was told that it failed.
+    pub(crate) async fn correct(&self, node: NodeId, name: Option<&Name>) {
+        match name {
+            Some(_) => self.names.invalidate(&[Touch::deep(self.path_of(node, name))]).await,
+            None => self.names.invalidator.drop_pages(vec![(node, ALL_PAGES)]).await,
+        }
+    }
+
+    /// What the kernel cached before a suspend may have outlasted the lease.
+    pub(crate) async fn resumed(&self) {
+        self.names.invalidator.drop_all_names();
+        self.names.invalidate(&[Touch::deep(RemotePath::root())]).await;
+    }
+
+    /// As [`Closer::finish`].
+    pub(crate) async fn finish(&self, is_unused: bool) -> Result<()> {
+        self.closer.finish(is_unused).await
+    }
+
+    /// Closes and releases a handle that the mount opened for itself.
+    async fn close_own(self: &Arc<Self>, handle: &Handle, so_far: Result<()>) -> Result<()> {
+        let closed = async {
+            so_far?;
+            self.finish_close(handle, self.closer.flush(handle, None).await).await
+        };
+        let closed = closed.await;
+        self.release(handle.id);
+        closed
+    }
+
+    async fn finish_close(&self, handle: &Handle, closed: Result<Closed>) -> Result<()> {
+        if closed? == Closed::WantsStamp {
+            let update = AttributeUpdate { modified: Some(Timestamp::now()), ..Default::default() };
+            Box::pin(self.changes.set_attributes(handle.file.inode, update)).await?;
+            self.names.table(|table| table.outdate_attributes(handle.file.inode));
+        }
+        Ok(())
+    }
+
+    /// The root's path stands in for one that is too long.
+    fn path_of(&self, node: NodeId, name: Option<&Name>) -> RemotePath {
+        self.names.inode_of(node).and_then(|id| self.names.path_in(id, name)).unwrap_or_default()
+    }
+}
+
+impl ProxyObserver {
+    fn with<'a, T: Send + 'a, F: Future<Output = T> + Send>(
+        &'a self,
+        once_gone: T,
+        work: impl FnOnce(Arc<Vfs>) -> F + Send + 'a,
+    ) -> BoxFuture<'a, T> {
+        async move {
+            match self.0.upgrade() {
+                Some(vfs) => work(vfs).await,
+                None => once_gone,
+            }
+        }
+        .boxed()
+    }
+}
+
+impl Observer for ProxyObserver {
+    fn invalidate(&self, touches: Vec<Touch>) -> BoxFuture<'_, ()> {
+        self.with((), |vfs| async move { vfs.names.invalidate(&touches).await })
+    }
+
+    fn settle_locks(&self, holder: Token) -> BoxFuture<'_, ()> {
+        self.with((), move |vfs| async move {
+            vfs.names.invalidator.drain().await;
+            if let Some(file) = vfs.files.of_holder(holder) {
+                vfs.locker.clone().settle_unasked(file).await;
+            }
+        })
+    }
+
+    fn unsent(&self) -> (u64, u64) {
+        self.0.upgrade().map(|vfs| vfs.closer.count_unsent()).unwrap_or_default()
+    }
+
+    fn send_closed(&self, home: Option<usize>) -> BoxFuture<'_, Result<()>> {
+        self.with(Ok(()), move |vfs| async move { vfs.closer.send_closed(home).await })
+    }
+
+    fn discard_closed(&self, path: RemotePath) -> BoxFuture<'_, Result<bool>> {
+        self.with(Ok(false), |vfs| async move { vfs.closer.discard_closed(&path).await })
+    }
+}

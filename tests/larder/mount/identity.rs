@@ -1,0 +1,151 @@
+//! A file stays the same file through edits, renames and new attributes, wherever they are made.
+
+use std::fs::{self, File, Permissions};
+use std::io::Write;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
+
+use rustix::fs::{AtFlags, unlinkat};
+
+use super::content;
+use crate::harness::*;
+
+#[test]
+fn any_store_keeps_a_files_number_through_every_change_and_a_restart() {
+    isolated(async {
+        for caching in Caching::ALL {
+            let (mut server, [a, b]) = Mount::several(caching).await;
+            a.write("d/f", "first");
+            let numbers = |name| [&a, &b].map(|mount| mount.stat(name).ino());
+            let before = numbers("d/f");
+            for (change, name) in [
+                ("echo edited > d/f", "d/f"),
+                ("chmod 600 d/f; touch d/f", "d/f"),
+                ("flock d/f sh -c 'echo locked >> d/f'", "d/f"),
+                ("mv d/f d/g", "d/g"),
+                ("mv d e; echo moved >> e/g", "e/g"),
+            ] {
+                b.sh(change).await.bytes();
+                assert_eq!(numbers(name), before, "{caching:?} {change}");
+            }
+            b.proxy.sync().await.unwrap();
+            server.daemon.crash_and_start_again().await;
+            for mount in [&a, &b] {
+                mount.proxy.until_reachable().await;
+            }
+            a.write("e/g", "restarted");
+            assert_eq!(numbers("e/g"), before, "{caching:?}");
+
+            let _replaced = b.open("e/g", "r").unwrap();
+            a.sh("echo another > e/h; mv e/h e/g").await.bytes();
+            assert_ne!(numbers("e/g")[1], before[1], "{caching:?}");
+        }
+    });
+}
+
+#[test]
+fn any_store_lets_descriptors_follow_their_files_and_leave_successors_alone() {
+    isolated(async {
+        for caching in Caching::ALL {
+            let (_server, [a, b]) = Mount::several(caching).await;
+            a.sh("mkdir d; printf old > d/f; touch d/g").await.bytes();
+            let (directory, mut file) =
+                (File::open(a.path("d")).unwrap(), a.open("d/f", "r+").unwrap());
+            let script = "mv d moved; mkdir d; printf new > d/f; touch d/g; chmod 644 d/f";
+            b.sh(script).await.bytes();
+
+            file.set_permissions(Permissions::from_mode(0o600)).unwrap();
+            file.write_all(b"O").unwrap();
+            drop(file);
+            unlinkat(directory, "g", AtFlags::empty()).unwrap();
+            let seen = b.sh("stat -c '%n %a' */f; ls */g; cat d/f moved/f").await;
+            assert_eq!(seen.text(), "d/f 644\nmoved/f 600\nd/g\nnewOld", "{caching:?}");
+            b.proxy.assert_kept(&[]).await;
+        }
+    });
+}
+
+#[test]
+fn descriptor_sees_new_attributes_and_reads_on_after_changes_that_spare_the_content() {
+    isolated(async {
+        for caching in Caching::ALL {
+            let (server, [a, b]) = Mount::several(caching).await;
+            let bytes = noise(1, LARGE);
+            for (top, by) in [("mount", &*b), ("server", &server.disk)] {
+                // Other bytes each time, so that none are cached.
+                let bytes = bytes.iter().map(|byte| byte ^ top.len() as u8).collect::<Vec<_>>();
+                server.disk.write(format!("{top}/f"), &bytes);
+                server.until_settled(&format!("{top}/f")).await;
+                until("the mount sees it", async || a.has(top)).await;
+                let file = a.open(format!("{top}/f"), "r").unwrap();
+                by.sh(&format!("cd {top}; chmod 600 f; mv f g")).await.bytes();
+                until("the mount sees it", async || a.has(&format!("{top}/g"))).await;
+                assert_eq!(file.metadata().unwrap().mode() & 0o777, 0o600);
+                assert_same(&content(&file), &bytes, &format!("{caching:?} {top}"));
+                assert_eq!(file.metadata().unwrap().nlink(), 1);
+            }
+        }
+    });
+}
+
+#[test]
+fn working_directory_follows_a_rename_made_elsewhere() {
+    isolated(async {
+        for caching in Caching::ALL {
+            let (server, [a, b]) = Mount::several(caching).await;
+            for (top, by) in [("mount", &*b), ("server", &server.disk)] {
+                a.write(format!("{top}/d/e/f"), "text\n");
+                a.proxy.sync().await.unwrap();
+                let (there, here) = (by.path(top), a.path(top));
+                let (there, here) = (there.display(), here.display());
+                let script = format!(
+                    "cd {top}/d/e; (cd '{there}'; chmod 750 d; touch d/e; mv d moved; mkdir -p d/e)
+                    until ! test -e '{here}/d/e/f'; do sleep 0.01; done
+                    cat f; echo new > g; ls; ls ..
+                    until test \"$(env pwd -P 2>&1)\" = '{here}/moved/e'; do sleep 0.01; done"
+                );
+                assert_eq!(a.sh(&script).await.text(), "text\nf\ng\ne\n", "{caching:?} {top}");
+                b.assert_holds(format!("{top}/moved/e/g"), "new\n");
+            }
+        }
+    });
+}
+
+/// The kernel looks both names of a rename up while it cannot move a directory that it knows.
+#[test]
+fn rename_can_be_the_first_call_to_meet_a_directory_that_was_moved_elsewhere() {
+    isolated(async {
+        for caching in Caching::ALL {
+            let (server, [a, b]) = Mount::several(caching).await;
+            a.write("x/d/e/f", "text");
+            a.mkdir("y");
+            let inner = File::open(a.path("x/d/e")).unwrap();
+            b.rename("x/d", "y/d");
+            a.rename("y/d", "d");
+            a.rename("d/e", "y/e");
+            a.assert_holds("y/e/f", "text");
+            unlinkat(inner, "f", AtFlags::empty()).unwrap();
+            assert!(!a.has("y/e/f") && !server.disk.has("y/e/f"), "{caching:?}");
+        }
+    });
+}
+
+#[test]
+fn git_index_from_the_server_is_valid_on_a_mount() {
+    isolated(async {
+        let server = Server::with_term(ENDLESS).await;
+        (0..8).for_each(|index| server.disk.write(format!("d/{index}"), noise(index, 256 * KIB)));
+        // Git distrusts a file that is as young as the index.
+        let script = "touch -d '1 hour ago' d/*; git init -q; git add .
+            git -c user.name=A -c user.email=a@example.com commit -qm first";
+        server.disk.sh(script).await.bytes();
+        for caching in Caching::ALL {
+            let mut mount = Mount::with(caching, server.address(), &[]).await;
+            let identity = |found: fs::Metadata| (found.ino(), found.ctime(), found.ctime_nsec());
+            assert_eq!(identity(mount.stat("d/0")), identity(server.disk.stat("d/0")));
+            assert_eq!(mount.sh("git status --porcelain").await.text(), "");
+            let moved = mount.proxy.counts().await.bytes_from_server;
+            assert!(moved < 128 * KIB as u64, "{caching:?}: {moved} bytes");
+            assert_eq!(mount.unmount().await, Some(0));
+        }
+    });
+}

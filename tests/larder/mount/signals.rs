@@ -1,0 +1,89 @@
+//! Signals for programs that wait on a mount.
+
+use std::os::unix::process::ExitStatusExt;
+use std::time::Duration;
+
+use rustix::process::Signal;
+
+use crate::harness::*;
+
+/// No call of these mounts ends for having waited too long.
+async fn patient(server: &Server) -> Mount {
+    Mount::with(Caching::Lease, server.address(), &["--timeout", "1h"]).await
+}
+
+#[test]
+fn fatal_signal_ends_a_program_in_any_call_on_a_silent_server() {
+    isolated(async {
+        let server = Server::with_term(ENDLESS).await;
+        let calls = ["open r", "read", "close", "fsync", "chmod", "rename g", "flock-wait shared"];
+        let signals = [Signal::INT, Signal::KILL, Signal::TERM].into_iter().cycle();
+        for (index, _) in (0..).zip(calls) {
+            server.disk.write(format!("{index}/f"), noise(index, LARGE));
+        }
+        let (mount, mut programs) = (patient(&server).await, Vec::new());
+        for (index, call) in calls.into_iter().enumerate() {
+            let mut program = Puppet::open(&mount, &format!("{index}/f"), "r+").await;
+            match call {
+                "close" | "fsync" => program.does(&["truncate", "write new"]).await,
+                "open r" => program.does(&["close"]).await,
+                _ => {}
+            }
+            programs.push(program);
+        }
+        server.daemon.freeze().await;
+        for ((mut program, call), signal) in programs.into_iter().zip(calls).zip(signals) {
+            println!("{call}");
+            program.begin(call).await;
+            assert_eq!(program.end(signal).await.signal(), Some(signal.as_raw()));
+        }
+
+        server.daemon.thaw();
+        mount.proxy.run("sync").await.bytes();
+        for name in ["2/f", "3/f"] {
+            server.disk.assert_holds(name, "new");
+        }
+        until("both agree", async || mount.has("5/g") == server.disk.has("5/g")).await;
+    });
+}
+
+#[test]
+fn program_that_handles_ctrl_c_gets_out_of_a_call_on_a_silent_server() {
+    isolated(async {
+        let server = Server::with_term(ENDLESS).await;
+        server.disk.write("f", "old");
+        let mount = patient(&server).await;
+        let mut program = Puppet::open(&mount, "f", "r+").await;
+        program.does(&["handle-ctrl-c"]).await;
+        server.daemon.freeze().await;
+        program.begin("chmod").await;
+        program.signal(Signal::INT);
+        assert_eq!(program.reply().await, "EINTR");
+        server.daemon.thaw();
+    });
+}
+
+#[test]
+fn handled_signal_fails_no_call_while_the_server_answers() {
+    isolated(async {
+        let (_server, [a, b]) = Mount::several(Caching::Lease).await;
+        a.write("f", "old");
+        let mut holder = Puppet::open(&b, "f", "r+").await;
+        let mut writer = Puppet::open(&a, "f", "r+").await;
+        holder.does(&["flock exclusive"]).await;
+        writer.does(&["handle-ctrl-c", "write new"]).await;
+        writer.begin("close").await;
+        for signal in [Signal::USR1, Signal::INT] {
+            writer.signal(signal);
+            // Longer than the mount takes to decide that a server is silent.
+            tokio::time::sleep(Duration::from_millis(700)).await;
+        }
+        holder.does(&["flock none"]).await;
+        assert_eq!(writer.reply().await, "ok");
+
+        writer.does(&["timer"]).await;
+        for _ in 0..20 {
+            writer.does(&["open w", "write new", "fsync", "chmod", "close", "rename g"]).await;
+        }
+    });
+}
