@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 
-use larder_leases::Request;
+use larder_leases::{Lock, ProxyId, Request};
 use tokio::sync::{Mutex, Semaphore};
 
 use super::changes::forget;
 use crate::leases::Leases;
-use crate::store::Store;
+use crate::store::{Sought, Store};
 
 /// Notices that may be waiting for acknowledgements. Beyond it the kernel's queue takes the strain.
 const NOTICES_MAX: usize = 4096;
@@ -44,16 +44,32 @@ impl Notices {
             let mut turn = self.leases.submit(Request::Notice { touches: touches.clone() });
             let (store, leases) = (self.store.clone(), self.leases.clone());
             tokio::spawn(async move {
+                let mut moved = Vec::new();
                 for (proxy, lock) in leases.locks_reached(&touches) {
-                    let found = store.lookup(&lock.path.unwrap_or_default()).await;
+                    let found = store.lookup(&lock.path.clone().unwrap_or_default()).await;
                     if !found.is_ok_and(|found| found.and_then(|it| it.id) == Some(lock.file)) {
-                        leases.unname_lock(proxy, lock.token);
+                        leases.move_lock(proxy, lock.token, None);
+                        moved.push((proxy, lock));
                     }
                 }
                 let _ = turn.admitted().await;
                 forget(&*store, &leases, &touches).await;
-                drop((turn, permit));
+                drop(turn);
+                for (proxy, lock) in moved {
+                    follow(&*store, &leases, proxy, lock).await;
+                }
+                drop(permit);
             });
         }
+    }
+}
+
+/// Finds the new name of a locked file that a program has moved, and watches it for the next move.
+async fn follow(store: &dyn Store, leases: &Arc<Leases>, proxy: ProxyId, lock: Lock) {
+    let Lock { file, inode, path, token, .. } = lock;
+    let sought = Sought { file, inode, last_path: path.unwrap_or_default() };
+    if let Ok(Some(path)) = store.locate(sought).await {
+        store.watch(&path.parent().unwrap_or_default()).await;
+        leases.move_lock(proxy, token, Some(path));
     }
 }

@@ -98,11 +98,11 @@ async fn try_lock(export: &Export, caller: Caller, granted: &Granted) -> Result<
     let Some((found, _swaps_wait)) = export.hold_file(Sought { file, last_path, inode }).await?
     else {
         // No program can come to a file without a name, so the arbiter's word is all that it needs.
-        export.leases.unname_lock(caller.proxy, token);
+        export.leases.move_lock(caller.proxy, token, None);
         return Ok(Some(Box::new(())));
     };
     if path.as_ref() != Some(&found) {
-        export.leases.state.lock().arbiter.move_lock(caller.proxy, token, Some(found.clone()));
+        export.leases.move_lock(caller.proxy, token, Some(found.clone()));
     }
     export.store.try_lock(&found, LockWish { mode, holder }).await
 }

@@ -203,9 +203,14 @@ impl Leases {
     }
 
     /// A program has moved or removed the file of this lock, whose name is now free for another.
-    pub(crate) fn unname_lock(self: &Arc<Self>, proxy: ProxyId, token: Token) {
+    pub(crate) fn move_lock(
+        self: &Arc<Self>,
+        proxy: ProxyId,
+        token: Token,
+        to: Option<RemotePath>,
+    ) {
         self.step(|state, now| {
-            state.arbiter.move_lock(proxy, token, None);
+            state.arbiter.move_lock(proxy, token, to);
             state.arbiter.advance(now);
         });
     }

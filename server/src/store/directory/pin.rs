@@ -23,7 +23,7 @@ use tokio::sync::Semaphore;
 
 use super::identities::Inode;
 use super::root::Node;
-use super::{Directory, io, versions};
+use super::{Directory, io, programs, versions};
 use crate::blocking;
 use crate::store::Pin;
 
@@ -156,6 +156,7 @@ impl PinnedFile {
         // A write stamps the file first and copies after. This seek takes the inode's lock, and so
         // waits for a long write that is still copying. Its result does not matter.
         let _ = fs::seek(&file, SeekFrom::Data(0));
+        programs::expose_mapped_writes(directory, &node, &file);
         let pin = Self(Arc::new(OpenFile {
             directory: directory.clone(),
             path: path.clone(),

@@ -81,6 +81,10 @@ pub(super) fn swap(
     };
     rename().inspect_err(|_| {
         conflict.iter().for_each(|needless| drop(directory.conflicts.remove(needless.id)));
+        // By the next attempt, the old file may have taken its id to another name.
+        if id.is_some() {
+            identities.supersede(inode, true);
+        }
     })?;
     swapped();
     // A program may have edited it already. What the writer sent is then a version of the past.

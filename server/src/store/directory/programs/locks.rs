@@ -118,10 +118,13 @@ impl FileLocks {
     /// cannot be seen without taking it.
     pub(crate) fn programs_lock(&self, node: &Node, mode: LockMode) -> Result<Option<LockMode>> {
         node.kind().expect_file()?;
-        if let Some(found) = self.with_current(node, |own| own.record_lock_against(mode)) {
-            return Ok(found);
-        }
-        Ok(Lockable::open(&node.open()?, LockMode::Shared)?.record_lock_against(mode))
+        let (key, probe) = (Key::File(node.file_id()), node.open()?);
+        // Under the table's lock, or one that the server is just taking would pass for a program's.
+        let table = self.0.lock();
+        Ok(match table.held.get(&key).and_then(|held| held.current.as_ref()) {
+            Some(own) => own.record_lock_against(mode),
+            None => Lockable::open(&probe, LockMode::Shared)?.record_lock_against(mode),
+        })
     }
 
     /// If the server has locked this very inode: whether it has it open for writing.

@@ -149,6 +149,16 @@ pub(super) fn try_lock(
     directory.locks.try_lock(key, Some(&file), wish)
 }
 
+/// Sees that a program's next write through a mapping changes the version, if it has an `fcntl` lock
+/// on `file`, as LMDB has on its lock table. The kernel stamps such a write only if its page is clean.
+pub(super) fn expose_mapped_writes(directory: &Directory, node: &Node, file: &File) {
+    if larder_fcntl::lock_against(file, Mode::Write).is_ok_and(|lock| lock.is_some())
+        && directory.locks.holds_for_writing(node) != Some(true)
+    {
+        let _ = file.sync_data();
+    }
+}
+
 /// `None` if the kernel will not say whether the file has a writer.
 fn try_read_lease(file: &File) -> Option<bool> {
     // NFS and SMB refuse a lease for reasons of their own, and do not know other machines' writers.
