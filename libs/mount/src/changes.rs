@@ -1,5 +1,6 @@
 //! Calls that change names and attributes.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,7 +12,7 @@ use larder_proxy::Applied;
 
 use crate::files::{Attempt, Held, OpenFiles};
 use crate::inodes::{Found, InodeId};
-use crate::names::{Names, is_absence};
+use crate::names::{Names, is_absence, keeps_moving};
 use crate::paths::Usage;
 
 /// How often a change follows a file that keeps being moved elsewhere.
@@ -61,7 +62,7 @@ impl Changes {
 
     pub(crate) async fn remove(&self, place: Place<'_>, action: Action) -> Result<()> {
         let guard = self.names.lock_path(place.0, Some(place.1)).await?;
-        let (path, mut victim) = (guard.usage.path.clone(), self.seize_at(place).await);
+        let (path, [mut victim]) = (guard.usage.path.clone(), self.seize_at([place]).await?);
         let tokens = prepare_removal(victim.as_mut()).await?;
         if victim.as_ref().is_some_and(|victim| victim.held.is_only_here()) {
             self.names.proxy.note_entry_change(&path);
@@ -99,8 +100,7 @@ impl Changes {
             return Ok(());
         }
         names.proxy.check_rename(&old, &new)?;
-        // The kernel keeps two renames that share a name apart, so the order here does not matter.
-        let (mut moving, mut victim) = (self.seize_at(from).await, self.seize_at(to).await);
+        let [mut moving, mut victim] = self.seize_at([from, to]).await?;
         if let Some(moving) = &mut moving {
             // An editor renames a file that it still has open: the server must have it first.
             moving.held.publish(Attempt::Asked).await?;
@@ -154,11 +154,26 @@ impl Changes {
                 applied => return applied.map(|applied| seized.restamp(&applied)),
             }
         }
-        Err(Error::new(Errno::ESTALE, "it keeps being moved elsewhere"))
+        Err(keeps_moving())
     }
 
-    async fn seize_at(&self, (parent, name): Place<'_>) -> Option<Seized<'_>> {
-        self.seize(self.names.table(|table| table.tree.inode_at(parent, name))?).await.ok()
+    /// Seizes what has each of these names. A call that this waits for may find that a file has
+    /// moved, even to another of them, so they go by id and the names are checked afterwards.
+    async fn seize_at<const N: usize>(
+        &self,
+        places: [Place<'_>; N],
+    ) -> Result<[Option<Seized<'_>>; N]> {
+        let look = || self.names.table(|table| places.map(|it| table.tree.inode_at(it.0, it.1)));
+        for _ in 0..MOVES_MAX {
+            let (inodes, mut seized) = (look(), BTreeMap::new());
+            for inode in BTreeSet::from_iter(inodes.into_iter().flatten()) {
+                seized.extend(self.seize(inode).await.map(|it| (inode, it)));
+            }
+            if look() == inodes {
+                return Ok(inodes.map(|inode| seized.remove(&inode?)));
+            }
+        }
+        Err(keeps_moving())
     }
 
     /// The caller has a guard for its path.

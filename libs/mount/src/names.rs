@@ -71,6 +71,11 @@ impl Names {
         self.table(|table| table.tree.path(id))
     }
 
+    /// The one that has the inode, or had it last.
+    pub(crate) fn directory_of(&self, id: InodeId) -> Result<InodeId> {
+        self.table(|table| Ok(table.inode(id)?.place.as_ref().map_or(ROOT, |place| place.0)))
+    }
+
     pub(crate) fn home_of(&self, path: &RemotePath) -> u32 {
         self.proxy.home_of(path) as u32
     }
@@ -154,7 +159,7 @@ impl Names {
             }
             Box::pin(self.pursue(id)).await?;
         }
-        Err(Error::new(Errno::ESTALE, "it keeps being moved elsewhere"))
+        Err(keeps_moving())
     }
 
     /// Whether the inode should be [found](Self::find) before its path is relied on. A callback is
@@ -301,4 +306,8 @@ impl Drop for Pinned<'_> {
 /// Whether the error says that a directory on the way is not there any more.
 pub(crate) fn is_absence(error: &Error) -> bool {
     matches!(error.errno(), Errno::ENOENT | Errno::ENOTDIR | Errno::ELOOP)
+}
+
+pub(crate) fn keeps_moving() -> Error {
+    Error::new(Errno::ESTALE, "it keeps being moved elsewhere")
 }

@@ -19,8 +19,12 @@ const CHILDREN_MAX: usize = 16;
 pub(crate) enum Signals {
     /// It will die as soon as its call returns.
     Fatal,
-    /// It is asked to end and has a handler for that, or it is closing its files after its death.
+    /// It is asked to end, and has a handler for that.
     Stop,
+    /// It is closing its files after its death by a signal.
+    Killed,
+    /// It is closing its files after `exit`.
+    Exiting,
     /// Any other, or none.
     Other,
     Unknown,
@@ -40,8 +44,13 @@ pub(crate) fn has_open(thread: u32, number: u64) -> Option<bool> {
     Some(newest.any(|child| has_open_itself(child, number) == Some(true)))
 }
 
+pub(crate) fn of_thread(thread: u32) -> Option<u32> {
+    field(&read(thread, "status")?, "Tgid:")?.parse().ok()
+}
+
 pub(crate) fn signals(thread: u32) -> Signals {
-    /// The kernel's flag for a process that a signal has ended.
+    /// The kernel's flags for a process that is ending, and for one that a signal has ended.
+    const PF_EXITING: u64 = 0x4;
     const PF_SIGNALED: u64 = 0x400;
     let Some(status) = read(thread, "status") else { return Signals::Unknown };
     let mask =
@@ -52,13 +61,15 @@ pub(crate) fn signals(thread: u32) -> Signals {
     let flags = read(thread, "stat")
         .and_then(|stat| stat.rsplit_once(") ")?.1.split(' ').nth(6)?.parse::<u64>().ok());
     if flags.is_some_and(|flags| flags & PF_SIGNALED != 0) {
-        Signals::Stop
+        Signals::Killed
     } else if is_pending(libc::SIGKILL) {
         // The kernel turns every fatal signal into this one.
         Signals::Fatal
     } else if [libc::SIGINT, libc::SIGTERM, libc::SIGHUP, libc::SIGQUIT].into_iter().any(is_pending)
     {
         Signals::Stop
+    } else if flags.is_some_and(|flags| flags & PF_EXITING != 0) {
+        Signals::Exiting
     } else {
         Signals::Other
     }

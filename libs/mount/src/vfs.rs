@@ -16,7 +16,6 @@ use futures::future::BoxFuture;
 use larder_leases::{Token, Touch};
 use larder_proto::{Action, AttributeUpdate, Name, RemotePath, Result, Timestamp, wire};
 use larder_proxy::{Observer, Proxy};
-use tokio_util::sync::CancellationToken;
 
 use crate::changes::Changes;
 use crate::files::{self, Closed, Closer, Flags, Handle, HandleId, Held, OpenFiles, Origin};
@@ -24,7 +23,7 @@ use crate::inodes::{Found, InodeId, Question, ROOT};
 use crate::invalidator::{ALL_PAGES, Invalidator};
 use crate::kernel::{Kernel, NodeId};
 use crate::listings::{Listings, Sink};
-use crate::locks::{Lock, Locker, Owner, WHOLE_FILE};
+use crate::locks::{Interrupts, Lock, Locker, Owner, WHOLE_FILE};
 use crate::names::{Names, Resolved};
 
 pub(crate) struct Vfs {
@@ -222,7 +221,15 @@ impl Vfs {
 
     /// `thread` is the caller, or 0.
     pub(crate) async fn open(&self, node: NodeId, flags: Flags, thread: u32) -> Result<HandleId> {
-        files::open(&self.files, node, flags, thread).await
+        let mut guards = Vec::new();
+        if flags.update {
+            let inode = self.names.inode_of(node)?;
+            guards =
+                self.locker.guards(self.names.directory_of(inode)?, Some(inode), thread).await?;
+        }
+        let handle = files::open(&self.files, node, flags, thread).await?;
+        self.files.guard(handle, guards);
+        Ok(handle)
     }
 
     pub(crate) async fn create(
@@ -236,7 +243,14 @@ impl Vfs {
         let _call = self.names.invalidator.enter(directory);
         let parent = self.names.directory(directory).await?;
         let mode = self.changes.mode_in(parent, new.mode, new.umask).await?;
-        files::create(&self.files, (parent, name), mode, flags, thread).await
+        let mut guards = Vec::new();
+        if flags.update {
+            guards = self.locker.guards(parent, None, thread).await?;
+        }
+        let (found, handle) =
+            files::create(&self.files, (parent, name), mode, flags, thread).await?;
+        self.files.guard(handle, guards);
+        Ok((found, handle))
     }
 
     pub(crate) async fn read(&self, handle: HandleId, offset: u64, length: usize) -> Result<Bytes> {
@@ -329,9 +343,9 @@ impl Vfs {
         handle: HandleId,
         lock: Lock,
         waits: bool,
-        interrupted: &CancellationToken,
+        interrupts: &Interrupts,
     ) -> Result<()> {
-        self.locker.lock(&*self.files.handle(handle)?, lock, waits, interrupted).await
+        self.locker.lock(&*self.files.handle(handle)?, lock, waits, interrupts).await
     }
 
     pub(crate) async fn unlock(

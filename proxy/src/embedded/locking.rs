@@ -32,6 +32,13 @@ impl Proxy {
         }
     }
 
+    /// Whether a delayed change of the file at `path` may still have to be sent.
+    pub fn has_unsent(&self, path: &RemotePath) -> bool {
+        self.grafts.route(path).is_some_and(|(home, path)| {
+            home.delayed.peek(&path).is_some() || home.delayed.directories.around(&path).is_some()
+        })
+    }
+
     /// The mode of somebody else's lock that stands in the way of `request`.
     pub async fn test_lock(
         &self,

@@ -86,6 +86,10 @@ impl FileLock {
 
 impl Drop for FileLock {
     fn drop(&mut self) {
+        // Nobody will hear any more whether it has outlasted the lease.
+        if !self.is_certain() {
+            self.fence.lose();
+        }
         let mut state = self.lease.state.lock();
         if state.locks.remove(self.fence.token) {
             state.send(Request::Release(self.fence.token.0));

@@ -26,6 +26,11 @@ impl Session {
         self.is_orphan
     }
 
+    /// Whether any edit of the content that it began from is sure to have another id.
+    pub fn is_settled(&self) -> bool {
+        self.base.as_ref().is_none_or(|base| base.record.is_settled)
+    }
+
     /// Tells apart the contents of small files, whose versions need not be settled.
     pub fn fingerprint(&self) -> Option<ChunkId> {
         self.fingerprint_of_base().filter(|_| !self.is_changed())
@@ -118,6 +123,11 @@ impl Session {
     /// The file has been removed or replaced elsewhere. A publish goes to its last name regardless.
     pub fn forget_identity(&mut self) {
         self.attributes.id = None;
+    }
+
+    /// It stands for the file with these attributes from now on, and keeps its content.
+    pub fn take_identity(&mut self, file: &Attributes) {
+        (self.attributes.id, self.attributes.inode) = (file.id, file.inode);
     }
 
     /// The file, or a directory above it, has been renamed.

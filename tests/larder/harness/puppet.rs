@@ -73,6 +73,11 @@ impl Puppet {
         promptly(self.child.wait()).await.unwrap()
     }
 
+    /// It leaves its file to the kernel to close.
+    pub(crate) async fn exit(mut self) {
+        assert!(promptly(self.child.wait()).await.unwrap().success());
+    }
+
     pub(crate) async fn kill(mut self) {
         promptly(self.child.kill()).await.unwrap();
     }

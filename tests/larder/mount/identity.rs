@@ -149,3 +149,43 @@ fn git_index_from_the_server_is_valid_on_a_mount() {
         }
     });
 }
+
+#[test]
+fn programs_chmod_or_rename_of_an_open_file_makes_no_conflict() {
+    isolated(async {
+        for caching in Caching::ALL {
+            let (server, [mount]) = Mount::several(caching).await;
+            for (name, writes_first) in [("early", true), ("late", false)] {
+                server.disk.write(name, "old");
+                until("the mount sees it", async || mount.has(name)).await;
+                let mut writer = Puppet::open(&mount, name, "r+").await;
+                let moved = format!("{name}-moved");
+                if writes_first {
+                    writer.does(&["write O"]).await;
+                }
+                server.disk.sh(&format!("chmod 600 {name}; mv {name} {moved}")).await.bytes();
+                until((caching, &moved), async || mount.has(&moved) && !mount.has(name)).await;
+                writer.does(&["write O", "close"]).await;
+                mount.proxy.sync().await.unwrap();
+                server.disk.assert_holds(&moved, "Old");
+                mount.proxy.assert_kept(&[]).await;
+            }
+        }
+    });
+}
+
+#[test]
+fn number_stays_if_the_kernel_forgets_a_file_whose_write_is_delayed() {
+    isolated(async {
+        let (server, [a, b]) = Mount::several(Caching::Delayed).await;
+        server.disk.write("f", "old");
+        let mut file = a.open("f", "r+").unwrap();
+        // The kernel forgets it at the close, since it has no name for it.
+        b.rename("f", "g");
+        let number = file.metadata().unwrap().ino();
+        file.write_all(b"O").unwrap();
+        drop(file);
+        a.proxy.sync().await.unwrap();
+        assert_eq!(a.stat("g").ino(), number);
+    });
+}

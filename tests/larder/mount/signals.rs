@@ -83,7 +83,46 @@ fn handled_signal_fails_no_call_while_the_server_answers() {
 
         writer.does(&["timer"]).await;
         for _ in 0..20 {
-            writer.does(&["open w", "write new", "fsync", "chmod", "close", "rename g"]).await;
+            writer.does(&["open w", "flock-wait exclusive", "write new", "fsync"]).await;
+            writer.does(&["chmod", "flock none", "close", "rename g"]).await;
         }
+    });
+}
+
+#[test]
+fn kill_ends_a_program_whose_change_of_lock_waits_to_publish() {
+    isolated(async {
+        let server = Server::with_term(ENDLESS).await;
+        server.disk.write("f", "old");
+        let mount = patient(&server).await;
+        let mut locker = Puppet::open(&mount, "f", "r").await;
+        let mut writer = Puppet::open(&mount, "f", "r+").await;
+        locker.does(&["flock exclusive"]).await;
+        writer.does(&["write new"]).await;
+        server.daemon.freeze().await;
+        locker.begin("flock-wait shared").await;
+        locker.kill().await;
+        server.daemon.thaw();
+        let is_published = async || std::fs::read(server.disk.path("f")).unwrap() == b"new";
+        until("it is published", is_published).await;
+    });
+}
+
+#[test]
+fn program_that_ctrl_c_has_got_out_of_a_call_can_exit_with_unpublished_writes() {
+    isolated(async {
+        let server = Server::with_term(ENDLESS).await;
+        server.disk.write("f", "old");
+        let mount = patient(&server).await;
+        let mut program = Puppet::open(&mount, "f", "r+").await;
+        program.does(&["handle-ctrl-c", "write new"]).await;
+        server.daemon.freeze().await;
+        program.begin("fsync").await;
+        program.signal(Signal::INT);
+        assert_eq!(program.reply().await, "EINTR");
+        program.exit().await;
+        server.daemon.thaw();
+        mount.proxy.run("sync").await.bytes();
+        server.disk.assert_holds("f", "new");
     });
 }

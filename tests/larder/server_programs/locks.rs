@@ -339,3 +339,86 @@ fn query_through_a_mount_costs_a_database_in_wal_mode_on_the_server_no_row() {
         assert_eq!(mount.sh(CHECK).await.text(), "ok\n30\n");
     });
 }
+
+#[test]
+fn delayed_lock_file_that_a_program_has_created_too_has_one_holder() {
+    isolated(async {
+        let server = Server::with_term(ENDLESS).await;
+        let mount = Mount::with(Caching::Delayed, server.address(), &[]).await;
+        for theirs in ["", "pid"] {
+            let name = format!("lock-{theirs}");
+            mount.write(&name, "");
+            let mut locker = Puppet::open(&mount, &name, "r+").await;
+            assert!(!server.disk.has(&name));
+            server.disk.write(&name, theirs);
+            let mut program = Puppet::open(&server.disk, &name, "r").await;
+            program.does(&["flock exclusive"]).await;
+            assert_eq!(locker.ask("flock exclusive").await, "EAGAIN", "{name}");
+
+            program.does(&["close"]).await;
+            locker.does(&["flock exclusive"]).await;
+            assert_eq!(locker.ask("read").await, theirs);
+            assert_eq!(on_server(&server, &name).await, ["EAGAIN"; 2], "{name}");
+        }
+    });
+}
+
+#[test]
+fn lock_holds_up_closes_under_each_name_that_a_program_gives_its_file() {
+    isolated(async {
+        let (server, [a, b]) = Mount::several(Caching::Lease).await;
+        server.disk.sh("mkdir d e; printf old > f").await.bytes();
+        let mut holder = Puppet::open(&a, "f", "r+").await;
+        holder.does(&["flock exclusive"]).await;
+        for (from, to) in [("f", "d/f"), ("d/f", "e/f")] {
+            server.disk.rename(from, to);
+            let is_owned = async || b.proxy.sharing(to).await.is_ok_and(|it| it.owner.is_some());
+            until("the lock has followed", is_owned).await;
+        }
+        let mut writer = Puppet::open(&b, "e/f", "r+").await;
+        writer.does(&["write new"]).await;
+        writer.begin("close").await;
+        holder.does(&["write own", "flock none"]).await;
+        assert_eq!(writer.reply().await, "ok");
+        server.disk.assert_holds("e/f", "new");
+    });
+}
+
+#[test]
+fn lock_brings_what_its_last_holder_wrote_through_a_mapping_after_the_mount_had_read_it() {
+    isolated(async {
+        for caching in Caching::ALL {
+            let (server, [mount]) = Mount::several(caching).await;
+            server.disk.write("f", "old");
+            let mut program = Puppet::open(&server.disk, "f", "r+").await;
+            program.does(&["fcntl shared", "map w", "poke one"]).await;
+            server.until_settled("f").await;
+            let mut waiter = Puppet::open(&mount, "f", "r+").await;
+            assert_eq!(waiter.ask("read").await, "one");
+            waiter.begin("fcntl-wait shared").await;
+            program.does(&["poke two", "unmap", "close"]).await;
+            assert_eq!(waiter.reply().await, "ok");
+            assert_eq!(waiter.ask("read").await, "two", "{caching:?}");
+        }
+    });
+}
+
+#[test]
+fn lock_stays_until_what_was_written_through_a_mapping_is_on_the_server() {
+    isolated(async {
+        for (caching, kind) in Caching::ALL.into_iter().zip(["fcntl", "fcntl", "flock"]) {
+            let (server, [mount]) = Mount::several(caching).await;
+            server.disk.write("f", "old");
+            let mut holder = Puppet::open(&mount, "f", "r+").await;
+            holder.does(&[&format!("{kind} shared"), "map w", "poke new", "unmap"]).await;
+            let program = server.disk.open("f", "r+").unwrap();
+            assert_eq!(holder.ask("close").await, "EBUSY");
+            assert_eq!(mount.proxy.run("sync").await.code, Some(1));
+            assert_eq!(on_server(&server, "f").await, ["EAGAIN"; 2], "{caching:?}");
+
+            drop(program);
+            until_free(&server, "f").await;
+            server.disk.assert_holds("f", "new");
+        }
+    });
+}

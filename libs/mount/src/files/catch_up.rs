@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use larder_proto::{Errno, Error, Result};
+use larder_proto::{Errno, Error, Kind, Result};
 use larder_proxy::Session;
 
 use super::{Attempt, Held, OpenFile};
@@ -64,7 +64,7 @@ pub(crate) async fn create_on_server(file: &Arc<OpenFile>) -> Result<()> {
     for _ in 0..ROUNDS_MAX {
         let mut held = Held::new(file).await?;
         if !held.is_only_here() {
-            return Ok(());
+            return send_delayed_write(&mut held).await;
         }
         match held.publish(Attempt::Unasked).await {
             Err(error) if matches!(error.errno(), Errno::ESTALE | Errno::EEXIST) => {}
@@ -76,9 +76,28 @@ pub(crate) async fn create_on_server(file: &Arc<OpenFile>) -> Result<()> {
     Err(Error::new(Errno::ENOLCK, "others keep creating and removing the file"))
 }
 
+/// The server does not take the id of a delayed file if a program has created the name meanwhile.
+async fn send_delayed_write(held: &mut Held) -> Result<()> {
+    let (names, inode) = (held.file.names.clone(), held.file.inode);
+    let (path, is_placed) = (names.last_path(inode)?, names.table(|table| table.is_placed(inode)));
+    // An error is left for the lock to meet.
+    if !is_placed || !names.proxy.has_unsent(&path) || send_waiting_writes(held).await.is_err() {
+        return Ok(());
+    }
+    let found = names.proxy.look(&path).await?.0.filter(|found| found.kind == Kind::File);
+    if let (Some(found), Ok(head)) = (found, held.head())
+        && !found.may_be_same_file(&head.attributes())
+    {
+        head.take_identity(&found);
+        held.show_head();
+        names.table(|table| table.take_back_name(inode));
+    }
+    Ok(())
+}
+
 /// Such a write can still become a conflict, so a lock's holder must not be shown it. SQLite would
 /// take the server's next version, which has the same change counter, for the same one.
-async fn send_waiting_writes(held: &mut Held) -> Result<()> {
+pub(super) async fn send_waiting_writes(held: &mut Held) -> Result<()> {
     let is_left_behind = held.file.status().is_left_behind;
     let sent = match held.head() {
         Ok(_) if is_left_behind => held.publish(Attempt::Asked).await,
@@ -105,7 +124,8 @@ async fn newer_content(held: &mut Held) -> Result<Option<Session>> {
         names.find(inode).await?.and_then(|(_, answer)| answer.found)
     };
     let Some(found) = found else { return Ok(None) };
-    if held.head().is_ok_and(|head| head.attributes().content == found.content) {
+    if held.head().is_ok_and(|head| head.is_settled() && head.attributes().content == found.content)
+    {
         return Ok(None);
     }
     let current = held.open_current().await?;

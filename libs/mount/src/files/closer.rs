@@ -10,10 +10,12 @@ use std::time::Duration;
 
 use futures::future::join_all;
 use larder_proto::{Errno, Error, RemotePath, Result, joined};
+use larder_proxy::FileLock;
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+use super::catch_up::send_waiting_writes;
 use super::file::Unsent;
 use super::held::lock_lost;
 use super::{Attempt, Handle, Held, OpenFile, OpenFiles};
@@ -187,6 +189,19 @@ impl Closer {
         files.retain(|file| file.is_unsent());
         files
     }
+}
+
+/// No call tells a program that a write through a mapping has failed, and the next holder would go
+/// on without it. With an outdated lock table, LMDB drops the last commit.
+pub(crate) async fn keep_until_sent(file: Arc<OpenFile>, lock: Arc<FileLock>) {
+    while !lock.fence().is_lost() && has_waiting_writes(&file).await {
+        sleep(RETRY_EVERY).await;
+    }
+}
+
+/// After one more attempt to send them.
+pub(crate) async fn has_waiting_writes(file: &Arc<OpenFile>) -> bool {
+    async { send_waiting_writes(&mut Held::new(file).await?).await }.await.is_err()
 }
 
 async fn flush(handle: &Handle, thread: Option<u32>) -> Result<Closed> {

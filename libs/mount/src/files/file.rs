@@ -12,7 +12,7 @@ use tokio::sync::Notify;
 use tokio_util::sync::DropGuard;
 
 use super::copies::Copies;
-use super::{Flags, HandleId};
+use super::{Flags, Guard, HandleId};
 use crate::inodes::InodeId;
 use crate::invalidator::ALL_PAGES;
 use crate::kernel::NodeId;
@@ -53,7 +53,11 @@ pub(super) struct Status {
     pub is_left_behind: bool,
     /// Of the exclusive lock that the mount holds.
     pub fence: Option<Fence>,
+    /// The locks on other files that stand for this one too.
+    pub guards: Vec<Guard>,
     pub has_fenced_copy: bool,
+    /// Some of what was written under the mount's lock has come through a mapping.
+    pub has_mapped_writes: bool,
     pub unsent: Option<Unsent>,
 }
 
@@ -69,6 +73,14 @@ pub(super) struct Unsent {
     /// Has the loss reported if the mount is killed.
     pub mark: Option<Box<dyn Send>>,
     pub _ends_retries: DropGuard,
+}
+
+impl Status {
+    /// Whether a lock that the head depends on has been lost since the last call.
+    pub(super) fn take_loss(&mut self) -> bool {
+        let has_lost_guard = self.guards.extract_if(.., |guard| guard.is_lost()).count() > 0;
+        self.fence.take_if(|fence| fence.is_lost()).is_some() || has_lost_guard
+    }
 }
 
 impl OpenFile {
@@ -107,6 +119,18 @@ impl OpenFile {
         if !status.fence.as_ref().is_some_and(Fence::is_lost) {
             status.fence = fence;
         }
+    }
+
+    /// Publishes fail from the moment that one of these locks is lost.
+    pub(crate) fn add_guards(&self, new: Vec<Guard>) {
+        let guards = &mut self.status().guards;
+        guards.retain(Guard::matters);
+        guards.splice(..0, new);
+        guards.truncate(Guard::PER_FILE_MAX);
+    }
+
+    pub(crate) fn take_mapped_writes(&self) -> bool {
+        std::mem::take(&mut self.status().has_mapped_writes)
     }
 
     pub(crate) fn has_lost_lock(&self) -> bool {
@@ -162,12 +186,8 @@ impl Drop for OpenFile {
         }
         self.names.table(|table| {
             // Changes are left only by an open that was given up, or in a file that is removed.
-            if let Some(inode) = table.inode(self.inode).ok().filter(|it| is_last && it.has_changes)
-            {
-                inode.has_changes = false;
-                if inode.is_only_here() {
-                    table.tree.removed(self.inode);
-                }
+            if is_last && table.inode(self.inode).is_ok_and(|inode| inode.has_changes) {
+                table.give_up_changes(self.inode);
             }
             table.tree.unpin(self.inode);
         });

@@ -14,6 +14,8 @@ pub(crate) struct HandleId(pub u64);
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Flags {
     pub write: bool,
+    /// `O_RDWR`.
+    pub update: bool,
     pub truncate: bool,
     /// It came as a CREATE.
     pub create: bool,

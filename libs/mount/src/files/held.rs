@@ -4,14 +4,14 @@ use std::sync::Arc;
 
 use larder_leases::Token;
 use larder_proto::{AttributeUpdate, Attributes, ConflictId, Errno, Error, Result, Timestamp};
-use larder_proxy::{Applied, Fence, OpenOptions, Session};
+use larder_proxy::{Applied, Fence, FileLock, OpenOptions, Session};
 use tokio::sync::OwnedMutexGuard;
 
-use super::OpenFile;
 use super::copies::Copies;
+use super::{Guard, OpenFile};
 use crate::inodes::{InodeTable, Pages};
 use crate::kernel::NodeId;
-use crate::names::is_absence;
+use crate::names::{is_absence, keeps_moving};
 use crate::paths::PathGuard;
 
 /// How often a publish follows a file that keeps being moved elsewhere.
@@ -43,12 +43,12 @@ impl Held {
     pub(crate) async fn within_path_lock(file: &Arc<OpenFile>) -> Self {
         let copies = file.copies.clone().lock_owned().await;
         let mut held = Self { copies, file: file.clone(), _path: None };
-        let (users, fence) = {
+        let (users, has_lost_lock) = {
             let mut status = file.status();
-            (status.users.clone(), status.fence.take_if(|fence| fence.is_lost()))
+            (status.users.clone(), status.take_loss())
         };
         held.copies.retain_nodes(|node| users.iter().any(|user| user.node == node));
-        if fence.is_some() {
+        if has_lost_lock {
             held.fence_head();
         }
         held.update_paths();
@@ -110,7 +110,10 @@ impl Held {
         let known =
             self.table(|table, file| table.inode(file.inode).map(|it| it.attributes.clone()))?;
         let head = self.head()?;
-        if !head.is_changed() && head.attributes().content == known.content {
+        if head.attributes().content != known.content {
+            // Its publish then finds out whether the bytes differ too.
+            self.table(|table, file| table.doubt(file.inode));
+        } else if !head.is_changed() {
             head.restamp(known);
         }
         Ok(self.converge())
@@ -127,7 +130,7 @@ impl Held {
             return Ok(());
         }
         let published = Box::pin(self.send(attempt)).await;
-        if self.file.status().fence.take_if(|fence| fence.is_lost()).is_some() {
+        if self.file.status().take_loss() {
             self.fence_head();
             return Err(lock_lost());
         }
@@ -164,6 +167,11 @@ impl Held {
 
     /// Hands the head's changes to the proxy as a delayed write. False if it cannot hold them.
     pub(super) async fn park(&mut self) -> bool {
+        if self.guard().is_some_and(|lock| !lock.is_certain()) {
+            // The journal would not wait to hear whether the lock still stands.
+            self.fence_head();
+            return true;
+        }
         let Ok(head) = self.head() else { return false };
         let is_parked = !head.is_orphan() && Box::pin(head.park()).await;
         if is_parked {
@@ -284,9 +292,14 @@ impl Held {
         if self.is_in_doubt() {
             self.follow().await?;
         }
+        let guard = self.guard();
         let (holder, fence, is_left_behind) = {
             let status = self.file.status();
-            (self.file.holder, status.fence.clone(), status.is_left_behind)
+            if status.guards.iter().any(Guard::is_lost) {
+                return Err(lock_lost());
+            }
+            let fence = status.fence.clone().or(guard.as_deref().map(FileLock::fence));
+            (self.file.holder, fence, status.is_left_behind)
         };
         for _ in 0..MOVES_MAX {
             let head = self.head()?;
@@ -308,7 +321,11 @@ impl Held {
                 break;
             }
         }
-        Err(Error::new(Errno::ESTALE, "it keeps being moved elsewhere").about(self.head()?.path()))
+        Err(keeps_moving().about(self.head()?.path()))
+    }
+
+    fn guard(&self) -> Option<Arc<FileLock>> {
+        self.file.status().guards.iter().find_map(Guard::lock)
     }
 
     /// A file that the server lacks has a place only in its directory.
@@ -344,10 +361,8 @@ impl Held {
         self.file.status().has_fenced_copy = true;
         self.replace_head(None);
         self.table(|table, file| {
-            if let Ok(inode) = table.inode(file.inode) {
-                inode.has_changes = false;
-            }
             table.doubt_name(file.inode);
+            table.give_up_changes(file.inode);
         });
     }
 

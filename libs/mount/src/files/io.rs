@@ -55,6 +55,7 @@ pub(crate) async fn write(handle: &Handle, offset: u64, data: Bytes, origin: Ori
         drop(file.names.invalidator.drop_pages(vec![(node, ALL_PAGES)]));
     }
     if origin == Origin::Mapping {
+        file.status().has_mapped_writes = true;
         // The kernel may be writing these pages because another node's change is dropping them.
         drop(file.names.invalidator.drop_pages(outdated));
     } else {

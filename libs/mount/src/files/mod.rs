@@ -7,6 +7,7 @@ mod catch_up;
 mod closer;
 mod copies;
 mod file;
+mod guard;
 mod handle;
 mod held;
 mod io;
@@ -22,9 +23,10 @@ use larder_proxy::Proxy;
 use parking_lot::Mutex;
 
 pub(crate) use self::catch_up::{catch_up, create_on_server};
-pub(crate) use self::closer::{Closed, Closer};
+pub(crate) use self::closer::{Closed, Closer, has_waiting_writes, keep_until_sent};
 pub(crate) use self::file::OpenFile;
 use self::file::{Registry, User};
+pub(crate) use self::guard::Guard;
 pub(crate) use self::handle::{Flags, Handle, HandleId};
 pub(crate) use self::held::{Attempt, Held};
 pub(crate) use self::io::{Origin, read, resize, write};
@@ -67,6 +69,14 @@ impl OpenFiles {
             Arc::new(OpenFile::new(self.names.clone(), self.registry.clone(), inode, holder));
         registry.insert(inode, Arc::downgrade(&file));
         file
+    }
+
+    pub(crate) fn guard(&self, id: HandleId, guards: Vec<Guard>) {
+        if !guards.is_empty()
+            && let Ok(handle) = self.handle(id)
+        {
+            handle.file.add_guards(guards);
+        }
     }
 
     pub(crate) fn of_holder(&self, holder: Token) -> Option<Arc<OpenFile>> {

@@ -15,14 +15,23 @@ use super::{Flags, HandleId, Held, OpenFiles};
 use crate::inodes::{Answer, Found, InodeId, InodeTable, Place, Standing};
 use crate::invalidator::ALL_PAGES;
 use crate::kernel::NodeId;
-use crate::names::Names;
 
 /// Counts an open under way among its node's handles, so that the node keeps what the open gets.
+/// Dropping it undoes an open that has failed or was given up.
 struct Opening<'a> {
-    names: &'a Names,
+    files: &'a OpenFiles,
     node: NodeId,
     /// The one that the program has asked for, if that is known.
     name: Option<Place>,
+    stage: Stage,
+}
+
+enum Stage {
+    Counted,
+    /// The handle has taken over the count.
+    HasHandle(HandleId),
+    /// The kernel will release the handle.
+    Done,
 }
 
 /// `thread` is the caller.
@@ -32,7 +41,7 @@ pub(crate) async fn open(
     flags: Flags,
     thread: u32,
 ) -> Result<HandleId> {
-    let opening = Opening::begin(&files.names, node, flags)?;
+    let mut opening = Opening::begin(files, node, flags)?;
     let mut held = hold(files, node).await?;
     let is_running = held.file.status().users.iter().any(|it| it.node == node && it.flags.execute);
     // Unless the open is for writing, the kernel checks this only after we have truncated.
@@ -62,11 +71,12 @@ pub(crate) async fn open(
         copy.session.allow_writing().await?;
     }
     let (file, handle) = (held.file.clone(), files.add_handle(&held, node, flags, thread));
-    opening.succeed();
+    opening.stage = Stage::HasHandle(handle);
     drop(held);
     // The kernel empties this node's pages itself.
     joined.retain(|&other| other != node);
     file.spread_change(joined.into_iter().map(|other| (other, ALL_PAGES)).collect()).await;
+    opening.succeed();
     Ok(handle)
 }
 
@@ -102,7 +112,7 @@ pub(crate) async fn create(
     };
     let mut held = Held::within_path_lock(&files.file(inode.id)).await;
     let found = names.table(|table| table.look_up(inode.id, Duration::ZERO, Duration::ZERO))?;
-    let opening = Opening::begin(names, found.node, flags)?;
+    let opening = Opening::begin(files, found.node, flags)?;
     let opened = async {
         if held.copies.head.is_some() {
             // It is open here under the name that it had before.
@@ -227,24 +237,28 @@ async fn join_head(held: &mut Held, node: NodeId) -> Result<()> {
 }
 
 impl<'a> Opening<'a> {
-    fn begin(names: &'a Names, node: NodeId, flags: Flags) -> Result<Self> {
-        names.table(|table| {
+    fn begin(files: &'a OpenFiles, node: NodeId, flags: Flags) -> Result<Self> {
+        files.names.table(|table| {
             let opened = table.node(node)?;
             (opened.handles, opened.has_writer) =
                 (opened.handles + 1, opened.has_writer | flags.write);
-            Ok(Self { names, node, name: table.name_of(node) })
+            Ok(Self { files, node, name: table.name_of(node), stage: Stage::Counted })
         })
     }
 
-    /// A handle has taken over the count.
     fn succeed(mut self) {
-        self.name = None;
-        std::mem::forget(self);
+        self.stage = Stage::Done;
     }
 }
 
 impl Drop for Opening<'_> {
     fn drop(&mut self) {
-        self.names.table(|table| table.close(self.node));
+        match self.stage {
+            Stage::Counted => self.files.names.table(|table| table.close(self.node)),
+            Stage::HasHandle(id) => {
+                self.files.handle(id).iter().for_each(|it| self.files.remove_handle(it));
+            }
+            Stage::Done => {}
+        }
     }
 }

@@ -5,12 +5,12 @@ use std::sync::Arc;
 use futures::FutureExt;
 use futures::future::{BoxFuture, ready};
 use larder_proto::{Name, Result};
-use tokio_util::sync::CancellationToken;
 
 use super::reply::{Listing, OWNER, Reply};
 use super::request::{Call, Header};
 use crate::files::HandleId;
 use crate::kernel::NodeId;
+use crate::locks::Interrupts;
 use crate::vfs::{Lookup, Vfs};
 
 pub(super) type Work = BoxFuture<'static, Reply>;
@@ -22,8 +22,8 @@ pub(super) enum Stake {
     Change(Vec<(NodeId, Name)>),
     /// It goes on, and `sync` must know.
     Close(HandleId),
-    /// It ends by itself once the token is cancelled.
-    Lock { ends: CancellationToken, waits: bool },
+    /// It ends by itself once it is told.
+    Lock { interrupts: Interrupts, waits: bool },
 }
 
 /// Each kind of call is boxed apart, so that a lookup does not pay for the size of a publish.
@@ -137,9 +137,10 @@ pub(super) fn start(vfs: &Arc<Vfs>, header: Header, call: Call) -> (Work, Stake)
             (work(async move { vfs.test_lock(handle, lock).await }, Reply::lock), nothing)
         }
         Call::Lock { handle, lock, waits } => {
-            let ends = CancellationToken::new();
-            let stake = Stake::Lock { ends: ends.clone(), waits };
-            (work(async move { vfs.lock(handle, lock, waits, &ends).await }, Reply::empty), stake)
+            let interrupts = Interrupts::default();
+            let stake = Stake::Lock { interrupts: interrupts.clone(), waits };
+            let lock = async move { vfs.lock(handle, lock, waits, &interrupts).await };
+            (work(lock, Reply::empty), stake)
         }
         Call::Unlock { handle, owner, range } => (
             work(async move { vfs.unlock(handle, owner, range).await }, Reply::empty),

@@ -1,13 +1,14 @@
 //! Ends a call that waits when its program is told to stop.
 //!
 //! The kernel sends INTERRUPT for any signal, and EINTR from `mkdir` or `close` breaks programs that
-//! merely have a timer. So a signal ends a wait for a lock at once, and any other call only if it is
+//! merely have a timer. So a signal ends a wait for a lock's holder, and any other wait only if it is
 //! fatal or the server has stopped answering. A change goes on after its call has ended.
 
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use larder_lru::Lru;
 use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
 
@@ -21,10 +22,16 @@ use crate::vfs::Vfs;
 
 /// The kernel tells of a call's first signal only, and of none during a read ahead or an exit.
 const LOOK_EVERY: Duration = Duration::from_millis(150);
+const LET_GO_MAX: u64 = 256;
 
-/// The calls that are still at work, by the kernel's numbers for them.
+/// The calls that are still at work.
 #[derive(Default)]
-pub(super) struct Waiting(Mutex<HashMap<u64, Waiter>>);
+pub(super) struct Waiting {
+    /// By the kernel's numbers for them.
+    calls: Mutex<HashMap<u64, Waiter>>,
+    /// The threads that were asked to stop while the server was silent.
+    let_go: Mutex<Lru<u32, ()>>,
+}
 
 struct Waiter {
     node: NodeId,
@@ -44,7 +51,7 @@ pub(super) struct Pending {
 impl Waiting {
     /// A call that is not here has been answered: the kernel interrupts only those that were read.
     pub(super) fn interrupt(&self, unique: u64) {
-        if let Some(waiter) = self.0.lock().get(&unique) {
+        if let Some(waiter) = self.calls.lock().get(&unique) {
             waiter.interrupted.cancel();
         }
     }
@@ -60,7 +67,7 @@ impl Pending {
     ) -> Self {
         let interrupted = CancellationToken::new();
         waiting
-            .0
+            .calls
             .lock()
             .insert(header.unique, Waiter { node: header.node, interrupted: interrupted.clone() });
         Self {
@@ -85,8 +92,8 @@ impl Pending {
                 drop(work);
                 self.answer(&interrupted);
             }
-            Stake::Lock { ends, .. } => {
-                ends.cancel();
+            Stake::Lock { interrupts, .. } => {
+                interrupts.abandoned.cancel();
                 self.answer(&work.await);
             }
             Stake::Close(handle) => {
@@ -111,8 +118,16 @@ impl Pending {
 
     async fn until_given_up(&self) {
         let (Header { node, thread, .. }, interrupted) = (self.header, &self.interrupted);
+        if let Stake::Lock { interrupts, waits: true } = &self.stake {
+            interrupted.cancelled().await;
+            interrupts.signalled.cancel();
+        }
+        // It may have many files to close, and no further signal reaches it once it is ending.
+        let was_let_go = self.waiting.let_go.lock().peek(&thread).is_some();
+        if was_let_go && signals_of(thread).await == Signals::Killed {
+            return;
+        }
         let name = match &self.stake {
-            Stake::Lock { waits: true, .. } => return interrupted.cancelled().await,
             Stake::Nothing(name) => name.as_ref(),
             Stake::Change(places) => places.first().map(|(_, name)| name),
             Stake::Lock { .. } | Stake::Close(_) => None,
@@ -121,15 +136,15 @@ impl Pending {
         let is_harmless = matches!(self.stake, Stake::Nothing(_) | Stake::Lock { .. });
         loop {
             tokio::time::sleep(LOOK_EVERY).await;
-            let signals = tokio::task::spawn_blocking(move || process::signals(thread)).await;
-            let wants_to_stop = match signals.unwrap_or(Signals::Unknown) {
+            let wants_to_stop = match signals_of(thread).await {
                 Signals::Fatal => return,
-                Signals::Stop => true,
+                Signals::Stop | Signals::Killed => true,
+                Signals::Exiting => was_let_go,
                 Signals::Other => interrupted.is_cancelled() && is_harmless,
                 Signals::Unknown => interrupted.is_cancelled() || self.follows_an_abandoned_call(),
             };
             if wants_to_stop && self.vfs.is_silent(node, name).await {
-                return;
+                return self.waiting.let_go.lock().insert_within(thread, (), 1, LET_GO_MAX);
             }
         }
     }
@@ -138,7 +153,8 @@ impl Pending {
     fn follows_an_abandoned_call(&self) -> bool {
         let is_abandoned =
             |it: &Waiter| it.node == self.header.node && it.interrupted.is_cancelled();
-        matches!(self.stake, Stake::Close(_)) && self.waiting.0.lock().values().any(is_abandoned)
+        matches!(self.stake, Stake::Close(_))
+            && self.waiting.calls.lock().values().any(is_abandoned)
     }
 
     fn answer(&self, reply: &Reply) {
@@ -148,6 +164,11 @@ impl Pending {
 
 impl Drop for Pending {
     fn drop(&mut self) {
-        self.waiting.0.lock().remove(&self.header.unique);
+        self.waiting.calls.lock().remove(&self.header.unique);
     }
+}
+
+async fn signals_of(thread: u32) -> Signals {
+    let signals = tokio::task::spawn_blocking(move || process::signals(thread)).await;
+    signals.unwrap_or(Signals::Unknown)
 }

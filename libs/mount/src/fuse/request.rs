@@ -328,6 +328,7 @@ impl Fields<'_> {
         let how = self.u32()?.cast_signed();
         Ok(Flags {
             write: how & libc::O_ACCMODE != libc::O_RDONLY,
+            update: how & libc::O_ACCMODE == libc::O_RDWR,
             truncate: how & libc::O_TRUNC != 0,
             create: false,
             exclusive: how & libc::O_EXCL != 0,

@@ -35,7 +35,7 @@ pub(crate) struct Inode {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Standing {
     Named,
-    /// A callback has touched it, or a directory above it.
+    /// A callback has touched it or a directory above it, or its changes are on outdated content.
     Doubted,
     /// The name leads elsewhere, and the server has not been asked where it went.
     Displaced,

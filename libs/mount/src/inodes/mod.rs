@@ -122,6 +122,11 @@ impl InodeTable {
         }
     }
 
+    /// Whether its last name leads to the inode, for all that the mount knows.
+    pub(crate) fn is_placed(&self, id: InodeId) -> bool {
+        self.tree.current_place(id).is_some()
+    }
+
     /// Whether only a lookup of its own may give the inode's node to the kernel.
     pub(crate) fn awaits_lookup(&self, id: InodeId) -> bool {
         let last = self.tree.get(id).and_then(|inode| inode.nodes.last());
@@ -172,6 +177,8 @@ impl InodeTable {
             } else if inode.placed_at > answer.asked {
                 raise(Question::AskAgain)?;
             } else {
+                // The callback about its old name may still be on its way.
+                self.displace(id);
                 self.note_move(id, (parent, name), Mover::Another);
                 self.put(id, (parent, name), answer.asked);
                 self.tree.edit(id, |inode| inode.has_own_ctime = false);
@@ -200,10 +207,13 @@ impl InodeTable {
     pub(crate) fn confirm(&mut self, id: InodeId, answer: &Answer) {
         let is_leased = !self.usable_ttl(answer).is_zero();
         let (Some(inode), Some(found)) = (self.tree.get_mut(id), &answer.found) else { return };
-        // An answer without a lease may be from between a callback and its change.
-        if is_leased && inode.standing == Standing::Doubted {
-            inode.standing = Standing::Named;
-        }
+        let is_overtaken = inode.has_changes && inode.attributes.content != found.content;
+        inode.standing = match inode.standing {
+            Standing::Named | Standing::Doubted if is_overtaken => Standing::Doubted,
+            // An answer without a lease may be from between a callback and its change.
+            Standing::Doubted if is_leased => Standing::Named,
+            standing => standing,
+        };
         if !inode.has_changes && inode.changes_under_way == 0 && inode.as_of <= answer.asked {
             inode.as_of = answer.asked;
             if inode.attributes != *found {
@@ -228,6 +238,14 @@ impl InodeTable {
         self.outdate_attributes(id);
         if let Some((parent, _)) = place {
             self.outdate_attributes(parent);
+        }
+    }
+
+    /// The mount's changes will never be the file's content. A new file ends with them.
+    pub(crate) fn give_up_changes(&mut self, id: InodeId) {
+        self.tree.edit(id, |inode| inode.has_changes = false);
+        if self.tree.get(id).is_some_and(Inode::is_only_here) {
+            self.tree.removed(id);
         }
     }
 
@@ -457,7 +475,7 @@ impl InodeTable {
         }
     }
 
-    fn doubt(&mut self, id: InodeId) {
+    pub(crate) fn doubt(&mut self, id: InodeId) {
         self.outdate_attributes(id);
         if let Some(inode) = self.tree.get_mut(id).filter(|it| it.standing == Standing::Named) {
             inode.standing = Standing::Doubted;

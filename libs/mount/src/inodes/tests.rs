@@ -110,6 +110,17 @@ fn callback_takes_back_present_and_absent_names() {
 }
 
 #[test]
+fn old_name_is_taken_back_if_the_new_one_is_seen_before_the_callback() {
+    let mut table = InodeTable::new();
+    look_up(&mut table, "old", file(1, 1));
+    look_up(&mut table, "new", file(1, 1));
+    let stale = |table: &mut InodeTable| table.take_stale().names.pop().map(|stale| stale.name);
+    assert_eq!(stale(&mut table), Some(name("old")));
+    table.touch(&Touch::deep(RemotePath::parse(b"old").unwrap()));
+    assert_eq!(stale(&mut table), Some(name("old")), "the callback must wait for it");
+}
+
+#[test]
 fn table_is_empty_once_the_kernel_has_forgotten_everything() {
     for seed in 0..200 {
         let (mut rng, mut table) = (fastrand::Rng::with_seed(seed), InodeTable::new());

@@ -83,9 +83,10 @@ impl Tree {
             self.leave_place(id);
             let is_first_name = self.unregister(id);
             let Some(inode) = self.inodes.remove(id) else { return };
-            // The server's number may have changed already if a callback has come.
-            let is_odd =
-                inode.number != inode.attributes.inode || inode.standing != Standing::Named;
+            // A callback may have told of a new number, and a delayed write is about to get one.
+            let is_odd = inode.number != inode.attributes.inode
+                || inode.standing != Standing::Named
+                || inode.has_own_ctime;
             match number_key(inode.home, &inode.attributes) {
                 Some(key) if is_odd && is_first_name && inode.has_name() => {
                     self.numbers.keep(key, inode.number);

@@ -20,7 +20,7 @@ use futures::FutureExt;
 use futures::future::{BoxFuture, OptionFuture};
 use larder_leases::LockMode;
 use larder_locks::Locks;
-use larder_proto::{Errno, Error, Result, joined};
+use larder_proto::{Errno, Error, Result, blocking, joined};
 use larder_proxy::{FileLock, LockRequest};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
@@ -29,9 +29,12 @@ use tokio_util::task::AbortOnDropHandle;
 
 pub(crate) use self::table::{Lock, Owner, WHOLE_FILE};
 use self::table::{LockTable, Request, RequestId, Status};
-use crate::files::{Handle, Held, OpenFile, catch_up, create_on_server};
+use crate::files::{
+    Guard, Handle, Held, OpenFile, catch_up, create_on_server, has_waiting_writes, keep_until_sent,
+};
 use crate::inodes::InodeId;
 use crate::names::Names;
+use crate::process;
 
 pub(crate) struct Locker {
     names: Arc<Names>,
@@ -39,6 +42,15 @@ pub(crate) struct Locker {
     changed: Notify,
     /// By file: held while its grant is taken in or given back.
     turns: Locks<InodeId>,
+}
+
+/// What can cut a request for a lock short, with EINTR.
+#[derive(Clone, Default)]
+pub(crate) struct Interrupts {
+    /// Its program has a signal.
+    pub signalled: CancellationToken,
+    /// Its program waits no longer, not even for the server's answer.
+    pub abandoned: CancellationToken,
 }
 
 #[derive(Default)]
@@ -50,7 +62,7 @@ struct State {
 }
 
 struct Grant {
-    lock: FileLock,
+    lock: Arc<FileLock>,
     _awaits_loss: AbortOnDropHandle<()>,
 }
 
@@ -81,17 +93,17 @@ impl Locker {
         Ok(held.map(|mode| Lock { owner: Owner::Fcntl(0), pid: 0, range: WHOLE_FILE, mode }))
     }
 
-    /// It must be polled to its end. Fails with EINTR, and has no effect, if it is `interrupted`.
+    /// It must be polled to its end.
     pub(crate) async fn lock(
         self: &Arc<Self>,
         handle: &Handle,
         lock: Lock,
         waits: bool,
-        interrupted: &CancellationToken,
+        Interrupts { signalled, abandoned }: &Interrupts,
     ) -> Result<()> {
         let (file, owner, needs) = (&handle.file, lock.owner, grant_for(handle, lock.mode));
         handle.note_lock();
-        interrupted.run_until_cancelled(self.confirm_grant(file)).await.ok_or(Errno::EINTR)??;
+        abandoned.run_until_cancelled(self.confirm_grant(file)).await.ok_or(Errno::EINTR)??;
         let gives_way = {
             let table = &self.state.lock().table;
             if table.has_lost(file.inode, Some(owner)) {
@@ -101,18 +113,37 @@ impl Locker {
         };
         // Converting a flock gives up the old lock first, so two that upgrade cannot deadlock.
         if matches!(owner, Owner::Flock(_)) && gives_way {
-            self.unlock(file, owner, WHOLE_FILE).await?;
+            let (locker, file) = (self.clone(), file.clone());
+            let unlock = tokio::spawn(async move { locker.unlock(&file, owner, WHOLE_FILE).await });
+            joined(abandoned.run_until_cancelled(unlock).await.ok_or(Errno::EINTR)?)?;
         }
-        let request = Request { lock, handle: handle.id, needs, waits };
+        let directory = self.names.directory_of(file.inode)?;
+        let request = Request { lock, handle: handle.id, directory, needs, waits };
         let id = self.state.lock().table.request(file.inode, request).ok_or(Errno::ENOLCK)?;
-        let waited = interrupted.run_until_cancelled(self.wait(file, id, needs, waits)).await;
+        let waiting = async {
+            if !waits {
+                return self.wait(file, id, needs, false).await;
+            }
+            // As locally, a signal ends the wait for a holder, and not the taking of a free lock.
+            match signalled.run_until_cancelled(self.wait(file, id, needs, true)).await {
+                Some(waited) => waited,
+                None => match self.wait(file, id, needs, false).await {
+                    Err(error) if error.is(Errno::EAGAIN) => Err(Errno::EINTR.into()),
+                    tried => tried,
+                },
+            }
+        };
+        let waited = abandoned.run_until_cancelled(waiting).await;
         let is_withdrawn = self.state.lock().table.withdraw(file.inode, id);
         self.changed.notify_waiters();
         if is_withdrawn {
             return waited.unwrap_or(Err(Errno::EINTR.into()));
         }
         // A lock that has become a shared one may need less than the mount has.
-        if self.is_returning(file.inode) { self.settle(file, None).await } else { Ok(()) }
+        if !self.is_returning(file.inode) {
+            return Ok(());
+        }
+        abandoned.run_until_cancelled(self.settle_apart(file, None)).await.unwrap_or(Ok(()))
     }
 
     /// What was written is published before another machine can have the lock.
@@ -131,6 +162,32 @@ impl Locker {
             Box::pin(async { Held::new(file).await?.publish_for_unlock().await }).await?;
         }
         Ok(())
+    }
+
+    /// The locks that guard what `thread` opens for update in `directory`: those of its process on
+    /// files other than `opened`. Fails with EIO if one of them is lost.
+    pub(crate) async fn guards(
+        &self,
+        directory: InodeId,
+        opened: Option<InodeId>,
+        thread: u32,
+    ) -> Result<Vec<Guard>> {
+        let writers = || self.state.lock().table.writers_in(directory);
+        if writers().is_empty() {
+            return Ok(Vec::new());
+        }
+        let pid = blocking(move || Ok(process::of_thread(thread))).await?;
+        let (mut guards, state) = (Vec::new(), self.state.lock());
+        for writer in state.table.writers_in(directory) {
+            if Some(writer.file) == opened || pid.is_some_and(|pid| pid != writer.pid) {
+                continue;
+            }
+            if writer.has_lost {
+                return Err(Error::new(Errno::EIO, "a lock beside it was lost; unlock that first"));
+            }
+            guards.extend(state.grants.get(&writer.file).map(|grant| Guard::new(&grant.lock)));
+        }
+        Ok(guards)
     }
 
     /// Ends the locks of a handle that is released. If it had any, the caller must [`Self::settle`].
@@ -221,10 +278,18 @@ impl Locker {
                 }
                 offered => offered?,
             };
-            // In a task, because a grant must be taken in or given back even if the caller gives up.
-            let (locker, file) = (self.clone(), file.clone());
-            joined(tokio::spawn(async move { locker.settle(&file, Some(offered)).await }).await)?;
+            self.settle_apart(file, Some(offered)).await?;
         }
+    }
+
+    /// In a task, because a grant must be taken in or given back even if the caller gives up.
+    fn settle_apart(
+        self: &Arc<Self>,
+        file: &Arc<OpenFile>,
+        offered: Option<Option<FileLock>>,
+    ) -> impl Future<Output = Result<()>> + use<> {
+        let (locker, file) = (self.clone(), file.clone());
+        tokio::spawn(async move { locker.settle(&file, offered).await }).map(joined)
     }
 
     fn claim(
@@ -236,10 +301,11 @@ impl Locker {
     ) -> Claim {
         let (locker, file) = (self.clone(), file.clone());
         let answer = async move {
-            let is_only_here = locker.names.table(|table| {
-                table.inode(file.inode).map(|inode| inode.is_only_here() && inode.has_name())
-            });
-            if is_only_here? {
+            let (has_name, is_only_here) = locker.names.table(|table| {
+                table.inode(file.inode).map(|inode| (inode.has_name(), inode.is_only_here()))
+            })?;
+            let is_unsent = locker.names.proxy.has_unsent(&locker.names.last_path(file.inode)?);
+            if has_name && (is_only_here || is_unsent) {
                 let file = file.clone();
                 joined(tokio::spawn(async move { create_on_server(&file).await }).await)?;
             }
@@ -282,16 +348,21 @@ impl Locker {
         }
         // No fence yet: what was written before the lock must not be lost with it.
         Box::pin(catch_up(file)).await?;
-        self.set_grant(file, offered, Some(mode));
+        file.take_mapped_writes();
+        self.set_grant(file, offered.map(Arc::new), Some(mode));
         Ok(())
     }
 
-    /// The grant goes even if the publish fails.
+    /// The grant goes even if the publish fails. The server's lock stays for a mapping's writes.
     async fn give_back(self: &Arc<Self>, file: &Arc<OpenFile>) -> Result<()> {
         let mut published = Ok(());
         if self.state.lock().table.grant(file.inode) == Some(LockMode::Exclusive) {
             file.collect_mapped_writes().await;
             published = async { Held::new(file).await?.publish_for_last_unlock().await }.await;
+            if file.take_mapped_writes() && (published.is_err() || has_waiting_writes(file).await) {
+                let lock = self.state.lock().grants.get(&file.inode).map(|it| it.lock.clone());
+                drop(lock.map(|lock| tokio::spawn(keep_until_sent(file.clone(), lock))));
+            }
         }
         self.notice_loss(file);
         let (needed, is_local) = {
@@ -305,6 +376,7 @@ impl Locker {
         // The shared lock is had before the exclusive one goes. If it cannot be, that stays.
         let shared = self.claim(file, LockMode::Shared, false, false).answer.await;
         let kept = shared
+            .map(|lock| lock.map(Arc::new))
             .unwrap_or_else(|_| self.state.lock().grants.remove(&file.inode).map(|it| it.lock));
         self.set_grant(file, kept, needed);
         published
@@ -313,10 +385,10 @@ impl Locker {
     fn set_grant(
         self: &Arc<Self>,
         file: &Arc<OpenFile>,
-        lock: Option<FileLock>,
+        lock: Option<Arc<FileLock>>,
         mode: Option<LockMode>,
     ) {
-        let fence = lock.as_ref().map(FileLock::fence);
+        let fence = lock.as_deref().map(FileLock::fence);
         file.set_fence(fence.clone().filter(|_| mode == Some(LockMode::Exclusive)));
         let grant = lock.zip(fence).map(|(lock, fence)| {
             let (locker, file) = (Arc::downgrade(self), Arc::downgrade(file));

@@ -46,6 +46,8 @@ pub(super) struct Request {
     pub lock: Lock,
     /// Its release ends the lock, if nothing else has.
     pub handle: HandleId,
+    /// The file's.
+    pub directory: InodeId,
     /// The grant that it needs.
     pub needs: LockMode,
     pub waits: bool,
@@ -74,6 +76,15 @@ struct File {
     /// In order of arrival.
     queue: Vec<(RequestId, Request)>,
     grant: Option<LockMode>,
+    /// As of the latest request.
+    directory: Option<InodeId>,
+}
+
+/// A process that has one of a directory's files to its mount, or believes so.
+pub(super) struct Writer {
+    pub file: InodeId,
+    pub pid: u32,
+    pub has_lost: bool,
 }
 
 type Holders = HashMap<Owner, Held>;
@@ -94,6 +105,7 @@ impl LockTable {
             return None;
         }
         self.last_request += 1;
+        file.directory = Some(request.directory);
         file.queue.push((RequestId(self.last_request), request));
         file.advance();
         Some(RequestId(self.last_request))
@@ -192,6 +204,17 @@ impl LockTable {
             let awaited = file.queue.iter().map(|(_, request)| request.needs).max();
             awaited.max(file.needed()) == Some(LockMode::Exclusive)
         })
+    }
+
+    pub(super) fn writers_in(&self, directory: InodeId) -> Vec<Writer> {
+        let mut writers = Vec::new();
+        for (&id, file) in self.files.iter().filter(|(_, it)| it.directory == Some(directory)) {
+            for (holders, has_lost) in [(&file.held, false), (&file.lost, true)] {
+                let whole = holders.values().filter(|held| held.needs == LockMode::Exclusive);
+                writers.extend(whole.map(|held| Writer { file: id, pid: held.pid, has_lost }));
+            }
+        }
+        writers
     }
 
     /// Follows who waits for whom among the `fcntl` owners that began to wait before request `id`.

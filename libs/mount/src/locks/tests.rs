@@ -2,7 +2,7 @@ use larder_leases::LockMode::{self, Exclusive, Shared};
 
 use super::table::{Lock, LockTable, Owner, Request, RequestId, Status, WHOLE_FILE};
 use crate::files::HandleId;
-use crate::inodes::InodeId;
+use crate::inodes::{InodeId, ROOT};
 
 const FILE: InodeId = InodeId(1);
 
@@ -13,7 +13,8 @@ fn lock(owner: u64, mode: LockMode) -> Lock {
 /// Through a descriptor that needs no more of a grant than the lock's own mode.
 fn ask(table: &mut LockTable, file: InodeId, lock: Lock) -> RequestId {
     let (Owner::Fcntl(owner) | Owner::Flock(owner)) = lock.owner;
-    let request = Request { needs: lock.mode, lock, handle: HandleId(owner), waits: true };
+    let (handle, directory) = (HandleId(owner), ROOT);
+    let request = Request { needs: lock.mode, lock, handle, directory, waits: true };
     table.request(file, request).unwrap()
 }
 

@@ -11,13 +11,19 @@ use larder_server::Server;
 use parking_lot::Mutex;
 use tempfile::TempDir;
 use tokio::net::TcpListener;
-use tokio_util::sync::DropGuard;
+use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::*;
 use crate::kernel::Features;
 
-const READ: Flags =
-    Flags { write: false, truncate: false, create: false, exclusive: false, execute: false };
+const READ: Flags = Flags {
+    write: false,
+    update: false,
+    truncate: false,
+    create: false,
+    exclusive: false,
+    execute: false,
+};
 const WRITE: Flags = Flags { write: true, ..READ };
 const REPLACE: Flags = Flags { truncate: true, ..WRITE };
 
@@ -133,7 +139,7 @@ impl Machine {
 
     async fn flock(&self, handle: HandleId, mode: LockMode) -> Result<(), Errno> {
         let lock = Lock { owner: Owner::Flock(handle.0), pid: 0, range: WHOLE_FILE, mode };
-        let locked = self.vfs.lock(handle, lock, false, &CancellationToken::new()).await;
+        let locked = self.vfs.lock(handle, lock, false, &Interrupts::default()).await;
         locked.map_err(|error| error.errno())
     }
 }

@@ -114,3 +114,20 @@ fn mounts_rename_over_each_others_locked_files_without_waiting() {
         }
     });
 }
+
+#[test]
+fn rename_that_waits_for_a_close_fails_if_the_holder_has_made_the_same_rename() {
+    isolated(async {
+        for caching in Caching::ALL {
+            let (_server, [a, b]) = two_mounts(caching).await;
+            let [mut holder, mut writer, mut mover] = openers([&b, &a, &a]).await;
+            holder.does(&["flock exclusive"]).await;
+            writer.does(&["write new"]).await;
+            writer.begin("close").await;
+            mover.begin("rename done").await;
+            holder.does(&["rename done", "flock none"]).await;
+            assert_eq!([writer.reply().await, mover.reply().await], ["ok", "ENOENT"]);
+            a.assert_holds("done", "new");
+        }
+    });
+}

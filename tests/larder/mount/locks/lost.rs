@@ -1,5 +1,9 @@
 //! A mount that is cut off for a lease term while it holds a lock.
 
+use std::io::Write;
+
+use rustix::io::Errno;
+
 use super::openers;
 use crate::harness::*;
 
@@ -70,5 +74,77 @@ fn lock_outlasts_a_restart_of_the_server() {
         holder.does(&["write two", "flock none"]).await;
         rival.does(&["flock shared"]).await;
         assert_eq!(rival.ask("read").await, "two");
+    });
+}
+
+#[test]
+fn journal_of_a_database_whose_lock_is_lost_never_reaches_the_next_holders_commits() {
+    const SPILL: &str = "pragma cache_size = 5; begin;
+        insert into t select 'a', randomblob(500) from generate_series(1, 200);";
+    const COMMIT: &str = "insert into t values ('a', 0); commit;";
+    let cut_off_in = async |(caching, journal, before, after): (Caching, &str, &str, &str)| {
+        let server = Server::with_term(TERM).await;
+        let create = format!("sqlite3 db 'pragma journal_mode = {journal}; create table t (w, b)'");
+        server.disk.sh(&create).await.bytes();
+        let relay = Relay::start(server.address()).await;
+        let (a, b) = tokio::join!(
+            Mount::with(caching, relay.address(), &[]),
+            Mount::with(caching, server.address(), &[])
+        );
+        let mut loser = Sqlite::open(&a);
+        assert_eq!(loser.ask(&format!("{before} select 1;")).await, "1");
+        relay.cut();
+        let insert = "sqlite3 -cmd '.timeout 50000' db \
+            \"insert into t select 'b', randomblob(500) from generate_series(1, 50)\"";
+        b.sh(insert).await.bytes();
+        relay.mend();
+        until("it knows", async || a.proxy.daemon.log().contains("db: its lock is lost")).await;
+
+        assert_eq!(loser.ask(&format!("{after}\n.print tried")).await, "tried");
+        assert!(!loser.close().await, "{journal} {before}: it has committed");
+        a.proxy.run("sync").await;
+        let check = "sqlite3 -cmd '.timeout 50000' db \
+            'pragma integrity_check; select w, count(*) from t group by w'";
+        for mount in [&b, &a] {
+            assert_eq!(mount.sh(check).await.text(), "ok\nb|50\n", "{journal} {before}");
+        }
+    };
+    isolated(async {
+        for case in [
+            (Caching::Lease, "delete", SPILL, "commit;"),
+            (Caching::Delayed, "delete", "begin exclusive; select w from t;", COMMIT),
+            (Caching::Lease, "wal", "begin immediate;", COMMIT),
+            (Caching::Delayed, "wal", SPILL, "commit;"),
+        ] {
+            cut_off_in(case).await;
+        }
+    });
+}
+
+#[test]
+fn lost_lock_spares_other_processes_and_files_that_are_only_written() {
+    isolated(async {
+        let server = Server::with_term(TERM).await;
+        server.disk.write("f", "old");
+        let relay = Relay::start(server.address()).await;
+        let (a, b) = tokio::join!(Mount::start(relay.address()), Mount::start(server.address()));
+        let holder = a.open("f", "r+").unwrap();
+        holder.lock().unwrap();
+        let [mut data, mut log] =
+            [("data", "w+"), ("log", "w")].map(|it| a.open(it.0, it.1).unwrap());
+        let (mut other, [mut next]) = (Puppet::open(&a, "other", "w").await, openers([&b]).await);
+        relay.cut();
+        next.does(&["flock-wait exclusive"]).await;
+        relay.mend();
+        until("it knows", async || a.proxy.daemon.log().contains("its lock is lost")).await;
+
+        assert_eq!(refusal(data.write_all(b"late")), Errno::IO);
+        assert_eq!(refusal(a.open("journal", "w+")), Errno::IO);
+        log.write_all(b"fine").and_then(|()| log.sync_all()).unwrap();
+        other.does(&["write fine", "close"]).await;
+        holder.unlock().unwrap();
+        drop((data, a.open("journal", "w+").unwrap()));
+        a.proxy.run("sync").await.assert_fails(1, "data: CONFLICT");
+        assert_eq!(b.sh("ls; cat log other").await.text(), "f\njournal\nlog\nother\nfinefine");
     });
 }
