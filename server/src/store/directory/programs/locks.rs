@@ -32,7 +32,11 @@ const LOOKS_APART_MIN: Duration = Duration::from_millis(100);
 const LOOKS_APART_MAX: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
-pub(crate) struct FileLocks(Mutex<Table>);
+pub(crate) struct FileLocks {
+    table: Mutex<Table>,
+    /// An attempt locks the file in order to test it, which another would take for a program's lock.
+    pub(super) attempts: Mutex<()>,
+}
 
 #[derive(Default)]
 struct Table {
@@ -79,11 +83,11 @@ impl FileLocks {
         wish: LockWish,
     ) -> Result<Option<Guard>> {
         // Otherwise a mount that locks again and again would never let them in.
-        let has_formers = self.0.lock().formers.contains_key(&key);
+        let has_formers = self.table.lock().formers.contains_key(&key);
         if has_formers && self.let_waiters_in().contains(&key) {
             return Ok(None);
         }
-        let table = &mut *self.0.lock();
+        let table = &mut *self.table.lock();
         table.last_id += 1;
         let id = table.last_id;
         let guard = || Guard { locks: self.clone(), id };
@@ -105,13 +109,15 @@ impl FileLocks {
     pub(super) fn key(&self, path: &RemotePath, file: Option<&Node>) -> Key {
         let by_name = Key::Name(path.clone());
         match file {
-            Some(file) if !self.0.lock().held.contains_key(&by_name) => Key::File(file.file_id()),
+            Some(file) if !self.table.lock().held.contains_key(&by_name) => {
+                Key::File(file.file_id())
+            }
             _ => by_name,
         }
     }
 
     pub(super) fn mode_of(&self, key: &Key) -> Option<LockMode> {
-        self.0.lock().held.get(key)?.mode()
+        self.table.lock().held.get(key)?.mode()
     }
 
     /// The mode of a program's `fcntl` lock that is in the way of one with this `mode`. A `flock`
@@ -120,7 +126,7 @@ impl FileLocks {
         node.kind().expect_file()?;
         let (key, probe) = (Key::File(node.file_id()), node.open()?);
         // Under the table's lock, or one that the server is just taking would pass for a program's.
-        let table = self.0.lock();
+        let table = self.table.lock();
         Ok(match table.held.get(&key).and_then(|held| held.current.as_ref()) {
             Some(own) => own.record_lock_against(mode),
             None => Lockable::open(&probe, LockMode::Shared)?.record_lock_against(mode),
@@ -147,7 +153,7 @@ impl FileLocks {
         successor: Option<Lockable>,
         nameless: Option<&Node>,
     ) {
-        let mut table = self.0.lock();
+        let mut table = self.table.lock();
         let Some(mut held) = table.held.remove(&key) else { return };
         drop_unused(&mut held.formers);
         if held.formers.len() == FORMERS_PER_FILE_MAX {
@@ -162,17 +168,17 @@ impl FileLocks {
 
     /// The file is gone, so nobody will ask for its lock again.
     pub(crate) fn forget(&self, file: FileId) {
-        self.0.lock().formers.remove(&Key::File(file));
+        self.table.lock().formers.remove(&Key::File(file));
     }
 
     fn with_current<T>(&self, node: &Node, look: impl FnOnce(&Lockable) -> T) -> Option<T> {
-        let (key, table) = (Key::File(node.file_id()), self.0.lock());
+        let (key, table) = (Key::File(node.file_id()), self.table.lock());
         table.held.get(&key)?.current.as_ref().filter(|own| own.is_of(node)).map(look)
     }
 
     /// Lets go of the former inodes that nobody uses any more, and unlocks those that are awaited.
     pub(crate) fn tidy(&self) {
-        let mut table = self.0.lock();
+        let mut table = self.table.lock();
         table.formers.retain(|_, formers| {
             drop_unused(formers);
             !formers.is_empty()
@@ -194,7 +200,7 @@ impl FileLocks {
         }
         let is_awaited = |file| waiters.iter().any(|waiter| waiter.file == file);
         let mut keys = Vec::new();
-        for (key, formers) in &self.0.lock().formers {
+        for (key, formers) in &self.table.lock().formers {
             for Former { inode, .. } in formers {
                 if LockedFile::of(&inode.file).is_some_and(is_awaited) {
                     inode.end_fcntl_lock();
@@ -252,7 +258,7 @@ impl Held {
 
 impl Drop for Guard {
     fn drop(&mut self) {
-        let mut table = self.locks.0.lock();
+        let mut table = self.locks.table.lock();
         let is_last =
             |_: &Key, held: &mut Held| held.users.contains_key(&self.id) && !held.dismiss(self.id);
         let Some((key, mut held)) = table.held.extract_if(.., is_last).next() else { return };

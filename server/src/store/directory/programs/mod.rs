@@ -136,6 +136,7 @@ pub(super) fn try_lock(
         Err(_) => return directory.locks.try_lock(Key::Name(path.clone()), None, wish),
     };
     directory.watcher.watch(&directory.root, &path.parent().unwrap_or_default());
+    let _turn = directory.locks.attempts.lock();
     let held = directory.locks.mode_of(&key);
     if wish.mode == LockMode::Exclusive && held < Some(LockMode::Exclusive) {
         // Asked through a reader first, since each close of a writer is reported as an edit.
