@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use larder_leases::Token;
 use larder_proto::{
-    Action, AttributeUpdate, Change, Errno, Error, Name, RemotePath, Result, Timestamp,
+    Action, AttributeUpdate, Change, Errno, Error, FileId, Name, RemotePath, Result, Timestamp,
 };
 use larder_proxy::Applied;
 
@@ -60,14 +60,24 @@ impl Changes {
         self.names.table(|table| table.look_up(inode.id, Duration::ZERO, Duration::ZERO))
     }
 
-    pub(crate) async fn remove(&self, place: Place<'_>, action: Action) -> Result<()> {
+    /// With `is_exact`, it spares a file that has taken the name since the mount last looked.
+    pub(crate) async fn remove(
+        &self,
+        place: Place<'_>,
+        action: Action,
+        is_exact: bool,
+    ) -> Result<()> {
         let guard = self.names.lock_path(place.0, Some(place.1)).await?;
         let (path, [mut victim]) = (guard.usage.path.clone(), self.seize_at([place]).await?);
         let tokens = prepare_removal(victim.as_mut()).await?;
         if victim.as_ref().is_some_and(|victim| victim.held.is_only_here()) {
             self.names.proxy.note_entry_change(&path);
         } else {
-            self.names.proxy.change(&Change { path, action }, tokens, None).await?;
+            let file = victim.as_ref().filter(|_| is_exact).and_then(Seized::file_id);
+            match self.names.proxy.change(&Change { path, action }, tokens, file).await {
+                Err(error) if error.is(Errno::EREMCHG) => return Err(Errno::ENOENT.into()),
+                removed => drop(removed?),
+            }
         }
         if let Some(victim) = &mut victim {
             victim.removed();
@@ -213,6 +223,10 @@ async fn prepare_removal(victim: Option<&mut Seized<'_>>) -> Result<Vec<Token>> 
 }
 
 impl Seized<'_> {
+    fn file_id(&self) -> Option<FileId> {
+        self.names.table(|table| table.inode(self.inode).ok()?.attributes.id)
+    }
+
     fn removed(&mut self) {
         self.held.removed();
         self.names.table(|table| table.tree.removed(self.inode));

@@ -49,6 +49,10 @@ impl Invalidator {
         self.kernel.features()
     }
 
+    pub(crate) fn device_number(&self) -> Option<u64> {
+        self.kernel.device_number()
+    }
+
     /// The longest that the kernel may be allowed to cache a name.
     pub(crate) fn name_ttl_max(&self) -> Duration {
         if self.kernel.features().drops_all_names { Duration::MAX } else { SHORT_NAME_TTL }

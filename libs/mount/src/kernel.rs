@@ -29,6 +29,9 @@ pub(crate) trait Kernel: Send + Sync {
     /// Looks a path up as a program would, which moves a directory there in the kernel too. Waits.
     fn visit(&self, path: &RemotePath);
 
+    /// The mount's `st_dev`, if it can be found out. Waits.
+    fn device_number(&self) -> Option<u64>;
+
     /// Ends once the calls that the kernel has queued so far have begun. No program waits for
     /// RELEASE, so nothing else tells that a close which has returned is known here.
     fn drain(&self) -> BoxFuture<'_, ()>;

@@ -3,11 +3,13 @@
 //! Any answer can be "unknown": the caller may be another user's, or in another PID namespace.
 //! Whoever asks must then choose what cannot lose or expose data. Every function blocks.
 
+use std::fs::{self, DirEntry};
 use std::io::ErrorKind;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
+use std::process;
 use std::sync::LazyLock;
-use std::{fs, process};
 
+use rustix::fs::{AtFlags, CWD, StatxFlags, makedev, statx};
 use rustix::io::Errno;
 use rustix::process::{Pid, test_kill_process};
 
@@ -31,17 +33,17 @@ pub(crate) enum Signals {
 }
 
 /// Whether `thread`'s process, or a child that it has started, still has a writable descriptor on
-/// the file with this `st_ino`, if that can be known.
+/// the `file` with this `st_dev` and `st_ino`, if that can be known.
 ///
 /// FLUSH comes at every close, also of a duplicate, and does not say whether it is the last.
-pub(crate) fn has_open(thread: u32, number: u64) -> Option<bool> {
-    if has_open_itself(thread, number)? {
+pub(crate) fn has_open(thread: u32, file: (u64, u64)) -> Option<bool> {
+    if has_open_itself(thread, file)? {
         return Some(true);
     }
     let children = read(thread, &format!("task/{thread}/children")).unwrap_or_default();
     let newest = children.split_whitespace().rev().take(CHILDREN_MAX);
     let mut newest = newest.filter_map(|child| child.parse().ok());
-    Some(newest.any(|child| has_open_itself(child, number) == Some(true)))
+    Some(newest.any(|child| has_open_itself(child, file) == Some(true)))
 }
 
 pub(crate) fn of_thread(thread: u32) -> Option<u32> {
@@ -75,21 +77,31 @@ pub(crate) fn signals(thread: u32) -> Signals {
     }
 }
 
-fn has_open_itself(thread: u32, number: u64) -> Option<bool> {
-    let Ok(descriptors) = fs::read_dir(folder(thread)?.join("fdinfo")) else {
+/// It asks no file system, so this mount need not answer.
+pub(crate) fn device_of(path: &Path) -> Option<u64> {
+    let found = statx(CWD, path, AtFlags::STATX_DONT_SYNC, StatxFlags::empty()).ok()?;
+    Some(makedev(found.stx_dev_major, found.stx_dev_minor))
+}
+
+fn has_open_itself(thread: u32, (device, number): (u64, u64)) -> Option<bool> {
+    let folder = folder(thread)?;
+    let Ok(descriptors) = fs::read_dir(folder.join("fdinfo")) else {
         // With `hidepid`, a process that is hidden looks like one that has ended.
         let pid = Pid::from_raw(thread.try_into().ok()?)?;
         return (test_kill_process(pid) == Err(Errno::SRCH)).then_some(false);
     };
     for descriptor in descriptors {
-        let info = match descriptor.and_then(|it| fs::read_to_string(it.path())) {
-            Ok(info) => info,
+        let read = |it: DirEntry| Ok((fs::read_to_string(it.path())?, it.file_name()));
+        let (info, name) = match descriptor.and_then(read) {
+            Ok(found) => found,
             Err(error) if error.kind() == ErrorKind::NotFound => continue,
             Err(_) => return None,
         };
         let flags = i32::from_str_radix(field(&info, "flags:")?, 8).ok()?;
         // Before Linux 5.14 there is no "ino".
         if flags & libc::O_ACCMODE != libc::O_RDONLY && field(&info, "ino:")?.parse() == Ok(number)
+            // The server's own file has the same number.
+            && device_of(&folder.join("fd").join(name))? == device
         {
             return Some(true);
         }
@@ -112,4 +124,19 @@ fn folder(thread: u32) -> Option<PathBuf> {
 
 fn field<'a>(text: &'a str, name: &str) -> Option<&'a str> {
     text.lines().find_map(|line| line.strip_prefix(name)).map(str::trim)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::os::unix::fs::MetadataExt;
+
+    use super::*;
+
+    #[test]
+    fn writer_of_a_file_with_the_same_number_on_another_device_does_not_count() {
+        let file = tempfile::tempfile().unwrap();
+        let found = file.metadata().unwrap();
+        let on = |device| has_open(process::id(), (device, found.ino()));
+        assert_eq!([on(found.dev()), on(found.dev() + 1)], [Some(true), Some(false)]);
+    }
 }

@@ -203,9 +203,14 @@ impl Vfs {
         directory: NodeId,
         name: &Name,
         action: Action,
+        thread: u32,
     ) -> Result<()> {
         let _call = self.names.invalidator.enter(directory);
-        self.changes.remove((self.names.directory(directory).await?, name), action).await
+        let parent = self.names.directory(directory).await?;
+        let victim = self.names.table(|table| table.tree.inode_at(parent, name));
+        // By now the name of a database's journal may be that of the next holder's.
+        let guards = self.locker.confirmed_guards(parent, victim, thread).await?;
+        self.changes.remove((parent, name), action, !guards.is_empty()).await
     }
 
     pub(crate) async fn rename(
@@ -228,7 +233,7 @@ impl Vfs {
                 self.locker.guards(self.names.directory_of(inode)?, Some(inode), thread).await?;
         }
         let handle = files::open(&self.files, node, flags, thread).await?;
-        self.files.guard(handle, guards);
+        self.files.guard(handle, &guards);
         Ok(handle)
     }
 
@@ -249,7 +254,7 @@ impl Vfs {
         }
         let (found, handle) =
             files::create(&self.files, (parent, name), mode, flags, thread).await?;
-        self.files.guard(handle, guards);
+        self.files.guard(handle, &guards);
         Ok((found, handle))
     }
 

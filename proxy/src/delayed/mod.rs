@@ -115,6 +115,12 @@ impl Delayed {
         self.table.lock().unsent.get(path).map(|unsent| (unsent.snapshot.clone(), unsent.token))
     }
 
+    /// Whether `path` has an unsent write that replaces no file, or is in a directory made here.
+    pub(crate) fn creates(&self, path: &RemotePath) -> bool {
+        let is_new = self.table.lock().unsent.get(path).is_some_and(|it| it.note.seen.is_empty());
+        is_new || self.directories.around(path).is_some_and(|it| it.last_step_at(path).is_some())
+    }
+
     fn paths_in(&self, directory: &RemotePath) -> Vec<RemotePath> {
         let mut paths = self.paths_within(directory);
         paths.retain(|path| path.parent().as_ref() == Some(directory));

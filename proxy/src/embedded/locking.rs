@@ -32,11 +32,9 @@ impl Proxy {
         }
     }
 
-    /// Whether a delayed change of the file at `path` may still have to be sent.
-    pub fn has_unsent(&self, path: &RemotePath) -> bool {
-        self.grafts.route(path).is_some_and(|(home, path)| {
-            home.delayed.peek(&path).is_some() || home.delayed.directories.around(&path).is_some()
-        })
+    /// Whether the file at `path` may be one that only a delayed write has made so far.
+    pub fn is_new_and_unsent(&self, path: &RemotePath) -> bool {
+        self.grafts.route(path).is_some_and(|(home, path)| home.delayed.creates(&path))
     }
 
     /// The mode of somebody else's lock that stands in the way of `request`.

@@ -9,7 +9,7 @@ use larder_proto::{Errno, RemotePath, Result};
 use tokio_util::sync::CancellationToken;
 
 use super::locks::LockRequest;
-use super::{Lease, random};
+use super::{Lease, now, random};
 
 const RENEWAL_POLL: Duration = Duration::from_millis(10);
 
@@ -70,6 +70,12 @@ impl FileLock {
         !self.fence.is_lost() && self.lease.remaining().is_some()
     }
 
+    /// Whether a term has passed since the last renewal. A broken connection alone ends no lock.
+    pub fn may_have_lapsed(&self) -> bool {
+        let state = self.lease.state.lock();
+        state.tenure.remaining(now()).is_none() && state.lost_lease_ends <= now()
+    }
+
     /// Ends once the lock is certain or lost, or fails if the server cannot be reached.
     pub fn until_decided(&self) -> impl Future<Output = Result<()>> + use<> {
         let (lease, fence) = (self.lease.clone(), self.fence());
@@ -87,7 +93,7 @@ impl FileLock {
 impl Drop for FileLock {
     fn drop(&mut self) {
         // Nobody will hear any more whether it has outlasted the lease.
-        if !self.is_certain() {
+        if self.may_have_lapsed() {
             self.fence.lose();
         }
         let mut state = self.lease.state.lock();
@@ -105,6 +111,11 @@ impl Fence {
 
     pub async fn until_lost(&self) {
         self.lost.cancelled().await;
+    }
+
+    /// One that is lost with this one, but whose own loss leaves this one standing.
+    pub fn dependent(&self) -> Self {
+        Self { token: self.token, lost: self.lost.child_token() }
     }
 
     /// The server has refused a publish that showed it.

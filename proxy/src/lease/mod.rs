@@ -61,6 +61,8 @@ enum Phase {
 #[derive(Default)]
 struct State {
     tenure: Tenure,
+    /// The server keeps the locks of a lease whose stream has broken until then.
+    lost_lease_ends: Millis,
     names: Names,
     /// What was cached under leases that were lost, until it has been checked again.
     remembered: Remembered,
@@ -146,6 +148,9 @@ impl Lease {
 
     /// Stops answering from the cache, and starts over with a new stream.
     fn lose(&self, state: &mut State) {
+        if let Some(left) = state.tenure.remaining(now()) {
+            state.lost_lease_ends = now() + left;
+        }
         state.tenure.lose();
         state.remembered.add(std::mem::take(&mut state.names));
         state.claims.stop_waiting();

@@ -422,3 +422,22 @@ fn lock_stays_until_what_was_written_through_a_mapping_is_on_the_server() {
         }
     });
 }
+
+#[test]
+fn lock_on_a_file_with_a_delayed_edit_leaves_its_successor_alone() {
+    isolated(async {
+        let server = Server::with_term(ENDLESS).await;
+        server.disk.write("f", "old");
+        let relay = Relay::start(server.address()).await;
+        let mount = Mount::with(Caching::Delayed, relay.address(), &[]).await;
+        mount.write("f", "own");
+        let mut locker = Puppet::open(&mount, "f", "r+").await;
+        relay.pause();
+        server.disk.sh("mv f g; printf other > f").await.bytes();
+        locker.begin("flock exclusive").await;
+        relay.mend();
+        assert_eq!(locker.reply().await, "ok");
+        assert_eq!(on_server(&server, "f").await, ["ok"; 2]);
+        assert_eq!(on_server(&server, "g").await, ["EAGAIN"; 2]);
+    });
+}

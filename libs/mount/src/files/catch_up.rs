@@ -81,7 +81,10 @@ async fn send_delayed_write(held: &mut Held) -> Result<()> {
     let (names, inode) = (held.file.names.clone(), held.file.inode);
     let (path, is_placed) = (names.last_path(inode)?, names.table(|table| table.is_placed(inode)));
     // An error is left for the lock to meet.
-    if !is_placed || !names.proxy.has_unsent(&path) || send_waiting_writes(held).await.is_err() {
+    if !is_placed
+        || !names.proxy.is_new_and_unsent(&path)
+        || send_waiting_writes(held).await.is_err()
+    {
         return Ok(());
     }
     let found = names.proxy.look(&path).await?.0.filter(|found| found.kind == Kind::File);

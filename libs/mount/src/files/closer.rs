@@ -199,9 +199,12 @@ pub(crate) async fn keep_until_sent(file: Arc<OpenFile>, lock: Arc<FileLock>) {
     }
 }
 
-/// After one more attempt to send them.
+/// After one more attempt to send them, unless a program is writing the file again.
 pub(crate) async fn has_waiting_writes(file: &Arc<OpenFile>) -> bool {
-    async { send_waiting_writes(&mut Held::new(file).await?).await }.await.is_err()
+    let Ok(mut held) = Held::new(file).await else { return true };
+    let is_half_written =
+        held.head_has_changes() && file.has_writer() && !file.status().is_as_closed;
+    is_half_written || send_waiting_writes(&mut held).await.is_err()
 }
 
 async fn flush(handle: &Handle, thread: Option<u32>) -> Result<Closed> {
@@ -250,9 +253,13 @@ fn stamp(handle: &Handle) -> Closed {
 async fn is_still_open(handle: &Handle, thread: u32) -> Option<bool> {
     let (file, opener) = (&handle.file, handle.opener);
     let number = file.names.table(|table| table.inode(file.inode).map(|it| it.number)).ok()?;
-    let look = move || match process::has_open(thread, number)? {
-        false if opener != thread => process::has_open(opener, number),
-        has_open => Some(has_open),
+    let invalidator = file.names.invalidator.clone();
+    let look = move || {
+        let file = (invalidator.device_number()?, number);
+        match process::has_open(thread, file)? {
+            false if opener != thread => process::has_open(opener, file),
+            has_open => Some(has_open),
+        }
     };
     tokio::task::spawn_blocking(look).await.ok()?
 }

@@ -12,7 +12,8 @@ use tokio::sync::Notify;
 use tokio_util::sync::DropGuard;
 
 use super::copies::Copies;
-use super::{Flags, Guard, HandleId};
+use super::guard::Guards;
+use super::{Flags, HandleId};
 use crate::inodes::InodeId;
 use crate::invalidator::ALL_PAGES;
 use crate::kernel::NodeId;
@@ -54,7 +55,7 @@ pub(super) struct Status {
     /// Of the exclusive lock that the mount holds.
     pub fence: Option<Fence>,
     /// The locks on other files that stand for this one too.
-    pub guards: Vec<Guard>,
+    pub guards: Guards,
     pub has_fenced_copy: bool,
     /// Some of what was written under the mount's lock has come through a mapping.
     pub has_mapped_writes: bool,
@@ -73,14 +74,6 @@ pub(super) struct Unsent {
     /// Has the loss reported if the mount is killed.
     pub mark: Option<Box<dyn Send>>,
     pub _ends_retries: DropGuard,
-}
-
-impl Status {
-    /// Whether a lock that the head depends on has been lost since the last call.
-    pub(super) fn take_loss(&mut self) -> bool {
-        let has_lost_guard = self.guards.extract_if(.., |guard| guard.is_lost()).count() > 0;
-        self.fence.take_if(|fence| fence.is_lost()).is_some() || has_lost_guard
-    }
 }
 
 impl OpenFile {
@@ -119,14 +112,6 @@ impl OpenFile {
         if !status.fence.as_ref().is_some_and(Fence::is_lost) {
             status.fence = fence;
         }
-    }
-
-    /// Publishes fail from the moment that one of these locks is lost.
-    pub(crate) fn add_guards(&self, new: Vec<Guard>) {
-        let guards = &mut self.status().guards;
-        guards.retain(Guard::matters);
-        guards.splice(..0, new);
-        guards.truncate(Guard::PER_FILE_MAX);
     }
 
     pub(crate) fn take_mapped_writes(&self) -> bool {

@@ -4,11 +4,13 @@ use std::sync::Arc;
 
 use larder_leases::Token;
 use larder_proto::{AttributeUpdate, Attributes, ConflictId, Errno, Error, Result, Timestamp};
-use larder_proxy::{Applied, Fence, FileLock, OpenOptions, Session};
+use larder_proxy::{Applied, Fence, OpenOptions, Session};
 use tokio::sync::OwnedMutexGuard;
 
+use super::OpenFile;
 use super::copies::Copies;
-use super::{Guard, OpenFile};
+use super::file::Status;
+use super::guard::Change;
 use crate::inodes::{InodeTable, Pages};
 use crate::kernel::NodeId;
 use crate::names::{is_absence, keeps_moving};
@@ -43,14 +45,9 @@ impl Held {
     pub(crate) async fn within_path_lock(file: &Arc<OpenFile>) -> Self {
         let copies = file.copies.clone().lock_owned().await;
         let mut held = Self { copies, file: file.clone(), _path: None };
-        let (users, has_lost_lock) = {
-            let mut status = file.status();
-            (status.users.clone(), status.take_loss())
-        };
+        let users = file.status().users.clone();
         held.copies.retain_nodes(|node| users.iter().any(|user| user.node == node));
-        if has_lost_lock {
-            held.fence_head();
-        }
+        held.follow_locks();
         held.update_paths();
         held
     }
@@ -130,8 +127,7 @@ impl Held {
             return Ok(());
         }
         let published = Box::pin(self.send(attempt)).await;
-        if self.file.status().take_loss() {
-            self.fence_head();
+        if self.follow_locks() {
             return Err(lock_lost());
         }
         let conflict = published.inspect_err(|error| tracing::warn!("cannot publish {error}"))?;
@@ -167,7 +163,8 @@ impl Held {
 
     /// Hands the head's changes to the proxy as a delayed write. False if it cannot hold them.
     pub(super) async fn park(&mut self) -> bool {
-        if self.guard().is_some_and(|lock| !lock.is_certain()) {
+        let guard = self.file.status().guards.standing();
+        if guard.is_some_and(|(lock, _)| lock.may_have_lapsed()) {
             // The journal would not wait to hear whether the lock still stands.
             self.fence_head();
             return true;
@@ -292,13 +289,13 @@ impl Held {
         if self.is_in_doubt() {
             self.follow().await?;
         }
-        let guard = self.guard();
+        let guard = self.file.status().guards.standing();
         let (holder, fence, is_left_behind) = {
             let status = self.file.status();
-            if status.guards.iter().any(Guard::is_lost) {
+            if status.guards.has_lost() {
                 return Err(lock_lost());
             }
-            let fence = status.fence.clone().or(guard.as_deref().map(FileLock::fence));
+            let fence = status.fence.clone().or(guard.as_ref().map(|(_, fence)| fence.clone()));
             (self.file.holder, fence, status.is_left_behind)
         };
         for _ in 0..MOVES_MAX {
@@ -324,8 +321,23 @@ impl Held {
         Err(keeps_moving().about(self.head()?.path()))
     }
 
-    fn guard(&self) -> Option<Arc<FileLock>> {
-        self.file.status().guards.iter().find_map(Guard::lock)
+    /// Takes in the end of the locks that the head depends on. True if one was lost.
+    fn follow_locks(&mut self) -> bool {
+        let has_changes = self.head_has_changes();
+        let is_lost = {
+            let Status { users, fence, guards, is_left_behind, .. } = &mut *self.file.status();
+            if !has_changes {
+                guards.retain_handles(|handle| users.iter().any(|user| user.handle == handle));
+            }
+            let change = guards.take_change();
+            // What was written under a guard must not replace the next holder's work either.
+            *is_left_behind |= change == Change::Unlocked && has_changes && fence.is_none();
+            fence.take_if(|fence| fence.is_lost()).is_some() || change == Change::Lost
+        };
+        if is_lost {
+            self.fence_head();
+        }
+        is_lost
     }
 
     /// A file that the server lacks has a place only in its directory.

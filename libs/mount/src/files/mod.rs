@@ -19,14 +19,13 @@ use std::sync::{Arc, Weak};
 
 use larder_leases::Token;
 use larder_proto::{Errno, Result};
-use larder_proxy::Proxy;
+use larder_proxy::{FileLock, Proxy};
 use parking_lot::Mutex;
 
 pub(crate) use self::catch_up::{catch_up, create_on_server};
 pub(crate) use self::closer::{Closed, Closer, has_waiting_writes, keep_until_sent};
 pub(crate) use self::file::OpenFile;
 use self::file::{Registry, User};
-pub(crate) use self::guard::Guard;
 pub(crate) use self::handle::{Flags, Handle, HandleId};
 pub(crate) use self::held::{Attempt, Held};
 pub(crate) use self::io::{Origin, read, resize, write};
@@ -71,11 +70,12 @@ impl OpenFiles {
         file
     }
 
-    pub(crate) fn guard(&self, id: HandleId, guards: Vec<Guard>) {
-        if !guards.is_empty()
+    /// The file's publishes fail from the moment that one of these locks is lost.
+    pub(crate) fn guard(&self, id: HandleId, locks: &[Arc<FileLock>]) {
+        if !locks.is_empty()
             && let Ok(handle) = self.handle(id)
         {
-            handle.file.add_guards(guards);
+            handle.file.status().guards.add(id, locks);
         }
     }
 

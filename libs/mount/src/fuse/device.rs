@@ -6,6 +6,7 @@ use std::ops::Range;
 use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
+use std::sync::OnceLock;
 
 use bytes::BufMut;
 use futures::FutureExt;
@@ -20,6 +21,7 @@ use tokio::sync::oneshot;
 use super::reply::{Reply, put_words};
 use super::request::{Message, decode};
 use crate::kernel::{Features, Kernel, NodeId};
+use crate::process;
 
 const MAJOR: u32 = 7;
 /// That of Linux 5.6, which has every flag below the bit `FLAGS_OF_OLDEST`.
@@ -59,6 +61,7 @@ pub(crate) struct Device {
     fd: OwnedFd,
     mountpoint: PathBuf,
     features: Features,
+    number: OnceLock<Option<u64>>,
     /// Wakes the reader for a drain.
     bell: OwnedFd,
     /// `None` once nothing is read any more.
@@ -96,7 +99,8 @@ impl Device {
         };
         rustix::fs::fcntl_setfl(&fd, OFlags::NONBLOCK)?;
         let bell = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?;
-        let device = Self { fd, mountpoint, features, bell, drains: Some(Vec::new()).into() };
+        let (number, drains) = (OnceLock::new(), Some(Vec::new()).into());
+        let device = Self { fd, mountpoint, features, number, bell, drains };
         let wanted = flag::ASYNC_READ
             | flag::POSIX_LOCKS
             | flag::ATOMIC_O_TRUNC
@@ -210,6 +214,10 @@ impl Kernel for Device {
 
     fn visit(&self, path: &RemotePath) {
         let _ = self.mountpoint.join(OsStr::from_bytes(path.as_bytes())).symlink_metadata();
+    }
+
+    fn device_number(&self) -> Option<u64> {
+        *self.number.get_or_init(|| process::device_of(&self.mountpoint))
     }
 
     fn drain(&self) -> BoxFuture<'_, ()> {

@@ -70,7 +70,10 @@ pub(super) fn start(vfs: &Arc<Vfs>, header: Header, call: Call) -> (Work, Stake)
         }
         Call::Remove { name, action } => {
             let stake = at(&name);
-            (work(async move { vfs.remove(node, &name, action).await }, Reply::empty), stake)
+            (
+                work(async move { vfs.remove(node, &name, action, thread).await }, Reply::empty),
+                stake,
+            )
         }
         Call::Rename { flags, .. } if flags & !libc::RENAME_NOREPLACE != 0 => {
             at_once(Reply::errno(libc::EINVAL))

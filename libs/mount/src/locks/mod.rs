@@ -30,7 +30,7 @@ use tokio_util::task::AbortOnDropHandle;
 pub(crate) use self::table::{Lock, Owner, WHOLE_FILE};
 use self::table::{LockTable, Request, RequestId, Status};
 use crate::files::{
-    Guard, Handle, Held, OpenFile, catch_up, create_on_server, has_waiting_writes, keep_until_sent,
+    Handle, Held, OpenFile, catch_up, create_on_server, has_waiting_writes, keep_until_sent,
 };
 use crate::inodes::InodeId;
 use crate::names::Names;
@@ -164,14 +164,14 @@ impl Locker {
         Ok(())
     }
 
-    /// The locks that guard what `thread` opens for update in `directory`: those of its process on
-    /// files other than `opened`. Fails with EIO if one of them is lost.
+    /// The locks that guard what `thread` updates or removes in `directory`: those of its process on
+    /// files other than the `subject`. Fails with EIO if one of them is lost.
     pub(crate) async fn guards(
         &self,
         directory: InodeId,
-        opened: Option<InodeId>,
+        subject: Option<InodeId>,
         thread: u32,
-    ) -> Result<Vec<Guard>> {
+    ) -> Result<Vec<Arc<FileLock>>> {
         let writers = || self.state.lock().table.writers_in(directory);
         if writers().is_empty() {
             return Ok(Vec::new());
@@ -179,15 +179,33 @@ impl Locker {
         let pid = blocking(move || Ok(process::of_thread(thread))).await?;
         let (mut guards, state) = (Vec::new(), self.state.lock());
         for writer in state.table.writers_in(directory) {
-            if Some(writer.file) == opened || pid.is_some_and(|pid| pid != writer.pid) {
+            if Some(writer.file) == subject || pid.is_some_and(|pid| pid != writer.pid) {
                 continue;
             }
             if writer.has_lost {
-                return Err(Error::new(Errno::EIO, "a lock beside it was lost; unlock that first"));
+                return Err(guard_lost());
             }
-            guards.extend(state.grants.get(&writer.file).map(|grant| Guard::new(&grant.lock)));
+            guards.extend(state.grants.get(&writer.file).map(|grant| grant.lock.clone()));
         }
         Ok(guards)
+    }
+
+    /// As [`Self::guards`], once the server has confirmed those whose lease has lapsed.
+    pub(crate) async fn confirmed_guards(
+        &self,
+        directory: InodeId,
+        subject: Option<InodeId>,
+        thread: u32,
+    ) -> Result<Vec<Arc<FileLock>>> {
+        let guards = self.guards(directory, subject, thread).await?;
+        for lock in guards.iter().filter(|lock| lock.may_have_lapsed()) {
+            lock.until_decided().await?;
+        }
+        if guards.iter().any(|lock| lock.fence().is_lost()) {
+            Err(guard_lost())
+        } else {
+            Ok(guards)
+        }
     }
 
     /// Ends the locks of a handle that is released. If it had any, the caller must [`Self::settle`].
@@ -304,7 +322,8 @@ impl Locker {
             let (has_name, is_only_here) = locker.names.table(|table| {
                 table.inode(file.inode).map(|inode| (inode.has_name(), inode.is_only_here()))
             })?;
-            let is_unsent = locker.names.proxy.has_unsent(&locker.names.last_path(file.inode)?);
+            let is_unsent =
+                locker.names.proxy.is_new_and_unsent(&locker.names.last_path(file.inode)?);
             if has_name && (is_only_here || is_unsent) {
                 let file = file.clone();
                 joined(tokio::spawn(async move { create_on_server(&file).await }).await)?;
@@ -444,6 +463,10 @@ impl Locker {
         let table = &self.state.lock().table;
         table.needed(inode) < table.grant(inode)
     }
+}
+
+fn guard_lost() -> Error {
+    Error::new(Errno::EIO, "a lock beside it was lost; unlock that first")
 }
 
 /// FUSE does not tell of a writable mapping, and SQLite's WAL index or LMDB's table of readers would

@@ -53,6 +53,10 @@ impl Kernel for Notes {
         Features { skips_flush: true, expires_names: true, drops_all_names: true }
     }
 
+    fn device_number(&self) -> Option<u64> {
+        None
+    }
+
     fn drop_attributes(&self, _: NodeId) {}
 
     fn drop_pages(&self, node: NodeId, _: Range<u64>) {

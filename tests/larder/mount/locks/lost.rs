@@ -133,18 +133,67 @@ fn lost_lock_spares_other_processes_and_files_that_are_only_written() {
         let [mut data, mut log] =
             [("data", "w+"), ("log", "w")].map(|it| a.open(it.0, it.1).unwrap());
         let (mut other, [mut next]) = (Puppet::open(&a, "other", "w").await, openers([&b]).await);
+        a.write("shared", "");
+        let mut appender = Puppet::open(&a, "shared", "a").await;
+        drop(a.open("shared", "r+").unwrap());
         relay.cut();
         next.does(&["flock-wait exclusive"]).await;
+        b.write("theirs", "");
         relay.mend();
         until("it knows", async || a.proxy.daemon.log().contains("its lock is lost")).await;
 
         assert_eq!(refusal(data.write_all(b"late")), Errno::IO);
         assert_eq!(refusal(a.open("journal", "w+")), Errno::IO);
+        assert_eq!(refusal(std::fs::remove_file(a.path("theirs"))), Errno::IO);
+        appender.does(&["write fine", "close"]).await;
         log.write_all(b"fine").and_then(|()| log.sync_all()).unwrap();
         other.does(&["write fine", "close"]).await;
         holder.unlock().unwrap();
         drop((data, a.open("journal", "w+").unwrap()));
         a.proxy.run("sync").await.assert_fails(1, "data: CONFLICT");
-        assert_eq!(b.sh("ls; cat log other").await.text(), "f\njournal\nlog\nother\nfinefine");
+        let seen = b.sh("echo *; cat log other shared").await;
+        assert_eq!(seen.text(), "f journal log other shared theirs\nfinefinefine");
+    });
+}
+
+#[test]
+fn guarded_file_outlasts_an_unlock_during_a_short_cut_and_replaces_nothing() {
+    isolated(async {
+        let server = Server::with_term(ENDLESS).await;
+        server.disk.sh("touch f; printf old > quiet; printf old > busy").await.bytes();
+        let relay = Relay::start(server.address()).await;
+        let mount = Mount::start(relay.address()).await;
+        let holder = mount.open("f", "r").unwrap();
+        holder.lock().unwrap();
+        let mut files = ["quiet", "busy"].map(|name| mount.open(name, "r+").unwrap());
+        files.iter_mut().for_each(|file| file.write_all(b"own").unwrap());
+        relay.cut();
+        mount.proxy.until_lease_held(false).await;
+        holder.unlock().unwrap();
+        server.disk.write("busy", "theirs");
+        relay.mend();
+
+        assert_eq!(refusal(files[1].sync_all()), Errno::STALE);
+        files[0].sync_all().unwrap();
+        assert_eq!(server.disk.sh("cat quiet busy").await.text(), "owntheirs");
+        mount.proxy.assert_kept(&[("busy", "own")]).await;
+    });
+}
+
+#[test]
+fn guarded_file_that_cannot_be_published_leaves_the_lock_standing() {
+    isolated(async {
+        let (server, [a, b]) = super::two_mounts(Caching::Lease).await;
+        server.disk.write("data", noise(1, LARGE));
+        server.until_settled("data").await;
+        let [mut next] = openers([&b]).await;
+        let holder = a.open("f", "r+").unwrap();
+        holder.lock().unwrap();
+        let mut data = a.open("data", "r+").unwrap();
+        data.write_all(b"own").unwrap();
+        server.disk.write("data", noise(2, LARGE));
+        assert_eq!(refusal(data.sync_all()), Errno::IO);
+        assert_eq!(next.ask("flock exclusive").await, "EAGAIN");
+        (&holder).write_all(b"new").and_then(|()| holder.sync_all()).unwrap();
     });
 }
