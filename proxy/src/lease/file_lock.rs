@@ -17,6 +17,7 @@ const RENEWAL_POLL: Duration = Duration::from_millis(10);
 pub struct FileLock {
     lease: Arc<Lease>,
     mode: LockMode,
+    is_on_name: bool,
     fence: Fence,
 }
 
@@ -35,8 +36,9 @@ impl FileLock {
         request: LockRequest,
     ) -> Result<Option<Self>> {
         let fence = Fence { token: Token(random()), lost: CancellationToken::new() };
-        let mode = if request.file.is_some() { request.mode } else { LockMode::Exclusive };
-        let lock = Self { lease: lease.clone(), mode, fence: fence.clone() };
+        let is_on_name = request.file.is_none();
+        let mode = if is_on_name { LockMode::Exclusive } else { request.mode };
+        let lock = Self { lease: lease.clone(), mode, is_on_name, fence: fence.clone() };
         let verdict = {
             let mut state = lease.state.lock();
             if state.caller.is_none() {
@@ -59,6 +61,11 @@ impl FileLock {
     /// It may be stronger than was asked for.
     pub fn mode(&self) -> LockMode {
         self.mode
+    }
+
+    /// A server of the first release takes a lock's fence only for the locked name.
+    pub fn can_guard_other_files(&self) -> bool {
+        !self.is_on_name
     }
 
     pub fn fence(&self) -> Fence {

@@ -185,7 +185,8 @@ impl Locker {
             if writer.has_lost {
                 return Err(guard_lost());
             }
-            guards.extend(state.grants.get(&writer.file).map(|grant| grant.lock.clone()));
+            let lock = state.grants.get(&writer.file).map(|grant| &grant.lock);
+            guards.extend(lock.filter(|lock| lock.can_guard_other_files()).cloned());
         }
         Ok(guards)
     }
