@@ -144,6 +144,11 @@ impl Proxy {
         }
     }
 
+    /// A number that stays the same for as long as the server that has `path` is silent.
+    pub fn heard(&self, path: &RemotePath) -> u64 {
+        self.grafts.route(path).map_or(0, |(home, _)| home.link.heard())
+    }
+
     /// Returns once the changes that were made in the directory at `path` are on the server.
     pub async fn make_durable(&self, path: &RemotePath) -> Result<()> {
         let owner = self

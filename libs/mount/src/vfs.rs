@@ -367,6 +367,11 @@ impl Vfs {
         self.names.proxy.is_silent(&self.path_of(node, name)).await
     }
 
+    /// As [`Proxy::heard`].
+    pub(crate) fn heard(&self, node: NodeId, name: Option<&Name>) -> u64 {
+        self.names.proxy.heard(&self.path_of(node, name))
+    }
+
     /// The program no longer waits for its close, which goes on.
     pub(crate) fn abandon_flush(&self, handle: HandleId) {
         if let Ok(handle) = self.files.handle(handle) {

@@ -19,6 +19,7 @@ impl Link {
     pub(crate) async fn ask_export(&self) -> Result<u64, Failure> {
         let server = self.servers.active();
         let reply = self.answer(self.servers.ping_active(server, None)).await?;
+        self.pings_answered.add(1);
         self.export_id.send_replace(reply.export_id);
         self.handshake.hear(&server.address, &reply);
         Ok(reply.export_id)

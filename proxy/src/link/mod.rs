@@ -63,6 +63,7 @@ pub(crate) struct Link {
     compress: Compress,
     health: watch::Sender<Health>,
     probe_now: Notify,
+    pings_answered: Counter,
     epoch: AtomicU64,
     export_id: watch::Sender<u64>,
     handshake: Handshake,
@@ -101,6 +102,7 @@ impl Link {
             compress,
             health: watch::Sender::new(Health::Untried),
             probe_now: Notify::new(),
+            pings_answered: Counter::default(),
             epoch: AtomicU64::new(0),
             export_id: watch::Sender::new(0),
             handshake: Handshake::default(),
@@ -125,7 +127,17 @@ impl Link {
     pub(crate) async fn is_silent(&self) -> bool {
         let (patience, received) = (3 * self.pace.lock().latest_round_trip(), self.received());
         let answer = timeout(SILENCE_MIN.max(patience), self.ask_export()).await;
-        !answer.is_ok_and(|answer| answer.is_ok()) && self.received() == received
+        let is_silent = !answer.is_ok_and(|answer| answer.is_ok()) && self.received() == received;
+        if is_silent {
+            // So that the end of the silence is heard at once.
+            self.probe_now.notify_one();
+        }
+        is_silent
+    }
+
+    /// Stays the same for as long as the server is silent.
+    pub(crate) fn heard(&self) -> u64 {
+        self.salt.wrapping_add(self.received()).wrapping_add(self.pings_answered.get())
     }
 
     fn received(&self) -> u64 {
@@ -202,6 +214,7 @@ impl Link {
                     self.export_id.send_replace(reply.export_id);
                     self.handshake.hear(&server.address, &reply);
                     *self.space.lock() = reply.space.unwrap_or_default();
+                    self.pings_answered.add(1);
                     self.set_health(Health::Up);
                     deadline = None;
                 }

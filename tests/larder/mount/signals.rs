@@ -126,3 +126,33 @@ fn program_that_ctrl_c_has_got_out_of_a_call_can_exit_with_unpublished_writes() 
         server.disk.assert_holds("f", "new");
     });
 }
+
+#[test]
+fn program_that_ctrl_c_has_got_out_of_a_call_can_tidy_up_and_waits_again_once_the_server_answers() {
+    isolated(async {
+        let (server, [other]) = Mount::several(Caching::Lease).await;
+        server.disk.write("f", "old");
+        let mount = patient(&server).await;
+        let mut program = Puppet::open(&mount, "f", "r+").await;
+        program.does(&["handle-ctrl-c", "write new"]).await;
+        server.daemon.freeze().await;
+        program.begin("fsync").await;
+        program.signal(Signal::INT);
+        assert_eq!(program.reply().await, "EINTR");
+        for call in ["chmod", "close"] {
+            assert_eq!(program.ask(call).await, "EHOSTUNREACH", "{call}");
+        }
+        server.daemon.thaw();
+        mount.proxy.run("sync").await.bytes();
+        server.disk.assert_holds("f", "new");
+
+        let mut holder = Puppet::open(&other, "f", "r+").await;
+        holder.does(&["flock exclusive"]).await;
+        program.does(&["open r+", "write end"]).await;
+        program.begin("close").await;
+        // Longer than the mount takes to give a call up.
+        tokio::time::sleep(Duration::from_millis(700)).await;
+        holder.does(&["flock none"]).await;
+        assert_eq!(program.reply().await, "ok");
+    });
+}

@@ -3,6 +3,9 @@
 //! The kernel sends INTERRUPT for any signal, and EINTR from `mkdir` or `close` breaks programs that
 //! merely have a timer. So a signal ends a wait for a lock's holder, and any other wait only if it is
 //! fatal or the server has stopped answering. A change goes on after its call has ended.
+//!
+//! A program that was told to stop has files to close and to remove, and gets no further signal. So
+//! until the server answers again, its calls fail as they would after the timeout.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -21,7 +24,7 @@ use crate::process::{self, Signals};
 use crate::vfs::Vfs;
 
 /// The kernel tells of a call's first signal only, and of none during a read ahead or an exit.
-const LOOK_EVERY: Duration = Duration::from_millis(150);
+const LOOK_EVERY: Duration = Duration::from_millis(100);
 const LET_GO_MAX: u64 = 256;
 
 /// The calls that are still at work.
@@ -29,8 +32,8 @@ const LET_GO_MAX: u64 = 256;
 pub(super) struct Waiting {
     /// By the kernel's numbers for them.
     calls: Mutex<HashMap<u64, Waiter>>,
-    /// The threads that were asked to stop while the server was silent.
-    let_go: Mutex<Lru<u32, ()>>,
+    /// The threads that were told to stop, each with [`Vfs::heard`] at that time.
+    let_go: Mutex<Lru<u32, u64>>,
 }
 
 struct Waiter {
@@ -81,12 +84,12 @@ impl Pending {
     }
 
     pub(super) async fn finish(self, mut work: Work) {
-        tokio::select! {
+        let errno = tokio::select! {
             biased;
             reply = &mut work => return self.answer(&reply),
-            () = self.until_given_up() => {}
-        }
-        let interrupted = Reply::errno(libc::EINTR);
+            errno = self.until_given_up() => errno,
+        };
+        let interrupted = Reply::errno(errno);
         match &self.stake {
             Stake::Nothing(_) => {
                 drop(work);
@@ -116,35 +119,45 @@ impl Pending {
         }
     }
 
-    async fn until_given_up(&self) {
+    /// Returns the error for the call.
+    async fn until_given_up(&self) -> i32 {
         let (Header { node, thread, .. }, interrupted) = (self.header, &self.interrupted);
         if let Stake::Lock { interrupts, waits: true } = &self.stake {
             interrupted.cancelled().await;
             interrupts.signalled.cancel();
-        }
-        // It may have many files to close, and no further signal reaches it once it is ending.
-        let was_let_go = self.waiting.let_go.lock().peek(&thread).is_some();
-        if was_let_go && signals_of(thread).await == Signals::Killed {
-            return;
         }
         let name = match &self.stake {
             Stake::Nothing(name) => name.as_ref(),
             Stake::Change(places) => places.first().map(|(_, name)| name),
             Stake::Lock { .. } | Stake::Close(_) => None,
         };
+        let is_let_go = || {
+            let heard = self.waiting.let_go.lock().peek(&thread).copied();
+            heard.is_some_and(|heard| heard == self.vfs.heard(node, name))
+        };
+        // It may have thousands of files, and no use for what their closes return.
+        if is_let_go() && matches!(signals_of(thread).await, Signals::Killed | Signals::Exiting) {
+            return libc::EINTR;
+        }
         // A program that tries a change again after EINTR could make it twice.
         let is_harmless = matches!(self.stake, Stake::Nothing(_) | Stake::Lock { .. });
         loop {
             tokio::time::sleep(LOOK_EVERY).await;
-            let wants_to_stop = match signals_of(thread).await {
-                Signals::Fatal => return,
+            let signals = signals_of(thread).await;
+            let wants_to_stop = match signals {
+                Signals::Fatal => return libc::EINTR,
                 Signals::Stop | Signals::Killed => true,
-                Signals::Exiting => was_let_go,
+                Signals::Exiting | Signals::Other if is_let_go() => return libc::EHOSTUNREACH,
+                Signals::Exiting => false,
                 Signals::Other => interrupted.is_cancelled() && is_harmless,
                 Signals::Unknown => interrupted.is_cancelled() || self.follows_an_abandoned_call(),
             };
-            if wants_to_stop && self.vfs.is_silent(node, name).await {
-                return self.waiting.let_go.lock().insert_within(thread, (), 1, LET_GO_MAX);
+            if wants_to_stop && (is_let_go() || self.vfs.is_silent(node, name).await) {
+                if matches!(signals, Signals::Stop | Signals::Killed) {
+                    let heard = self.vfs.heard(node, name);
+                    self.waiting.let_go.lock().insert_within(thread, heard, 1, LET_GO_MAX);
+                }
+                return libc::EINTR;
             }
         }
     }
