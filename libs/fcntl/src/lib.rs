@@ -1,13 +1,17 @@
 //! The calls of fcntl(2) that rustix lacks: file leases, and locks that belong to an open file
 //! rather than to a process. Internal.
 //!
-//! Each covers the whole file, never waits, and ends when the file is closed.
+//! Each covers the whole file, and ends when the file is closed.
+
+mod sleeper;
 
 use std::fs::File;
 use std::io::{Error, ErrorKind, Result};
 use std::os::fd::AsRawFd;
 
 use libc::c_int;
+
+pub use self::sleeper::Sleeper;
 
 /// The libc crate lacks it. It is the same on every architecture that Larder runs on.
 const F_SETSIG: c_int = 10;
@@ -38,6 +42,11 @@ pub fn has_lease(file: &File) -> Result<bool> {
 /// Takes a lock, or changes its mode. False if another's lock is in the way.
 pub fn try_lock(file: &File, mode: Mode) -> Result<bool> {
     unless_refused(with_lock(file, libc::F_OFD_SETLK, mode.number()))
+}
+
+/// Sleeps in the kernel's queue until it has the lock, or a signal comes.
+pub fn wait_for_lock(file: &File, mode: Mode) -> Result<()> {
+    with_lock(file, libc::F_OFD_SETLKW, mode.number()).map(drop)
 }
 
 pub fn unlock(file: &File) -> Result<()> {

@@ -23,6 +23,7 @@ use crate::inodes::{Found, InodeId, Question, ROOT};
 use crate::invalidator::{ALL_PAGES, Invalidator};
 use crate::kernel::{Kernel, NodeId};
 use crate::listings::{Listings, Sink};
+use crate::locks::guards::{self, Access};
 use crate::locks::{Interrupts, Lock, Locker, Owner, WHOLE_FILE};
 use crate::names::{Names, Resolved};
 
@@ -207,9 +208,10 @@ impl Vfs {
     ) -> Result<()> {
         let _call = self.names.invalidator.enter(directory);
         let parent = self.names.directory(directory).await?;
-        let victim = self.names.table(|table| table.tree.inode_at(parent, name));
+        let subject = self.names.table(|table| table.tree.inode_at(parent, name));
         // By now the name of a database's journal may be that of the next holder's.
-        let guards = self.locker.confirmed_guards(parent, victim, thread).await?;
+        let guards =
+            guards::confirmed(&self.locker, Access { directory: parent, subject, thread }).await?;
         self.changes.remove((parent, name), action, !guards.is_empty()).await
     }
 
@@ -229,8 +231,8 @@ impl Vfs {
         let mut guards = Vec::new();
         if flags.update {
             let inode = self.names.inode_of(node)?;
-            guards =
-                self.locker.guards(self.names.directory_of(inode)?, Some(inode), thread).await?;
+            let (directory, subject) = (self.names.directory_of(inode)?, Some(inode));
+            guards = guards::of(&self.locker, Access { directory, subject, thread }).await?;
         }
         let handle = files::open(&self.files, node, flags, thread).await?;
         self.files.guard(handle, &guards);
@@ -250,7 +252,8 @@ impl Vfs {
         let mode = self.changes.mode_in(parent, new.mode, new.umask).await?;
         let mut guards = Vec::new();
         if flags.update {
-            guards = self.locker.guards(parent, None, thread).await?;
+            guards = guards::of(&self.locker, Access { directory: parent, subject: None, thread })
+                .await?;
         }
         let (found, handle) =
             files::create(&self.files, (parent, name), mode, flags, thread).await?;

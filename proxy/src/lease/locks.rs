@@ -32,6 +32,8 @@ pub struct LockRequest {
     pub waits: bool,
     /// Queue behind the holder's own locks too.
     pub yields: bool,
+    /// Its program has called `flock`, and not `fcntl`.
+    pub is_flock: bool,
 }
 
 struct Entry {
@@ -57,9 +59,9 @@ impl Locks {
         }
         let (verdict, decided) = oneshot::channel();
         let entry = Entry { path: path.clone(), request, bytes, verdict: Some(verdict), lost };
-        let LockRequest { waits: wait, yields, .. } = request;
+        let LockRequest { waits: wait, yields, is_flock: flock, .. } = request;
         let message = match request.to_wire(path, token) {
-            lock @ Some(_) => Request::Lock(attend_request::Lock { lock, wait, yields }),
+            lock @ Some(_) => Request::Lock(attend_request::Lock { lock, wait, yields, flock }),
             None => Request::Own(Own { claim: Some(entry.as_claim(token)), exclusive: true, wait }),
         };
         self.bytes += bytes;

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use larder_proto::wire::upload_request::publish as sent;
-use larder_proto::{Attributes, Errno, Error, Kind, RemotePath, Result};
+use larder_proto::{Attributes, Errno, Error, Kind, Result, Version};
 
 use super::Export;
 use crate::once::{ChangeId, Intent, Outcome};
@@ -53,9 +53,9 @@ impl Export {
         if let Some(file) = current.filter(|current| current.kind == Kind::File) {
             let interrupted_at = self.once.interrupted_append(id, file);
             let is_shared = match self.store.usage(&publish.path).await {
-                Usage::Writing | Usage::Locked => true,
+                Usage::Writing | Usage::Awaited | Usage::Locked => true,
                 _ if file.links > 1 => false,
-                Usage::Unknown => true,
+                Usage::Unknown | Usage::Contested => true,
                 Usage::Idle => !is_as_seen && file.file_id == append.file_id,
             };
             if self.store.is_shared_with_programs() && (is_shared || interrupted_at.is_some()) {
@@ -68,15 +68,28 @@ impl Export {
     }
 
     /// Fails with EBUSY if a program goes on using the file. The swap itself checks once more.
-    pub(super) async fn wait_for_programs(&self, path: &RemotePath) -> Result<()> {
-        let mut usage = self.store.usage(path).await;
-        for pause in PAUSES_MS {
-            if !usage.is_busy() {
-                break;
+    ///
+    /// A program that waits for the file's lock will not stop, so the change is made under it where
+    /// that can be done. The file must then still be the `replaceable` version. `None` if it is to be swapped.
+    pub(super) async fn settle_with_programs(
+        &self,
+        staging: &dyn Staging,
+        publish: &Publish,
+        mut replaceable: Option<Version>,
+    ) -> Result<Option<Outcome>> {
+        let mut pauses = PAUSES_MS.into_iter();
+        loop {
+            let usage = self.store.usage(&publish.path).await;
+            if let Some(version) =
+                replaceable.take_if(|_| matches!(usage, Usage::Awaited | Usage::Contested))
+                && let Some(outcome) = staging.overwrite(publish.clone(), version).await?
+            {
+                return Ok(Some(outcome));
             }
-            tokio::time::sleep(Duration::from_millis(pause)).await;
-            usage = self.store.usage(path).await;
+            match pauses.next().filter(|_| usage.is_busy()) {
+                Some(pause) => tokio::time::sleep(Duration::from_millis(pause)).await,
+                None => return usage.refuse_swap().map(|()| None),
+            }
         }
-        usage.refuse_swap()
     }
 }

@@ -213,9 +213,13 @@ impl Export {
             Intent::to_publish(&publish.path, current.as_ref(), staging.file_id()).by(ticket);
         let waits = current.is_some() && !publish.create_new && expected.append.is_none();
         let version = current.as_ref().map(|current| current.version.clone());
-        let swap = async |is_kept| {
-            if waits {
-                self.wait_for_programs(&publish.path).await?;
+        let swap = async |is_kept: bool| {
+            let replaceable = version.clone().filter(|_| !is_kept);
+            if waits
+                && let Some(outcome) =
+                    self.settle_with_programs(staging, publish, replaceable).await?
+            {
+                return Ok(outcome);
             }
             let step = staging.publish(publish.clone(), Replacing { version, is_kept });
             self.once.intending(id, intent, step).await

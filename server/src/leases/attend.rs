@@ -13,10 +13,11 @@ use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Status, Streaming};
 
-use super::file_locks::{self, Granted};
+use super::file_locks::{self, Granted, Wait};
 use super::{Seat, locking};
 use crate::export::Export;
 use crate::service::Replies;
+use crate::store::LockKind;
 
 const PROXIES_MAX: usize = 1 << 14;
 const OUTBOX_MAX: usize = 1 << 15;
@@ -94,7 +95,7 @@ pub(crate) async fn serve(
     // A restart has released the locks on the server's files. One that a program took since is lost.
     for lock in &on_files {
         if tokens.contains(&lock.token())
-            && file_locks::take(&export, &client, caller, lock, false).await.is_err()
+            && file_locks::take(&export, &client, caller, lock, None).await.is_err()
         {
             tokens.remove(&lock.token());
             leases.step(|state, now| state.release(caller, lock.token(), now));
@@ -162,7 +163,8 @@ fn handle(
         },
         Request::Lock(asked) => {
             let lock = Lock::try_from(required(asked.lock, "lock")?)?;
-            let manner = (asked.yields, asked.wait);
+            let kind = if asked.flock { LockKind::Flock } else { LockKind::Fcntl };
+            let manner = (asked.yields, asked.wait.then(|| Wait::new(kind)));
             match client.refuse_if_read_only().and(export.refuse_if_read_only()) {
                 Ok(()) => locking::acquire(export.clone(), client.clone(), caller, lock, manner),
                 Err(error) => refuse(lock.token.0, error),
@@ -192,8 +194,8 @@ fn claim(export: Arc<Export>, client: Arc<Client>, caller: Caller, own: Own) -> 
             let mut may_delay = admitted?.may_delay;
             export.refuse_if_read_only()?;
             if is_lock {
-                file_locks::take(&export, &client, caller, &Granted::Claim(claim), own.wait)
-                    .await?;
+                let wait = own.wait.then(|| Wait::new(LockKind::Flock));
+                file_locks::take(&export, &client, caller, &Granted::Claim(claim), wait).await?;
                 // The lock's new holder must see what a program wrote before it let go.
                 export.notices.pass_on().await;
             }

@@ -8,9 +8,10 @@ use larder_proto::wire::attend_reply::{Queued, Reply};
 use larder_proto::{Errno, Error, Result, wire};
 
 use crate::export::Export;
-use crate::store::{FileLock, LockWish, Sought};
+use crate::store::{FileLock, LockKind, LockPlace, LockWish, Sought};
 
-/// A wait in the kernel could not be withdrawn, so the server asks again at growing intervals.
+/// A turn in the kernel's queue ends most waits. No turn tells that the file has gone, that a
+/// holder's shared lock can become exclusive, or that a replaced inode is free.
 const PAUSE_MIN: Duration = Duration::from_millis(1);
 const PAUSE_MAX: Duration = Duration::from_millis(50);
 const HOLDER: &str = "a program on the server";
@@ -26,6 +27,13 @@ pub(super) enum Granted {
     Lock(Lock),
 }
 
+/// A request's wait among the programs on the server.
+pub(super) struct Wait {
+    kind: LockKind,
+    /// With its descriptor in the client's count.
+    place: Option<(LockPlace, Share)>,
+}
+
 /// The first release does not mark its locks. They are among its claims that delay nothing.
 pub(super) fn is_lock(claim: &wire::Claim) -> bool {
     !claim.may_delay && claim.lock.unwrap_or(true)
@@ -38,15 +46,52 @@ impl Granted {
             Self::Lock(lock) => lock.token,
         }
     }
+
+    fn wish(&self) -> LockWish {
+        match self {
+            Self::Claim(claim) => LockWish { mode: LockMode::Exclusive, holder: claim.token },
+            Self::Lock(lock) => LockWish { mode: lock.mode, holder: lock.holder },
+        }
+    }
 }
 
-/// Call it once the arbiter has granted it. Waiting ends when the grant does.
+impl Wait {
+    pub(super) fn new(kind: LockKind) -> Self {
+        Self { kind, place: None }
+    }
+
+    /// Takes a place in the kernel's queue, unless it has one or nothing is in the way.
+    pub(super) async fn queue(&mut self, export: &Export, client: &Client, wanted: &Granted) {
+        if self.place.is_some() {
+            return;
+        }
+        let Ok(share) = client.pins.take(1) else { return };
+        let (path, _swaps_wait) = match wanted {
+            Granted::Claim(claim) => (claim.path.clone(), None),
+            Granted::Lock(lock) => match export.hold_file(sought(lock, lock)).await {
+                Ok(Some((path, guard))) => (path, Some(guard)),
+                Ok(None) | Err(_) => return,
+            },
+        };
+        let place = export.store.queue_for_lock(&path, wanted.wish(), self.kind).await;
+        self.place = place.map(|place| (place, share));
+    }
+
+    async fn until_turn(&mut self) {
+        match &mut self.place {
+            Some((place, _)) => place.reached.notified().await,
+            None => std::future::pending().await,
+        }
+    }
+}
+
+/// Call it once the arbiter has granted it. Its `wait`, if any, ends when the grant does.
 pub(super) async fn take(
     export: &Export,
     client: &Client,
     caller: Caller,
     granted: &Granted,
-    waits: bool,
+    mut wait: Option<Wait>,
 ) -> Result<()> {
     let (token, mut pause) = (granted.token(), PAUSE_MIN);
     // A proxy that has only reconnected still has it.
@@ -66,7 +111,7 @@ pub(super) async fn take(
                     state.file_locks.insert((caller.proxy, token), (lock, share));
                     break;
                 }
-                None if !waits => {
+                None if wait.is_none() => {
                     return Err(Error::new(Errno::EBUSY, format!("{HOLDER} has locked it")));
                 }
                 None if pause == PAUSE_MIN => {
@@ -76,7 +121,10 @@ pub(super) async fn take(
                 None => {}
             }
         }
-        tokio::time::sleep(pause).await;
+        if let Some(wait) = &mut wait {
+            wait.queue(export, client, granted).await;
+            let _ = tokio::time::timeout(pause, wait.until_turn()).await;
+        }
         export.check_term()?;
         pause = PAUSE_MAX.min(pause * 2);
     }
@@ -85,18 +133,15 @@ pub(super) async fn take(
 
 /// `None` if a program has a lock.
 async fn try_lock(export: &Export, caller: Caller, granted: &Granted) -> Result<Option<FileLock>> {
+    let wish = granted.wish();
     let asked = match granted {
-        Granted::Claim(Claim { path, token, .. }) => {
-            let wish = LockWish { mode: LockMode::Exclusive, holder: *token };
-            return export.store.try_lock(path, wish).await;
-        }
+        Granted::Claim(claim) => return export.store.try_lock(&claim.path, wish).await,
         Granted::Lock(asked) => asked,
     };
     let lock = export.leases.state.lock().arbiter.lock_of(caller, asked.token).cloned();
-    let Lock { file, inode, path, mode, holder, token } = lock.ok_or_else(ended)?;
-    let last_path = path.clone().or(asked.path.clone()).unwrap_or_default();
-    let Some((found, _swaps_wait)) = export.hold_file(Sought { file, last_path, inode }).await?
-    else {
+    let lock = lock.ok_or_else(ended)?;
+    let Lock { ref path, token, .. } = lock;
+    let Some((found, _swaps_wait)) = export.hold_file(sought(&lock, asked)).await? else {
         // No program can come to a file without a name, so the arbiter's word is all that it needs.
         export.leases.move_lock(caller.proxy, token, None);
         return Ok(Some(Box::new(())));
@@ -104,7 +149,12 @@ async fn try_lock(export: &Export, caller: Caller, granted: &Granted) -> Result<
     if path.as_ref() != Some(&found) {
         export.leases.move_lock(caller.proxy, token, Some(found.clone()));
     }
-    export.store.try_lock(&found, LockWish { mode, holder }).await
+    export.store.try_lock(&found, wish).await
+}
+
+fn sought(lock: &Lock, as_asked: &Lock) -> Sought {
+    let last_path = lock.path.clone().or(as_asked.path.clone()).unwrap_or_default();
+    Sought { file: lock.file, last_path, inode: lock.inode }
 }
 
 fn ended() -> Error {

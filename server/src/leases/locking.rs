@@ -15,24 +15,28 @@ use larder_proto::{Errno, Error, Result};
 use tokio::sync::oneshot;
 
 use super::Leases;
-use super::file_locks::{self, Granted};
+use super::file_locks::{self, Granted, Wait};
 use crate::export::Export;
 
 /// A holder that is silent for this long is taken at its last word.
 const PROBE_PATIENCE: Duration = Duration::from_secs(1);
 
-/// `yields` and `waits` are as in [`Request::Lock`].
+/// `yields` is as in [`Request::Lock`]. Without a `wait`, a lock that is not free is refused.
 pub(super) fn acquire(
     export: Arc<Export>,
     client: Arc<Client>,
     caller: Caller,
     lock: Lock,
-    (yields, waits): (bool, bool),
+    (yields, mut wait): (bool, Option<Wait>),
 ) {
-    let request = Request::Lock { caller, lock: lock.clone(), yields, waits };
+    let request = Request::Lock { caller, lock: lock.clone(), yields, waits: wait.is_some() };
     // Submitted here and not in the task, so that locks queue in the order of their arrival.
     let mut turn = export.leases.submit(request.clone());
     tokio::spawn(async move {
+        let wanted = Granted::Lock(lock.clone());
+        if let Some(wait) = wait.as_mut().filter(|_| turn.is_waiting()) {
+            wait.queue(&export, &client, &wanted).await;
+        }
         let mut admitted = turn.admitted().await;
         if admitted.as_ref().is_err_and(|error| error.is(Errno::EBUSY)) {
             probe_holders(&export.leases, &lock).await;
@@ -41,7 +45,7 @@ pub(super) fn acquire(
         let (token, is_granted) = (lock.token, admitted.is_ok());
         let locked = async {
             admitted?;
-            file_locks::take(&export, &client, caller, &Granted::Lock(lock), waits).await?;
+            file_locks::take(&export, &client, caller, &wanted, wait).await?;
             // The new holder must see what a program wrote before it let go.
             export.notices.pass_on().await;
             Ok::<_, Error>(())

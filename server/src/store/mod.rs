@@ -2,7 +2,7 @@
 //!
 //! Crash contract: a change that returned success is on stable storage, a crash leaves every file
 //! with its old content or its new, and nothing that was only staged outlives a restart. Only
-//! [`Staging::append`] can be cut short.
+//! what [`Staging::append`] or [`Staging::overwrite`] adds to the end of a file can be cut short.
 
 mod directory;
 mod retention;
@@ -20,6 +20,7 @@ use larder_proto::{
     AttributeUpdate, Attributes, Change, Chunk, ChunkId, Conflict, ConflictId, ContentId, Entry,
     Errno, Error, FileId, Proposal, RemotePath, Result, Segment, Version, wire,
 };
+use tokio::sync::Notify;
 
 pub use self::retention::{Retention, new_conflict_id, unknown_conflict};
 pub use self::usage::Usage;
@@ -74,7 +75,7 @@ pub trait Store: Send + Sync {
     /// The changes that did not go through this store, since the last call.
     async fn notices(&self) -> Vec<Touch>;
 
-    /// Whether other programs can reach the files. If not, the next three need not be provided.
+    /// Whether other programs can reach the files. If not, the next four need not be provided.
     fn is_shared_with_programs(&self) -> bool {
         false
     }
@@ -84,6 +85,11 @@ pub trait Store: Send + Sync {
     /// Locks against those programs, across publishes and renames. `None` if one's lock is in the way.
     async fn try_lock(&self, _: &RemotePath, _: LockWish) -> Result<Option<FileLock>> {
         Ok(Some(Box::new(())))
+    }
+    /// Takes a place among the programs that wait for a lock, if somebody's lock is in the way.
+    /// From its turn on, the file stays locked for [`Self::try_lock`].
+    async fn queue_for_lock(&self, _: &RemotePath, _: LockWish, _: LockKind) -> Option<LockPlace> {
+        None
     }
     /// As F_GETLK would say: the mode of their lock that is in the way of one with this mode.
     async fn programs_lock(&self, _: &RemotePath, _: LockMode) -> Option<LockMode> {
@@ -116,6 +122,29 @@ pub struct LockWish {
     pub mode: LockMode,
     /// Locks with one holder go together.
     pub holder: Token,
+}
+
+/// The kernel has a queue for each.
+#[derive(Clone, Copy, PartialEq)]
+pub enum LockKind {
+    Flock,
+    Fcntl,
+}
+
+impl LockKind {
+    pub(crate) fn other(self) -> Self {
+        match self {
+            Self::Flock => Self::Fcntl,
+            Self::Fcntl => Self::Flock,
+        }
+    }
+}
+
+/// Dropping it gives the place up.
+pub struct LockPlace {
+    /// Notified at its turn.
+    pub reached: Arc<Notify>,
+    pub guard: FileLock,
 }
 
 /// Dropping it releases the lock.
@@ -172,6 +201,11 @@ pub trait Staging: Send + Sync {
         _interrupted_at: Option<u64>,
     ) -> Result<Outcome> {
         Err(Errno::EOPNOTSUPP.into())
+    }
+    /// Gives this content to the inode that is there, which has the version `judged`, in a store that
+    /// is shared with programs. `None` if that could show a torn file.
+    async fn overwrite(&self, _: Publish, _judged: Version) -> Result<Option<Outcome>> {
+        Ok(None)
     }
     /// Keeps the file as a conflict instead.
     async fn divert(&self, publish: Publish) -> Result<Conflict>;

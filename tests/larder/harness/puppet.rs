@@ -82,7 +82,7 @@ impl Puppet {
         promptly(self.child.kill()).await.unwrap();
     }
 
-    async fn send(&mut self, command: &str) {
+    pub(crate) async fn send(&mut self, command: &str) {
         let input = self.child.stdin.as_mut().unwrap();
         input.write_all(format!("{command}\n").as_bytes()).await.unwrap();
     }

@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::os::linux::net::SocketAddrExt;
+use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::path::PathBuf;
 use std::sync::LazyLock;
@@ -123,6 +124,14 @@ impl Server {
     /// How many files in the export the server holds open: pinned versions and stagings.
     pub(crate) fn open_files(&self) -> usize {
         self.open_paths().len()
+    }
+
+    /// How many requests are asleep in the kernel's queues for locks on this file.
+    pub(crate) fn lock_waiters(&self, name: &str) -> usize {
+        let Ok(file) = fs::metadata(self.disk.path(name)) else { return 0 };
+        let file = format!(":{} ", file.ino());
+        let locks = fs::read_to_string("/proc/locks").unwrap();
+        locks.lines().filter(|line| line.contains(&file) && line.contains("->")).count()
     }
 
     /// Their paths below the export. That of a staging is `DIRECTORY/#INODE (deleted)`.

@@ -208,6 +208,7 @@ impl Any {
                 lock: self.file_lock(),
                 wait: self.rng.bool(),
                 yields: self.rng.bool(),
+                flock: self.rng.bool(),
             }),
             _ => {
                 let (exclusive, wait) = (self.rng.bool(), self.rng.bool());

@@ -107,9 +107,7 @@ fn lock_on_the_server_keeps_a_mount_waiting_and_then_brings_what_was_written() {
                 let mut waiter = Puppet::open(&mount, kind, "r+").await;
                 program.does(&[&format!("{kind} exclusive")]).await;
                 assert_eq!(waiter.ask(&format!("{kind} shared")).await, "EAGAIN", "{caching:?}");
-                if kind == "fcntl" {
-                    assert_eq!(waiter.ask("fcntl-test shared").await, "exclusive 0 0");
-                }
+                assert_eq!(waiter.ask("fcntl-test shared").await, "exclusive 0 0", "{kind}");
                 waiter.begin(&format!("{kind}-wait exclusive")).await;
                 program.does(&["write new", "close"]).await;
                 assert_eq!(waiter.reply().await, "ok");

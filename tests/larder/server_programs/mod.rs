@@ -2,6 +2,7 @@
 
 mod locks;
 mod not_owner;
+mod turns;
 
 use std::fs::File;
 use std::io::Write;

@@ -103,7 +103,7 @@ fn append_under_a_mounts_lock_is_a_real_one() {
 }
 
 #[test]
-fn program_that_waits_for_a_write_lock_makes_the_holders_publish_busy() {
+fn program_that_waits_for_a_write_lock_gets_the_holders_write() {
     isolated(async {
         let Some(server) = packaged().await else { return };
         let mount = Mount::start(server.address()).await;
@@ -112,12 +112,11 @@ fn program_that_waits_for_a_write_lock_makes_the_holders_publish_busy() {
         let mut program = Puppet::open(&server.disk, "f", "r+").await;
         let publishing = async {
             until("it waits", async || is_awaited(&server, "f")).await;
-            assert_eq!(holder.ask("fsync").await, "EBUSY");
-            holder.ask("fcntl none").await;
+            holder.does(&["fsync", "fcntl none"]).await;
         };
         assert_eq!(tokio::join!(program.ask("fcntl-wait exclusive"), publishing).0, "ok");
-        program.does(&["write two"]).await;
-        server.disk.assert_holds("f", "two\n");
+        program.does(&["write two 3"]).await;
+        server.disk.assert_holds("f", "onetwo");
     });
 }
 

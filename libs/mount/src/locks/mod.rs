@@ -8,6 +8,7 @@
 //! Each request that waits has a place of its own in the server's queue, so programs get their turns
 //! in order of arrival, whichever mount they are on.
 
+pub(crate) mod guards;
 mod table;
 #[cfg(test)]
 mod tests;
@@ -20,7 +21,7 @@ use futures::FutureExt;
 use futures::future::{BoxFuture, OptionFuture};
 use larder_leases::LockMode;
 use larder_locks::Locks;
-use larder_proto::{Errno, Error, Result, blocking, joined};
+use larder_proto::{Errno, Error, Result, joined};
 use larder_proxy::{FileLock, LockRequest};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
@@ -28,13 +29,12 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
 pub(crate) use self::table::{Lock, Owner, WHOLE_FILE};
-use self::table::{LockTable, Request, RequestId, Status};
+use self::table::{LockTable, Request, RequestId, Status, Writer};
 use crate::files::{
     Handle, Held, OpenFile, catch_up, create_on_server, has_waiting_writes, keep_until_sent,
 };
 use crate::inodes::InodeId;
 use crate::names::Names;
-use crate::process;
 
 pub(crate) struct Locker {
     names: Arc<Names>,
@@ -66,6 +66,14 @@ struct Grant {
     _awaits_loss: AbortOnDropHandle<()>,
 }
 
+/// What a program's request needs of the server.
+#[derive(Clone, Copy)]
+struct Wish {
+    mode: LockMode,
+    waits: bool,
+    is_flock: bool,
+}
+
 /// A request for a grant. It gives `None` for a file that the server has no say in.
 struct Claim {
     yields: bool,
@@ -88,7 +96,9 @@ impl Locker {
                 return Ok(conflict);
             }
         }
-        let Some(request) = self.request_for(file, mode, false, false)? else { return Ok(None) };
+        let Some(request) = self.request_for(file, Wish::at_once(mode), false)? else {
+            return Ok(None);
+        };
         let held = self.names.proxy.test_lock(&self.names.last_path(file.inode)?, request).await?;
         Ok(held.map(|mode| Lock { owner: Owner::Fcntl(0), pid: 0, range: WHOLE_FILE, mode }))
     }
@@ -112,7 +122,8 @@ impl Locker {
             table.conflict(file.inode, &lock).is_some() || table.grant(file.inode) < Some(needs)
         };
         // Converting a flock gives up the old lock first, so two that upgrade cannot deadlock.
-        if matches!(owner, Owner::Flock(_)) && gives_way {
+        let is_flock = matches!(owner, Owner::Flock(_));
+        if is_flock && gives_way {
             let (locker, file) = (self.clone(), file.clone());
             let unlock = tokio::spawn(async move { locker.unlock(&file, owner, WHOLE_FILE).await });
             joined(abandoned.run_until_cancelled(unlock).await.ok_or(Errno::EINTR)?)?;
@@ -122,12 +133,13 @@ impl Locker {
         let id = self.state.lock().table.request(file.inode, request).ok_or(Errno::ENOLCK)?;
         let waiting = async {
             if !waits {
-                return self.wait(file, id, needs, false).await;
+                return self.wait(file, id, Wish::at_once(needs)).await;
             }
+            let wish = Wish { mode: needs, waits, is_flock };
             // As locally, a signal ends the wait for a holder, and not the taking of a free lock.
-            match signalled.run_until_cancelled(self.wait(file, id, needs, true)).await {
+            match signalled.run_until_cancelled(self.wait(file, id, wish)).await {
                 Some(waited) => waited,
-                None => match self.wait(file, id, needs, false).await {
+                None => match self.wait(file, id, Wish::at_once(needs)).await {
                     Err(error) if error.is(Errno::EAGAIN) => Err(Errno::EINTR.into()),
                     tried => tried,
                 },
@@ -164,49 +176,14 @@ impl Locker {
         Ok(())
     }
 
-    /// The locks that guard what `thread` updates or removes in `directory`: those of its process on
-    /// files other than the `subject`. Fails with EIO if one of them is lost.
-    pub(crate) async fn guards(
-        &self,
-        directory: InodeId,
-        subject: Option<InodeId>,
-        thread: u32,
-    ) -> Result<Vec<Arc<FileLock>>> {
-        let writers = || self.state.lock().table.writers_in(directory);
-        if writers().is_empty() {
-            return Ok(Vec::new());
-        }
-        let pid = blocking(move || Ok(process::of_thread(thread))).await?;
-        let (mut guards, state) = (Vec::new(), self.state.lock());
-        for writer in state.table.writers_in(directory) {
-            if Some(writer.file) == subject || pid.is_some_and(|pid| pid != writer.pid) {
-                continue;
-            }
-            if writer.has_lost {
-                return Err(guard_lost());
-            }
-            let lock = state.grants.get(&writer.file).map(|grant| &grant.lock);
-            guards.extend(lock.filter(|lock| lock.can_guard_other_files()).cloned());
-        }
-        Ok(guards)
-    }
-
-    /// As [`Self::guards`], once the server has confirmed those whose lease has lapsed.
-    pub(crate) async fn confirmed_guards(
-        &self,
-        directory: InodeId,
-        subject: Option<InodeId>,
-        thread: u32,
-    ) -> Result<Vec<Arc<FileLock>>> {
-        let guards = self.guards(directory, subject, thread).await?;
-        for lock in guards.iter().filter(|lock| lock.may_have_lapsed()) {
-            lock.until_decided().await?;
-        }
-        if guards.iter().any(|lock| lock.fence().is_lost()) {
-            Err(guard_lost())
-        } else {
-            Ok(guards)
-        }
+    /// The processes that have a file in `directory` to this mount, each with the server's lock.
+    fn writers_in(&self, directory: InodeId) -> Vec<(Writer, Option<Arc<FileLock>>)> {
+        let state = self.state.lock();
+        let with_lock = |writer: Writer| {
+            let lock = state.grants.get(&writer.file).map(|grant| grant.lock.clone());
+            (writer, lock)
+        };
+        state.table.writers_in(directory).into_iter().map(with_lock).collect()
     }
 
     /// Ends the locks of a handle that is released. If it had any, the caller must [`Self::settle`].
@@ -253,13 +230,7 @@ impl Locker {
     }
 
     /// Ends once the request is granted, or cannot be.
-    async fn wait(
-        self: &Arc<Self>,
-        file: &Arc<OpenFile>,
-        id: RequestId,
-        needs: LockMode,
-        waits: bool,
-    ) -> Result<()> {
+    async fn wait(self: &Arc<Self>, file: &Arc<OpenFile>, id: RequestId, wish: Wish) -> Result<()> {
         let mut claim: Option<Claim> = None;
         loop {
             let changed = self.changed.notified();
@@ -271,15 +242,15 @@ impl Locker {
             match status {
                 Status::Granted => return Ok(()),
                 Status::Deadlocked => return Err(Errno::EDEADLK.into()),
-                Status::Blocked if !waits => return Err(Errno::EAGAIN.into()),
+                Status::Blocked if !wish.waits => return Err(Errno::EAGAIN.into()),
                 Status::Blocked if claim.is_none() && !is_local => {
-                    claim = Some(self.claim(file, needs, waits, true));
+                    claim = Some(self.claim(file, wish, true));
                 }
                 // A claim that yields would wait for the very grant that this lock goes with.
                 Status::NeedsGrant
                     if claim.as_ref().is_none_or(|it| it.yields && self.has_grant(file)) =>
                 {
-                    claim = Some(self.claim(file, needs, waits, false));
+                    claim = Some(self.claim(file, wish, false));
                 }
                 _ => {}
             }
@@ -291,7 +262,7 @@ impl Locker {
             claim = None;
             let offered = match offered {
                 // A grant that another request is taking in may yet let this one in.
-                Err(error) if error.is(Errno::EBUSY) && !waits => {
+                Err(error) if error.is(Errno::EBUSY) && !wish.waits => {
                     drop(self.turns.write(&file.inode).await);
                     return Err(Errno::EAGAIN.into());
                 }
@@ -311,13 +282,7 @@ impl Locker {
         tokio::spawn(async move { locker.settle(&file, offered).await }).map(joined)
     }
 
-    fn claim(
-        self: &Arc<Self>,
-        file: &Arc<OpenFile>,
-        mode: LockMode,
-        waits: bool,
-        yields: bool,
-    ) -> Claim {
+    fn claim(self: &Arc<Self>, file: &Arc<OpenFile>, wish: Wish, yields: bool) -> Claim {
         let (locker, file) = (self.clone(), file.clone());
         let answer = async move {
             let (has_name, is_only_here) = locker.names.table(|table| {
@@ -329,7 +294,7 @@ impl Locker {
                 let file = file.clone();
                 joined(tokio::spawn(async move { create_on_server(&file).await }).await)?;
             }
-            let Some(request) = locker.request_for(&file, mode, waits, yields)? else {
+            let Some(request) = locker.request_for(&file, wish, yields)? else {
                 return Ok(None);
             };
             match locker.names.proxy.lock(&locker.names.last_path(file.inode)?, request).await {
@@ -345,14 +310,14 @@ impl Locker {
     fn request_for(
         &self,
         file: &OpenFile,
-        mode: LockMode,
-        waits: bool,
+        wish: Wish,
         yields: bool,
     ) -> Result<Option<LockRequest>> {
         self.names.table(|table| {
             let inode = table.inode(file.inode)?;
             let id = inode.attributes.id.map(|id| (id, inode.attributes.inode));
-            let request = LockRequest { file: id, mode, holder: file.holder, waits, yields };
+            let (Wish { mode, waits, is_flock }, holder) = (wish, file.holder);
+            let request = LockRequest { file: id, mode, holder, waits, yields, is_flock };
             Ok(inode.has_name().then_some(request))
         })
     }
@@ -394,7 +359,7 @@ impl Locker {
             return published;
         }
         // The shared lock is had before the exclusive one goes. If it cannot be, that stays.
-        let shared = self.claim(file, LockMode::Shared, false, false).answer.await;
+        let shared = self.claim(file, Wish::at_once(LockMode::Shared), false).answer.await;
         let kept = shared
             .map(|lock| lock.map(Arc::new))
             .unwrap_or_else(|_| self.state.lock().grants.remove(&file.inode).map(|it| it.lock));
@@ -466,8 +431,11 @@ impl Locker {
     }
 }
 
-fn guard_lost() -> Error {
-    Error::new(Errno::EIO, "a lock beside it was lost; unlock that first")
+impl Wish {
+    /// The kind matters only in a queue.
+    fn at_once(mode: LockMode) -> Self {
+        Self { mode, waits: false, is_flock: false }
+    }
 }
 
 /// FUSE does not tell of a writable mapping, and SQLite's WAL index or LMDB's table of readers would

@@ -61,7 +61,7 @@ pub(super) fn append(
 }
 
 /// So that a full disk refuses the append before any of it shows.
-fn reserve(file: &File, length: u64) -> Result<()> {
+pub(super) fn reserve(file: &File, length: u64) -> Result<()> {
     match fs::fallocate(file, FallocateFlags::KEEP_SIZE, file.metadata()?.len(), length) {
         Err(full @ (Os::NOSPC | Os::DQUOT | Os::FBIG)) => Err(full.into()),
         _ => Ok(()),

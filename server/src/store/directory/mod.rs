@@ -15,6 +15,7 @@ mod io;
 mod listing;
 mod locate;
 mod mounts;
+mod overwrite;
 mod permissions;
 mod pin;
 mod programs;
@@ -46,14 +47,15 @@ use self::conflicts::Conflicts;
 use self::hints::Hints;
 use self::locate::Moves;
 use self::pin::Pins;
-use self::programs::{FileLocks, Probe, Replaced};
+use self::programs::{FileLocks, Opens, Probe, Replaced};
 use self::remounts::Remounts;
 use self::root::Root;
 use self::spool::Spool;
 use self::staging::StagedFile;
 use self::watcher::Watcher;
 use super::{
-    Durability, FileLock, LockWish, Origin, Pages, Pin, Sought, Staging, Store, Usage, Watched,
+    Durability, FileLock, LockKind, LockPlace, LockWish, Origin, Pages, Pin, Sought, Staging,
+    Store, Usage, Watched,
 };
 use crate::{Config, blocking, in_place};
 
@@ -76,6 +78,7 @@ struct Directory {
     watcher: Watcher,
     conflicts: Conflicts,
     locks: Arc<FileLocks>,
+    opens: Opens,
     replaced: Replaced,
 }
 
@@ -84,7 +87,7 @@ impl DirectoryStore {
         let remounts = Remounts::new(root)?.into();
         let root = Root::open(root, state.path())?;
         let spool = Spool::open(&state.subfolder("staging")?, &root)?;
-        let (moves, pins, hints, locks) = Default::default();
+        let (moves, pins, hints, locks, opens) = Default::default();
         let watcher = Watcher::new(config.max_watches);
         let conflicts = Conflicts::open(state.subfolder("conflicts")?, config.settings.retention)?;
         let replaced = Replaced::open(state.subfolder("replaced")?)?;
@@ -102,6 +105,7 @@ impl DirectoryStore {
             watcher,
             conflicts,
             locks,
+            opens,
             replaced,
         })))
     }
@@ -265,6 +269,15 @@ impl Store for DirectoryStore {
     async fn try_lock(&self, path: &RemotePath, wish: LockWish) -> Result<Option<FileLock>> {
         let guard = self.0.at(path, move |dir, path| programs::try_lock(dir, path, wish)).await?;
         Ok(guard.map(|guard| Box::new(guard) as _))
+    }
+
+    async fn queue_for_lock(
+        &self,
+        path: &RemotePath,
+        wish: LockWish,
+        kind: LockKind,
+    ) -> Option<LockPlace> {
+        self.0.at(path, move |dir, path| programs::queue(dir, path, wish, kind)).await.ok()?
     }
 
     async fn programs_lock(&self, path: &RemotePath, mode: LockMode) -> Option<LockMode> {

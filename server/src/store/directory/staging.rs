@@ -21,7 +21,7 @@ use rustix::io::Errno as Os;
 use super::identities::Inode;
 use super::pin::{self, PinnedFile};
 use super::spool::TemporaryName;
-use super::{Directory, append, hints, io, publish, root, unclosed, versions};
+use super::{Directory, append, hints, io, overwrite, publish, root, unclosed, versions};
 use crate::once::Outcome;
 use crate::store::{Pin, Publish, Replacing, Staging};
 use crate::{blocking, in_place, stagings};
@@ -272,6 +272,17 @@ impl Staging for StagedFile {
                 append::append(&directory, &node, &state.file, &publish, from, interrupted_at)?;
             unclosed::close_own(&directory, &publish.path, writer, had_writer);
             state.is_published = true;
+            Ok(outcome)
+        }))
+        .await
+    }
+
+    async fn overwrite(&self, publish: Publish, judged: Version) -> Result<Option<Outcome>> {
+        let directory = self.directory.clone();
+        blocking(self.job(move |state| {
+            directory.check_state()?;
+            let outcome = overwrite::overwrite(&directory, &state.file, &publish, &judged)?;
+            state.is_published = outcome.is_some();
             Ok(outcome)
         }))
         .await

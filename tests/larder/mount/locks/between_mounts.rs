@@ -34,9 +34,11 @@ fn lock_test_tells_a_shared_lock_elsewhere_from_an_exclusive_one() {
     isolated(async {
         let (server, [a, b]) = two_mounts(Caching::Lease).await;
         let mut tester = Puppet::open(&a, "f", "r").await;
-        for folder in [&*b, &server.disk] {
+        for (folder, kind) in
+            [&*b, &server.disk].into_iter().flat_map(|it| KINDS.map(|kind| (it, kind)))
+        {
             let mut holder = Puppet::open(folder, "f", "r").await;
-            holder.does(&["fcntl shared"]).await;
+            holder.does(&[&format!("{kind} shared")]).await;
             assert_eq!(tester.ask("fcntl-test shared").await, "ok");
             assert_eq!(tester.ask("fcntl-test exclusive").await, "shared 0 0");
             holder.does(&["close"]).await;

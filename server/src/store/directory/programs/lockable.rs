@@ -3,6 +3,7 @@
 //! A file system without locks refuses the calls, and then no program has a lock either.
 
 use std::fs::File;
+use std::io::ErrorKind;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 
 use larder_fcntl::Mode;
@@ -11,6 +12,7 @@ use larder_proto::Result;
 use rustix::fs::{self, FlockOperation, OFlags};
 use rustix::io::Errno as Os;
 
+use crate::store::LockKind;
 use crate::store::directory::root::{self, Node};
 
 /// An inode that the server has open in order to lock it.
@@ -35,6 +37,11 @@ impl Lockable {
         Ok(Self { file: File::open(root::handle(file))?, is_for_writing: false })
     }
 
+    /// `None` if a program's lock is in the way.
+    pub(super) fn locked(file: &File, mode: LockMode) -> Option<Self> {
+        Self::open(file, mode).ok().filter(|inode| inode.try_lock(mode))
+    }
+
     pub(super) fn is_of(&self, node: &Node) -> bool {
         fs::fstat(&self.file).is_ok_and(|stat| node.is_same_file(&stat))
     }
@@ -45,9 +52,29 @@ impl Lockable {
             LockMode::Exclusive => !is_locked(&self.file),
             LockMode::Shared => self.share_flock(),
         };
-        // A replaced inode keeps the write lock that it has.
-        let record = if self.is_for_writing { Mode::Write } else { Mode::Read };
-        is_free && self.try_record_lock(record)
+        is_free && self.try_record_lock(self.record_mode())
+    }
+
+    /// Sleeps in the kernel's queue until it has a lock of this `kind`. False after a signal.
+    pub(super) fn wait_for(&self, kind: LockKind, mode: LockMode) -> bool {
+        let operation = match mode {
+            LockMode::Exclusive => FlockOperation::LockExclusive,
+            LockMode::Shared => FlockOperation::LockShared,
+        };
+        let waited = match kind {
+            LockKind::Flock => fs::flock(&self.file, operation).map_err(Into::into),
+            LockKind::Fcntl => larder_fcntl::wait_for_lock(&self.file, self.record_mode()),
+        };
+        !waited.is_err_and(|error| error.kind() == ErrorKind::Interrupted)
+    }
+
+    /// A kind of lock that is in the way of one with this `mode`: the `preferred` one, if both are.
+    pub(super) fn kind_against(self, mode: LockMode, preferred: LockKind) -> Option<LockKind> {
+        [preferred, preferred.other()].into_iter().find(|kind| match (kind, mode) {
+            (LockKind::Fcntl, _) => self.record_lock_against(mode).is_some(),
+            (LockKind::Flock, LockMode::Shared) => !self.share_flock(),
+            (LockKind::Flock, LockMode::Exclusive) => !try_exclusive_flock(&self.file),
+        })
     }
 
     /// Turns a shared lock into an exclusive one. False, with the shared one kept, if a program
@@ -73,8 +100,19 @@ impl Lockable {
         }
     }
 
-    /// The mode of a program's `fcntl` lock that is in the way of one with this `mode`.
-    pub(super) fn record_lock_against(&self, mode: LockMode) -> Option<LockMode> {
+    /// The mode of a program's lock that is in the way of one with this `mode`. A `flock` cannot be
+    /// seen without asking for one, so this leaves the inode with a shared one if it can.
+    pub(super) fn lock_against(&self, mode: LockMode) -> Option<LockMode> {
+        let is_shared = mode == LockMode::Exclusive && !try_exclusive_flock(&self.file);
+        let flock = match (self.share_flock(), is_shared) {
+            (false, _) => Some(LockMode::Exclusive),
+            (true, true) => Some(LockMode::Shared),
+            (true, false) => None,
+        };
+        flock.max(self.record_lock_against(mode))
+    }
+
+    fn record_lock_against(&self, mode: LockMode) -> Option<LockMode> {
         let wanted = if mode == LockMode::Shared { Mode::Read } else { Mode::Write };
         match larder_fcntl::lock_against(&self.file, wanted).ok()?? {
             Mode::Read => Some(LockMode::Shared),
@@ -94,16 +132,25 @@ impl Lockable {
     fn take_write_lock(&mut self) -> bool {
         let writer = Self::open(&self.file, LockMode::Exclusive);
         let Some(writer) = writer.ok().filter(|it| it.is_for_writing) else { return true };
-        // One of the two has the read lock at every moment.
+        // One of the two has both shared locks at every moment, so no waiter gets in between.
         writer.try_record_lock(Mode::Read);
+        self.share_flock();
+        writer.share_flock();
         self.end_fcntl_lock();
         self.end_flock();
         if writer.try_lock(LockMode::Exclusive) {
             *self = writer;
             return true;
         }
+        writer.share_flock();
+        self.share_flock();
         self.try_record_lock(Mode::Read);
         false
+    }
+
+    /// A replaced inode keeps the write lock that it has.
+    fn record_mode(&self) -> Mode {
+        if self.is_for_writing { Mode::Write } else { Mode::Read }
     }
 
     fn try_record_lock(&self, mode: Mode) -> bool {
@@ -118,5 +165,9 @@ impl Lockable {
 /// Whether a program has a lock on it. If none has, `file` holds a `flock` until it is closed.
 pub(super) fn is_locked(file: &File) -> bool {
     larder_fcntl::lock_against(file, Mode::Write).is_ok_and(|lock| lock.is_some())
-        || fs::flock(file, FlockOperation::NonBlockingLockExclusive) == Err(Os::WOULDBLOCK)
+        || !try_exclusive_flock(file)
+}
+
+fn try_exclusive_flock(file: &File) -> bool {
+    fs::flock(file, FlockOperation::NonBlockingLockExclusive) != Err(Os::WOULDBLOCK)
 }

@@ -7,6 +7,9 @@
 //! A former inode keeps its `fcntl` lock after the mount's has ended. With that lock, SQLite would
 //! read the outdated pages, and write a journal that is later applied to the new ones. Only a
 //! program that sleeps in its request gets the lock, since it would never open the file again.
+//!
+//! A mount's turn in the [queue](super::queue) may come before the arbiter has granted its lock. The
+//! file is then *reserved*: locked against programs, for whichever mount the arbiter lets in.
 
 use std::collections::BTreeMap;
 use std::fs::File;
@@ -14,18 +17,23 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use larder_leases::LockMode;
+use larder_lru::Lru;
 use larder_proto::{FileId, RemotePath, Result};
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
+use tokio::sync::Notify;
 
+use super::held::{Former, Held, User, drop_unused};
 use super::is_open_elsewhere;
 use super::lockable::Lockable;
-use super::waiters::{self, LockedFile};
-use crate::store::LockWish;
+use super::queue::{Queue, Reached};
+use super::waiters::{self, LockedFile, Waiters};
 use crate::store::directory::root::Node;
+use crate::store::{LockKind, LockPlace, LockWish};
 
 /// Each is a descriptor, and keeps a replaced file's space on the disk.
 const FORMERS_PER_FILE_MAX: usize = 16;
 const FILES_WITH_FORMERS_MAX: usize = 256;
+const CONTESTED_MAX: u64 = 4096;
 /// A look at the waiters holds up the machine's locks. Most waiters are there when a lock ends, so
 /// the looks grow rarer from then on.
 const LOOKS_APART_MIN: Duration = Duration::from_millis(100);
@@ -34,6 +42,7 @@ const LOOKS_APART_MAX: Duration = Duration::from_secs(5);
 #[derive(Default)]
 pub(crate) struct FileLocks {
     table: Mutex<Table>,
+    contested: Mutex<Lru<FileId, ()>>,
     /// An attempt locks the file in order to test it, which another would take for a program's lock.
     pub(super) attempts: Mutex<()>,
 }
@@ -42,7 +51,8 @@ pub(crate) struct FileLocks {
 struct Table {
     last_id: u64,
     held: BTreeMap<Key, Held>,
-    /// Of the files that are not held.
+    queue: Queue,
+    /// Of the files that are not held, or only reserved.
     formers: BTreeMap<Key, Vec<Former>>,
     last_look: Option<Instant>,
     looks_apart: Duration,
@@ -55,20 +65,7 @@ pub(super) enum Key {
     Name(RemotePath),
 }
 
-struct Former {
-    inode: Lockable,
-    /// It may be a file of the export under another name, and must then not stay locked for good.
-    may_have_name: bool,
-}
-
-struct Held {
-    /// By the id of their guards. The inodes are locked in the strongest of their modes.
-    users: BTreeMap<u64, LockWish>,
-    current: Option<Lockable>,
-    formers: Vec<Former>,
-}
-
-/// Dropping it releases the lock.
+/// Dropping it releases the lock, or gives up the place in its queue.
 pub(crate) struct Guard {
     locks: Arc<FileLocks>,
     id: u64,
@@ -87,22 +84,43 @@ impl FileLocks {
         if has_formers && self.let_waiters_in().contains(&key) {
             return Ok(None);
         }
-        let table = &mut *self.table.lock();
-        table.last_id += 1;
-        let id = table.last_id;
-        let guard = || Guard { locks: self.clone(), id };
-        if let Some(held) = table.held.get_mut(&key) {
-            return Ok(held.admit(id, wish).then(guard));
+        let table = &mut *self.table();
+        // It would pass a program that has just been woken.
+        if !table.held.contains_key(&key) && table.queue.has_sleeper(&key, wish.mode) {
+            return Ok(None);
         }
-        let current = file.map(|file| Lockable::open(file, wish.mode)).transpose()?;
+        let (id, user) = (table.next_id(), User { wish, is_reservation: false });
+        let current = file.filter(|_| !table.held.contains_key(&key));
+        let current = current.map(|file| Lockable::open(file, wish.mode)).transpose()?;
         let formers = table.formers.get(&key).into_iter().flatten().map(|former| &former.inode);
-        if !formers.clone().chain(&current).all(|inode| inode.try_lock(wish.mode)) {
+        if !formers.clone().chain(&current).all(|inode| inode.try_lock(wish.mode))
+            || table.held.get_mut(&key).is_some_and(|held| !held.admit(id, user))
+        {
             formers.for_each(Lockable::end_flock);
             return Ok(None);
         }
         let formers = table.formers.remove(&key).unwrap_or_default();
-        table.held.insert(key, Held { users: [(id, wish)].into(), current, formers });
-        Ok(Some(guard()))
+        table
+            .held
+            .entry(key)
+            .or_insert_with(|| Held::new(id, user, current))
+            .formers
+            .extend(formers);
+        Ok(Some(Guard { locks: self.clone(), id }))
+    }
+
+    /// Waits for `file`, which `key` names, among the programs. `None` if there is no room.
+    pub(super) fn queue(
+        self: &Arc<Self>,
+        key: Key,
+        file: &File,
+        wish: LockWish,
+        kind: LockKind,
+    ) -> Option<LockPlace> {
+        let (mut table, reached) = (self.table(), Arc::new(Notify::new()));
+        let id = table.next_id();
+        table.queue.join(id, (key, file), (wish, kind), reached.clone())?;
+        Some(LockPlace { reached, guard: Box::new(Guard { locks: self.clone(), id }) })
     }
 
     /// What a lock on `file`, which is at `path`, goes by.
@@ -117,53 +135,74 @@ impl FileLocks {
     }
 
     pub(super) fn mode_of(&self, key: &Key) -> Option<LockMode> {
-        self.table.lock().held.get(key)?.mode()
+        self.table().held.get(key)?.mode()
     }
 
-    /// The mode of a program's `fcntl` lock that is in the way of one with this `mode`. A `flock`
-    /// cannot be seen without taking it.
+    /// The mode of a program's lock that is in the way of one with this `mode`.
     pub(crate) fn programs_lock(&self, node: &Node, mode: LockMode) -> Result<Option<LockMode>> {
         node.kind().expect_file()?;
         let (key, probe) = (Key::File(node.file_id()), node.open()?);
-        // Under the table's lock, or one that the server is just taking would pass for a program's.
-        let table = self.table.lock();
-        Ok(match table.held.get(&key).and_then(|held| held.current.as_ref()) {
-            Some(own) => own.record_lock_against(mode),
-            None => Lockable::open(&probe, LockMode::Shared)?.record_lock_against(mode),
-        })
+        // Or a lock that the server is just taking would pass for a program's.
+        let (_turn, table) = (self.attempts.lock(), self.table());
+        let Some(held) = table.held.get(&key) else {
+            return Ok(Lockable::open(&probe, LockMode::Shared)?.lock_against(mode));
+        };
+        let own = held.current.as_ref().filter(|_| held.mode() < Some(mode));
+        Ok(own.and_then(|own| own.lock_against(mode)))
+    }
+
+    /// Whether the server has the file open for writing, for a lock or for a place in its queue.
+    pub(super) fn has_open_for_writing(&self, key: &Key) -> bool {
+        let table = self.table();
+        let current = table.held.get(key).and_then(|held| held.current.as_ref());
+        current.is_some_and(|own| own.is_for_writing) || table.queue.writers(key) > 0
     }
 
     /// If the server has locked this very inode: whether it has it open for writing.
     pub(super) fn holds_for_writing(&self, node: &Node) -> Option<bool> {
-        self.with_current(node, |own| own.is_for_writing)
+        self.with_current(node, |own, queued_writers| own.is_for_writing || queued_writers > 0)
     }
 
-    /// Whether a program that has the file open for writing is waiting for the server's lock.
-    pub(super) fn is_awaited_by_a_writer(&self, node: &Node) -> bool {
-        let file = self.with_current(node, |own| LockedFile::of(&own.file));
-        let Some(file) = file.flatten() else { return false };
-        waiters::all().iter().any(|waiter| waiter.is_writer && waiter.file == file)
+    /// The programs that are waiting for the server's lock on this very inode.
+    pub(super) fn waiters(&self, node: &Node) -> Waiters {
+        let found =
+            self.with_current(node, |own, writers| Some((LockedFile::of(&own.file)?, writers)));
+        let waiters =
+            found.flatten().map(|(file, own)| waiters::on(&file, own)).unwrap_or_default();
+        if waiters != Waiters::None {
+            self.contested.lock().insert_within(node.file_id(), (), 1, CONTESTED_MAX);
+        }
+        waiters
     }
 
-    /// A publish has made the inode of `successor` the file `id`. With that, `nameless` has lost
-    /// its only name.
+    /// Whether [`Self::waiters`] has ever found one.
+    pub(super) fn is_contested(&self, node: &Node) -> bool {
+        self.contested.lock().get(&node.file_id()).is_some()
+    }
+
+    /// A publish has made the inode of `new` the file `id`. With that, `nameless` has lost its only
+    /// name. `successor` is that inode, if it was locked beforehand.
     pub(super) fn pass_on(
         &self,
         (key, id): (Key, FileId),
-        successor: Option<Lockable>,
+        (new, successor): (&File, Option<Lockable>),
         nameless: Option<&Node>,
     ) {
-        let mut table = self.table.lock();
-        let Some(mut held) = table.held.remove(&key) else { return };
-        drop_unused(&mut held.formers);
-        if held.formers.len() == FORMERS_PER_FILE_MAX {
-            held.formers.remove(0);
+        let mut table = self.table();
+        if let Some(mut held) = table.held.remove(&key) {
+            drop_unused(&mut held.formers);
+            if held.formers.len() >= FORMERS_PER_FILE_MAX {
+                held.formers.remove(0);
+            }
+            // The file may have been reserved since the publish began.
+            let successor = successor.or_else(|| Lockable::locked(new, held.mode()?));
+            if let Some(inode) = std::mem::replace(&mut held.current, successor) {
+                let may_have_name = !nameless.is_some_and(|node| inode.is_of(node));
+                held.formers.push(Former { inode, may_have_name });
+            }
+            table.held.insert(Key::File(id), held);
         }
-        if let Some(inode) = std::mem::replace(&mut held.current, successor) {
-            let may_have_name = !nameless.is_some_and(|node| inode.is_of(node));
-            held.formers.push(Former { inode, may_have_name });
-        }
-        table.held.insert(Key::File(id), held);
+        table.queue.follow(&key, new);
     }
 
     /// The file is gone, so nobody will ask for its lock again.
@@ -171,9 +210,24 @@ impl FileLocks {
         self.table.lock().formers.remove(&Key::File(file));
     }
 
-    fn with_current<T>(&self, node: &Node, look: impl FnOnce(&Lockable) -> T) -> Option<T> {
-        let (key, table) = (Key::File(node.file_id()), self.table.lock());
-        table.held.get(&key)?.current.as_ref().filter(|own| own.is_of(node)).map(look)
+    /// `look` also gets the number of the file's places that have it open for writing.
+    fn with_current<T>(&self, node: &Node, look: impl FnOnce(&Lockable, usize) -> T) -> Option<T> {
+        let (key, table) = (Key::File(node.file_id()), self.table());
+        let own = table.held.get(&key)?.current.as_ref().filter(|own| own.is_of(node))?;
+        Some(look(own, table.queue.writers(&key)))
+    }
+
+    /// The table, with a reservation for each place whose turn has come.
+    fn table(&self) -> MutexGuard<'_, Table> {
+        let mut table = self.table.lock();
+        for Reached { id, key, wish, inode } in table.queue.take_reached() {
+            let user = User { wish, is_reservation: true };
+            match table.held.get_mut(&key) {
+                Some(held) => drop(held.admit(id, user)),
+                None => drop(table.held.insert(key, Held::new(id, user, Some(inode)))),
+            }
+        }
+        table
     }
 
     /// Lets go of the former inodes that nobody uses any more, and unlocks those that are awaited.
@@ -194,11 +248,11 @@ impl FileLocks {
 
     /// Unlocks the former inodes on which a program sleeps, and returns their files.
     fn let_waiters_in(&self) -> Vec<Key> {
-        let waiters = waiters::all();
-        if waiters.is_empty() {
+        let awaited = waiters::files_awaited_by_fcntl();
+        if awaited.is_empty() {
             return Vec::new();
         }
-        let is_awaited = |file| waiters.iter().any(|waiter| waiter.file == file);
+        let is_awaited = |file| awaited.contains(&file);
         let mut keys = Vec::new();
         for (key, formers) in &self.table.lock().formers {
             for Former { inode, .. } in formers {
@@ -212,55 +266,18 @@ impl FileLocks {
     }
 }
 
-impl Held {
-    fn mode(&self) -> Option<LockMode> {
-        self.users.values().map(|user| user.mode).max()
-    }
-
-    /// False if another user's lock or a program's is in the way.
-    fn admit(&mut self, id: u64, wish: LockWish) -> bool {
-        let excludes = |user: &LockWish| {
-            user.holder != wish.holder && user.mode.max(wish.mode) == LockMode::Exclusive
-        };
-        if self.users.values().any(excludes) {
-            return false;
-        }
-        if Some(wish.mode) > self.mode() {
-            let is_alone = self.formers.iter().all(|former| former.inode.try_lock(wish.mode));
-            if !is_alone || !self.current.as_mut().is_none_or(Lockable::upgrade) {
-                self.share_formers();
-                return false;
-            }
-        }
-        self.users.insert(id, wish);
-        true
-    }
-
-    /// Returns whether any user is left.
-    fn dismiss(&mut self, id: u64) -> bool {
-        let before = self.mode();
-        self.users.remove(&id);
-        if (before, self.mode()) == (Some(LockMode::Exclusive), Some(LockMode::Shared)) {
-            self.share_formers();
-            if let Some(current) = &mut self.current {
-                current.downgrade();
-            }
-        }
-        !self.users.is_empty()
-    }
-
-    fn share_formers(&self) {
-        for former in &self.formers {
-            former.inode.try_lock(LockMode::Shared);
-        }
+impl Table {
+    fn next_id(&mut self) -> u64 {
+        self.last_id += 1;
+        self.last_id
     }
 }
 
 impl Drop for Guard {
     fn drop(&mut self) {
-        let mut table = self.locks.table.lock();
-        let is_last =
-            |_: &Key, held: &mut Held| held.users.contains_key(&self.id) && !held.dismiss(self.id);
+        let mut table = self.locks.table();
+        table.queue.leave(self.id);
+        let is_last = |_: &Key, held: &mut Held| held.has_user(self.id) && !held.dismiss(self.id);
         let Some((key, mut held)) = table.held.extract_if(.., is_last).next() else { return };
         drop_unused(&mut held.formers);
         for Former { inode, may_have_name } in &held.formers {
@@ -272,14 +289,12 @@ impl Drop for Guard {
         }
         if !held.formers.is_empty() {
             table.looks_apart = Duration::ZERO;
-            if table.formers.len() == FILES_WITH_FORMERS_MAX {
+            if table.formers.len() >= FILES_WITH_FORMERS_MAX {
                 table.formers.pop_first();
             }
-            table.formers.insert(key, held.formers);
+            let formers = table.formers.entry(key).or_default();
+            formers.append(&mut held.formers);
+            formers.drain(..formers.len().saturating_sub(FORMERS_PER_FILE_MAX));
         }
     }
-}
-
-fn drop_unused(formers: &mut Vec<Former>) {
-    formers.retain(|former| is_open_elsewhere(&former.inode.file) != Some(false));
 }

@@ -9,9 +9,12 @@
 //!
 //! Every function blocks.
 
+mod held;
 mod lockable;
 mod locks;
+mod opens;
 mod processes;
+mod queue;
 mod replaced;
 mod waiters;
 
@@ -24,11 +27,13 @@ use larder_proto::{Errno, FileId, RemotePath, Result};
 use self::lockable::Lockable;
 use self::locks::Key;
 pub(super) use self::locks::{FileLocks, Guard};
+pub(super) use self::opens::Opens;
 pub(super) use self::replaced::Replaced;
+use self::waiters::Waiters;
 use super::identities::Inode;
 use super::root::Node;
 use super::{Directory, file_system, unclosed};
-use crate::store::{LockWish, Usage};
+use crate::store::{LockKind, LockPlace, LockWish, Usage, changed_meanwhile};
 
 /// What programs are doing with one regular file.
 pub(super) struct Probe {
@@ -44,6 +49,7 @@ pub(super) struct Swap<'a> {
     old: Option<(&'a Node, Probe)>,
     /// What a mount's lock goes by before the swap, and afterwards.
     keys: (Key, FileId),
+    new: &'a File,
     /// The new file, locked because a mount has the old one locked.
     successor: Option<Lockable>,
 }
@@ -52,14 +58,8 @@ impl Probe {
     pub(super) fn new(directory: &Directory, path: &RemotePath, node: &Node) -> Self {
         let own_lock = directory.locks.holds_for_writing(node);
         if own_lock == Some(true) {
-            let usage = match processes::have_writer(path, node) {
-                Some(true) => Usage::Writing,
-                _ if unclosed::has(directory, path) => Usage::Writing,
-                Some(false) => Usage::Idle,
-                None if directory.locks.is_awaited_by_a_writer(node) => Usage::Writing,
-                None => Usage::Unknown,
-            };
-            return Self { usage, leased: None };
+            let search = || usage_under_own_lock(directory, path, node);
+            return Self { usage: directory.opens.undisturbed(node, search), leased: None };
         }
         let file = node.open().ok();
         let is_locked = own_lock.is_none() && file.as_ref().is_some_and(lockable::is_locked);
@@ -86,22 +86,21 @@ impl<'a> Swap<'a> {
         directory: &'a Directory,
         path: &'a RemotePath,
         old: Option<&'a Node>,
-        (new, inode): (&File, Inode),
+        (new, inode): (&'a File, Inode),
     ) -> Result<Self> {
         let keys = (directory.locks.key(path, old), directory.root.identities().file_id(inode));
-        let successor = directory.locks.mode_of(&keys.0).and_then(|mode| {
-            Lockable::open(new, mode).ok().filter(|successor| successor.try_lock(mode))
-        });
+        let successor =
+            directory.locks.mode_of(&keys.0).and_then(|mode| Lockable::locked(new, mode));
         let old = old.map(|old| (old, Probe::new(directory, path, old)));
-        if let Some((_, probe)) = &old {
-            probe.usage.refuse_swap()?;
+        if old.as_ref().is_some_and(|(_, probe)| probe.usage.is_busy()) {
+            return Err(changed_meanwhile());
         }
-        Ok(Self { directory, path, old, keys, successor })
+        Ok(Self { directory, path, old, keys, new, successor })
     }
 
     /// `is_kept` says that the old inode is a conflict already.
     pub(super) fn finish(self, is_kept: bool, rename: impl FnOnce() -> Result<()>) -> Result<()> {
-        let Self { directory, path, old, keys, successor } = self;
+        let Self { directory, path, old, keys, new, successor } = self;
         let (old, probe) = old.unzip();
         // An inode that has lost its last name cannot be given another, so the link comes first. It
         // changes the ctime, which a reader must not see until the rename explains it.
@@ -110,7 +109,7 @@ impl<'a> Swap<'a> {
             .filter(|old| !is_kept && old.stat.st_nlink == 1)
             .and_then(|old| directory.replaced.link(old));
         rename()?;
-        directory.locks.pass_on(keys, successor, old.filter(|old| old.stat.st_nlink == 1));
+        directory.locks.pass_on(keys, (new, successor), old.filter(|old| old.stat.st_nlink == 1));
         if let Some(link) = link
             && probe.is_some_and(|probe| probe.may_have_writer())
         {
@@ -144,10 +143,51 @@ pub(super) fn try_lock(
         if held.is_none() && lockable::is_locked(&reader) {
             return Ok(None);
         }
-        // The last chance to ask the kernel.
-        unclosed::correct(directory, path, || try_read_lease(&reader).map(|is_leased| !is_leased));
+        note_writer(directory, path, &key, &reader);
     }
     directory.locks.try_lock(key, Some(&file), wish)
+}
+
+/// Waits for a lock on the file at `path` among the programs. `None` if no lock is in the way.
+pub(super) fn queue(
+    directory: &Directory,
+    path: &RemotePath,
+    wish: LockWish,
+    kind: LockKind,
+) -> Result<Option<LockPlace>> {
+    let node = directory.root.node(path)?;
+    node.kind().expect_file()?;
+    let (key, file) = (Key::File(node.file_id()), node.open()?);
+    let _turn = directory.locks.attempts.lock();
+    let tester = Lockable::open(&file, LockMode::Shared)?;
+    let Some(kind) = tester.kind_against(wish.mode, kind) else { return Ok(None) };
+    if wish.mode == LockMode::Exclusive {
+        note_writer(directory, path, &key, &node.open()?);
+    }
+    Ok(directory.locks.queue(key, &file, wish, kind))
+}
+
+/// The last chance to ask the kernel, before the server opens the file for writing itself.
+fn note_writer(directory: &Directory, path: &RemotePath, key: &Key, reader: &File) {
+    if !directory.locks.has_open_for_writing(key) {
+        unclosed::correct(directory, path, || try_read_lease(reader).map(|is_leased| !is_leased));
+    }
+}
+
+fn usage_under_own_lock(directory: &Directory, path: &RemotePath, node: &Node) -> Usage {
+    let has_writer = match processes::have_writer(path, node) {
+        Some(false) | None if unclosed::has(directory, path) => Some(true),
+        seen => seen,
+    };
+    let waiters =
+        if has_writer == Some(false) { Waiters::None } else { directory.locks.waiters(node) };
+    match (has_writer, waiters) {
+        (Some(true), Waiters::None) => Usage::Writing,
+        (Some(true), _) | (_, Waiters::Writer) => Usage::Awaited,
+        _ if directory.locks.is_contested(node) => Usage::Contested,
+        (Some(false), _) => Usage::Idle,
+        (None, _) => Usage::Unknown,
+    }
 }
 
 /// Sees that a program's next write through a mapping changes the version, if it has an `fcntl` lock

@@ -1,4 +1,4 @@
-//! The programs that are asleep in a request for an `fcntl` lock. `/proc/locks` shows them to every
+//! The programs that are asleep in a request for a lock. `/proc/locks` shows them to every
 //! user. Every function blocks.
 
 use std::fs::{self, File};
@@ -12,10 +12,23 @@ const TABLE_BYTES_MAX: u64 = 8 << 20;
 #[derive(PartialEq)]
 pub(super) struct LockedFile(String);
 
-pub(super) struct Waiter {
-    pub file: LockedFile,
-    /// It wants a write lock, so it has the file open for writing.
-    pub is_writer: bool,
+/// The programs that wait for the lock on one file.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(super) enum Waiters {
+    #[default]
+    None,
+    /// There is no telling whether they have it open for writing.
+    Some,
+    /// One wants an `fcntl` write lock, so it has.
+    Writer,
+}
+
+struct Waiter {
+    file: LockedFile,
+    is_flock: bool,
+    is_exclusive: bool,
+    /// The kernel names none for a lock of an open file, as the server's own `fcntl` locks are.
+    process: Option<u32>,
 }
 
 impl LockedFile {
@@ -29,17 +42,43 @@ impl LockedFile {
     }
 }
 
+/// `own_writers` is how many of the server's places in the queue may be waiting for a write lock.
+pub(super) fn on(file: &LockedFile, own_writers: usize) -> Waiters {
+    let waiters: Vec<_> = all().into_iter().filter(|waiter| waiter.file == *file).collect();
+    let is_writer = |waiter: &&Waiter| waiter.is_exclusive && !waiter.is_flock;
+    let (named, unnamed): (Vec<_>, Vec<_>) =
+        waiters.iter().filter(is_writer).partition(|waiter| waiter.process.is_some());
+    if !named.is_empty() || unnamed.len() > own_writers {
+        Waiters::Writer
+    } else if waiters.iter().any(|waiter| waiter.process.is_some()) {
+        Waiters::Some
+    } else {
+        Waiters::None
+    }
+}
+
+pub(super) fn files_awaited_by_fcntl() -> Vec<LockedFile> {
+    all().into_iter().filter(|waiter| !waiter.is_flock).map(|waiter| waiter.file).collect()
+}
+
 /// Takes up to 10 ms, because the kernel first stops all locking.
-pub(super) fn all() -> Vec<Waiter> {
+fn all() -> Vec<Waiter> {
     let Ok(table) = File::open("/proc/locks") else { return Vec::new() };
+    let own = fs::read_link("/proc/self").ok().and_then(|own| own.to_str()?.parse().ok());
     let lines = BufReader::new(table.take(TABLE_BYTES_MAX)).lines().map_while(Result::ok);
-    lines.filter_map(|line| parse(&line)).collect()
+    let waiters = lines.filter_map(|line| parse(&line));
+    waiters.filter(|waiter| waiter.process.is_none() || waiter.process != own).collect()
 }
 
 fn parse(line: &str) -> Option<Waiter> {
     match line.split_whitespace().collect::<Vec<_>>()[..] {
-        [_, "->", "POSIX" | "OFDLCK", _, mode, _, name, ..] => {
-            Some(Waiter { file: LockedFile(name.to_owned()), is_writer: mode == "WRITE" })
+        [_, "->", kind @ ("POSIX" | "OFDLCK" | "FLOCK"), _, mode, process, name, ..] => {
+            Some(Waiter {
+                file: LockedFile(name.to_owned()),
+                is_flock: kind == "FLOCK",
+                is_exclusive: mode == "WRITE",
+                process: process.parse().ok(),
+            })
         }
         _ => None,
     }
