@@ -1,8 +1,8 @@
 //! A file stays the same file through edits, renames and new attributes, wherever they are made.
 
 use std::fs::{self, File, Permissions};
-use std::io::Write;
-use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::io::{ErrorKind, Write};
+use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
 
 use rustix::fs::{AtFlags, unlinkat};
 
@@ -77,7 +77,7 @@ fn descriptor_sees_new_attributes_and_reads_on_after_changes_that_spare_the_cont
                 server.until_settled(&format!("{top}/f")).await;
                 until("the mount sees it", async || a.has(top)).await;
                 let file = a.open(format!("{top}/f"), "r").unwrap();
-                by.sh(&format!("cd {top}; chmod 600 f; mv f g")).await.bytes();
+                by.sh(&format!("cd {top}; touch f; chmod 600 f; mv f g")).await.bytes();
                 until("the mount sees it", async || a.has(&format!("{top}/g"))).await;
                 assert_eq!(file.metadata().unwrap().mode() & 0o777, 0o600);
                 assert_same(&content(&file), &bytes, &format!("{caching:?} {top}"));
@@ -187,5 +187,62 @@ fn number_stays_if_the_kernel_forgets_a_file_whose_write_is_delayed() {
         drop(file);
         a.proxy.sync().await.unwrap();
         assert_eq!(a.stat("g").ino(), number);
+    });
+}
+
+/// Further into a file than the server hashes at an open.
+const FAR: u64 = 70 * MIB as u64;
+
+/// The file has its own name at [`FAR`].
+async fn make_large(server: &Server, mount: &Mount, name: &str) {
+    server.disk.write(name, "old");
+    server.disk.open(name, "r+").unwrap().write_all_at(name.as_bytes(), FAR).unwrap();
+    server.until_settled(name).await;
+    until("the mount sees it", async || mount.has(name) && mount.stat(name).len() > FAR).await;
+}
+
+fn three_bytes(file: &File, at: u64) -> Result<String, ErrorKind> {
+    let mut bytes = [0; 3];
+    file.read_exact_at(&mut bytes, at).map_err(|error| error.kind())?;
+    Ok(String::from_utf8_lossy(&bytes).into_owned())
+}
+
+#[test]
+fn large_file_is_read_and_written_on_after_a_program_has_changed_its_attributes() {
+    isolated(async {
+        let (server, [mount]) = Mount::several(Caching::Lease).await;
+        let changes = ["touch f", "touch -d 2001-01-01 f; touch f", "chmod 600 f", "ln f g; rm g"];
+        for (index, change) in (0..).zip(changes) {
+            let name = format!("{index}/f");
+            make_large(&server, &mount, &name).await;
+            let mut file = mount.open(&name, "r+").unwrap();
+            server.disk.sh(&format!("cd {index}; {change}")).await.bytes();
+            assert_eq!(three_bytes(&file, FAR), Ok(name.clone()), "{change}");
+
+            file.write_all(b"new").unwrap();
+            server.disk.sh(&format!("cd {index}; {change}")).await.bytes();
+            file.sync_all().unwrap();
+            let published = server.disk.open(&name, "r").unwrap();
+            assert_eq!([0, FAR].map(|at| three_bytes(&published, at).unwrap()), ["new", &name]);
+            mount.proxy.assert_kept(&[]).await;
+        }
+    });
+}
+
+#[test]
+fn touch_hides_no_edit_of_a_large_file_from_its_reader() {
+    isolated(async {
+        let (server, [mount]) = Mount::several(Caching::Lease).await;
+        let edits: [&[&str]; 3] =
+            [&["write x", "close"], &["map w", "poke x"], &["map w", "poke x", "unmap", "close"]];
+        for (index, edit) in (0..).zip(edits) {
+            let name = format!("{index}/f");
+            make_large(&server, &mount, &name).await;
+            let file = mount.open(&name, "r").unwrap();
+            let mut editor = Puppet::open(&server.disk, &name, "r+").await;
+            editor.does(edit).await;
+            server.disk.sh(&format!("touch {name}")).await.bytes();
+            assert_eq!(three_bytes(&file, FAR), Err(ErrorKind::StaleNetworkFileHandle), "{edit:?}");
+        }
     });
 }

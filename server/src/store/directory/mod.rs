@@ -246,6 +246,7 @@ impl Store for DirectoryStore {
             // For the log: without that folder, tickets and leases are refused before any change.
             let _ = dir.check_state();
             dir.locks.tidy();
+            dir.root.identities().review();
             dir.replaced.review_latest(&dir.conflicts);
             Ok(watcher::drain(&dir))
         })

@@ -21,7 +21,7 @@ use parking_lot::Mutex;
 use rustix::fs::{self, SeekFrom, Stat};
 use tokio::sync::Semaphore;
 
-use super::identities::Inode;
+use super::identities::{Inode, Pinned};
 use super::root::Node;
 use super::{Directory, io, programs, versions};
 use crate::blocking;
@@ -39,7 +39,8 @@ pub(super) struct PinnedFile(Arc<OpenFile>);
 struct OpenFile {
     directory: Arc<Directory>,
     path: RemotePath,
-    file: File,
+    file: Arc<File>,
+    is_watched: bool,
     /// As of the open, or of the last append that this server has made since.
     known: Mutex<(Stat, Version)>,
     inode: Inode,
@@ -152,19 +153,30 @@ impl PinnedFile {
         {
             return Ok(Some(shared));
         }
-        let file = node.open()?;
+        let file = Arc::new(node.open()?);
         // A write stamps the file first and copies after. This seek takes the inode's lock, and so
         // waits for a long write that is still copying. Its result does not matter.
         let _ = fs::seek(&file, SeekFrom::Data(0));
         programs::expose_mapped_writes(directory, &node, &file);
+        let time_to_settle = versions::time_to_settle(&node.stat, now);
+        // A proxy has all of a small file at once.
+        let is_watched = attributes.size > SMALL_FILE_BYTES && time_to_settle.is_zero() && {
+            let has_writer = Arc::new(programs::writer_check(directory, &node, file.clone()));
+            let (file, stat, content) = (file.clone(), node.stat, attributes.content);
+            directory
+                .root
+                .identities()
+                .watch(node.inode(), Pinned { file, stat, content, has_writer })
+        };
         let pin = Self(Arc::new(OpenFile {
             directory: directory.clone(),
             path: path.clone(),
             file,
+            is_watched,
             known: (node.stat, attributes.version.clone()).into(),
             inode: node.inode(),
             attributes,
-            time_to_settle: versions::time_to_settle(&node.stat, now),
+            time_to_settle,
             manifest: Default::default(),
         }));
         if pin.is_settled() {
@@ -268,6 +280,9 @@ impl OpenFile {
 
 impl Drop for OpenFile {
     fn drop(&mut self) {
+        if self.is_watched {
+            self.directory.root.identities().unwatch(self.inode);
+        }
         let mut open = self.directory.pins.open.lock();
         if open.get(&self.attributes.version).is_some_and(|pin| pin.strong_count() == 0) {
             open.remove(&self.attributes.version);

@@ -78,7 +78,7 @@ pub(super) fn modified(stat: &Stat) -> Timestamp {
     Timestamp::new(stat.st_mtime, stat.st_mtime_nsec as u32)
 }
 
-fn changed(stat: &Stat) -> Timestamp {
+pub(super) fn changed(stat: &Stat) -> Timestamp {
     Timestamp::new(stat.st_ctime, stat.st_ctime_nsec as u32)
 }
 

@@ -19,6 +19,7 @@ mod replaced;
 mod waiters;
 
 use std::fs::File;
+use std::sync::Arc;
 
 use larder_fcntl::Mode;
 use larder_leases::LockMode;
@@ -197,6 +198,20 @@ pub(super) fn expose_mapped_writes(directory: &Directory, node: &Node, file: &Fi
         && directory.locks.holds_for_writing(node) != Some(true)
     {
         let _ = file.sync_data();
+    }
+}
+
+/// Returns a function that is true if a program is known to have `file` open for writing.
+pub(super) fn writer_check(
+    directory: &Directory,
+    node: &Node,
+    file: Arc<File>,
+) -> impl Fn() -> bool + use<> {
+    let (locks, key) = (directory.locks.clone(), Key::File(node.file_id()));
+    move || {
+        let is_leased = try_read_lease(&file);
+        let _ = larder_fcntl::end_lease(&file);
+        is_leased == Some(false) && !locks.has_open_for_writing(&key)
     }
 }
 
