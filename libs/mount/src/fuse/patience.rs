@@ -12,6 +12,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use larder_lru::Lru;
+use larder_proto::Name;
 use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
 
@@ -25,6 +26,8 @@ use crate::vfs::Vfs;
 
 /// The kernel tells of a call's first signal only, and of none during a read ahead or an exit.
 const LOOK_EVERY: Duration = Duration::from_millis(100);
+/// A call that needs only the cache has ended by then.
+const LOCAL_WORK_MAX: Duration = Duration::from_millis(10);
 const LET_GO_MAX: u64 = 256;
 
 /// The calls that are still at work.
@@ -32,8 +35,8 @@ const LET_GO_MAX: u64 = 256;
 pub(super) struct Waiting {
     /// By the kernel's numbers for them.
     calls: Mutex<HashMap<u64, Waiter>>,
-    /// The threads that were told to stop, each with [`Vfs::heard`] at that time.
-    let_go: Mutex<Lru<u32, u64>>,
+    /// The processes that were told to stop, each after [`Vfs::heard`] at that time.
+    let_go: Mutex<Lru<(u64, u32), ()>>,
 }
 
 struct Waiter {
@@ -122,22 +125,19 @@ impl Pending {
     /// Returns the error for the call.
     async fn until_given_up(&self) -> i32 {
         let (Header { node, thread, .. }, interrupted) = (self.header, &self.interrupted);
+        if self.is_let_go().await {
+            // It may have thousands of files, and no use for what their closes return.
+            if matches!(signals_of(thread).await, Signals::Killed | Signals::Exiting) {
+                return libc::EINTR;
+            }
+            tokio::time::sleep(LOCAL_WORK_MAX).await;
+            if self.is_let_go().await {
+                return libc::EHOSTUNREACH;
+            }
+        }
         if let Stake::Lock { interrupts, waits: true } = &self.stake {
             interrupted.cancelled().await;
             interrupts.signalled.cancel();
-        }
-        let name = match &self.stake {
-            Stake::Nothing(name) => name.as_ref(),
-            Stake::Change(places) => places.first().map(|(_, name)| name),
-            Stake::Lock { .. } | Stake::Close(_) => None,
-        };
-        let is_let_go = || {
-            let heard = self.waiting.let_go.lock().peek(&thread).copied();
-            heard.is_some_and(|heard| heard == self.vfs.heard(node, name))
-        };
-        // It may have thousands of files, and no use for what their closes return.
-        if is_let_go() && matches!(signals_of(thread).await, Signals::Killed | Signals::Exiting) {
-            return libc::EINTR;
         }
         // A program that tries a change again after EINTR could make it twice.
         let is_harmless = matches!(self.stake, Stake::Nothing(_) | Stake::Lock { .. });
@@ -147,18 +147,41 @@ impl Pending {
             let wants_to_stop = match signals {
                 Signals::Fatal => return libc::EINTR,
                 Signals::Stop | Signals::Killed => true,
-                Signals::Exiting | Signals::Other if is_let_go() => return libc::EHOSTUNREACH,
+                _ if self.is_let_go().await => return libc::EHOSTUNREACH,
                 Signals::Exiting => false,
                 Signals::Other => interrupted.is_cancelled() && is_harmless,
                 Signals::Unknown => interrupted.is_cancelled() || self.follows_an_abandoned_call(),
             };
-            if wants_to_stop && (is_let_go() || self.vfs.is_silent(node, name).await) {
-                if matches!(signals, Signals::Stop | Signals::Killed) {
-                    let heard = self.vfs.heard(node, name);
-                    self.waiting.let_go.lock().insert_within(thread, heard, 1, LET_GO_MAX);
+            if wants_to_stop && self.vfs.is_silent(node, self.name()).await {
+                if matches!(signals, Signals::Stop | Signals::Killed)
+                    && let Some(process) = process_of(thread).await
+                {
+                    let heard = self.vfs.heard(node, self.name());
+                    self.waiting.let_go.lock().insert_within((heard, process), (), 1, LET_GO_MAX);
                 }
                 return libc::EINTR;
             }
+        }
+    }
+
+    /// Whether its program was told to stop, and the server has been silent since.
+    async fn is_let_go(&self) -> bool {
+        if self.waiting.let_go.lock().weight() == 0 {
+            return false;
+        }
+        let heard = self.vfs.heard(self.header.node, self.name());
+        if !self.waiting.let_go.lock().keys().any(|(then, _)| *then == heard) {
+            return false;
+        }
+        let process = process_of(self.header.thread).await;
+        process.is_some_and(|process| self.waiting.let_go.lock().peek(&(heard, process)).is_some())
+    }
+
+    fn name(&self) -> Option<&Name> {
+        match &self.stake {
+            Stake::Nothing(name) => name.as_ref(),
+            Stake::Change(places) => places.first().map(|(_, name)| name),
+            Stake::Lock { .. } | Stake::Close(_) => None,
         }
     }
 
@@ -184,4 +207,8 @@ impl Drop for Pending {
 async fn signals_of(thread: u32) -> Signals {
     let signals = tokio::task::spawn_blocking(move || process::signals(thread)).await;
     signals.unwrap_or(Signals::Unknown)
+}
+
+async fn process_of(thread: u32) -> Option<u32> {
+    tokio::task::spawn_blocking(move || process::of_thread(thread)).await.ok()?
 }
