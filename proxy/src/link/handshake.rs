@@ -18,7 +18,8 @@ const USED: [(Capability, &str); 4] = [
     ),
     (
         Capability::Identity,
-        "open files do not follow renames made elsewhere, and every lock excludes other machines",
+        "open files do not follow renames made elsewhere, every lock excludes other machines, and \
+         a lost lock does not cover a database's journal",
     ),
 ];
 const VERSION_CHARS_MAX: usize = 64;
