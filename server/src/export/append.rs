@@ -73,6 +73,7 @@ impl Export {
     /// that can be done. The file must then still be the `replaceable` version. `None` if it is to be swapped.
     pub(super) async fn settle_with_programs(
         &self,
+        (id, ticket): (ChangeId, &str),
         staging: &dyn Staging,
         publish: &Publish,
         mut replaceable: Option<Version>,
@@ -80,11 +81,14 @@ impl Export {
         let mut pauses = PAUSES_MS.into_iter();
         loop {
             let usage = self.store.usage(&publish.path).await;
-            if let Some(version) =
-                replaceable.take_if(|_| matches!(usage, Usage::Awaited | Usage::Contested))
-                && let Some(outcome) = staging.overwrite(publish.clone(), version).await?
-            {
-                return Ok(Some(outcome));
+            let has_waiters = matches!(usage, Usage::Awaited | Usage::Contested);
+            if let Some(version) = replaceable.take_if(|_| has_waiters) {
+                let intent = Intent::to_overwrite(&publish.path).by(ticket);
+                let step = staging.overwrite(publish.clone(), version);
+                match self.once.intending(id, intent, step).await {
+                    Err(error) if error.is(Errno::EOPNOTSUPP) => {}
+                    outcome => return outcome.map(Some),
+                }
             }
             match pauses.next().filter(|_| usage.is_busy()) {
                 Some(pause) => tokio::time::sleep(Duration::from_millis(pause)).await,

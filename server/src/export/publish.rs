@@ -196,9 +196,10 @@ impl Export {
     ) -> Result<Outcome> {
         let current = self.store.lookup(&publish.path).await?;
         let is_as_seen = match &current {
-            Some(current) => self
-                .store
-                .is_same_content(&current.version, &self.once.resolve(&expected.seen).await?),
+            Some(current) => {
+                let seen = self.once.resolve(&expected.seen).await?;
+                self.store.still_has_content(&current.version, &seen).await
+            }
             None => expected.seen.is_empty(),
         };
         if let Some(append) = expected.append {
@@ -217,7 +218,7 @@ impl Export {
             let replaceable = version.clone().filter(|_| !is_kept);
             if waits
                 && let Some(outcome) =
-                    self.settle_with_programs(staging, publish, replaceable).await?
+                    self.settle_with_programs((id, ticket), staging, publish, replaceable).await?
             {
                 return Ok(outcome);
             }

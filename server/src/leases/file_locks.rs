@@ -32,6 +32,7 @@ pub(super) struct Wait {
     kind: LockKind,
     /// With its descriptor in the client's count.
     place: Option<(LockPlace, Share)>,
+    has_had_turn: bool,
 }
 
 /// The first release does not mark its locks. They are among its claims that delay nothing.
@@ -57,7 +58,7 @@ impl Granted {
 
 impl Wait {
     pub(super) fn new(kind: LockKind) -> Self {
-        Self { kind, place: None }
+        Self { kind, place: None, has_had_turn: false }
     }
 
     /// Takes a place in the kernel's queue, unless it has one or nothing is in the way.
@@ -77,11 +78,17 @@ impl Wait {
         self.place = place.map(|place| (place, share));
     }
 
-    async fn until_turn(&mut self) {
+    /// It is cancel safe.
+    pub(super) async fn until_turn(&mut self) {
         match &mut self.place {
-            Some((place, _)) => place.reached.notified().await,
-            None => std::future::pending().await,
+            Some((place, _)) if !self.has_had_turn => place.reached.notified().await,
+            _ => std::future::pending().await,
         }
+        self.has_had_turn = true;
+    }
+
+    pub(super) fn leave(&mut self) {
+        (self.place, self.has_had_turn) = (None, false);
     }
 }
 
@@ -122,6 +129,9 @@ pub(super) async fn take(
             }
         }
         if let Some(wait) = &mut wait {
+            if wait.has_had_turn {
+                wait.leave();
+            }
             wait.queue(export, client, granted).await;
             let _ = tokio::time::timeout(pause, wait.until_turn()).await;
         }

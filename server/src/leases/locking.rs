@@ -4,6 +4,7 @@
 //! here. So before the server says that a lock is in the way, it *probes* the holder, which answers
 //! once it has passed on every unlock so far.
 
+use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -33,11 +34,12 @@ pub(super) fn acquire(
     // Submitted here and not in the task, so that locks queue in the order of their arrival.
     let mut turn = export.leases.submit(request.clone());
     tokio::spawn(async move {
-        let wanted = Granted::Lock(lock.clone());
-        if let Some(wait) = wait.as_mut().filter(|_| turn.is_waiting()) {
-            wait.queue(&export, &client, &wanted).await;
-        }
-        let mut admitted = turn.admitted().await;
+        let queued = wait.as_mut().filter(|_| turn.is_waiting());
+        let mut admitted = tokio::select! {
+            biased;
+            admitted = turn.admitted() => admitted,
+            never = hold_place(&export, &client, caller, &lock, queued) => match never {},
+        };
         if admitted.as_ref().is_err_and(|error| error.is(Errno::EBUSY)) {
             probe_holders(&export.leases, &lock).await;
             admitted = export.leases.submit(request).admitted().await;
@@ -45,7 +47,7 @@ pub(super) fn acquire(
         let (token, is_granted) = (lock.token, admitted.is_ok());
         let locked = async {
             admitted?;
-            file_locks::take(&export, &client, caller, &wanted, wait).await?;
+            file_locks::take(&export, &client, caller, &Granted::Lock(lock), wait).await?;
             // The new holder must see what a program wrote before it let go.
             export.notices.pass_on().await;
             Ok::<_, Error>(())
@@ -64,6 +66,31 @@ pub(super) fn acquire(
             state.tell_caller(caller, reply);
         });
     });
+}
+
+/// Keeps a request that waits for the arbiter in the kernel's queue too.
+async fn hold_place(
+    export: &Export,
+    client: &Client,
+    caller: Caller,
+    lock: &Lock,
+    wait: Option<&mut Wait>,
+) -> Infallible {
+    if let Some(wait) = wait {
+        wait.queue(export, client, &Granted::Lock(lock.clone())).await;
+        wait.until_turn().await;
+        let is_anothers = {
+            let arbiter = &export.leases.state.lock().arbiter;
+            let is_taken = |path| arbiter.holder_against(path, &[]).is_some();
+            arbiter.lock_of(caller, lock.token).is_none()
+                && lock.path.as_ref().is_some_and(is_taken)
+        };
+        // Programs must not wait for an exclusive session, whose close may be waiting for them.
+        if is_anothers {
+            wait.leave();
+        }
+    }
+    std::future::pending().await
 }
 
 /// The mode of a lock that would stand in the way of `wanted`, whose token means nothing.

@@ -55,6 +55,12 @@ impl Intent {
         Self { file_id: Some(file.file_id), append_at, ..Self::at(path, Some(file)) }
     }
 
+    /// It leaves the file where it is, and programs may have built on it since. So it is unclear
+    /// whether one that was cut short has applied.
+    pub(crate) fn to_overwrite(path: &RemotePath) -> Self {
+        Self::at(path, None)
+    }
+
     pub(super) fn size_before_append(&self) -> Option<u64> {
         self.append_at
     }

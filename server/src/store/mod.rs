@@ -2,7 +2,7 @@
 //!
 //! Crash contract: a change that returned success is on stable storage, a crash leaves every file
 //! with its old content or its new, and nothing that was only staged outlives a restart. Only
-//! what [`Staging::append`] or [`Staging::overwrite`] adds to the end of a file can be cut short.
+//! [`Staging::append`], and a [`Staging::overwrite`] that lengthens a file, can be cut short.
 
 mod directory;
 mod retention;
@@ -65,6 +65,10 @@ pub trait Store: Send + Sync {
     async fn flush(&self, top: &RemotePath) -> Result<()>;
     /// Whether two versions are known to differ only in name, mode or times.
     fn is_same_content(&self, a: &Version, b: &Version) -> bool;
+    /// Whether a file's `current` version has the bytes of the one that a writer has `seen`.
+    async fn still_has_content(&self, current: &Version, seen: &Version) -> bool {
+        self.is_same_content(current, seen)
+    }
 
     /// From now on, reports what others change in this directory or on the way to it, if it can.
     async fn watch(&self, directory: &RemotePath) -> Option<Watched>;
@@ -203,9 +207,9 @@ pub trait Staging: Send + Sync {
         Err(Errno::EOPNOTSUPP.into())
     }
     /// Gives this content to the inode that is there, which has the version `judged`, in a store that
-    /// is shared with programs. `None` if that could show a torn file.
-    async fn overwrite(&self, _: Publish, _judged: Version) -> Result<Option<Outcome>> {
-        Ok(None)
+    /// is shared with programs. EOPNOTSUPP if that could show a torn file.
+    async fn overwrite(&self, _: Publish, _judged: Version) -> Result<Outcome> {
+        Err(Errno::EOPNOTSUPP.into())
     }
     /// Keeps the file as a conflict instead.
     async fn divert(&self, publish: Publish) -> Result<Conflict>;

@@ -233,16 +233,23 @@ fn large_file_is_read_and_written_on_after_a_program_has_changed_its_attributes(
 fn touch_hides_no_edit_of_a_large_file_from_its_reader() {
     isolated(async {
         let (server, [mount]) = Mount::several(Caching::Lease).await;
-        let edits: [&[&str]; 3] =
-            [&["write x", "close"], &["map w", "poke x"], &["map w", "poke x", "unmap", "close"]];
+        let edits: [&[&str]; 4] = [
+            &["write x", "close"],
+            &["map w", "poke x"],
+            &["map w", "poke x", "unmap", "close"],
+            &["map w", "poke x", "unmap", "chmod", "close"],
+        ];
         for (index, edit) in (0..).zip(edits) {
             let name = format!("{index}/f");
             make_large(&server, &mount, &name).await;
             let file = mount.open(&name, "r").unwrap();
+            assert_eq!(three_bytes(&file, 0).unwrap(), "old");
             let mut editor = Puppet::open(&server.disk, &name, "r+").await;
             editor.does(edit).await;
             server.disk.sh(&format!("touch {name}")).await.bytes();
             assert_eq!(three_bytes(&file, FAR), Err(ErrorKind::StaleNetworkFileHandle), "{edit:?}");
+            let start = || three_bytes(&mount.open(&name, "r").unwrap(), 0).unwrap();
+            until("the next open sees it", async || start() == "xld").await;
         }
     });
 }

@@ -163,3 +163,106 @@ fn program_that_opens_a_locked_file_during_the_last_search_for_writers_is_not_st
         server.disk.assert_holds("f", "onetwo");
     });
 }
+
+#[test]
+fn program_with_the_flock_of_a_replaced_inode_gets_the_new_one_while_a_mount_waits() {
+    isolated(async {
+        let (server, [a, b]) = Mount::several(Caching::Lease).await;
+        server.disk.write("f", "longer");
+        let mut holder = Puppet::open(&a, "f", "r+").await;
+        holder.does(&["flock exclusive", "truncate", "write new"]).await;
+        let mut outer = Puppet::open(&server.disk, "f", "r").await;
+        outer.send("flock-wait exclusive").await;
+        until("it waits", async || server.lock_waiters("f") == 1).await;
+        let mut next = waiter(&server, &b, "flock-wait exclusive").await;
+        holder.does(&["close"]).await;
+        // The mount may pass it if it is slow to wake.
+        let mount = async {
+            assert_eq!(next.reply().await, "ok");
+            next.does(&["close"]).await;
+        };
+        let program = async {
+            assert_eq!(outer.reply().await, "ok");
+            let mut inner = Puppet::open(&server.disk, "f", "r+").await;
+            inner.does(&["fcntl-wait exclusive", "close"]).await;
+            outer.does(&["close"]).await;
+        };
+        tokio::join!(mount, program);
+    });
+}
+
+#[test]
+fn mount_that_waits_for_an_exclusive_session_keeps_no_program_waiting() {
+    isolated(async {
+        let (server, [a, b]) = Mount::several(Caching::Lease).await;
+        server.disk.write("f", "old");
+        let session = a.proxy.open_with("f", &exclusive("r+")).await.unwrap();
+        let mut first = Puppet::open(&server.disk, "f", "r+").await;
+        first.does(&["flock exclusive"]).await;
+        let mut on_mount = waiter(&server, &b, "flock-wait exclusive").await;
+        let mut second = waiter(&server, &server.disk, "flock-wait exclusive").await;
+        first.does(&["close"]).await;
+        assert_eq!(second.reply().await, "ok");
+        second.does(&["close"]).await;
+        drop(session);
+        assert_eq!(on_mount.reply().await, "ok");
+    });
+}
+
+#[test]
+fn write_that_a_program_has_built_on_is_not_made_again_after_the_servers_death() {
+    let deadly = |home: &Sandbox| {
+        let only = home.path("export/f");
+        strace(&["-e", "inject=fsync:signal=KILL", "-P", only.to_str().unwrap()])
+    };
+    isolated(async {
+        let Some(mut server) = Server::behind(deadly).await else { return };
+        let mount = Mount::start(server.address()).await;
+        server.disk.write("f", "0");
+        let mut holder = Puppet::open(&mount, "f", "r+").await;
+        holder.does(&["fcntl exclusive", "write 1"]).await;
+        let mut program = waiter(&server, &server.disk, "fcntl-wait exclusive").await;
+        holder.send("close").await;
+        assert_eq!([program.reply().await, program.ask("read").await], ["ok", "1"]);
+        program.does(&["write 2", "close"]).await;
+        assert_eq!(server.daemon.ended().await.code(), None, "it was not killed");
+        server.daemon.set_wrapper(Vec::new());
+        server.daemon.start_again().await;
+        assert_eq!(holder.reply().await, "EIO");
+        until("it is kept", async || {
+            mount.proxy.run("sync").await;
+            kept(&mount.proxy).await == ["1"]
+        })
+        .await;
+        server.daemon.sees("export").assert_holds("f", "2");
+    });
+}
+
+#[test]
+fn readers_on_both_sides_get_a_shared_lock_together_in_their_turn() {
+    isolated(async {
+        let (server, [a, b]) = Mount::several(Caching::Lease).await;
+        server.disk.write("f", "");
+        for kind in KINDS {
+            let mut holder = Puppet::open(&server.disk, "f", "r+").await;
+            holder.does(&[&format!("{kind}-wait exclusive")]).await;
+            let mut readers = Vec::new();
+            for folder in [&*a, &server.disk, &*b] {
+                let mut reader = Puppet::open(folder, "f", "r").await;
+                reader.send(&format!("{kind}-wait shared")).await;
+                readers.push(reader);
+                until("it waits", async || server.lock_waiters("f") == readers.len()).await;
+            }
+            let mut writer = waiter(&server, &a, &format!("{kind}-wait exclusive")).await;
+            holder.does(&["close"]).await;
+            for reader in &mut readers {
+                assert_eq!(reader.reply().await, "ok");
+            }
+            for mut reader in readers {
+                reader.does(&["close"]).await;
+            }
+            assert_eq!(writer.reply().await, "ok");
+            writer.does(&["close"]).await;
+        }
+    });
+}

@@ -146,7 +146,12 @@ impl Held {
     /// Publishes before the mount gives its lock up. If that fails, the changes are kept, and become
     /// a conflict rather than replace the next holder's.
     pub(crate) async fn publish_for_last_unlock(&mut self) -> Result<()> {
-        self.file.status().is_as_closed = true;
+        {
+            let status = &mut *self.file.status();
+            status.is_as_closed = true;
+            // A server that died in that close has let the next holder in already.
+            status.is_left_behind |= status.has_failed_close;
+        }
         let published = self.publish(Attempt::Asked).await;
         self.file.status().is_left_behind |= self.head_has_changes();
         published

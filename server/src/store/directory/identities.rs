@@ -3,27 +3,22 @@
 //! Both follow from the inode: the first from its device, number and birth time, the second from
 //! its [fingerprint](versions::fingerprint). So most files need no record. This table has the
 //! exceptions, which the server causes itself: a publish puts a new inode in a file's place, and a
-//! rename or a new mode changes the ctime and not the bytes. It also has the like changes that
-//! programs make to a large file while it is pinned.
+//! rename or a new mode changes the ctime and not the bytes.
 //!
 //! If an entry is lost, its file merely looks new. Every method blocks.
 
-mod edits;
 mod log;
 
 use std::os::fd::AsFd;
 use std::path::Path;
 
 use larder_lru::Lru;
-use larder_proto::limits::SMALL_FILE_BYTES;
 use larder_proto::{
     AttributeStamp, Attributes, ContentId, FileId, Kind, Proposal, Result, Timestamp, Version,
 };
 use parking_lot::{Mutex, MutexGuard};
 use rustix::fs::{self, AtFlags, Stat, StatxFlags};
 
-use self::edits::Edits;
-pub(super) use self::edits::Pinned;
 use self::log::Log;
 use super::devices::Device;
 use super::versions;
@@ -33,7 +28,6 @@ const ENTRIES_MAX: u64 = 1 << 17;
 
 pub(super) struct Identities {
     table: Mutex<Table>,
-    edits: Edits,
     /// By inode: held from a change that leaves the content alone until it is recorded.
     stripes: [Mutex<()>; 32],
 }
@@ -83,8 +77,7 @@ impl Identities {
     pub(super) fn open(state_folder: &Path) -> Self {
         let mut entries = Lru::default();
         let log = Log::open(state_folder, |inode, entry| remember(&mut entries, inode, entry));
-        let (edits, stripes) = Default::default();
-        Self { table: Table { entries, log }.into(), edits, stripes }
+        Self { table: Table { entries, log }.into(), stripes: Default::default() }
     }
 
     /// The attributes of anything but a symlink's target and a directory's default mode.
@@ -92,26 +85,9 @@ impl Identities {
         let fingerprint = versions::fingerprint(stat, inode.device);
         let entry = self.entry(inode);
         let carried = entry.filter(|it| it.content_at == AttributeStamp::of(&fingerprint));
-        let content =
-            carried.map(|it| it.content).or_else(|| self.spared_content(inode, stat, &fingerprint));
-        let version = versions::version(fingerprint, content);
+        let version = versions::version(fingerprint, carried.map(|it| it.content));
         let file = entry.map_or(inode.natural_id, |it| it.file);
         versions::attributes(stat, inode.device, file, version)
-    }
-
-    /// Keeps the content's id through changes that programs make to the file's attributes. If this
-    /// returns true, [`Self::unwatch`] must end that.
-    pub(super) fn watch(&self, inode: Inode, pinned: Pinned) -> bool {
-        self.edits.watch(inode.natural_id, pinned)
-    }
-
-    pub(super) fn unwatch(&self, inode: Inode) {
-        self.edits.unwatch(inode.natural_id);
-    }
-
-    /// Call it regularly.
-    pub(super) fn review(&self) {
-        self.edits.review();
     }
 
     pub(super) fn file_id(&self, inode: Inode) -> FileId {
@@ -155,16 +131,14 @@ impl Identities {
             return;
         }
         let fingerprint = versions::fingerprint(stat, inode.device);
-        let mut table = self.table.lock();
-        let known = table.entries.peek(&inode.natural_id).map(|entry| entry.file);
         let entry = Entry {
-            file: ids.file.or(known).unwrap_or(inode.natural_id),
+            file: ids.file.unwrap_or_else(|| self.file_id(inode)),
             number: inode.number,
             content: ids.content.unwrap_or_else(|| ContentId::of(&fingerprint)),
             content_at: AttributeStamp::of(&fingerprint),
             modified: Some(versions::modified(stat)),
         };
-        table.record(inode.natural_id, entry);
+        self.table.lock().record(inode.natural_id, entry);
     }
 
     /// Another inode has taken over the id. This one gets a new one, since it may live on under a
@@ -185,24 +159,6 @@ impl Identities {
     /// Waits for a change to this inode to be recorded, and holds off the next.
     pub(super) fn pause(&self, inode: Inode) -> MutexGuard<'_, ()> {
         self.stripes[inode.number as usize % self.stripes.len()].lock()
-    }
-
-    /// The id of the bytes, if they are a pinned version's and older than the `fingerprint`.
-    fn spared_content(
-        &self,
-        inode: Inode,
-        stat: &Stat,
-        fingerprint: &Version,
-    ) -> Option<ContentId> {
-        if stat.st_size as u64 <= SMALL_FILE_BYTES {
-            return None;
-        }
-        let content = self.edits.spared_content(inode.natural_id, stat);
-        let content = content.filter(|content| *content != ContentId::of(fingerprint));
-        if stat.st_nlink > 0 {
-            self.give(inode, stat, Proposal { file: None, content });
-        }
-        content
     }
 
     fn entry(&self, inode: Inode) -> Option<Entry> {

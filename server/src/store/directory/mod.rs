@@ -8,6 +8,7 @@ mod append;
 mod changes;
 mod conflicts;
 mod devices;
+mod edits;
 mod file_system;
 mod hints;
 mod identities;
@@ -218,6 +219,10 @@ impl Store for DirectoryStore {
         versions::is_same_content(a, b)
     }
 
+    async fn still_has_content(&self, current: &Version, seen: &Version) -> bool {
+        versions::is_same_content(current, seen) || pin::is_now(&self.0, seen, current).await
+    }
+
     async fn watch(&self, directory: &RemotePath) -> Option<Watched> {
         match self.0.watcher.watched(directory) {
             None => self
@@ -246,7 +251,7 @@ impl Store for DirectoryStore {
             // For the log: without that folder, tickets and leases are refused before any change.
             let _ = dir.check_state();
             dir.locks.tidy();
-            dir.root.identities().review();
+            dir.pins.edits.review();
             dir.replaced.review_latest(&dir.conflicts);
             Ok(watcher::drain(&dir))
         })

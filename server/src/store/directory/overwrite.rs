@@ -1,16 +1,16 @@
 //! Publishes a small change into the file's own inode, for a program that waits there for its lock.
 //!
 //! That program would be stranded by a swap, and cannot close the file until the holder is done. One
-//! write(2) makes the whole change, and touches one page of the old bytes, so nobody finds a torn
-//! edit. Every function blocks.
+//! write(2) makes the whole change, and touches one page of the old bytes, so only a crash of the
+//! machine can leave a part of it. Every function blocks.
 
 use std::fs::File;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 
 use larder_proto::limits::SMALL_FILE_BYTES;
-use larder_proto::{AttributeUpdate, Proposal, Result, Timestamp, Version};
-use rustix::fs::{self, Mode};
+use larder_proto::{AttributeUpdate, Errno, Proposal, Result, Timestamp, Version};
+use rustix::fs::{self, Mode, Stat};
 
 use super::root::Node;
 use super::{Directory, append, changes, io, unclosed, versions};
@@ -19,33 +19,33 @@ use crate::store::{Publish, changed_meanwhile};
 
 const PAGE_BYTES: usize = 4096;
 
-/// `None` if one write cannot make the change. `judged` is the version that it is meant to replace.
+/// Fails with EOPNOTSUPP if one write cannot make the change. `judged` is the version that it is meant to replace.
 pub(super) fn overwrite(
     directory: &Directory,
     staged: &File,
     publish: &Publish,
     judged: &Version,
-) -> Result<Option<Outcome>> {
+) -> Result<Outcome> {
     let node = directory.root.node(&publish.path)?;
     node.kind().expect_file()?;
     // A reader of a large file relies on its inode, and another link must keep the old content.
     if publish.size.max(node.stat.st_size as u64) > SMALL_FILE_BYTES || node.stat.st_nlink > 1 {
-        return Ok(None);
+        return Err(Errno::EOPNOTSUPP.into());
     }
     let old = io::read(&node.open()?, 0..SMALL_FILE_BYTES)?;
     let new = io::read(staged, 0..publish.size)?;
-    let Some(range) = one_write(&old, &new) else { return Ok(None) };
+    let range = one_write(&old, &new).ok_or(Errno::EOPNOTSUPP)?;
     let had_writer = unclosed::has(directory, &publish.path);
-    let Ok(file) = File::options().write(true).open(node.handle()) else { return Ok(None) };
-    let written = write(directory, (&node, &file), &new, range, publish, judged);
+    let file = File::options().write(true).open(node.handle()).map_err(|_| Errno::EOPNOTSUPP)?;
+    let written = write(directory, (&node, &file), (&old, &new), range, publish, judged);
     unclosed::close_own(directory, &publish.path, file, had_writer);
-    written.map(Some)
+    written
 }
 
 fn write(
     directory: &Directory,
     (node, file): (&Node, &File),
-    new: &[u8],
+    (old, new): (&[u8], &[u8]),
     range: Range<usize>,
     publish: &Publish,
     judged: &Version,
@@ -59,20 +59,30 @@ fn write(
     }
     // It sets the mtime, so it comes after the check.
     append::reserve(file, publish.size.saturating_sub(previous.size))?;
-    if let Some(mode) = publish.attributes.mode.filter(|mode| *mode != previous.mode) {
-        fs::fchmod(file, Mode::from_raw_mode(mode))?;
+    let set_mode = |mode| fs::fchmod(file, Mode::from_raw_mode(mode));
+    let changed = (|| -> Result<Stat> {
+        publish.attributes.mode.filter(|mode| *mode != previous.mode).map_or(Ok(()), set_mode)?;
+        file.write_all_at(&new[range.clone()], range.start as u64)?;
+        let modified = publish.attributes.modified.or_else(|| Some(Timestamp::now()));
+        let times = changes::timestamps(&AttributeUpdate { modified, ..publish.attributes });
+        // Only the file's owner may set them.
+        let _ = fs::futimens(file, &times);
+        let stat = node.restat()?;
+        file.sync_all()?;
+        Ok(stat)
+    })();
+    let stat = changed.inspect_err(|_| {
+        let _ = set_mode(previous.mode);
+        let _ = file.write_all_at(&old[range.start..range.end.min(old.len())], range.start as u64);
+        if file.metadata().is_ok_and(|now| now.len() <= publish.size) {
+            let _ = file.set_len(previous.size);
+        }
+    })?;
+    // A program that takes no lock may have added to it.
+    if stat.st_size as u64 == publish.size {
+        let content = publish.origin.proposal.content;
+        directory.root.identities().give(node.inode(), &stat, Proposal { file: None, content });
     }
-    file.write_all_at(&new[range.clone()], range.start as u64)?;
-    let modified = publish.attributes.modified.or_else(|| Some(Timestamp::now()));
-    // Only the file's owner may set them.
-    let _ = fs::futimens(
-        file,
-        &changes::timestamps(&AttributeUpdate { modified, ..publish.attributes }),
-    );
-    let stat = node.restat()?;
-    let content = publish.origin.proposal.content;
-    directory.root.identities().give(node.inode(), &stat, Proposal { file: None, content });
-    file.sync_all()?;
     Ok(Outcome { attributes: Some(node.attributes_as(&stat)), ..Outcome::default() })
 }
 

@@ -21,7 +21,8 @@ use parking_lot::Mutex;
 use rustix::fs::{self, SeekFrom, Stat};
 use tokio::sync::Semaphore;
 
-use super::identities::{Inode, Pinned};
+use super::edits::{Edits, Watch};
+use super::identities::Inode;
 use super::root::Node;
 use super::{Directory, io, programs, versions};
 use crate::blocking;
@@ -32,6 +33,9 @@ const MANIFEST_BYTES_MAX: u64 = 32 * MIB;
 const CONCURRENT_HASHES: usize = 8;
 /// A file that keeps changing is hashed whole, up to this size, so that it may go on growing.
 const BUSY_FILE_BYTES_MAX: u64 = 256 * MIB;
+/// A check waits no longer for a file's new times to settle, and gives up on one that keeps getting others.
+const SETTLE_WAIT_MAX: Duration = Duration::from_millis(50);
+const RESTAMPS_MAX: usize = 4;
 
 #[derive(Clone)]
 pub(super) struct PinnedFile(Arc<OpenFile>);
@@ -40,8 +44,9 @@ struct OpenFile {
     directory: Arc<Directory>,
     path: RemotePath,
     file: Arc<File>,
-    is_watched: bool,
-    /// As of the open, or of the last append that this server has made since.
+    /// Only for a large file. A proxy has all of a small one at once.
+    watch: Option<Watch>,
+    /// As of the open, or of the last append by this server or change of attributes since.
     known: Mutex<(Stat, Version)>,
     inode: Inode,
     attributes: Attributes,
@@ -59,12 +64,13 @@ pub(super) struct Pins {
     manifests: Mutex<Lru<SegmentKey, Arc<Segment>>>,
     hashing: Locks<SegmentKey>,
     hashers: Semaphore,
+    pub edits: Arc<Edits>,
 }
 
 impl Default for Pins {
     fn default() -> Self {
-        let (open, manifests, hashing) = Default::default();
-        Self { open, manifests, hashing, hashers: Semaphore::new(CONCURRENT_HASHES) }
+        let (open, manifests, hashing, edits) = Default::default();
+        Self { open, manifests, hashing, hashers: Semaphore::new(CONCURRENT_HASHES), edits }
     }
 }
 
@@ -100,6 +106,18 @@ pub(super) async fn of_version(
         Err(error) if error.is(Errno::EMFILE) || error.is(Errno::EIO) => Err(error),
         _ => Err(Errno::ESTALE.into()),
     }
+}
+
+/// Whether `pinned` is a version that is open, and whose file has only got new attributes to be `current`.
+pub(super) async fn is_now(directory: &Directory, pinned: &Version, current: &Version) -> bool {
+    let Some(PinnedFile(open)) = directory.pins.find(pinned) else { return false };
+    let check = move || {
+        open.check_intact()?;
+        let (stat, version) = open.known.lock().clone();
+        Ok((stat.st_size as u64 == open.attributes.size).then_some(version))
+    };
+    let known = blocking(check).await.ok().flatten();
+    known.is_some_and(|known| versions::is_same_content(&known, current))
 }
 
 /// Runs `append`, which adds `length` bytes to `node`, so that its pins stay intact. Blocks.
@@ -154,25 +172,19 @@ impl PinnedFile {
             return Ok(Some(shared));
         }
         let file = Arc::new(node.open()?);
-        // A write stamps the file first and copies after. This seek takes the inode's lock, and so
-        // waits for a long write that is still copying. Its result does not matter.
-        let _ = fs::seek(&file, SeekFrom::Data(0));
-        programs::expose_mapped_writes(directory, &node, &file);
         let time_to_settle = versions::time_to_settle(&node.stat, now);
-        // A proxy has all of a small file at once.
-        let is_watched = attributes.size > SMALL_FILE_BYTES && time_to_settle.is_zero() && {
-            let has_writer = Arc::new(programs::writer_check(directory, &node, file.clone()));
-            let (file, stat, content) = (file.clone(), node.stat, attributes.content);
-            directory
-                .root
-                .identities()
-                .watch(node.inode(), Pinned { file, stat, content, has_writer })
-        };
+        let is_watchable = attributes.size > SMALL_FILE_BYTES && time_to_settle.is_zero();
+        let watch = if is_watchable { directory.pins.edits.watch(&file) } else { None };
+        // An edit may have come before the watch.
+        let watch =
+            watch.filter(|_| node.restat().is_ok_and(|now| has_same_times(&now, &node.stat)));
+        await_writes(&file);
+        programs::expose_mapped_writes(directory, &node, &file);
         let pin = Self(Arc::new(OpenFile {
             directory: directory.clone(),
             path: path.clone(),
             file,
-            is_watched,
+            watch,
             known: (node.stat, attributes.version.clone()).into(),
             inode: node.inode(),
             attributes,
@@ -253,41 +265,85 @@ impl OpenFile {
 
     fn check_intact(&self) -> Result<()> {
         let identities = self.directory.root.identities();
-        let stripe = identities.pause(self.inode);
-        let ((known, version), now) = (self.known.lock().clone(), fs::fstat(&self.file)?);
-        if versions::is_same_content(&identities.attributes(self.inode, &now).version, &version) {
-            return Ok(());
+        for _ in 0..RESTAMPS_MAX {
+            let stripe = identities.pause(self.inode);
+            let ((known, version), now) = (self.known.lock().clone(), fs::fstat(&self.file)?);
+            let current = identities.attributes(self.inode, &now).version;
+            if versions::is_same_content(&current, &version) {
+                return Ok(());
+            }
+            drop(stripe);
+            let is_explained = self.stamps_explain((&known, &version), &now);
+            let is_spared = now.st_size == known.st_size
+                && self.watch_explains(&now)
+                && (is_explained || self.has_described_bytes());
+            if !has_same_times(&fs::fstat(&self.file)?, &now) {
+                continue;
+            }
+            if is_spared {
+                *self.known.lock() = (now, current);
+            }
+            return if is_spared || is_explained { Ok(()) } else { Err(edited_in_place()) };
         }
-        drop(stripe);
-        // A removal, a move or a new mode changes the ctime and neither size nor mtime. So does an
-        // edit whose mtime is put back: a new ctime needs one of those explanations.
-        let modified = versions::modified(&now);
-        let is_only_retimed = || identities.last_mtime(self.inode, &version) == Some(modified);
-        let looks_the_same = now.st_size == known.st_size
-            && (modified == versions::modified(&known) || is_only_retimed());
-        let has_moved =
-            || !self.directory.root.node(&self.path).is_ok_and(|node| node.is_same_file(&now));
+        Err(edited_in_place())
+    }
 
+    /// A removal, a move or a new mode changes the ctime and neither size nor mtime. So does an
+    /// edit whose mtime is put back: a new ctime needs one of those explanations.
+    fn stamps_explain(&self, (known, version): (&Stat, &Version), now: &Stat) -> bool {
+        let (root, modified) = (&self.directory.root, versions::modified(now));
+        let is_only_retimed =
+            || root.identities().last_mtime(self.inode, version) == Some(modified);
+        let looks_the_same = now.st_size == known.st_size
+            && (modified == versions::modified(known) || is_only_retimed());
+        let has_moved = || !root.node(&self.path).is_ok_and(|node| node.is_same_file(now));
         let access = |stat: &Stat| (stat.st_mode, stat.st_uid, stat.st_gid);
-        let is_explained = now.st_nlink < known.st_nlink || access(&now) != access(&known);
-        if looks_the_same && (is_explained || has_moved()) {
-            Ok(())
-        } else {
-            Err(edited_in_place())
-        }
+        looks_the_same
+            && (now.st_nlink < known.st_nlink || access(now) != access(known) || has_moved())
+    }
+
+    fn watch_explains(&self, now: &Stat) -> bool {
+        // Until then, an edit could leave the same times.
+        let wait = versions::time_to_settle(now, SystemTime::now());
+        let Some(watch) = self.watch.as_ref().filter(|_| wait <= SETTLE_WAIT_MAX) else {
+            return false;
+        };
+        std::thread::sleep(wait);
+        await_writes(&self.file);
+        let id = self.directory.root.identities().file_id(self.inode);
+        !programs::has_writer(&self.directory, id, &self.file)
+            && watch.explains(versions::modified(now))
+    }
+
+    /// Whether the segments that proxies know of are unchanged. If the watch has missed an edit, they
+    /// then still see no mixture of two versions.
+    fn has_described_bytes(&self) -> bool {
+        (0..segment_count(self.attributes.size)).all(|index| {
+            let key = (self.attributes.file_id, self.attributes.content, index);
+            let described = self.directory.pins.manifests.lock().peek(&key).cloned();
+            described.is_none_or(|described| self.hash(index).is_ok_and(|now| now == *described))
+        })
     }
 }
 
 impl Drop for OpenFile {
     fn drop(&mut self) {
-        if self.is_watched {
-            self.directory.root.identities().unwatch(self.inode);
-        }
         let mut open = self.directory.pins.open.lock();
         if open.get(&self.attributes.version).is_some_and(|pin| pin.strong_count() == 0) {
             open.remove(&self.attributes.version);
         }
     }
+}
+
+/// A write stamps the file first and copies after. This seek takes the inode's lock, and so waits for
+/// a long write that is still copying. Its result does not matter.
+fn await_writes(file: &File) {
+    let _ = fs::seek(file, SeekFrom::Data(0));
+}
+
+fn has_same_times(a: &Stat, b: &Stat) -> bool {
+    let times = |stat| (versions::modified(stat), versions::changed(stat));
+    times(a) == times(b)
 }
 
 fn edited_in_place() -> Error {

@@ -277,12 +277,12 @@ impl Staging for StagedFile {
         .await
     }
 
-    async fn overwrite(&self, publish: Publish, judged: Version) -> Result<Option<Outcome>> {
+    async fn overwrite(&self, publish: Publish, judged: Version) -> Result<Outcome> {
         let directory = self.directory.clone();
         blocking(self.job(move |state| {
             directory.check_state()?;
             let outcome = overwrite::overwrite(&directory, &state.file, &publish, &judged)?;
-            state.is_published = outcome.is_some();
+            state.is_published = true;
             Ok(outcome)
         }))
         .await

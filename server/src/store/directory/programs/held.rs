@@ -59,6 +59,10 @@ impl Held {
         true
     }
 
+    pub(super) fn reservations(&self) -> Vec<u64> {
+        self.users.iter().filter(|(_, user)| user.is_reservation).map(|(id, _)| *id).collect()
+    }
+
     pub(super) fn has_user(&self, id: u64) -> bool {
         self.users.contains_key(&id)
     }

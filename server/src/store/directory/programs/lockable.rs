@@ -100,19 +100,8 @@ impl Lockable {
         }
     }
 
-    /// The mode of a program's lock that is in the way of one with this `mode`. A `flock` cannot be
-    /// seen without asking for one, so this leaves the inode with a shared one if it can.
-    pub(super) fn lock_against(&self, mode: LockMode) -> Option<LockMode> {
-        let is_shared = mode == LockMode::Exclusive && !try_exclusive_flock(&self.file);
-        let flock = match (self.share_flock(), is_shared) {
-            (false, _) => Some(LockMode::Exclusive),
-            (true, true) => Some(LockMode::Shared),
-            (true, false) => None,
-        };
-        flock.max(self.record_lock_against(mode))
-    }
-
-    fn record_lock_against(&self, mode: LockMode) -> Option<LockMode> {
+    /// The mode of a program's `fcntl` lock that is in the way of one with this `mode`.
+    pub(super) fn record_lock_against(&self, mode: LockMode) -> Option<LockMode> {
         let wanted = if mode == LockMode::Shared { Mode::Read } else { Mode::Write };
         match larder_fcntl::lock_against(&self.file, wanted).ok()?? {
             Mode::Read => Some(LockMode::Shared),

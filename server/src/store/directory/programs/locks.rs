@@ -9,7 +9,8 @@
 //! program that sleeps in its request gets the lock, since it would never open the file again.
 //!
 //! A mount's turn in the [queue](super::queue) may come before the arbiter has granted its lock. The
-//! file is then *reserved*: locked against programs, for whichever mount the arbiter lets in.
+//! file is then *reserved*: locked against programs, for whichever mount the arbiter lets in. A reservation
+//! ends if that mount has to wait again.
 
 use std::collections::BTreeMap;
 use std::fs::File;
@@ -24,9 +25,9 @@ use tokio::sync::Notify;
 
 use super::held::{Former, Held, User, drop_unused};
 use super::is_open_elsewhere;
+use super::kernel_table::{self, LockedFile, Waiters};
 use super::lockable::Lockable;
 use super::queue::{Queue, Reached};
-use super::waiters::{self, LockedFile, Waiters};
 use crate::store::directory::root::Node;
 use crate::store::{LockKind, LockPlace, LockWish};
 
@@ -81,10 +82,12 @@ impl FileLocks {
     ) -> Result<Option<Guard>> {
         // Otherwise a mount that locks again and again would never let them in.
         let has_formers = self.table.lock().formers.contains_key(&key);
-        if has_formers && self.let_waiters_in().contains(&key) {
+        let is_former_awaited = has_formers && self.let_waiters_in().contains(&key);
+        let table = &mut *self.table();
+        if is_former_awaited {
+            table.end_reservations(&key);
             return Ok(None);
         }
-        let table = &mut *self.table();
         // It would pass a program that has just been woken.
         if !table.held.contains_key(&key) && table.queue.has_sleeper(&key, wish.mode) {
             return Ok(None);
@@ -97,6 +100,7 @@ impl FileLocks {
             || table.held.get_mut(&key).is_some_and(|held| !held.admit(id, user))
         {
             formers.for_each(Lockable::end_flock);
+            table.end_reservations(&key);
             return Ok(None);
         }
         let formers = table.formers.remove(&key).unwrap_or_default();
@@ -142,13 +146,14 @@ impl FileLocks {
     pub(crate) fn programs_lock(&self, node: &Node, mode: LockMode) -> Result<Option<LockMode>> {
         node.kind().expect_file()?;
         let (key, probe) = (Key::File(node.file_id()), node.open()?);
-        // Or a lock that the server is just taking would pass for a program's.
-        let (_turn, table) = (self.attempts.lock(), self.table());
-        let Some(held) = table.held.get(&key) else {
-            return Ok(Lockable::open(&probe, LockMode::Shared)?.lock_against(mode));
-        };
-        let own = held.current.as_ref().filter(|_| held.mode() < Some(mode));
-        Ok(own.and_then(|own| own.lock_against(mode)))
+        let flock = kernel_table::flock_on(&node.stat);
+        let flock = flock.filter(|held| mode.max(*held) == LockMode::Exclusive);
+        // Under the table's lock, or one that the server is just taking would pass for a program's.
+        let table = self.table();
+        Ok(flock.max(match table.held.get(&key).and_then(|held| held.current.as_ref()) {
+            Some(own) => own.record_lock_against(mode),
+            None => Lockable::open(&probe, LockMode::Shared)?.record_lock_against(mode),
+        }))
     }
 
     /// Whether the server has the file open for writing, for a lock or for a place in its queue.
@@ -167,8 +172,10 @@ impl FileLocks {
     pub(super) fn waiters(&self, node: &Node) -> Waiters {
         let found =
             self.with_current(node, |own, writers| Some((LockedFile::of(&own.file)?, writers)));
-        let waiters =
-            found.flatten().map(|(file, own)| waiters::on(&file, own)).unwrap_or_default();
+        let waiters = found
+            .flatten()
+            .map(|(file, own)| kernel_table::waiters_on(&file, own))
+            .unwrap_or_default();
         if waiters != Waiters::None {
             self.contested.lock().insert_within(node.file_id(), (), 1, CONTESTED_MAX);
         }
@@ -248,7 +255,7 @@ impl FileLocks {
 
     /// Unlocks the former inodes on which a program sleeps, and returns their files.
     fn let_waiters_in(&self) -> Vec<Key> {
-        let awaited = waiters::files_awaited_by_fcntl();
+        let awaited = kernel_table::files_awaited_by_fcntl();
         if awaited.is_empty() {
             return Vec::new();
         }
@@ -271,14 +278,17 @@ impl Table {
         self.last_id += 1;
         self.last_id
     }
-}
 
-impl Drop for Guard {
-    fn drop(&mut self) {
-        let mut table = self.locks.table();
-        table.queue.leave(self.id);
-        let is_last = |_: &Key, held: &mut Held| held.has_user(self.id) && !held.dismiss(self.id);
-        let Some((key, mut held)) = table.held.extract_if(.., is_last).next() else { return };
+    /// The program that is in a mount's way may be waiting for the reserved inode in turn.
+    fn end_reservations(&mut self, key: &Key) {
+        for id in self.held.get(key).map(Held::reservations).unwrap_or_default() {
+            self.dismiss(id);
+        }
+    }
+
+    fn dismiss(&mut self, id: u64) {
+        let is_last = |_: &Key, held: &mut Held| held.has_user(id) && !held.dismiss(id);
+        let Some((key, mut held)) = self.held.extract_if(.., is_last).next() else { return };
         drop_unused(&mut held.formers);
         for Former { inode, may_have_name } in &held.formers {
             inode.end_flock();
@@ -288,13 +298,21 @@ impl Drop for Guard {
             }
         }
         if !held.formers.is_empty() {
-            table.looks_apart = Duration::ZERO;
-            if table.formers.len() >= FILES_WITH_FORMERS_MAX {
-                table.formers.pop_first();
+            self.looks_apart = Duration::ZERO;
+            if self.formers.len() >= FILES_WITH_FORMERS_MAX {
+                self.formers.pop_first();
             }
-            let formers = table.formers.entry(key).or_default();
+            let formers = self.formers.entry(key).or_default();
             formers.append(&mut held.formers);
             formers.drain(..formers.len().saturating_sub(FORMERS_PER_FILE_MAX));
         }
+    }
+}
+
+impl Drop for Guard {
+    fn drop(&mut self) {
+        let mut table = self.locks.table();
+        table.queue.leave(self.id);
+        table.dismiss(self.id);
     }
 }

@@ -10,27 +10,26 @@
 //! Every function blocks.
 
 mod held;
+mod kernel_table;
 mod lockable;
 mod locks;
 mod opens;
 mod processes;
 mod queue;
 mod replaced;
-mod waiters;
 
 use std::fs::File;
-use std::sync::Arc;
 
 use larder_fcntl::Mode;
 use larder_leases::LockMode;
 use larder_proto::{Errno, FileId, RemotePath, Result};
 
+use self::kernel_table::Waiters;
 use self::lockable::Lockable;
 use self::locks::Key;
 pub(super) use self::locks::{FileLocks, Guard};
 pub(super) use self::opens::Opens;
 pub(super) use self::replaced::Replaced;
-use self::waiters::Waiters;
 use super::identities::Inode;
 use super::root::Node;
 use super::{Directory, file_system, unclosed};
@@ -159,6 +158,10 @@ pub(super) fn queue(
     let node = directory.root.node(path)?;
     node.kind().expect_file()?;
     let (key, file) = (Key::File(node.file_id()), node.open()?);
+    // Another file system might not let the wait be withdrawn.
+    if !file_system::is_local(&file) {
+        return Ok(None);
+    }
     let _turn = directory.locks.attempts.lock();
     let tester = Lockable::open(&file, LockMode::Shared)?;
     let Some(kind) = tester.kind_against(wish.mode, kind) else { return Ok(None) };
@@ -201,18 +204,11 @@ pub(super) fn expose_mapped_writes(directory: &Directory, node: &Node, file: &Fi
     }
 }
 
-/// Returns a function that is true if a program is known to have `file` open for writing.
-pub(super) fn writer_check(
-    directory: &Directory,
-    node: &Node,
-    file: Arc<File>,
-) -> impl Fn() -> bool + use<> {
-    let (locks, key) = (directory.locks.clone(), Key::File(node.file_id()));
-    move || {
-        let is_leased = try_read_lease(&file);
-        let _ = larder_fcntl::end_lease(&file);
-        is_leased == Some(false) && !locks.has_open_for_writing(&key)
-    }
+/// True if a program is known to have `file`, whose id that is, open for writing.
+pub(super) fn has_writer(directory: &Directory, id: FileId, file: &File) -> bool {
+    let is_leased = try_read_lease(file);
+    let _ = larder_fcntl::end_lease(file);
+    is_leased == Some(false) && !directory.locks.has_open_for_writing(&Key::File(id))
 }
 
 /// `None` if the kernel will not say whether the file has a writer.

@@ -1,9 +1,12 @@
-//! The programs that are asleep in a request for a lock. `/proc/locks` shows them to every
+//! The locks that programs have, or are asleep in a request for. `/proc/locks` shows them to every
 //! user. Every function blocks.
 
 use std::fs::{self, File};
 use std::io::{BufRead, BufReader, Read};
 use std::os::fd::AsRawFd;
+
+use larder_leases::LockMode;
+use rustix::fs::{Stat, major, minor};
 
 /// About 100,000 locks.
 const TABLE_BYTES_MAX: u64 = 8 << 20;
@@ -23,7 +26,8 @@ pub(super) enum Waiters {
     Writer,
 }
 
-struct Waiter {
+struct Entry {
+    is_waiting: bool,
     file: LockedFile,
     is_flock: bool,
     is_exclusive: bool,
@@ -43,9 +47,10 @@ impl LockedFile {
 }
 
 /// `own_writers` is how many of the server's places in the queue may be waiting for a write lock.
-pub(super) fn on(file: &LockedFile, own_writers: usize) -> Waiters {
-    let waiters: Vec<_> = all().into_iter().filter(|waiter| waiter.file == *file).collect();
-    let is_writer = |waiter: &&Waiter| waiter.is_exclusive && !waiter.is_flock;
+pub(super) fn waiters_on(file: &LockedFile, own_writers: usize) -> Waiters {
+    let waiters: Vec<_> =
+        all().into_iter().filter(|it| it.is_waiting && it.file == *file).collect();
+    let is_writer = |waiter: &&Entry| waiter.is_exclusive && !waiter.is_flock;
     let (named, unnamed): (Vec<_>, Vec<_>) =
         waiters.iter().filter(is_writer).partition(|waiter| waiter.process.is_some());
     if !named.is_empty() || unnamed.len() > own_writers {
@@ -58,28 +63,36 @@ pub(super) fn on(file: &LockedFile, own_writers: usize) -> Waiters {
 }
 
 pub(super) fn files_awaited_by_fcntl() -> Vec<LockedFile> {
-    all().into_iter().filter(|waiter| !waiter.is_flock).map(|waiter| waiter.file).collect()
+    all().into_iter().filter(|it| it.is_waiting && !it.is_flock).map(|it| it.file).collect()
 }
 
-/// Takes up to 10 ms, because the kernel first stops all locking.
-fn all() -> Vec<Waiter> {
+/// The mode of programs' `flock`s on a file. To ask for one instead would fail others' attempts.
+pub(super) fn flock_on(file: &Stat) -> Option<LockMode> {
+    let name = format!("{:02x}:{:02x}:{}", major(file.st_dev), minor(file.st_dev), file.st_ino);
+    let held = all().into_iter().filter(|it| it.is_flock && !it.is_waiting && it.file.0 == name);
+    held.map(|it| if it.is_exclusive { LockMode::Exclusive } else { LockMode::Shared }).max()
+}
+
+/// Without the server's own `flock`s. Takes up to 10 ms, because the kernel first stops all locking.
+fn all() -> Vec<Entry> {
     let Ok(table) = File::open("/proc/locks") else { return Vec::new() };
     let own = fs::read_link("/proc/self").ok().and_then(|own| own.to_str()?.parse().ok());
     let lines = BufReader::new(table.take(TABLE_BYTES_MAX)).lines().map_while(Result::ok);
-    let waiters = lines.filter_map(|line| parse(&line));
-    waiters.filter(|waiter| waiter.process.is_none() || waiter.process != own).collect()
+    let entries = lines.filter_map(|line| parse(&line));
+    entries.filter(|entry| entry.process.is_none() || entry.process != own).collect()
 }
 
-fn parse(line: &str) -> Option<Waiter> {
-    match line.split_whitespace().collect::<Vec<_>>()[..] {
-        [_, "->", kind @ ("POSIX" | "OFDLCK" | "FLOCK"), _, mode, process, name, ..] => {
-            Some(Waiter {
-                file: LockedFile(name.to_owned()),
-                is_flock: kind == "FLOCK",
-                is_exclusive: mode == "WRITE",
-                process: process.parse().ok(),
-            })
-        }
+fn parse(line: &str) -> Option<Entry> {
+    let words: Vec<_> = line.split_whitespace().skip(1).collect();
+    let is_waiting = words.first() == Some(&"->");
+    match words[usize::from(is_waiting)..] {
+        [kind @ ("POSIX" | "OFDLCK" | "FLOCK"), _, mode, process, name, ..] => Some(Entry {
+            is_waiting,
+            file: LockedFile(name.to_owned()),
+            is_flock: kind == "FLOCK",
+            is_exclusive: mode == "WRITE",
+            process: process.parse().ok(),
+        }),
         _ => None,
     }
 }
