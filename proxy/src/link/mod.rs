@@ -125,7 +125,7 @@ impl Link {
     /// Whether the server has stopped answering. It is asked out of turn, and has three of its
     /// recent round trips to answer, or to send anything else.
     pub(crate) async fn is_silent(&self) -> bool {
-        let (patience, received) = (3 * self.pace.lock().latest_round_trip(), self.received());
+        let (patience, received) = (3 * self.pace.lock().recent_round_trip(), self.received());
         let answer = timeout(SILENCE_MIN.max(patience), self.ask_export()).await;
         let is_silent = !answer.is_ok_and(|answer| answer.is_ok()) && self.received() == received;
         if is_silent {
@@ -206,8 +206,8 @@ impl Link {
             match timeout_at(give_up, self.servers.ping_active(server, run)).await {
                 Ok(Ok(reply)) => {
                     self.pace.lock().pinged(sent.elapsed());
-                    if run.take().is_some() {
-                        // This one also had to connect, so it says little about the round trip.
+                    if run.take().is_some() || sent.elapsed() > SILENCE_MIN {
+                        // It had to connect or may have met a stall, so it says little about the round trip.
                         self.probe_now.notify_one();
                     }
                     self.epoch.store(reply.epoch, Ordering::Relaxed);

@@ -18,7 +18,7 @@ const VERDICT_LASTS: Duration = Duration::from_secs(60);
 #[derive(Default)]
 pub(super) struct Pace {
     round_trip: Option<Duration>,
-    latest_round_trip: Duration,
+    latest_round_trips: [Duration; 2],
     /// Since when the link has been busy, and the bytes that it has carried.
     busy: Option<(Instant, u64)>,
     /// Whether it was slow, and when.
@@ -33,12 +33,14 @@ impl Pace {
         }
     }
 
-    pub(super) fn latest_round_trip(&self) -> Duration {
-        self.latest_round_trip
+    /// One slow answer tells of a stall that is over, and two of a busy link.
+    pub(super) fn recent_round_trip(&self) -> Duration {
+        self.latest_round_trips[0].min(self.latest_round_trips[1])
     }
 
     pub(super) fn pinged(&mut self, time: Duration) {
-        self.latest_round_trip = time;
+        let before = self.round_trip.map_or(time, |_| self.latest_round_trips[1]);
+        self.latest_round_trips = [before, time];
         self.round_trip = Some(self.round_trip.map_or(time, |least| least.min(time)));
     }
 
@@ -63,6 +65,15 @@ impl Pace {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn one_stall_does_not_count_as_the_round_trip() {
+        let mut pace = Pace::default();
+        for (ping, recent) in [(30, 30), (6000, 30), (40, 40), (900, 40), (950, 900), (30, 30)] {
+            pace.pinged(Duration::from_millis(ping));
+            assert_eq!(pace.recent_round_trip(), Duration::from_millis(recent), "after {ping}");
+        }
+    }
 
     #[test]
     fn measured_rate_overrules_the_round_trip_for_a_while() {
