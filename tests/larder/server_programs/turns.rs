@@ -130,16 +130,23 @@ fn change_that_one_write_cannot_make_is_busy_and_leaves_the_waiter_a_whole_file(
 fn file_whose_lock_a_program_has_waited_for_keeps_its_inode_for_the_next() {
     isolated(async {
         let (server, [mount]) = Mount::several(Caching::Lease).await;
-        server.disk.write("f", "old");
-        let inode = server.disk.stat("f").ino();
-        let mut holder = Puppet::open(&mount, "f", "r+").await;
-        holder.does(&["flock exclusive", "write one"]).await;
-        let program = waiter(&server, &server.disk, "flock-wait exclusive").await;
-        holder.does(&["fsync"]).await;
-        program.kill().await;
-        holder.does(&["write two", "close"]).await;
-        server.disk.assert_holds("f", "two");
-        assert_eq!(server.disk.stat("f").ino(), inode);
+        for letters in ["r+", "r"] {
+            let name = format!("{letters}.f");
+            server.disk.write(&name, "old");
+            until("the mount sees it", async || mount.has(&name)).await;
+            let inode = server.disk.stat(&name).ino();
+            let mut holder = Puppet::open(&mount, &name, "r+").await;
+            holder.does(&["flock exclusive", "write one"]).await;
+            let mut program = Puppet::open(&server.disk, &name, letters).await;
+            program.send("flock-wait exclusive").await;
+            until("it waits", async || server.lock_waiters(&name) == 1).await;
+            holder.does(&["fsync"]).await;
+            assert_eq!(server.disk.stat(&name).ino(), inode, "{letters}");
+            program.kill().await;
+            holder.does(&["write two", "close"]).await;
+            server.disk.assert_holds(&name, "two");
+            assert_eq!(server.disk.stat(&name).ino(), inode, "{letters}");
+        }
     });
 }
 

@@ -29,6 +29,7 @@ use self::lockable::Lockable;
 use self::locks::Key;
 pub(super) use self::locks::{FileLocks, Guard};
 pub(super) use self::opens::Opens;
+use self::processes::Openers;
 pub(super) use self::replaced::Replaced;
 use super::identities::Inode;
 use super::root::Node;
@@ -179,17 +180,16 @@ fn note_writer(directory: &Directory, path: &RemotePath, key: &Key, reader: &Fil
 }
 
 fn usage_under_own_lock(directory: &Directory, path: &RemotePath, node: &Node) -> Usage {
-    let has_writer = match processes::have_writer(path, node) {
-        Some(false) | None if unclosed::has(directory, path) => Some(true),
-        seen => seen,
-    };
+    let seen = processes::openers(path, node);
+    let openers = if unclosed::has(directory, path) { Some(Openers::Writer) } else { seen };
+    // A reader can wait too, as `flock(1)` does.
     let waiters =
-        if has_writer == Some(false) { Waiters::None } else { directory.locks.waiters(node) };
-    match (has_writer, waiters) {
-        (Some(true), Waiters::None) => Usage::Writing,
-        (Some(true), _) | (_, Waiters::Writer) => Usage::Awaited,
+        if openers == Some(Openers::None) { Waiters::None } else { directory.locks.waiters(node) };
+    match (openers, waiters) {
+        (Some(Openers::Writer), Waiters::None) => Usage::Writing,
+        (Some(Openers::Writer), _) | (_, Waiters::Writer) => Usage::Awaited,
         _ if directory.locks.is_contested(node) => Usage::Contested,
-        (Some(false), _) => Usage::Idle,
+        (Some(_), _) => Usage::Idle,
         (None, _) => Usage::Unknown,
     }
 }
