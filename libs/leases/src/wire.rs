@@ -80,6 +80,7 @@ impl From<&Lock> for wire::FileLock {
             shared: lock.mode == LockMode::Shared,
             token: lock.token.0,
             holder: lock.holder.0,
+            stamp: 0,
         }
     }
 }

@@ -198,7 +198,7 @@ impl Home {
                 None
             }
             Reply::Owned(owned) if state.locks.has(Token(owned.token)) => {
-                state.locks.decide(Token(owned.token), Ok(()));
+                state.locks.decide(Token(owned.token), Ok(owned.stamp));
                 None
             }
             // The request was withdrawn while the server had it in no queue.

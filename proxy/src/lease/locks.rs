@@ -43,6 +43,8 @@ struct Entry {
     /// Until the server has decided.
     verdict: Option<oneshot::Sender<Result<()>>>,
     lost: CancellationToken,
+    /// From the grant, for the next hello.
+    stamp: u64,
 }
 
 impl Locks {
@@ -58,7 +60,8 @@ impl Locks {
             return Err(Error::new(Errno::ENOLCK, "the mount has too many files locked"));
         }
         let (verdict, decided) = oneshot::channel();
-        let entry = Entry { path: path.clone(), request, bytes, verdict: Some(verdict), lost };
+        let entry =
+            Entry { path: path.clone(), request, bytes, verdict: Some(verdict), lost, stamp: 0 };
         let LockRequest { waits: wait, yields, is_flock: flock, .. } = request;
         let message = match request.to_wire(path, token) {
             lock @ Some(_) => Request::Lock(attend_request::Lock { lock, wait, yields, flock }),
@@ -73,10 +76,13 @@ impl Locks {
         self.by_token.contains_key(&token)
     }
 
-    pub(super) fn decide(&mut self, token: Token, verdict: Result<()>) {
+    /// A grant comes with its stamp.
+    pub(super) fn decide(&mut self, token: Token, verdict: Result<u64>) {
         let is_refused = verdict.is_err();
-        if let Some(asker) = self.by_token.get_mut(&token).and_then(|it| it.verdict.take()) {
-            let _ = asker.send(verdict);
+        if let Some(entry) = self.by_token.get_mut(&token)
+            && let Some(asker) = entry.verdict.take()
+        {
+            let _ = asker.send(verdict.map(|stamp| entry.stamp = stamp));
         }
         if is_refused {
             self.remove(token);
@@ -92,7 +98,7 @@ impl Locks {
     pub(super) fn add_to(&self, hello: &mut Hello) {
         for (&token, entry) in &self.by_token {
             match entry.request.to_wire(&entry.path, token) {
-                Some(lock) => hello.locks.push(lock),
+                Some(lock) => hello.locks.push(wire::FileLock { stamp: entry.stamp, ..lock }),
                 None => hello.claims.push(entry.as_claim(token)),
             }
         }

@@ -35,7 +35,9 @@ pub(crate) async fn serve(
     let (caller, mut role) =
         (Caller::from(required(hello.caller, "caller")?), Role::from(hello.role()));
     let name = sanitize(&hello.name[..hello.name.floor_char_boundary(NAME_BYTES_MAX)]);
-    let mut locks: Vec<_> = hello.locks.into_iter().map(Lock::try_from).collect::<Result<_>>()?;
+    // Before the arbiter has them, and lets their publishes in.
+    let shown = if client.is_read_only { Vec::new() } else { hello.locks };
+    let locks = file_locks::unspoiled(&export, caller, shown).await?;
     let mut on_files: Vec<_> = locks.iter().cloned().map(Granted::Lock).collect();
     for claim in hello.claims.iter().filter(|claim| file_locks::is_lock(claim)) {
         on_files.push(Granted::Claim(claim.clone().try_into()?));
@@ -44,7 +46,7 @@ pub(crate) async fn serve(
         hello.claims.into_iter().map(Claim::try_from).collect::<Result<_>>()?;
     if client.is_read_only {
         // Owning a file would hold up its writers.
-        (role, claims, locks) = (role.min(Role::Caches), Vec::new(), Vec::new());
+        (role, claims) = (role.min(Role::Caches), Vec::new());
     }
     let (outbox, replies) = mpsc::channel(OUTBOX_MAX);
     let leases = &export.leases;
@@ -220,7 +222,7 @@ fn claim(export: Arc<Export>, client: Arc<Client>, caller: Caller, own: Own) -> 
         let owned = owned.await;
         export.leases.step(|state, now| {
             let reply = match owned {
-                Ok(may_delay) => Reply::Owned(Owned { token: token.0, may_delay }),
+                Ok(may_delay) => Reply::Owned(Owned { token: token.0, may_delay, stamp: 0 }),
                 Err(error) => {
                     if is_granted {
                         state.release(caller, token, now);

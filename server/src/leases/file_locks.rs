@@ -141,6 +141,30 @@ pub(super) async fn take(
     Ok(())
 }
 
+/// What a proxy shows with this lock in its hello.
+pub(super) async fn stamp(export: &Export, lock: &Lock) -> Option<u64> {
+    Some(export.store.programs_stamp(sought(lock, lock)).await?.0)
+}
+
+/// The locks of a hello, but for those whose file a program has changed while it was not locked.
+/// Their holders would write over that.
+pub(super) async fn unspoiled(
+    export: &Export,
+    caller: Caller,
+    shown: Vec<wire::FileLock>,
+) -> Result<Vec<Lock>> {
+    let mut locks = Vec::new();
+    for lock in shown {
+        let (then, lock) = (lock.stamp, Lock::try_from(lock)?);
+        let is_kept =
+            export.leases.state.lock().file_locks.contains_key(&(caller.proxy, lock.token));
+        if is_kept || stamp(export, &lock).await.is_none_or(|now| now == then) {
+            locks.push(lock);
+        }
+    }
+    Ok(locks)
+}
+
 /// `None` if a program has a lock.
 async fn try_lock(export: &Export, caller: Caller, granted: &Granted) -> Result<Option<FileLock>> {
     let wish = granted.wish();

@@ -47,15 +47,15 @@ pub(super) fn acquire(
         let (token, is_granted) = (lock.token, admitted.is_ok());
         let locked = async {
             admitted?;
-            file_locks::take(&export, &client, caller, &Granted::Lock(lock), wait).await?;
+            file_locks::take(&export, &client, caller, &Granted::Lock(lock.clone()), wait).await?;
             // The new holder must see what a program wrote before it let go.
             export.notices.pass_on().await;
-            Ok::<_, Error>(())
+            Ok::<_, Error>(file_locks::stamp(&export, &lock).await.unwrap_or_default())
         };
         let locked = locked.await;
         export.leases.step(|state, now| {
             let reply = match locked {
-                Ok(()) => Reply::Owned(Owned { token: token.0, may_delay: false }),
+                Ok(stamp) => Reply::Owned(Owned { token: token.0, may_delay: false, stamp }),
                 Err(error) => {
                     if is_granted {
                         state.release(caller, token, now);

@@ -17,8 +17,8 @@ use futures::stream::BoxStream;
 use larder_leases::{LockMode, Token, Touch};
 use larder_proto::limits::{CHUNK_BYTES_MAX, FILE_BYTES_MAX};
 use larder_proto::{
-    AttributeUpdate, Attributes, Change, Chunk, ChunkId, Conflict, ConflictId, ContentId, Entry,
-    Errno, Error, FileId, Proposal, RemotePath, Result, Segment, Version, wire,
+    AttributeStamp, AttributeUpdate, Attributes, Change, Chunk, ChunkId, Conflict, ConflictId,
+    ContentId, Entry, Errno, Error, FileId, Proposal, RemotePath, Result, Segment, Version, wire,
 };
 use tokio::sync::Notify;
 
@@ -93,6 +93,10 @@ pub trait Store: Send + Sync {
     /// Takes a place among the programs that wait for a lock, if somebody's lock is in the way.
     /// From its turn on, the file stays locked for [`Self::try_lock`].
     async fn queue_for_lock(&self, _: &RemotePath, _: LockWish, _: LockKind) -> Option<LockPlace> {
+        None
+    }
+    /// The stamp of the file, if one of those programs made its latest change.
+    async fn programs_stamp(&self, _: Sought) -> Option<AttributeStamp> {
         None
     }
     /// As F_GETLK would say: the mode of their lock that is in the way of one with this mode.

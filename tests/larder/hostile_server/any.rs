@@ -80,7 +80,7 @@ impl Any {
     }
 
     pub(super) fn file_lock(&mut self) -> Option<wire::FileLock> {
-        let [file, token, holder, inode] = [(); 4].map(|()| self.number());
+        let [file, token, holder, inode, stamp] = [(); 5].map(|()| self.number());
         let (path, shared) = (self.path(), self.rng.bool());
         (self.rng.u8(..8) > 0).then_some(wire::FileLock {
             file,
@@ -89,6 +89,7 @@ impl Any {
             token,
             holder,
             inode,
+            stamp,
         })
     }
 

@@ -207,12 +207,23 @@ fn three_bytes(file: &File, at: u64) -> Result<String, ErrorKind> {
     Ok(String::from_utf8_lossy(&bytes).into_owned())
 }
 
+async fn count_kept(mount: &Mount) -> usize {
+    mount.proxy.run("conflicts").await.text().lines().filter(|line| line.ends_with("/f")).count()
+}
+
 #[test]
 fn large_file_is_read_and_written_on_after_a_program_has_changed_its_attributes() {
     isolated(async {
         let (server, [mount]) = Mount::several(Caching::Lease).await;
-        let changes = ["touch f", "touch -d 2001-01-01 f; touch f", "chmod 600 f", "ln f g; rm g"];
-        for (index, change) in (0..).zip(changes) {
+        // The last two open the file for writing, so what a publish replaces after them is kept.
+        let changes = [
+            ("chmod 600 f", 0),
+            ("ln f g; rm g", 0),
+            ("touch -c f", 0),
+            ("touch f", 1),
+            ("touch -d 2001-01-01 f; touch f", 2),
+        ];
+        for (index, (change, kept)) in (0..).zip(changes) {
             let name = format!("{index}/f");
             make_large(&server, &mount, &name).await;
             let mut file = mount.open(&name, "r+").unwrap();
@@ -224,7 +235,7 @@ fn large_file_is_read_and_written_on_after_a_program_has_changed_its_attributes(
             file.sync_all().unwrap();
             let published = server.disk.open(&name, "r").unwrap();
             assert_eq!([0, FAR].map(|at| three_bytes(&published, at).unwrap()), ["new", &name]);
-            mount.proxy.assert_kept(&[]).await;
+            assert_eq!(count_kept(&mount).await, kept, "{change}");
         }
     });
 }
@@ -250,6 +261,33 @@ fn touch_hides_no_edit_of_a_large_file_from_its_reader() {
             assert_eq!(three_bytes(&file, FAR), Err(ErrorKind::StaleNetworkFileHandle), "{edit:?}");
             let start = || three_bytes(&mount.open(&name, "r").unwrap(), 0).unwrap();
             until("the next open sees it", async || start() == "xld").await;
+        }
+    });
+}
+
+#[test]
+fn new_modes_around_a_mapped_edit_hide_it_from_no_reader_and_no_publish() {
+    isolated(async {
+        for caching in [Caching::Lease, Caching::Check] {
+            let (server, [mount]) = Mount::several(caching).await;
+            let edit = async |name: &str, steps: &[&str]| {
+                server.disk.sh(&format!("chmod 664 {name}")).await.bytes();
+                let mut editor = Puppet::open(&server.disk, name, "r+").await;
+                editor.does(steps).await;
+                server.disk.sh(&format!("chmod 644 {name}")).await.bytes();
+            };
+            // It puts back the byte that it found, so no hash gives it away.
+            make_large(&server, &mount, "read/f").await;
+            let reader = mount.open("read/f", "r").unwrap();
+            edit("read/f", &["map w", "poke o", "unmap", "close"]).await;
+            assert_eq!(three_bytes(&reader, FAR), Err(ErrorKind::StaleNetworkFileHandle));
+
+            make_large(&server, &mount, "written/f").await;
+            let mut writer = Puppet::open(&mount, "written/f", "r+").await;
+            writer.does(&["write new"]).await;
+            edit("written/f", &["map w", "poke o", "unmap", "chmod", "close"]).await;
+            writer.does(&["close"]).await;
+            assert_eq!(count_kept(&mount).await, 1, "{caching:?}");
         }
     });
 }

@@ -317,6 +317,59 @@ fn lock_is_taken_again_after_a_restart_and_ends_with_its_mount() {
 }
 
 #[test]
+fn lock_outlasts_a_restart_unless_a_program_has_changed_its_file_meanwhile() {
+    isolated(async {
+        let mut server = Server::with_term(ENDLESS).await;
+        let mount = Mount::start(server.address()).await;
+        let mut holders = Vec::new();
+        for (name, before) in [
+            ("idle", &[][..]),
+            ("published", &["write own", "fsync"]),
+            ("changed", &["rename moved"]),
+        ] {
+            server.disk.write(name, "old");
+            until("the mount sees it", async || mount.has(name)).await;
+            let mut holder = Puppet::open(&mount, name, "r+").await;
+            holder.does(&["fcntl exclusive"]).await;
+            holder.does(before).await;
+            holder.does(&["write new"]).await;
+            holders.push(holder);
+        }
+        server.daemon.kill().await;
+        server.disk.sh("flock moved sh -c 'printf theirs > moved'").await.bytes();
+        server.daemon.start_again().await;
+        for (holder, expected) in holders.iter_mut().zip(["ok", "ok", "EIO"]) {
+            assert_eq!(holder.ask("close").await, expected);
+        }
+        for (name, expected) in [("idle", "new"), ("published", "new"), ("moved", "theirs")] {
+            server.disk.assert_holds(name, expected);
+        }
+        until("it is kept", async || kept(&mount.proxy).await == ["new"]).await;
+    });
+}
+
+#[test]
+fn transaction_on_a_mount_undoes_no_commit_that_a_program_made_while_the_server_was_down() {
+    isolated(async {
+        let mut server = Server::with_term(ENDLESS).await;
+        let mount = Mount::start(server.address()).await;
+        let mut sqlite = Sqlite::open(&mount);
+        let begin = "CREATE TABLE t (n); BEGIN; INSERT INTO t VALUES (1); SELECT count(*) FROM t;";
+        assert_eq!(sqlite.ask(begin).await, "1");
+        server.daemon.kill().await;
+        server.disk.sh("sqlite3 db 'INSERT INTO t VALUES (2)'").await.bytes();
+        server.daemon.start_again().await;
+        assert_eq!(sqlite.ask("COMMIT;\nSELECT 'done';").await, "done");
+        assert!(!sqlite.close().await, "the commit has succeeded");
+
+        const CHECK: &str = "sqlite3 db 'PRAGMA integrity_check; SELECT n FROM t'";
+        assert_eq!(mount.sh(CHECK).await.text(), "ok\n2\n");
+        until_free(&server, "db").await;
+        assert_eq!(server.disk.sh(CHECK).await.text(), "ok\n2\n");
+    });
+}
+
+#[test]
 fn query_through_a_mount_costs_a_database_in_wal_mode_on_the_server_no_row() {
     isolated(async {
         let (server, [mount]) = Mount::several(Caching::Lease).await;

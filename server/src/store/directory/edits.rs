@@ -1,10 +1,11 @@
 //! Tells a program's edit of a pinned file from its `touch`, `chmod`, `ln` or `mv`.
 //!
 //! The file's times cannot, so its inode is watched. Each write(2) causes an event. A write through a
-//! mapping causes none, but shows in the mtime at its program's close, unless that has set attributes
-//! just before, as `touch` does. So a watch is evidence and no proof. Every method blocks.
+//! mapping causes none, but shows in the mtime at its program's close, unless attributes were set
+//! just before, as by `touch`. So once a writer has closed the file, a watch is evidence and no proof.
+//! Every method blocks.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::fs::File;
 use std::mem::MaybeUninit;
 use std::os::fd::OwnedFd;
@@ -27,15 +28,18 @@ pub(super) struct Edits {
 pub(super) struct Watch {
     edits: Arc<Edits>,
     descriptor: i32,
-    /// The inode's count when this began.
+    /// The inode's counts when this began.
     edits_before: u64,
+    writers_before: u64,
 }
 
 struct Inode {
     file: Arc<File>,
     watches: usize,
     edits: u64,
-    /// As of the latest event for new attributes.
+    /// How many have closed it.
+    writers: u64,
+    /// As of the latest batch of events that told of new attributes.
     modified: Option<Timestamp>,
     was_just_restamped: bool,
 }
@@ -51,7 +55,8 @@ impl Edits {
     /// `None` if edits of this file could go unreported.
     pub(super) fn watch(self: &Arc<Self>, file: &Arc<File>) -> Option<Watch> {
         let inotify = self.inotify.as_ref().filter(|_| file_system::is_local(&**file))?;
-        let events = WatchFlags::MODIFY | WatchFlags::CLOSE_WRITE | WatchFlags::ATTRIB;
+        let events =
+            WatchFlags::OPEN | WatchFlags::MODIFY | WatchFlags::CLOSE_WRITE | WatchFlags::ATTRIB;
         let inodes = &mut *self.inodes.lock();
         self.read_events(inodes);
         let descriptor = inotify::add_watch(inotify, root::handle(&**file), events).ok()?;
@@ -59,11 +64,13 @@ impl Edits {
             file: file.clone(),
             watches: 0,
             edits: 0,
+            writers: 0,
             modified: modified(file),
             was_just_restamped: false,
         });
         inode.watches += 1;
-        Some(Watch { edits: self.clone(), descriptor, edits_before: inode.edits })
+        let (edits_before, writers_before) = (inode.edits, inode.writers);
+        Some(Watch { edits: self.clone(), descriptor, edits_before, writers_before })
     }
 
     /// Judges the closes so far, before a later change of the times makes them look like edits.
@@ -78,12 +85,18 @@ impl Edits {
         let Some(inotify) = &*self.inotify else { return };
         let mut buffer = [MaybeUninit::uninit(); 4096];
         let mut events = inotify::Reader::new(inotify, &mut buffer);
+        let mut restamped = HashSet::new();
         while let Ok(event) = events.next() {
             if event.events().contains(ReadFlags::QUEUE_OVERFLOW) {
                 inodes.values_mut().for_each(|inode| inode.edits += 1);
             } else if let Some(inode) = inodes.get_mut(&event.wd()) {
                 inode.note(event.events());
+                restamped.extend(inode.was_just_restamped.then_some(event.wd()));
             }
+        }
+        // Not sooner: an edit whose close is later in this batch may have set the mtime.
+        for descriptor in restamped {
+            inodes.entry(descriptor).and_modify(|inode| inode.modified = modified(&inode.file));
         }
     }
 }
@@ -91,10 +104,18 @@ impl Edits {
 impl Watch {
     /// Whether no edit has been reported since it began, and an event accounts for this mtime.
     pub(super) fn explains(&self, modified: Timestamp) -> bool {
+        self.finds(|inode| inode.edits == self.edits_before && inode.modified == Some(modified))
+    }
+
+    /// Whether nobody who could have written through a mapping has closed the file since it began.
+    pub(super) fn has_seen_no_writer(&self) -> bool {
+        self.finds(|inode| inode.writers == self.writers_before)
+    }
+
+    fn finds(&self, is_so: impl FnOnce(&Inode) -> bool) -> bool {
         let inodes = &mut *self.edits.inodes.lock();
         self.edits.read_events(inodes);
-        let inode = inodes.get(&self.descriptor);
-        inode.is_some_and(|it| it.edits == self.edits_before && it.modified == Some(modified))
+        inodes.get(&self.descriptor).is_some_and(is_so)
     }
 }
 
@@ -112,10 +133,10 @@ impl Drop for Watch {
 
 impl Inode {
     fn note(&mut self, event: ReadFlags) {
-        if event.contains(ReadFlags::ATTRIB) {
-            self.modified = modified(&self.file);
-        } else if event.contains(ReadFlags::MODIFY)
-            || (!self.was_just_restamped && modified(&self.file) != self.modified)
+        let is_close = event.contains(ReadFlags::CLOSE_WRITE);
+        self.writers += u64::from(is_close);
+        if event.contains(ReadFlags::MODIFY)
+            || (is_close && !self.was_just_restamped && modified(&self.file) != self.modified)
         {
             self.edits += 1;
         }

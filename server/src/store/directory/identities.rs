@@ -85,13 +85,20 @@ impl Identities {
         let fingerprint = versions::fingerprint(stat, inode.device);
         let entry = self.entry(inode);
         let carried = entry.filter(|it| it.content_at == AttributeStamp::of(&fingerprint));
-        let version = versions::version(fingerprint, carried.map(|it| it.content));
+        let carried = carried.map(|it| it.content).filter(|id| *id != ContentId::of(&fingerprint));
+        let version = versions::version(fingerprint, carried);
         let file = entry.map_or(inode.natural_id, |it| it.file);
         versions::attributes(stat, inode.device, file, version)
     }
 
     pub(super) fn file_id(&self, inode: Inode) -> FileId {
         self.entry(inode).map_or(inode.natural_id, |it| it.file)
+    }
+
+    /// The inode's stamp, unless this server made its latest change.
+    pub(super) fn programs_stamp(&self, inode: Inode, stat: &Stat) -> Option<AttributeStamp> {
+        let stamp = AttributeStamp::of(&versions::fingerprint(stat, inode.device));
+        self.entry(inode).is_none_or(|it| it.content_at != stamp).then_some(stamp)
     }
 
     /// The numbers of the inodes that have been given the id `file`.
@@ -125,11 +132,9 @@ impl Identities {
         Ok(())
     }
 
-    /// Gives the inode these ids. That of the content holds for as long as `stat` does.
+    /// Notes a change by this server, and gives the inode these ids. That of the content holds for as
+    /// long as `stat` does.
     pub(super) fn give(&self, inode: Inode, stat: &Stat, ids: Proposal) {
-        if ids == Proposal::default() {
-            return;
-        }
         let fingerprint = versions::fingerprint(stat, inode.device);
         let entry = Entry {
             file: ids.file.unwrap_or_else(|| self.file_id(inode)),

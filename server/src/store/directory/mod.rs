@@ -41,7 +41,9 @@ use futures::stream::{self, BoxStream};
 use larder_folder::{Folder, Presence};
 use larder_leases::{LockMode, Touch};
 use larder_proto::limits::CHUNK_BYTES_MAX;
-use larder_proto::{Attributes, Change, Conflict, ConflictId, RemotePath, Result, Version, wire};
+use larder_proto::{
+    AttributeStamp, Attributes, Change, Conflict, ConflictId, RemotePath, Result, Version, wire,
+};
 use parking_lot::Mutex;
 
 use self::conflicts::Conflicts;
@@ -284,6 +286,22 @@ impl Store for DirectoryStore {
         kind: LockKind,
     ) -> Option<LockPlace> {
         self.0.at(path, move |dir, path| programs::queue(dir, path, wish, kind)).await.ok()?
+    }
+
+    async fn programs_stamp(&self, sought: Sought) -> Option<AttributeStamp> {
+        let stamp = async |path: &RemotePath, file| {
+            let found = self.0.at(path, move |dir, path| {
+                let node = dir.root.node(path)?;
+                let stamp = dir.root.identities().programs_stamp(node.inode(), &node.stat);
+                Ok((node.file_id() == file).then_some(stamp))
+            });
+            found.await.ok()?
+        };
+        let file = sought.file;
+        match stamp(&sought.last_path, file).await {
+            Some(stamp) => stamp,
+            None => stamp(&self.locate(sought).await.ok()??, file).await?,
+        }
     }
 
     async fn programs_lock(&self, path: &RemotePath, mode: LockMode) -> Option<LockMode> {

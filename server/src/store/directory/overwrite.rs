@@ -2,7 +2,8 @@
 //!
 //! That program would be stranded by a swap, and cannot close the file until the holder is done. One
 //! write(2) makes the whole change, and touches one page of the old bytes, so only a crash of the
-//! machine can leave a part of it. Every function blocks.
+//! machine can leave a part of it. A program that reads without the lock can see it halfway, as it
+//! can the other holders' writes. Every function blocks.
 
 use std::fs::File;
 use std::ops::Range;

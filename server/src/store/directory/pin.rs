@@ -14,8 +14,8 @@ use larder_locks::Locks;
 use larder_lru::Lru;
 use larder_proto::limits::{FILE_BYTES_MAX, MIB, SMALL_FILE_BYTES};
 use larder_proto::{
-    Attributes, Chunk, ContentId, Errno, Error, Kind, Link, RemotePath, Result, Segment, Version,
-    segment_count, segment_range,
+    Attributes, Chunk, ContentId, Errno, Error, Kind, Link, Proposal, RemotePath, Result, Segment,
+    Version, segment_count, segment_range,
 };
 use parking_lot::Mutex;
 use rustix::fs::{self, SeekFrom, Stat};
@@ -109,12 +109,14 @@ pub(super) async fn of_version(
 }
 
 /// Whether `pinned` is a version that is open, and whose file has only got new attributes to be `current`.
+/// A publish then keeps nothing of it, so this takes proof.
 pub(super) async fn is_now(directory: &Directory, pinned: &Version, current: &Version) -> bool {
     let Some(PinnedFile(open)) = directory.pins.find(pinned) else { return false };
     let check = move || {
         open.check_intact()?;
         let (stat, version) = open.known.lock().clone();
-        Ok((stat.st_size as u64 == open.attributes.size).then_some(version))
+        let is_proven = open.watch.as_ref().is_some_and(Watch::has_seen_no_writer);
+        Ok((is_proven && stat.st_size as u64 == open.attributes.size).then_some(version))
     };
     let known = blocking(check).await.ok().flatten();
     known.is_some_and(|known| versions::is_same_content(&known, current))
@@ -139,6 +141,7 @@ pub(super) fn across_append(
     append()?;
     let after = node.restat()?;
     if is_as_checked && after.st_size as u64 == before.st_size as u64 + length {
+        directory.root.identities().give(node.inode(), &after, Proposal::default());
         let version = node.attributes_as(&after).version;
         pins.iter().for_each(|pin| *pin.known.lock() = (after, version.clone()));
     }

@@ -62,7 +62,9 @@ pub(super) fn swap(
     // Before the rename, so that neither a reader nor a kill finds the file under another id.
     let (identities, proposal) = (directory.root.identities(), publish.origin.proposal);
     let id = old.as_ref().map(Node::file_id).or(proposal.file);
-    identities.give(inode, &before, Proposal { file: id, content: None });
+    if id.is_some() {
+        identities.give(inode, &before, Proposal { file: id, content: None });
+    }
     let rename = || {
         let swap = Swap::begin(directory, &publish.path, old.as_ref(), (file, inode))?;
         if !publish.create_new && !is_as_judged(&place, replacing)? {
@@ -91,7 +93,9 @@ pub(super) fn swap(
     let content = |stat: &Stat| (stat.st_size, versions::modified(stat));
     let stat =
         fs::fstat(file).ok().filter(|now| content(now) == content(&before)).unwrap_or(before);
-    identities.give(inode, &stat, Proposal { file: None, ..proposal });
+    if id.is_some() || proposal.content.is_some() {
+        identities.give(inode, &stat, Proposal { file: None, ..proposal });
+    }
     if let Some(old) = &old {
         identities.supersede(old.inode(), old.stat.st_nlink > 1);
     }
