@@ -349,6 +349,27 @@ fn lock_outlasts_a_restart_unless_a_program_has_changed_its_file_meanwhile() {
 }
 
 #[test]
+fn first_write_through_a_lost_lock_fails_like_any_other() {
+    isolated(async {
+        let mut server = Server::with_term(ENDLESS).await;
+        let mount = Mount::start(server.address()).await;
+        server.disk.write("f", "old");
+        let mut holder = Puppet::open(&mount, "f", "r+").await;
+        // So that the lock gives the descriptor other content than it has opened.
+        server.disk.write("f", "newer");
+        holder.does(&["fcntl exclusive"]).await;
+        server.daemon.kill().await;
+        mount.proxy.until_lease_held(false).await;
+        server.disk.write("f", "theirs");
+        server.daemon.start_again().await;
+        mount.proxy.until_lease_held(true).await;
+        assert_eq!([holder.ask("write mine!").await, holder.ask("close").await], ["EIO"; 2]);
+        until("it is kept", async || kept(&mount.proxy).await == ["mine!"]).await;
+        server.disk.assert_holds("f", "theirs");
+    });
+}
+
+#[test]
 fn transaction_on_a_mount_undoes_no_commit_that_a_program_made_while_the_server_was_down() {
     isolated(async {
         let mut server = Server::with_term(ENDLESS).await;

@@ -86,6 +86,8 @@ struct Changed {
 async fn change(handle: &Handle, edit: &Edit) -> Result<Changed> {
     let mut held = Held::new(&handle.file).await?;
     if let Some(copy) = held.copies.of(handle.node).filter(|copy| copy.is_fenced) {
+        // The lock may have brought it, as a session that only reads.
+        copy.session.allow_writing().await.map_err(|_| lock_lost())?;
         edit.apply(&mut copy.session).await?;
         return Err(lock_lost());
     }
