@@ -5,7 +5,7 @@
 //! just before, as by `touch`. So once a writer has closed the file, a watch is evidence and no proof.
 //! Every method blocks.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 use std::fs::File;
 use std::mem::MaybeUninit;
 use std::os::fd::OwnedFd;
@@ -39,8 +39,10 @@ struct Inode {
     edits: u64,
     /// How many have closed it.
     writers: u64,
-    /// As of the latest batch of events that told of new attributes.
+    /// As of when the latest event for new attributes was read.
     modified: Option<Timestamp>,
+    /// Somebody may have opened the file and edited it by then.
+    is_mtime_unsure: bool,
     was_just_restamped: bool,
 }
 
@@ -60,14 +62,7 @@ impl Edits {
         let inodes = &mut *self.inodes.lock();
         self.read_events(inodes);
         let descriptor = inotify::add_watch(inotify, root::handle(&**file), events).ok()?;
-        let inode = inodes.entry(descriptor).or_insert_with(|| Inode {
-            file: file.clone(),
-            watches: 0,
-            edits: 0,
-            writers: 0,
-            modified: modified(file),
-            was_just_restamped: false,
-        });
+        let inode = inodes.entry(descriptor).or_insert_with(|| Inode::new(file));
         inode.watches += 1;
         let (edits_before, writers_before) = (inode.edits, inode.writers);
         Some(Watch { edits: self.clone(), descriptor, edits_before, writers_before })
@@ -85,18 +80,13 @@ impl Edits {
         let Some(inotify) = &*self.inotify else { return };
         let mut buffer = [MaybeUninit::uninit(); 4096];
         let mut events = inotify::Reader::new(inotify, &mut buffer);
-        let mut restamped = HashSet::new();
+        let mut new_mtimes = HashMap::new();
         while let Ok(event) = events.next() {
             if event.events().contains(ReadFlags::QUEUE_OVERFLOW) {
                 inodes.values_mut().for_each(|inode| inode.edits += 1);
             } else if let Some(inode) = inodes.get_mut(&event.wd()) {
-                inode.note(event.events());
-                restamped.extend(inode.was_just_restamped.then_some(event.wd()));
+                inode.note(event.events(), new_mtimes.entry(event.wd()).or_default());
             }
-        }
-        // Not sooner: an edit whose close is later in this batch may have set the mtime.
-        for descriptor in restamped {
-            inodes.entry(descriptor).and_modify(|inode| inode.modified = modified(&inode.file));
         }
     }
 }
@@ -132,12 +122,31 @@ impl Drop for Watch {
 }
 
 impl Inode {
-    fn note(&mut self, event: ReadFlags) {
-        let is_close = event.contains(ReadFlags::CLOSE_WRITE);
-        self.writers += u64::from(is_close);
-        if event.contains(ReadFlags::MODIFY)
-            || (is_close && !self.was_just_restamped && modified(&self.file) != self.modified)
-        {
+    fn new(file: &Arc<File>) -> Self {
+        Self {
+            file: file.clone(),
+            watches: 0,
+            edits: 0,
+            writers: 0,
+            modified: modified(file),
+            is_mtime_unsure: false,
+            was_just_restamped: false,
+        }
+    }
+
+    /// `is_mtime_new` says that this batch of events has changed `modified`.
+    fn note(&mut self, event: ReadFlags, is_mtime_new: &mut bool) {
+        if event.contains(ReadFlags::ATTRIB) {
+            let now = modified(&self.file);
+            *is_mtime_new |= now != self.modified;
+            (self.modified, self.is_mtime_unsure) = (now, false);
+        } else if event.contains(ReadFlags::OPEN) {
+            self.is_mtime_unsure |= *is_mtime_new;
+        } else if event.contains(ReadFlags::CLOSE_WRITE) {
+            let is_idle = !self.is_mtime_unsure && modified(&self.file) == self.modified;
+            self.edits += u64::from(!is_idle && !self.was_just_restamped);
+            self.writers += 1;
+        } else if event.contains(ReadFlags::MODIFY) {
             self.edits += 1;
         }
         self.was_just_restamped = event.contains(ReadFlags::ATTRIB);
@@ -146,4 +155,48 @@ impl Inode {
 
 fn modified(file: &File) -> Option<Timestamp> {
     fs::fstat(file).ok().map(|stat| versions::modified(&stat))
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::{Duration, UNIX_EPOCH};
+
+    use super::*;
+
+    /// Events are read some time after they happen, so the mtime may be that of a later step.
+    #[test]
+    fn mapped_edit_between_new_modes_counts_whenever_its_events_are_read() {
+        use ReadFlags as Event;
+        let edit = [
+            Some(Event::ATTRIB),
+            Some(Event::OPEN),
+            None,
+            Some(Event::CLOSE_WRITE),
+            Some(Event::ATTRIB),
+        ];
+        let touch = [
+            Some(Event::OPEN),
+            None,
+            Some(Event::ATTRIB),
+            Some(Event::CLOSE_WRITE),
+            Some(Event::OPEN),
+        ];
+        for (steps, is_edit) in [(edit, true), (touch, false)] {
+            for reads in 0..1 << steps.len() {
+                let file = Arc::new(tempfile::tempfile().unwrap());
+                let (mut inode, mut queued) = (Inode::new(&file), Vec::new());
+                for (index, step) in steps.into_iter().enumerate() {
+                    match step {
+                        Some(event) => queued.push(event),
+                        None => file.set_modified(UNIX_EPOCH + Duration::from_secs(9)).unwrap(),
+                    }
+                    if reads >> index & 1 == 1 || index + 1 == steps.len() {
+                        let mut is_mtime_new = false;
+                        queued.drain(..).for_each(|event| inode.note(event, &mut is_mtime_new));
+                    }
+                }
+                assert_eq!(inode.edits > 0, is_edit, "reads after the steps {reads:05b}");
+            }
+        }
+    }
 }
