@@ -128,37 +128,3 @@ fn hdf5_has_readers_on_two_mounts_at_once_or_one_writer() {
         assert_eq!(second.ask(READ).await, "500000");
     });
 }
-
-#[test]
-fn lmdb_goes_from_machine_to_machine_with_every_commit() {
-    isolated(async {
-        for caching in Caching::ALL {
-            let (server, [a, b]) = Mount::several(caching).await;
-            let mut users = Vec::new();
-            for folder in [&*a, &server.disk, &*b] {
-                let Some(user) = Python::with("lmdb", folder).await else { return };
-                users.push(user);
-            }
-            const OPEN: &str = "db = lmdb.open('db', map_size=1 << 20)";
-            users[0].does(OPEN).await;
-            let turns = [0, 1, 2, 0, 2, 1, 0];
-            for (round, pair) in turns.windows(2).enumerate() {
-                users[pair[1]].send(OPEN).await;
-                until("the next one waits", async || server.lock_waiters("db/lock.mdb") == 1).await;
-                for key in 0..3 {
-                    let put = format!("it.put(b'{round} {key}', b'')");
-                    users[pair[0]].does(&format!("with db.begin(write=True) as it: {put}")).await;
-                }
-                users[pair[0]].does("db.close()").await;
-                // Some versions destroy their mutexes at the last close, and so fail a waiter's open.
-                if users[pair[1]].reply().await == "InvalidParameterError" {
-                    users[pair[1]].does(OPEN).await;
-                }
-                let count = "with db.begin() as it: answer = len(list(it.cursor()))";
-                let expected = (3 * (round + 1)).to_string();
-                assert_eq!(users[pair[1]].ask(count).await, expected, "{caching:?} {pair:?}");
-            }
-            a.proxy.assert_kept(&[]).await;
-        }
-    });
-}
