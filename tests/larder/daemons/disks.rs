@@ -183,6 +183,32 @@ async fn versions_and_file_ids_are_those_of_the_first_release() {
     }
 }
 
+/// As on Btrfs, the kernel lists an overlay's locks under another device than `stat` gives.
+#[tokio::test]
+async fn flock_of_a_program_shows_on_its_own_file_only_whatever_the_device_numbers() {
+    let prepare = "for disk in lower upper twin; do mkdir $disk; mount -t tmpfs disk $disk; done
+        touch lower/f twin/f; mkdir upper/files upper/work
+        mount -t overlay -o lowerdir=lower,upperdir=upper/files,workdir=upper/work,xino=off x export";
+    let prepare = |machine: &mut Machine| drop(machine.sh(prepare));
+    let Some((server, _machine)) = Machine::serve(&[], prepare).await else { return };
+    let in_the_way_of = async |shared| {
+        let path = || "f".into();
+        let wanted = Some(wire::FileLock { path: path(), shared, ..Default::default() });
+        let request = wire::TestOwnerRequest { path: path(), proxy: 1, wanted };
+        let reply = server.raw().await.test_owner(request).await.unwrap().into_inner();
+        reply.is_another.then_some(if reply.shared { "shared" } else { "exclusive" })
+    };
+    let [file, twin] = ["export", "twin"].map(|it| server.daemon.sees(it).open("f", "r").unwrap());
+
+    // The first file of each tmpfs has the same inode number.
+    twin.lock().unwrap();
+    assert_eq!([in_the_way_of(true).await, in_the_way_of(false).await], [None, None]);
+    file.lock_shared().unwrap();
+    assert_eq!([in_the_way_of(true).await, in_the_way_of(false).await], [None, Some("shared")]);
+    file.lock().unwrap();
+    assert_eq!([in_the_way_of(true).await, in_the_way_of(false).await], [Some("exclusive"); 2]);
+}
+
 /// As on a remote file system, names in /proc come and go with no inotify event.
 #[tokio::test]
 async fn file_system_that_is_not_known_to_be_local_gets_no_lease() {

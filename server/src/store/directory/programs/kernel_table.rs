@@ -6,12 +6,11 @@ use std::io::{BufRead, BufReader, Read};
 use std::os::fd::AsRawFd;
 
 use larder_leases::LockMode;
-use rustix::fs::{Stat, major, minor};
 
 /// About 100,000 locks.
 const TABLE_BYTES_MAX: u64 = 8 << 20;
 
-/// What the kernel's table calls a file: `MAJOR:MINOR:INODE`. On Btrfs, `stat` gives other numbers.
+/// What the kernel's table calls a file: `MAJOR:MINOR:INODE`.
 #[derive(PartialEq)]
 pub(super) struct LockedFile(String);
 
@@ -66,11 +65,13 @@ pub(super) fn files_awaited_by_fcntl() -> Vec<LockedFile> {
     all().into_iter().filter(|it| it.is_waiting && !it.is_flock).map(|it| it.file).collect()
 }
 
-/// The mode of programs' `flock`s on a file. To ask for one instead would fail others' attempts.
-pub(super) fn flock_on(file: &Stat) -> Option<LockMode> {
-    let name = format!("{:02x}:{:02x}:{}", major(file.st_dev), minor(file.st_dev), file.st_ino);
-    let held = all().into_iter().filter(|it| it.is_flock && !it.is_waiting && it.file.0 == name);
-    held.map(|it| if it.is_exclusive { LockMode::Exclusive } else { LockMode::Shared }).max()
+/// The modes of programs' `flock`s on any file with this inode number. The table's device is of no
+/// help: on Btrfs and overlayfs it is not the one that `stat` gives, and subvolumes share it.
+pub(super) fn flocks_on(inode: u64) -> Vec<LockMode> {
+    let number = format!(":{inode}");
+    let is_held = |it: &Entry| it.is_flock && !it.is_waiting && it.file.0.ends_with(&number);
+    let held = all().into_iter().filter(is_held);
+    held.map(|it| if it.is_exclusive { LockMode::Exclusive } else { LockMode::Shared }).collect()
 }
 
 /// Without the server's own `flock`s. Takes up to 10 ms, because the kernel first stops all locking.

@@ -70,11 +70,18 @@ impl Lockable {
 
     /// A kind of lock that is in the way of one with this `mode`: the `preferred` one, if both are.
     pub(super) fn kind_against(self, mode: LockMode, preferred: LockKind) -> Option<LockKind> {
-        [preferred, preferred.other()].into_iter().find(|kind| match (kind, mode) {
-            (LockKind::Fcntl, _) => self.record_lock_against(mode).is_some(),
-            (LockKind::Flock, LockMode::Shared) => !self.share_flock(),
-            (LockKind::Flock, LockMode::Exclusive) => !try_exclusive_flock(&self.file),
+        [preferred, preferred.other()].into_iter().find(|kind| match kind {
+            LockKind::Fcntl => self.record_lock_against(mode).is_some(),
+            LockKind::Flock => self.is_flock_refused(mode),
         })
+    }
+
+    /// If not, it holds that `flock` until it is closed.
+    pub(super) fn is_flock_refused(&self, mode: LockMode) -> bool {
+        match mode {
+            LockMode::Shared => !self.share_flock(),
+            LockMode::Exclusive => !try_exclusive_flock(&self.file),
+        }
     }
 
     /// Turns a shared lock into an exclusive one. False, with the shared one kept, if a program

@@ -146,14 +146,29 @@ impl FileLocks {
     pub(crate) fn programs_lock(&self, node: &Node, mode: LockMode) -> Result<Option<LockMode>> {
         node.kind().expect_file()?;
         let (key, probe) = (Key::File(node.file_id()), node.open()?);
-        let flock = kernel_table::flock_on(&node.stat);
-        let flock = flock.filter(|held| mode.max(*held) == LockMode::Exclusive);
+        let flock = self.programs_flock(node, &probe, mode)?;
         // Under the table's lock, or one that the server is just taking would pass for a program's.
         let table = self.table();
         Ok(flock.max(match table.held.get(&key).and_then(|held| held.current.as_ref()) {
             Some(own) => own.record_lock_against(mode),
             None => Lockable::open(&probe, LockMode::Shared)?.record_lock_against(mode),
         }))
+    }
+
+    /// An attempt that succeeds can fail a program's. So one is made only to confirm that a `flock`
+    /// in the kernel's table is on this very file.
+    fn programs_flock(&self, node: &Node, file: &File, mode: LockMode) -> Result<Option<LockMode>> {
+        use LockMode::{Exclusive, Shared};
+        let listed = kernel_table::flocks_on(node.stat.st_ino);
+        for (held, refused) in [(Exclusive, Shared), (Shared, Exclusive)] {
+            if mode >= refused && listed.contains(&held) {
+                let _turn = self.attempts.lock();
+                if Lockable::open(file, Shared)?.is_flock_refused(refused) {
+                    return Ok(Some(held));
+                }
+            }
+        }
+        Ok(None)
     }
 
     /// Whether the server has the file open for writing, for a lock or for a place in its queue.
