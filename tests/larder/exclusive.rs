@@ -1,6 +1,9 @@
 //! One writer at a time: who waits, in which order, and what happens to an owner that is gone.
 
 use futures::future::join_all;
+use larder_proto::wire::attend_reply::Reply;
+use larder_proto::wire::attend_request::{Own, Request, hello::Role};
+use larder_proto::{Action, Change, Error, RemotePath, wire};
 
 use crate::harness::*;
 
@@ -163,6 +166,40 @@ async fn late_publish_of_a_cut_off_owner_is_refused_and_its_data_is_kept() {
         a.assert_reads("f", "old and b").await;
     };
     join_all(Caching::ALL.map(fence)).await;
+}
+
+#[tokio::test]
+async fn owners_change_is_refused_if_its_lease_ends_while_a_reader_is_called_back() {
+    const TOKEN: u64 = 11;
+    let server = with_file(ENDLESS).await;
+    let mut owner = RawLease::new(&server, 1, Role::Checks).await;
+    let mut reader = RawLease::new(&server, 2, Role::Caches).await;
+    let claim = Some(wire::Claim { path: "f".into(), token: TOKEN, ..Default::default() });
+    owner.send(Request::Own(Own { claim, exclusive: true, wait: false }));
+    assert!(matches!(owner.next().await, Reply::Owned(_)));
+    let lookup =
+        wire::LookupRequest { path: "f".into(), caller: reader.caller, for_writing: false };
+    server.raw().await.lookup(lookup).await.unwrap();
+
+    let path = RemotePath::from_wire("f".into()).unwrap();
+    let removal = wire::MutateRequest {
+        id: Some(wire::ChangeId { id: noise(1, 16).into(), first_epoch: None }),
+        change: Some(Change { path, action: Action::RemoveFile }.into()),
+        authority: Some(wire::Authority { required: Some(TOKEN), ..Default::default() }),
+    };
+    let losing = async {
+        let Reply::CallBack(call) = reader.next().await else { panic!("no callback") };
+        owner.send(Request::Leave(Default::default()));
+        // From here on, another writer's change may be applied first.
+        owner.until_ended().await;
+        reader.send(Request::Acknowledge(call.id));
+    };
+    let (removed, ()) = tokio::join!(async { server.raw().await.mutate(removal).await }, losing);
+    assert_eq!(
+        Error::from_status(&removed.unwrap_err()).unwrap().errno(),
+        larder_proto::Errno::ESTALE
+    );
+    server.disk.assert_holds("f", "old");
 }
 
 #[tokio::test]

@@ -255,6 +255,8 @@ impl Export {
         let locks =
             self.locks.write_all(touches.iter().map(|touch| touch.path.clone()).collect()).await;
         let outcome = async {
+            // It may have ended during the callbacks, and let another writer in.
+            required.map_or(Ok(()), |token| self.leases.refuse_if_lapsed(token, &touches))?;
             if let (Some(file), Some(first)) = (file, touches.first()) {
                 self.expect_file(&first.path, file).await?;
             }

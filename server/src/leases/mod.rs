@@ -229,6 +229,12 @@ impl Leases {
         self.submit(nothing).admitted().await.map(drop)
     }
 
+    pub(crate) fn refuse_if_lapsed(&self, required: Token, touches: &[Touch]) -> Result<()> {
+        let state = self.state.lock();
+        let stands = state.arbiter.stands(required, touches);
+        if stands { Ok(()) } else { Err(state.explain(Refusal::Lapsed)) }
+    }
+
     pub(crate) fn holder_against(&self, path: &RemotePath, tokens: &[Token]) -> Option<ProxyId> {
         self.state.lock().arbiter.holder_against(path, tokens)
     }

@@ -8,11 +8,10 @@ use std::fs::File;
 use std::io::Write;
 use std::os::unix::fs::MetadataExt;
 
-use futures::{StreamExt, stream};
 use larder_fcntl::Mode;
+use larder_proto::wire::Claim;
 use larder_proto::wire::attend_reply::Reply;
-use larder_proto::wire::attend_request::{Hello, Own, Request, hello::Role};
-use larder_proto::wire::{AttendRequest, Caller, Claim};
+use larder_proto::wire::attend_request::{Own, Request, hello::Role};
 
 use crate::harness::*;
 
@@ -244,17 +243,10 @@ fn waiting_write_stays_when_a_proxy_asks_in_vain_to_delay_its_own() {
         let (server, [mount]) = Mount::several(Caching::Lease).await;
         let mut program = hold_up_a_save(&server, &mount).await;
         // This proxy never gives anything back, so whatever the server grants it stands.
-        let caller = Some(Caller { proxy: 7, generation: 1 });
-        let hello = Hello { caller, role: Role::Delays.into(), ..Hello::default() };
+        let mut other = RawLease::new(&server, 7, Role::Delays).await;
         let claim = Some(Claim { path: "f".into(), token: 11, may_delay: true, lock: None });
-        let requests = [Request::Hello(hello), Request::Own(Own { claim, ..Own::default() })]
-            .map(|request| AttendRequest { request: Some(request) });
-        let requests = stream::iter(requests).chain(stream::pending());
-        let mut told = server.raw().await.attend(requests).await.unwrap().into_inner();
-        while !matches!(
-            promptly(told.message()).await.unwrap().unwrap().reply,
-            Some(Reply::Owned(_) | Reply::Refused(_))
-        ) {}
+        other.send(Request::Own(Own { claim, ..Own::default() }));
+        while !matches!(other.next().await, Reply::Owned(_) | Reply::Refused(_)) {}
         assert_eq!(mount.proxy.run("sync").await.code, Some(1));
         assert_eq!(kept(&mount.proxy).await, [""; 0]);
 

@@ -229,6 +229,12 @@ impl Arbiter {
         owner.map(|owner| owner.proxy).or_else(|| self.locks.writer_at(path, tokens))
     }
 
+    /// Whether the ownership or the exclusive lock that a change relies on is still held.
+    pub fn stands(&self, token: Token, touches: &[Touch]) -> bool {
+        let owner = touches.first().and_then(|touch| self.owners.get(&touch.path));
+        owner.is_some_and(|it| it.token == token) || self.locks.is_exclusive(token)
+    }
+
     /// A lock that was granted to `caller`, as it stands now.
     pub fn lock_of(&self, caller: Caller, token: Token) -> Option<&Lock> {
         self.locks.get(caller.proxy, token).filter(|_| self.is_current(caller))

@@ -135,10 +135,7 @@ impl Arbiter {
         if self.awaits_earlier(Role::Checks) {
             return None;
         }
-        let owner = touches.first().and_then(|touch| self.owners.get(&touch.path));
-        let stands =
-            |token| owner.is_some_and(|it| it.token == token) || self.locks.is_exclusive(token);
-        if required.is_some_and(|token| !stands(token)) {
+        if required.is_some_and(|token| !self.stands(token, touches)) {
             return Some(Err(Refusal::Lapsed));
         }
         let reached = touches.iter().flat_map(|touch| {
