@@ -32,6 +32,10 @@ pub struct Attributes {
     pub is_writable: bool,
     /// Of a directory with a default ACL: the permission bits that it allows a new entry.
     pub default_mode: Option<u16>,
+    /// Of a directory. Nothing can be renamed between two that differ in it.
+    pub file_system: u32,
+    /// The server is sure that it may set this entry's mode and times.
+    pub is_settable: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -89,6 +93,8 @@ impl Attributes {
             links: 1,
             is_writable: true,
             default_mode: None,
+            file_system: 0,
+            is_settable: true,
         }
     }
 
@@ -305,6 +311,8 @@ impl TryFrom<wire::Attributes> for Attributes {
             links: sent.links,
             is_writable: sent.writable,
             default_mode: sent.default_mode.map(|mode| (mode & 0o777) as u16),
+            file_system: sent.file_system,
+            is_settable: sent.settable,
         })
     }
 }
@@ -344,6 +352,8 @@ impl From<Attributes> for wire::Attributes {
             links: attributes.links,
             writable: attributes.is_writable,
             default_mode: attributes.default_mode.map(Into::into),
+            file_system: attributes.file_system,
+            settable: attributes.is_settable,
         }
     }
 }

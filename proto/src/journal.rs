@@ -25,10 +25,15 @@ impl JournalId {
         is_step.then(|| Self(u64::from_be_bytes(*first)))
     }
 
-    /// The id for a step of this journal, made from a random UUID.
-    pub fn step(self, mut uuid: [u8; 16]) -> Version {
-        uuid[..8].copy_from_slice(&self.0.to_be_bytes());
-        Version::from_digest(uuid)
+    /// The id of this journal's step at `position`.
+    pub fn step(self, position: u64) -> Version {
+        Version::from_digest(((u128::from(self.0) << 64) | u128::from(position)).to_be_bytes())
+    }
+
+    /// Where a step is in its journal. `None` as for [`Self::of_step`].
+    pub fn position_of(id: &[u8]) -> Option<u64> {
+        Self::of_step(id)?;
+        Some(u64::from_be_bytes(*id.get(8..)?.first_chunk()?))
     }
 }
 

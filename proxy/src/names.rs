@@ -180,7 +180,7 @@ impl Home {
         let locks = self.lease.locks_reached(&Touch::of(change));
         let tokens = [tokens, passes, locks].concat().iter().map(|token| token.0).collect();
         let (caller, file) = (asking.caller(), file.map(|file| file.0));
-        let authority = wire::Authority { caller, tokens, required: None, file };
+        let authority = wire::Authority { caller, tokens, file, ..Default::default() };
         let outcome = self.link.mutate(authority, change).await;
         let is_recorded = match &outcome {
             Ok(outcome) => self.update_records(change, outcome, is_confirmed).await,

@@ -103,6 +103,8 @@ impl Node {
             },
             is_writable: true,
             default_mode: None,
+            file_system: 0,
+            is_settable: true,
         }
     }
 

@@ -95,6 +95,6 @@ impl TryFrom<wire::Touch> for Touch {
 
 impl From<&Touch> for wire::Touch {
     fn from(touch: &Touch) -> Self {
-        Self { path: touch.path.to_bytes(), deep: touch.is_deep }
+        Self { path: touch.path.to_bytes(), deep: touch.is_deep, only_entries: false }
     }
 }

@@ -38,7 +38,7 @@ proptest! {
 
     #[test]
     fn touch_survives_exactly_if_its_path_is_normal(path in PATH, deep: bool) {
-        let sent = wire::Touch { path: path.clone().into(), deep };
+        let sent = wire::Touch { path: path.clone().into(), deep, only_entries: false };
         let returned = Touch::try_from(sent.clone()).ok().map(|touch| wire::Touch::from(&touch));
         prop_assert_eq!(returned, is_normal(&path).then_some(sent));
     }

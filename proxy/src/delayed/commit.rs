@@ -92,7 +92,7 @@ impl Home {
         let version = match draft.append_in_doubt() {
             Some(id) => Version::from_digest(id.into_bytes()),
             // The file cannot show that an append has applied. As a journal of one step, it gets a mark.
-            None if draft.appended_from().is_some() => JournalId::new(random()).step(fresh),
+            None if draft.appended_from().is_some() => JournalId::new(random()).step(random()),
             None => Version::from_digest(fresh),
         };
         let record = Arc::new(Record::new(version.clone(), false, attributes.size));

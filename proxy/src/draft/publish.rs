@@ -138,6 +138,7 @@ impl Draft {
             tokens: terms.passes.iter().chain(&passes).map(|token| token.0).collect(),
             required: terms.owner.map(|token| token.0),
             file: terms.file.map(|file| file.0),
+            ..Default::default()
         };
         let publish = Publish {
             change: None,

@@ -64,7 +64,7 @@ impl Home {
             let role = hello::Role::from(role).into();
             let name = self.config.name.clone();
             let mut hello =
-                Hello { caller: Some(caller.into()), role, name, claims, locks: Vec::new() };
+                Hello { caller: Some(caller.into()), role, name, claims, ..Hello::default() };
             state.locks.add_to(&mut hello);
             state.send(Request::Hello(hello));
         }
@@ -123,7 +123,7 @@ impl Home {
                         break;
                     }
                     renewals.push_back(now());
-                    lease.state.lock().send(Request::Renew(Renew {}));
+                    lease.state.lock().send(Request::Renew(Renew::default()));
                 }
                 () = lease.restart.notified() => {}
             }
@@ -213,6 +213,7 @@ impl Home {
                 state.claims.refused(token, error.into())
             }
             Reply::Recall(token) => state.claims.recalled(Token(token)),
+            Reply::Delegated(_) | Reply::RecallPart(_) => None,
             Reply::Welcome(_) => return Err(Error::protocol("a second welcome")),
         };
         if let Some((path, token)) = recalled {

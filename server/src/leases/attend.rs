@@ -172,6 +172,9 @@ fn handle(
                 Err(error) => refuse(lock.token.0, error),
             }
         }
+        Request::Delegate(_) | Request::Cede(_) => {
+            return Err(Error::protocol("this server grants no delegations"));
+        }
         Request::Hello(_) => return Err(Error::protocol("a second hello")),
     }
     Ok(())

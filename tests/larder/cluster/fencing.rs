@@ -71,7 +71,7 @@ async fn lease_never_outlasts_the_term_of_a_server_that_is_cut_off_from_its_data
     until("the term is running out", is_stuck).await;
     for renewals in 0.. {
         let left: i64 = backend.sql(left).await.parse().unwrap();
-        send(Request::Renew(Renew {}));
+        send(Request::Renew(Renew::default()));
         match promptly(replies.message()).await.unwrap().and_then(|it| it.reply) {
             Some(Reply::Renewed(granted)) => {
                 assert!(granted as i64 <= left, "{granted} of {left} ms")

@@ -76,7 +76,13 @@ impl Any {
     pub(super) fn authority(&mut self) -> Option<wire::Authority> {
         let required = (self.rng.u8(..8) == 0).then(|| self.number());
         let file = (self.rng.u8(..8) == 0).then(|| self.number());
-        Some(wire::Authority { caller: self.caller(), tokens: vec![self.number()], required, file })
+        Some(wire::Authority {
+            caller: self.caller(),
+            tokens: vec![self.number()],
+            required,
+            file,
+            ..Default::default()
+        })
     }
 
     pub(super) fn file_lock(&mut self) -> Option<wire::FileLock> {
@@ -199,8 +205,9 @@ impl Any {
                 name: "€\n".repeat(self.rng.usize(..100)),
                 claims: vec![claim; self.rng.usize(..3)],
                 locks: Vec::from_iter(self.file_lock()),
+                delegations: Vec::new(),
             }),
-            1..3 => Request::Renew(Renew {}),
+            1..3 => Request::Renew(Renew { progress: token }),
             3..5 => Request::Acknowledge(token),
             5..7 => Request::Release(token),
             7..9 => Request::Downgrade(token),

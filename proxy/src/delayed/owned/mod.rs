@@ -175,7 +175,7 @@ impl Owned {
     }
 
     fn new_step_id(&self) -> larder_proto::Version {
-        self.journal.step(uuid::Uuid::new_v4().into_bytes())
+        self.journal.step(crate::lease::random())
     }
 
     /// Waits for a step that has already passed its check of ownership.

@@ -165,7 +165,14 @@ impl Home {
             Some(wire::Authority { caller: asking.caller(), tokens, ..Default::default() });
         let finished_journals = self.delayed.directories.take_finished();
         let top = owned.top.to_bytes();
-        let request = wire::BatchRequest { authority, top, steps, finished_journals, export_id };
+        let request = wire::BatchRequest {
+            authority,
+            top,
+            steps,
+            finished_journals,
+            export_id,
+            cedes: Vec::new(),
+        };
         let mut batch = match self.link.batch(request).await {
             Ok(batch) => batch,
             Err(error) => {
@@ -214,6 +221,7 @@ impl Home {
                     packed,
                     default_mode: note.attributes.mode,
                     attributes: Some(note.update.into()),
+                    append: None,
                 })
             }
         };

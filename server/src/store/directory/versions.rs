@@ -114,7 +114,13 @@ pub(super) fn attributes(stat: &Stat, device: Device, id: FileId, version: Versi
         links: u32::try_from(stat.st_nlink).unwrap_or(u32::MAX),
         is_writable: USER.is_root() || (stat.st_uid == USER.as_raw() && stat.st_mode & 0o200 != 0),
         default_mode: None,
+        file_system: if kind(stat) == Kind::Directory { file_system(device) } else { 0 },
+        is_settable: USER.is_root() || stat.st_uid == USER.as_raw(),
     }
+}
+
+fn file_system(device: Device) -> u32 {
+    (device.0 ^ (device.0 >> 32)) as u32
 }
 
 /// Adds what only symlinks and directories have. `name` is in `directory`, or empty for that itself.
