@@ -2,6 +2,7 @@
 
 mod access;
 mod attributes;
+mod batches;
 mod cache;
 mod cluster;
 mod commands;

@@ -107,7 +107,7 @@ impl Store for ClusterStore {
         Ok(())
     }
 
-    async fn flush(&self, _: &RemotePath) -> Result<()> {
+    async fn flush(&self, _: Vec<RemotePath>) -> Result<()> {
         Ok(())
     }
 

@@ -1,7 +1,5 @@
 //! What every change goes through: apply once, call back first, lock, and report.
 
-mod expected;
-
 use std::sync::Arc;
 
 use futures::StreamExt;
@@ -12,12 +10,11 @@ use larder_proto::wire::{self, Lease};
 use larder_proto::{Action, Change, Errno, Error, FileId, Kind, Proposal, RemotePath, Result};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-pub(super) use self::expected::Expected;
-use self::expected::Verdict;
 use super::Export;
+use super::expected::{Expected, Verdict};
 use crate::joined;
 use crate::leases::Leases;
-use crate::once::{ChangeId, Intent, Maker, Outcome};
+use crate::once::{Attempt, ChangeId, Intent, Order, Outcome};
 use crate::store::{Durability, Store};
 
 /// Which change this is, and in whose name it is made.
@@ -26,9 +23,10 @@ pub(crate) struct Authority {
     pub(super) id: ChangeId,
     pub(super) client: Arc<Client>,
     pub(super) caller: Option<Caller>,
-    /// The proxy that has sent an upload. It is named even if it holds no lease.
+    /// The proxy that has sent an upload or a step. An upload names it even if it holds no lease.
     pub(crate) uploader: Option<ProxyId>,
-    tokens: Vec<Token>,
+    pub(super) tokens: Vec<Token>,
+    pub(super) order: Order,
     required: Option<Token>,
     /// What the change's first path must lead to.
     file: Option<FileId>,
@@ -54,13 +52,23 @@ impl Authority {
         id: Option<wire::ChangeId>,
         sent: Option<wire::Authority>,
     ) -> Result<Self> {
+        Self::new(client, ChangeId::from_wire(id)?, sent)
+    }
+
+    /// What the steps of a batch share. It names no change itself.
+    pub(super) fn of_batch(client: Arc<Client>, sent: Option<wire::Authority>) -> Result<Self> {
+        Self::new(client, ChangeId::default(), sent)
+    }
+
+    fn new(client: Arc<Client>, id: ChangeId, sent: Option<wire::Authority>) -> Result<Self> {
         client.refuse_if_read_only()?;
         let sent = sent.unwrap_or_default();
         if sent.tokens.len() > TOKENS_MAX {
             return Err(Error::protocol("too many tokens"));
         }
         Ok(Self {
-            id: ChangeId::from_wire(id)?,
+            id,
+            order: Order::from_wire(sent.order)?,
             is_withdrawn: client.revoked.child_token(),
             client,
             caller: sent.caller.map(Into::into),
@@ -75,19 +83,22 @@ impl Authority {
     }
 
     /// For one step of a batch, which is withdrawn with the batch.
-    pub(super) fn in_batch(mut self, is_withdrawn: &CancellationToken) -> Self {
-        self.id.is_batched = true;
-        self.is_withdrawn = is_withdrawn.child_token();
-        self
+    pub(super) fn for_step(&self, id: wire::ChangeId, proposal: Proposal) -> Result<Self> {
+        let mut id = ChangeId::from_wire(Some(id))?;
+        id.is_batched = true;
+        let is_withdrawn = self.is_withdrawn.child_token();
+        let mut step = Self { id, proposal, is_withdrawn, ..self.clone() };
+        if id.journal().is_some() {
+            // Waiting for an exclusive session would hold up the rest of the journal.
+            step.waits = false;
+            step.uploader = self.caller.map(|caller| caller.proxy);
+        }
+        Ok(step)
     }
 
     /// Keep the guard in the caller's own future.
     pub(super) fn withdraw_on_drop(&self) -> DropGuard {
         self.is_withdrawn.clone().drop_guard()
-    }
-
-    pub(super) fn tokens(&self) -> &[Token] {
-        &self.tokens
     }
 }
 
@@ -107,13 +118,14 @@ impl Export {
                 export.refuse_if_taken(authority.caller, &change).await?;
             }
             let apply = async {
+                let found = export.store.lookup(&change.path).await;
                 // Any error is left for the change itself to meet.
-                let current = export.store.lookup(&change.path).await.unwrap_or_default();
+                let current = found.as_ref().ok().and_then(Option::as_ref);
                 // The first attempt passed the check, and may itself have changed the version.
                 let is_resumed = matches!(change.action, Action::SetAttributes(_))
-                    && current.as_ref().is_some_and(|it| export.once.was_interrupted(id, it));
+                    && current.is_some_and(|it| export.once.was_interrupted(id, it));
                 let verdict = match expected.filter(|_| !is_resumed) {
-                    Some(expected) => expected.check(&export, &change).await?,
+                    Some(expected) => expected.check(&export, &change, &found).await?,
                     None => Verdict::Holds,
                 };
                 let is_doubtful = match verdict {
@@ -124,8 +136,8 @@ impl Export {
                     Verdict::Doubtful => true,
                     Verdict::Holds => false,
                 };
-                let intent = Intent::to_apply(&change, current.as_ref()).by(&client.name);
-                let previous = current.map(|current| current.version).unwrap_or_default();
+                let intent = Intent::to_apply(&change, current).by(&client.name);
+                let previous = current.map(|current| current.version.clone()).unwrap_or_default();
                 let step = async {
                     let attributes = export.store.apply(change.clone(), durability, origin).await?;
                     let attributes = attributes.filter(|_| !is_doubtful);
@@ -141,7 +153,7 @@ impl Export {
                 }
                 Ok(outcome)
             };
-            export.in_turn(authority, Touch::of(&change), apply).await
+            export.in_turn(&authority, Touch::of(&change), apply).await
         })
         .await
     }
@@ -196,7 +208,33 @@ impl Export {
         if is_taken { Err(Errno::EEXIST.into()) } else { Ok(()) }
     }
 
+    /// Whether another proxy's exclusive session or lock has the file. A change that has only
+    /// crossed a claim of its own proxy is sent again.
+    pub(super) fn is_taken_by_another(&self, authority: &Authority, path: &RemotePath) -> bool {
+        let holder = self.leases.holder_against(path, &authority.tokens);
+        holder.is_some() && holder != authority.uploader
+    }
+
+    /// Waits for the step that an attempt follows, for as long as the attempt is wanted.
+    pub(super) async fn until_due(&self, attempt: &Attempt, authority: &Authority) -> Result<()> {
+        self.while_wanted(authority, attempt.until_due()).await
+    }
+
+    async fn while_wanted<T>(
+        &self,
+        authority: &Authority,
+        wait: impl Future<Output = Result<T>>,
+    ) -> Result<T> {
+        tokio::select! {
+            biased;
+            () = authority.is_withdrawn.cancelled() => Err(Errno::EINTR.into()),
+            () = self.stopping.cancelled() => Err(shutting_down()),
+            result = wait => result,
+        }
+    }
+
     /// Runs a change in a task of its own, so that a proxy that goes away cannot stop it halfway.
+    /// A batch has one already.
     pub(super) async fn once<F>(
         self: &Arc<Self>,
         id: ChangeId,
@@ -215,17 +253,17 @@ impl Export {
             export.once.recover(&*export.store).await;
             export.once.run(id, change).await
         };
-        joined(self.changes.spawn(run).await)
+        if id.is_batched { run.await } else { joined(self.changes.spawn(run).await) }
     }
 
     /// Runs `apply` once no proxy can answer from before it, and with the paths locked.
     pub(super) async fn in_turn(
         &self,
-        Authority { caller, tokens, required, file, waits, writes, is_withdrawn, .. }: Authority,
+        authority: &Authority,
         touches: Vec<Touch>,
         apply: impl Future<Output = Result<Outcome>>,
     ) -> Result<Outcome> {
-        let owner = tokens.first().copied();
+        let Authority { caller, required, file, waits, writes, .. } = *authority;
         let mut subjects = Vec::new();
         for subject in Touch::subjects(&touches) {
             if caller.is_some() && self.watch(&subject).await != Lease::Unspecified {
@@ -236,17 +274,12 @@ impl Export {
             caller,
             touches: touches.clone(),
             subjects,
-            tokens,
+            tokens: authority.tokens.clone(),
             required,
             waits,
             writes,
         });
-        let admission = tokio::select! {
-         biased;
-         () = is_withdrawn.cancelled() => return Err(Errno::EINTR.into()),
-         () = self.stopping.cancelled() => return Err(shutting_down()),
-         admission = turn.admitted() => admission?,
-        };
+        let admission = self.while_wanted(authority, turn.admitted()).await?;
         let mut watched = Vec::new();
         for subject in admission.leased {
             watched.push((self.watch(&subject).await, subject));
@@ -267,8 +300,10 @@ impl Export {
         forget(&*self.store, &self.leases, &touches).await;
 
         let mut outcome = outcome?;
-        if let Some(token) = owner {
-            self.once.makers.note(&outcome, Maker::Owner(token));
+        self.makers.note_owner(&outcome, authority);
+        // A batch describes each directory once, after its last step.
+        if authority.id.is_batched {
+            return Ok(outcome);
         }
         for (lease, subject) in watched {
             if let (Lease::Read | Lease::Write, Subject::Entry(path)) = (lease, subject)

@@ -7,6 +7,8 @@
 mod append;
 mod batch;
 mod changes;
+mod expected;
+mod first_release;
 mod notices;
 mod publish;
 
@@ -42,8 +44,8 @@ pub(crate) struct Export {
     pub term: Option<(u64, Arc<dyn Office>)>,
     locks: Locks<RemotePath>,
     once: Once,
-    /// Bounds the descriptors that batches hold.
-    batch_files: tokio::sync::Semaphore,
+    makers: first_release::Makers,
+    batch_files: batch::BatchFiles,
     changes: TaskTracker,
     stopping: CancellationToken,
     tasks: [AbortOnDropHandle<()>; 3],
@@ -69,7 +71,8 @@ impl Export {
             term,
             locks: Locks::default(),
             once,
-            batch_files: tokio::sync::Semaphore::new(8 * larder_proto::limits::BATCH_STEPS_MAX),
+            makers: Default::default(),
+            batch_files: Default::default(),
             changes: TaskTracker::new(),
             stopping: CancellationToken::new(),
             tasks: tasks.map(AbortOnDropHandle::new),

@@ -8,10 +8,11 @@ use larder_leases::Touch;
 use larder_proto::wire::upload_request::publish::IfChanged;
 use larder_proto::{
     AttributeUpdate, Attributes, ConflictId, Errno, Error, Kind, RemotePath, Result, Version,
+    joined,
 };
 
 use super::{Append, Authority, Export};
-use crate::once::{ChangeId, Intent, Outcome};
+use crate::once::{Attempt, ChangeId, Intent, Outcome};
 use crate::store::{Publish, Replacing, Staging, Store, changed_meanwhile};
 
 /// Only a program that changes the file all the time outlasts so many.
@@ -34,11 +35,55 @@ impl Export {
         (publish, mut expected): (Publish, Expectation),
     ) -> Result<Outcome> {
         let _withdraws = authority.withdraw_on_drop();
-        if let Some(journal) = authority.id.journal().filter(|_| !authority.id.is_batched)
-            && self.once.open_mark(journal).await?.bars(&publish.path)
-        {
-            expected.seen = Version::of_no_file();
+        let Some(journal) = authority.id.journal() else {
+            return self.publish_once(authority, staging, publish, expected).await;
+        };
+        // A step that comes alone is a large file or an append, and is durable once published.
+        let id = authority.id.id;
+        let mut attempt =
+            Attempt::begin(&self.once.marks, journal, vec![id], authority.order).await?;
+        match &staging {
+            // Its proxy sends what is lacking, and publishes again.
+            Err(error) if error.is(Errno::EAGAIN) && attempt.result_of(id).is_none() => {
+                attempt.postpone();
+                return Err(error.clone());
+            }
+            _ if attempt.is_due() => {}
+            Ok(staging) => staging.prepare(publish.size, authority.proposal.content).await?,
+            Err(error) => return Err(error.clone()),
         }
+        self.until_due(&attempt, &authority).await?;
+        let export = self.clone();
+        let step = async move {
+            attempt.take_turn().await;
+            let result = match attempt.result_of(id) {
+                Some(result) => result,
+                None => {
+                    export.once.recall(&attempt, [&expected.seen]);
+                    if attempt.bars(&publish.path) {
+                        expected.seen = Version::of_no_file();
+                    }
+                    let outcome =
+                        export.publish_once(authority, staging, publish, expected).await?;
+                    attempt.add(id, &Ok(outcome.clone()));
+                    Ok(outcome)
+                }
+            };
+            attempt.finish().await;
+            result
+        };
+        // In a task, so that the result gets into the mark even if the proxy goes away.
+        joined(self.changes.spawn(step).await)
+    }
+
+    /// The caller sees to the mark, if it is a step.
+    pub(super) async fn publish_once(
+        self: &Arc<Self>,
+        authority: Authority,
+        staging: Result<Arc<dyn Staging>>,
+        publish: Publish,
+        expected: Expectation,
+    ) -> Result<Outcome> {
         self.once(authority.id, |export| async move {
             export.publish_now(authority, &*staging?, publish, expected).await
         })
@@ -116,7 +161,8 @@ impl Export {
         publish: Publish,
         expected: Expectation,
     ) -> Result<Outcome> {
-        if publish.durability == crate::store::Durability::Now {
+        // A batch has prepared its files already.
+        if !authority.id.is_batched {
             staging.prepare(publish.size, authority.proposal.content).await?;
         }
         if expected.if_changed == IfChanged::Fail && expected.seen.is_empty() && !publish.create_new
@@ -153,13 +199,9 @@ impl Export {
         };
         // An unsent write that waited for an exclusive session would hold up its writer's reads.
         (authority.waits, authority.writes) = (!may_divert, true);
-        // One that has only crossed a claim of its own proxy is sent again.
-        let is_taken = || {
-            let holder = self.leases.holder_against(&publish.path, authority.tokens());
-            holder.is_some() && holder != authority.uploader
-        };
+        let is_taken = || self.is_taken_by_another(&authority, &publish.path);
         let touches = vec![Touch::deep(publish.path.clone())];
-        let outcome = match self.in_turn(authority.clone(), touches, apply).await {
+        let outcome = match self.in_turn(&authority, touches, apply).await {
             Err(error) if may_divert && error.is(Errno::EBUSY) && is_taken() => divert().await?,
             outcome => outcome?,
         };
@@ -183,7 +225,7 @@ impl Export {
     /// Of two mounts that create a lock file, the slower must not wait for the other's lock only to fail.
     async fn refuse_if_created(&self, authority: &Authority, path: &RemotePath) -> Result<()> {
         let is_there = matches!(self.store.lookup(path).await, Ok(Some(_)))
-            && self.leases.holder_against(path, authority.tokens()).is_some();
+            && self.leases.holder_against(path, &authority.tokens).is_some();
         if is_there { Err(changed_since_open()) } else { Ok(()) }
     }
 

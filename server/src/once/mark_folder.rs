@@ -1,7 +1,7 @@
 //! The marks of journals in the state folder: one file each, named by its journal.
 //!
-//! A file is replaced whole, and synced. Its mtime is its place in the order in which marks make
-//! room. Every method blocks.
+//! A file is appended to or replaced whole, and synced. Its mtime is its place in the order in which
+//! marks make room. Every method blocks.
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, Write};
@@ -13,7 +13,7 @@ use larder_proto::limits::{KIB, MIB};
 use larder_proto::{Error, JournalId, Result};
 use parking_lot::Mutex;
 
-/// From 1,000 to 16,000 marks: more than the directories that all proxies own at one time.
+/// Hundreds of marks of the busiest journals, or 16,000 of quiet ones.
 const BYTES_MAX: u64 = 64 * MIB;
 const BLOCK_BYTES: u64 = 4 * KIB;
 const UNFINISHED: &str = "new";
@@ -57,6 +57,18 @@ impl MarkFolder {
             let _ = fs::remove_file(&unfinished);
             self.about(error)
         })
+    }
+
+    /// One flush, where [`Self::save`] takes two. After a failure the file may end in a part.
+    pub(super) fn append(&self, journal: JournalId, update: &[u8]) -> Result<()> {
+        let write = || {
+            let mut file = File::options().append(true).open(self.path_of(journal))?;
+            file.write_all(update)?;
+            file.sync_data()?;
+            self.order.lock().insert(journal, (), footprint(file.metadata()?.len()));
+            self.trim()
+        };
+        write().map_err(|error| self.about(error))
     }
 
     pub(super) fn release(&self, journals: &[JournalId]) -> Result<()> {

@@ -6,11 +6,13 @@
 //! A cluster needs no log: its store commits the outcome with the change.
 //!
 //! Both forget in time. The steps of a journal can be repeated however late, so they also get a
-//! [`Mark`].
+//! [mark].
 
+mod attempt;
+mod bars;
 mod intent;
 mod log;
-mod makers;
+mod mark;
 mod mark_folder;
 mod marks;
 
@@ -27,11 +29,12 @@ use parking_lot::Mutex;
 use tokio::sync::OnceCell;
 use uuid::Uuid;
 
+pub(crate) use self::attempt::{Attempt, Order};
 pub(crate) use self::intent::Intent;
 use self::log::{Event, Log};
-pub(crate) use self::makers::{Maker, Makers};
+pub(crate) use self::mark::result_to_wire;
 use self::mark_folder::MarkFolder;
-pub(crate) use self::marks::{Mark, Marks};
+pub(crate) use self::marks::Marks;
 use crate::Office;
 use crate::store::Store;
 
@@ -51,7 +54,6 @@ pub(crate) struct Once {
     begun: HashMap<Uuid, Intent>,
     recovered: OnceCell<()>,
     pub marks: Marks,
-    pub makers: Makers,
 }
 
 enum Ledger {
@@ -59,11 +61,11 @@ enum Ledger {
     Store(Arc<dyn Office>),
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub(crate) struct ChangeId {
     pub id: Uuid,
     first_epoch: Option<u64>,
-    /// It came in a batch, which sees to the mark.
+    /// It is a step in a batch.
     pub is_batched: bool,
 }
 
@@ -129,7 +131,6 @@ impl Once {
             begun,
             recovered,
             marks,
-            makers: Makers::default(),
         }
     }
 
@@ -162,14 +163,13 @@ impl Once {
         Ok(self.outcome_of(id).await?.and_then(|outcome| outcome.attributes))
     }
 
-    /// Waits for the journal's turn, and remembers its latest steps anew: the next may name them.
-    pub(crate) async fn open_mark(&self, journal: JournalId) -> Result<Mark> {
-        let mark = self.marks.open(journal).await?;
-        let mut fates = self.fates.lock();
-        for (id, outcome) in mark.applied() {
-            fates.insert_within(id, Fate::of(outcome), 1, REMEMBERED_MAX);
+    /// Remembers anew those steps in the mark that the next one `names`, for [`Self::made_by`].
+    pub(crate) fn recall<const N: usize>(&self, attempt: &Attempt, names: [&Version; N]) {
+        for id in names.into_iter().filter_map(|name| Uuid::from_slice(&name.to_bytes()).ok()) {
+            if let Some(outcome) = attempt.outcome_of(id) {
+                self.fates.lock().insert_within(id, Fate::of(&outcome), 1, REMEMBERED_MAX);
+            }
         }
-        Ok(mark)
     }
 
     async fn outcome_of(&self, id: Uuid) -> Result<Option<Outcome>> {
@@ -194,22 +194,6 @@ impl Once {
 
     /// Runs `apply`, unless an earlier attempt at this change succeeded or may have.
     pub(crate) async fn run(
-        &self,
-        id: ChangeId,
-        apply: impl Future<Output = Result<Outcome>>,
-    ) -> Result<Outcome> {
-        let Some(journal) = id.journal().filter(|_| !id.is_batched) else {
-            return self.run_unless_known(id, apply).await;
-        };
-        // A step that comes alone is a large file or an append, and is durable when it returns.
-        let mut mark = self.open_mark(journal).await?;
-        let outcome = self.run_unless_known(id, apply).await?;
-        mark.add(id.id, Ok(outcome.clone()));
-        self.marks.save(mark).await;
-        Ok(outcome)
-    }
-
-    async fn run_unless_known(
         &self,
         id: ChangeId,
         apply: impl Future<Output = Result<Outcome>>,
@@ -270,9 +254,15 @@ fn new_epoch() -> u64 {
 }
 
 impl Fate {
-    /// A repeat comes too late for the leases.
     fn of(outcome: &Outcome) -> Self {
-        Self::Applied(Outcome { leased: Vec::new(), ..outcome.clone() }.into())
+        Self::Applied(outcome.for_repeat().into())
+    }
+}
+
+impl Outcome {
+    /// A repeat comes too late for the leases.
+    fn for_repeat(&self) -> Self {
+        Self { leased: Vec::new(), ..self.clone() }
     }
 }
 

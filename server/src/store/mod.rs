@@ -61,8 +61,13 @@ pub trait Store: Send + Sync {
     }
     /// Puts the name `path`, or its absence, on stable storage.
     async fn make_durable(&self, path: &RemotePath) -> Result<()>;
-    /// Puts all that is staged or changed at and below `top` on stable storage.
-    async fn flush(&self, top: &RemotePath) -> Result<()>;
+    /// Puts on stable storage all that is staged or changed in these directories. For a path that
+    /// leads to none, the nearest one above it counts.
+    async fn flush(&self, directories: Vec<RemotePath>) -> Result<()>;
+    /// Whether its calls wait for this machine's disks, and not for the network.
+    fn is_local(&self) -> bool {
+        false
+    }
     /// Whether two versions are known to differ only in name, mode or times.
     fn is_same_content(&self, a: &Version, b: &Version) -> bool;
     /// Whether a file's `current` version has the bytes of the one that a writer has `seen`.

@@ -203,14 +203,13 @@ impl Store for DirectoryStore {
         self.0.at(&parent, move |dir, path| acl::mode_in(dir.root.node(path)?, mode)).await
     }
 
-    async fn flush(&self, top: &RemotePath) -> Result<()> {
-        let (dir, top) = (self.0.clone(), top.clone());
-        blocking(move || {
-            dir.root.check()?;
-            let nearest = top.ancestors().find_map(|near| dir.root.directory(&near).ok());
-            Ok(rustix::fs::syncfs(nearest.ok_or(larder_proto::Errno::EACCES)?)?)
-        })
-        .await
+    async fn flush(&self, directories: Vec<RemotePath>) -> Result<()> {
+        let dir = self.0.clone();
+        blocking(move || dir.root.sync_file_systems(&directories)).await
+    }
+
+    fn is_local(&self) -> bool {
+        true
     }
 
     async fn make_durable(&self, path: &RemotePath) -> Result<()> {

@@ -1,6 +1,7 @@
 //! The only way into the export. The kernel resolves every path beneath the root and through no
 //! symlink (`openat2`), so no race can lead outside.
 
+use std::collections::HashSet;
 use std::fs::File;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::path::Path;
@@ -122,6 +123,34 @@ impl Root {
     pub(super) fn place(&self, path: &RemotePath, at_root: Errno) -> Result<Place> {
         let (parent, name) = path.split().ok_or(at_root)?;
         Ok(Place { directory: self.directory(&parent)?, name, ids: self.ids.clone() })
+    }
+
+    /// Syncs, once each, the file systems of the nearest directories at or above these paths.
+    pub(super) fn sync_file_systems(&self, paths: &[RemotePath]) -> Result<()> {
+        self.check()?;
+        let mut synced = HashSet::new();
+        for path in paths {
+            let nearest = self.nearest_directory(path)?;
+            if synced.insert(fs::fstat(&nearest)?.st_dev) {
+                fs::syncfs(nearest)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn nearest_directory(&self, path: &RemotePath) -> Result<OwnedFd> {
+        use Errno::{EACCES, ELOOP, ENAMETOOLONG, ENOENT, ENOTDIR, EPERM};
+        for near in path.ancestors() {
+            match self.directory(&near) {
+                Err(error)
+                    if matches!(
+                        error.errno(),
+                        ENOENT | ENOTDIR | ELOOP | EACCES | EPERM | ENAMETOOLONG
+                    ) => {}
+                opened => return opened,
+            }
+        }
+        Err(EACCES.into())
     }
 
     /// A publish swaps the file, so it needs to write the directory too.
