@@ -160,7 +160,7 @@ prop_compose! {
             ids.map(|[file, content, stamp, inode]| wire::Identity { file, content, stamp, inode });
         wire::Attributes {
             kind, size, mode, accessed, modified, changed, version, target, file_id, links, writable,
-            default_mode, identity,
+            default_mode, identity, file_system: mode, settable: writable,
         }
     }
 }
