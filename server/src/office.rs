@@ -18,8 +18,13 @@ use crate::once::{Once, Outcome};
 use crate::store::Store;
 use crate::{Server, Settings};
 
-const CAPABILITIES: [Capability; 4] =
-    [Capability::Append, Capability::FileLocks, Capability::JournalMarks, Capability::Identity];
+const CAPABILITIES: [Capability; 5] = [
+    Capability::Append,
+    Capability::FileLocks,
+    Capability::JournalMarks,
+    Capability::Identity,
+    Capability::Delegations,
+];
 
 /// A proxy that may hold a lease from an earlier server, and how long to wait for it.
 pub type Earlier = (ProxyId, Role, Millis);

@@ -10,21 +10,24 @@
 //! - The server lets a change proceed only when every proxy that could answer otherwise has
 //!   acknowledged a callback, or its lease has run out. Until the change ends, nothing that it
 //!   affects is leased.
-//! - A file has at most one owner. Nobody else changes it, and if the owner may have unsent
-//!   writes, nobody else reads it either until they have been recalled. Such an owner of a directory
-//!   owns everything below it.
+//! - Nobody else reads or changes what a [`Delegation`] covers until its holder has ceded that part.
+//! - A file has at most one owner, and nobody else changes it. A proxy of the first release may
+//!   also delay writes to what it owns, which is then recalled whole.
 //! - A file with a lock has no owner. Its locks are all shared or all one holder's, and only an
 //!   exclusive holder gives it new content.
 
 mod arbiter;
+mod delegation;
 mod scope;
 mod tenure;
 mod wire;
 
 pub use arbiter::{
-    Action, Arbiter, Caller, Claim, Lock, LockMode, Refusal, Request, Role, Sharing, Ticket,
+    Action, Arbiter, Caller, Claim, Holdings, Lock, LockMode, Refusal, Request, Role, Sharing,
+    Ticket,
 };
-pub use scope::{Subject, Touch, within};
+pub use delegation::{Delegation, Purpose};
+pub use scope::{Scope, Subject, Touch, within};
 pub use tenure::{Question, Tenure};
 
 pub type Millis = u64;
@@ -33,6 +36,6 @@ pub type Millis = u64;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ProxyId(pub u64);
 
-/// One spell of ownership of one file, named by the proxy. It fences a late publish.
+/// One ownership, lock or delegation, named by the proxy. It fences a late publish.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Token(pub u64);

@@ -23,6 +23,62 @@ pub struct Touch {
     pub is_deep: bool,
 }
 
+/// A part of the tree that is recalled from a delegation, or left out of one.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Scope {
+    /// As in [`Subject`].
+    Entry(RemotePath),
+    Listing(RemotePath),
+    /// The entry, and everything below it.
+    Tree(RemotePath),
+}
+
+impl Scope {
+    pub fn path(&self) -> &RemotePath {
+        let (Self::Entry(path) | Self::Listing(path) | Self::Tree(path)) = self;
+        path
+    }
+
+    pub fn is_changed_by(&self, touch: &Touch) -> bool {
+        match self {
+            Self::Entry(path) => touch.affects(&Subject::Entry(path.clone())),
+            Self::Listing(path) => touch.affects(&Subject::Listing(path.clone())),
+            Self::Tree(top) => touch.path.is_within(top) || touch.reaches(top),
+        }
+    }
+
+    pub fn contains(&self, other: &Self) -> bool {
+        match (self, other) {
+            (Self::Tree(top), _) => other.path().is_within(top),
+            (Self::Listing(directory), Self::Entry(path)) => {
+                path.parent().as_ref() == Some(directory)
+            }
+            _ => self == other,
+        }
+    }
+
+    /// What it has in common with the tree at `top`.
+    pub fn part_within(&self, top: &RemotePath) -> Option<Self> {
+        match self {
+            _ if self.path().is_within(top) => Some(self.clone()),
+            Self::Tree(above) if top.is_within(above) => Some(Self::Tree(top.clone())),
+            Self::Listing(above) if top.parent().as_ref() == Some(above) => {
+                Some(Self::Entry(top.clone()))
+            }
+            _ => None,
+        }
+    }
+}
+
+impl From<&Subject> for Scope {
+    fn from(subject: &Subject) -> Self {
+        match subject.clone() {
+            Subject::Entry(path) => Self::Entry(path),
+            Subject::Listing(path) => Self::Listing(path),
+        }
+    }
+}
+
 impl Subject {
     /// The directory whose lease covers this. The root's own attributes belong to the root.
     pub fn directory(&self) -> RemotePath {

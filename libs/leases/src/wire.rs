@@ -1,9 +1,13 @@
 //! These types as they cross the wire.
 
 use larder_proto::wire::attend_request::hello;
+use larder_proto::wire::delegation;
+use larder_proto::wire::scope::Extent;
 use larder_proto::{Error, FileId, RemotePath, wire};
 
-use crate::{Caller, Claim, Lock, LockMode, ProxyId, Role, Token, Touch};
+use crate::{
+    Caller, Claim, Delegation, Lock, LockMode, ProxyId, Purpose, Role, Scope, Token, Touch,
+};
 
 impl From<wire::Caller> for Caller {
     fn from(caller: wire::Caller) -> Self {
@@ -96,5 +100,80 @@ impl TryFrom<wire::Touch> for Touch {
 impl From<&Touch> for wire::Touch {
     fn from(touch: &Touch) -> Self {
         Self { path: touch.path.to_bytes(), deep: touch.is_deep, only_entries: false }
+    }
+}
+
+impl TryFrom<wire::Scope> for Scope {
+    type Error = Error;
+
+    fn try_from(scope: wire::Scope) -> Result<Self, Error> {
+        let (extent, path) = (scope.extent(), RemotePath::from_wire(scope.path)?);
+        match extent {
+            Extent::Entry => Ok(Self::Entry(path)),
+            Extent::Listing => Ok(Self::Listing(path)),
+            Extent::Tree => Ok(Self::Tree(path)),
+            Extent::Unspecified => Err(Error::protocol("a scope has no extent")),
+        }
+    }
+}
+
+impl From<&Scope> for wire::Scope {
+    fn from(scope: &Scope) -> Self {
+        let extent = match scope {
+            Scope::Entry(_) => Extent::Entry,
+            Scope::Listing(_) => Extent::Listing,
+            Scope::Tree(_) => Extent::Tree,
+        };
+        Self { path: scope.path().to_bytes(), extent: extent.into() }
+    }
+}
+
+impl TryFrom<delegation::Purpose> for Purpose {
+    type Error = Error;
+
+    fn try_from(purpose: delegation::Purpose) -> Result<Self, Error> {
+        match purpose {
+            delegation::Purpose::Delay => Ok(Self::Delay),
+            delegation::Purpose::Reserve => Ok(Self::Reserve),
+            delegation::Purpose::Drain => Ok(Self::Drain),
+            delegation::Purpose::Unspecified => Err(Error::protocol("a delegation has no purpose")),
+        }
+    }
+}
+
+impl From<Purpose> for delegation::Purpose {
+    fn from(purpose: Purpose) -> Self {
+        match purpose {
+            Purpose::Delay => Self::Delay,
+            Purpose::Reserve => Self::Reserve,
+            Purpose::Drain => Self::Drain,
+        }
+    }
+}
+
+impl TryFrom<wire::Delegation> for Delegation {
+    type Error = Error;
+
+    fn try_from(sent: wire::Delegation) -> Result<Self, Error> {
+        if sent.holes.len() > 2 * Self::HOLES_MAX {
+            return Err(Error::protocol("a delegation has too many holes"));
+        }
+        Ok(Self {
+            token: Token(sent.token),
+            purpose: sent.purpose().try_into()?,
+            top: RemotePath::from_wire(sent.top)?,
+            holes: sent.holes.into_iter().map(Scope::try_from).collect::<Result<_, _>>()?,
+        })
+    }
+}
+
+impl From<&Delegation> for wire::Delegation {
+    fn from(delegation: &Delegation) -> Self {
+        Self {
+            token: delegation.token.0,
+            top: delegation.top.to_bytes(),
+            purpose: delegation::Purpose::from(delegation.purpose).into(),
+            holes: delegation.holes.iter().map(Into::into).collect(),
+        }
     }
 }

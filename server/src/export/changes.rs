@@ -25,6 +25,8 @@ pub(crate) struct Authority {
     pub(super) caller: Option<Caller>,
     /// The proxy that has sent an upload or a step. An upload names it even if it holds no lease.
     pub(crate) uploader: Option<ProxyId>,
+    /// The proxy whose delegations it passes, with or without a lease.
+    maker: Option<ProxyId>,
     pub(super) tokens: Vec<Token>,
     pub(super) order: Order,
     required: Option<Token>,
@@ -73,6 +75,7 @@ impl Authority {
             client,
             caller: sent.caller.map(Into::into),
             uploader: None,
+            maker: sent.proxy.map(ProxyId),
             tokens: sent.tokens.into_iter().map(Token).collect(),
             required: sent.required.map(Token),
             file: sent.file.map(FileId),
@@ -91,7 +94,7 @@ impl Authority {
         if id.journal().is_some() {
             // Waiting for an exclusive session would hold up the rest of the journal.
             step.waits = false;
-            step.uploader = self.caller.map(|caller| caller.proxy);
+            step.uploader = self.maker;
         }
         Ok(step)
     }
@@ -272,6 +275,7 @@ impl Export {
         }
         let mut turn = self.leases.submit(Request::Change {
             caller,
+            maker: authority.maker,
             touches: touches.clone(),
             subjects,
             tokens: authority.tokens.clone(),

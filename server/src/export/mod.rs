@@ -107,6 +107,24 @@ impl Export {
         Origin { change: authority.id.id, term, proposal: authority.proposal }
     }
 
+    /// Gives a delegated directory the attributes that its holder's unsent changes will, so that a
+    /// reader need not wait for those. If that is refused, the reader sees them when they arrive.
+    pub(crate) async fn foreshow(&self, path: RemotePath, update: larder_proto::AttributeUpdate) {
+        let term = self.term.as_ref().map_or(0, |(number, _)| *number);
+        let origin = Origin { change: uuid::Uuid::new_v4(), term, ..Origin::default() };
+        let _lock = self.locks.write(&path).await;
+        if self
+            .store
+            .lookup(&path)
+            .await
+            .is_ok_and(|it| it.is_some_and(|it| it.kind == larder_proto::Kind::Directory))
+        {
+            let change =
+                larder_proto::Change { path, action: larder_proto::Action::SetAttributes(update) };
+            let _ = self.store.apply(change, crate::store::Durability::Later, origin).await;
+        }
+    }
+
     pub(crate) fn epoch(&self) -> u64 {
         self.once.epoch()
     }

@@ -5,7 +5,9 @@ use std::sync::Arc;
 
 use futures::{StreamExt, stream};
 use larder_access::Client;
-use larder_leases::{Caller, Claim, Lock, Request as Ask, Role, Ticket, Token};
+use larder_leases::{
+    Caller, Claim, Delegation, Holdings, Lock, Request as Ask, Role, Ticket, Token,
+};
 use larder_proto::wire::attend_reply::{Owned, Refused, Reply, Welcome};
 use larder_proto::wire::attend_request::{Own, Request};
 use larder_proto::{Errno, Error, Result, required, sanitize, wire};
@@ -14,7 +16,7 @@ use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Status, Streaming};
 
 use super::file_locks::{self, Granted, Wait};
-use super::{Seat, locking};
+use super::{Seat, delegations, locking};
 use crate::export::Export;
 use crate::service::Replies;
 use crate::store::LockKind;
@@ -44,10 +46,13 @@ pub(crate) async fn serve(
     }
     let mut claims: Vec<_> =
         hello.claims.into_iter().map(Claim::try_from).collect::<Result<_>>()?;
+    let mut delegations: Vec<_> =
+        hello.delegations.into_iter().map(Delegation::try_from).collect::<Result<_>>()?;
     if client.is_read_only {
         // Owning a file would hold up its writers.
-        (role, claims) = (role.min(Role::Caches), Vec::new());
+        (role, claims, delegations) = (role.min(Role::Caches), Vec::new(), Vec::new());
     }
+    let holdings = Holdings { claims, locks, delegations };
     let (outbox, replies) = mpsc::channel(OUTBOX_MAX);
     let leases = &export.leases;
     let tokens = leases.step(|state, now| {
@@ -60,7 +65,7 @@ pub(crate) async fn serve(
         if state.arbiter.is_superseded(caller) {
             return Err(Error::new(Errno::EBUSY, "this proxy has a newer stream"));
         }
-        if !(claims.is_empty() && locks.is_empty()) && state.arbiter.has_lapsed(caller.proxy) {
+        if holdings != Holdings::default() && state.arbiter.has_lapsed(caller.proxy) {
             return Ok(None);
         }
         if state.seats.len() >= PROXIES_MAX && !state.seats.contains_key(&caller.proxy) {
@@ -81,8 +86,7 @@ pub(crate) async fn serve(
                 outbox: Some(outbox),
             },
         );
-        let tokens =
-            HashSet::<_>::from_iter(state.arbiter.attend(caller, role, claims, locks, now));
+        let tokens = HashSet::<_>::from_iter(state.arbiter.attend(caller, role, holdings, now));
         state
             .file_locks
             .retain(|(owner, token), _| *owner != caller.proxy || tokens.contains(token));
@@ -142,8 +146,8 @@ fn handle(
         leases.state.lock().tell_caller(caller, Reply::Refused(refused));
     };
     match request {
-        Request::Renew(_) => leases.step(|state, now| {
-            if let Some(term) = state.arbiter.renew(caller, now) {
+        Request::Renew(renew) => leases.step(|state, now| {
+            if let Some(term) = state.arbiter.renew(caller, renew.progress, now) {
                 state.tell(caller.proxy, Reply::Renewed(export.within_term(term)?));
             }
             Ok::<_, Error>(())
@@ -172,9 +176,13 @@ fn handle(
                 Err(error) => refuse(lock.token.0, error),
             }
         }
-        Request::Delegate(_) | Request::Cede(_) => {
-            return Err(Error::protocol("this server grants no delegations"));
+        Request::Delegate(asked) => {
+            match client.refuse_if_read_only().and(export.refuse_if_read_only()) {
+                Ok(()) => delegations::grant(export.leases.clone(), caller, asked)?,
+                Err(error) => refuse(asked.token, error),
+            }
         }
+        Request::Cede(cede) => delegations::cede(export, caller, cede)?,
         Request::Hello(_) => return Err(Error::protocol("a second hello")),
     }
     Ok(())

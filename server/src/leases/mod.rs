@@ -1,6 +1,7 @@
 //! Runs the [`Arbiter`] on real time and real streams.
 
 mod attend;
+mod delegations;
 mod file_locks;
 mod locking;
 mod roster;
@@ -16,7 +17,7 @@ use larder_leases::{
 };
 use larder_locks::Locks;
 use larder_lru::Lru;
-use larder_proto::wire::attend_reply::{CallBack, Queued, Reply};
+use larder_proto::wire::attend_reply::{CallBack, Queued, RecallPart, Reply};
 use larder_proto::wire::sharing::State as Shared;
 use larder_proto::{Errno, Error, RemotePath, Result, wire};
 use parking_lot::Mutex;
@@ -24,6 +25,7 @@ use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::Instant;
 
 pub(crate) use self::attend::serve;
+pub(crate) use self::delegations::cede;
 pub(crate) use self::locking::test as test_lock;
 pub(crate) use self::roster::RosterFolder;
 use crate::{Earlier, Roster};
@@ -168,6 +170,7 @@ impl Leases {
             sent.tokens.iter().copied().chain(sent.required).map(Token).collect();
         let state = self.state.lock();
         sent.caller.take_if(|caller| state.is_foreign(ProxyId(caller.proxy), client));
+        sent.proxy.take_if(|proxy| state.is_foreign(ProxyId(*proxy), client));
         if named.is_empty() {
             return Ok(());
         }
@@ -222,10 +225,10 @@ impl Leases {
 
     /// After a restart, waits until each proxy has said what it holds, or holds nothing any more.
     async fn until_holders_are_back(self: &Arc<Self>) -> Result<()> {
-        let (caller, touches, subjects, tokens, required) = Default::default();
+        let (caller, maker, touches, subjects, tokens, required) = Default::default();
         let (waits, writes) = (true, false);
         let nothing =
-            Request::Change { caller, touches, subjects, tokens, required, waits, writes };
+            Request::Change { caller, maker, touches, subjects, tokens, required, waits, writes };
         self.submit(nothing).admitted().await.map(drop)
     }
 
@@ -264,7 +267,7 @@ impl Leases {
             sharing.owner.filter(|&owner| owner != proxy && !is_lock).map(|_| sharing.is_exclusive)
         };
         if of_another() == Some(false) {
-            // An owner that delays writes says that it has a lock only when a read recalls it.
+            // A proxy tells of a session under its delegation only when that part is recalled.
             let subject = Subject::Entry(path.clone());
             self.submit(Request::Read { caller: None, subject }).admitted().await?;
         }
@@ -350,6 +353,15 @@ impl State {
             Action::CallBack { proxy, ticket, touches } => {
                 let touches = touches.iter().map(Into::into).collect();
                 self.tell(proxy, Reply::CallBack(CallBack { id: ticket.0, touches }));
+            }
+            Action::CallBackDirectory { proxy, ticket, directory } => {
+                let touch =
+                    wire::Touch { path: directory.to_bytes(), deep: true, only_entries: true };
+                self.tell(proxy, Reply::CallBack(CallBack { id: ticket.0, touches: vec![touch] }));
+            }
+            Action::RecallPart { proxy, token, scope } => {
+                let scope = Some((&scope).into());
+                self.tell(proxy, Reply::RecallPart(RecallPart { token: token.0, scope }));
             }
             Action::Recall { proxy, token } => self.tell(proxy, Reply::Recall(token.0)),
             Action::Expired { proxy } => {

@@ -2,8 +2,13 @@
 
 use larder_proto::RemotePath;
 
-use super::{Action, Arbiter, Attendee, Caller, Claim, Lock, Owner, Request, Role, Ticket};
-use crate::{Millis, ProxyId, Token, within};
+use super::{
+    Action, Arbiter, Attendee, Caller, Claim, Holdings, Lock, Owner, Request, Role, Ticket,
+};
+use crate::{Delegation, Millis, ProxyId, Purpose, Token, within};
+
+/// A recall may be held up for one term by a third proxy that has died, through no fault of its holder.
+const RECALL_TERMS: Millis = 2;
 
 impl Arbiter {
     /// Whether a hello comes from a stream that its proxy has given up since. Ignore it.
@@ -20,18 +25,21 @@ impl Arbiter {
     }
 
     /// Starts a lease of one term. The proxy has dropped whatever it cached before, and says what
-    /// it still means to own and to keep locked. Returns the tokens of those that stand.
+    /// it still means to hold. Returns the tokens of those that stand.
     pub fn attend(
         &mut self,
         caller: Caller,
         role: Role,
-        claims: Vec<Claim>,
-        locks: Vec<Lock>,
+        Holdings { claims, locks, delegations }: Holdings,
         now: Millis,
     ) -> Vec<Token> {
         let proxy = caller.proxy;
-        let attendee =
-            Attendee { role, generation: Some(caller.generation), expires: now + self.term };
+        let attendee = Attendee {
+            role,
+            generation: Some(caller.generation),
+            expires: now + self.term,
+            progress: 0,
+        };
         let earlier = self.attendees.insert(proxy, attendee).filter(|was| was.generation.is_none());
         let stands = |claim: &Claim| match self.owners.get(&claim.path) {
             _ if claim.may_delay && role == Role::Checks => false,
@@ -48,8 +56,27 @@ impl Arbiter {
             }
         };
         let locks: Vec<_> = locks.into_iter().filter_map(as_it_stands).collect();
+        let as_it_stands = |mut shown: Delegation| match self.delegations.get(proxy, shown.token) {
+            Some(held) if (&held.top, held.purpose) == (&shown.top, shown.purpose) => {
+                held.holes.iter().for_each(|hole| shown.add_hole(hole.clone()));
+                Some(shown)
+            }
+            _ => {
+                let least =
+                    if shown.purpose == Purpose::Reserve { Role::Caches } else { Role::Delays };
+                let is_awaited = earlier.as_ref().is_some_and(|was| was.role >= least);
+                let only_guards = shown.purpose == Purpose::Drain && role == Role::Delays;
+                (is_awaited || only_guards).then_some(shown)
+            }
+        };
+        let delegations: Vec<_> = delegations.into_iter().filter_map(as_it_stands).collect();
         self.strip(proxy);
         let mut tokens: Vec<_> = standing.iter().map(|claim| claim.token).collect();
+        let room = Self::DELEGATIONS_MAX.saturating_sub(self.delegations.len());
+        for delegation in delegations.into_iter().filter(|it| !it.is_spent()).take(room) {
+            tokens.push(delegation.token);
+            self.delegations.insert(proxy, delegation);
+        }
         for lock in locks {
             tokens.push(lock.token);
             self.locks.insert(proxy, lock);
@@ -61,15 +88,25 @@ impl Arbiter {
         tokens
     }
 
-    /// Returns how long the lease now runs, or `None` if it has ended.
-    pub fn renew(&mut self, caller: Caller, now: Millis) -> Option<Millis> {
-        self.is_current(caller).then_some(())?;
+    /// Returns how long the lease now runs, or `None` if it has ended. `progress` rises whenever the
+    /// proxy gets on with sending its journal.
+    pub fn renew(&mut self, caller: Caller, progress: u64, now: Millis) -> Option<Millis> {
+        if !self.is_current(caller) {
+            return None;
+        }
+        if progress
+            > std::mem::replace(&mut self.attendees.get_mut(&caller.proxy)?.progress, progress)
+        {
+            self.delegations.note_progress(caller.proxy, now);
+        }
+        let stalled = self.delegations.stalled_since(caller.proxy);
+        let limit = stalled.map_or(Millis::MAX, |since| since + RECALL_TERMS * self.term);
         // A proxy that renews but does not acknowledge must not hold a change up for longer.
         let owed =
             self.running.values().filter(|running| running.unacknowledged.contains(&caller.proxy));
         let from = owed.map(|running| running.began).min().unwrap_or(now);
         let attendee = self.attendees.get_mut(&caller.proxy)?;
-        attendee.expires = attendee.expires.max(from + self.term);
+        attendee.expires = attendee.expires.max(limit.min(from + self.term));
         Some(attendee.expires.saturating_sub(now))
     }
 
@@ -90,11 +127,12 @@ impl Arbiter {
         }
     }
 
-    /// Ends an ownership or a lock, or withdraws the request for one.
+    /// Ends an ownership, a lock or a delegation, or withdraws the request for one.
     pub fn release(&mut self, caller: Caller, token: Token, now: Millis) {
         if self.is_current(caller) {
             self.owners.retain(|_, owner| (owner.proxy, owner.token) != (caller.proxy, token));
             self.locks.remove(caller.proxy, token);
+            self.delegations.remove(caller.proxy, token);
             self.withdraw(|claimant, named| (claimant.proxy, named) == (caller.proxy, token));
             self.advance(now);
         }
@@ -159,6 +197,7 @@ impl Arbiter {
         });
         self.owners.retain(|_, owner| owner.proxy != proxy);
         self.locks.remove_all(proxy);
+        self.delegations.remove_all(proxy);
         self.withdraw(|claimant, _| claimant.proxy == proxy);
         for running in self.running.values_mut() {
             running.unacknowledged.remove(&proxy);

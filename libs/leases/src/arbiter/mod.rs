@@ -5,6 +5,8 @@
 //! [`Arbiter::advance`] again by [`Arbiter::next_deadline`].
 
 mod attendance;
+mod delegations;
+mod granting;
 mod locks;
 mod turns;
 
@@ -12,9 +14,10 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use larder_proto::RemotePath;
 
+use self::delegations::Delegations;
 use self::locks::Locks;
 pub use self::locks::{Lock, LockMode};
-use crate::{Millis, ProxyId, Subject, Token, Touch};
+use crate::{Delegation, Millis, ProxyId, Purpose, Scope, Subject, Token, Touch};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Arbiter {
@@ -25,6 +28,7 @@ pub struct Arbiter {
     holdings: usize,
     owners: BTreeMap<RemotePath, Owner>,
     locks: Locks,
+    delegations: Delegations,
     /// In order of arrival.
     waiting: VecDeque<Waiter>,
     running: BTreeMap<Ticket, Running>,
@@ -54,6 +58,7 @@ pub enum Role {
 pub struct Claim {
     pub path: RemotePath,
     pub token: Token,
+    /// Only from a proxy of the first release, which has no delegations.
     /// Until it is recalled, the owner may reserve names below the path without telling the server.
     /// In the role `Delays` it may also close sessions so, and then readers recall it too.
     pub may_delay: bool,
@@ -66,9 +71,10 @@ pub enum Request {
     /// Runs until [`Arbiter::finish`]. It passes the owners that `tokens` name, and is refused
     /// unless the `required` token owns the first path. Its reply tells about `subjects`. Unless it
     /// `waits`, it is refused as soon as it meets an exclusive session. If it `writes` new content to
-    /// its first path, an exclusive lock counts as such a session.
+    /// its first path, an exclusive lock counts as such a session. It passes its `maker`'s delegations.
     Change {
         caller: Option<Caller>,
+        maker: Option<ProxyId>,
         touches: Vec<Touch>,
         subjects: Vec<Subject>,
         tokens: Vec<Token>,
@@ -84,6 +90,16 @@ pub enum Request {
     /// As `Own`. A holder that has a lock on the file gets another at once if the modes allow,
     /// unless it `yields`: then it queues as any other holder would.
     Lock { caller: Caller, lock: Lock, yields: bool, waits: bool },
+    /// Runs until `finish`. What was granted is then in [`Arbiter::delegation_of`].
+    Delegate { caller: Caller, token: Token, directory: RemotePath, purpose: Purpose },
+}
+
+/// What a proxy had under its last lease, and means to keep.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Holdings {
+    pub claims: Vec<Claim>,
+    pub locks: Vec<Lock>,
+    pub delegations: Vec<Delegation>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -109,7 +125,19 @@ pub enum Action {
         ticket: Ticket,
         touches: Vec<Touch>,
     },
-    /// To be answered, once unsent writes are published, with `release` or `downgrade`.
+    /// As `CallBack`, about a directory's own attributes and the entries directly in it.
+    CallBackDirectory {
+        proxy: ProxyId,
+        ticket: Ticket,
+        directory: RemotePath,
+    },
+    /// To be answered with [`Arbiter::cede`].
+    RecallPart {
+        proxy: ProxyId,
+        token: Token,
+        scope: Scope,
+    },
+    /// Of a claim. To be answered, once unsent writes are published, with `release` or `downgrade`.
     Recall {
         proxy: ProxyId,
         token: Token,
@@ -145,6 +173,8 @@ struct Attendee {
     /// `None` for a proxy known only from before a restart: it may hold and own anything.
     generation: Option<u64>,
     expires: Millis,
+    /// As it has last reported.
+    progress: u64,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -178,13 +208,16 @@ impl Arbiter {
     pub const HOLDINGS_MAX: usize = 1 << 21;
     pub const WAITING_MAX: usize = 1 << 14;
     pub const OWNERS_MAX: usize = 1 << 20;
+    pub const DELEGATIONS_MAX: usize = 1 << 18;
     /// Each publish looks through them all.
     pub const LOCKS_MAX: usize = 1 << 16;
 
     /// `earlier` are the proxies that may still have a lease from before a restart, and when each
     /// of those has surely run out.
     pub fn new(term: Millis, earlier: impl IntoIterator<Item = (ProxyId, Role, Millis)>) -> Self {
-        let ghost = |(proxy, role, expires)| (proxy, Attendee { role, generation: None, expires });
+        let ghost = |(proxy, role, expires)| {
+            (proxy, Attendee { role, generation: None, expires, progress: 0 })
+        };
         Self {
             term,
             attendees: earlier.into_iter().map(ghost).collect(),
@@ -192,6 +225,7 @@ impl Arbiter {
             holdings: 0,
             owners: BTreeMap::new(),
             locks: Locks::default(),
+            delegations: Delegations::default(),
             waiting: VecDeque::new(),
             running: BTreeMap::new(),
             actions: Vec::new(),
@@ -216,8 +250,10 @@ impl Arbiter {
         let owner = self.owners.get(path).or_else(|| Some(self.delayer_above(path)?.1));
         let owner = owner.filter(|owner| !owner.may_delay || self.delays(owner));
         let writer = self.locks.writer_at(path, &[]);
+        let entry = Scope::Entry(path.clone());
+        let delegate = self.delegations.against(&entry).find(|held| held.hides_from(None));
         Sharing {
-            owner: writer.or(owner.map(|owner| owner.proxy)),
+            owner: writer.or(owner.map(|owner| owner.proxy)).or(delegate.map(|held| held.proxy)),
             is_exclusive: writer.is_some() || owner.is_some_and(|owner| !owner.may_delay),
             queue: queue.collect(),
         }

@@ -4,10 +4,11 @@ use std::collections::BTreeSet;
 
 use larder_proto::RemotePath;
 
+use super::delegations::Held;
 use super::{
     Action, Arbiter, Caller, Claim, Lock, Owner, Refusal, Request, Role, Running, Ticket, Waiter,
 };
-use crate::{Millis, ProxyId, Subject, Token, Touch, within};
+use crate::{Delegation, Millis, ProxyId, Purpose, Scope, Subject, Token, Touch, within};
 
 /// Whether a request may stop waiting: to proceed, or to be refused.
 type Verdict = Option<Result<(), Refusal>>;
@@ -72,7 +73,18 @@ impl Arbiter {
     /// Returns the waiter if it has to wait. `self.waiting` holds those that arrived before it.
     fn consider(&mut self, mut waiter: Waiter, now: Millis) -> Option<Waiter> {
         let Waiter { ticket, request, gives_up, told_of } = &mut waiter;
+        let is_delegated = self.awaits_delegations(request, now);
         let verdict = match &*request {
+            _ if is_delegated => None,
+            Request::Delegate { caller, token, directory, purpose } => {
+                match self.plan_delegation(*caller, (*token, directory, *purpose), now) {
+                    Ok(delegation) => {
+                        self.grant(*ticket, caller.proxy, delegation, now);
+                        return None;
+                    }
+                    Err(why) => Some(Err(why)),
+                }
+            }
             Request::Read { caller, subject } => self.consider_read(*caller, subject),
             Request::Change { touches, tokens, required, waits, writes, .. } => {
                 if !waits {
@@ -101,6 +113,53 @@ impl Arbiter {
             Some(Err(why)) => self.actions.push(Action::Refuse { ticket: waiter.ticket, why }),
         }
         None
+    }
+
+    /// Recalls what the request needs from other proxies' delegations. False if that is nothing.
+    fn awaits_delegations(&mut self, request: &Request, now: Millis) -> bool {
+        if self.delegations.len() == 0 {
+            return false;
+        }
+        // A holder answers for its own unsent changes, but only under the lease that it has now.
+        let current = |caller: &Option<Caller>| caller.filter(|it| self.is_current(*it));
+        let own = match request {
+            Request::Read { caller, .. } => current(caller).map(|it| it.proxy),
+            Request::Change { caller, maker, .. } => maker.or(current(caller).map(|it| it.proxy)),
+            Request::Own { caller, .. } | Request::Lock { caller, .. } => Some(caller.proxy),
+            Request::Notice { .. } | Request::Delegate { .. } => return false,
+        };
+        let is_in_the_way = |held: &Held| match request {
+            Request::Read { .. } => held.hides_from(own),
+            // Two proxies that send what their last runs left must not wait for each other.
+            Request::Change { waits: false, .. } if held.delegation.purpose == Purpose::Drain => {
+                false
+            }
+            _ => Some(held.proxy) != own,
+        };
+        let mut is_delegated = false;
+        for wanted in request.scopes() {
+            is_delegated |= self.recall_delegated(&wanted, is_in_the_way, now);
+        }
+        is_delegated
+    }
+
+    /// Its changes will call nobody back, so nobody may keep the top or the entries in it cached.
+    fn grant(&mut self, ticket: Ticket, proxy: ProxyId, delegation: Delegation, now: Millis) {
+        let directory = delegation.top.clone();
+        let mut unacknowledged = BTreeSet::new();
+        if delegation.purpose == Purpose::Delay {
+            let leased = directory.ancestors().take(2).filter_map(|it| self.holders.get(&it));
+            unacknowledged.extend(leased.flatten().filter(|holder| **holder != proxy));
+        }
+        self.delegations.insert(proxy, delegation);
+        for &proxy in &unacknowledged {
+            let directory = directory.clone();
+            self.actions.push(Action::CallBackDirectory { proxy, ticket, directory });
+        }
+        let mut proceed = Some(Action::Proceed { ticket, leased: Vec::new(), may_delay: true });
+        self.actions.extend(proceed.take_if(|_| unacknowledged.is_empty()));
+        let running = Running { touches: Vec::new(), began: now, unacknowledged, proceed };
+        self.running.insert(ticket, running);
     }
 
     fn consider_read(&mut self, caller: Option<Caller>, subject: &Subject) -> Verdict {
@@ -181,7 +240,7 @@ impl Arbiter {
         if !is_exclusive && self.is_wanted(&claim.path) {
             return Some(Err(Refusal::Wanted));
         }
-        // An owner that gives a directory back first claims the files in it that it has reserved.
+        // A proxy that gives a directory back first claims the files in it that it has reserved.
         let is_kept = match self.delayer_above(&claim.path) {
             Some((_, owner)) if owner.proxy == caller.proxy && is_exclusive && !claim.may_delay => {
                 true
@@ -191,7 +250,10 @@ impl Arbiter {
                 self.recall(std::slice::from_ref(&top));
                 return None;
             }
-            None => false,
+            None => {
+                let entry = Scope::Entry(claim.path.clone());
+                self.delegations.against(&entry).any(|held| held.proxy == caller.proxy)
+            }
         };
         if let Some(user) = self.user_of(&claim.path) {
             return (!waits).then_some(Err(Refusal::OwnedBy(user)));
@@ -259,6 +321,7 @@ impl Arbiter {
             }
             Request::Change { caller, touches, subjects, .. } => (caller, touches, subjects, false),
             Request::Notice { touches } => (None, touches, Vec::new(), false),
+            Request::Delegate { .. } => return,
             Request::Lock { caller, lock, .. } => {
                 self.locks.insert(caller.proxy, lock);
                 (None, Vec::new(), Vec::new(), false)
@@ -296,6 +359,7 @@ impl Arbiter {
         let Some(caller) = caller.filter(caches) else { return Vec::new() };
         let changing = || self.running.values().flat_map(|running| &running.touches);
         subjects.retain(|subject| !changing().any(|touch| touch.affects(subject)));
+        subjects.retain(|subject| !self.is_withheld_from(caller.proxy, subject));
         if self.holdings >= Self::HOLDINGS_MAX {
             subjects.retain(|subject| {
                 self.holders
@@ -332,7 +396,7 @@ impl Arbiter {
         above.find(|(_, owner)| owner.may_delay)
     }
 
-    fn recall(&mut self, paths: &[RemotePath]) {
+    pub(super) fn recall(&mut self, paths: &[RemotePath]) {
         for path in paths {
             if let Some(owner) =
                 self.owners.get_mut(path).filter(|owner| owner.may_delay && !owner.is_recalled)
@@ -344,7 +408,7 @@ impl Arbiter {
     }
 
     /// Whether a proxy of at least this role may still hold a lease from before a restart.
-    fn awaits_earlier(&self, role: Role) -> bool {
+    pub(super) fn awaits_earlier(&self, role: Role) -> bool {
         self.attendees
             .values()
             .any(|attendee| attendee.generation.is_none() && attendee.role >= role)
@@ -365,7 +429,7 @@ impl Arbiter {
             }
             Request::Own { claim, .. } => claim.path.is_within(path),
             Request::Lock { lock, .. } => lock.is_within(path),
-            Request::Notice { .. } => false,
+            Request::Notice { .. } | Request::Delegate { .. } => false,
         })
     }
 }

@@ -81,8 +81,7 @@ impl World {
                 let tokens = self.server.arbiter.attend(
                     caller,
                     self.proxies[proxy].role,
-                    claims,
-                    Vec::new(),
+                    larder_leases::Holdings { claims, ..Default::default() },
                     now,
                 );
                 self.unseat(proxy);
@@ -91,7 +90,7 @@ impl World {
                 self.tell(proxy, Down::Welcome(tokens));
             }
             Up::Renew => {
-                if let Some(term) = self.server.arbiter.renew(caller, now) {
+                if let Some(term) = self.server.arbiter.renew(caller, 0, now) {
                     self.tell(proxy, Down::Renewed(term));
                 }
             }
@@ -134,6 +133,7 @@ impl World {
             let (touches, tokens) = (purpose.touches(), Vec::from_iter(tokens));
             Request::Change {
                 caller,
+                maker: None,
                 subjects: Touch::subjects(&touches),
                 touches,
                 tokens,
@@ -200,7 +200,7 @@ impl World {
         if self.bug == Some(Bug::RenewsSilentProxies) {
             for (proxy, generation) in self.server.seats.clone() {
                 let caller = Caller { proxy: ProxyId(proxy as u64), generation };
-                self.server.arbiter.renew(caller, self.now);
+                self.server.arbiter.renew(caller, 0, self.now);
             }
         }
         self.now += time;
@@ -297,6 +297,9 @@ impl World {
                     let has_steps = !self.judge.unapplied.is_empty();
                     self.judge.note_if(has_steps, Event::StepAwaited);
                     self.tell(proxy.0 as usize, Down::Recall(token));
+                }
+                Action::CallBackDirectory { .. } | Action::RecallPart { .. } => {
+                    unreachable!("it has no delegations")
                 }
                 Action::Expired { proxy } => self.expire(proxy.0 as usize),
             }

@@ -61,7 +61,9 @@ impl Export {
     ) -> Result<wire::BatchReply> {
         let authority = Authority::of_batch(client, request.authority)?;
         self.refuse_if_read_only()?;
-        if request.steps.len().max(request.finished_journals.len()) > BATCH_STEPS_MAX {
+        if request.steps.len().max(request.finished_journals.len()).max(request.cedes.len())
+            > BATCH_STEPS_MAX
+        {
             return Err(Error::protocol("too many steps or journals in a batch"));
         }
         // A proxy repeats a batch to whatever answers at the address.
@@ -69,7 +71,7 @@ impl Export {
             let message = "these changes are for another export; serve that one again";
             return Err(Error::new(Errno::EXDEV, message));
         }
-        let _withdraws = authority.withdraw_on_drop();
+        let (_withdraws, caller) = (authority.withdraw_on_drop(), authority.caller);
         let steps = request.steps.into_iter().map(|step| Step::from_wire(step, &authority));
         let batch = Batch {
             steps: steps.collect::<Result<_>>()?,
@@ -78,7 +80,14 @@ impl Export {
             authority,
         };
         // In a task, so that what is applied gets into the mark even if the proxy goes away.
-        joined(self.changes.spawn(self.clone().run_batch(batch)).await)
+        let reply = joined(self.changes.spawn(self.clone().run_batch(batch)).await)?;
+        if let (Some(caller), None) = (caller, &reply.stopped) {
+            for cede in request.cedes {
+                // The batch has applied, and its proxy cedes on its stream too.
+                let _ = crate::leases::cede(self, caller, cede);
+            }
+        }
+        Ok(reply)
     }
 
     async fn run_batch(self: Arc<Self>, batch: Batch) -> Result<wire::BatchReply> {

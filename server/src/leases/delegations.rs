@@ -1,0 +1,70 @@
+//! Answers requests for delegations, and takes parts of them back.
+
+use std::sync::Arc;
+
+use larder_leases::{Caller, Purpose, Request, Scope, Token};
+use larder_proto::wire::attend_reply::{Refused, Reply};
+use larder_proto::wire::attend_request::Delegate;
+use larder_proto::{AttributeUpdate, Errno, Error, RemotePath, Result, required, wire};
+
+use super::Leases;
+use crate::export::Export;
+
+/// As many as a holder names.
+const DIRECTORIES_MAX: usize = 256;
+
+pub(super) fn grant(leases: Arc<Leases>, caller: Caller, asked: Delegate) -> Result<()> {
+    let (token, purpose) = (Token(asked.token), Purpose::try_from(asked.purpose())?);
+    if purpose == Purpose::Drain {
+        return Err(Error::protocol("only a hello brings a delegation to drain"));
+    }
+    let directory = RemotePath::from_wire(asked.directory)?;
+    let mut turn = leases.submit(Request::Delegate { caller, token, directory, purpose });
+    tokio::spawn(async move {
+        let admitted = turn.admitted().await;
+        leases.step(|state, _| {
+            let granted = admitted.and_then(|_| {
+                let standing = state.arbiter.delegation_of(caller, token);
+                standing.map(Into::into).ok_or_else(|| Error::new(Errno::EBUSY, "others want it"))
+            });
+            let reply = match granted {
+                Ok(delegation) => Reply::Delegated(delegation),
+                Err(error) => Reply::Refused(Refused { token: token.0, error: Some(error.into()) }),
+            };
+            state.tell_caller(caller, reply);
+        });
+    });
+    Ok(())
+}
+
+pub(crate) fn cede(export: &Arc<Export>, caller: Caller, sent: wire::Cede) -> Result<()> {
+    let (token, scope) = (Token(sent.token), Scope::try_from(required(sent.scope, "scope")?)?);
+    if sent.directories.len() > DIRECTORIES_MAX {
+        return Err(Error::protocol("too many directories are ceded at once"));
+    }
+    let mut directories = Vec::new();
+    for wire::cede::Directory { path, attributes } in sent.directories {
+        let path = RemotePath::from_wire(path)?;
+        let entry = Scope::Entry(path.clone());
+        // Nobody else has it cached then, so there is nobody to call back.
+        let arbiter = &export.leases.state.lock().arbiter;
+        if arbiter.delegation_of(caller, token).is_some_and(|it| it.withholds(&entry).is_some()) {
+            directories.push((path, AttributeUpdate::from(attributes.unwrap_or_default())));
+        }
+    }
+    let finish = move |leases: &Arc<Leases>| {
+        leases.step(|state, now| state.arbiter.cede(caller, token, scope, now));
+    };
+    if directories.is_empty() {
+        finish(&export.leases);
+        return Ok(());
+    }
+    let export = export.clone();
+    tokio::spawn(async move {
+        for (path, update) in directories {
+            export.foreshow(path, update).await;
+        }
+        finish(&export.leases);
+    });
+    Ok(())
+}
