@@ -24,7 +24,7 @@ const IN_HAND_BYTES: usize = 8 * MIB as usize;
 pub(crate) struct Chunks {
     cache: Arc<Cache>,
     pub memory: Memory,
-    /// By home, so that a silent server holds up no read of the same content from another.
+    /// By volume, so that a silent server holds up no read of the same content from another.
     loading: Locks<(u64, ChunkId)>,
     /// Loaded for a read that is still to come, and counted as a hit of wherever they came from.
     unread: Mutex<Lru<ChunkId, ()>>,
@@ -59,7 +59,7 @@ impl Chunks {
     /// `fetch` is awaited only if the chunk is nowhere on this machine. It ends with [`Self::accept`].
     pub(crate) async fn get(
         &self,
-        (home, chunk): (u64, Chunk),
+        (volume, chunk): (u64, Chunk),
         need: Need,
         fetch: impl Future<Output = Result<Bytes>>,
     ) -> Result<Bytes> {
@@ -74,7 +74,7 @@ impl Chunks {
         if let Some(content) = self.in_memory(&chunk) {
             return hit(&self.counters.chunks_from_memory, content);
         }
-        let _turn = self.loading.write(&(home, chunk.id)).await;
+        let _turn = self.loading.write(&(volume, chunk.id)).await;
         if let Some(content) = self.in_memory(&chunk) {
             return hit(&self.counters.chunks_from_memory, content);
         }
@@ -98,6 +98,12 @@ impl Chunks {
         }
     }
 
+    /// As [`Self::local`]. Blocks.
+    pub(crate) fn read_local(&self, chunk: &Chunk) -> Option<Bytes> {
+        let on_disk = || self.cache.get(&Key::Chunk(chunk.id), |read| chunk.matches(read));
+        self.in_memory(chunk).or_else(on_disk)
+    }
+
     /// Checks content that has arrived, and keeps it in both tiers.
     pub(crate) async fn accept(self: &Arc<Self>, chunk: Chunk, content: Bytes) -> Result<Bytes> {
         let chunks = self.clone();
@@ -112,12 +118,13 @@ impl Chunks {
         .await
     }
 
-    /// Copied, because a slice can keep a buffer of twice its size alive. Blocks.
-    pub(crate) fn write_through(&self, id: ChunkId, content: &[u8]) {
+    /// Copied, because a slice can keep a buffer of twice its size alive. False if the disk
+    /// has not taken it. Blocks.
+    pub(crate) fn write_through(&self, id: ChunkId, content: &[u8]) -> bool {
         if self.memory.capacity() > 0 {
             self.memory.put(id, &Bytes::copy_from_slice(content));
         }
-        self.cache.put(Key::Chunk(id), content);
+        self.cache.put(Key::Chunk(id), content)
     }
 
     pub(crate) fn await_reader(&self, id: ChunkId) {

@@ -10,12 +10,13 @@ use std::{fs, io};
 
 use futures::future::BoxFuture;
 use larder_folder::Format;
-use larder_leases::{Token, Touch};
-use larder_proto::{Attributes, Error, RemotePath, Result, Version, blocking, wire};
+use larder_leases::{Scope, Token, Touch};
+use larder_proto::{Attributes, Error, RemotePath, Result, blocking, wire};
 
 pub(crate) use self::at_risk::Mark;
 use crate::cache::Report;
-use crate::{Home, Mode, OpenOptions, Proxy, Session};
+use crate::lease::present;
+use crate::{Mode, OpenOptions, Proxy, Session};
 
 /// A junction changes only when its mode becomes known.
 const JUNCTION_TTL: Duration = Duration::from_secs(1);
@@ -31,27 +32,19 @@ pub trait Observer: Send + Sync {
     /// The files and bytes that programs have closed, and that only the front holds.
     fn unsent(&self) -> (u64, u64);
 
-    /// Publishes or parks those files, or only the ones that [`Proxy::home_of`] puts in `home`.
-    fn send_closed(&self, home: Option<usize>) -> BoxFuture<'_, Result<()>>;
+    /// Publishes or parks those files, or only the ones that [`Proxy::home_of`] puts in `volume`.
+    fn send_closed(&self, volume: Option<usize>) -> BoxFuture<'_, Result<()>>;
 
     /// Gives up the changes of such a file. False if there is none at `path`.
     fn discard_closed(&self, path: RemotePath) -> BoxFuture<'_, Result<bool>>;
-}
-
-/// The result of a [`larder_proto::Change`].
-pub struct Applied {
-    /// Of the entry made, moved or changed.
-    pub attributes: Option<Attributes>,
-    /// That entry's version just before.
-    pub previous: Version,
 }
 
 impl Proxy {
     /// The handle for that front. The observer hears of every change but those made through it.
     #[must_use]
     pub fn observed_by(&self, observer: Arc<dyn Observer>) -> Self {
-        for home in self.grafts.homes() {
-            let _ = home.observer.set(observer.clone());
+        for volume in self.grafts.volumes() {
+            let _ = volume.invalidations.observer.set(observer.clone());
         }
         Self { is_observer: true, ..self.clone() }
     }
@@ -91,24 +84,16 @@ impl Proxy {
         if self.grafts.is_junction(path) {
             return Some((Some(self.grafts.placeholder(path)), JUNCTION_TTL));
         }
-        let (home, inner) = self.grafts.route(path)?;
-        let ttl = home.lease.remaining()?;
-        if let Some(owned) = home.delayed.directories.around(&inner) {
-            return Some((home.still_owns(&owned).then(|| owned.lookup(&inner).ok())??, ttl));
-        }
-        let found = match home.delayed.peek(&inner) {
-            Some((unsent, token)) => {
-                Some(home.lease.still_delays(&inner, token).then(|| unsent.attributes.clone())?)
-            }
-            None => home.lease.entry(&inner)?.ok()?.attributes,
-        };
+        let (volume, inner) = self.grafts.route(path)?;
+        let ttl = volume.lease.remaining()?;
+        let found = volume.lease.peek(&inner)?.attributes;
         Some((self.grafts.present(path, found), ttl))
     }
 
     /// If `path` is a junction, which has attributes of its own: those of the directory behind it.
     pub async fn behind_junction(&self, path: &RemotePath) -> Result<Option<Attributes>> {
         match self.grafts.route(path).filter(|_| self.grafts.is_junction(path)) {
-            Some((home, inner)) => home.lookup(&inner, false).await,
+            Some((volume, inner)) => volume.names.lookup(&inner, false).await,
             None => Ok(None),
         }
     }
@@ -119,51 +104,69 @@ impl Proxy {
 
     /// Where an entry is now that was last seen at `path`. `None` if it is gone or cannot be found.
     pub async fn locate(&self, path: &RemotePath, seen: &Attributes) -> Result<Option<RemotePath>> {
-        let (home, inner) = self.grafts.home_of(path, false)?;
-        let Some(file) = seen.id.filter(|_| home.link.supports(wire::Capability::Identity)) else {
+        let (volume, inner) = self.grafts.volume_of(path, false)?;
+        let Some(file) = seen.id.filter(|_| volume.link.supports(wire::Capability::Identity))
+        else {
             return Ok(None);
         };
-        home.leave_directories(&[Touch::shallow(inner.clone())]).await?;
-        let Some(found) = home.link.locate(&inner, file, seen.inode).await? else {
-            return Ok(None);
+        let locate = async |near: &RemotePath| {
+            // An unsent rename may have moved a directory above it.
+            volume.write_back.send(&[Scope::Entry(near.clone())]).await?;
+            volume.link.locate(&inner, file, seen.inode).await
         };
+        let found = match locate(&inner).await? {
+            Some(found) if volume.lease.coherence().has_unsent(&Scope::Entry(found.clone())) => {
+                locate(&found).await?
+            }
+            found => found,
+        };
+        let Some(found) = found else { return Ok(None) };
         // Another graft may cover that place.
-        Ok(home.graft.outward(&found).ok().filter(|it| self.home_of(it) == self.home_of(path)))
+        Ok(volume.graft.outward(&found).ok().filter(|it| self.home_of(it) == self.home_of(path)))
     }
 
     /// Whether the server that has `path` is sure to tell the observer of changes at present.
     pub fn holds_lease(&self, path: &RemotePath) -> bool {
-        self.takes_leases() && self.grafts.route(path).is_some_and(|(home, _)| home.lease.is_held())
+        self.takes_leases()
+            && self.grafts.route(path).is_some_and(|(volume, _)| volume.lease.is_held())
     }
 
     /// Whether the server that has `path` has stopped answering. It takes a moment to be sure.
     pub async fn is_silent(&self, path: &RemotePath) -> bool {
         match self.grafts.route(path) {
-            Some((home, _)) => home.link.is_silent().await,
+            Some((volume, _)) => volume.link.is_silent().await,
             None => false,
         }
     }
 
     /// A number that stays the same for as long as the server that has `path` is silent.
     pub fn heard(&self, path: &RemotePath) -> u64 {
-        self.grafts.route(path).map_or(0, |(home, _)| home.link.heard())
+        self.grafts.route(path).map_or(0, |(volume, _)| volume.link.heard())
     }
 
     /// Returns once the changes that were made in the directory at `path` are on the server.
     pub async fn make_durable(&self, path: &RemotePath) -> Result<()> {
-        let owner = self
-            .grafts
-            .route(path)
-            .and_then(|(home, inner)| Some((home, home.delayed.directories.around(&inner)?)));
-        match owner {
-            Some((home, owned)) => home.flush(&owned).await,
-            None => Ok(()),
+        let Some((volume, inner)) = self.grafts.route(path) else { return Ok(()) };
+        volume
+            .write_back
+            .send(&[Scope::Entry(inner.clone()), Scope::Listing(inner)])
+            .await
+            .map(drop)
+    }
+
+    /// For a front that shows a file before it is published: the name `path` has come or gone there,
+    /// in a directory that it shows as `directory`. Call it once the change shows, or a program could
+    /// pair the new time with the old listing.
+    pub fn note_entry_change(&self, path: &RemotePath, directory: &Attributes) {
+        if let Some((volume, inner)) = self.grafts.route(path) {
+            let known = inner.parent().and_then(|parent| volume.lease.peek(&parent)?.attributes);
+            volume.lease.coherence().stir(known.as_ref().unwrap_or(directory), present());
         }
     }
 
     /// Of the file system of the export that has `path`, as of the last heartbeat.
     pub fn space(&self, path: &RemotePath) -> wire::Space {
-        self.grafts.route(path).map(|(home, _)| home.link.space()).unwrap_or_default()
+        self.grafts.route(path).map(|(volume, _)| volume.link.space()).unwrap_or_default()
     }
 
     pub(crate) async fn tell_observer(&self, touches: Vec<Touch>) {
@@ -216,17 +219,6 @@ impl Proxy {
     }
 
     fn observer(&self) -> Option<&Arc<dyn Observer>> {
-        self.grafts.homes().first()?.observer.get()
-    }
-}
-
-impl Home {
-    /// The paths are this export's. One that is too long for the tree cannot have been cached.
-    pub(crate) async fn tell_observer(&self, touches: Vec<Touch>) {
-        if let Some(observer) = self.observer.get() {
-            let outward =
-                |touch: Touch| Some(Touch { path: self.graft.outward(&touch.path).ok()?, ..touch });
-            observer.invalidate(touches.into_iter().filter_map(outward).collect()).await;
-        }
+        self.grafts.volumes().first()?.invalidations.observer.get()
     }
 }

@@ -1,6 +1,6 @@
-//! Several exports as one tree. A path belongs to the home whose top is its longest prefix.
+//! Several exports as one tree. A path belongs to the volume whose top is its longest prefix.
 //!
-//! A [`Home`] knows only the paths of its own export; everything above it uses those of the tree. A
+//! A [`Volume`] knows only the paths of its own export; everything above it uses those of the tree. A
 //! directory that has a graft below it is a *junction*. The proxy makes those up, so that the way
 //! to one server never leads through another.
 
@@ -14,7 +14,7 @@ use larder_proto::{
 };
 use parking_lot::RwLock;
 
-use crate::Home;
+use crate::Volume;
 
 const GRAFTS_MAX: usize = 64;
 const RETRY_AFTER: std::time::Duration = std::time::Duration::from_secs(1);
@@ -31,7 +31,7 @@ pub struct Graft {
 
 pub(crate) struct Grafts {
     /// By their tops, so a later one that matches is a longer one.
-    homes: Vec<Arc<Home>>,
+    volumes: Vec<Arc<Volume>>,
     started: Timestamp,
     /// Of the junctions, as their servers first gave them. Until then they are private.
     modes: RwLock<HashMap<RemotePath, u32>>,
@@ -81,26 +81,26 @@ impl Graft {
 }
 
 impl Grafts {
-    pub(crate) fn new(mut homes: Vec<Arc<Home>>) -> Self {
-        homes.sort_by(|a, b| a.graft.top.cmp(&b.graft.top));
-        Self { homes, started: Timestamp::now(), modes: RwLock::default() }
+    pub(crate) fn new(mut volumes: Vec<Arc<Volume>>) -> Self {
+        volumes.sort_by(|a, b| a.graft.top.cmp(&b.graft.top));
+        Self { volumes, started: Timestamp::now(), modes: RwLock::default() }
     }
 
-    pub(crate) fn homes(&self) -> &[Arc<Home>] {
-        &self.homes
+    pub(crate) fn volumes(&self) -> &[Arc<Volume>] {
+        &self.volumes
     }
 
-    /// The home of `path`, and the path there. `None` if no server has the root.
-    pub(crate) fn route(&self, path: &RemotePath) -> Option<(&Arc<Home>, RemotePath)> {
-        self.homes.iter().rev().find_map(|home| Some((home, home.graft.inward(path)?)))
+    /// The volume of `path`, and the path there. `None` if no server has the root.
+    pub(crate) fn route(&self, path: &RemotePath) -> Option<(&Arc<Volume>, RemotePath)> {
+        self.volumes.iter().rev().find_map(|volume| Some((volume, volume.graft.inward(path)?)))
     }
 
     /// As [`Self::route`], for a call that a junction cannot serve.
-    pub(crate) fn home_of(
+    pub(crate) fn volume_of(
         &self,
         path: &RemotePath,
         is_change: bool,
-    ) -> Result<(&Arc<Home>, RemotePath)> {
+    ) -> Result<(&Arc<Volume>, RemotePath)> {
         self.route(path).ok_or_else(|| match is_change && self.is_in_junction(path) {
             true => Error::new(Errno::EROFS, "no server has this part of the tree"),
             false => Errno::ENOENT.into(),
@@ -142,10 +142,10 @@ impl Grafts {
     pub(crate) async fn learn_modes(self: Arc<Self>) {
         let junctions: BTreeSet<_> = self.tops().flat_map(|top| top.ancestors().skip(1)).collect();
         let learn = async |path: RemotePath| {
-            let (home, inner) = self.route(&path)?;
+            let (volume, inner) = self.route(&path)?;
             loop {
-                home.link.until_up().await;
-                match home.link.lookup(None, &inner, false).await {
+                volume.link.until_up().await;
+                match volume.link.lookup(None, &inner, false).await {
                     Err(error) if error.is(Errno::EHOSTUNREACH) => {
                         tokio::time::sleep(RETRY_AFTER).await
                     }
@@ -161,12 +161,12 @@ impl Grafts {
         futures::future::join_all(junctions.into_iter().map(learn)).await;
     }
 
-    /// Which of the homes has `path`.
+    /// Which of the volumes has `path`.
     pub(crate) fn index_of(&self, path: &RemotePath) -> usize {
-        self.homes
+        self.volumes
             .iter()
-            .rposition(|home| path.is_within(&home.graft.top))
-            .unwrap_or(self.homes.len())
+            .rposition(|volume| path.is_within(&volume.graft.top))
+            .unwrap_or(self.volumes.len())
     }
 
     /// Gives a graft's top the id that its listing has shown.
@@ -196,10 +196,10 @@ impl Grafts {
         steps.into_iter().filter_map(entry).collect()
     }
 
-    /// Puts the symlink that an error of `home` names where it is in the tree.
-    pub(crate) fn outward(&self, home: &Home, error: Error) -> Error {
+    /// Puts the symlink that an error of `volume` names where it is in the tree.
+    pub(crate) fn outward(&self, volume: &Volume, error: Error) -> Error {
         let Some(link) = error.link() else { return error };
-        match home.graft.outward(&link.path) {
+        match volume.graft.outward(&link.path) {
             Ok(path) if self.is_junction(&path) => Errno::ENOENT.into(),
             Ok(path) => Error::at_link(Link { path, target: link.target.clone() }),
             Err(error) => error,
@@ -208,6 +208,6 @@ impl Grafts {
 
     /// But for the root.
     fn tops(&self) -> impl Iterator<Item = &RemotePath> {
-        self.homes.iter().map(|home| &home.graft.top).filter(|top| !top.is_root())
+        self.volumes.iter().map(|volume| &volume.graft.top).filter(|top| !top.is_root())
     }
 }

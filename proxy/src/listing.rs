@@ -1,16 +1,15 @@
-//! Lists a directory: from the lease or the server, with this proxy's unsent files and grafts laid over it.
+//! A directory's entries, page by page, with the journal's and the grafts' laid over the server's.
 
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use larder_leases::Subject;
 use larder_proto::limits::DIRECTORY_ENTRIES_MAX;
-use larder_proto::{Entry, Errno, Error, Name, RemotePath, Result, wire};
+use larder_proto::{Attributes, Entry, Errno, Error, Name, RemotePath, Result, wire};
 use tonic::Streaming;
 
-use crate::Home;
 use crate::lease::Asking;
 use crate::link::Page;
+use crate::names::Names;
 
 /// As many as the server sends at once, so a page fits in a message.
 const PAGE_ENTRIES: usize = 512;
@@ -27,41 +26,12 @@ pub struct Listing {
 
 /// What is still to come from the server.
 struct Rest {
-    home: Arc<Home>,
+    names: Arc<Names>,
     path: RemotePath,
     pages: Streaming<wire::DirectoryPage>,
     received: usize,
     /// All pages so far, while the listing may yet be kept under the lease.
     keeping: Option<(Asking, Page)>,
-}
-
-impl Home {
-    pub(crate) async fn list(self: &Arc<Self>, path: RemotePath) -> Result<Listing> {
-        let mut listing = Listing::default();
-        if let Some(owned) = self.owned_at(&path, false).await? {
-            listing.add(owned.list(&path)?);
-            return Ok(listing);
-        }
-        listing.overlay(self.unsent_in(&path).await?);
-
-        if let Some(entries) = self.lease.listing(&path) {
-            listing.add(entries);
-            return Ok(listing);
-        }
-        self.expect_directory(&path).await?;
-        let asking = self.lease.ask(vec![Subject::Listing(path.clone())]);
-        let asked = self.link.read_directory(asking.caller(), &path).await;
-        let (first, pages) = self.learn_from(asked, &path).await?;
-        let lease = first
-            .as_ref()
-            .map(|(_, lease)| *lease)
-            .filter(|&lease| lease != wire::Lease::Unspecified);
-        let keeping = lease.map(|lease| (asking, (Vec::new(), lease)));
-        listing.rest = Some(Rest { home: self.clone(), path, pages, received: 0, keeping });
-        listing.was_fetched = true;
-        listing.receive(first);
-        Ok(listing)
-    }
 }
 
 impl Listing {
@@ -72,7 +42,7 @@ impl Listing {
             let page = rest
                 .next_page()
                 .await
-                .map_err(|error| error.about(rest.home.graft.shown(&rest.path)))?;
+                .map_err(|error| error.about(rest.names.graft.shown(&rest.path)))?;
             self.receive(page);
         }
         Ok(Some(self.ready.split_off(self.ready.len().saturating_sub(PAGE_ENTRIES))))
@@ -88,14 +58,39 @@ impl Listing {
         }
     }
 
+    /// Hides the server's entry of this name, and shows `attributes` if there are any.
+    pub(crate) fn overlay_name(&mut self, name: Name, attributes: Option<Attributes>) {
+        self.overlaid.insert(name.clone());
+        self.ready.extend(attributes.map(|attributes| Entry { name, attributes }));
+    }
+
+    /// Takes the rest from the server, which has answered `asking` with the `first` page.
+    pub(crate) fn go_on_with(
+        &mut self,
+        names: Arc<Names>,
+        path: RemotePath,
+        asking: Asking,
+        first: Option<Page>,
+        pages: Streaming<wire::DirectoryPage>,
+    ) {
+        let lease =
+            first.as_ref().map(|(_, lease)| *lease).filter(|it| *it != wire::Lease::Unspecified);
+        let keeping = lease.map(|lease| (asking, (Vec::new(), lease)));
+        self.rest = Some(Rest { names, path, pages, received: 0, keeping });
+        self.was_fetched = true;
+        self.receive(first);
+    }
+
     fn receive(&mut self, page: Option<Page>) {
         match (page, &mut self.rest) {
             (Some((mut entries, _)), Some(rest)) => {
                 rest.keeping.take_if(|(_, (kept, _))| {
                     kept.extend(entries.iter().cloned());
-                    kept.len() > Asking::LISTING_ENTRIES_MAX
+                    kept.len() > larder_coherence::Names::LISTING_ENTRIES_MAX
                 });
-                rest.home.lease.times.show_in(&rest.path, &mut entries);
+                let mut coherence = rest.names.lease.coherence();
+                entries.iter_mut().for_each(|entry| coherence.show(&mut entry.attributes));
+                drop(coherence);
                 self.add(entries);
             }
             _ => {
@@ -108,15 +103,20 @@ impl Listing {
         }
     }
 
-    fn add(&mut self, entries: Vec<Entry>) {
+    pub(crate) fn add(&mut self, entries: Vec<Entry>) {
         self.ready.extend(entries.into_iter().filter(|entry| !self.overlaid.contains(&entry.name)));
     }
 }
 
 impl Rest {
     async fn next_page(&mut self) -> Result<Option<Page>> {
-        let page =
-            self.home.link.next_page(&mut self.pages).await.map_err(|failure| failure.error)?;
+        let page = self
+            .names
+            .lease
+            .link
+            .next_page(&mut self.pages)
+            .await
+            .map_err(|failure| failure.error)?;
         // An empty page counts too, or such pages could come for ever.
         self.received += page.as_ref().map_or(0, |(entries, _)| entries.len().max(PAGE_ENTRIES));
         if self.received > DIRECTORY_ENTRIES_MAX {

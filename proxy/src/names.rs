@@ -1,66 +1,110 @@
-//! Looks up and changes the names and attributes of one export.
+//! Looks up and lists the names of one export: from the journal and the lease, or else from the server.
 
 use std::sync::Arc;
 
-use larder_leases::{Subject, Token, Touch};
-use larder_proto::limits::REVALIDATE_PATHS_MAX;
-use larder_proto::{
-    Action, AttributeUpdate, Attributes, Change, Errno, FileId, Kind, RemotePath, Result, wire,
-};
+use futures::future::BoxFuture;
+use futures::{StreamExt, stream};
+use larder_coherence::{Coherence, Miss, Seen, Trust, is_held_up};
+use larder_leases::{Millis, Purpose, Scope, Subject, Touch};
+use larder_lru::Lru;
+use larder_proto::limits::{KIB, REVALIDATE_PATHS_MAX};
+use larder_proto::{Attributes, Entry, Errno, Error, Kind, RemotePath, Result};
+use parking_lot::Mutex;
 
-use crate::delayed::is_held_up;
-use crate::link::Outcome;
-use crate::resolve::followed;
-use crate::{Applied, Home, Proxy};
+use crate::Graft;
+use crate::lease::{Lease, now};
+use crate::listing::Listing;
+use crate::tasks::Tasks;
+use crate::volume::Shared;
+use crate::write_back::WriteBack;
 
-impl Proxy {
-    /// For a front that shows a file before it is published: the name `path` has come or gone there.
-    pub fn note_entry_change(&self, path: &RemotePath) {
-        if let Some((home, inner)) = self.grafts.route(path) {
-            home.note_entry_change(&inner);
-        }
-    }
+/// Only a program that keeps renaming the directories above a path outlasts so many.
+const SENDS_MAX: usize = 16;
+const CONCURRENT_CALLS: usize = 8;
+/// A directory up to this size, as the server's file system counts it or in entries, costs little
+/// more to list than one of its names does to look up.
+const SMALL_DIRECTORY_BYTES: u64 = 64 * KIB;
+const SMALL_DIRECTORY_ENTRIES: usize = 2048;
+/// Listings that one miss below a delegation fetches ahead, and how many at a time.
+const LISTINGS_AHEAD: usize = 512;
+const CONCURRENT_LISTINGS: usize = 64;
+const LARGE_DIRECTORIES_MAX: u64 = 1024;
+
+pub(crate) struct Names {
+    pub graft: Graft,
+    pub lease: Arc<Lease>,
+    pub write_back: Arc<WriteBack>,
+    /// Those that have turned out not to be small.
+    large: Mutex<Lru<RemotePath, ()>>,
+    /// Held by the one task that lists ahead. `None` if the proxy guesses nothing.
+    listing_ahead: Option<Arc<tokio::sync::Mutex<()>>>,
+    /// By directory, so that a miss waits for a listing that is on its way.
+    listing: larder_locks::Locks<RemotePath>,
+    tasks: Tasks,
 }
 
-impl Home {
+impl Names {
+    pub(crate) fn new(
+        shared: &Shared,
+        graft: Graft,
+        lease: Arc<Lease>,
+        write_back: Arc<WriteBack>,
+    ) -> Arc<Self> {
+        let listing_ahead = (shared.config.prefetch > 0).then(Arc::default);
+        let (large, listing, tasks) = (Mutex::default(), Default::default(), shared.tasks.clone());
+        Arc::new(Self { graft, lease, write_back, large, listing_ahead, listing, tasks })
+    }
+
     /// `None` if the directory exists and the name does not. `for_writing` fails as such an open would.
     pub(crate) async fn lookup(
         self: &Arc<Self>,
         path: &RemotePath,
         for_writing: bool,
     ) -> Result<Option<Attributes>> {
-        if let Some(unsent) = self.unsent_at(path).await? {
-            return Ok(Some(unsent.attributes.clone()));
+        if let Some(seen) = self.see(path, for_writing).await? {
+            return Ok(seen.attributes);
         }
-        if let Some(owned) = self.owned_at(path, for_writing).await? {
-            return owned.lookup(path);
-        }
-        if let Some(known) =
-            self.lease.entry(path).transpose()?.filter(|known| known.is_writable || !for_writing)
+        if self.list_for_changes(path).await
+            && let Some(seen) = self.see(path, for_writing).await?
         {
-            return Ok(known.attributes);
+            return Ok(seen.attributes);
         }
         self.learn_from(self.ask_about(path, for_writing).await, path).await
     }
 
-    async fn ask_about(&self, path: &RemotePath, for_writing: bool) -> Result<Option<Attributes>> {
-        let asking = self.lease.ask(vec![Subject::Entry(path.clone())]);
-        let (mut attributes, lease) = self.link.lookup(asking.caller(), path, for_writing).await?;
-        asking.found(path, attributes.as_ref(), false, lease);
-        if let Some(attributes) = &mut attributes {
-            self.lease.times.show(path, attributes);
-        }
-        Ok(attributes)
+    /// What is known here, once any entries that may be outdated are sent. `None` if the server has
+    /// to be asked.
+    pub(crate) async fn see(&self, path: &RemotePath, for_writing: bool) -> Result<Option<Seen>> {
+        self.locally(|coherence, trust, now| coherence.lookup(path, for_writing, trust, now)).await
     }
 
-    /// Moves the mtime of the directory of `path`, a name that has changed without the server.
-    /// Call it once the change shows, or a program could pair the new time with the old listing.
-    pub(crate) fn note_entry_change(&self, path: &RemotePath) {
-        let Some(directory) = path.parent() else { return };
-        match self.delayed.directories.around(&directory) {
-            Some(owned) => owned.advance_mtime(&directory),
-            None => self.lease.advance_mtime(&directory),
+    pub(crate) async fn list(self: &Arc<Self>, path: RemotePath) -> Result<Listing> {
+        let mut listing = Listing::default();
+        if let Some(entries) = self.locally(|it, trust, now| it.list(&path, trust, now)).await? {
+            listing.add(entries);
+            return Ok(listing);
         }
+        // Taken first: an entry that is sent meanwhile is then in this or in the server's listing.
+        let overlaid = self.locally(|it, trust, now| it.overlaid_in(&path, trust, now)).await?;
+        for (name, attributes) in overlaid.unwrap_or_default() {
+            listing.overlay_name(name, attributes);
+        }
+        let asking = self.lease.ask(vec![Subject::Listing(path.clone())]);
+        let asked = self.lease.link.read_directory(asking.caller(), &path).await;
+        let (first, pages) = self.learn_from(asked, &path).await?;
+        listing.go_on_with(self.clone(), path, asking, first, pages);
+        Ok(listing)
+    }
+
+    /// Sends what `scope` depends on. If the server holds that up, it is trusted from then on.
+    pub(crate) async fn send_first(&self, scope: Scope, trust: &mut Trust) -> Result<()> {
+        match self.write_back.send(&[scope]).await {
+            Err(error) if is_held_up(&error) && *trust == Trust::Delegated => {
+                *trust = Trust::HeldUp
+            }
+            sent => drop(sent?),
+        }
+        Ok(())
     }
 
     /// An error carries no lease. If a directory on the way to `path` is absent, a file or a link,
@@ -78,142 +122,160 @@ impl Home {
         result
     }
 
-    /// Fails if what is known here shows that `path` cannot be listed.
-    pub(crate) async fn expect_directory(self: &Arc<Self>, path: &RemotePath) -> Result<()> {
-        let known = match self.unsent_at(path).await? {
-            Some(unsent) => Some(unsent.attributes.clone()),
-            None => match self.lease.entry(path) {
-                Some(known) => known?.attributes,
-                None => return Ok(()),
-            },
-        };
-        match followed(path, known)?.map(|found| found.kind) {
-            Some(Kind::Directory) => Ok(()),
-            Some(_) => Err(Errno::ENOTDIR.into()),
-            None => Err(Errno::ENOENT.into()),
+    /// After a lease was lost and a new one granted: checks in bulk what was cached under the old,
+    /// most recently used first. Only attributes travel, and a failure costs only a later call.
+    pub(crate) async fn revalidate(self: &Arc<Self>) {
+        let remembered = self.lease.coherence().take_remembered();
+        let (mut entries, mut listings) = (Vec::new(), Vec::new());
+        for subject in remembered.into_iter().rev() {
+            match subject {
+                Subject::Entry(path) => entries.push(path),
+                Subject::Listing(path) => listings.push(path),
+            }
         }
+        let relist = |path| async move { drop(self.list_up_to(path, usize::MAX).await) };
+        stream::iter(listings).for_each_concurrent(CONCURRENT_CALLS, relist).await;
+        let check = |paths| async move { drop(self.look_up_all(paths).await) };
+        stream::iter(entries)
+            .chunks(REVALIDATE_PATHS_MAX)
+            .for_each_concurrent(CONCURRENT_CALLS, check)
+            .await;
     }
 
-    /// `tokens` and `file` are as for [`Proxy::change`].
-    pub(crate) async fn apply(
+    /// Stops after the page that takes it to `entries_max`.
+    pub(crate) async fn list_up_to(
         self: &Arc<Self>,
-        change: &Change,
-        tokens: Vec<Token>,
-        file: Option<FileId>,
-    ) -> Result<Applied> {
-        if let Some(applied) = self.change_owned(change, &tokens, file).await? {
-            return Ok(applied);
+        path: RemotePath,
+        entries_max: usize,
+    ) -> Result<Vec<Entry>> {
+        let (mut listing, mut entries) = (self.list(path).await?, Vec::new());
+        while entries.len() < entries_max
+            && let Some(page) = listing.next_page().await?
+        {
+            entries.extend(page);
         }
-        if let Action::SetAttributes(AttributeUpdate { modified: Some(_), .. }) = change.action {
-            // `cp -a` and tar set a directory's mtime last. A file that arrived later would change it.
-            self.write_back_in(&change.path).await?;
-        }
-        match self.make_way(&Touch::of(change)).await {
-            Ok(()) if matches!(change.action, Action::MakeDirectory { .. }) => {
-                // In a task, so that a claim is always settled.
-                larder_proto::joined(
-                    tokio::spawn(self.clone().make_directory(change.clone(), tokens)).await,
-                )
-            }
-            Ok(()) => self.mutate(change, tokens, file).await,
-            Err(error) if change.action == Action::RemoveFile && is_held_up(&error) => {
-                let removal = self.discard_unsent(&change.path, self.mutate(change, tokens, file));
-                let removed = Box::pin(self.remove_ahead_of_steps(&change.path, removal)).await;
-                removed.unwrap_or(Err(error))
-            }
-            Err(error) => Err(error),
+        Ok(entries)
+    }
+
+    /// Starts to list the delegated directories around one in which changes are being delayed. Each
+    /// new name there would otherwise cost a lookup.
+    pub(crate) fn list_ahead(self: &Arc<Self>, directory: &RemotePath) {
+        if let Some(Ok(turn)) = self.listing_ahead.clone().map(|it| it.try_lock_owned()) {
+            let (names, directory) = (self.clone(), directory.clone());
+            self.tasks.spawn(async move {
+                names.list_around(directory).await;
+                drop(turn);
+            });
         }
     }
 
-    async fn make_directory(
-        self: Arc<Self>,
-        change: Change,
-        mut tokens: Vec<Token>,
-    ) -> Result<Applied> {
-        if self.would_reserve_in(&change.path) {
-            let make =
-                async |token| self.mutate(&change, [tokens, vec![token]].concat(), None).await;
-            return self.make_and_claim(&change.path, make).await;
-        }
-        let claim = self.claim_directory(&change).await;
-        tokens.extend(claim);
-        let made = self.send_change(&change, tokens, None).await;
-        if let Some(token) = claim {
-            self.settle_claim(&change.path, token, made.as_ref().ok());
-        }
-        Ok(self.applied(&change, made?))
-    }
-
-    async fn mutate(
-        &self,
-        change: &Change,
-        tokens: Vec<Token>,
-        file: Option<FileId>,
-    ) -> Result<Applied> {
-        Ok(self.applied(change, self.send_change(change, tokens, file).await?))
-    }
-
-    fn applied(&self, change: &Change, outcome: Outcome) -> Applied {
-        let Outcome { mut attributes, previous, .. } = outcome;
-        match (&change.action, &mut attributes) {
-            (Action::SetAttributes(AttributeUpdate { modified: None, .. }), Some(attributes)) => {
-                self.lease.times.show(&change.path, attributes);
-            }
-            _ => change.paths().for_each(|path| self.lease.times.forget(path)),
-        }
-        Applied { attributes, previous }
-    }
-
-    async fn send_change(
-        &self,
-        change: &Change,
-        tokens: Vec<Token>,
-        file: Option<FileId>,
-    ) -> Result<Outcome> {
-        let is_confirmed = self
-            .lease
-            .entry(&change.path)
-            .is_some_and(|known| known.is_ok_and(|known| known.is_confirmed));
-        let asking = self.lease.change_of(change);
-        // A rename could take even its own reservation out of the directory.
-        let passes = self.lease.passes_for(&Touch::of(change), &[]);
-        let locks = self.lease.locks_reached(&Touch::of(change));
-        let tokens = [tokens, passes, locks].concat().iter().map(|token| token.0).collect();
-        let (caller, file) = (asking.caller(), file.map(|file| file.0));
-        let authority = wire::Authority { caller, tokens, file, ..Default::default() };
-        let outcome = self.link.mutate(authority, change).await;
-        let is_recorded = match &outcome {
-            Ok(outcome) => self.update_records(change, outcome, is_confirmed).await,
-            Err(_) => false,
+    /// Below a delegation, lists the directory of a name that is not known. False if it has not.
+    async fn list_for_changes(self: &Arc<Self>, path: &RemotePath) -> bool {
+        let Some(directory) = path.parent() else { return false };
+        let is_worth_it = {
+            let coherence = self.lease.coherence();
+            !coherence.is_listed(&directory)
+                && coherence.is_delegated(&Touch::deep(path.clone()), Purpose::Delay, now())
         };
-        asking.changed(outcome.as_ref(), is_recorded);
-        outcome
+        if is_worth_it {
+            self.list_ahead(&directory);
+        }
+        is_worth_it && self.list_if_small(directory).await.is_some()
     }
 
-    /// Carries a file's record over to its new name and version. True if it describes them now.
-    async fn update_records(&self, change: &Change, outcome: &Outcome, is_confirmed: bool) -> bool {
-        let (record, path) = match &change.action {
-            Action::Rename { to, .. } if *to != change.path => {
-                self.lease.renamed(&change.path, to);
-                (self.records.forget(&change.path).await, to)
+    /// Outwards from `start` and breadth first, as far as the delegation reaches. Boxed, because a
+    /// lookup leads here.
+    fn list_around(self: Arc<Self>, start: RemotePath) -> BoxFuture<'static, ()> {
+        Box::pin(async move {
+            let mut met = std::collections::HashSet::from([start.clone()]);
+            let (mut level, mut fetches_left) = (vec![start], LISTINGS_AHEAD);
+            while !level.is_empty() && fetches_left > 0 && met.len() < 8 * LISTINGS_AHEAD {
+                level.retain(|directory| {
+                    let is_listed = self.lease.coherence().is_listed(directory);
+                    let is_affordable = is_listed || fetches_left > 0;
+                    fetches_left -= usize::from(!is_listed && is_affordable);
+                    is_affordable
+                });
+                let listings = stream::iter(std::mem::take(&mut level)).map(|directory| {
+                    let names = self.clone();
+                    async move { (names.list_if_small(directory.clone()).await, directory) }
+                });
+                let mut listings = listings.buffer_unordered(CONCURRENT_LISTINGS);
+                while let Some((entries, directory)) = listings.next().await {
+                    let below = entries.into_iter().flatten();
+                    let below = below.filter(|entry| entry.attributes.kind == Kind::Directory);
+                    let around = below.filter_map(|entry| directory.join(&entry.name).ok());
+                    let around = around.chain(directory.parent());
+                    level.extend(
+                        around.filter(|it| self.is_delegated(it) && met.insert(it.clone())),
+                    );
+                }
             }
-            Action::SetAttributes(_) => (self.records.get(&change.path).await, &change.path),
-            Action::RemoveFile => {
-                self.lease.unnamed(&change.path);
-                self.forget(&change.path).await;
-                return false;
-            }
-            _ => return false,
-        };
-        let (Some(record), Some(attributes)) = (record, &outcome.attributes) else { return false };
-        if let Some(replaced) = self.records.get(path).await.filter(|_| record.is_complete()) {
-            self.records.supersede(&replaced, Some(&record));
+        })
+    }
+
+    fn is_delegated(&self, directory: &RemotePath) -> bool {
+        self.lease.coherence().is_delegated(
+            &Touch::shallow(directory.clone()),
+            Purpose::Delay,
+            now(),
+        )
+    }
+
+    async fn list_if_small(self: &Arc<Self>, directory: RemotePath) -> Option<Vec<Entry>> {
+        let known = self.lease.peek(&directory).and_then(|seen| seen.attributes);
+        if known.is_some_and(|it| it.size > SMALL_DIRECTORY_BYTES)
+            || self.large.lock().get(&directory).is_some()
+        {
+            return None;
         }
-        // Otherwise the next open finds by hash whether the content is the same.
-        let is_same = record.version == outcome.previous && (record.is_settled || is_confirmed);
-        let record =
-            if is_same { Arc::new(record.restamped(attributes.version.clone())) } else { record };
-        self.records.put(path, &record).await;
-        is_same
+        let _turn = self.listing.write(&directory).await;
+        // A guess must not have anything sent.
+        let cached = self.lease.coherence().list(&directory, Trust::Delegated, now());
+        match cached {
+            Err(Miss::Listing(_)) => {}
+            cached => return cached.ok(),
+        }
+        let entries = self.list_up_to(directory.clone(), SMALL_DIRECTORY_ENTRIES).await.ok()?;
+        if entries.len() >= SMALL_DIRECTORY_ENTRIES {
+            self.large.lock().insert_within(directory, (), 1, LARGE_DIRECTORIES_MAX);
+            return None;
+        }
+        Some(entries)
+    }
+
+    /// `None` if only the server has the answer.
+    async fn locally<T>(
+        &self,
+        question: impl Fn(&mut Coherence, Trust, Millis) -> Result<T, Miss>,
+    ) -> Result<Option<T>> {
+        let mut trust = Trust::Delegated;
+        for _ in 0..SENDS_MAX {
+            let answer = question(&mut self.lease.coherence(), trust, now());
+            match answer {
+                Ok(answer) => return Ok(Some(answer)),
+                Err(Miss::Refused(error)) => return Err(error),
+                Err(Miss::Unsent(scope)) => Box::pin(self.send_first(scope, &mut trust)).await?,
+                Err(_) => return Ok(None),
+            }
+        }
+        Err(Error::new(Errno::EAGAIN, "a directory above it keeps being renamed"))
+    }
+
+    async fn ask_about(&self, path: &RemotePath, for_writing: bool) -> Result<Option<Attributes>> {
+        let asking = self.lease.ask(vec![Subject::Entry(path.clone())]);
+        let (mut attributes, lease) =
+            self.lease.link.lookup(asking.caller(), path, for_writing).await?;
+        asking.found(path, attributes.as_ref(), false, lease);
+        attributes.iter_mut().for_each(|attributes| self.lease.coherence().show(attributes));
+        Ok(attributes)
+    }
+
+    async fn look_up_all(&self, paths: Vec<RemotePath>) -> Result<()> {
+        let asking = self.lease.ask(paths.iter().cloned().map(Subject::Entry).collect());
+        let found = self.lease.link.revalidate(asking.caller(), &paths).await?;
+        let found = paths.into_iter().zip(found);
+        asking.found_all(found.map(|(path, (attributes, lease))| (path, attributes, lease)));
+        Ok(())
     }
 }

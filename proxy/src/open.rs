@@ -8,25 +8,28 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use futures::future::try_join_all;
-use larder_leases::Subject;
+use larder_coherence::Origin;
+use larder_leases::{Scope, Subject};
 use larder_locks::Locks;
 use larder_proto::limits::SMALL_FILE_BYTES;
 use larder_proto::wire::download_request::{Open, Request};
 use larder_proto::{Chunk, Errno, RemotePath, Result, wire};
 
-use crate::Home;
 use crate::cache::Key;
 use crate::chunks::Need;
-use crate::lease::Known;
+use crate::content::Content;
 use crate::link::{Answer, Download, Failure, Opened, Opening, Patience};
+use crate::names::Names;
 use crate::records::Record;
 use crate::resolve::followed;
 use crate::snapshot::Snapshot;
+use crate::volume::Shared;
 
 /// How often to start over on a small file that is edited in place while the server sends it.
 const ATTEMPTS_MAX: usize = 8;
 
-type Found = Result<Option<Arc<Snapshot>>>;
+pub(crate) type Found = Result<Option<Arc<Snapshot>>>;
+type OnMiss<'a> = &'a (dyn Fn() + Send + Sync);
 
 #[derive(Clone, Copy, PartialEq)]
 enum Aim {
@@ -35,35 +38,56 @@ enum Aim {
     Ahead,
 }
 
-/// By path: when the latest question was asked, and its answer.
-#[derive(Default)]
-pub(crate) struct Openings(Locks<RemotePath, Option<(Instant, Found)>>);
+pub(crate) struct Opener {
+    pub names: Arc<Names>,
+    pub content: Arc<Content>,
+    /// By path: when the latest question was asked, and its answer.
+    openings: Locks<RemotePath, Option<(Instant, Found)>>,
+    #[cfg(feature = "planted-faults")]
+    skips_freshness_check: bool,
+}
 
-impl Home {
-    /// `None` if the directory exists and the name does not.
-    pub(crate) async fn current(self: &Arc<Self>, path: &RemotePath, for_writing: bool) -> Found {
-        self.find(path, if for_writing { Aim::Write } else { Aim::Read }).await
+impl Opener {
+    #[cfg_attr(not(feature = "planted-faults"), expect(unused_variables))]
+    pub(crate) fn new(shared: &Shared, names: Arc<Names>, content: Arc<Content>) -> Arc<Self> {
+        Arc::new(Self {
+            names,
+            content,
+            openings: Locks::default(),
+            #[cfg(feature = "planted-faults")]
+            skips_freshness_check: shared.config.skip_freshness_check,
+        })
+    }
+
+    /// `None` if the directory exists and the name does not. A reader calls `on_miss` before it asks.
+    pub(crate) async fn current(
+        &self,
+        path: &RemotePath,
+        for_writing: bool,
+        on_miss: OnMiss<'_>,
+    ) -> Found {
+        self.find(path, if for_writing { Aim::Write } else { Aim::Read }, on_miss).await
     }
 
     /// As an open for reading that no program has made yet: neither a hit nor a miss.
-    pub(crate) async fn open_ahead(self: &Arc<Self>, path: &RemotePath) -> Found {
-        self.find(path, Aim::Ahead).await
+    pub(crate) async fn open_ahead(&self, path: &RemotePath) -> Found {
+        self.find(path, Aim::Ahead, &|| ()).await
     }
 
-    async fn find(self: &Arc<Self>, path: &RemotePath, aim: Aim) -> Found {
+    async fn find(&self, path: &RemotePath, aim: Aim, on_miss: OnMiss<'_>) -> Found {
         let for_writing = aim == Aim::Write;
         let hit = |found: Found| {
-            self.counters.hits.add((aim != Aim::Ahead && matches!(found, Ok(Some(_)))).into());
+            self.content
+                .counters
+                .hits
+                .add((aim != Aim::Ahead && matches!(found, Ok(Some(_)))).into());
             found
         };
-        if aim != Aim::Ahead {
-            self.on_hit(path);
-        }
         if let Some(found) = self.without_asking(path, for_writing).await? {
             return hit(Ok(found));
         }
         let began = Instant::now();
-        let mut turn = self.openings.0.write(path).await;
+        let mut turn = self.openings.write(path).await;
         match turn.note().as_ref() {
             Some((asked, found)) if !for_writing && *asked > began => return hit(found.clone()),
             // An answer that is too old to share may have left a lease.
@@ -75,7 +99,7 @@ impl Home {
             None => {}
         }
         if aim == Aim::Read {
-            self.on_miss(path);
+            on_miss();
         }
 
         #[cfg(feature = "planted-faults")]
@@ -85,9 +109,9 @@ impl Home {
         let asked = Instant::now();
         let mut attempts = 1;
         let found = loop {
-            match self.link.retrying(Patience::Brief, || self.check(path, aim)).await {
+            match self.content.link.retrying(Patience::Brief, || self.check(path, aim)).await {
                 Err(error) if error.is(Errno::ESTALE) && attempts < ATTEMPTS_MAX => attempts += 1,
-                found => break self.learn_from(found, path).await,
+                found => break self.names.learn_from(found, path).await,
             }
         };
         if found.is_ok() || !for_writing {
@@ -96,75 +120,68 @@ impl Home {
         found
     }
 
-    /// The answer, if an unsent write or the lease gives it.
+    /// The answer, if the journal or the lease gives it. If not, the server has the file by that name.
     async fn without_asking(
-        self: &Arc<Self>,
+        &self,
         path: &RemotePath,
         for_writing: bool,
     ) -> Result<Option<Option<Arc<Snapshot>>>> {
-        if let Some(unsent) = self.unsent_at(path).await? {
-            return Ok(Some(Some(unsent)));
-        }
-        if let Some(owned) = self.owned_at(path, for_writing).await? {
-            let Some((attributes, record)) = owned.file(path)? else { return Ok(Some(None)) };
-            let snapshot = Snapshot::new(self, path, attributes, record, None);
-            if snapshot.is_held() {
-                return Ok(Some(Some(Arc::new(snapshot))));
-            }
-            // It has been sent and evicted, and may have been renamed since.
-            return self.flush(&owned).await.map(|()| None);
-        }
-        let known =
-            self.lease.entry(path).transpose()?.filter(|known| known.is_writable || !for_writing);
-        let Some(Known { attributes, is_confirmed, .. }) = known else { return Ok(None) };
-        let Some(attributes) = followed(path, attributes)? else { return Ok(Some(None)) };
-        attributes.kind.expect_file()?;
-        // An edit through another hard link is not reported for this directory.
-        let is_covered = attributes.links <= 1;
-        let is_current = |record: &Arc<Record>| {
-            is_covered
-                && record.version == attributes.version
-                && (record.is_settled || is_confirmed)
+        let Some(seen) = self.names.see(path, for_writing).await? else { return Ok(None) };
+        let Some(attributes) = followed(path, seen.attributes.clone())? else {
+            return Ok(Some(None));
         };
-        let Some(record) = self.records.get(path).await.filter(is_current) else { return Ok(None) };
-        self.offer(&record);
-        let snapshot = Snapshot::new(self, path, attributes, record, None);
-        Ok(snapshot.is_held().then(|| Some(Arc::new(snapshot))))
+        attributes.kind.expect_file()?;
+        let snapshot = match &seen.origin {
+            Origin::Journal { content } => content
+                .as_ref()
+                .map(|chunks| Snapshot::of_unsent(&self.content, path, attributes, chunks)),
+            Origin::Server { path: real, .. } => {
+                self.content.record_of(&seen).await.map(|record| {
+                    self.content.offer(&record);
+                    Snapshot::new(&self.content, real, attributes, record, None)
+                })
+            }
+        };
+        if let Some(snapshot) = snapshot.filter(Snapshot::is_held) {
+            return Ok(Some(Some(Arc::new(snapshot))));
+        }
+        if !matches!(&seen.origin, Origin::Server { path: real, .. } if real == path) {
+            Box::pin(self.names.write_back.send(&[Scope::Entry(path.clone())])).await?;
+        }
+        Ok(None)
     }
 
-    async fn check(
-        self: &Arc<Self>,
-        path: &RemotePath,
-        aim: Aim,
-    ) -> Result<Option<Arc<Snapshot>>, Failure> {
-        let old = self.records.get(path).await;
+    async fn check(&self, path: &RemotePath, aim: Aim) -> Result<Option<Arc<Snapshot>>, Failure> {
+        let old = self.content.records.get(path).await;
         let early = old
             .iter()
             .flat_map(|old| old.chunks())
             .take_while(|chunk| chunk.offset < SMALL_FILE_BYTES);
-        let mut have: HashSet<_> =
-            early.map(|chunk| chunk.id).filter(|&id| self.cache.touch(&Key::Chunk(id))).collect();
-        let whole = old.as_ref().filter(|old| old.is_settled && self.has_all(old));
-        let asking = self.lease.ask(vec![Subject::Entry(path.clone())]);
+        let mut have: HashSet<_> = early
+            .map(|chunk| chunk.id)
+            .filter(|&id| self.content.cache.touch(&Key::Chunk(id)))
+            .collect();
+        let whole = old.as_ref().filter(|old| old.is_settled && self.content.has_all(old));
+        let asking = self.names.lease.ask(vec![Subject::Entry(path.clone())]);
         let open = Open {
             path: path.to_bytes(),
             for_writing: aim == Aim::Write,
             cached_version: whole.map(|whole| whole.version.to_bytes()).unwrap_or_default(),
             have: have.iter().map(|id| id.to_bytes()).collect(),
             caller: asking.caller(),
-            without_content: self.chunks.room() == 0,
+            without_content: self.content.chunks.room() == 0,
         };
         let brings_content = !open.without_content;
-        let cooperation = self.member.as_ref().map(|member| member.cooperation(&[], false));
-        let expecting = self.member.as_ref().map(|member| member.expect());
-        let known = self.lease.entry(path).and_then(|known| known.ok()?.attributes);
+        let cooperation = self.content.member.as_ref().map(|member| member.cooperation(&[], false));
+        let expecting = self.content.member.as_ref().map(|member| member.expect());
+        let known = self.names.lease.peek(path).and_then(|seen| seen.attributes);
         let size = known.map(|it| it.size).or(old.as_ref().map(|old| old.size)).unwrap_or(0);
         let is_bulk = aim == Aim::Ahead || size > SMALL_FILE_BYTES;
         let (opened, lease) =
-            Opening::start(&self.link, is_bulk, Request::Open(open), cooperation).await?;
+            Opening::start(&self.content.link, is_bulk, Request::Open(open), cooperation).await?;
         let Some((mut stream, opened)) = opened else {
             asking.found(path, None, false, lease);
-            self.forget(path).await;
+            self.content.forget(path).await;
             return Ok(None);
         };
 
@@ -175,8 +192,8 @@ impl Home {
         for &chunk in chunks.filter(|chunk| brings_content && have.insert(chunk.id)) {
             match stream.next_chunk().await? {
                 Answer::Content(content) => {
-                    self.chunks.await_reader(chunk.id);
-                    self.accept(chunk, content).await?;
+                    self.content.chunks.await_reader(chunk.id);
+                    self.content.accept(chunk, content).await?;
                 }
                 Answer::Elsewhere(holder) => elsewhere.push((chunk, holder)),
             }
@@ -197,15 +214,15 @@ impl Home {
                 let record =
                     Arc::new(Record::new(attributes.version.clone(), is_settled, attributes.size));
                 manifest.into_iter().for_each(|manifest| record.learn(0, Arc::new(manifest)));
-                self.records.put(path, &record).await;
+                self.content.records.put(path, &record).await;
                 record
             }
         };
         asking.found(path, Some(&attributes), true, lease);
-        self.offer(&record);
-        let snapshot = Snapshot::new(self, path, attributes, record, old).pinned_by(pin);
-        is_hit &= snapshot.is_held() || self.has_all(&snapshot.record);
-        if is_hit { &self.counters.hits } else { &self.counters.misses }
+        self.content.offer(&record);
+        let snapshot = Snapshot::new(&self.content, path, attributes, record, old).pinned_by(pin);
+        is_hit &= snapshot.is_held() || self.content.has_all(&snapshot.record);
+        if is_hit { &self.content.counters.hits } else { &self.content.counters.misses }
             .add((aim != Aim::Ahead).into());
         Ok(Some(Arc::new(snapshot)))
     }
@@ -215,46 +232,26 @@ impl Home {
             let ask = move |how| async move {
                 pin.read(chunk, how).await.map_err(|failure| failure.error)
             };
-            self.chunks.get(
-                (self.link.salt, chunk),
+            self.content.chunks.get(
+                (self.content.link.salt, chunk),
                 Need::Soon,
-                self.fetch(chunk, Some(holder), ask),
+                self.content.fetch(chunk, Some(holder), ask),
             )
         };
         try_join_all(chunks.into_iter().map(fetch)).await.map(drop)
     }
 
-    /// Lets peers have what the cache has of a version that the server has published.
-    pub(crate) fn offer(&self, record: &Record) {
-        if let Some(member) = &self.member {
-            member.offer(
-                record
-                    .chunks()
-                    .map(|chunk| chunk.id)
-                    .filter(|&id| self.cache.contains(&Key::Chunk(id))),
-            );
-        }
-    }
-
-    fn has_all(&self, record: &Record) -> bool {
-        record.is_complete() && record.keys().all(|key| self.cache.contains(&key))
-    }
-
-    /// Lets what was cached of a file that is gone be evicted first.
-    pub(crate) async fn forget(&self, path: &RemotePath) {
-        if let Some(record) = self.records.forget(path).await {
-            self.records.supersede(&record, None);
-        }
-    }
-
     #[cfg(feature = "planted-faults")]
-    async fn unchecked(self: &Arc<Self>, path: &RemotePath) -> Option<Arc<Snapshot>> {
-        self.config.skip_freshness_check.then_some(())?;
-        let record = self.records.get(path).await.filter(|record| self.has_all(record))?;
+    async fn unchecked(&self, path: &RemotePath) -> Option<Arc<Snapshot>> {
+        if !self.skips_freshness_check {
+            return None;
+        }
+        let record =
+            self.content.records.get(path).await.filter(|record| self.content.has_all(record))?;
         let attributes = larder_proto::Attributes {
             size: record.size,
             ..larder_proto::Attributes::of_new_file(0o644, Default::default())
         };
-        Some(Arc::new(Snapshot::new(self, path, attributes, record, None)))
+        Some(Arc::new(Snapshot::new(&self.content, path, attributes, record, None)))
     }
 }

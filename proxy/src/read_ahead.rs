@@ -88,7 +88,7 @@ impl Drop for ReadAhead {
 
 /// Stops when the sessions have ended. Errors are left for the read that needs the chunk.
 async fn fetch(chunks: Arc<Chunks>, snapshot: Weak<Snapshot>, range: Range<u64>) -> Option<()> {
-    let budget = snapshot.upgrade()?.home.ahead_budget.clone();
+    let budget = snapshot.upgrade()?.content.ahead_budget.clone();
     let wanted = snapshot.upgrade()?.chunks_in(range.clone()).await.ok()?;
     // A chunk that starts earlier was asked for with the range before.
     for chunk in wanted

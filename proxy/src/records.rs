@@ -5,13 +5,12 @@
 
 use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 
 use bytes::Bytes;
 use larder_lru::Lru;
 use larder_proto::limits::{FILE_BYTES_MAX, MIB};
 use larder_proto::{
-    Chunk, ChunkId, RemotePath, Segment, Version, segment_count, segment_range, wire,
+    Chunk, ChunkId, RemotePath, Segment, Version, segment_count, segment_index, segment_range, wire,
 };
 use parking_lot::Mutex;
 use prost::Message;
@@ -36,8 +35,6 @@ pub(crate) struct Record {
     pub is_settled: bool,
     pub size: u64,
     segments: Mutex<BTreeMap<u32, Arc<Segment>>>,
-    /// Of a delayed write: the server has made it the file's content.
-    pub was_published: AtomicBool,
 }
 
 #[derive(Message)]
@@ -146,7 +143,19 @@ pub(crate) fn checked(stored: &[u8]) -> Option<&[u8]> {
 
 impl Record {
     pub(crate) fn new(version: Version, is_settled: bool, size: u64) -> Self {
-        Self { version, is_settled, size, segments: Mutex::default(), was_published: false.into() }
+        Self { version, is_settled, size, segments: Mutex::default() }
+    }
+
+    /// For a whole file, under a version that is too new to be settled.
+    pub(crate) fn of_chunks(version: Version, chunks: &[Chunk]) -> Self {
+        let record = Self::new(version, false, chunks.last().map_or(0, Chunk::end));
+        for chunks in chunks.chunk_by(|a, b| segment_index(a.offset) == segment_index(b.offset)) {
+            let index = segment_index(chunks[0].offset);
+            if let Ok(segment) = Segment::new(segment_range(index, record.size), chunks.to_vec()) {
+                record.learn(index, Arc::new(segment));
+            }
+        }
+        record
     }
 
     /// The same content under a version that is too new to be settled.

@@ -17,20 +17,22 @@ use larder_proto::{
 };
 use tokio::sync::OwnedSemaphorePermit;
 
-use crate::Home;
 use crate::cache::{Hold, Key};
 use crate::chunks::Need;
+use crate::content::Content;
 use crate::link::{Download, Failure, Opening, Patience};
 use crate::records::Record;
 
 pub(crate) struct Snapshot {
-    pub home: Arc<Home>,
+    pub content: Arc<Content>,
     pub attributes: Attributes,
     pub record: Arc<Record>,
     path: parking_lot::Mutex<RemotePath>,
     /// The record that this one replaced, until this one is complete.
     previous: parking_lot::Mutex<Option<Arc<Record>>>,
     has_unsaved_segments: AtomicBool,
+    /// Only the journal has it under this version and path, so its record is not worth saving.
+    pub is_unsent: bool,
     hold: Option<Hold>,
     pin: tokio::sync::Mutex<Option<Arc<Download>>>,
     loading: Locks<u32>,
@@ -41,25 +43,39 @@ pub(crate) struct Snapshot {
 impl Snapshot {
     /// Holds the version's chunks if it can. `previous` is the path's record before this one.
     pub(crate) fn new(
-        home: &Arc<Home>,
+        content: &Arc<Content>,
         path: &RemotePath,
         attributes: Attributes,
         record: Arc<Record>,
         previous: Option<Arc<Record>>,
     ) -> Self {
         let snapshot = Self {
-            home: home.clone(),
+            content: content.clone(),
             attributes,
             path: path.clone().into(),
             previous: previous.filter(|previous| !Arc::ptr_eq(previous, &record)).into(),
             has_unsaved_segments: false.into(),
-            hold: record.is_complete().then(|| home.cache.hold(record.keys())).flatten(),
+            is_unsent: false,
+            hold: record.is_complete().then(|| content.cache.hold(record.keys())).flatten(),
             record,
             pin: Default::default(),
             loading: Locks::default(),
             in_hand: Default::default(),
         };
         snapshot.retire_previous();
+        snapshot
+    }
+
+    /// Of what a journal entry has left at `path`.
+    pub(crate) fn of_unsent(
+        content: &Arc<Content>,
+        path: &RemotePath,
+        attributes: Attributes,
+        chunks: &[Chunk],
+    ) -> Self {
+        let record = Arc::new(Record::of_chunks(attributes.version.clone(), chunks));
+        let mut snapshot = Self::new(content, path, attributes, record, None);
+        snapshot.is_unsent = true;
         snapshot
     }
 
@@ -86,7 +102,7 @@ impl Snapshot {
     /// Pins the version now if the cache does not hold it. If that fails, a later read says so.
     pub(crate) async fn secure(&self) {
         if !self.is_held() {
-            let _ = self.home.link.retrying(Patience::Brief, || self.pin()).await;
+            let _ = self.content.link.retrying(Patience::Brief, || self.pin()).await;
         }
     }
 
@@ -96,10 +112,10 @@ impl Snapshot {
         let contents =
             try_join_all(chunks.iter().map(|&chunk| self.chunk(chunk, Need::Now))).await?;
         if let (0, Some(last), Some(content)) =
-            (self.home.chunks.memory.capacity(), chunks.last(), contents.last())
+            (self.content.chunks.memory.capacity(), chunks.last(), contents.last())
         {
             let permit =
-                self.home.chunks.in_hand_budget.clone().try_acquire_many_owned(last.length).ok();
+                self.content.chunks.in_hand_budget.clone().try_acquire_many_owned(last.length).ok();
             let permit = permit.filter(|_| last.end() > range.end);
             *self.in_hand.lock() = permit.map(|permit| (last.id, content.clone(), permit));
         }
@@ -118,7 +134,7 @@ impl Snapshot {
         let mut at = range.start;
         while at < range.end {
             let chunk = self.known_chunk_at(at)?;
-            parts.push(part_of(&chunk, &self.home.chunks.local(chunk).await?, &range));
+            parts.push(part_of(&chunk, &self.content.chunks.local(chunk).await?, &range));
             at = chunk.end();
         }
         Some(concat(parts))
@@ -149,7 +165,7 @@ impl Snapshot {
             return Ok(content.clone());
         }
         let ask = |how: Option<wire::Cooperation>| {
-            self.home.link.retrying(Patience::Full, move || {
+            self.content.link.retrying(Patience::Full, move || {
                 let how = how.clone();
                 async move {
                     if segment_index(chunk.offset) > 0 {
@@ -160,8 +176,8 @@ impl Snapshot {
             })
         };
         // Boxed, or every hit would pay for the size of a fetch.
-        let fetch = async { Box::pin(self.home.fetch(chunk, None, ask)).await };
-        self.home.chunks.get((self.home.link.salt, chunk), need, fetch).await
+        let fetch = async { Box::pin(self.content.fetch(chunk, None, ask)).await };
+        self.content.chunks.get((self.content.link.salt, chunk), need, fetch).await
     }
 
     pub(crate) async fn segment(&self, index: u32) -> Result<Arc<Segment>> {
@@ -173,16 +189,16 @@ impl Snapshot {
             return Ok(segment);
         }
         let fetch = || async { self.pin().await?.segment(index, self.record.size).await };
-        let segment = Arc::new(self.home.link.retrying(Patience::Full, fetch).await?);
+        let segment = Arc::new(self.content.link.retrying(Patience::Full, fetch).await?);
         // Fetching the new chunks must not evict the old ones that are about to be needed.
         for chunk in segment.chunks() {
-            self.home.cache.touch(&Key::Chunk(chunk.id));
+            self.content.cache.touch(&Key::Chunk(chunk.id));
         }
         self.record.learn(index, segment.clone());
         let is_complete = self.record.is_complete();
         self.has_unsaved_segments.store(!is_complete, Ordering::Relaxed);
         if is_complete {
-            self.home.records.update(&self.path(), &self.record);
+            self.content.records.update(&self.path(), &self.record);
             self.retire_previous();
         }
         Ok(segment)
@@ -190,7 +206,7 @@ impl Snapshot {
 
     fn retire_previous(&self) {
         if let Some(previous) = self.previous.lock().take_if(|_| self.record.is_complete()) {
-            self.home.records.supersede(&previous, Some(&self.record));
+            self.content.records.supersede(&previous, Some(&self.record));
         }
     }
 
@@ -205,7 +221,7 @@ impl Snapshot {
 
     /// Spares the active server a long read. Read-ahead hides the round trip.
     async fn prefer_a_standby(&self) {
-        if self.home.link.has_standby() {
+        if self.content.link.has_standby() {
             let mut pin = self.pin.lock().await;
             if pin.as_ref().is_some_and(|pin| !pin.is_at_a_standby())
                 && let Ok(moved) = self.resume().await
@@ -219,7 +235,7 @@ impl Snapshot {
         let resume =
             Resume { path: self.path().to_bytes(), version: self.record.version.to_bytes() };
         let is_bulk = self.record.size > larder_proto::limits::SMALL_FILE_BYTES;
-        match Opening::start(&self.home.link, is_bulk, Request::Resume(resume), None).await?.0 {
+        match Opening::start(&self.content.link, is_bulk, Request::Resume(resume), None).await?.0 {
             Some((stream, _)) => Ok(Arc::new(stream.into_pin())),
             None => Err(Error::from(Errno::ESTALE).into()),
         }
@@ -230,13 +246,13 @@ impl Drop for Snapshot {
     fn drop(&mut self) {
         // Released first, so that the record ends up younger than its chunks.
         self.hold = None;
-        if tokio::runtime::Handle::try_current().is_err() {
+        if self.is_unsent || tokio::runtime::Handle::try_current().is_err() {
             return;
         }
         if *self.has_unsaved_segments.get_mut() {
-            self.home.records.update(&self.path(), &self.record);
+            self.content.records.update(&self.path(), &self.record);
         } else {
-            self.home.records.touch(&self.path(), &self.record);
+            self.content.records.touch(&self.path(), &self.record);
         }
     }
 }

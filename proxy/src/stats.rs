@@ -5,7 +5,7 @@ use std::sync::Arc;
 use larder_proto::Counter;
 use larder_proto::wire::ServerStats;
 
-use crate::{Home, Proxy, Shared};
+use crate::{Proxy, Shared, Volume};
 
 /// The fields are described in `proxy.proto`.
 pub type Stats = larder_proto::wire::StatsReply;
@@ -32,20 +32,25 @@ pub(crate) struct Counters {
 
 impl Proxy {
     pub fn stats(&self) -> Stats {
-        let (Shared { counters, cache, chunks, .. }, homes) = (&*self.shared, self.grafts.homes());
+        let (Shared { counters, cache, chunks, .. }, volumes) =
+            (&*self.shared, self.grafts.volumes());
         // The observer's come first, so that a file which is just being parked is not missed.
         let unsent = std::iter::once(self.unsent_of_observer())
-            .chain(homes.iter().map(|home| home.delayed.unsent()));
+            .chain(volumes.iter().map(|volume| volume.write_back.unsent()));
         let (unsent_files, unsent_bytes) =
             unsent.fold(self.strays.unsent(), |sum, it| (sum.0 + it.0, sum.1 + it.1));
-        let server = |home: &Arc<Home>| ServerStats {
-            path: home.graft.top.to_bytes(),
-            address: home.graft.server.clone(),
-            reachable: home.link.is_up(),
-            lease_held: home.lease.is_held(),
-            has_joined_peers: home.member.as_ref().is_some_and(|member| member.has_joined()),
+        let server = |volume: &Arc<Volume>| ServerStats {
+            path: volume.graft.top.to_bytes(),
+            address: volume.graft.server.clone(),
+            reachable: volume.link.is_up(),
+            lease_held: volume.lease.is_held(),
+            has_joined_peers: volume
+                .content
+                .member
+                .as_ref()
+                .is_some_and(|member| member.has_joined()),
         };
-        let servers: Vec<_> = homes.iter().map(server).collect();
+        let servers: Vec<_> = volumes.iter().map(server).collect();
 
         Stats {
             server_rpcs: counters.server_rpcs.get(),

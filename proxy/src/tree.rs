@@ -1,4 +1,4 @@
-//! Calls on the names and attributes of the whole tree: finds each path's home, and follows symlinks.
+//! Calls on the names and attributes of the whole tree: finds each path's volume, and follows symlinks.
 
 use larder_leases::{Token, Touch};
 use larder_proto::{Action, Attributes, Change, Errno, Error, FileId, RemotePath, Result, wire};
@@ -28,8 +28,8 @@ impl Proxy {
     pub async fn sharing(&self, path: &RemotePath) -> Result<wire::Sharing> {
         let sharing = async {
             let real = self.with_real_parent(&mut Walk::new(self), path).await?;
-            let (home, inner) = self.grafts.home_of(&real, false)?;
-            home.link.sharing(&inner).await
+            let (volume, inner) = self.grafts.volume_of(&real, false)?;
+            volume.link.sharing(&inner).await
         };
         sharing.await.map_err(|error| error.about(path))
     }
@@ -47,8 +47,8 @@ impl Proxy {
             return Ok(Some(grafts.placeholder(path)));
         }
         let found = async {
-            let (home, inner) = grafts.home_of(path, false)?;
-            home.lookup(&inner, false).await.map_err(|error| grafts.outward(home, error))
+            let (volume, inner) = grafts.volume_of(path, false)?;
+            volume.names.lookup(&inner, false).await.map_err(|error| grafts.outward(volume, error))
         };
         match found.await {
             Err(error) if is_absence(&error) && grafts.is_in_junction(path) => Ok(None),
@@ -58,8 +58,8 @@ impl Proxy {
 
     pub async fn list_at(&self, path: RemotePath) -> Result<Listing> {
         let listing = self.list_quietly(path.clone()).await?;
-        if let Some((home, inner)) = self.grafts.route(&path) {
-            home.on_listing(&inner, listing.was_fetched);
+        if let Some((volume, inner)) = self.grafts.route(&path) {
+            volume.prefetcher.on_listing(&inner, listing.was_fetched);
         }
         Ok(listing)
     }
@@ -67,8 +67,8 @@ impl Proxy {
     /// Sets off no guesses.
     pub(crate) async fn list_quietly(&self, path: RemotePath) -> Result<Listing> {
         let own = async {
-            let (home, inner) = self.grafts.home_of(&path, false)?;
-            home.list(inner).await.map_err(|error| self.grafts.outward(home, error))
+            let (volume, inner) = self.grafts.volume_of(&path, false)?;
+            volume.names.list(inner).await.map_err(|error| self.grafts.outward(volume, error))
         };
         let mut listing = match own.await {
             Err(error) if is_absence(&error) && self.grafts.is_junction(&path) => {
@@ -103,16 +103,19 @@ impl Proxy {
                 _ => Error::new(Errno::EBUSY, format!("a server is grafted at or below {fixed}")),
             });
         }
-        let (home, path) = grafts.home_of(&change.path, true)?;
+        let (volume, path) = grafts.volume_of(&change.path, true)?;
         let mut inner = Change { path, action: change.action.clone() };
         if let Action::Rename { to, .. } = &mut inner.action {
             self.check_rename(&change.path, to)?;
-            *to = grafts.home_of(to, true)?.1;
+            *to = grafts.volume_of(to, true)?.1;
         }
 
         let file = file.filter(|_| !grafts.is_fixed(&change.path));
-        let mut applied =
-            home.apply(&inner, tokens, file).await.map_err(|error| grafts.outward(home, error))?;
+        let mut applied = volume
+            .changes
+            .apply(&inner, tokens, file)
+            .await
+            .map_err(|error| grafts.outward(volume, error))?;
         applied.attributes = match grafts.is_junction(&change.path) {
             true => Some(grafts.placeholder(&change.path)),
             false => grafts.present(&change.path, applied.attributes),
@@ -129,10 +132,10 @@ impl Proxy {
         Ok(applied)
     }
 
-    /// Fails with EXDEV if the two have different homes.
+    /// Fails with EXDEV if the two have different volumes.
     pub fn check_rename(&self, from: &RemotePath, to: &RemotePath) -> Result<()> {
         let ((source, old), (target, new)) =
-            (self.grafts.home_of(from, true)?, self.grafts.home_of(to, true)?);
+            (self.grafts.volume_of(from, true)?, self.grafts.volume_of(to, true)?);
         if std::sync::Arc::ptr_eq(source, target)
             || self.grafts.is_fixed(from)
             || self.grafts.is_fixed(to)
@@ -154,8 +157,9 @@ impl Proxy {
 
     async fn apply_through_links(&self, mut change: Change) -> Result<Option<Attributes>> {
         let mut walk = Walk::new(self);
-        // Which homes a rename is between shows only once no link is left on either path.
-        if let (Action::Rename { to, .. }, 2..) = (&mut change.action, self.grafts.homes().len()) {
+        // Which volumes a rename is between shows only once no link is left on either path.
+        if let (Action::Rename { to, .. }, 2..) = (&mut change.action, self.grafts.volumes().len())
+        {
             change.path = self.with_real_parent(&mut walk, &change.path).await?;
             *to = self.with_real_parent(&mut walk, to).await?;
         }

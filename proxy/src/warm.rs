@@ -83,8 +83,9 @@ impl Proxy {
     }
 
     async fn fetch_whole(&self, path: &RemotePath, progress: &Progress) -> Result<()> {
-        let (home, inner) = self.grafts.home_of(path, false)?;
-        let snapshot: Arc<Snapshot> = home.open_ahead(&inner).await?.ok_or(Errno::ENOENT)?;
+        let (volume, inner) = self.grafts.volume_of(path, false)?;
+        let snapshot: Arc<Snapshot> =
+            volume.opener.open_ahead(&inner).await?.ok_or(Errno::ENOENT)?;
         let snapshot = &*snapshot;
         if snapshot.is_held() {
             progress.send_modify(|it| it.bytes_cached += snapshot.record.size);
@@ -99,10 +100,10 @@ impl Proxy {
             .boxed();
         let fetch = |chunk: larder_proto::Chunk| async move {
             let key = Key::Chunk(chunk.id);
-            if !home.cache.touch(&key) {
-                let _share = home.ahead_budget.acquire_many(chunk.length).await;
+            if !volume.content.cache.touch(&key) {
+                let _share = volume.content.ahead_budget.acquire_many(chunk.length).await;
                 let (content, cache) =
-                    (snapshot.chunk(chunk, Need::Now).await?, home.cache.clone());
+                    (snapshot.chunk(chunk, Need::Now).await?, volume.content.cache.clone());
                 // It may have come from memory, or have found no room on its way in.
                 if !cache.touch(&key) && !blocking(move || Ok(cache.put(key, &content))).await? {
                     return Err(Error::new(Errno::ENOSPC, "the cache has no room for it"));

@@ -71,7 +71,7 @@ impl Changes {
         let (path, [mut victim]) = (guard.usage.path.clone(), self.seize_at([place]).await?);
         let tokens = prepare_removal(victim.as_mut()).await?;
         if victim.as_ref().is_some_and(|victim| victim.held.is_only_here()) {
-            self.names.proxy.note_entry_change(&path);
+            self.names.note_entry_change(place.0, &path);
         } else {
             let file = victim.as_ref().filter(|_| is_exact).and_then(Seized::file_id);
             match self.names.proxy.change(&Change { path, action }, tokens, file).await {

@@ -76,6 +76,15 @@ impl Names {
         self.table(|table| Ok(table.inode(id)?.place.as_ref().map_or(ROOT, |place| place.0)))
     }
 
+    /// The name `path` has come or gone in `directory`, which only this mount shows so far.
+    pub(crate) fn note_entry_change(&self, directory: InodeId, path: &RemotePath) {
+        if let Ok(shown) =
+            self.table(|table| table.inode(directory).map(|it| it.attributes.clone()))
+        {
+            self.proxy.note_entry_change(path, &shown);
+        }
+    }
+
     pub(crate) fn home_of(&self, path: &RemotePath) -> u32 {
         self.proxy.home_of(path) as u32
     }

@@ -9,8 +9,6 @@ pub(crate) enum Key {
     Chunk(ChunkId),
     /// By the hash of the path that it describes.
     Record(ChunkId),
-    /// A journal entry. Not cache: it is held for as long as it exists.
-    Unsent(ChunkId),
 }
 
 impl Key {
@@ -29,7 +27,6 @@ impl Key {
         match suffix {
             "" => Some(Self::Chunk(id)),
             ".record" => Some(Self::Record(id)),
-            ".unsent" => Some(Self::Unsent(id)),
             _ => None,
         }
     }
@@ -40,7 +37,6 @@ impl fmt::Display for Key {
         match self {
             Self::Chunk(id) => write!(f, "{id}"),
             Self::Record(id) => write!(f, "{id}.record"),
-            Self::Unsent(id) => write!(f, "{id}.unsent"),
         }
     }
 }
@@ -57,7 +53,7 @@ mod tests {
 
         #[test]
         fn key_is_found_again_by_its_name(id in any::<[u8; 32]>().prop_map(ChunkId)) {
-            for key in [Key::Chunk(id), Key::Record(id), Key::Unsent(id)] {
+            for key in [Key::Chunk(id), Key::Record(id)] {
                 prop_assert_eq!(Key::parse(&key.to_string()), Some(key));
             }
         }

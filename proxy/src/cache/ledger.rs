@@ -253,12 +253,6 @@ impl Ledger {
         Some(eviction)
     }
 
-    pub(super) fn remove(&mut self, key: Key) -> Eviction {
-        let footprint = self.objects.weight_of(&key).filter(|_| !self.objects.is_held(&key));
-        self.objects.demote(&key);
-        self.shed(footprint.unwrap_or(0))
-    }
-
     /// Evicts at least `bytes`, or all that can be.
     pub(super) fn shed(&mut self, bytes: u64) -> Eviction {
         let mut eviction = Eviction::default();

@@ -4,9 +4,10 @@
 //! its size at every moment. The ledger's lock is never held during I/O.
 //!
 //! Crash contract: no object is synced, and any may be torn or missing afterwards. So whoever reads
-//! an object checks it, and a bad one is a miss. A kill alone tears no journal entry, and no chunk
-//! that one names.
+//! an object checks it, and a bad one is a miss. A kill alone tears no chunk that a journal entry
+//! names, and the journal syncs those itself.
 
+mod journal_file;
 mod key;
 mod ledger;
 mod reports;
@@ -33,6 +34,7 @@ use larder_proto::{Chunk, Errno, Error, Result};
 use parking_lot::{Condvar, Mutex};
 use tokio::sync::watch;
 
+pub(crate) use self::journal_file::JournalFile;
 pub(crate) use self::key::Key;
 use self::ledger::{Eviction, Ledger};
 pub(crate) use self::reports::Report;
@@ -78,19 +80,19 @@ pub(crate) struct Hold {
 }
 
 impl Cache {
-    /// `rescue` gets the journal's keys, and holds what must survive a smaller capacity. Blocks.
+    /// `rescue` reads the journals, and holds what must survive a smaller capacity. Blocks.
     pub(crate) fn open_with<T>(
         path: &Path,
         capacity: u64,
-        rescue: impl FnOnce(&Arc<Self>, Vec<Key>) -> Result<T>,
+        rescue: impl FnOnce(&Arc<Self>) -> Result<T>,
     ) -> Result<(Arc<Self>, T)> {
         let folder = Folder::claim(path, FORMAT)
             .map_err(|error| Error::new(Errno::EINVAL, error.to_string()))?;
         let about_folder = |error| Error::from(error).about(format_args!("cache folder {path:?}"));
         let cache = Arc::new(Self::new(path, folder, capacity).map_err(about_folder)?);
         cache.reports.load(&cache).map_err(about_folder)?;
-        let journal = cache.load_journal().map_err(about_folder)?;
-        let (has_journal, rescued) = (!journal.is_empty(), rescue(&cache, journal)?);
+        let rescued = rescue(&cache)?;
+        let has_journal = !cache.journal_files().map_err(about_folder)?.is_empty();
         // Only a large cache is left to load behind: until it has, no write can be delayed.
         let may_load_behind =
             disk_usage(&cache.objects)? > LOAD_BEHIND_FROM_BYTES && !cache.is_outgrown()?;
@@ -181,7 +183,7 @@ impl Cache {
         };
         self.delete(eviction);
         let written = self.write_object(&key, content);
-        let overhead = self.overhead_after(&key).unwrap_or(0);
+        let overhead = self.known_overhead().unwrap_or(0);
         self.ledger.lock().end_write(key, needed, written.is_ok().then_some(footprint), overhead);
         self.settled.notify_all();
         written.map(|()| true)
@@ -190,11 +192,7 @@ impl Cache {
     fn write_object(&self, key: &Key, content: &[u8]) -> io::Result<()> {
         let path = self.path_of(key);
         // A chunk that could not be read may be intact, and an unsent write's only copy.
-        let must_be_whole = match key {
-            Key::Unsent(_) => true,
-            Key::Chunk(_) => self.ledger.lock().knows(key),
-            Key::Record(_) => false,
-        };
+        let must_be_whole = key.is_chunk() && self.ledger.lock().knows(key);
         if !must_be_whole {
             return write_file(&path, content).inspect_err(|_| drop(fs::remove_file(&path)));
         }
@@ -212,7 +210,7 @@ impl Cache {
     }
 
     /// Reads an object, unchecked. The error names its file. Blocks.
-    pub(crate) fn read(&self, key: &Key) -> io::Result<Vec<u8>> {
+    fn read(&self, key: &Key) -> io::Result<Vec<u8>> {
         let path = self.path_of(key);
         fs::read(&path).map_err(|error| {
             let path = std::path::absolute(&path).unwrap_or(path);
@@ -258,12 +256,6 @@ impl Cache {
         self.ledger.lock().touch(key)
     }
 
-    /// Deletes an object that nobody holds. Blocks.
-    pub(crate) fn remove(&self, key: Key) {
-        let eviction = self.ledger.lock().remove(key);
-        self.delete(eviction);
-    }
-
     /// Makes an object the first to go.
     pub(crate) fn demote(&self, key: &Key) {
         self.ledger.lock().demote(key);
@@ -295,7 +287,7 @@ impl Cache {
     }
 
     /// Gets back within the capacity, which holds may have stood in the way of.
-    fn trim(&self) {
+    pub(crate) fn trim(&self) {
         let eviction = self.ledger.lock().trim();
         self.delete(eviction);
     }
@@ -371,8 +363,7 @@ impl Cache {
     }
 
     fn path_of(&self, key: &Key) -> PathBuf {
-        if matches!(key, Key::Unsent(_)) { &self.journal } else { &self.objects }
-            .join(key.to_string())
+        self.objects.join(key.to_string())
     }
 
     /// What `du` may count for a file: whole blocks, and one for the map of a scattered file.
@@ -384,10 +375,6 @@ impl Cache {
     fn overhead(&self) -> io::Result<u64> {
         self.journal_bytes.fetch_max(disk_usage(&self.journal)?, Ordering::Relaxed);
         self.known_overhead()
-    }
-
-    fn overhead_after(&self, written: &Key) -> io::Result<u64> {
-        if matches!(written, Key::Unsent(_)) { self.overhead() } else { self.known_overhead() }
     }
 
     fn known_overhead(&self) -> io::Result<u64> {

@@ -5,7 +5,6 @@
 //! Invariant: a journal entry is erased only once every report made before that is on disk. So
 //! after a crash, either the report is there, or the entry is and will give rise to it again.
 
-use std::collections::VecDeque;
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::os::unix::fs::OpenOptionsExt;
@@ -18,7 +17,7 @@ use parking_lot::Mutex;
 use prost::Message;
 
 use super::set_aside::SetAside;
-use super::{Cache, Hold, Key, is_disk_full};
+use super::{Cache, Key, is_disk_full};
 use crate::records::{checked, with_checksum};
 
 /// With [`BYTES_MAX`], keeps a reply that names them all below gRPC's limit.
@@ -79,8 +78,6 @@ struct List {
 struct Disk {
     /// What the ledger counts for the file.
     charged: u64,
-    /// Journal entries that are done with, oldest first. Their holds bound them.
-    to_erase: VecDeque<(Key, Hold)>,
     set_aside: SetAside,
 }
 
@@ -102,7 +99,7 @@ impl Report {
 
 impl Reports {
     pub(super) fn new(folder: &Path, capacity: u64) -> Self {
-        let disk = Disk { charged: 0, to_erase: VecDeque::new(), set_aside: SetAside::new(folder) };
+        let disk = Disk { charged: 0, set_aside: SetAside::new(folder) };
         Self {
             path: folder.join("reports"),
             bytes_max: (capacity / SHARE_OF_CACHE).clamp(2 * KIB, BYTES_MAX) as usize,
@@ -207,7 +204,7 @@ impl Reports {
     pub(crate) fn set_aside(
         &self,
         cache: &Cache,
-        entry: Key,
+        entry: &[u8],
         chunks: &[Key],
         mut loss: Report,
     ) -> Result<()> {
@@ -227,18 +224,7 @@ impl Reports {
         Ok(())
     }
 
-    /// Erases a journal entry, now or once the reports can be saved. Blocks.
-    pub(crate) fn erase_entry(&self, cache: &Cache, entry: Key, hold: Hold) {
-        let mut disk = self.disk.lock();
-        disk.to_erase.push_back((entry, hold));
-        if let Err(error) = self.flush_to(&mut disk, cache)
-            && disk.to_erase.len() == 1
-        {
-            tracing::error!("{error}; the journal keeps its entries until that works");
-        }
-    }
-
-    /// Saves the reports, and erases the entries that have waited for that. Blocks.
+    /// Saves the reports, unless the disk has them already. Blocks.
     pub(crate) fn flush(&self, cache: &Cache) -> Result<()> {
         self.flush_to(&mut self.disk.lock(), cache)
     }
@@ -254,17 +240,6 @@ impl Reports {
             self.list.lock().is_unsaved = true;
             return Err(Error::from(error).about(format_args!("cannot write {:?}", self.path)));
         }
-        // In order, and one that cannot go yet is tried again by the next flush.
-        while let Some((entry, hold)) = disk.to_erase.pop_front() {
-            if let Err(error) = unlink_entry(cache, &entry) {
-                tracing::warn!("cannot erase {:?} yet: {error}", cache.path_of(&entry));
-                disk.to_erase.push_front((entry, hold));
-                break;
-            }
-            drop(hold);
-            cache.remove(entry);
-        }
-        cache.trim();
         Ok(())
     }
 
@@ -286,14 +261,6 @@ impl Reports {
         };
         cache.charge(&mut disk.charged, if written.is_ok() { new } else { old.max(new) });
         written
-    }
-}
-
-/// An entry that is missing together with its folder may come back with it.
-fn unlink_entry(cache: &Cache, entry: &Key) -> io::Result<()> {
-    match absent_is_fine(fs::remove_file(cache.path_of(entry)))? {
-        Some(()) => Ok(()),
-        None => fs::metadata(&cache.journal).map(drop),
     }
 }
 

@@ -3,7 +3,7 @@
 //! A large cache takes seconds to list, so the proxy does not wait for that. Until it is done, an
 //! object is entered when it is asked for, and nothing is written or evicted.
 
-use std::path::Path;
+use std::path::PathBuf;
 use std::time::SystemTime;
 use std::{fs, io};
 
@@ -15,21 +15,28 @@ use super::{Cache, Key, UNFINISHED};
 const SLICE: usize = 4096;
 
 impl Cache {
-    /// Returns its keys.
-    pub(super) fn load_journal(&self) -> io::Result<Vec<Key>> {
-        let found = self.list(&self.journal, true)?;
-        self.enter(&found);
-        Ok(found.into_iter().map(|(_, key, _)| key).collect())
+    /// All files in the folder of the journals. Deletes what a killed run had not finished writing.
+    pub(crate) fn journal_files(&self) -> io::Result<Vec<PathBuf>> {
+        let mut files = Vec::new();
+        for entry in fs::read_dir(&self.journal)? {
+            let entry = entry?;
+            match entry.file_name().as_encoded_bytes().starts_with(UNFINISHED.as_bytes()) {
+                true => fs::remove_file(entry.path())?,
+                false => files.push(entry.path()),
+            }
+        }
+        files.sort_unstable();
+        Ok(files)
     }
 
     /// The chunks in the folder, for use before the scan. Blocks.
     pub(crate) fn list_chunks(&self) -> io::Result<Vec<ChunkId>> {
         let chunk = |(_, key, _)| if let Key::Chunk(id) = key { Some(id) } else { None };
-        Ok(self.list(&self.objects, false)?.into_iter().filter_map(chunk).collect())
+        Ok(self.list()?.into_iter().filter_map(chunk).collect())
     }
 
     pub(super) fn load_objects(&self, has_journal: bool) -> io::Result<()> {
-        let mut found = self.list(&self.objects, false)?;
+        let mut found = self.list()?;
         if self.is_outgrown()? && !has_journal {
             found.drain(..).try_for_each(|(_, key, _)| fs::remove_file(self.path_of(&key)))?;
             for folder in [&self.objects, &self.journal] {
@@ -66,9 +73,9 @@ impl Cache {
     }
 
     /// Newest first. Deletes what a killed run had not finished writing.
-    fn list(&self, folder: &Path, is_journal: bool) -> io::Result<Vec<(SystemTime, Key, u64)>> {
+    fn list(&self) -> io::Result<Vec<(SystemTime, Key, u64)>> {
         let mut found = Vec::new();
-        for entry in fs::read_dir(folder)? {
+        for entry in fs::read_dir(&self.objects)? {
             let entry = entry?;
             let name = entry.file_name();
             // A file by another name is not ours to count or delete.
@@ -76,8 +83,7 @@ impl Cache {
             if name.strip_prefix(UNFINISHED).and_then(Key::parse).is_some() {
                 fs::remove_file(entry.path())?;
             }
-            let key = Key::parse(name);
-            if let Some(key) = key.filter(|key| matches!(key, Key::Unsent(_)) == is_journal) {
+            if let Some(key) = Key::parse(name) {
                 let metadata = entry.metadata()?;
                 found.push((metadata.modified()?, key, self.footprint(metadata.len())));
             }

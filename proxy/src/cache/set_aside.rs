@@ -1,7 +1,7 @@
 //! The folder `set-aside`: what is left of delayed writes that damage has made impossible to send.
 //!
-//! Each has `NAME.entry`, its journal entry, and `NAME.part-NNNNNN`, its chunks in order, so that
-//! `cat NAME.part-*` gives as much of the file as there is. They are hard links, which need no room
+//! Each has `NAME.entry`, which says what it was, and `NAME.part-NNNNNN`, its chunks in order, so that
+//! `cat NAME.part-*` gives as much of the file as there is. The parts are hard links, which need no room
 //! on the disk. They count against the cache's size, and are never evicted. Every method blocks.
 
 use std::collections::HashSet;
@@ -9,10 +9,12 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
-use super::reports::absent_is_fine;
-use super::{Cache, DIRECTORY_GROWTH_BLOCKS, Key, disk_usage};
+use larder_proto::ChunkId;
 
-/// Of the entry's own name.
+use super::reports::absent_is_fine;
+use super::{Cache, DIRECTORY_GROWTH_BLOCKS, Key, disk_usage, write_file};
+
+/// Of the entry's hash.
 const NAME_CHARS: usize = 16;
 /// What one name may add to a directory whose blocks are half full.
 const BYTES_PER_NAME: u64 = 128;
@@ -35,13 +37,18 @@ impl SetAside {
     }
 
     /// Keeps those of the files that exist, and returns NAME. Doing it again changes nothing.
-    pub(super) fn keep(&mut self, cache: &Cache, entry: Key, chunks: &[Key]) -> io::Result<String> {
-        let mut name = entry.to_string();
+    pub(super) fn keep(
+        &mut self,
+        cache: &Cache,
+        entry: &[u8],
+        chunks: &[Key],
+    ) -> io::Result<String> {
+        let mut name = ChunkId::of(entry).to_string();
         name.truncate(NAME_CHARS);
         let parts = chunks.iter().zip(1..).map(|(key, at)| (*key, format!("{name}.part-{at:06}")));
-        let files: Vec<_> = parts.chain([(entry, format!("{name}.entry"))]).collect();
+        let files: Vec<_> = parts.collect();
 
-        let mut bytes = 0;
+        let mut bytes = cache.footprint(entry.len() as u64);
         for key in files.iter().map(|(key, _)| key).collect::<HashSet<_>>() {
             let found = absent_is_fine(fs::metadata(cache.path_of(key)))?;
             bytes += found.map_or(0, |found| cache.footprint(found.len()));
@@ -52,6 +59,8 @@ impl SetAside {
         cache.charge(&mut self.charged, total + growth);
 
         larder_folder::create_private(&self.folder)?;
+        // It must not stand in the way of the parts on a full disk.
+        let _ = write_file(&self.folder.join(format!("{name}.entry")), entry);
         for (key, name) in &files {
             let (from, to) = (cache.path_of(key), self.folder.join(name));
             match fs::hard_link(&from, &to) {

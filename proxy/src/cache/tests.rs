@@ -9,7 +9,7 @@ use super::*;
 const CAPACITY: u64 = 160 * KIB;
 
 fn open(path: &Path, capacity: u64) -> Arc<Cache> {
-    Cache::open_with(path, capacity, |_, _| Ok(())).unwrap().0
+    Cache::open_with(path, capacity, |_| Ok(())).unwrap().0
 }
 
 fn object(number: u8) -> (Key, Vec<u8>) {

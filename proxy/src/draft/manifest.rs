@@ -22,10 +22,18 @@ impl Draft {
 
     /// Puts the whole content into the cache and its manifest into `record`, if that needs no server.
     pub(crate) async fn seal_all(&mut self, record: &Record) -> bool {
-        if self.size <= self.home.cache.capacity() / 2 {
+        self.cached.clear();
+        if self.size <= self.content.cache.capacity() / 2 {
             self.fill(record, u32::MAX).await;
         }
         record.is_complete()
+    }
+
+    /// Lets the chunks that only the base has go first, once nothing holds them.
+    pub(crate) fn supersede_base(&self, record: &Record) {
+        self.base
+            .iter()
+            .for_each(|base| self.content.records.supersede(&base.record, Some(record)));
     }
 
     async fn fill(&mut self, record: &Record, mut cuts_left: u32) {
@@ -58,6 +66,7 @@ impl Draft {
                     range.end.min(written_end.clamp(at + CHUNK_BYTES_MAX + 1, at + BATCH_BYTES));
                 let (cut, hold) =
                     self.seal(at, self.read_local(at..end).await?, end == range.end).await.ok()?;
+                self.cached.extend(cut.iter().map(|chunk| chunk.id).filter(|_| hold.is_some()));
                 self.holds.extend(hold);
                 fresh = cut.into_iter().peekable();
                 continue;

@@ -10,26 +10,27 @@ mod publish;
 mod salvage;
 mod send;
 
+use std::collections::HashSet;
 use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use larder_proto::limits::{CHUNK_BYTES_MAX, FILE_BYTES_MAX};
-use larder_proto::{Chunk, Errno, Error, RemotePath, Result, Timestamp};
+use larder_proto::{Chunk, ChunkId, Errno, Error, RemotePath, Result, Timestamp};
 use rangemap::{RangeMap, RangeSet};
 
 use self::overlay::Overlay;
-pub(crate) use self::publish::{Published, Terms};
+pub(crate) use self::publish::{Announced, Published, Terms};
 use crate::cache::Hold;
+use crate::content::Content;
 use crate::link::{ChangeId, Upload, UploadError};
 use crate::snapshot::{Snapshot, concat, part_of};
-use crate::{Home, Mode};
 
 /// How often an upload starts over before the caller hears of it.
 const SETBACKS_MAX: u32 = 8;
 
 pub(crate) struct Draft {
-    home: Arc<Home>,
+    content: Arc<Content>,
     base: Option<Arc<Snapshot>>,
     /// Whether a file was at the path when the session began.
     replaces: bool,
@@ -47,6 +48,8 @@ pub(crate) struct Draft {
     sealed: RangeMap<u64, Chunk>,
     /// Keep sealed chunks in the cache, so that the upload can start over if the server restarts.
     holds: Vec<Hold>,
+    /// The chunks that the latest close has written to the cache, or found intact there.
+    cached: HashSet<ChunkId>,
 
     upload: Upload,
     /// Where the staging is out of date.
@@ -75,14 +78,14 @@ enum Source {
 
 impl Draft {
     pub(crate) fn new(
-        home: &Arc<Home>,
+        content: &Arc<Content>,
         path: &RemotePath,
         base: Option<Arc<Snapshot>>,
         replaces: bool,
     ) -> Self {
         let size = base.as_ref().map_or(0, |base| base.record.size);
         Self {
-            home: home.clone(),
+            content: content.clone(),
             // The server can vouch for an old version by its token only if that is settled.
             can_keep: base.as_ref().is_some_and(|base| base.record.is_settled),
             appended_from: (base.is_some() || !replaces).then_some(size),
@@ -93,14 +96,15 @@ impl Draft {
             modified: Timestamp::now(),
             base_length: size,
             written: RangeSet::new(),
-            overlay: Overlay::new(home.cache.clone()),
+            overlay: Overlay::new(content.cache.clone()),
             sealed: RangeMap::new(),
             holds: Vec::new(),
-            upload: Upload::new(home.link.clone(), path.clone()),
+            cached: HashSet::new(),
+            upload: Upload::new(content.link.clone(), path.clone()),
             unsent: RangeSet::new(),
             sent: RangeSet::new(),
             kept: RangeSet::new(),
-            sends_ahead: home.config.mode != Mode::Delayed,
+            sends_ahead: content.sends_ahead,
             setbacks: 0,
             lacks_data: false,
             attempt: None,
@@ -108,13 +112,8 @@ impl Draft {
     }
 
     /// A draft that publishes `unsent` as it is, or has the server keep it as a conflict.
-    pub(crate) fn of_unsent(
-        home: &Arc<Home>,
-        path: &RemotePath,
-        unsent: Arc<Snapshot>,
-        replaces: bool,
-    ) -> Self {
-        let mut draft = Self::new(home, path, Some(unsent), replaces);
+    pub(crate) fn of_unsent(path: &RemotePath, unsent: Arc<Snapshot>, replaces: bool) -> Self {
+        let mut draft = Self::new(&unsent.content.clone(), path, Some(unsent), replaces);
         draft.stage_anywhere();
         draft
     }
@@ -139,6 +138,14 @@ impl Draft {
     /// Where the appended bytes start, if there are any and nothing else has changed.
     pub(crate) fn appended_from(&self) -> Option<u64> {
         self.appended_from.filter(|&from| from < self.size)
+    }
+
+    pub(crate) fn is_based_on_unsent(&self) -> bool {
+        self.base.as_ref().is_some_and(|base| base.is_unsent)
+    }
+
+    pub(crate) fn has_cached(&self, chunk: &Chunk) -> bool {
+        self.cached.contains(&chunk.id)
     }
 
     /// The id that the draft's content must be published under, if it matters.
@@ -233,7 +240,7 @@ impl Draft {
         Ok(match source {
             Source::Overlay => Some(self.overlay.read(range).await?),
             Source::Sealed(chunk) => {
-                self.home.chunks.local(*chunk).await.map(|whole| part_of(chunk, &whole, &range))
+                self.content.chunks.local(*chunk).await.map(|whole| part_of(chunk, &whole, &range))
             }
             Source::Zeros => Some(vec![0; (range.end - range.start) as usize].into()),
             Source::Base(_) | Source::Staging => None,

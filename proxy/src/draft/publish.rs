@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use larder_leases::{Token, Touch};
+use larder_leases::Token;
 use larder_proto::limits::SMALL_FILE_BYTES;
 use larder_proto::wire::upload_request::Publish;
 use larder_proto::wire::upload_request::publish::{Append, IfChanged};
@@ -49,13 +49,28 @@ pub(crate) struct Published {
     /// `None` if the content became the conflict.
     pub snapshot: Option<Snapshot>,
     pub outcome: Outcome,
+    /// After an append to a file that holds others' writes too, which the outcome leaves out.
+    pub real_size: Option<u64>,
 }
+
+/// What goes with one attempt to publish, once the content is on its way.
+pub(crate) struct Announced {
+    pub authority: wire::Authority,
+    /// Takes in the outcome for the lease. A journal entry has none: its flight sees to that.
+    pub asking: Option<Asking>,
+}
+
+type Announce<'a> = &'a (dyn Fn() -> Announced + Send + Sync);
 
 impl Draft {
     /// After an error the draft is as it was, and can be published again.
-    pub(crate) async fn publish(&mut self, terms: Terms) -> Result<Published> {
-        let (home, path) = (self.home.clone(), self.upload.path.clone());
-        let previous = home.records.get(&path).await;
+    pub(crate) async fn publish(
+        &mut self,
+        terms: Terms,
+        announce: Announce<'_>,
+    ) -> Result<Published> {
+        let (content, path) = (self.content.clone(), self.upload.path.clone());
+        let previous = content.records.get(&path).await;
         let familiar = previous.iter().filter(|_| self.replaces && self.size <= SMALL_FILE_BYTES);
         let familiar = familiar.flat_map(|record| record.chunks()).map(|chunk| chunk.id).collect();
 
@@ -64,17 +79,17 @@ impl Draft {
             _ => terms.id.or(self.append_in_doubt).map_or_else(ChangeId::new, ChangeId::of),
         };
         id.insist();
-        let mut may_omit_base = home.link.supports(wire::Capability::Append);
+        let mut may_omit_base = content.link.supports(wire::Capability::Append);
         let published = loop {
             // A large file that grows on the server cannot be kept there, and is dear to send back.
             let is_tail_only = may_omit_base && !self.can_keep && self.size > SMALL_FILE_BYTES;
             let append = terms.appended_from.map(|from| Append {
                 from,
-                file_id: terms.file_id ^ home.link.salt,
+                file_id: terms.file_id ^ content.link.salt,
                 tail_only: is_tail_only && from > 0,
             });
             match self
-                .try_publish(&terms, append, &familiar, &mut id)
+                .try_publish(&terms, announce, append, &familiar, &mut id)
                 .await
                 .map_err(|error| self.recover(error))
             {
@@ -93,7 +108,7 @@ impl Draft {
         }
         self.attempt = Some((terms.clone(), id));
         let (mut outcome, asking) = published?;
-        let mut snapshot = None;
+        let (mut snapshot, mut real_size) = (None, None);
         let is_appended = terms.appended_from.is_some() && !outcome.previous.is_empty();
         if let Some(attributes) = &mut outcome.attributes
             && is_appended
@@ -103,7 +118,7 @@ impl Draft {
             // and written, which is no version that the server ever had.
             let version = Version::from_digest(uuid::Uuid::new_v4().into_bytes());
             *attributes = attributes.clone().with_new_content(version);
-            attributes.size = self.size;
+            real_size = Some(std::mem::replace(&mut attributes.size, self.size));
         }
         if let Some(attributes) = outcome.attributes.clone() {
             if attributes.size != self.size {
@@ -112,34 +127,27 @@ impl Draft {
             let record =
                 Arc::new(Record::new(attributes.version.clone(), outcome.is_settled, self.size));
             self.fill_manifest(&record).await;
-            home.records.put(&path, &record).await;
-            home.offer(&record);
-            snapshot = Some(Snapshot::new(&home, &path, attributes, record, previous));
+            content.records.put(&path, &record).await;
+            content.offer(&record);
+            snapshot = Some(Snapshot::new(&content, &path, attributes, record, previous));
         }
-        asking.changed(Ok(&outcome), true);
-        Ok(Published { snapshot, outcome })
+        if let Some(asking) = asking {
+            asking.changed(Ok(&outcome), true);
+        }
+        Ok(Published { snapshot, outcome, real_size })
     }
 
     async fn try_publish(
         &mut self,
         terms: &Terms,
+        announce: Announce<'_>,
         append: Option<Append>,
         familiar: &HashSet<ChunkId>,
         id: &mut ChangeId,
-    ) -> Result<(Outcome, Asking), UploadError> {
+    ) -> Result<(Outcome, Option<Asking>), UploadError> {
         self.include_base(append.filter(|it| it.tail_only).map_or(0, |it| it.from)).await?;
         self.send_unsent(None, familiar).await?;
-        let touches = vec![Touch::deep(self.upload.path.clone())];
-        let asking = self.home.lease.change(touches.clone());
-        let mut passes = self.home.lease.passes_for(&touches, terms.passes.as_slice());
-        passes.extend(terms.passes.iter().flat_map(|&holder| self.home.lease.locks_of(holder)));
-        let authority = wire::Authority {
-            caller: asking.caller(),
-            tokens: terms.passes.iter().chain(&passes).map(|token| token.0).collect(),
-            required: terms.owner.map(|token| token.0),
-            file: terms.file.map(|file| file.0),
-            ..Default::default()
-        };
+        let Announced { authority, asking } = announce();
         let publish = Publish {
             change: None,
             path: self.upload.path.to_bytes(),
@@ -156,9 +164,10 @@ impl Draft {
         match self.upload.publish(&publish, id).await {
             Ok(outcome) => Ok((outcome, asking)),
             Err(error) => {
-                match &error {
-                    UploadError::Failed(error) => asking.changed(Err(error), false),
-                    UploadError::StagingLost(_) | UploadError::BaseGone => asking.refused(),
+                match (&error, asking) {
+                    (UploadError::Failed(error), Some(asking)) => asking.changed(Err(error), false),
+                    (_, Some(asking)) => asking.refused(),
+                    (_, None) => {}
                 }
                 Err(error)
             }

@@ -24,7 +24,7 @@ impl Draft {
                 let (source, end) = self.locate(at..run.end);
                 let is_gone = match source {
                     Source::Staging => true,
-                    Source::Sealed(chunk) => self.home.chunks.local(chunk).await.is_none(),
+                    Source::Sealed(chunk) => self.content.chunks.local(chunk).await.is_none(),
                     Source::Overlay | Source::Base(_) | Source::Zeros => false,
                 };
                 if is_gone {

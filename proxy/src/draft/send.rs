@@ -154,7 +154,7 @@ impl Draft {
         data: Bytes,
         is_last: bool,
     ) -> Result<(Vec<Chunk>, Option<Hold>)> {
-        let (cache, tiers) = (self.home.cache.clone(), self.home.chunks.clone());
+        let (cache, tiers) = (self.content.cache.clone(), self.content.chunks.clone());
         blocking(move || {
             let chunks = larder_chunking::cut(offset, &data, is_last);
             for chunk in &chunks {

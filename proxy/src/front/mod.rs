@@ -28,10 +28,10 @@ pub async fn serve(proxy: Proxy, listener: Listener, stop: CancellationToken) ->
     let routes = Routes::new(ProxyServer::new(Service(proxy.clone(), sync::Told::default())));
     let routes = with_standard_services(routes, SERVICE_NAME, health.clone())?;
     health.set_service_status(SERVICE_NAME, ServingStatus::NotServing).await;
-    let homes = proxy.grafts.clone();
-    let changes = stream::select_all(homes.homes().iter().map(|home| home.link.changes()));
-    proxy.shared.spawn(changes.for_each(move |()| {
-        let is_up = homes.homes().iter().all(|home| home.link.is_up());
+    let volumes = proxy.grafts.clone();
+    let changes = stream::select_all(volumes.volumes().iter().map(|volume| volume.link.changes()));
+    proxy.shared.tasks.spawn(changes.for_each(move |()| {
+        let is_up = volumes.volumes().iter().all(|volume| volume.link.is_up());
         let (health, status) = (
             health.clone(),
             if is_up { ServingStatus::Serving } else { ServingStatus::NotServing },

@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 
 use crate::Proxy;
 use crate::cache::Report;
-use crate::delayed::{HOW_TO_ACKNOWLEDGE, Scope, Synced};
+use crate::sync::{HOW_TO_ACKNOWLEDGE, Scope, Synced};
 
 /// A status carries only the last KiB of its message.
 const LOSSES_BYTES_MAX: usize = 800;

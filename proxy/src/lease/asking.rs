@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use larder_leases::{Caller, Question, Subject, Touch};
-use larder_proto::{Action, Attributes, Change, Entry, Errno, Error, RemotePath, Result, wire};
+use larder_coherence::Names;
+use larder_leases::{Caller, Question, Subject, Token, Touch};
+use larder_proto::{Attributes, Entry, Errno, Error, RemotePath, Result, wire};
 
 use super::Lease;
-use super::names::{ENTRIES_MAX, Names};
 use crate::link::Outcome;
 
 pub(crate) struct Asking {
@@ -17,43 +17,22 @@ pub(crate) struct Asking {
     is_in_doubt: bool,
 }
 
-impl Lease {
-    pub(crate) fn ask(self: &Arc<Self>, subjects: Vec<Subject>) -> Asking {
-        self.begin(subjects, Vec::new())
-    }
-
-    /// Drops what the change will outdate. Nothing that it affects is cached until it has ended.
-    pub(crate) fn change(self: &Arc<Self>, touches: Vec<Touch>) -> Asking {
-        self.begin(Touch::subjects(&touches), touches)
-    }
-
-    /// As [`Self::change`], for a change whose reply may lease the listing of a new directory.
-    pub(crate) fn change_of(self: &Arc<Self>, change: &Change) -> Asking {
-        let touches = Touch::of(change);
-        let mut subjects = Touch::subjects(&touches);
-        subjects.extend(
-            matches!(change.action, Action::MakeDirectory { .. })
-                .then(|| Subject::Listing(change.path.clone())),
-        );
-        self.begin(subjects, touches)
-    }
-
-    fn begin(self: &Arc<Self>, subjects: Vec<Subject>, touches: Vec<Touch>) -> Asking {
-        let mut state = self.state.lock();
-        touches.iter().for_each(|touch| state.names.forget(touch));
-        let is_in_doubt = !touches.is_empty() && self.caches();
-        Asking {
-            lease: self.clone(),
-            question: state.tenure.ask(subjects, touches),
-            caller: state.caller.filter(|_| self.caches()),
-            is_in_doubt,
+impl Asking {
+    pub(super) fn begin(lease: &Arc<Lease>, subjects: Vec<Subject>, touches: Vec<Touch>) -> Self {
+        let mut state = lease.lock();
+        Self {
+            lease: lease.clone(),
+            is_in_doubt: !touches.is_empty() && lease.caches(),
+            question: state.coherence.ask(subjects, touches),
+            caller: state.caller.filter(|_| lease.caches()),
         }
     }
-}
 
-impl Asking {
-    /// A larger listing would push everything else out.
-    pub(crate) const LISTING_ENTRIES_MAX: usize = ENTRIES_MAX as usize * 3 / 4;
+    /// For a change that passes `tokens`.
+    pub(crate) fn authority(&self, tokens: Vec<Token>) -> wire::Authority {
+        let (caller, tokens) = (self.caller(), tokens.iter().map(|token| token.0).collect());
+        wire::Authority { caller, tokens, proxy: Some(self.lease.proxy.0), ..Default::default() }
+    }
 
     pub(crate) fn caller(&self) -> Option<wire::Caller> {
         self.caller.map(Into::into)
@@ -115,18 +94,17 @@ impl Asking {
         self.is_in_doubt = false;
     }
 
-    pub(super) fn keep_entries(
+    pub(crate) fn found_all(
         self,
         entries: impl Iterator<Item = (RemotePath, Option<Attributes>, wire::Lease)>,
-        is_confirmed: impl Fn(&Attributes) -> bool,
     ) {
-        self.keep(|names, subjects| keep_entries(names, &subjects, entries, is_confirmed));
+        self.keep(|names, subjects| keep_entries(names, &subjects, entries, |_| false));
     }
 
     fn keep(self, keep: impl FnOnce(&mut Names, Vec<Subject>)) {
-        let mut state = self.lease.state.lock();
-        let unspoiled = state.tenure.answered(self.question);
-        keep(&mut state.names, unspoiled);
+        let mut coherence = self.lease.coherence();
+        let (unspoiled, names) = coherence.answered(self.question);
+        keep(names, unspoiled);
     }
 }
 
@@ -146,11 +124,11 @@ fn keep_entries(
 
 impl Drop for Asking {
     fn drop(&mut self) {
-        let mut state = self.lease.state.lock();
+        let mut state = self.lease.lock();
         if self.is_in_doubt && self.caller.is_some() && self.caller == state.caller {
             self.lease.lose(&mut state);
             self.lease.restart.notify_one();
         }
-        state.tenure.answered(self.question);
+        state.coherence.answered(self.question);
     }
 }

@@ -40,7 +40,7 @@ impl FileLock {
         let mode = if is_on_name { LockMode::Exclusive } else { request.mode };
         let lock = Self { lease: lease.clone(), mode, is_on_name, fence: fence.clone() };
         let verdict = {
-            let mut state = lease.state.lock();
+            let mut state = lease.lock();
             if state.caller.is_none() {
                 return Ok(None);
             }
@@ -79,8 +79,8 @@ impl FileLock {
 
     /// Whether a term has passed since the last renewal. A broken connection alone ends no lock.
     pub fn may_have_lapsed(&self) -> bool {
-        let state = self.lease.state.lock();
-        state.tenure.remaining(now()).is_none() && state.lost_lease_ends <= now()
+        let state = self.lease.lock();
+        state.coherence.remaining(now()).is_none() && state.lost_lease_ends <= now()
     }
 
     /// Ends once the lock is certain or lost, or fails if the server cannot be reached.
@@ -103,7 +103,7 @@ impl Drop for FileLock {
         if self.may_have_lapsed() {
             self.fence.lose();
         }
-        let mut state = self.lease.state.lock();
+        let mut state = self.lease.lock();
         if state.locks.remove(self.fence.token) {
             state.send(Request::Release(self.fence.token.0));
             self.lease.link.count_request();

@@ -15,7 +15,7 @@ const LOCK_BYTES_MAX: usize = 1 << 20;
 const LOCK_OVERHEAD_BYTES: usize = 64;
 
 #[derive(Default)]
-pub(super) struct Locks {
+pub(crate) struct Locks {
     by_token: HashMap<Token, Entry>,
     bytes: usize,
 }
@@ -72,12 +72,12 @@ impl Locks {
         Ok((message, decided))
     }
 
-    pub(super) fn has(&self, token: Token) -> bool {
+    pub(crate) fn has(&self, token: Token) -> bool {
         self.by_token.contains_key(&token)
     }
 
     /// A grant comes with its stamp.
-    pub(super) fn decide(&mut self, token: Token, verdict: Result<u64>) {
+    pub(crate) fn decide(&mut self, token: Token, verdict: Result<u64>) {
         let is_refused = verdict.is_err();
         if let Some(entry) = self.by_token.get_mut(&token)
             && let Some(asker) = entry.verdict.take()
@@ -118,7 +118,14 @@ impl Locks {
         }
     }
 
-    /// What lets this proxy's unsent write of `path` pass its lock.
+    /// What lets this proxy's journal entries pass the locks that they meet.
+    pub(super) fn holders_reached(&self, touches: &[Touch]) -> Vec<Token> {
+        let is_reached = |entry: &Entry| touches.iter().any(|touch| touch.reaches(&entry.path));
+        let reached = self.by_token.iter().filter(|(_, entry)| is_reached(entry));
+        reached.flat_map(|(token, entry)| [*token, entry.request.holder]).collect()
+    }
+
+    /// The holder of a lock on the file at `path`, whether or not it is granted yet.
     pub(super) fn token_at(&self, path: &RemotePath) -> Option<Token> {
         let entry = self.by_token.values().find(|entry| entry.path == *path)?;
         Some(entry.request.holder)

@@ -8,7 +8,6 @@ use larder_leases::{LockMode, ProxyId};
 use larder_proto::wire::{self, Caller, Lease};
 use larder_proto::{
     Attributes, Change, Conflict, ConflictId, Entry, Error, FileId, RemotePath, Result, Version,
-    name_in_steps,
 };
 use tonic::{Response, Status, Streaming};
 
@@ -29,16 +28,14 @@ pub(crate) struct Outcome {
     pub conflict: Option<Conflict>,
     pub previous: Version,
     pub listing: Lease,
-    /// What a step calls the entry that `attributes` describes; empty if there is none.
-    pub name: Version,
 }
 
 /// The checked form of `larder.v1.BatchReply`.
 pub(crate) struct Batch {
-    /// With the server's own file ids.
     pub fates: Vec<Result<Outcome>>,
     pub stopped: Option<Error>,
     pub is_leased: bool,
+    pub directories: Vec<(RemotePath, Attributes)>,
 }
 
 impl Link {
@@ -110,7 +107,8 @@ impl Link {
     }
 
     pub(crate) async fn batch(self: &Arc<Self>, request: wire::BatchRequest) -> Result<Batch> {
-        let lane = self.lane(true);
+        // Another proxy is waiting for one that cedes something.
+        let lane = self.lane(request.cedes.is_empty());
         let _load = self.load(lane, prost::Message::encoded_len(&request) as u64);
         let reply =
             self.change(|_| async { self.on(lane).apply_batch(request.clone()).await }).await?;
@@ -120,14 +118,18 @@ impl Link {
             return Err(Error::protocol("a batch's results do not match its steps"));
         }
         let fate = |sent: wire::batch_reply::Result| match sent.outcome {
-            Some(outcome) => {
-                let attributes = outcome.attributes.clone().map(TryInto::try_into).transpose()?;
-                Ok(Ok(Outcome { attributes, ..self.outcome(outcome)? }))
-            }
+            Some(outcome) => self.outcome(outcome).map(Ok),
             None => Ok(Err(larder_proto::required(sent.skipped, "outcome")?.into())),
         };
         let fates = reply.results.into_iter().map(fate).collect::<Result<_>>()?;
-        Ok(Batch { fates, stopped: reply.stopped.map(Into::into), is_leased: reply.is_leased })
+        let mut directories = Vec::new();
+        for entry in reply.directories {
+            let (path, found) =
+                (RemotePath::from_wire(entry.path)?, self.checked(entry.attributes)?);
+            directories.extend(found.map(|found| (path, found)));
+        }
+        let (stopped, is_leased) = (reply.stopped.map(Into::into), reply.is_leased);
+        Ok(Batch { fates, stopped, is_leased, directories })
     }
 
     pub(crate) fn attend(self: &Arc<Self>) -> Duplex<wire::AttendRequest, wire::AttendReply> {
@@ -283,10 +285,8 @@ impl Link {
         };
         let listing = sent.listing();
         let attributes = sent.attributes.map(Attributes::try_from).transpose()?;
-        let name = attributes.as_ref().map(|it| name_in_steps(it.kind, it.file_id, &it.version));
         Ok(Outcome {
             listing,
-            name: name.unwrap_or_default(),
             attributes: attributes.map(|attributes| self.salted(attributes)),
             is_settled: sent.settled,
             previous: Version::new(&sent.previous)?,

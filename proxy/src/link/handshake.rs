@@ -9,7 +9,7 @@ use larder_proto::wire::{Capability, PingReply};
 use parking_lot::Mutex;
 
 /// Every capability that this proxy uses, and what happens without it.
-const USED: [(Capability, &str); 4] = [
+const USED: [(Capability, &str); 5] = [
     (Capability::Append, "a close can replace a file that a program on the server is writing"),
     (Capability::FileLocks, "locks do not exclude programs on the server"),
     (
@@ -21,6 +21,7 @@ const USED: [(Capability, &str); 4] = [
         "open files do not follow renames made elsewhere, every lock excludes other machines, and \
          a lost lock does not cover a database's journal",
     ),
+    (Capability::Delegations, "no change is delayed, and `O_EXCL` always costs a round trip"),
 ];
 const VERSION_CHARS_MAX: usize = 64;
 

@@ -52,7 +52,7 @@ const SILENCE_MIN: Duration = Duration::from_millis(600);
 
 pub(crate) struct Link {
     servers: Servers,
-    /// Differs between the homes of a proxy.
+    /// Differs between the volumes of a proxy.
     pub salt: u64,
     /// This start of this proxy.
     run: wire::Caller,
@@ -138,6 +138,11 @@ impl Link {
     /// Stays the same for as long as the server is silent.
     pub(crate) fn heard(&self) -> u64 {
         self.salt.wrapping_add(self.received()).wrapping_add(self.pings_answered.get())
+    }
+
+    /// Of content, to any server.
+    pub(crate) fn bytes_sent(&self) -> u64 {
+        self.counters.bytes_to_server.get()
     }
 
     fn received(&self) -> u64 {

@@ -59,7 +59,7 @@ pub(crate) struct Peers {
     /// Made anew at each start: the server vouches for it.
     identity: Option<Identity>,
     passes: Arc<Passes>,
-    /// One for each home.
+    /// One for each volume.
     members: RwLock<Vec<Weak<Member>>>,
     contacts: Mutex<Contacts>,
     chunks: Arc<Chunks>,

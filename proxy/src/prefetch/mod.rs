@@ -12,7 +12,9 @@ use larder_proto::{Entry, RemotePath, Result};
 use parking_lot::Mutex;
 
 use self::walk::{Guess, Walk};
-use crate::Home;
+use crate::open::Opener;
+use crate::tasks::Tasks;
+use crate::volume::Shared;
 
 /// After this long without a miss or a guess that is used, the walk is over.
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -20,8 +22,13 @@ const PATIENCE: Duration = Duration::from_secs(5);
 const CACHE_SHARE: u64 = 16;
 const ENTRIES_MAX: usize = 8192;
 
-#[derive(Default)]
-pub(crate) struct Prefetcher(Mutex<State>);
+pub(crate) struct Prefetcher {
+    opener: Arc<Opener>,
+    /// The most bytes that are fetched and not used yet; 0 if it guesses nothing.
+    limit: u64,
+    state: Mutex<State>,
+    tasks: Tasks,
+}
 
 #[derive(Default)]
 struct State {
@@ -31,8 +38,14 @@ struct State {
     last_step: Option<Instant>,
 }
 
-impl Home {
-    pub(crate) fn on_hit(self: &Arc<Self>, path: &RemotePath) {
+impl Prefetcher {
+    pub(crate) fn new(Shared { config, tasks, .. }: &Shared, opener: Arc<Opener>) -> Arc<Self> {
+        let limit = if opener.names.lease.caches() { config.prefetch } else { 0 };
+        let limit = limit.min(config.cache_size / CACHE_SHARE);
+        Arc::new(Self { opener, limit, state: Mutex::default(), tasks: tasks.clone() })
+    }
+
+    pub(crate) fn on_open(self: &Arc<Self>, path: &RemotePath) {
         self.step(|walk| walk.used(path));
     }
 
@@ -49,14 +62,14 @@ impl Home {
 
     /// `event` says whether it is part of a walk.
     fn step(self: &Arc<Self>, event: impl FnOnce(&mut Walk) -> bool) {
-        if self.config.prefetch == 0 || !self.lease.caches() {
+        if self.limit == 0 {
             return;
         }
-        let mut state = self.prefetcher.0.lock();
+        let mut state = self.state.lock();
         let is_lost = state.walk.is_lost();
         if state.last_step.take_if(|at| is_lost || at.elapsed() > PATIENCE).is_some() {
             state.number += 1;
-            self.spawn(self.clone().give_up(std::mem::take(&mut state.walk).into_unused()));
+            self.tasks.spawn(self.clone().give_up(std::mem::take(&mut state.walk).into_unused()));
         }
         if event(&mut state.walk) {
             state.last_step = Some(Instant::now());
@@ -65,50 +78,42 @@ impl Home {
     }
 
     fn guess(self: &Arc<Self>, state: &mut State) {
-        let limit = self.config.prefetch.min(self.config.cache_size / CACHE_SHARE);
-        while let Some(guess) = state.walk.next(limit) {
-            let (home, number) = (self.clone(), state.number);
-            self.spawn(async move {
+        while let Some(guess) = state.walk.next(self.limit) {
+            let (prefetcher, number) = (self.clone(), state.number);
+            self.tasks.spawn(async move {
                 // A guess that fails is left for the program to meet, if it does.
-                let entries = home.follow(&guess).await.unwrap_or_default();
-                let mut state = home.prefetcher.0.lock();
+                let entries = prefetcher.follow(&guess).await.unwrap_or_default();
+                let mut state = prefetcher.state.lock();
                 if state.number == number {
                     state.walk.done(&guess, entries);
-                    home.guess(&mut state);
+                    prefetcher.guess(&mut state);
                 }
             });
         }
     }
 
     async fn follow(self: &Arc<Self>, guess: &Guess) -> Result<Vec<Entry>> {
-        let mut entries = Vec::new();
+        let Opener { names, content, .. } = &*self.opener;
         match guess {
-            Guess::Listing(path) if self.lease.is_held() => {
-                let mut listing = self.list(path.clone()).await?;
-                while let Some(page) =
-                    listing.next_page().await?.filter(|_| entries.len() < ENTRIES_MAX)
-                {
-                    entries.extend(page);
+            _ if !names.lease.is_held() => {}
+            Guess::Listing(path) => return names.list_up_to(path.clone(), ENTRIES_MAX).await,
+            Guess::File(path, size) => {
+                if content.records.get(path).await.is_none() {
+                    self.state.lock().walk.brings(path);
                 }
+                let _load = content.link.load(content.link.lane(true), *size);
+                self.opener.open_ahead(path).await?;
+                content.counters.files_prefetched.add(1);
             }
-            Guess::File(path, size) if self.lease.is_held() => {
-                if self.records.get(path).await.is_none() {
-                    self.prefetcher.0.lock().walk.brings(path);
-                }
-                let _load = self.link.load(self.link.lane(true), *size);
-                self.open_ahead(path).await?;
-                self.counters.files_prefetched.add(1);
-            }
-            _ => {}
         }
-        Ok(entries)
+        Ok(Vec::new())
     }
 
     /// Lets wrong guesses be evicted before anything that was used.
     async fn give_up(self: Arc<Self>, unused: Vec<RemotePath>) {
         for path in unused {
-            if let Some(record) = self.records.get(&path).await {
-                self.records.supersede(&record, None);
+            if let Some(record) = self.opener.content.records.get(&path).await {
+                self.opener.content.records.supersede(&record, None);
             }
         }
     }

@@ -2,9 +2,9 @@
 //! and its file can be renamed, removed or locked while it is open.
 
 use bytes::Bytes;
-use larder_leases::Token;
+use larder_leases::{Scope, Token};
 use larder_proto::limits::SMALL_FILE_BYTES;
-use larder_proto::{Attributes, ChunkId, RemotePath, Result};
+use larder_proto::{Attributes, ChunkId, Errno, Error, RemotePath, Result};
 
 use super::Session;
 use crate::lease::Fence;
@@ -79,11 +79,11 @@ impl Session {
     /// Makes a session that was opened for reading writable too.
     pub async fn allow_writing(&mut self) -> Result<()> {
         if !self.options.write && !self.is_orphan {
-            self.home.lookup(&self.inner, true).await?;
+            self.volume.names.lookup(&self.inner, true).await?;
         }
         // A reader may have been quicker than the first heartbeat.
         if self.export_id == 0 {
-            self.export_id = self.home.export_in_use().await?;
+            self.export_id = self.volume.destination.in_use().await?;
         }
         self.options.write = true;
         Ok(())
@@ -103,7 +103,20 @@ impl Session {
 
     /// Sends what a delayed close of this file has left unsent.
     pub async fn make_durable(&self) -> Result<()> {
-        if self.is_orphan { Ok(()) } else { self.home.write_back_or_fail(&self.inner).await }
+        if self.is_orphan {
+            return Ok(());
+        }
+        let sent = self.volume.write_back.send(&[Scope::Entry(self.inner.clone())]).await?;
+        if self.volume.lease.coherence().foreign().any(|entry| entry.path == self.inner) {
+            return Err(self.volume.destination.wrong_export());
+        }
+        if !sent.is_applied {
+            return Err(Error::new(
+                Errno::ESTALE,
+                "the write was not published; see `larder conflicts`",
+            ));
+        }
+        Ok(())
     }
 
     /// Fails with EXDEV if it has changes, and its path is known to be another export's by now.
@@ -111,7 +124,7 @@ impl Session {
         if !self.is_changed() {
             return Ok(());
         }
-        self.home.check_session(self.export_id, self.home.link.export_id())
+        self.volume.destination.check_session(self.export_id, self.volume.link.export_id())
     }
 
     /// The file has lost its name. The session goes on, and must not be published.
@@ -133,7 +146,7 @@ impl Session {
     /// The file, or a directory above it, has been renamed.
     pub fn move_to(&mut self, shown: RemotePath) {
         if shown != self.path
-            && let Some(path) = self.home.graft.inward(&shown)
+            && let Some(path) = self.volume.graft.inward(&shown)
         {
             self.base.iter().for_each(|base| base.move_to(&path));
             self.draft.iter_mut().for_each(|draft| draft.move_to(&path));

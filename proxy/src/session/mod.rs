@@ -17,13 +17,14 @@ use larder_proto::{
     Result, Timestamp, required,
 };
 
+use crate::changes::Closing;
 use crate::draft::{Draft, Terms};
 use crate::lease::{Fence, OnWait, Ownership};
 use crate::read_ahead::ReadAhead;
 use crate::resolve::{Walk, followed};
 use crate::snapshot::Snapshot;
 use crate::trace::{Traced, Word};
-use crate::{Home, Mode, Proxy};
+use crate::{Proxy, Volume};
 
 const SESSIONS_MAX: u64 = 1 << 16;
 
@@ -47,7 +48,7 @@ pub struct OpenOptions {
 }
 
 pub struct Session {
-    home: Arc<Home>,
+    volume: Arc<Volume>,
     /// In the export, with its symlinks resolved.
     inner: RemotePath,
     /// The same in the whole tree.
@@ -103,9 +104,11 @@ impl Session {
         if proxy.grafts.is_fixed(&shown) {
             return Err(if options.create_new { Errno::EEXIST } else { Errno::EISDIR }.into());
         }
-        let (home, path) = proxy.grafts.home_of(&shown, options.create || options.create_new)?;
-        let opened = Self::open_in(home, (path, shown), options, proxy.is_observer, on_wait).await;
-        let mut session = opened.map_err(|error| proxy.grafts.outward(home, error))?;
+        let (volume, path) =
+            proxy.grafts.volume_of(&shown, options.create || options.create_new)?;
+        let opened =
+            Self::open_in(volume, (path, shown), options, proxy.is_observer, on_wait).await;
+        let mut session = opened.map_err(|error| proxy.grafts.outward(volume, error))?;
         session.traced = proxy.trace.as_ref().map(|trace| trace.session());
         let mode = match (&session.base, options.write) {
             (None, _) => "w",
@@ -120,7 +123,7 @@ impl Session {
     }
 
     async fn open_in(
-        home: &Arc<Home>,
+        volume: &Arc<Volume>,
         (path, shown): (RemotePath, RemotePath),
         options: OpenOptions,
         is_observers: bool,
@@ -143,27 +146,25 @@ impl Session {
         {
             return Err(Error::new(Errno::EINVAL, "these open options need write access"));
         }
-        let reserved = (reserve && !exclusive).then(|| home.lease.reserve_free(&path)).flatten();
         let ownership = match exclusive || reserve {
-            _ if reserved.is_some() => reserved,
-            true => Some(home.own(&path, exclusive.then_some(on_wait)).await.map_err(|error| {
-                match error.errno() {
-                    Errno::EBUSY => Errno::EEXIST.into(),
-                    _ => error,
-                }
-            })?),
+            true => {
+                let owned = volume.changes.own(&path, exclusive.then_some(on_wait)).await;
+                Some(owned.map_err(|error| {
+                    if error.is(Errno::EBUSY) { Errno::EEXIST.into() } else { error }
+                })?)
+            }
             false => None,
         };
 
         let (existing, base) = if truncate || create_new {
-            let found = match home.lookup(&path, true).await {
+            let found = match volume.names.lookup(&path, true).await {
                 Ok(Some(_)) if create_new => return Err(Errno::EEXIST.into()),
                 found => followed(&path, found?)?,
             };
             found.iter().try_for_each(|found| found.kind.expect_file())?;
             (found, None)
         } else {
-            let base = home.current(&path, write).await?;
+            let base = volume.open(&path, write).await?;
             (base.as_ref().map(|base| base.attributes.clone()), base)
         };
         if existing.is_none() && !create && !create_new {
@@ -172,9 +173,10 @@ impl Session {
         // A mount decides for itself what truncating an empty file means.
         let is_changed =
             existing.as_ref().is_none_or(|file| truncate && (file.size > 0 || !is_observers));
-        let export_id = if write { home.export_in_use().await? } else { home.link.export_id() };
+        let export_id =
+            if write { volume.destination.in_use().await? } else { volume.link.export_id() };
         let mut session = Self {
-            home: home.clone(),
+            volume: volume.clone(),
             inner: path,
             path: shown,
             options,
@@ -183,7 +185,7 @@ impl Session {
             base,
             draft: None,
             update: AttributeUpdate::default(),
-            read_ahead: ReadAhead::new(home.chunks.clone()),
+            read_ahead: ReadAhead::new(volume.content.chunks.clone()),
             ownership,
             holder: None,
             fence: None,
@@ -192,7 +194,7 @@ impl Session {
             is_observers,
             traced: None,
         };
-        if home.counters.open_sessions.add(1) > SESSIONS_MAX {
+        if volume.content.counters.open_sessions.add(1) > SESSIONS_MAX {
             return Err(Error::new(
                 Errno::EMFILE,
                 format!("the proxy has {SESSIONS_MAX} sessions open"),
@@ -306,7 +308,7 @@ impl Session {
             self.trace_content("publish", format_args!(""));
         }
         if is_news {
-            self.home.tell_observer(vec![Touch::deep(self.inner.clone())]).await;
+            self.volume.invalidations.tell(vec![Touch::deep(self.inner.clone())]).await;
         }
         published.map_err(|error| error.about(&self.path))
     }
@@ -318,9 +320,9 @@ impl Session {
     async fn try_publish(&mut self, if_changed: IfChanged) -> Result<()> {
         self.check_whole()?;
         if self.has_news() {
-            self.enter_export(self.home.export_in_use().await?)?;
+            self.enter_export(self.volume.destination.in_use().await?)?;
         }
-        let (home, attributes) = (&self.home, self.attributes());
+        let (volume, attributes) = (&self.volume, self.attributes());
         let owner = self.token().or(self.fence.as_ref().map(|fence| fence.token));
         let may_append = !self.options.create_new && !self.options.if_unchanged;
         if let Some(draft) = &mut self.draft {
@@ -341,26 +343,27 @@ impl Session {
             };
             // A mount that asks whether the file is unchanged needs the server's answer.
             let is_a_question = self.is_observers && if_changed == IfChanged::Fail;
-            let delays = home.config.mode == Mode::Delayed && !is_a_question;
-            let committed = if delays {
-                home.commit(&self.inner, draft, attributes, &terms).await
-            } else {
-                None
+            let (path, update, appended_from) = (&self.inner, self.update, terms.appended_from);
+            let closed = match volume.changes.delays() && !is_a_question {
+                true => {
+                    let closing = Closing { path, draft, attributes, update, appended_from };
+                    volume.changes.close_here(closing, owner).await?
+                }
+                false => None,
             };
-            let snapshot = match committed {
+            let snapshot = match closed {
                 Some(snapshot) => snapshot,
                 None => {
-                    send_earlier(home, &self.inner, owner).await?;
                     if self.options.reserve {
                         // Creating only if the name is free needs no fence.
                         terms.passes = terms.owner.take();
                     }
-                    let published = draft.publish(terms).await?;
-                    published
-                        .outcome
-                        .conflict
-                        .iter()
-                        .for_each(|conflict| home.report_conflict(conflict));
+                    let published =
+                        Box::pin(volume.changes.publish(path, draft, terms, &self.attributes))
+                            .await?;
+                    if let Some(conflict) = &published.outcome.conflict {
+                        volume.reporter.report_conflict(conflict);
+                    }
                     Arc::new(required(published.snapshot, "attributes")?)
                 }
             };
@@ -368,7 +371,7 @@ impl Session {
         } else if !self.update.is_empty() {
             let change =
                 Change { path: self.inner.clone(), action: Action::SetAttributes(self.update) };
-            home.apply(&change, Vec::from_iter(owner), None).await?;
+            volume.changes.apply(&change, Vec::from_iter(owner), None).await?;
 
             self.update.apply_to(&mut self.attributes);
         }
@@ -403,7 +406,7 @@ impl Session {
 
     /// Fails with EXDEV unless the session belongs to that export, or the user has redirected it.
     fn enter_export(&mut self, export_id: u64) -> Result<()> {
-        self.home.check_session(self.export_id, export_id)?;
+        self.volume.destination.check_session(self.export_id, export_id)?;
         self.export_id = export_id;
         Ok(())
     }
@@ -425,7 +428,7 @@ impl Session {
     fn draft(&mut self) -> &mut Draft {
         self.draft.get_or_insert_with(|| {
             let mut draft = Draft::new(
-                &self.home,
+                &self.volume.content,
                 &self.inner,
                 self.base.clone(),
                 !self.attributes.version.is_empty(),
@@ -438,19 +441,9 @@ impl Session {
     }
 }
 
-/// Sends the delayed writes that a publish of `path` must come after.
-async fn send_earlier(home: &Arc<Home>, path: &RemotePath, owner: Option<Token>) -> Result<()> {
-    let touches = [Touch::deep(path.clone())];
-    if owner.is_none() {
-        return home.make_way(&touches).await;
-    }
-    home.leave_directories(&touches).await?;
-    home.write_back(path).await
-}
-
 impl Drop for Session {
     fn drop(&mut self) {
-        self.home.counters.open_sessions.subtract(1);
+        self.volume.content.counters.open_sessions.subtract(1);
         self.trace(if self.is_changed() { "abort" } else { "close" }, format_args!(""));
     }
 }

@@ -9,7 +9,8 @@ use std::sync::Arc;
 use larder_proto::wire::upload_request::publish::IfChanged;
 use larder_proto::{ConflictId, Errno, Error, Proposal, Result, Version, blocking};
 
-use super::{Session, send_earlier};
+use super::Session;
+use crate::changes::Closing;
 use crate::draft::{Published, Terms};
 use crate::embedded::Mark;
 use crate::records::Record;
@@ -30,7 +31,7 @@ impl Session {
     /// Until the result is dropped, the death of this process is reported as the loss of the file's
     /// changes, by the next one that has this cache.
     pub async fn mark_at_risk(&self) -> Result<Box<dyn Send>> {
-        let (cache, path) = (self.home.cache.clone(), self.path.clone());
+        let (cache, path) = (self.volume.content.cache.clone(), self.path.clone());
         Ok(Box::new(blocking(move || Ok(Mark::make(cache.path(), &path)?)).await?))
     }
 
@@ -58,16 +59,20 @@ impl Session {
     }
 
     async fn park_over(&mut self, seen: Option<Version>) -> bool {
-        let (attributes, (seen, appended_from)) = (self.attributes(), self.expectation(seen));
+        let (mut attributes, (version, appended_from)) =
+            (self.attributes(), self.expectation(seen));
         let Some(draft) = &mut self.draft else { return true };
-        let over = (self.export_id, seen);
-        let parked =
-            self.home.park(&self.inner, draft, attributes, self.update, over, appended_from).await;
+        if version != attributes.version {
+            attributes = attributes.with_new_content(version);
+        }
+        let closing =
+            Closing { path: &self.inner, draft, attributes, update: self.update, appended_from };
+        let parked = self.volume.changes.park(closing, self.export_id).await;
         parked.map(|snapshot| self.rebase(snapshot)).is_some()
     }
 
     async fn send_over(&mut self, seen: Option<Version>) -> Result<Option<ConflictId>> {
-        let Published { snapshot, outcome } = match self.try_send(seen).await {
+        let Published { snapshot, outcome, .. } = match self.try_send(seen).await {
             Err(error) if error.is(Errno::ESTALE) && self.lacks_data() => {
                 self.give_up_missing().await?;
                 self.try_send(None).await?
@@ -77,7 +82,7 @@ impl Session {
         let snapshot = match (snapshot, &outcome.conflict) {
             (Some(snapshot), _) => snapshot,
             (None, Some(conflict)) => {
-                self.home.report_unpublished(conflict);
+                self.volume.reporter.report_unpublished(conflict);
                 self.save_reports().await?;
                 self.stray_version().await
             }
@@ -89,8 +94,7 @@ impl Session {
     }
 
     async fn try_send(&mut self, seen: Option<Version>) -> Result<Published> {
-        self.enter_export(self.home.current_export().await?)?;
-        send_earlier(&self.home, &self.inner, self.token()).await?;
+        self.enter_export(self.volume.destination.current().await?)?;
         let (seen, appended_from) = self.expectation(seen);
         let terms = Terms {
             create_new: false,
@@ -106,9 +110,11 @@ impl Session {
             file: None,
             proposal: Proposal::default(),
         };
+        let (volume, path, seen) =
+            (self.volume.clone(), self.inner.clone(), self.attributes.clone());
         let draft = self.draft();
         draft.stage_anywhere();
-        draft.publish(terms).await
+        volume.changes.publish(&path, draft, terms, &seen).await
     }
 
     /// The version that the changes may replace, and where their bytes start if they are an append.
@@ -126,20 +132,20 @@ impl Session {
 
     async fn give_up_missing(&mut self) -> Result<()> {
         // What another export lacks, the session's own may still have.
-        self.enter_export(self.home.link.learn_export().await?)?;
+        self.enter_export(self.volume.link.learn_export().await?)?;
         self.draft().give_up_missing().await;
         if !std::mem::replace(&mut self.has_holes, true) {
             let what = format_args!(
                 "part of an unsent write is LOST: only the server had it, and has it no more; the \
                  written bytes that are left go into a conflict, with zeros in place of the rest"
             );
-            self.home.report_loss(&self.inner, what);
+            self.volume.reporter.report_loss(&self.inner, what);
         }
         self.save_reports().await
     }
 
     async fn save_reports(&mut self) -> Result<()> {
-        let cache = self.home.cache.clone();
+        let cache = self.volume.content.cache.clone();
         blocking(move || cache.reports().flush(&cache)).await
     }
 
@@ -151,6 +157,6 @@ impl Session {
         if !self.has_holes {
             self.draft().fill_manifest(&record).await;
         }
-        Snapshot::new(&self.home, &self.inner, attributes, record, None)
+        Snapshot::new(&self.volume.content, &self.inner, attributes, record, None)
     }
 }

@@ -101,7 +101,7 @@ pub(crate) async fn create(
         // Something other than a file has taken the name: let the kernel look again.
         if error.link().is_some() { Errno::ESTALE.into() } else { error }
     })?;
-    names.proxy.note_entry_change(path);
+    names.note_entry_change(parent, path);
     let (attributes, home) = (session.attributes(), names.home_of(path));
     let inode = if attributes.version.is_empty() {
         names.insert((parent, name), attributes, home)

@@ -1,0 +1,173 @@
+//! The delegations that this proxy holds or has asked for, and where asking has not been worth it.
+
+use std::collections::BTreeMap;
+
+use larder_leases::{Delegation, Millis, Purpose, Scope, Token, Touch, within};
+use larder_lru::Lru;
+use larder_proto::{AttributeUpdate, RemotePath, wire};
+
+/// They must all fit in one hello, beside the claims and locks.
+const WEIGHT_MAX: usize = 512 << 10;
+const WEIGHT_OF_PATH: usize = 32;
+/// After so many setbacks in a row, one change in 64 asks.
+const SETBACKS_MAX: u32 = 7;
+/// A directory in which nothing was lacking for this long is worth asking for again.
+const QUIET_MS: Millis = 2000;
+const CONTENDED_MAX: u64 = 4096;
+
+#[derive(Default)]
+pub(crate) struct Delegations {
+    held: BTreeMap<RemotePath, Vec<Held>>,
+    /// With what has been recalled before the grant arrived.
+    asked: BTreeMap<Token, Vec<Scope>>,
+    contended: Lru<RemotePath, Contention>,
+    grants: u64,
+}
+
+struct Held {
+    /// As the server has it, or soon will.
+    standing: Delegation,
+    /// The same, less what is being ceded.
+    usable: Delegation,
+    serial: u64,
+}
+
+#[derive(Default)]
+struct Contention {
+    setbacks: u32,
+    /// Changes that go to the server before one asks again.
+    to_skip: u32,
+    at: Millis,
+}
+
+/// Gives part of a delegation back.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Cede {
+    pub token: Token,
+    pub scope: Scope,
+    /// What unsent entries have made of the directories that the scope shows.
+    pub directories: Vec<(RemotePath, AttributeUpdate)>,
+}
+
+impl Delegations {
+    /// The one under which a change with this touch needs no server.
+    pub(crate) fn covering(&self, touch: &Touch, purpose: Purpose) -> Option<&Delegation> {
+        let around = touch.path.ancestors().filter_map(|above| self.held.get(&above)).flatten();
+        around.map(|held| &held.usable).find(|it| it.purpose == purpose && it.covers(touch))
+    }
+
+    /// Counts one change in `directory` that no delegation covers. False if it should go to the
+    /// server: two writers that took the directory from each other would be slower than that.
+    pub(crate) fn is_worth_asking(&mut self, directory: &RemotePath, now: Millis) -> bool {
+        let Some(contention) = self.contended.get(directory) else { return true };
+        if now.saturating_sub(std::mem::replace(&mut contention.at, now)) > QUIET_MS {
+            self.contended.remove(directory);
+            return true;
+        }
+        let to_skip = contention.to_skip;
+        contention.to_skip = to_skip.saturating_sub(1);
+        to_skip == 0
+    }
+
+    /// Asking was in vain, or another writer has taken the directory.
+    pub(crate) fn note_setback(&mut self, directory: &RemotePath, now: Millis) {
+        let earlier =
+            self.contended.remove(directory).filter(|it| now.saturating_sub(it.at) <= QUIET_MS);
+        let setbacks = SETBACKS_MAX.min(earlier.unwrap_or_default().setbacks + 1);
+        let contention = Contention { setbacks, to_skip: (1 << (setbacks - 1)) - 1, at: now };
+        self.contended.insert_within(directory.clone(), contention, 1, CONTENDED_MAX);
+    }
+
+    pub(crate) fn ask(&mut self, token: Token) {
+        self.asked.insert(token, Vec::new());
+    }
+
+    pub(crate) fn stop_asking(&mut self, token: Option<Token>) {
+        self.asked.retain(|asked, _| token.is_some_and(|token| token != *asked));
+    }
+
+    /// Returns the tokens to release: its own if it is not wanted, and those that it makes needless.
+    pub(crate) fn granted(&mut self, mut new: Delegation) -> Vec<Token> {
+        let Some(recalled) = self.asked.remove(&new.token) else { return vec![new.token] };
+        recalled.into_iter().for_each(|scope| new.add_hole(scope));
+        if new.is_spent() {
+            return vec![new.token];
+        }
+        let is_needless = |old: &&Delegation| {
+            old.purpose == new.purpose && new.holes.iter().all(|hole| old.withholds(hole).is_none())
+        };
+        let below = within(&self.held, &new.top).flat_map(|(_, held)| held);
+        let needless: Vec<_> =
+            below.map(|held| &held.standing).filter(is_needless).map(|old| old.token).collect();
+        self.retain(|old| !needless.contains(&old.token));
+        self.insert(new);
+        needless
+    }
+
+    pub(crate) fn insert(&mut self, delegation: Delegation) {
+        self.grants += 1;
+        let held = Held { usable: delegation.clone(), standing: delegation, serial: self.grants };
+        self.held.entry(held.standing.top.clone()).or_default().push(held);
+    }
+
+    pub(crate) fn get(&self, token: Token) -> Option<&Delegation> {
+        self.standing().find(|delegation| delegation.token == token)
+    }
+
+    /// No change is delayed in `scope` from now on.
+    pub(crate) fn begin_cede(&mut self, token: Token, scope: Scope) {
+        match self.held.values_mut().flatten().find(|held| held.standing.token == token) {
+            Some(held) => held.usable.add_hole(scope),
+            None => self.asked.get_mut(&token).into_iter().for_each(|all| all.push(scope.clone())),
+        }
+    }
+
+    pub(crate) fn finish_cede(&mut self, token: Token, scope: Scope) {
+        if let Some(held) = self.held.values_mut().flatten().find(|it| it.standing.token == token) {
+            held.standing.add_hole(scope);
+        }
+        self.retain(|delegation| !delegation.is_spent());
+    }
+
+    pub(crate) fn standing(&self) -> impl Iterator<Item = &Delegation> {
+        self.held.values().flatten().map(|held| &held.standing)
+    }
+
+    /// Those that still take changes, at or below `top`.
+    pub(crate) fn usable_within(&self, top: &RemotePath) -> impl Iterator<Item = &Delegation> {
+        let all = within(&self.held, top).flat_map(|(_, held)| held);
+        all.map(|held| &held.usable).filter(|usable| !usable.is_spent())
+    }
+
+    /// The oldest, if they take too much room.
+    pub(crate) fn surplus(&self) -> Option<&Delegation> {
+        let usable = || self.held.values().flatten().filter(|held| !held.usable.is_spent());
+        let weight = |held: &Held| {
+            let paths = held.usable.holes.iter().map(Scope::path).chain([&held.usable.top]);
+            paths.map(|path| path.as_bytes().len() + WEIGHT_OF_PATH).sum::<usize>()
+        };
+        let is_too_much = usable().map(weight).sum::<usize>() > WEIGHT_MAX;
+        usable().filter(|_| is_too_much).min_by_key(|held| held.serial).map(|held| &held.usable)
+    }
+
+    pub(crate) fn retain(&mut self, stands: impl Fn(&Delegation) -> bool) {
+        self.held.retain(|_, at_top| {
+            at_top.retain(|held| stands(&held.standing));
+            !at_top.is_empty()
+        });
+    }
+}
+
+impl From<&Cede> for wire::Cede {
+    fn from(cede: &Cede) -> Self {
+        let directory = |(path, update): &(RemotePath, AttributeUpdate)| wire::cede::Directory {
+            path: path.to_bytes(),
+            attributes: Some((*update).into()),
+        };
+        Self {
+            token: cede.token.0,
+            scope: Some((&cede.scope).into()),
+            directories: cede.directories.iter().map(directory).collect(),
+        }
+    }
+}

@@ -1,0 +1,142 @@
+//! One change that the server does not have yet.
+//!
+//! An entry names what it expects at every path that it touches: by the server's name for it, or by
+//! the id of the entry that put it there until the server has answered that one.
+
+use std::any::Any;
+use std::sync::Arc;
+
+use larder_leases::Touch;
+use larder_proto::limits::CHUNK_BYTES_MAX;
+use larder_proto::{
+    Action, AttributeUpdate, Attributes, Chunk, JournalId, Kind, Proposal, RemotePath, Version,
+};
+
+/// An entry's place in the order of its journal.
+pub type Position = u64;
+
+/// All chunks of a file, in order.
+pub type Manifest = Arc<[Chunk]>;
+
+/// Keeps an entry's chunks in the cache for as long as it exists.
+pub type Keep = Arc<dyn Any + Send + Sync>;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Entry {
+    /// The same for every attempt to send it.
+    pub id: Version,
+    /// The id of the export that it is for; 0 if the first release did not know that.
+    pub export: u64,
+    pub path: RemotePath,
+    pub operation: Operation,
+    /// What it replaces, removes or alters; empty if there is nothing.
+    pub expected: Version,
+    /// What a rename moves.
+    pub source: Version,
+    /// What it leaves at its [place](Self::place). The first release did not record it.
+    pub result: Option<Attributes>,
+    /// Of that, if it is a file. Only a put is sure to have it.
+    pub content: Option<Manifest>,
+    /// For a step that the first release has journalled: the directory that it owned.
+    pub owned_directory: Option<RemotePath>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Operation {
+    /// Gives a file new content.
+    Put {
+        update: AttributeUpdate,
+        /// Where the new bytes start, if all that was done to the file is to append them.
+        appended_from: Option<u64>,
+    },
+    Change(Action),
+}
+
+impl Entry {
+    pub fn is_put(&self) -> bool {
+        matches!(self.operation, Operation::Put { .. })
+    }
+
+    pub fn action(&self) -> Option<&Action> {
+        match &self.operation {
+            Operation::Change(action) => Some(action),
+            Operation::Put { .. } => None,
+        }
+    }
+
+    /// Where it leaves its result.
+    pub fn place(&self) -> &RemotePath {
+        match self.action() {
+            Some(Action::Rename { to, .. }) => to,
+            _ => &self.path,
+        }
+    }
+
+    pub fn paths(&self) -> impl Iterator<Item = &RemotePath> {
+        std::iter::once(&self.path).chain(Some(self.place()).filter(|place| **place != self.path))
+    }
+
+    pub fn touches(&self) -> impl Iterator<Item = Touch> {
+        let is_deep = !self.only_sets_attributes();
+        self.paths().map(move |path| Touch { path: path.clone(), is_deep })
+    }
+
+    /// The bytes of content that it sends.
+    pub fn size(&self) -> u64 {
+        self.result.as_ref().filter(|_| self.is_put()).map_or(0, |file| file.size)
+    }
+
+    /// The chunks that it sends.
+    pub fn chunks(&self) -> &[Chunk] {
+        self.content.as_deref().filter(|_| self.is_put()).unwrap_or_default()
+    }
+
+    pub fn journal(&self) -> Option<JournalId> {
+        JournalId::of_step(&self.id.to_bytes())
+    }
+
+    /// Whether it needs an upload of its own, and cannot go in a batch.
+    pub fn goes_alone(&self) -> bool {
+        let has_order = self.journal().is_some() || self.owned_directory.is_some();
+        self.is_put() && (self.size() > CHUNK_BYTES_MAX || !has_order)
+    }
+
+    /// The ids that programs have been shown for what it makes.
+    pub fn proposal(&self) -> Proposal {
+        match (&self.result, self.action()) {
+            (Some(made), None) => Proposal { file: made.id, content: Some(made.content) },
+            (Some(made), Some(Action::MakeDirectory { .. } | Action::MakeSymlink { .. })) => {
+                Proposal { file: made.id, content: None }
+            }
+            _ => Proposal::default(),
+        }
+    }
+
+    /// For the user, who may want to make the change again.
+    pub fn describe(&self) -> String {
+        match self.action() {
+            None => "write".to_owned(),
+            Some(Action::Rename { to, .. }) => format!("rename to {to}"),
+            Some(Action::MakeSymlink { target }) => {
+                format!("symlink to {:?}", String::from_utf8_lossy(target))
+            }
+            Some(action) => action.word().to_owned(),
+        }
+    }
+
+    pub(crate) fn only_sets_attributes(&self) -> bool {
+        matches!(self.action(), Some(Action::SetAttributes(_)))
+    }
+
+    pub(crate) fn appends(&self) -> bool {
+        matches!(self.operation, Operation::Put { appended_from: Some(_), .. })
+    }
+
+    pub(crate) fn may_leave_directory(&self) -> bool {
+        self.result.as_ref().is_none_or(|result| result.kind == Kind::Directory)
+    }
+
+    pub(crate) fn moves_directory(&self) -> bool {
+        matches!(self.action(), Some(Action::Rename { .. })) && self.may_leave_directory()
+    }
+}

@@ -1,0 +1,331 @@
+//! The changes that the server does not have yet, in the order in which they were made.
+//!
+//! Invariant: every alteration is also in a [`Record`] for the log, whole or not at all.
+
+mod index;
+pub(crate) mod merge;
+pub(crate) mod order;
+pub(crate) mod overlay;
+
+use std::collections::{BTreeMap, HashMap};
+use std::ops::RangeBounds;
+use std::sync::Arc;
+
+use larder_proto::{FileId, JournalId, RemotePath, Version};
+
+use self::index::Index;
+use crate::{Entry, Keep, Position};
+
+pub(crate) struct Journal {
+    /// New for each run: after a power cut, positions may be used again.
+    id: JournalId,
+    /// The export that is being served; 0 until that is known.
+    export: u64,
+    /// Entries that name no export were written for this server's address.
+    takes_unnamed: bool,
+    entries: BTreeMap<Position, Queued>,
+    /// Those that wait for another export.
+    foreign: BTreeMap<Position, Queued>,
+    index: Index,
+    positions: HashMap<Version, Position>,
+    /// By an entry's id: the one that expects its result.
+    successors: HashMap<Version, Position>,
+    /// Of the directories that entries have pinned, with the number of those entries.
+    links: HashMap<FileId, (u32, usize)>,
+    last: Position,
+    bytes: u64,
+    open: Record,
+    unlogged: Vec<Record>,
+}
+
+#[derive(Clone)]
+pub(crate) struct Queued {
+    pub entry: Arc<Entry>,
+    pub keep: Option<Keep>,
+    /// No other proxy can have read or changed its paths since it was made.
+    pub is_delegated: bool,
+    /// The server may have applied it.
+    pub is_in_doubt: bool,
+    /// The directories whose link counts here are ahead of the server's while it is unsent.
+    pub pins: Vec<FileId>,
+}
+
+/// One alteration of the journal.
+#[derive(Default)]
+pub struct Record {
+    pub(crate) removed: Vec<Position>,
+    /// Each takes the place of any that has its position.
+    pub(crate) added: Vec<(Position, Arc<Entry>)>,
+    /// Of entries that the server has. Their chunks are needed until this is written.
+    pub(crate) sent: Vec<Keep>,
+    /// Of entries that others have replaced. Their chunks are needed until this is synced.
+    pub(crate) replaced: Vec<Keep>,
+}
+
+impl Journal {
+    pub(crate) fn new(id: JournalId) -> Self {
+        Self {
+            id,
+            export: 0,
+            takes_unnamed: false,
+            entries: BTreeMap::new(),
+            foreign: BTreeMap::new(),
+            index: Index::default(),
+            positions: HashMap::new(),
+            successors: HashMap::new(),
+            links: HashMap::new(),
+            last: 0,
+            bytes: 0,
+            open: Record::default(),
+            unlogged: Vec::new(),
+        }
+    }
+
+    /// Takes over what the log has from an earlier run.
+    pub(crate) fn restore(
+        &mut self,
+        entries: impl IntoIterator<Item = (Position, Arc<Entry>, Option<Keep>)>,
+        takes_unnamed: bool,
+    ) {
+        self.takes_unnamed = takes_unnamed;
+        for (position, entry, keep) in entries {
+            self.last = self.last.max(position);
+            let pins = Vec::new();
+            self.link(
+                position,
+                Queued { entry, keep, is_delegated: false, is_in_doubt: true, pins },
+            );
+        }
+    }
+
+    pub(crate) fn export(&self) -> u64 {
+        self.export
+    }
+
+    /// Sets the entries for other exports aside, and brings those for this one back.
+    pub(crate) fn set_export(&mut self, export: u64) {
+        self.export = export;
+        let mut all = std::mem::take(&mut self.foreign);
+        while let Some(position) = self.first() {
+            all.extend(self.unlink(position).map(|queued| (position, queued)));
+        }
+        for (position, queued) in all {
+            let pins = Vec::new();
+            self.link(position, Queued { is_delegated: false, is_in_doubt: true, pins, ..queued });
+        }
+    }
+
+    /// Makes the entries that wait for another export this one's.
+    pub(crate) fn redirect(&mut self) {
+        for (position, mut queued) in std::mem::take(&mut self.foreign) {
+            Arc::make_mut(&mut queued.entry).export = self.export;
+            self.insert(position, queued);
+        }
+        self.commit();
+    }
+
+    pub(crate) fn index(&self) -> &Index {
+        &self.index
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.entries.len()
+    }
+
+    /// Of the content of the entries for this export.
+    pub(crate) fn bytes(&self) -> u64 {
+        self.bytes
+    }
+
+    pub(crate) fn foreign(&self) -> &BTreeMap<Position, Queued> {
+        &self.foreign
+    }
+
+    pub(crate) fn first(&self) -> Option<Position> {
+        self.entries.keys().next().copied()
+    }
+
+    /// The latest position that has been given out.
+    pub(crate) fn last(&self) -> Position {
+        self.last
+    }
+
+    /// No entry below it will ever be sent again.
+    pub(crate) fn floor(&self) -> Position {
+        let firsts = self.first().into_iter().chain(self.foreign.keys().next().copied());
+        firsts.min().unwrap_or(self.last + 1)
+    }
+
+    pub(crate) fn get(&self, position: Position) -> Option<&Queued> {
+        self.entries.get(&position)
+    }
+
+    /// For a position from the index.
+    pub(crate) fn entry(&self, position: Position) -> &Arc<Entry> {
+        &self.entries[&position].entry
+    }
+
+    pub(crate) fn positions_in(
+        &self,
+        range: impl RangeBounds<Position>,
+    ) -> impl Iterator<Item = Position> {
+        self.entries.range(range).map(|(position, _)| *position)
+    }
+
+    pub(crate) fn position_of(&self, id: &Version) -> Option<Position> {
+        self.positions.get(id).copied()
+    }
+
+    pub(crate) fn links_of(&self, directory: FileId) -> Option<u32> {
+        self.links.get(&directory).map(|(links, _)| *links)
+    }
+
+    /// The id that the next entry gets.
+    pub(crate) fn next_id(&self) -> Version {
+        self.id.step(self.last + 1)
+    }
+
+    pub(crate) fn push(&mut self, queued: Queued) {
+        self.last += 1;
+        self.insert(self.last, queued);
+    }
+
+    /// Uses up the next id for a change that has left no entry of its own.
+    pub(crate) fn skip(&mut self) {
+        self.last += 1;
+    }
+
+    /// Alters an entry, but not its id or its paths.
+    pub(crate) fn amend(&mut self, position: Position, amend: impl FnOnce(&mut Entry)) {
+        let Some(mut queued) = self.entries.get(&position).cloned() else { return };
+        amend(Arc::make_mut(&mut queued.entry));
+        self.pin(&queued.pins);
+        self.unlink(position);
+        let pins = queued.pins.clone();
+        self.insert(position, queued);
+        self.unpin(&pins);
+    }
+
+    /// Takes out an entry whose effect is no longer wanted.
+    pub(crate) fn withdraw(&mut self, position: Position) -> Option<Queued> {
+        let queued = self.unlink(position).or_else(|| self.foreign.remove(&position))?;
+        self.open.removed.push(position);
+        self.open.replaced.extend(queued.keep.clone());
+        Some(queued)
+    }
+
+    /// Takes out an entry that the server has dealt with. Returns the one that expects its result.
+    pub(crate) fn settle(&mut self, position: Position) -> Option<Position> {
+        let queued = self.unlink(position)?;
+        self.open.removed.push(position);
+        self.open.sent.extend(queued.keep);
+        self.successors.get(&queued.entry.id).copied()
+    }
+
+    /// Notes the link counts that directories have now. Each lasts while an entry pins it.
+    pub(crate) fn with_links(&mut self, counts: &[(FileId, u32)], alter: impl FnOnce(&mut Self)) {
+        for &(directory, links) in counts {
+            let known = self.links.entry(directory).or_default();
+            *known = (links, known.1 + 1);
+        }
+        alter(self);
+        self.unpin(&Vec::from_iter(counts.iter().map(|(directory, _)| *directory)));
+    }
+
+    pub(crate) fn set_in_doubt(&mut self, position: Position, is_in_doubt: bool) {
+        if let Some(queued) = self.entries.get_mut(&position) {
+            queued.is_in_doubt = is_in_doubt;
+        }
+    }
+
+    /// Other proxies may go past these entries from now on.
+    pub(crate) fn expose(&mut self, positions: impl IntoIterator<Item = Position>) {
+        for position in positions {
+            if let Some(queued) = self.entries.get_mut(&position) {
+                queued.is_delegated = false;
+            }
+        }
+    }
+
+    /// The deepest directory that holds every path that an entry touches.
+    pub(crate) fn common_directory(&self) -> Option<RemotePath> {
+        let mut paths = self.entries.values().flat_map(|queued| queued.entry.paths());
+        let mut common = paths.next()?.parent().unwrap_or_default();
+        for path in paths {
+            let directory = path.parent().unwrap_or_default();
+            common = common.ancestors().find(|top| directory.is_within(top)).unwrap_or_default();
+        }
+        Some(common)
+    }
+
+    /// Ends the record of an alteration.
+    pub(crate) fn commit(&mut self) {
+        if !self.open.removed.is_empty() || !self.open.added.is_empty() {
+            self.unlogged.push(std::mem::take(&mut self.open));
+        }
+        if self.entries.is_empty() {
+            self.positions.shrink_to(64);
+            self.successors.shrink_to(64);
+            self.links.shrink_to(64);
+        }
+    }
+
+    pub(crate) fn take_records(&mut self) -> Vec<Record> {
+        std::mem::take(&mut self.unlogged)
+    }
+
+    fn insert(&mut self, position: Position, queued: Queued) {
+        self.open.added.push((position, queued.entry.clone()));
+        self.link(position, queued);
+    }
+
+    fn link(&mut self, position: Position, queued: Queued) {
+        let entry = &queued.entry;
+        let is_ours = entry.export == self.export || (entry.export == 0 && self.takes_unnamed);
+        if !is_ours && self.export != 0 {
+            self.foreign.insert(position, queued);
+            return;
+        }
+        entry.paths().for_each(|path| self.index.insert(path, position));
+        self.positions.insert(entry.id.clone(), position);
+        for name in [&entry.expected, &entry.source] {
+            if self.positions.contains_key(name) {
+                self.successors.insert(name.clone(), position);
+            }
+        }
+        self.bytes += entry.size();
+        self.pin(&queued.pins);
+        self.entries.insert(position, queued);
+    }
+
+    fn unlink(&mut self, position: Position) -> Option<Queued> {
+        let queued = self.entries.remove(&position)?;
+        let entry = &queued.entry;
+        entry.paths().for_each(|path| self.index.remove(path, position));
+        self.positions.remove(&entry.id);
+        for name in [&entry.expected, &entry.source] {
+            if self.successors.get(name) == Some(&position) {
+                self.successors.remove(name);
+            }
+        }
+        self.bytes -= entry.size();
+        self.unpin(&queued.pins);
+        Some(queued)
+    }
+
+    fn pin(&mut self, directories: &[FileId]) {
+        for directory in directories {
+            self.links.entry(*directory).and_modify(|(_, pins)| *pins += 1);
+        }
+    }
+
+    fn unpin(&mut self, directories: &[FileId]) {
+        for directory in directories {
+            let Some((_, pins)) = self.links.get_mut(directory) else { continue };
+            *pins -= 1;
+            if *pins == 0 {
+                self.links.remove(directory);
+            }
+        }
+    }
+}

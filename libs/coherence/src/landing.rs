@@ -1,0 +1,164 @@
+//! Takes in the server's reply to a flight: its entries leave the journal, and their results enter
+//! the cached names, in one step. So what programs see stays the same, and needs no lookup.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use larder_leases::Touch;
+use larder_proto::wire::Lease;
+use larder_proto::{Action, Attributes, Conflict, Error, Kind, RemotePath, Version, name_in_steps};
+
+use crate::journal::Journal;
+use crate::names::Names;
+use crate::times::DirectoryTimes;
+use crate::{Entry, Operation, Position};
+
+/// The server's answer to a flight.
+#[derive(Clone, Debug, Default)]
+pub struct Reply {
+    /// One for each entry, unless it has stopped.
+    pub fates: Vec<Fate>,
+    /// Why the next entry was not applied.
+    pub stopped: Option<Error>,
+    /// The proxy has a lease on each directory that the entries made or moved.
+    pub is_leased: bool,
+    /// Those in which a name has come or gone, as they are afterwards.
+    pub directories: Vec<(RemotePath, Attributes)>,
+}
+
+#[derive(Clone, Debug)]
+#[expect(clippy::large_enum_variant, reason = "the large one is the rule")]
+pub enum Fate {
+    /// With what it has left at its place, and for an append the version that it went into.
+    Applied { attributes: Option<Attributes>, previous: Version },
+    /// The server keeps the content, and has left the file alone.
+    Diverted(Conflict),
+    /// It would have hit somebody else's work.
+    Skipped(Error),
+    /// It need not be sent: its content is damaged and set aside, or the server has had it long ago.
+    Dropped,
+}
+
+/// What the proxy has to do about flights that have landed.
+#[derive(Default)]
+pub struct Landed {
+    /// The entries that have left the journal. Those that were not applied must be reported before
+    /// the next record is logged.
+    pub settled: Vec<(Arc<Entry>, Fate)>,
+    /// What programs may have been told, and is not so or may change without a callback.
+    pub stale: Vec<Touch>,
+    /// Why entries stay.
+    pub setbacks: Vec<(RemotePath, Error)>,
+}
+
+pub(crate) struct Landing<'a> {
+    pub journal: &'a mut Journal,
+    pub names: &'a mut Names,
+    pub times: &'a mut DirectoryTimes,
+    pub landed: &'a mut Landed,
+    pub salt: u64,
+    pub is_leased: bool,
+    /// The directories whose cached attributes the entries so far have outdated.
+    pub stirred: BTreeSet<RemotePath>,
+}
+
+impl Fate {
+    pub fn is_applied(&self) -> bool {
+        matches!(self, Self::Applied { .. })
+    }
+
+    /// The server's attributes for the very content that `entry` has left.
+    pub fn result_of(&self, entry: &Entry) -> Option<&Attributes> {
+        let Self::Applied { attributes: Some(real), previous } = self else { return None };
+        let has_grown = entry.result.as_ref().is_some_and(|result| result.size != real.size);
+        let holds_others = entry.appends() && !previous.is_empty() && has_grown;
+        (!holds_others).then_some(real)
+    }
+}
+
+impl Landing<'_> {
+    pub(crate) fn settle(&mut self, position: Position, fate: Fate) {
+        let Some(queued) = self.journal.get(position).cloned() else { return };
+        let entry = queued.entry;
+        let result = fate.result_of(&entry);
+        if let (Some(successor), Fate::Applied { attributes: Some(real), .. }) =
+            (self.journal.settle(position), &fate)
+        {
+            let name = match result {
+                Some(real) => name_in_steps(real.kind, real.file_id ^ self.salt, &real.version),
+                // Only another append can go on from a file that holds others' bytes too.
+                None => Version::of_no_file(),
+            };
+            self.journal.amend(successor, |next| learn(next, &entry.id, name, real));
+        }
+
+        let is_as_shown = match (&entry.result, result) {
+            (Some(shown), Some(real)) => {
+                let has_own_names = real.kind == Kind::Directory && !entry.only_sets_attributes();
+                shown.kind == real.kind && (self.is_leased || !has_own_names)
+            }
+            (shown, _) => shown.is_none() && fate.is_applied() && result.is_none(),
+        };
+        if is_as_shown && queued.is_delegated && !queued.is_in_doubt {
+            self.cache(&entry, result);
+        } else {
+            for touch in entry.touches() {
+                self.names.forget(&touch);
+                self.landed.stale.push(touch);
+            }
+        }
+        self.landed.settled.push((entry, fate));
+    }
+
+    pub(crate) fn finish(mut self, directories: Vec<(RemotePath, Attributes)>) {
+        for (path, attributes) in directories {
+            if self.stirred.remove(&path) && attributes.kind == Kind::Directory {
+                self.cache_directory(&path, attributes);
+            }
+        }
+        for path in self.stirred {
+            self.names.forget(&Touch::shallow(path));
+        }
+        self.journal.commit();
+    }
+
+    fn cache(&mut self, entry: &Entry, result: Option<&Attributes>) {
+        if !entry.only_sets_attributes() {
+            for path in entry.paths() {
+                self.names.forget_below(path);
+                self.names.replace(path, None, false);
+                self.stirred.extend(path.parent());
+            }
+        }
+        let (place, Some(real)) = (entry.place(), result) else { return };
+        if real.kind != Kind::Directory {
+            return self.names.replace(place, Some(real.clone()), entry.content.is_some());
+        }
+        self.stirred.remove(place);
+        self.cache_directory(place, real.clone());
+        if matches!(entry.action(), Some(Action::MakeDirectory { .. })) {
+            let lease = if real.is_writable { Lease::Write } else { Lease::Read };
+            self.names.keep_listing(place, Vec::new(), lease);
+        }
+    }
+
+    fn cache_directory(&mut self, path: &RemotePath, real: Attributes) {
+        // The replies to two flights can cross.
+        let cached = self.names.entry(path).and_then(|known| known.ok()?.0);
+        if cached.is_none_or(|cached| cached.changed <= real.changed) {
+            self.times.rebase(&real);
+            self.names.replace(path, Some(real), false);
+        }
+    }
+}
+
+fn learn(next: &mut Entry, id: &Version, name: Version, real: &Attributes) {
+    if next.source == *id {
+        next.source = name;
+        return;
+    }
+    next.expected = name;
+    if let (Operation::Put { .. }, Some(result)) = (&next.operation, &mut next.result) {
+        result.file_id = real.file_id;
+    }
+}

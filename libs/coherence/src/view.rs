@@ -1,0 +1,209 @@
+//! What programs see: the journal's effect, and where it says nothing, the names under the lease.
+
+use std::collections::BTreeMap;
+
+use larder_leases::Scope;
+use larder_proto::{
+    Attributes, Entry, Errno, Error, Kind, Link, Name, RemotePath, Version, name_in_steps,
+};
+
+use crate::journal::Journal;
+use crate::journal::overlay::{self, End, Trace};
+use crate::names::Names;
+use crate::times::{DirectoryTimes, key_of};
+use crate::{Manifest, Miss};
+
+/// Which journal entries may answer.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Trust {
+    /// Those that no other proxy can have gone past. The others have to be sent first.
+    Delegated,
+    /// All. For when the server has just refused them for now: they are still the last changes.
+    HeldUp,
+}
+
+#[derive(Clone, Debug)]
+pub struct Seen {
+    /// `None` if the directory exists and the name does not.
+    pub attributes: Option<Attributes>,
+    pub origin: Origin,
+    /// What a journal entry calls it; empty if there is nothing.
+    pub(crate) name: Version,
+}
+
+#[derive(Clone, Debug)]
+pub enum Origin {
+    Journal {
+        content: Option<Manifest>,
+    },
+    Server {
+        /// Where the server has it.
+        path: RemotePath,
+        /// That path's record was made under this lease, so it is right even if it is not settled.
+        is_confirmed: bool,
+    },
+}
+
+pub(crate) struct View<'a> {
+    pub journal: &'a Journal,
+    pub names: &'a mut Names,
+    pub times: &'a mut DirectoryTimes,
+    pub is_leased: bool,
+    pub trust: Trust,
+    /// What the link has added to each `file_id`.
+    pub salt: u64,
+}
+
+impl View<'_> {
+    /// The one place that decides between the journal and the server. Follows no symlink.
+    pub(crate) fn lookup(&mut self, path: &RemotePath) -> Result<Seen, Miss> {
+        let unsent = || Miss::Unsent(Scope::Entry(path.clone()));
+        let trace = overlay::trace(self.journal, path);
+        let absent = || Seen {
+            attributes: None,
+            origin: Origin::Journal { content: None },
+            name: Version::default(),
+        };
+        let is_plain = trace.is_delegated.is_none();
+        let mut seen = match self.trusted(trace).ok_or_else(unsent)? {
+            End::Unknown => return Err(unsent()),
+            End::Gone => absent(),
+            End::Made(position) => {
+                let entry = self.journal.entry(position);
+                let origin = Origin::Journal { content: entry.content.clone() };
+                Seen { attributes: entry.result.clone(), origin, name: entry.id.clone() }
+            }
+            End::Below { levels, made } => {
+                match made.and_then(|made| self.journal.entry(made).result.as_ref()) {
+                    Some(above) if above.kind == Kind::Directory && levels == 1 => absent(),
+                    above => return Err(blocked(path, levels, above).into()),
+                }
+            }
+            End::Server(at) => match self.names.entry(&at).filter(|_| self.is_leased) {
+                None if is_plain => return Err(Miss::Entry(at)),
+                None => return Err(unsent()),
+                Some(Err((levels, above))) => {
+                    return Err(blocked(path, levels, above.as_ref()).into());
+                }
+                Some(Ok((mut attributes, is_confirmed))) => {
+                    let name = attributes.as_ref().map(|it| self.name_of(it)).unwrap_or_default();
+                    attributes.iter_mut().for_each(|attributes| self.times.hear(attributes));
+                    Seen { attributes, origin: Origin::Server { path: at, is_confirmed }, name }
+                }
+            },
+        };
+        seen.attributes.iter_mut().for_each(|attributes| self.bring_up_to_date(attributes));
+        Ok(seen)
+    }
+
+    pub(crate) fn list(&mut self, path: &RemotePath) -> Result<Vec<Entry>, Miss> {
+        let overlaid = self.overlaid_in(path)?;
+        let mut entries = match overlay::origin_of_directory(self.journal, path) {
+            End::Server(at) => {
+                let listed = self.names.listing(&at, |name| overlaid.contains_key(name));
+                match listed.filter(|_| self.is_leased) {
+                    Some(entries) => entries,
+                    None if at == *path => return Err(Miss::Listing(at)),
+                    None => return Err(Miss::Unsent(Scope::Entry(path.clone()))),
+                }
+            }
+            _ => Vec::new(),
+        };
+        entries.iter_mut().for_each(|entry| self.show(&mut entry.attributes));
+        entries.extend(
+            overlaid.into_iter().filter_map(|(name, it)| Some(Entry { name, attributes: it? })),
+        );
+        Ok(entries)
+    }
+
+    /// The names in a directory for which the journal has the last word. It fails if what is known
+    /// shows that `path` cannot be listed.
+    pub(crate) fn overlaid_in(
+        &mut self,
+        path: &RemotePath,
+    ) -> Result<BTreeMap<Name, Option<Attributes>>, Miss> {
+        match self.directory(path) {
+            Ok(_) | Err(Miss::Entry(_)) => {}
+            Err(miss) => return Err(miss),
+        }
+        let unsent = || Miss::Unsent(Scope::Listing(path.clone()));
+        let (trace, names) = overlay::trace_directory(self.journal, path);
+        if matches!(self.trusted(trace), None | Some(End::Unknown)) {
+            return Err(unsent());
+        }
+        let mut overlaid = BTreeMap::new();
+        for name in names {
+            let Ok(inside) = path.join(&name) else { continue };
+            if !matches!(overlay::trace(self.journal, &inside).end, End::Server(_)) {
+                let seen = self.lookup(&inside).map_err(|_| unsent())?;
+                overlaid.insert(name, seen.attributes);
+            }
+        }
+        Ok(overlaid)
+    }
+
+    /// Fails as a call on something in `path` would, unless it is a directory.
+    pub(crate) fn directory(&mut self, path: &RemotePath) -> Result<Attributes, Miss> {
+        match self.lookup(path)?.attributes {
+            Some(found) if found.kind == Kind::Directory => Ok(found),
+            other => Err(blocked(path, 0, other.as_ref()).into()),
+        }
+    }
+
+    /// Whether the server is sure to let names come and go in a directory, whose attributes are
+    /// `known` unless the journal does not have them.
+    pub(crate) fn is_editable(
+        &mut self,
+        path: &RemotePath,
+        known: Option<&Attributes>,
+    ) -> Result<bool, Miss> {
+        if known.is_some_and(|it| it.is_settable && it.mode & 0o700 != 0o700) {
+            return Ok(false);
+        }
+        match overlay::origin_of_directory(self.journal, path) {
+            End::Server(at) => match self.names.is_writable(&at).filter(|_| self.is_leased) {
+                Some(is_writable) => Ok(is_writable),
+                None if at == *path => Err(Miss::Listing(at)),
+                None => Ok(false),
+            },
+            End::Unknown => Ok(false),
+            _ => Ok(true),
+        }
+    }
+
+    /// Turns attributes that the server has given into those that programs are shown.
+    pub(crate) fn show(&mut self, attributes: &mut Attributes) {
+        self.times.hear(attributes);
+        self.bring_up_to_date(attributes);
+    }
+
+    pub(crate) fn name_of(&self, entry: &Attributes) -> Version {
+        name_in_steps(entry.kind, entry.file_id ^ self.salt, &entry.version)
+    }
+
+    fn bring_up_to_date(&mut self, attributes: &mut Attributes) {
+        if attributes.kind == Kind::Directory {
+            self.times.show(attributes);
+            attributes.links =
+                self.journal.links_of(key_of(attributes)).unwrap_or(attributes.links);
+        }
+    }
+
+    fn trusted(&self, trace: Trace) -> Option<End> {
+        let is_current =
+            trace.is_delegated.is_none_or(|is_delegated| is_delegated && self.is_leased);
+        (is_current || self.trust == Trust::HeldUp).then_some(trace.end)
+    }
+}
+
+/// The error for a path that has `above` so many levels up, where it needs a directory that goes on.
+fn blocked(path: &RemotePath, levels: usize, above: Option<&Attributes>) -> Error {
+    match above {
+        Some(Attributes { kind: Kind::Symlink, target, .. }) => {
+            let path = path.ancestors().nth(levels).unwrap_or_default();
+            Error::at_link(Link { path, target: target.clone() })
+        }
+        Some(Attributes { kind: Kind::Directory, .. }) | None => Errno::ENOENT.into(),
+        Some(_) => Errno::ENOTDIR.into(),
+    }
+}

@@ -1,0 +1,237 @@
+//! Takes a flight to the server over gRPC: as a batch, or as the upload of one file.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures::future::BoxFuture;
+use larder_coherence::{Entry, Fate, Flight, Operation, Reply, is_held_up};
+use larder_leases::Touch;
+use larder_proto::wire::batch_request::{File, Step, step::Deed};
+use larder_proto::wire::upload_request::publish::{Append, IfChanged};
+use larder_proto::{Change, Errno, Error, Result, blocking, required, wire};
+
+use super::{Destination, Remote, Reporter};
+use crate::content::Content;
+use crate::draft::{Announced, Draft, Terms};
+use crate::link::Outcome;
+use crate::records::Record;
+use crate::snapshot::Snapshot;
+
+pub(crate) struct Courier {
+    content: Arc<Content>,
+    destination: Arc<Destination>,
+    reporter: Arc<Reporter>,
+}
+
+impl Remote for Courier {
+    fn carry(self: Arc<Self>, flight: Flight) -> BoxFuture<'static, Result<Reply>> {
+        Box::pin(async move {
+            self.destination.check(flight.export).await?;
+            tokio::select! {
+                biased;
+                error = self.destination.replaced(flight.export) => Err(error),
+                reply = self.send(&flight) => reply,
+            }
+        })
+    }
+}
+
+impl Courier {
+    pub(crate) fn new(
+        content: Arc<Content>,
+        destination: Arc<Destination>,
+        reporter: Arc<Reporter>,
+    ) -> Arc<Self> {
+        Arc::new(Self { content, destination, reporter })
+    }
+
+    async fn send(&self, flight: &Flight) -> Result<Reply> {
+        let first = required(flight.entries.first(), "entry")?;
+        let steps = if first.goes_alone() { Vec::new() } else { self.encode(flight).await? };
+        // One whose content could not be read for a batch goes alone, to find out why.
+        if steps.is_empty() {
+            self.upload(flight, first).await
+        } else {
+            self.batch(flight, steps).await
+        }
+    }
+
+    async fn batch(&self, flight: &Flight, steps: Vec<Step>) -> Result<Reply> {
+        let is_whole = steps.len() == flight.entries.len();
+        let owned = flight.entries.first().and_then(|first| first.owned_directory.clone());
+        let request = wire::BatchRequest {
+            authority: Some(self.authority(flight)),
+            top: owned.unwrap_or_default().to_bytes(),
+            steps,
+            export_id: flight.export,
+            cedes: flight.cede.iter().filter(|_| is_whole).map(Into::into).collect(),
+            ..Default::default()
+        };
+        let batch = self.content.link.batch(request).await?;
+        let (stopped, is_leased, directories) = (batch.stopped, batch.is_leased, batch.directories);
+        let mut reply = Reply { fates: Vec::new(), stopped, is_leased, directories };
+        for (entry, result) in flight.entries.iter().zip(batch.fates) {
+            reply.fates.push(match result {
+                Ok(outcome) => fate_of(outcome),
+                Err(error) if is_stray(entry, &error) => Fate::Dropped,
+                // A server of the first release may skip a file, of which this is the only copy.
+                Err(error) if entry.is_put() => {
+                    reply.stopped = Some(error);
+                    break;
+                }
+                Err(error) => Fate::Skipped(error),
+            });
+        }
+        self.record(&flight.entries, &reply.fates);
+        Ok(reply)
+    }
+
+    async fn upload(&self, flight: &Flight, entry: &Entry) -> Result<Reply> {
+        let (Operation::Put { update, appended_from }, Some(file)) =
+            (&entry.operation, &entry.result)
+        else {
+            return Err(Error::protocol("only a file can be uploaded"));
+        };
+        let terms = Terms {
+            create_new: false,
+            mode: file.mode,
+            update: *update,
+            seen: entry.expected.clone(),
+            if_changed: IfChanged::Divert,
+            owner: None,
+            passes: None,
+            id: uuid::Uuid::from_slice(&entry.id.to_bytes()).ok(),
+            appended_from: *appended_from,
+            file_id: file.file_id,
+            file: None,
+            proposal: entry.proposal(),
+        };
+        let snapshot =
+            Snapshot::of_unsent(&self.content, &entry.path, file.clone(), entry.chunks());
+        let mut draft =
+            Draft::of_unsent(&entry.path, Arc::new(snapshot), !entry.expected.is_empty());
+        let announce = || Announced { authority: self.authority(flight), asking: None };
+        let fate = match draft.publish(terms, &announce).await {
+            Ok(mut published) => {
+                let leased = std::mem::take(&mut published.outcome.leased).into_iter();
+                let directories =
+                    leased.filter_map(|(path, found, _)| Some((path, found?))).collect();
+                let mut fate = fate_of(published.outcome);
+                if let (Fate::Applied { attributes: Some(real), .. }, Some(size)) =
+                    (&mut fate, published.real_size)
+                {
+                    real.size = size;
+                }
+                return Ok(Reply { fates: vec![fate], directories, ..Reply::default() });
+            }
+            Err(error) if is_stray(entry, &error) => Ok(Fate::Dropped),
+            Err(error) if error.is(Errno::ESTALE) => self.examine(entry, error).await,
+            Err(error) if is_held_up(&error) || error.is(Errno::EAGAIN) => Err(error),
+            Err(error) => return Err(error),
+        };
+        Ok(match fate {
+            Ok(fate) => Reply { fates: vec![fate], ..Reply::default() },
+            Err(error) => Reply { stopped: Some(error), ..Reply::default() },
+        })
+    }
+
+    fn authority(&self, flight: &Flight) -> wire::Authority {
+        let touches: Vec<Touch> = flight.entries.iter().flat_map(|entry| entry.touches()).collect();
+        let after = flight.after.as_ref().map(|id| id.to_bytes()).unwrap_or_default();
+        let order = Some(wire::Order { after, floor: flight.floor });
+        wire::Authority { order, ..self.destination.lease.authority_of_journal(&touches) }
+    }
+
+    /// Up to the first entry whose content cannot be read.
+    async fn encode(&self, flight: &Flight) -> Result<Vec<Step>> {
+        let (content, entries) = (self.content.clone(), flight.entries.clone());
+        blocking(move || Ok(entries.iter().map_while(|entry| encode(&content, entry)).collect()))
+            .await
+    }
+
+    /// Lets the files that a batch has left be opened from the cache.
+    fn record(&self, entries: &[Arc<Entry>], fates: &[Fate]) {
+        let built_on: HashSet<_> =
+            entries.iter().take(fates.len()).flat_map(|it| [&it.expected, &it.source]).collect();
+        for (entry, fate) in entries.iter().zip(fates).filter(|it| !built_on.contains(&it.0.id)) {
+            if let (Some(real), Some(chunks)) = (fate.result_of(entry), &entry.content) {
+                let record = Arc::new(Record::of_chunks(real.version.clone(), chunks));
+                drop(self.content.records.put(entry.place(), &record));
+                self.content.offer(&record);
+            }
+        }
+    }
+
+    /// Finds out why a file's content could not be had, for which `cause` is all that is known.
+    /// Damage sets it aside. Anything else may pass, and gives EIO.
+    async fn examine(&self, entry: &Entry, cause: Error) -> Result<Fate> {
+        let (cache, chunks) = (self.content.cache.clone(), entry.chunks().to_vec());
+        let is_intact = blocking(move || {
+            let mut is_intact = true;
+            for chunk in &chunks {
+                is_intact &= cache.is_intact(chunk).map_err(|error| {
+                    let advice = "if that cannot be mended, remove the file and restart the \
+                                  proxy, which then sets the rest aside";
+                    Error::new(Errno::EIO, format!("{error}; {advice}"))
+                })?;
+            }
+            Ok(is_intact)
+        });
+        if is_intact.await? {
+            return Err(Error::new(Errno::EIO, cause.to_string()));
+        }
+        self.reporter.set_aside(entry).await.map(|()| Fate::Dropped)
+    }
+}
+
+fn fate_of(Outcome { attributes, conflict, previous, .. }: Outcome) -> Fate {
+    match conflict {
+        Some(conflict) if attributes.is_none() => Fate::Diverted(conflict),
+        _ => Fate::Applied { attributes, previous },
+    }
+}
+
+/// Whether the server says that it answered this file long ago. Only damage to the log brings one back.
+fn is_stray(entry: &Entry, error: &Error) -> bool {
+    entry.is_put() && entry.journal().is_some() && error.is(Errno::EEXIST)
+}
+
+/// Blocks.
+fn encode(content: &Content, entry: &Entry) -> Option<Step> {
+    let deed = match &entry.operation {
+        Operation::Change(action) => {
+            Deed::Change(Change { path: entry.path.clone(), action: action.clone() }.into())
+        }
+        Operation::Put { update, appended_from } => {
+            let parts = entry.chunks().iter().map(|chunk| content.chunks.read_local(chunk));
+            let (file, data) =
+                (entry.result.as_ref()?, crate::snapshot::concat(parts.collect::<Option<_>>()?));
+            let packed = larder_chunking::pack(&data, content.link.compresses());
+            content
+                .counters
+                .bytes_to_server
+                .add(packed.as_ref().map_or(&data, |it| &it.zstd).len() as u64);
+            let file_id = file.file_id ^ content.link.salt;
+            Deed::File(File {
+                path: entry.path.to_bytes(),
+                data: if packed.is_some() { Bytes::new() } else { data },
+                packed,
+                default_mode: file.mode,
+                attributes: Some((*update).into()),
+                append: appended_from.filter(|from| *from < file.size).map(|from| Append {
+                    from,
+                    file_id,
+                    tail_only: false,
+                }),
+            })
+        }
+    };
+    Some(Step {
+        id: entry.id.to_bytes(),
+        seen: entry.expected.to_bytes(),
+        source: entry.source.to_bytes(),
+        deed: Some(deed),
+        proposal: Some(entry.proposal().into()),
+    })
+}
