@@ -13,6 +13,7 @@ use anyhow::{Context, Result, anyhow, ensure};
 use bytesize::{ByteSize, KIB, MIB};
 use walkdir::WalkDir;
 
+use super::jobs::{self, Plan};
 use super::programs::Programs;
 use super::text;
 use super::work::Group;
@@ -51,6 +52,8 @@ pub(super) struct Input {
     pub(super) files: Files,
     /// What the untar rows unpack: the archive, and the files in it.
     pub(super) archive: Option<(PathBuf, Files)>,
+    /// What a job's row runs, and must leave.
+    pub(super) plan: Option<Plan>,
     pub(super) description: Option<String>,
 }
 
@@ -95,8 +98,9 @@ impl Input {
                 repository(&programs, &tree(bench)?, count)?
             }
             Group::Stale => one(NOTE, note(0)),
+            Group::Job(job) => return jobs::input(bench, job, &tree(bench)?),
         };
-        Ok(Self { files, archive, description })
+        Ok(Self { files, archive, plan: None, description })
     }
 }
 

@@ -3,7 +3,7 @@
 //! A cold row starts a new mount. A warm row uses the mount that is there, straight after a pass
 //! of the same work. Every byte read is compared, and every write is compared on the server.
 
-use std::fs::{self, File};
+use std::fs::File;
 use std::io::Read;
 use std::path::Path;
 use std::sync::Arc;
@@ -24,12 +24,12 @@ use crate::scenarios::Bench;
 const BUFFER_BYTES: usize = 128 * KIB as usize;
 /// After a longer pause, a rival's cache may have timed out, and is warmed again.
 const STAYS_WARM: Duration = Duration::from_secs(2);
-const LOG_LINES_SHOWN: usize = 5;
 
 pub(super) type Values = Vec<(Measure, f64)>;
 
 /// Fields are in the order in which they must end.
 pub(super) struct Lane<'a> {
+    bench: &'a Bench,
     pub(super) link: Link,
     pub(super) input: &'a Input,
     /// What the server should hold now.
@@ -47,14 +47,14 @@ pub(super) struct Lane<'a> {
 
 impl<'a> Lane<'a> {
     pub(super) fn new(
-        bench: &Bench,
+        bench: &'a Bench,
         (system, link): (System, Link),
         input: &'a Input,
         flags: String,
     ) -> Result<Self> {
         let store = Store::start(bench, system, &input.files)?;
         let (files, read_at, mount) = (input.files.clone(), None, None);
-        Ok(Self { link, input, files, run: 0, is_alone: true, flags, read_at, mount, store })
+        Ok(Self { bench, link, input, files, run: 0, is_alone: true, flags, read_at, mount, store })
     }
 
     pub(super) fn run(&mut self, work: Work) -> Result<Values> {
@@ -72,6 +72,13 @@ impl<'a> Lane<'a> {
             Work::Untar => self.cold()?.untar(),
             Work::Stale => self.cold()?.stale_opens(),
             Work::Busy => return self.cold()?.probe_during_download(),
+            Work::Checkout
+            | Work::Sed
+            | Work::Make
+            | Work::Remove
+            | Work::Rebase
+            | Work::Npm
+            | Work::Rsync => return self.unused()?.job(),
         };
         Ok(vec![(work.measure(), seconds?)])
     }
@@ -88,14 +95,6 @@ impl<'a> Lane<'a> {
         self.files.get(Path::new(LARGE)).cloned().context("there is no large file")
     }
 
-    /// The last lines that its programs logged.
-    pub(super) fn log(&self) -> String {
-        let log = fs::read(self.store.programs.log()).unwrap_or_default();
-        let log = String::from_utf8_lossy(&log);
-        let lines: Vec<_> = log.lines().collect();
-        lines[lines.len().saturating_sub(LOG_LINES_SHOWN)..].join("\n")
-    }
-
     /// Writes out dirty pages, so that a row does not pay for its own set-up. Beside other lanes
     /// that would only hold those up.
     pub(super) fn settle(&self) -> Result<()> {
@@ -109,6 +108,14 @@ impl<'a> Lane<'a> {
         self.read_at = None;
         self.mount = Some(self.another_mount()?);
         Ok(self)
+    }
+
+    /// A new mount, of servers that hold the input as it was made.
+    fn unused(&mut self) -> Result<&mut Self> {
+        if self.mount.take().is_some() {
+            self.store = Store::start(self.bench, self.store.system, &self.input.files)?;
+        }
+        self.cold()
     }
 
     fn warm(&mut self, pass: fn(&Self, &Path) -> Result<f64>) -> Result<&mut Self> {
@@ -200,6 +207,8 @@ pub(super) fn compare(
 
 #[cfg(test)]
 mod tests {
+    use std::fs;
+
     use super::*;
 
     #[test]

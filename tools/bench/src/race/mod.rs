@@ -7,6 +7,7 @@
 mod busy;
 mod chart;
 mod inputs;
+mod jobs;
 mod lane;
 mod mount;
 mod programs;
@@ -29,6 +30,7 @@ use anyhow::{Context, Result, bail};
 use clap::ValueEnum;
 
 use self::inputs::Input;
+use self::jobs::Job;
 use self::programs::Programs;
 use self::results::Results;
 use self::schedule::Schedule;
@@ -46,7 +48,10 @@ pub(crate) struct Args {
     /// Who races; `local` always does [default: all, or with --quick only Larder]
     #[arg(long, value_name = "LIST", value_delimiter = ',')]
     systems: Vec<System>,
-    /// The rows to run [default: all]
+    /// Run only a developer's jobs (the rows from `checkout` on), by default over the relay
+    #[arg(long, conflicts_with_all = ["rows", "loopback_rows"])]
+    workday: bool,
+    /// The rows to run [default: all, or with --quick only `checkout` and `remove` of the jobs]
     #[arg(long, value_name = "LIST", value_delimiter = ',')]
     rows: Vec<Work>,
     /// Of those, the only ones to run on loopback, to save time
@@ -63,7 +68,7 @@ pub(crate) struct Args {
     save: Option<PathBuf>,
     /// Run nothing, and report the results that --save wrote to this file
     #[arg(long, value_name = "FILE")]
-    #[arg(conflicts_with_all = ["systems", "rows", "loopback_rows", "links", "larder_flags", "save"])]
+    #[arg(conflicts_with_all = ["systems", "workday", "rows", "loopback_rows", "links", "larder_flags", "save"])]
     from: Option<PathBuf>,
     /// Draw the headline rows into this file as SVG
     #[arg(long, value_name = "FILE")]
@@ -106,7 +111,12 @@ fn race(bench: &Bench, args: &Args) -> Result<Results> {
     if !systems.contains(&System::Local) {
         systems.insert(0, System::Local);
     }
-    let rows = chosen(&args.rows, |_| true);
+    let rows = chosen(&args.rows, |&work| {
+        if args.workday { work.job().is_some() } else { !bench.quick || work.is_quick() }
+    });
+    let links = chosen(&args.links, |&link| {
+        if args.workday { link == Link::Relay } else { !bench.quick || link == Link::Loopback }
+    });
     bench.scratch.require_free(LARGE_FILES_ON_DISK * inputs::large_bytes(bench))?;
 
     let mut results = Results {
@@ -121,6 +131,9 @@ fn race(bench: &Bench, args: &Args) -> Result<Results> {
         // A program that is missing fails its own rows, and the others still run.
         let versions = programs.versions(system.family()).inspect_err(|it| eprintln!("{it:#}"));
         results.versions.extend(versions.unwrap_or_default());
+    }
+    for name in rows.iter().filter_map(|work| work.job()).flat_map(Job::programs) {
+        results.versions.insert(programs.version(name)?);
     }
     let mut inputs = BTreeMap::new();
     for group in rows.iter().map(|work| work.group()).collect::<BTreeSet<_>>() {
@@ -144,7 +157,7 @@ fn race(bench: &Bench, args: &Args) -> Result<Results> {
         format => (system, format!("format {format}; mount {}", schedule.flags(system))),
     });
     schedule.results().settings = settings.collect();
-    for link in chosen(&args.links, |&link| !bench.quick || link == Link::Loopback) {
+    for link in links {
         let is_narrowed = link == Link::Loopback && !args.loopback_rows.is_empty();
         let is_kept = |work: &Work| !is_narrowed || args.loopback_rows.contains(work);
         schedule.run(link, &rows.iter().copied().filter(is_kept).collect::<Vec<_>>())?;

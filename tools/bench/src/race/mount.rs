@@ -96,10 +96,7 @@ impl Mount {
         mut has_arrived: impl FnMut(&Path) -> bool,
     ) -> Result<()> {
         match store.system {
-            System::LarderDelayed => {
-                let mut command = store.programs.command("larder")?;
-                Process::output(command.args(["--proxy", &self.socket(), "sync"])).map(drop)
-            }
+            System::LarderDelayed => self.sync(store),
             System::Rclone | System::RcloneFast => {
                 wait_until("the upload", TIME_LIMIT, POLL_PERIOD, || {
                     Ok(has_arrived(&store.export()))
@@ -110,6 +107,12 @@ impl Mount {
             }
             _ => Ok(()),
         }
+    }
+
+    /// Runs `larder sync`.
+    pub(super) fn sync(&self, store: &Store) -> Result<()> {
+        let mut command = store.programs.command("larder")?;
+        Process::output(command.args(["--proxy", &self.socket(), "sync"])).map(drop)
     }
 
     /// JuiceFS keeps a block in `VOLUME/rawstaging` until it is uploaded.

@@ -1,6 +1,6 @@
 //! Finds the programs of the race and starts them, free of the user's settings.
 
-use std::fs::File;
+use std::fs::{self, File};
 use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream};
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -14,6 +14,7 @@ use crate::process::{Process, wait_until};
 pub(super) const SFTP_SERVER: &str = "/usr/lib/openssh/sftp-server";
 pub(super) const TIME_TO_START: Duration = Duration::from_secs(30);
 pub(super) const POLL_PERIOD: Duration = Duration::from_millis(5);
+const LOG_LINES_SHOWN: usize = 5;
 
 /// Makes commands whose home, and whose log, are in one folder.
 pub(super) struct Programs {
@@ -43,6 +44,22 @@ impl Programs {
 
     pub(super) fn log(&self) -> PathBuf {
         self.home.join("log")
+    }
+
+    /// The last lines that its programs logged.
+    pub(super) fn last_logged(&self) -> String {
+        let log = fs::read(self.log()).unwrap_or_default();
+        let log = String::from_utf8_lossy(&log);
+        let lines: Vec<_> = log.lines().collect();
+        lines[lines.len().saturating_sub(LOG_LINES_SHOWN)..].join("\n")
+    }
+
+    /// The first line of `name --version`, with the name if that has only a number.
+    pub(super) fn version(&self, name: &str) -> Result<String> {
+        let text = Process::output(self.command(name)?.arg("--version"));
+        let text = text.with_context(|| format!("{name} is missing; run tools/bench/setup"))?;
+        let line = text.lines().next().unwrap_or_default();
+        Ok(if line.contains(' ') { line.to_owned() } else { format!("{name} {line}") })
     }
 
     /// The versions of everything that `family` runs. Fails if a program is missing.

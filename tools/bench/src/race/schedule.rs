@@ -125,7 +125,7 @@ impl<'a> Schedule<'a> {
         let failure = outcome.as_ref().err().map(|error| format!("{error:#}"));
         if failure.is_some() {
             samples.insert(work.measure(), Vec::new());
-            entry.lane.take().inspect(|lane| eprintln!("{}", lane.log()));
+            entry.lane.take().inspect(|lane| eprintln!("{}", lane.store.programs.last_logged()));
         }
         for (measure, value) in outcome.unwrap_or_default() {
             samples.entry(measure).or_default().push(value);

@@ -9,8 +9,9 @@ pub(super) enum System {
     /// A plain folder, which some targets refer to
     Local,
     Larder,
-    /// Only in the rows that write
+    /// Only in the rows that write, and `git`
     LarderDelayed,
+    /// Not in a developer's jobs
     LarderTls,
     Sshfs,
     SshfsFast,

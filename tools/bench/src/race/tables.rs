@@ -30,12 +30,7 @@ pub(super) fn print(results: &Results, out: &mut impl Write) -> io::Result<()> {
     table(out, "Rows that Larder loses", &header, losses(results))?;
     let notes = results.figures.iter().filter_map(|figure| {
         let (link, system, measure) = (figure.link, figure.system, figure.measure);
-        Some(vec![
-            link.title().into(),
-            system.title().into(),
-            measure.title().into(),
-            note(figure)?,
-        ])
+        Some(vec![link.title().into(), system.title().into(), measure.title(), note(figure)?])
     });
     table(out, "Failures and notes", &["Link", "System", "Work", "Note"], notes.collect())?;
     let settings = results.settings.iter().filter(|(_, flags)| !flags.is_empty());
@@ -53,12 +48,12 @@ fn figures(results: &Results, link: Link, out: &mut impl Write) -> io::Result<()
     for (who, systems) in [("Larder", ours), ("The rivals", rivals)] {
         let titles = systems.iter().map(|system| system.title());
         let header: Vec<_> = ["Work"].into_iter().chain(titles).collect();
-        let rows = measures.iter().filter(|_| !systems.is_empty()).map(|&measure| {
+        let is_measured = |measure: &&Measure| {
+            systems.iter().any(|&system| results.figure(link, system, **measure).is_some())
+        };
+        let rows = measures.iter().filter(is_measured).map(|&measure| {
             let cells = systems.iter().map(|&it| results.figure(link, it, measure).map(cell));
-            [measure.title().into()]
-                .into_iter()
-                .chain(cells.map(Option::unwrap_or_default))
-                .collect()
+            [measure.title()].into_iter().chain(cells.map(Option::unwrap_or_default)).collect()
         });
         table(out, &format!("{who}: {}", link.title()), &header, rows.collect())?;
     }

@@ -3,6 +3,7 @@
 
 use bytesize::MIB;
 
+use super::jobs::{Job, Part};
 use super::results::Results;
 use super::system::{Link, System};
 use super::work::Measure;
@@ -27,10 +28,12 @@ enum Target {
     PercentOfFileUnder(f64),
     CopyPlusRoundTrips(f64),
     RoundTripsPerFile(f64),
+    /// For a job's sync: twice the time that the job's bytes need on the link, plus a second.
+    SyncOf(Job),
     Zero,
 }
 
-const TARGETS: [(Link, System, Measure, Target); 18] = {
+const TARGETS: [(Link, System, Measure, Target); 22] = {
     use Link::{Loopback, Relay};
     use System::{Larder, LarderDelayed};
     [
@@ -48,6 +51,10 @@ const TARGETS: [(Link, System, Measure, Target); 18] = {
         (Relay, Larder, Measure::Git, Target::TimesLocalAtMost(2.0)),
         (Relay, Larder, Measure::Stale, Target::Zero),
         (Relay, LarderDelayed, Measure::Stale, Target::Zero),
+        (Relay, LarderDelayed, command(Job::Checkout), Target::TimesFaster(10.0)),
+        (Relay, LarderDelayed, command(Job::Sed), Target::TimesFaster(5.0)),
+        (Relay, LarderDelayed, command(Job::Make), Target::TimesLocalAtMost(1.5)),
+        (Relay, LarderDelayed, command(Job::Remove), Target::TimesFaster(10.0)),
         (Loopback, Larder, Measure::TreeCold, Target::TimesFaster(1.0)),
         (Loopback, Larder, Measure::TreeWarm, Target::TimesFaster(1.0)),
         (Loopback, Larder, Measure::LargeWarm, Target::TimesFaster(1.0)),
@@ -55,8 +62,15 @@ const TARGETS: [(Link, System, Measure, Target); 18] = {
     ]
 };
 
+const fn command(job: Job) -> Measure {
+    Measure::Job(job, Part::Command)
+}
+
 pub(super) fn judge(results: &Results) -> Vec<Verdict> {
-    TARGETS.into_iter().filter_map(|target| verdict(results, target)).collect()
+    let syncs = Job::ALL.map(|job| {
+        (Link::Relay, System::LarderDelayed, Measure::Job(job, Part::Sync), Target::SyncOf(job))
+    });
+    TARGETS.into_iter().chain(syncs).filter_map(|target| verdict(results, target)).collect()
 }
 
 fn verdict(
@@ -102,6 +116,12 @@ fn verdict(
             let count = value / round_trip / results.tree_files as f64;
             (format!("at most {most} round trips a file"), format!("{count:.2}"), count <= most)
         }
+        Target::SyncOf(job) => {
+            let bytes = results.median(link, system, Measure::Job(job, Part::Sent))?;
+            let limit = 2.0 * bytes / BYTES_PER_SECOND + 1.0;
+            let [shown_limit, found] = [limit, value].map(|it| measure.unit().show(it));
+            (format!("twice its bytes' time plus a second: {shown_limit}"), found, value <= limit)
+        }
         Target::Zero => ("0".to_owned(), value.to_string(), value == 0.0),
     };
     Some(Verdict { link, system, measure, target, found, is_met })
@@ -119,8 +139,18 @@ mod tests {
             (System::RcloneFast, Measure::TreeCold, 1.0),
             (System::Local, Measure::Git, 1.0),
             (System::Local, Measure::Edit, 0.2),
+            (System::Rclone, command(Job::Checkout), 6.0),
+            (System::Rclone, command(Job::Sed), 3.0),
+            (System::Local, command(Job::Make), 1.0),
+            (System::Sshfs, command(Job::Remove), 2.0),
+            (System::LarderDelayed, Measure::Job(Job::Npm, Part::Sent), 25e6),
         ];
         for (measure, good, bad) in [
+            (command(Job::Checkout), 0.59, 0.61),
+            (command(Job::Sed), 0.59, 0.61),
+            (command(Job::Make), 1.49, 1.51),
+            (command(Job::Remove), 0.19, 0.21),
+            (Measure::Job(Job::Npm, Part::Sync), 1.99, 2.01),
             (Measure::TreeCold, 0.99, 1.01),
             (Measure::LargeCold, 2.1, 2.11),
             (Measure::TextCold, 0.79, 0.81),
@@ -131,9 +161,10 @@ mod tests {
             (Measure::Git, 1.9, 2.1),
             (Measure::Stale, 0.0, 1.0),
         ] {
+            let is_job = matches!(measure, Measure::Job(..));
+            let system = if is_job { System::LarderDelayed } else { System::Larder };
             let verdicts = |value| {
-                let results =
-                    Results::of(&[&others[..], &[(System::Larder, measure, value)]].concat());
+                let results = Results::of(&[&others[..], &[(system, measure, value)]].concat());
                 judge(&results).iter().map(|verdict| verdict.is_met).collect::<Vec<_>>()
             };
             assert_eq!([verdicts(good), verdicts(bad)], [[true], [false]], "{measure:?}");

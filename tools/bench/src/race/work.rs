@@ -3,7 +3,8 @@
 use clap::ValueEnum;
 use serde::{Deserialize, Serialize};
 
-use super::system::{Link, System};
+use super::jobs::{Job, Part};
+use super::system::{Family, Link, System};
 use crate::row::Unit;
 
 /// In the order in which they run.
@@ -29,6 +30,20 @@ pub(super) enum Work {
     Stale,
     /// A stat and a small read during a download
     Busy,
+    /// `git checkout` of a branch that differs in 194 files
+    Checkout,
+    /// `sed -i` on a folder of sources, then `git commit`
+    Sed,
+    /// `make -j2` of 40 small C files
+    Make,
+    /// `rm -r` of a folder of sources, cold
+    Remove,
+    /// `git rebase` of five commits
+    Rebase,
+    /// `npm ci` from tarballs in the project
+    Npm,
+    /// `rsync -a` of a newer version into the project, cold
+    Rsync,
 }
 
 /// Rows that share their files, their server and, where they are warm, their mount.
@@ -41,6 +56,7 @@ pub(super) enum Group {
     Text,
     Stale,
     Busy,
+    Job(Job),
 }
 
 /// One line of the table, in its order. Less is better in all of them.
@@ -63,6 +79,7 @@ pub(super) enum Measure {
     Stale,
     BusyStat,
     BusyOpen,
+    Job(Job, Part),
 }
 
 impl Work {
@@ -75,7 +92,27 @@ impl Work {
             Self::TextCold => Group::Text,
             Self::Stale => Group::Stale,
             Self::Busy => Group::Busy,
+            Self::Checkout => Group::Job(Job::Checkout),
+            Self::Sed => Group::Job(Job::Sed),
+            Self::Make => Group::Job(Job::Make),
+            Self::Remove => Group::Job(Job::Remove),
+            Self::Rebase => Group::Job(Job::Rebase),
+            Self::Npm => Group::Job(Job::Npm),
+            Self::Rsync => Group::Job(Job::Rsync),
         }
+    }
+
+    pub(super) fn job(self) -> Option<Job> {
+        match self.group() {
+            Group::Job(job) => Some(job),
+            _ => None,
+        }
+    }
+
+    /// Whether a quick race runs it by default. One warm job and one cold one try the code that
+    /// all jobs share, and need no program but git.
+    pub(super) fn is_quick(self) -> bool {
+        matches!(self.job(), None | Some(Job::Checkout | Job::Remove))
     }
 
     /// The line that shows a failure of this row.
@@ -93,11 +130,19 @@ impl Work {
             Self::TextCold => Measure::TextCold,
             Self::Stale => Measure::Stale,
             Self::Busy => Measure::BusyStat,
+            Self::Checkout => Measure::Job(Job::Checkout, Part::Command),
+            Self::Sed => Measure::Job(Job::Sed, Part::Command),
+            Self::Make => Measure::Job(Job::Make, Part::Command),
+            Self::Remove => Measure::Job(Job::Remove, Part::Command),
+            Self::Rebase => Measure::Job(Job::Rebase, Part::Command),
+            Self::Npm => Measure::Job(Job::Npm, Part::Command),
+            Self::Rsync => Measure::Job(Job::Rsync, Part::Command),
         }
     }
 
     pub(super) fn is_for(self, system: System) -> bool {
         match system {
+            _ if self.job().is_some() => system != System::LarderTls,
             System::Local => self.is_warm() || self == Self::Edit,
             System::LarderDelayed => self.writes() || self == Self::Git,
             _ => true,
@@ -116,6 +161,11 @@ impl Work {
             Self::LargeCold | Self::TextCold => matches!(system, Sshfs | SshfsFast),
             Self::LargeWarm => system == Sshfs,
             Self::Edit | Self::Insert | Self::Busy => false,
+            // Their targets are multiples of a rival's time, which nothing else may lengthen.
+            Self::Checkout | Self::Sed | Self::Remove => false,
+            Self::Rebase | Self::Rsync => system.family() != Family::Rclone,
+            // The compiler and Node.js need the processors.
+            Self::Make | Self::Npm => false,
         };
         waits && system.is_rival() && link == Link::Relay
     }
@@ -130,6 +180,7 @@ impl Work {
         match self {
             Self::Stale | Self::Busy => (1, 1),
             _ if system.is_rival() && self.writes() => (1, wanted),
+            _ if self.job().is_some() => (wanted, wanted),
             // These take tens of milliseconds, and so vary most.
             _ if self.is_warm() => (wanted.min(2), 2 * wanted - 1),
             _ => (wanted.min(2), wanted),
@@ -142,12 +193,14 @@ impl Work {
 
     fn writes(self) -> bool {
         matches!(self, Self::Untar | Self::Edit | Self::Insert | Self::Stale)
+            || self.job().is_some()
     }
 }
 
 impl Measure {
-    pub(super) fn title(self) -> &'static str {
-        match self {
+    pub(super) fn title(self) -> String {
+        let title = match self {
+            Self::Job(job, part) => return job.title(part),
             Self::TreeCold => "Read the tree, cold",
             Self::TreeWarm => "Read the tree, warm",
             Self::LargeCold => "Read the large file, cold",
@@ -164,12 +217,14 @@ impl Measure {
             Self::Stale => "Stale opens in 20",
             Self::BusyStat => "A cold stat during a download",
             Self::BusyOpen => "A cold 4 KiB read during a download",
-        }
+        };
+        title.to_owned()
     }
 
     pub(super) fn unit(self) -> Unit {
         match self {
             Self::EditUp | Self::EditDown | Self::InsertMoved => Unit::Bytes,
+            Self::Job(_, Part::Sent) => Unit::Bytes,
             Self::Stale => Unit::Count,
             _ => Unit::Seconds,
         }
