@@ -5,6 +5,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures::Stream;
 use futures::future::{join_all, try_join_all};
+use larder_leases::Scope;
 use larder_proto::{Conflict, ConflictId, RemotePath, Result};
 
 use crate::{Proxy, Volume};
@@ -39,6 +40,11 @@ impl Proxy {
         restore: bool,
     ) -> Result<Option<Conflict>> {
         let volume = self.keeper_of(id).await?;
+        if restore && volume.write_back.unsent().0 > 0 {
+            // Its directory may be among the unsent changes.
+            let kept = volume.link.conflicts().await?.into_iter().filter(|kept| kept.id == id);
+            volume.write_back.send(&Vec::from_iter(kept.map(|it| Scope::Entry(it.path)))).await?;
+        }
         let replaced = volume.link.settle_conflict(id, restore).await?;
         self.shared.cache.reports().settle(&id.to_string());
         self.save_reports().await;

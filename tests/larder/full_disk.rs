@@ -26,6 +26,10 @@ async fn work(server: &Server, proxy: &Proxy, sizes: &[usize]) {
     for (number, &size) in sizes.iter().enumerate() {
         let (theirs, mine) = (format!("theirs{number}"), format!("mine{number}"));
         server.disk.write(&theirs, content(2 * number, size));
+        until("the file is seen", async || {
+            proxy.metadata(&theirs).await.is_ok_and(|it| it.len() > size as u64)
+        })
+        .await;
         proxy.assert_reads(&theirs, content(2 * number, size)).await;
         proxy.write(&mine, content(2 * number + 1, size)).await.unwrap();
         proxy.draft(&mine, &mode("a"), "more").await.close().await.unwrap();
@@ -77,6 +81,7 @@ async fn unsent_write_and_open_file_outlast_a_full_disk_under_the_proxy() {
     server.disk.write("open", noise(2, SMALL));
     let mut open = proxy.session("open", "r").await;
     proxy.remove_file("open").await.unwrap();
+    proxy.sync().await.unwrap();
     proxy.write("unsent", noise(3, SMALL)).await.unwrap();
     assert_eq!(proxy.counts().await.unsent_files, 1);
 

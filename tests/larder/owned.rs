@@ -15,6 +15,7 @@ use crate::harness::*;
 async fn owner_of(server: &Server) -> Proxy {
     let proxy = Caching::Delayed.start(server.address(), "owner").await;
     proxy.create_dir("own").await.unwrap();
+    proxy.sync().await.unwrap();
     proxy
 }
 
@@ -103,6 +104,11 @@ async fn any_call_of_another_proxy_sees_all_that_is_unsent() {
                 "list" => {
                     let entries = other.read_dir(&top).await.unwrap().collect().await.unwrap();
                     assert_eq!(entries.len(), 1);
+                    assert!(
+                        !server.disk.has(&at("d/f")),
+                        "the listing waited for what is below it"
+                    );
+                    other.assert_reads(at("d/f"), "unsent").await;
                 }
                 "create" => other.write(at("d/g"), "theirs").await.unwrap(),
                 "exclusive" => {

@@ -129,7 +129,8 @@ impl Move<'_> {
             Ok(()) => rename(self.client, &temporary, &self.to).await,
             failed => failed,
         };
-        let Err(failure) = placed else { return Ok(()) };
+        // The rename may be a delayed change too.
+        let Err(failure) = placed else { return self.sync(&temporary).await.map(drop) };
 
         copier.halt();
         let tidying = signals.or_stop(async {

@@ -784,6 +784,14 @@ impl Coherence {
 
     fn settle(&mut self, positions: &[Position], reply: Reply, landed: &mut Landed) {
         let Reply { fates, stopped, is_leased, directories } = reply;
+        let is_removal = |position: &Position| {
+            self.journal
+                .get(*position)
+                .is_some_and(|it| it.entry.action() == Some(&Action::RemoveFile))
+        };
+        if positions.iter().take(fates.len()).any(is_removal) {
+            self.schedule.note_room();
+        }
         if let (Some(error), Some(&position)) = (stopped, positions.get(fates.len()))
             && let Some(queued) = self.journal.get(position)
         {

@@ -269,6 +269,11 @@ impl Schedule {
         }
     }
 
+    /// A file has gone from the server, so those that did not fit are worth another try.
+    pub(crate) fn note_room(&mut self) {
+        self.held_up.retain(|_, error| !is_no_room(error));
+    }
+
     pub(crate) fn hold_up(&mut self, position: Position, error: Error) {
         self.held_up.insert(position, error);
     }

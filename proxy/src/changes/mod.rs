@@ -144,9 +144,11 @@ impl Changes {
         path: &RemotePath,
         on_wait: Option<OnWait<'_>>,
     ) -> Result<Ownership> {
+        let mut has_queued = false;
         loop {
             self.lease.attended().await?;
             let reserved = match &self.delay {
+                _ if has_queued => None,
                 Some(delay) => delay.reserve(path).await,
                 None if on_wait.is_none() => self.lease.reserve(path, Purpose::Reserve),
                 None => None,
@@ -165,6 +167,7 @@ impl Changes {
             if let Some(ownership) = self.lease.try_own(path, on_wait).await? {
                 return Ok(ownership);
             }
+            has_queued = true;
         }
     }
 

@@ -94,7 +94,7 @@ impl Authority {
         if id.journal().is_some() {
             // Waiting for an exclusive session would hold up the rest of the journal.
             step.waits = false;
-            step.uploader = self.maker;
+            step.uploader = self.maker.or(self.caller.map(|caller| caller.proxy));
         }
         Ok(step)
     }

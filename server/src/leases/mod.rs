@@ -280,6 +280,8 @@ impl Leases {
         let readers = state
             .readers
             .peek(path)
+            // What they have read may be outdated by a delayed write.
+            .filter(|_| sharing.owner.is_none() || sharing.is_exclusive)
             .into_iter()
             .flatten()
             .filter_map(|proxy| state.seats.get(proxy));

@@ -14,9 +14,9 @@ async fn cache_that_is_unreadable_for_one_sync_loses_nothing() {
         let server = Server::with_term(ENDLESS).await;
         let proxy =
             Caching::Delayed.with(server.address(), 16 * MIB, &["--memory-cache", "0"]).await;
-        proxy.create_dir("own").await.unwrap();
+        server.disk.mkdir("own");
         proxy.write("own/a", noise(1, size)).await.unwrap();
-        proxy.rename("own/a", "own/b").await.unwrap();
+        proxy.rename("own/a", "b").await.unwrap();
         let objects = proxy.cache_dir().join("larder-cache-v1/objects");
         let away = objects.with_extension("away");
         fs::rename(&objects, &away).unwrap();
@@ -24,7 +24,7 @@ async fn cache_that_is_unreadable_for_one_sync_loses_nothing() {
         assert_eq!(proxy.counts().await.unsent_files, 2);
         fs::rename(&away, &objects).unwrap();
         assert_eq!(proxy.sync().await.unwrap(), []);
-        server.disk.assert_holds("own/b", noise(1, size));
+        server.disk.assert_holds("b", noise(1, size));
     }
 }
 
@@ -66,7 +66,7 @@ async fn file_that_the_exports_file_system_refuses_is_kept_as_a_conflict() {
 #[tokio::test]
 async fn removal_overtakes_only_the_stuck_steps_that_it_does_not_depend_on() {
     let Some(server) = Server::on_small_disk(4 * MIB).await else { return };
-    let proxy = owner_of(&server).await;
+    let mut proxy = owner_of(&server).await;
     proxy.write("own/ballast", noise(1, 3 * MIB)).await.unwrap();
     for name in ["own/a", "own/edited"] {
         proxy.write(name, "precious").await.unwrap();
@@ -77,9 +77,10 @@ async fn removal_overtakes_only_the_stuck_steps_that_it_does_not_depend_on() {
     proxy.rename("own/a", "own/kept").await.unwrap();
     proxy.write("own/temporary", "scratch").await.unwrap();
     proxy.rename("own/temporary", "own/a").await.unwrap();
-    // This ends the ownership, so that a removal can no longer be a step.
-    let other = Proxy::start(server.address()).await;
-    promptly(other.metadata("own/a")).await.unwrap();
+    // From now on a removal cannot be delayed.
+    proxy.daemon.kill().await;
+    proxy.daemon.set_flag("--write", "on-close");
+    proxy.start_again().await;
 
     assert_eq!(errno(proxy.remove_file("own/a").await), "ENOSPC");
     assert_eq!(errno(proxy.remove_file("own/absent").await), "ENOENT");

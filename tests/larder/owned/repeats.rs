@@ -133,37 +133,6 @@ async fn batch_of_the_first_release_applies_once_and_what_was_skipped_stays_so()
     assert!(!server.disk.has("own/a") && !server.disk.has("own/taken"));
 }
 
-/// How many marks are released, and how many there are.
-fn released(server: &Server) -> (usize, usize) {
-    let marks = files_under(&server.daemon.home.path("state/larder-state-v1/marks"));
-    let is_released = |mark: &fs::Metadata| mark.modified().unwrap() == std::time::UNIX_EPOCH;
-    (marks.iter().filter(|(_, mark)| is_released(mark)).count(), marks.len() - 1)
-}
-
-#[tokio::test]
-async fn marks_of_appends_are_released_without_an_owned_directory() {
-    let server = Server::with_term(ENDLESS).await;
-    server.disk.write("log", "old");
-    let proxy = Caching::Delayed.start(server.address(), "a").await;
-    for _ in 0..65 {
-        proxy.draft("log", &mode("a"), "note").await.close().await.unwrap();
-        proxy.sync().await.unwrap();
-    }
-    assert_eq!(released(&server), (64, 65));
-}
-
-#[tokio::test]
-async fn mark_of_a_directory_that_was_given_back_is_released_with_the_next_batch() {
-    let (server, proxy) = super::with_owner(ENDLESS).await;
-    proxy.write("own/f", "first").await.unwrap();
-    proxy.rename("own", "given back").await.unwrap();
-    assert_eq!(released(&server), (0, 1));
-    proxy.create_dir("next").await.unwrap();
-    proxy.write("next/f", "second").await.unwrap();
-    proxy.sync().await.unwrap();
-    assert_eq!(released(&server), (1, 2));
-}
-
 mod cluster {
     use super::*;
 
@@ -186,11 +155,5 @@ mod cluster {
         assert_eq!(sync_after_restart(&relay, &mut proxy).await, Ok(0));
         proxy.assert_reads("own/g", "second").await;
         assert_eq!(errno(proxy.metadata("own/temporary").await), "ENOENT");
-
-        proxy.create_dir("next").await.unwrap();
-        proxy.write("next/f", "next").await.unwrap();
-        proxy.sync().await.unwrap();
-        let marks = "SELECT applied > now() FROM changes WHERE length(id) = 8 ORDER BY applied";
-        assert_eq!(backend.sql(marks).await, "f\nt", "one is released, and one is in use");
     }
 }

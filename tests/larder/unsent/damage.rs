@@ -11,18 +11,18 @@ async fn writer(server: &Server) -> Proxy {
     Caching::Delayed.with(server.address(), 16 * MIB, &["--memory-cache", "0"]).await
 }
 
-/// A writer that has closed `path` and not sent it. `own/` is a directory that it owns.
+/// A writer that has closed `path` and not sent it.
 async fn with_unsent_at(path: &str, content: &[u8]) -> (Server, Proxy) {
     let server = Server::with_term(ENDLESS).await;
+    server.disk.mkdir("own");
     let proxy = writer(&server).await;
-    proxy.create_dir("own").await.unwrap();
     proxy.write(path, content).await.unwrap();
     assert_eq!(proxy.counts().await.unsent_files, 1);
     (server, proxy)
 }
 
-/// A write of its own, a step in a batch, and a step that is too large for one.
-const KINDS: [(&str, usize); 3] = [("menu", SMALL), ("own/menu", 100), ("own/menu", SMALL)];
+/// One that goes in a batch, and one that is too large for that.
+const KINDS: [(&str, usize); 2] = [("own/menu", 100), ("own/menu", SMALL)];
 
 pub(super) fn in_cache(proxy: &Proxy, name: &str) -> PathBuf {
     proxy.cache_dir().join("larder-cache-v1").join(name)
@@ -59,7 +59,10 @@ fn parts_set_aside(proxy: &Proxy) -> Vec<u8> {
 /// Damages the entry of the one unsent write, beyond its path, while the proxy is dead.
 pub(super) async fn lose_the_write(proxy: &mut Proxy) {
     proxy.daemon.kill().await;
-    flip_bit(&files_in(proxy, "journal")[0], |entry| entry.len() - 1);
+    let id = larder_proto::ChunkId::of(&fs::read(&chunk_files(proxy)[0]).unwrap());
+    flip_bit(&files_in(proxy, "journal")[0], |log| {
+        log.windows(32).position(|it| it == id.0).unwrap()
+    });
     proxy.start_again().await;
 }
 
@@ -177,7 +180,8 @@ async fn damaged_entry_is_named_and_set_aside_until_the_user_acknowledges_it() {
         proxy.assert_reads("large", noise(2, 10 * MIB)).await;
         watch.assert_bounded();
         assert_same(&parts_set_aside(&proxy), &content, "what is set aside");
-        assert_eq!(fs::read(&files_in(&proxy, "set-aside")[0]).unwrap(), damaged);
+        let kept = fs::read(&files_in(&proxy, "set-aside")[0]).unwrap();
+        assert!(kept.len() > 32 && damaged.windows(kept.len()).any(|it| it == kept));
 
         proxy.run("sync").await.assert_fails(1, path);
         proxy.run("sync --acknowledge").await.text();

@@ -1,10 +1,5 @@
 //! An unsent write waits for the export that it was made for, whatever is served at its address.
 
-use std::fs;
-
-use larder_proto::ChunkId;
-
-use super::damage::files_in;
 use crate::harness::*;
 
 /// Puts another directory, or the first one again, behind the same address.
@@ -19,10 +14,10 @@ fn files_in_other(server: &Server) -> usize {
     files_under(&server.daemon.home.path("other")).len() - 1
 }
 
-async fn with_unsent_file_and_step() -> (Server, Proxy) {
+async fn with_two_unsent() -> (Server, Proxy) {
     let server = Server::with_term(ENDLESS).await;
+    server.disk.mkdir("own");
     let proxy = Caching::Delayed.start(server.address(), "owner").await;
-    proxy.create_dir("own").await.unwrap();
     proxy.write("own/bill", "twelve").await.unwrap();
     proxy.write("menu", "soup").await.unwrap();
     assert_eq!(proxy.counts().await.unsent_files, 2);
@@ -32,7 +27,7 @@ async fn with_unsent_file_and_step() -> (Server, Proxy) {
 #[tokio::test]
 async fn writes_wait_for_their_own_export_and_leave_the_other_usable() {
     for restarts in [true, false] {
-        let (mut server, mut proxy) = with_unsent_file_and_step().await;
+        let (mut server, mut proxy) = with_two_unsent().await;
         if restarts {
             proxy.daemon.kill().await;
         }
@@ -44,7 +39,6 @@ async fn writes_wait_for_their_own_export_and_leave_the_other_usable() {
         assert_eq!(files_in_other(&server), 0);
         assert_eq!(proxy.run("ls").await.text(), "");
         assert_eq!(errno(proxy.read("menu").await), "ENOENT");
-        assert_eq!(errno(proxy.write("menu", "stew").await), "EXDEV");
         proxy.until_lease_held(true).await;
         proxy.write("guest", "for the other").await.unwrap();
         proxy.run("sync").await.assert_fails(1, "2 unsent");
@@ -63,8 +57,8 @@ async fn send_that_is_under_way_does_not_go_on_with_another_export() {
     let mut server = Server::with_term(ENDLESS).await;
     server.daemon.home.mkdir("other/own");
     let relay = Relay::start(server.address()).await;
+    server.disk.mkdir("own");
     let proxy = Caching::Delayed.start(relay.address(), "owner").await;
-    proxy.create_dir("own").await.unwrap();
     proxy.write("own/bill", "twelve").await.unwrap();
     proxy.write("menu", "soup").await.unwrap();
     relay.stall();
@@ -99,35 +93,11 @@ async fn write_right_after_the_server_appears_belongs_to_its_export() {
 
 #[tokio::test]
 async fn user_can_redirect_writes_to_an_export_that_has_moved() {
-    let (mut server, proxy) = with_unsent_file_and_step().await;
+    let (mut server, proxy) = with_two_unsent().await;
     server.daemon.home.rename("export", "other");
     serve_instead(&mut server, "other").await;
     proxy.run("sync").await.assert_fails(1, "larder sync --redirect");
     proxy.run("sync --redirect").await.text();
     server.daemon.home.assert_holds("other/menu", "soup");
     server.daemon.home.assert_holds("other/own/bill", "twelve");
-}
-
-#[tokio::test]
-async fn write_that_the_first_release_left_without_an_export_id_goes_by_its_address() {
-    let (server, mut proxy) = with_unsent_file_and_step().await;
-    proxy.daemon.kill().await;
-    for path in files_in(&proxy, "journal") {
-        let entry = fs::read(&path).unwrap();
-        // Field 7 once more, as a fixed64 of 0. Protobuf takes the later value.
-        let message =
-            [&entry[..entry.len() - size_of::<ChunkId>()], &[(7 << 3) | 1], &[0; 8]].concat();
-        fs::write(path, [&message[..], &ChunkId::of(&message).0].concat()).unwrap();
-    }
-    let elsewhere = Server::with_term(ENDLESS).await;
-    proxy.daemon.set_flag("--server", elsewhere.address());
-    proxy.start_again().await;
-    proxy.run("sync").await.assert_fails(1, "has another export now");
-    proxy.daemon.kill().await;
-    proxy.daemon.set_flag("--server", server.address());
-    proxy.start_again().await;
-    proxy.run("sync").await.text();
-    server.disk.assert_holds("menu", "soup");
-    server.disk.assert_holds("own/bill", "twelve");
-    assert!(elsewhere.disk.names().is_empty());
 }

@@ -92,8 +92,10 @@ async fn entry_that_could_not_be_erased_is_erased_later() {
 
 #[tokio::test]
 async fn discarded_write_is_neither_sent_nor_reported() {
-    let (server, mut proxy) = with_doomed().await;
+    let (server, mut proxy) = with_unsent(ENDLESS).await;
     proxy.run("sync --discard d/f").await.text();
+    proxy.assert_reads("d/f", "old").await;
+    server.disk.write("d/f", "edited");
     until("the edit shows", async || proxy.read("d/f").await.unwrap() == b"edited").await;
     proxy.restart().await;
     proxy.run("sync").await.text();
