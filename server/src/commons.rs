@@ -7,9 +7,11 @@ use larder_chunking::Memory;
 use larder_folder::Folder;
 use larder_proto::wire;
 use parking_lot::Mutex;
+use tokio::sync::broadcast;
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::Settings;
+use crate::export::{ChangeRecord, RECORDS_MAX};
 use crate::peers::Peers;
 use crate::stagings::Stagings;
 use crate::stats::Counters;
@@ -22,6 +24,7 @@ pub(crate) struct Commons {
     pub id: u64,
     pub stagings: Stagings,
     pub counters: Counters,
+    pub records: broadcast::Sender<Arc<ChangeRecord>>,
     pub memory: Memory,
     pub peers: Arc<Peers>,
     space: Arc<Mutex<Option<wire::Space>>>,
@@ -47,6 +50,7 @@ impl Commons {
             id,
             stagings: Stagings::default(),
             counters: Counters::default(),
+            records: broadcast::Sender::new(RECORDS_MAX),
             memory: Memory::new(settings.memory_cache),
             peers: Arc::default(),
             space,

@@ -12,13 +12,13 @@ use larder_proto::limits::SMALL_FILE_BYTES;
 use larder_proto::wire::download_reply::{Opened, Reply};
 use larder_proto::wire::download_request::{Open, Request};
 use larder_proto::{
-    Chunk, ChunkId, Error, RemotePath, Result, Version, blocking, required, segment_count, wire,
+    Chunk, ChunkId, Error, Result, Version, blocking, required, segment_count, wire,
 };
 use tonic::{Status, Streaming};
 
 use crate::Server;
+use crate::authorize::{ToRead, authorize, authorize_open};
 use crate::commons::Commons;
-use crate::export::lease_for;
 use crate::peers::Asker;
 use crate::service::Replies;
 use crate::store::{Pin, chunk_sized};
@@ -46,14 +46,13 @@ pub(crate) async fn serve(
     let _counted = (client.pins.take(1)?, commons.counters.pins.clone());
     let (pin, opened, missing) = match first {
         Some(Request::Open(open)) => {
-            let path = RemotePath::from_wire(open.path.clone())?;
-            if open.for_writing {
-                client.refuse_if_read_only()?;
-            }
+            let grant = authorize_open(&commons, client.clone(), open.for_writing)?;
+            let path = grant.path(open.path.clone())?;
             let export = server.export()?;
             let caller = export.leases.own_caller(&client, open.caller);
-            let (pin, lease) = export.open(caller, &path, open.for_writing).await?;
-            let lease = lease_for(&client, lease);
+            let opened = export.open(caller, &path, open.for_writing).await;
+            let (pin, lease) = opened.map_err(|error| grant.reveal(error))?;
+            let lease = grant.lease(lease);
             let Some(pin) = pin else {
                 let absent = Reply::Opened(Opened { lease, ..Opened::default() });
                 return Ok(stream::iter([Ok(reply(tag, Ok(absent)))]).boxed());
@@ -62,8 +61,10 @@ pub(crate) async fn serve(
             (pin, Opened { lease, ..opened }, missing)
         }
         Some(Request::Resume(resume)) => {
-            let path = RemotePath::from_wire(resume.path)?;
-            let pin = commons.store.pin_version(&path, &Version::new(&resume.version)?).await?;
+            let grant = authorize::<ToRead>(&commons, client.clone())?;
+            let (path, version) = (grant.path(resume.path)?, Version::new(&resume.version)?);
+            let pin = commons.store.pin_version(&path, &version).await;
+            let pin = pin.map_err(|error| grant.reveal(error))?;
             let opened = header(&*pin);
             (pin, opened, Vec::new())
         }

@@ -1,7 +1,9 @@
 //! The Larder server: one export, offered to proxies over gRPC. Internal.
 //!
-//! [`service`] adapts calls, [`export`] orders them, and a [`store::Store`] carries them out.
+//! [`service`] adapts calls, [`authorize`] admits them, [`export`] orders them, and a
+//! [`store::Store`] carries them out.
 
+mod authorize;
 mod commons;
 mod download;
 mod export;
@@ -25,7 +27,7 @@ use larder_access::{Client, Gate, Limits, STATE_FORMAT};
 use larder_folder::Folder;
 use larder_proto::standard::{HealthReporter, ServingStatus, with_standard_services};
 use larder_proto::wire::export_server::{ExportServer, SERVICE_NAME};
-use larder_proto::{ChunkId, Errno, Error, Result, blocking, joined};
+use larder_proto::{ChunkId, Errno, Error, Result, blocking};
 use tokio::net::TcpListener;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
@@ -33,6 +35,7 @@ use tonic::service::Routes;
 
 use crate::commons::Commons;
 use crate::export::Export;
+pub use crate::export::{ChangeKind, ChangeRecord};
 use crate::in_place::in_place;
 use crate::leases::{Leases, RosterFolder};
 use crate::office::Standing;

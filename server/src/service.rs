@@ -5,20 +5,26 @@ use std::sync::Arc;
 use futures::stream::{self, BoxStream};
 use futures::{Stream, StreamExt, TryStreamExt};
 use larder_access::{Client, Share};
-use larder_leases::{Lock, LockMode, ProxyId};
+use larder_leases::{LockMode, ProxyId};
 use larder_proto::limits::REVALIDATE_PATHS_MAX;
 use larder_proto::wire::{self, export_server};
-use larder_proto::{Attributes, Change, Conflict, Error, FileId, RemotePath, required};
+use larder_proto::{Attributes, Conflict, Error, FileId, required};
 use tonic::{Request, Response, Status, Streaming};
 
-use crate::export::{Authority, lease_for};
-use crate::store::Sought;
+use crate::authorize::{Grant, Purpose, ToRead, authorize, authorize_open};
 use crate::{Server, download, leases, upload};
 
 pub(crate) struct Service(pub Server);
 
 type Reply<T> = Result<Response<T>, Status>;
 pub(crate) type Replies<T> = BoxStream<'static, Result<T, Status>>;
+
+impl Service {
+    fn authorized<P: Purpose, T>(&self, request: Request<T>) -> Result<(Grant<P>, T), Error> {
+        let (client, request) = from_client(request)?;
+        Ok((authorize(&self.0.commons, client)?, request))
+    }
+}
 
 #[tonic::async_trait]
 impl export_server::Export for Service {
@@ -40,29 +46,27 @@ impl export_server::Export for Service {
 
     async fn lookup(&self, request: Request<wire::LookupRequest>) -> Reply<wire::LookupReply> {
         let (client, request) = from_client(request)?;
-        let path = RemotePath::from_wire(request.path)?;
-        if request.for_writing {
-            client.refuse_if_read_only()?;
-        }
-        let export = self.0.export()?;
-        let caller = export.leases.own_caller(&client, request.caller);
-        Ok(Response::new(found(&client, export.lookup(caller, &path, request.for_writing).await?)))
+        let grant = authorize_open(&self.0.commons, client, request.for_writing)?;
+        let (path, export) = (grant.path(request.path)?, self.0.export()?);
+        let caller = export.leases.own_caller(grant.client(), request.caller);
+        let lookup = export.lookup(caller, &path, request.for_writing).await;
+        Ok(Response::new(found(&grant, lookup.map_err(|error| grant.reveal(error))?)))
     }
 
     async fn revalidate(
         &self,
         request: Request<wire::RevalidateRequest>,
     ) -> Reply<wire::RevalidateReply> {
-        let (client, request) = from_client(request)?;
+        let (grant, request) = self.authorized(request)?;
         if request.paths.len() > REVALIDATE_PATHS_MAX {
             return Err(Error::protocol("too many paths to revalidate").into());
         }
         let mut reply = wire::RevalidateReply::default();
         for path in request.paths {
             let export = self.0.export()?;
-            let caller = export.leases.own_caller(&client, request.caller);
-            let lookup = export.lookup(caller, &RemotePath::from_wire(path)?, false).await;
-            reply.found.push(lookup.map(|it| found(&client, it)).unwrap_or_default());
+            let caller = export.leases.own_caller(grant.client(), request.caller);
+            let lookup = export.lookup(caller, &grant.path(path)?, false).await;
+            reply.found.push(lookup.map(|it| found(&grant, it)).unwrap_or_default());
         }
         Ok(Response::new(reply))
     }
@@ -71,14 +75,15 @@ impl export_server::Export for Service {
         &self,
         request: Request<wire::ReadDirectoryRequest>,
     ) -> Reply<Self::ReadDirectoryStream> {
-        let (client, request) = from_client(request)?;
+        let (grant, request) = self.authorized(request)?;
         // An open directory is a descriptor, as a pin is.
-        let share = client.pins.take(1)?;
+        let share = grant.client().pins.take(1)?;
         let export = self.0.export()?;
-        let caller = export.leases.own_caller(&client, request.caller);
-        let (pages, lease) = export.list(caller, &RemotePath::from_wire(request.path)?).await?;
+        let caller = export.leases.own_caller(grant.client(), request.caller);
+        let listed = export.list(caller, &grant.path(request.path)?).await;
+        let (pages, lease) = listed.map_err(|error| grant.reveal(error))?;
         let pages = pages.map_ok(move |entries| wire::DirectoryPage {
-            lease: lease_for(&client, lease),
+            lease: grant.lease(lease),
             entries: entries.into_iter().map(Into::into).collect(),
         });
         Ok(Response::new(holding(share, pages.err_into())))
@@ -101,24 +106,18 @@ impl export_server::Export for Service {
     }
 
     async fn mutate(&self, request: Request<wire::MutateRequest>) -> Reply<wire::Outcome> {
-        let (client, mut request) = from_client(request)?;
+        let (grant, request) = self.authorized(request)?;
         let export = self.0.export()?;
-        export.leases.confine(&client, &mut request.authority)?;
-        let caller = request.authority.as_ref().and_then(|it| it.caller).map(Into::into);
-        let authority = Authority::from_wire(client, request.id, request.authority)?;
-        let change = Change::from_wire(required(request.change, "change")?, RemotePath::from_wire)?;
-        let mut outcome = export.mutate(authority, change.clone(), Default::default()).await?;
-        if caller.is_some() && matches!(change.action, larder_proto::Action::MakeDirectory { .. }) {
-            outcome.listing = export.lease_if_empty(caller, &change.path).await;
-        }
-        Ok(Response::new(outcome.into()))
+        let authority = export.authority(&grant, request.id, request.authority)?;
+        let change = grant.change(required(request.change, "change")?)?;
+        let outcome = export.mutate(authority, change).await.map(wire::Outcome::from);
+        Ok(Response::new(grant.reveal(outcome)?))
     }
 
     async fn apply_batch(&self, request: Request<wire::BatchRequest>) -> Reply<wire::BatchReply> {
-        let (client, mut request) = from_client(request)?;
-        let export = self.0.export()?;
-        export.leases.confine(&client, &mut request.authority)?;
-        Ok(Response::new(export.apply_batch(client, request).await?))
+        let (grant, request) = self.authorized(request)?;
+        let reply = self.0.export()?.apply_batch(&grant, request).await;
+        Ok(Response::new(grant.reveal(reply)?))
     }
 
     async fn attend(
@@ -138,74 +137,63 @@ impl export_server::Export for Service {
     }
 
     async fn get_sharing(&self, request: Request<wire::SharingRequest>) -> Reply<wire::Sharing> {
-        Ok(Response::new(
-            self.0.export()?.leases.sharing(&RemotePath::from_wire(request.into_inner().path)?),
-        ))
+        let (grant, request) = self.authorized(request)?;
+        Ok(Response::new(self.0.export()?.sharing(&grant.path(request.path)?)))
     }
 
     async fn locate(&self, request: Request<wire::LocateRequest>) -> Reply<wire::LocateReply> {
-        let wire::LocateRequest { path, file, inode } = request.into_inner();
-        let sought = Sought { file: FileId(file), last_path: RemotePath::from_wire(path)?, inode };
-        let path = self.0.export()?.locate(sought).await?;
-        Ok(Response::new(wire::LocateReply { path: path.map(|path| path.to_bytes()) }))
+        let (grant, wire::LocateRequest { path, file, inode }) = self.authorized(request)?;
+        let found = self.0.export()?.locate(&grant.path(path)?, FileId(file), inode).await;
+        let reply = found.map(|path| wire::LocateReply { path: path.map(|path| path.to_bytes()) });
+        Ok(Response::new(grant.reveal(reply)?))
     }
 
     async fn test_owner(
         &self,
         request: Request<wire::TestOwnerRequest>,
     ) -> Reply<wire::TestOwnerReply> {
-        let wire::TestOwnerRequest { path, proxy, wanted } = request.into_inner();
-        let (path, proxy, export) =
-            (RemotePath::from_wire(path)?, ProxyId(proxy), self.0.export()?);
+        let (grant, wire::TestOwnerRequest { path, proxy, wanted }) = self.authorized(request)?;
+        let (path, proxy, export) = (grant.path(path)?, ProxyId(proxy), self.0.export()?);
         if let Some(wanted) = wanted {
-            let held = leases::test_lock(&export, proxy, &Lock::try_from(wanted)?).await?;
+            let held = export.test_lock(proxy, &grant.lock(wanted)?).await?;
             let (is_another, shared) = (held.is_some(), held == Some(LockMode::Shared));
             return Ok(Response::new(wire::TestOwnerReply { is_another, shared }));
         }
-        let is_another = export.leases.has_lock_of_another(proxy, &path)
-            || export.leases.is_owned_by_another(proxy, &path).await?
-            || export.store.programs_lock(&path, LockMode::Exclusive).await.is_some();
+        let is_another = export.is_anothers(proxy, &path).await?;
         Ok(Response::new(wire::TestOwnerReply { is_another, shared: false }))
     }
 
     async fn list_conflicts(
         &self,
-        _: Request<wire::ListConflictsRequest>,
+        request: Request<wire::ListConflictsRequest>,
     ) -> Reply<Self::ListConflictsStream> {
-        Ok(Response::new(
-            stream::iter(Conflict::pages(self.0.export()?.store.conflicts().await?))
-                .map(Ok)
-                .boxed(),
-        ))
+        let (grant, _) = self.authorized(request)?;
+        let pages = Conflict::pages(self.0.export()?.conflicts(&grant).await?);
+        Ok(Response::new(stream::iter(pages).map(move |page| grant.reveal(page)).map(Ok).boxed()))
     }
 
     async fn read_conflict(
         &self,
         request: Request<wire::ReadConflictRequest>,
     ) -> Reply<Self::ReadConflictStream> {
-        let share = Client::of(&request)?.pins.take(1)?;
-        let (_, content) =
-            self.0.export()?.store.read_conflict(request.into_inner().id.parse()?).await?;
-        Ok(Response::new(holding(
-            share,
-            content.map_ok(|data| wire::ConflictData { data }).err_into(),
-        )))
+        let (grant, request) = self.authorized(request)?;
+        let share = grant.client().pins.take(1)?;
+        let content = self.0.export()?.read_conflict(&grant, request.id.parse()?).await?;
+        let content = content.map_ok(|data| wire::ConflictData { data });
+        Ok(Response::new(holding(share, content.err_into())))
     }
 
     async fn settle_conflict(
         &self,
         request: Request<wire::SettleConflictRequest>,
     ) -> Reply<wire::SettleConflictReply> {
-        let (client, request) = from_client(request)?;
+        let (grant, request) = self.authorized(request)?;
         let export = self.0.export()?;
-        let outcome = export.settle_conflict(
-            Authority::from_wire(client, request.change, None)?,
-            request.id.parse()?,
-            request.restore,
-        );
-        Ok(Response::new(wire::SettleConflictReply {
-            kept: outcome.await?.conflict.map(Into::into),
-        }))
+        let authority = export.authority(&grant, request.change, None)?;
+        let outcome = export.settle_conflict(authority, request.id.parse()?, request.restore).await;
+        let reply =
+            outcome.map(|it| wire::SettleConflictReply { kept: it.conflict.map(Into::into) });
+        Ok(Response::new(grant.reveal(reply)?))
     }
 }
 
@@ -225,8 +213,8 @@ fn from_client<T>(request: Request<T>) -> Result<(Arc<Client>, T), Error> {
 }
 
 fn found(
-    client: &Client,
+    grant: &Grant<ToRead>,
     (attributes, lease): (Option<Attributes>, wire::Lease),
 ) -> wire::LookupReply {
-    wire::LookupReply { attributes: attributes.map(Into::into), lease: lease_for(client, lease) }
+    wire::LookupReply { attributes: attributes.map(Into::into), lease: grant.lease(lease) }
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use larder_proto::Counter;
 
-use crate::Server;
+use crate::{ChangeKind, ChangeRecord, Server};
 
 #[derive(Default)]
 pub(crate) struct Counters {
@@ -39,6 +39,13 @@ pub struct Stats {
     pub is_active: bool,
     pub leases: u64,
     pub available_bytes: u64,
+}
+
+impl Counters {
+    pub(crate) fn count(&self, record: &ChangeRecord) {
+        self.changes.add(u64::from(!matches!(record.kind, ChangeKind::Divert(_))));
+        self.conflicts.add(u64::from(record.conflict.is_some()));
+    }
 }
 
 impl Server {

@@ -13,23 +13,24 @@ use larder_proto::limits::FILE_BYTES_MAX;
 use larder_proto::wire::upload_reply::{Done, Gone, Lacking, Reply};
 use larder_proto::wire::upload_request::{self as sent, Request};
 use larder_proto::{
-    AttributeUpdate, Chunk, ChunkId, Errno, Error, RemotePath, Result, Version, required, wire,
+    AttributeUpdate, Chunk, ChunkId, Errno, Error, Result, Version, required, wire,
 };
 use tonic::{Status, Streaming};
 use uuid::Uuid;
 
-use crate::export::{Append, Authority, Expectation, Export};
+use crate::authorize::{Authorized, Grant, ToChange, authorize};
+use crate::export::{Append, Expectation, Export, NewFile};
 use crate::service::Replies;
 use crate::stagings::{self, Claim, Slot};
-use crate::store::{Publish, Staging, chunk_sized, within_a_file};
+use crate::store::{Staging, chunk_sized, within_a_file};
 
 /// Far more than a proxy has in flight.
 const UNMET_MAX: usize = 1 << 14;
 
 struct Upload {
     export: Arc<Export>,
-    client: Arc<Client>,
-    path: RemotePath,
+    grant: Grant<ToChange>,
+    path: Authorized<ToChange>,
     may_divert: bool,
     uploader: Option<ProxyId>,
     claim: Result<Claim>,
@@ -46,13 +47,12 @@ pub(crate) async fn serve(
     else {
         return Err(Error::protocol("an upload starts with begin").into());
     };
-    client.refuse_if_read_only()?;
+    let grant = authorize(&export, client)?;
     let id = Uuid::from_slice(&begin.staging).map_err(Error::protocol)?;
-    let path = RemotePath::from_wire(begin.path.clone())?;
-    let claim = export.stagings.claim(id, &begin, &client).await;
+    let path = grant.path(begin.path.clone())?;
+    let claim = export.stagings.claim(id, &begin, grant.client()).await;
     let (may_divert, uploader) = (begin.may_divert, begin.origin.map(|it| ProxyId(it.proxy)));
-    let upload =
-        Upload { export, client, path, may_divert, uploader, claim, unmet: HashSet::new() };
+    let upload = Upload { export, grant, path, may_divert, uploader, claim, unmet: HashSet::new() };
     let replies = stream::try_unfold(
         (upload, Box::pin(requests.peekable())),
         |(mut upload, mut requests)| async move {
@@ -94,7 +94,9 @@ pub(crate) async fn serve(
             }
             let reply = match reply {
                 Err(error) if error == stagings::gone() => Reply::Gone(Gone {}),
-                reply => reply.unwrap_or_else(|error| Reply::Error(error.into())),
+                reply => {
+                    reply.unwrap_or_else(|error| Reply::Error(upload.grant.reveal(error).into()))
+                }
             };
             Ok(Some((wire::UploadReply { tag, reply: Some(reply) }, (upload, requests))))
         },
@@ -158,25 +160,22 @@ impl Upload {
         staging.read(chunk_sized(range)?).await.map(Reply::Data)
     }
 
-    async fn publish(&mut self, mut sent: sent::Publish) -> Result<Reply> {
+    async fn publish(&mut self, sent: sent::Publish) -> Result<Reply> {
         if sent.size > FILE_BYTES_MAX {
             return Err(Errno::EFBIG.into());
         }
         let append = sent.append.map(|append| Append::from_wire(append, sent.size)).transpose()?;
         let expected =
             Expectation { seen: Version::new(&sent.seen)?, if_changed: sent.if_changed(), append };
-        self.export.leases.confine(&self.client, &mut sent.authority)?;
-        let mut authority = Authority::from_wire(self.client.clone(), sent.change, sent.authority)?;
+        let mut authority = self.export.authority(&self.grant, sent.change, sent.authority)?;
         authority.uploader = self.uploader;
         authority.proposal = sent.proposal.unwrap_or_default().into();
-        let publish = Publish {
-            path: RemotePath::from_wire(sent.path)?,
+        let path = self.grant.path(sent.path)?;
+        let file = NewFile {
             size: sent.size,
             create_new: sent.create_new,
             default_mode: sent.default_mode & AttributeUpdate::MODE_MASK,
             attributes: sent.attributes.unwrap_or_default().into(),
-            durability: Default::default(),
-            origin: Default::default(),
         };
         // A repeat of a publish that succeeded finds its staging gone, and must succeed all the same.
         let incomplete = Error::new(Errno::EAGAIN, "the upload is incomplete");
@@ -185,13 +184,13 @@ impl Upload {
             Ok(_) => (None, Err(incomplete.clone())),
             Err(error) => (None, Err(error)),
         };
-        let outcome = match self.export.publish(authority, staging, (publish, expected)).await {
+        let outcome = match self.export.publish(authority, staging, &path, file, expected).await {
             Err(error) if error == incomplete => return Ok(Reply::Lacking(Lacking {})),
             outcome => outcome?,
         };
         slot.into_iter().for_each(|mut slot| slot.refund());
         self.finish();
-        Ok(Reply::Published(outcome.into()))
+        Ok(Reply::Published(self.grant.reveal(outcome.into())))
     }
 
     async fn staging(&self) -> Result<(tokio::sync::OwnedMutexGuard<Slot>, Arc<dyn Staging>)> {

@@ -5,8 +5,8 @@ use std::time::Duration;
 use larder_proto::wire::upload_request::publish as sent;
 use larder_proto::{Attributes, Errno, Error, Kind, Result, Version};
 
-use super::Export;
-use crate::once::{ChangeId, Intent, Outcome};
+use super::{Authority, ChangeKind, Export};
+use crate::once::{Intent, Outcome};
 use crate::store::{Publish, Staging, Usage};
 
 /// Most programs close a file a moment after they open it. These pauses wait for that, and are short
@@ -43,7 +43,7 @@ impl Export {
     /// be swapped after all, which keeps readers, other hard links and a crash from seeing a part.
     pub(super) async fn append_if_shared(
         &self,
-        (id, ticket): (ChangeId, &str),
+        authority: &Authority,
         staging: &dyn Staging,
         publish: &Publish,
         append: Append,
@@ -51,7 +51,7 @@ impl Export {
         is_as_seen: bool,
     ) -> Result<Option<Outcome>> {
         if let Some(file) = current.filter(|current| current.kind == Kind::File) {
-            let interrupted_at = self.once.interrupted_append(id, file);
+            let interrupted_at = self.once.interrupted_append(authority.id, file);
             let is_shared = match self.store.usage(&publish.path).await {
                 Usage::Writing | Usage::Awaited | Usage::Locked => true,
                 _ if file.links > 1 => false,
@@ -59,9 +59,11 @@ impl Export {
                 Usage::Idle => !is_as_seen && file.file_id == append.file_id,
             };
             if self.store.is_shared_with_programs() && (is_shared || interrupted_at.is_some()) {
-                let intent = Intent::to_append(&publish.path, file, interrupted_at).by(ticket);
+                let intent = Intent::to_append(&publish.path, file, interrupted_at);
                 let step = staging.append(publish.clone(), append.from, interrupted_at);
-                return self.once.intending(id, intent, step).await.map(Some);
+                let appended =
+                    self.commit(authority, ChangeKind::Append, &publish.path, Some(intent), step);
+                return appended.await.map(Some);
             }
         }
         append.require_whole().map(|()| None)
@@ -73,7 +75,7 @@ impl Export {
     /// that can be done. The file must then still be the `replaceable` version. `None` if it is to be swapped.
     pub(super) async fn settle_with_programs(
         &self,
-        (id, ticket): (ChangeId, &str),
+        authority: &Authority,
         staging: &dyn Staging,
         publish: &Publish,
         mut replaceable: Option<Version>,
@@ -83,9 +85,10 @@ impl Export {
             let usage = self.store.usage(&publish.path).await;
             let has_waiters = matches!(usage, Usage::Awaited | Usage::Contested);
             if let Some(version) = replaceable.take_if(|_| has_waiters) {
-                let intent = Intent::to_overwrite(&publish.path).by(ticket);
+                let intent = Intent::to_overwrite(&publish.path);
                 let step = staging.overwrite(publish.clone(), version);
-                match self.once.intending(id, intent, step).await {
+                let kind = ChangeKind::Overwrite;
+                match self.commit(authority, kind, &publish.path, Some(intent), step).await {
                     Err(error) if error.is(Errno::EOPNOTSUPP) => {}
                     outcome => return outcome.map(Some),
                 }

@@ -5,16 +5,20 @@
 //! swapping it, until that is on stable storage. No lock is held during a transfer.
 
 mod append;
+mod authority;
 mod batch;
-mod changes;
+mod commit;
+mod conflicts;
 mod expected;
 mod first_release;
+mod mutate;
 mod notices;
+mod owners;
 mod publish;
+mod turns;
 
 use std::sync::Arc;
 
-use larder_access::Client;
 use larder_leases::{Caller, Millis, Request, Subject};
 use larder_locks::{Locks, ReadGuard};
 use larder_proto::wire::Lease;
@@ -23,10 +27,13 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::{AbortOnDropHandle, TaskTracker};
 
 pub(crate) use self::append::Append;
-pub(crate) use self::changes::Authority;
+pub(crate) use self::authority::Authority;
+pub(crate) use self::commit::RECORDS_MAX;
+pub use self::commit::{ChangeKind, ChangeRecord};
 use self::notices::Notices;
-pub(crate) use self::publish::Expectation;
+pub(crate) use self::publish::{Expectation, NewFile};
 use crate::Office;
+use crate::authorize::{Authorized, ToChange, ToRead};
 use crate::commons::Commons;
 use crate::leases::Leases;
 use crate::office::deposed;
@@ -62,7 +69,7 @@ impl Export {
         let tasks = [
             tokio::spawn(leases.clone().keep_time()),
             tokio::spawn(notices.clone().keep_passing_on()),
-            tokio::spawn(publish::keep_pruning_conflicts(commons.store.clone())),
+            tokio::spawn(conflicts::keep_pruning_conflicts(commons.store.clone())),
         ];
         let export = Arc::new(Self {
             commons: commons.clone(),
@@ -114,19 +121,34 @@ impl Export {
     pub(crate) async fn lookup(
         &self,
         caller: Option<Caller>,
+        path: &Authorized<ToRead>,
+        for_writing: bool,
+    ) -> Result<(Option<Attributes>, Lease)> {
+        self.leased_lookup(caller, path, for_writing).await
+    }
+
+    async fn leased_lookup(
+        &self,
+        caller: Option<Caller>,
         path: &RemotePath,
         for_writing: bool,
     ) -> Result<(Option<Attributes>, Lease)> {
         let lease = self.admit_read(caller, Subject::Entry(path.clone())).await?;
         let _lock = self.locks.read(path).await;
         if for_writing {
-            self.check_writable(path).await?;
+            self.store.check_writable(path).await?;
         }
         let found = self.store.lookup(path).await;
         self.check_term().and(found).map(|found| (found, lease))
     }
 
-    pub(crate) async fn locate(&self, sought: Sought) -> Result<Option<RemotePath>> {
+    pub(crate) async fn locate(
+        &self,
+        last_path: &Authorized<ToRead>,
+        file: FileId,
+        inode: u64,
+    ) -> Result<Option<RemotePath>> {
+        let sought = Sought { file, last_path: RemotePath::clone(last_path), inode };
         // An owner may have moved it, and not yet said so.
         self.admit_read(None, Subject::Entry(sought.last_path.clone())).await?;
         let found = self.store.locate(sought).await;
@@ -166,6 +188,14 @@ impl Export {
     pub(crate) async fn list(
         &self,
         caller: Option<Caller>,
+        path: &Authorized<ToRead>,
+    ) -> Result<(Pages, Lease)> {
+        self.leased_list(caller, path).await
+    }
+
+    async fn leased_list(
+        &self,
+        caller: Option<Caller>,
         path: &RemotePath,
     ) -> Result<(Pages, Lease)> {
         let lease = self.admit_read(caller, Subject::Listing(path.clone())).await?;
@@ -176,13 +206,13 @@ impl Export {
     pub(crate) async fn open(
         &self,
         caller: Option<Caller>,
-        path: &RemotePath,
+        path: &Authorized<ToRead>,
         for_writing: bool,
     ) -> Result<(Option<Arc<dyn Pin>>, Lease)> {
-        let lease = self.admit_read(caller, Subject::Entry(path.clone())).await?;
+        let lease = self.admit_read(caller, Subject::Entry(RemotePath::clone(path))).await?;
         let _lock = self.locks.read(path).await;
         if for_writing {
-            self.check_writable(path).await?;
+            self.store.check_writable(path).await?;
         }
         let pin = self.store.pin(path).await;
         let pin = self.check_term().and(pin)?;
@@ -194,10 +224,9 @@ impl Export {
 
     pub(crate) async fn stage(
         &self,
-        path: &RemotePath,
+        path: &Authorized<ToChange>,
         may_divert: bool,
     ) -> Result<Arc<dyn Staging>> {
-        self.refuse_if_read_only()?;
         self.store.stage(path, may_divert).await
     }
 
@@ -224,29 +253,11 @@ impl Export {
 
     async fn watch(&self, subject: &Subject) -> Lease {
         match self.store.watch(&subject.directory()).await {
-            Some(watched) if watched.is_writable && !self.settings.read_only => Lease::Write,
+            Some(watched) if watched.is_writable => Lease::Write,
             Some(_) => Lease::Read,
             None => Lease::Unspecified,
         }
     }
-
-    async fn check_writable(&self, path: &RemotePath) -> Result<()> {
-        self.refuse_if_read_only()?;
-        self.store.check_writable(path).await
-    }
-
-    pub(crate) fn refuse_if_read_only(&self) -> Result<()> {
-        if self.settings.read_only {
-            Err(Error::new(Errno::EROFS, "the export is read-only"))
-        } else {
-            Ok(())
-        }
-    }
-}
-
-/// A lease as far as the client's ticket allows it.
-pub(crate) fn lease_for(client: &Client, lease: Lease) -> i32 {
-    if client.is_read_only && lease == Lease::Write { Lease::Read } else { lease }.into()
 }
 
 impl std::ops::Deref for Export {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use larder_leases::{Lock, ProxyId, Request};
 use tokio::sync::{Mutex, Semaphore};
 
-use super::changes::forget;
+use super::turns::forget;
 use crate::leases::Leases;
 use crate::store::{Sought, Store};
 

@@ -1,23 +1,28 @@
 //! Publishing, and what is kept when the file is not the one that its writer saw.
 
 use std::sync::Arc;
-use std::time::Duration;
 
-use futures::TryStreamExt;
 use larder_leases::Touch;
 use larder_proto::wire::upload_request::publish::IfChanged;
 use larder_proto::{
-    AttributeUpdate, Attributes, ConflictId, Errno, Error, Kind, RemotePath, Result, Version,
-    joined,
+    AttributeUpdate, Attributes, Errno, Error, Kind, RemotePath, Result, Version, joined,
 };
 
-use super::{Append, Authority, Export};
-use crate::once::{Attempt, ChangeId, Intent, Outcome};
-use crate::store::{Publish, Replacing, Staging, Store, changed_meanwhile};
+use super::{Append, Authority, ChangeKind, Export};
+use crate::authorize::{Authorized, ToChange};
+use crate::once::{Attempt, Intent, Outcome};
+use crate::store::{Durability, Origin, Publish, Replacing, Staging, changed_meanwhile};
 
 /// Only a program that changes the file all the time outlasts so many.
 const TRIES_MAX: u32 = 8;
-const PRUNE_EVERY: Duration = Duration::from_secs(600);
+
+/// What a writer says about the file that it publishes.
+pub(crate) struct NewFile {
+    pub size: u64,
+    pub create_new: bool,
+    pub default_mode: u32,
+    pub attributes: AttributeUpdate,
+}
 
 pub(crate) struct Expectation {
     /// Empty if the writer saw no file.
@@ -26,17 +31,37 @@ pub(crate) struct Expectation {
     pub append: Option<Append>,
 }
 
+impl NewFile {
+    pub(super) fn at(
+        self,
+        path: &Authorized<ToChange>,
+        durability: Durability,
+        origin: Origin,
+    ) -> Publish {
+        let Self { size, create_new, default_mode, attributes } = self;
+        let path = RemotePath::clone(path);
+        Publish { path, size, create_new, default_mode, attributes, durability, origin }
+    }
+}
+
 impl Export {
     /// Publishes the staging that `staging` gives, unless this change was applied before.
     pub(crate) async fn publish(
         self: &Arc<Self>,
         authority: Authority,
         staging: Result<Arc<dyn Staging>>,
-        (publish, mut expected): (Publish, Expectation),
+        path: &Authorized<ToChange>,
+        file: NewFile,
+        mut expected: Expectation,
     ) -> Result<Outcome> {
         let _withdraws = authority.withdraw_on_drop();
+        let publish = file.at(path, Durability::Now, self.origin(&authority));
         let Some(journal) = authority.id.journal() else {
-            return self.publish_once(authority, staging, publish, expected).await;
+            let export = self.clone();
+            let change =
+                async move { export.publish_once(authority, staging, publish, expected).await };
+            // In a task, so that a proxy that goes away cannot stop it halfway.
+            return joined(self.changes.spawn(change).await);
         };
         // A step that comes alone is a large file or an append, and is durable once published.
         let id = authority.id.id;
@@ -76,85 +101,35 @@ impl Export {
         joined(self.changes.spawn(step).await)
     }
 
-    /// The caller sees to the mark, if it is a step.
+    /// The caller is a task of its own, and sees to the mark if this is a step.
     pub(super) async fn publish_once(
-        self: &Arc<Self>,
+        &self,
         authority: Authority,
         staging: Result<Arc<dyn Staging>>,
         publish: Publish,
         expected: Expectation,
     ) -> Result<Outcome> {
-        self.once(authority.id, |export| async move {
-            export.publish_now(authority, &*staging?, publish, expected).await
-        })
-        .await
+        let id = authority.id;
+        let change = async { self.publish_now(authority, &*staging?, publish, expected).await };
+        self.once_in_task(id, change).await
     }
 
-    /// Drops a kept conflict, after publishing it if `restore`.
-    pub(crate) async fn settle_conflict(
-        self: &Arc<Self>,
-        authority: Authority,
-        kept: ConflictId,
-        restore: bool,
+    /// Keeps the content as a conflict, since it cannot be published.
+    pub(super) async fn divert(
+        &self,
+        authority: &Authority,
+        staging: &dyn Staging,
+        publish: &Publish,
+        cause: Error,
     ) -> Result<Outcome> {
-        let _withdraws = authority.withdraw_on_drop();
-        self.once(authority.id, |export| async move {
-            let ticket = authority.client.name.clone();
-            let outcome =
-                if restore { export.restore(authority, kept).await? } else { Outcome::default() };
-            match export.store.drop_conflict(kept).await {
-                // Keeping what the restore replaced may have pushed it out.
-                Err(error) if !(restore && error.is(Errno::ENOENT)) => Err(error),
-                _ => {
-                    tracing::info!(ticket, conflict = kept.to_string(), restore, "drop-conflict");
-                    Ok(outcome)
-                }
-            }
-        })
-        .await
-    }
-
-    async fn restore(&self, authority: Authority, id: ConflictId) -> Result<Outcome> {
-        let (conflict, mut content) = self.store.read_conflict(id).await?;
-        let restored = async {
-            let staging = self.store.stage(&conflict.path, false).await?;
-            let mut size = 0;
-            while let Some(data) = content.try_next().await? {
-                let offset = size;
-                size += data.len() as u64;
-                if !larder_chunking::is_zero(&data) {
-                    staging.write(offset, data, None).await?;
-                }
-            }
-            let publish = Publish {
-                path: conflict.path.clone(),
-                size,
-                create_new: false,
-                default_mode: conflict.mode & AttributeUpdate::MODE_MASK,
-                attributes: AttributeUpdate::default(),
-                durability: Default::default(),
-                origin: Default::default(),
-            };
-            let unseen = Expectation {
-                seen: Version::default(),
-                if_changed: IfChanged::Replace,
-                append: None,
-            };
-            self.publish_now(authority, &*staging, publish, unseen).await
+        let step = async {
+            let conflict = Some(staging.divert(publish.clone()).await?);
+            Ok(Outcome { conflict, ..Outcome::default() })
         };
-        restored.await.map_err(|error| {
-            match error.errno() {
-                Errno::ENOENT => Error::new(
-                    Errno::ENOENT,
-                    "its directory is gone; make that again, then restore",
-                ),
-                _ => error,
-            }
-            .about(&conflict.path)
-        })
+        self.commit(authority, ChangeKind::Divert(cause), &publish.path, None, step).await
     }
 
-    async fn publish_now(
+    pub(super) async fn publish_now(
         &self,
         mut authority: Authority,
         staging: &dyn Staging,
@@ -169,18 +144,17 @@ impl Export {
         {
             self.refuse_if_created(&authority, &publish.path).await?;
         }
-        let (id, ticket) = (authority.id, authority.client.name.clone());
-        let publish = Publish { origin: self.origin(&authority), ..publish };
-        let divert = async || {
-            expected.append.map_or(Ok(()), Append::require_whole)?;
-            let conflict = Some(staging.divert(publish.clone()).await?);
-            Ok(Outcome { conflict, ..Outcome::default() })
-        };
         let may_divert = expected.if_changed == IfChanged::Divert;
+        // An unsent write that waited for an exclusive session would hold up its writer's reads.
+        (authority.waits, authority.writes) = (!may_divert, true);
+        let divert = async |cause| {
+            expected.append.map_or(Ok(()), Append::require_whole)?;
+            self.divert(&authority, staging, &publish, cause).await
+        };
         let apply = async {
             let mut tries = 1;
             let outcome = loop {
-                match self.swap((id, &ticket), staging, &publish, &expected).await {
+                match self.swap(&authority, staging, &publish, &expected).await {
                     // A program has got to the file since the choice of what to do with it.
                     Err(error)
                         if tries < TRIES_MAX
@@ -193,33 +167,15 @@ impl Export {
                 }
             };
             match outcome {
-                Err(error) if may_divert && is_final(&error) => divert().await,
+                Err(error) if may_divert && is_final(&error) => divert(error).await,
                 outcome => outcome,
             }
         };
-        // An unsent write that waited for an exclusive session would hold up its writer's reads.
-        (authority.waits, authority.writes) = (!may_divert, true);
         let is_taken = || self.is_taken_by_another(&authority, &publish.path);
-        let touches = vec![Touch::deep(publish.path.clone())];
-        let outcome = match self.in_turn(&authority, touches, apply).await {
-            Err(error) if may_divert && error.is(Errno::EBUSY) && is_taken() => divert().await?,
-            outcome => outcome?,
-        };
-        let path = publish.path.to_string();
-        if outcome.attributes.is_some() {
-            self.counters.changes.add(1);
-            tracing::info!(ticket, path, size = publish.size, "publish");
+        match self.in_turn(&authority, vec![Touch::deep(publish.path.clone())], apply).await {
+            Err(error) if may_divert && error.is(Errno::EBUSY) && is_taken() => divert(error).await,
+            outcome => outcome,
         }
-        if let Some(conflict) = outcome.conflict.as_ref().map(|conflict| conflict.id.to_string()) {
-            self.counters.conflicts.add(1);
-            tracing::warn!(
-                ticket,
-                path,
-                conflict,
-                "written from two places; one is kept as a conflict"
-            );
-        }
-        Ok(outcome)
     }
 
     /// Of two mounts that create a lock file, the slower must not wait for the other's lock only to fail.
@@ -231,7 +187,7 @@ impl Export {
 
     async fn swap(
         &self,
-        (id, ticket): (ChangeId, &str),
+        authority: &Authority,
         staging: &dyn Staging,
         publish: &Publish,
         expected: &Expectation,
@@ -247,25 +203,24 @@ impl Export {
         if let Some(append) = expected.append {
             let current = current.as_ref();
             let appended =
-                self.append_if_shared((id, ticket), staging, publish, append, current, is_as_seen);
+                self.append_if_shared(authority, staging, publish, append, current, is_as_seen);
             if let Some(outcome) = appended.await? {
                 return Ok(outcome);
             }
         }
-        let intent =
-            Intent::to_publish(&publish.path, current.as_ref(), staging.file_id()).by(ticket);
+        let intent = Intent::to_publish(&publish.path, current.as_ref(), staging.file_id());
         let waits = current.is_some() && !publish.create_new && expected.append.is_none();
         let version = current.as_ref().map(|current| current.version.clone());
         let swap = async |is_kept: bool| {
             let replaceable = version.clone().filter(|_| !is_kept);
             if waits
                 && let Some(outcome) =
-                    self.settle_with_programs((id, ticket), staging, publish, replaceable).await?
+                    self.settle_with_programs(authority, staging, publish, replaceable).await?
             {
                 return Ok(outcome);
             }
             let step = staging.publish(publish.clone(), Replacing { version, is_kept });
-            self.once.intending(id, intent, step).await
+            self.commit(authority, ChangeKind::Publish, &publish.path, Some(intent), step).await
         };
         if is_as_seen || (publish.create_new && expected.if_changed != IfChanged::Divert) {
             return swap(false).await;
@@ -300,14 +255,4 @@ pub(super) fn is_final(error: &Error) -> bool {
     };
     [ESTALE, ENOENT, ENOTDIR, EISDIR, EEXIST, ELOOP, EACCES, EPERM, EXDEV, ENAMETOOLONG]
         .contains(&error.errno())
-}
-
-pub(super) async fn keep_pruning_conflicts(store: Arc<dyn Store>) {
-    loop {
-        // Listing them drops those that are past their time.
-        if let Err(error) = store.conflicts().await {
-            tracing::warn!("cannot tidy the kept conflicts: {error}");
-        }
-        tokio::time::sleep(PRUNE_EVERY).await;
-    }
 }

@@ -12,7 +12,7 @@ use larder_proto::{Action, Change, Errno, Error, Kind, RemotePath, Result, Versi
 
 use super::directories::Directories;
 use super::step::{Deed, Staged, Step};
-use crate::export::changes::Manner;
+use crate::authorize::{Authorized, ToChange};
 use crate::export::expected::Expected;
 use crate::export::first_release::AtTarget;
 use crate::export::{Authority, Expectation, Export, publish};
@@ -37,7 +37,7 @@ impl Run {
         self.export.once.recall(&self.attempt, [&seen, &source]);
         self.directories.note(match &deed {
             Deed::Change(change) => Touch::of(change),
-            Deed::File(path, _) => vec![Touch::deep(path.clone())],
+            Deed::File(path, _) => vec![Touch::deep(RemotePath::clone(path))],
         });
         if let Some(result) = self.attempt.result_of(id.id) {
             // The leases that came with its first answer may be gone.
@@ -64,7 +64,7 @@ impl Run {
         authority: Authority,
         seen: Version,
         source: Version,
-        change: Change,
+        change: Authorized<ToChange, Change>,
     ) -> Result<Result<Outcome>> {
         let is_of_a_journal = authority.id.journal().is_some();
         let expected = if is_of_a_journal {
@@ -72,7 +72,7 @@ impl Run {
         } else {
             Expected::FirstRelease(AtTarget::new(seen, &authority, &self.top))
         };
-        let result = self.change(authority.clone(), expected, &change).await;
+        let result = self.change(&authority, expected, &change).await;
         if let Err(error) = &result {
             let is_taken = |path| self.export.is_taken_by_another(&authority, path);
             if !is_lasting(error, &authority)
@@ -94,17 +94,16 @@ impl Run {
 
     async fn change(
         &mut self,
-        authority: Authority,
+        authority: &Authority,
         expected: Expected,
-        change: &Change,
+        change: &Authorized<ToChange, Change>,
     ) -> Result<Outcome> {
         if change.paths().any(|path| self.attempt.bars(path)) {
             let message = "its directory is another, which more users can open";
             return Err(Error::new(Errno::ESTALE, message));
         }
         let (caller, place) = (authority.caller, change.paths().last().unwrap_or(&change.path));
-        let manner = Manner { expected: Some(expected), durability: self.durability };
-        let outcome = self.export.mutate(authority, change.clone(), manner).await?;
+        let outcome = self.export.mutate_if(authority, change, expected, self.durability).await?;
 
         let is_made = matches!(change.action, Action::MakeDirectory { .. });
         let is_moved = matches!(change.action, Action::Rename { .. });
@@ -138,18 +137,8 @@ impl Run {
             Err(error) if is_lasting(&error, &authority) => error,
             published => return published,
         };
-        let keep = |export: Arc<Export>| async move {
-            let kept = staging?.divert(publish).await?;
-            export.counters.conflicts.add(1);
-            let (path, conflict) = (kept.path.to_string(), kept.id.to_string());
-            tracing::warn!(
-                path,
-                conflict,
-                "kept as a conflict, since it cannot be published: {cause}"
-            );
-            Ok(Outcome { conflict: Some(kept), ..Outcome::default() })
-        };
-        self.export.once(authority.id, keep).await
+        let keep = async { self.export.divert(&authority, &*staging?, &publish, cause).await };
+        self.export.once_in_task(authority.id, keep).await
     }
 }
 

@@ -12,7 +12,6 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use futures::{StreamExt, TryStreamExt, stream};
-use larder_access::Client;
 use larder_proto::limits::BATCH_STEPS_MAX;
 use larder_proto::{Errno, Error, JournalId, RemotePath, Result, joined, wire};
 use tokio::sync::Semaphore;
@@ -20,6 +19,7 @@ use tokio::sync::Semaphore;
 use self::apply::Run;
 use self::step::{Sent, Staged, Step};
 use super::{Authority, Export, first_release};
+use crate::authorize::{Grant, ToChange};
 use crate::in_place::on_own_thread;
 use crate::once::Attempt;
 use crate::store::Durability;
@@ -56,11 +56,10 @@ impl Default for BatchFiles {
 impl Export {
     pub(crate) async fn apply_batch(
         self: &Arc<Self>,
-        client: Arc<Client>,
+        grant: &Grant<ToChange>,
         request: wire::BatchRequest,
     ) -> Result<wire::BatchReply> {
-        let authority = Authority::of_batch(client, request.authority)?;
-        self.refuse_if_read_only()?;
+        let authority = self.shared_authority(grant, request.authority)?;
         if request.steps.len().max(request.finished_journals.len()) > BATCH_STEPS_MAX {
             return Err(Error::protocol("too many steps or journals in a batch"));
         }
@@ -73,7 +72,7 @@ impl Export {
         let steps = request.steps.into_iter().map(|step| Step::from_wire(step, &authority));
         let batch = Batch {
             steps: steps.collect::<Result<_>>()?,
-            top: RemotePath::from_wire(request.top)?,
+            top: RemotePath::clone(&*grant.path(request.top)?),
             finished: request.finished_journals.into_iter().map(JournalId).collect(),
             authority,
         };
@@ -87,7 +86,7 @@ impl Export {
         let journal = named.unwrap_or_else(|| first_release::journal_of(&top));
         let ids = steps.iter().map(|step| step.authority.id.id).collect();
         let mut attempt = Attempt::begin(&self.once.marks, journal, ids, authority.order).await?;
-        let _share = authority.client.uploads.take(1)?;
+        let _share = authority.client().uploads.take(1)?;
         let stopped =
             |error: Error| wire::BatchReply { stopped: Some(error.into()), ..Default::default() };
 

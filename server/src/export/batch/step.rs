@@ -7,7 +7,8 @@ use larder_proto::limits::CHUNK_BYTES_MAX;
 use larder_proto::wire::batch_request::{self, step};
 use larder_proto::{AttributeUpdate, Change, Error, RemotePath, Result, Version, required, wire};
 
-use crate::export::{Append, Authority, Export, publish};
+use crate::authorize::{Authorized, ToChange};
+use crate::export::{Append, Authority, Export, NewFile, publish};
 use crate::store::{Durability, Publish, Staging};
 
 /// `F` is its file: as it was [`Sent`], or [`Staged`].
@@ -19,8 +20,8 @@ pub(super) struct Step<F> {
 }
 
 pub(super) enum Deed<F> {
-    Change(Change),
-    File(RemotePath, F),
+    Change(Authorized<ToChange, Change>),
+    File(Authorized<ToChange>, F),
 }
 
 pub(super) type Sent = batch_request::File;
@@ -38,10 +39,8 @@ impl Step<Sent> {
         let batch_request::Step { id, seen, deed, source, proposal } = sent;
         let id = wire::ChangeId { id, first_epoch: None };
         let deed = match required(deed, "deed")? {
-            step::Deed::Change(change) => {
-                Deed::Change(Change::from_wire(change, RemotePath::from_wire)?)
-            }
-            step::Deed::File(file) => Deed::File(RemotePath::from_wire(file.path.clone())?, file),
+            step::Deed::Change(change) => Deed::Change(batch.grant.change(change)?),
+            step::Deed::File(file) => Deed::File(batch.grant.path(file.path.clone())?, file),
         };
         Ok(Self {
             authority: batch.for_step(id, proposal.unwrap_or_default().into())?,
@@ -75,15 +74,13 @@ impl Step<Sent> {
             return Err(Error::protocol("a file in a batch must be whole"));
         }
         let append = file.append.map(|append| Append::from_wire(append, size)).transpose()?;
-        let publish = Publish {
-            path: path.clone(),
+        let new = NewFile {
             size,
             create_new: false,
             default_mode: file.default_mode & AttributeUpdate::MODE_MASK,
             attributes: file.attributes.unwrap_or_default().into(),
-            durability,
-            origin: export.origin(&authority),
         };
+        let publish = new.at(&path, durability, export.origin(&authority));
         let staging = stage_whole(&export, &publish, content).await;
         let deed = Deed::File(path, Staged { publish, append, staging });
         Ok(Step { authority, seen, source, deed })

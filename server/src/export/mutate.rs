@@ -1,0 +1,142 @@
+//! Changes to names and attributes.
+
+use std::sync::Arc;
+
+use futures::StreamExt;
+use larder_leases::{Caller, Touch};
+use larder_proto::wire::Lease;
+use larder_proto::{Action, Change, Errno, Kind, RemotePath, Result};
+
+use super::expected::{Expected, Verdict};
+use super::{Authority, ChangeKind, Export};
+use crate::authorize::{Authorized, ToChange};
+use crate::once::{Intent, Outcome};
+use crate::store::Durability;
+
+impl Export {
+    pub(crate) async fn mutate(
+        self: &Arc<Self>,
+        authority: Authority,
+        change: Authorized<ToChange, Change>,
+    ) -> Result<Outcome> {
+        let _withdraws = authority.withdraw_on_drop();
+        let is_made = matches!(change.action, Action::MakeDirectory { .. });
+        let (id, caller, path) = (authority.id, authority.caller, change.path.clone());
+        let apply = |export: Arc<Self>| async move {
+            export.refuse_if_not_empty(&change).await?;
+            export.refuse_if_taken(caller, &change).await?;
+            let apply = export.apply(&authority, &change, None, Durability::Now);
+            export.in_turn(&authority, Touch::of(&change), apply).await
+        };
+        let mut outcome = self.once(id, apply).await?;
+        if is_made && caller.is_some() {
+            outcome.listing = self.lease_if_empty(caller, &path).await;
+        }
+        Ok(outcome)
+    }
+
+    /// For a step in a batch.
+    pub(super) async fn mutate_if(
+        &self,
+        authority: &Authority,
+        change: &Authorized<ToChange, Change>,
+        expected: Expected,
+        durability: Durability,
+    ) -> Result<Outcome> {
+        let apply = async {
+            // A rename's proxy has seen its target, so looking there would hardly ever pay.
+            if change.action == Action::RemoveDirectory {
+                self.refuse_if_not_empty(change).await?;
+            }
+            let apply = self.apply(authority, change, Some(expected), durability);
+            self.in_turn(authority, Touch::of(change), apply).await
+        };
+        self.once_in_task(authority.id, apply).await
+    }
+
+    /// Call it in the change's turn.
+    async fn apply(
+        &self,
+        authority: &Authority,
+        change: &Change,
+        expected: Option<Expected>,
+        durability: Durability,
+    ) -> Result<Outcome> {
+        let found = self.store.lookup(&change.path).await;
+        // Any error is left for the change itself to meet.
+        let current = found.as_ref().ok().and_then(Option::as_ref);
+        // The first attempt passed the check, and may itself have changed the version.
+        let is_resumed = matches!(change.action, Action::SetAttributes(_))
+            && current.is_some_and(|it| self.once.was_interrupted(authority.id, it));
+        let verdict = match expected.filter(|_| !is_resumed) {
+            Some(expected) => expected.check(self, change, &found).await?,
+            None => Verdict::Holds,
+        };
+        let is_doubtful = match verdict {
+            Verdict::Done(attributes) => {
+                return Ok(Outcome { attributes: attributes.map(|it| *it), ..Outcome::default() });
+            }
+            Verdict::Doubtful => true,
+            Verdict::Holds => false,
+        };
+        let previous = current.map(|current| current.version.clone()).unwrap_or_default();
+        let step = async {
+            let applied = self.store.apply(change.clone(), durability, self.origin(authority));
+            let attributes = applied.await?.filter(|_| !is_doubtful);
+            Ok(Outcome { attributes, previous, ..Outcome::default() })
+        };
+        let kind = ChangeKind::Action(change.action.clone());
+        let intent = Intent::to_apply(change, current);
+        let outcome = self.commit(authority, kind, &change.path, Some(intent), step).await?;
+        match &change.action {
+            Action::Rename { to, .. } => self.leases.renamed(&change.path, to),
+            Action::RemoveFile => self.leases.removed(&change.path),
+            _ => {}
+        }
+        Ok(outcome)
+    }
+
+    /// Lets the maker of a directory fill it without asking which names are free.
+    async fn lease_if_empty(&self, caller: Option<Caller>, path: &RemotePath) -> Lease {
+        let Ok((mut pages, lease)) = self.leased_list(caller, path).await else {
+            return Lease::Unspecified;
+        };
+        let is_empty = pages.next().await.is_none_or(|page| page.is_ok_and(|it| it.is_empty()));
+        if is_empty { lease } else { Lease::Unspecified }
+    }
+
+    /// A change that would take away a directory with something in it is bound to fail. It must not
+    /// first wait for every owner and holder below.
+    async fn refuse_if_not_empty(&self, change: &Change) -> Result<()> {
+        let doomed = match &change.action {
+            Action::RemoveDirectory if !change.path.is_root() => &change.path,
+            Action::Rename { to, no_replace: false }
+                if !to.is_within(&change.path) && !to.is_root() =>
+            {
+                to
+            }
+            _ => return Ok(()),
+        };
+        // Any other error is left for the change itself to meet.
+        let Ok(mut pages) = self.store.list(doomed).await else { return Ok(()) };
+        if !pages.next().await.is_some_and(|page| page.is_ok_and(|entries| !entries.is_empty())) {
+            return Ok(());
+        }
+        match self.store.lookup(&change.path).await? {
+            Some(found) if found.kind == Kind::Directory || change.path.is_within(doomed) => {
+                Err(Errno::ENOTEMPTY.into())
+            }
+            Some(_) => Err(Errno::EISDIR.into()),
+            None => Err(Errno::ENOENT.into()),
+        }
+    }
+
+    /// Nor must making a directory that is there. Only an admitted read proves that: an owner may
+    /// have removed it, and not yet said so.
+    async fn refuse_if_taken(&self, caller: Option<Caller>, change: &Change) -> Result<()> {
+        let is_taken = matches!(change.action, Action::MakeDirectory { .. })
+            && matches!(self.store.lookup(&change.path).await, Ok(Some(_)))
+            && matches!(self.leased_lookup(caller, &change.path, false).await, Ok((Some(_), _)));
+        if is_taken { Err(Errno::EEXIST.into()) } else { Ok(()) }
+    }
+}
