@@ -17,6 +17,7 @@ use tonic::{Status, Streaming};
 
 use super::file_locks::{self, Granted, Wait};
 use super::{Seat, delegations, locking};
+use crate::authorize::{Grant, ToChange, ToRead, authorize};
 use crate::export::Export;
 use crate::service::Replies;
 use crate::store::LockKind;
@@ -27,11 +28,11 @@ const NAME_BYTES_MAX: usize = 128;
 
 pub(crate) async fn serve(
     export: Arc<Export>,
-    client: Arc<Client>,
+    grant: Grant<ToRead>,
     mut requests: Streaming<wire::AttendRequest>,
 ) -> Result<Replies<wire::AttendReply>, Status> {
-    let Some(Request::Hello(hello)) = requests.message().await?.and_then(|first| first.request)
-    else {
+    let (client, first) = (grant.client().clone(), requests.message().await?);
+    let Some(Request::Hello(hello)) = grant.admit(first.and_then(|first| first.request))? else {
         return Err(Error::protocol("a lease starts with hello").into());
     };
     let (caller, mut role) =
@@ -114,11 +115,13 @@ pub(crate) async fn serve(
         tokens: tokens.iter().map(|token| token.0).collect(),
     };
 
+    let inward = grant.clone();
     tokio::spawn(async move {
         while let Ok(Some(wire::AttendRequest { request: Some(request) })) =
             requests.message().await
         {
-            if let Err(error) = handle(&export, &client, caller, request) {
+            let handled = inward.admit(request).and_then(|it| handle(&export, &client, caller, it));
+            if let Err(error) = handled {
                 tracing::warn!("dropping a proxy's stream: {error}");
                 break;
             }
@@ -131,7 +134,7 @@ pub(crate) async fn serve(
         }
     });
     let replies = stream::iter([Reply::Welcome(welcome)]).chain(ReceiverStream::new(replies));
-    Ok(replies.map(|reply| Ok(wire::AttendReply { reply: Some(reply) })).boxed())
+    Ok(replies.map(move |reply| Ok(wire::AttendReply { reply: Some(grant.reveal(reply)) })).boxed())
 }
 
 fn handle(
@@ -145,6 +148,7 @@ fn handle(
         let refused = Refused { token, error: Some(error.into()) };
         leases.state.lock().tell_caller(caller, Reply::Refused(refused));
     };
+    let to_change = || authorize::<ToChange>(export, client.clone());
     match request {
         Request::Renew(renew) => leases.step(|state, now| {
             if let Some(term) = state.arbiter.renew(caller, renew.progress, now) {
@@ -163,26 +167,24 @@ fn handle(
             leases.step(|state, now| state.arbiter.downgrade(caller, Token(token), now))
         }
         Request::Leave(_) => leases.step(|state, now| state.arbiter.leave(caller, now)),
-        Request::Own(own) => match client.refuse_if_read_only() {
-            Ok(()) => claim(export.clone(), client.clone(), caller, own)?,
+        Request::Own(own) => match to_change() {
+            Ok(_) => claim(export.clone(), client.clone(), caller, own)?,
             Err(error) => refuse(required(own.claim, "claim")?.token, error),
         },
         Request::Lock(asked) => {
             let lock = Lock::try_from(required(asked.lock, "lock")?)?;
             let kind = if asked.flock { LockKind::Flock } else { LockKind::Fcntl };
             let manner = (asked.yields, asked.wait.then(|| Wait::new(kind)));
-            match client.refuse_if_read_only().and(export.refuse_if_read_only()) {
-                Ok(()) => locking::acquire(export.clone(), client.clone(), caller, lock, manner),
+            match to_change() {
+                Ok(_) => locking::acquire(export.clone(), client.clone(), caller, lock, manner),
                 Err(error) => refuse(lock.token.0, error),
             }
         }
-        Request::Delegate(asked) => {
-            match client.refuse_if_read_only().and(export.refuse_if_read_only()) {
-                Ok(()) => delegations::grant(export.leases.clone(), caller, asked)?,
-                Err(error) => refuse(asked.token, error),
-            }
-        }
-        Request::Cede(cede) => delegations::cede(export, caller, cede)?,
+        Request::Delegate(asked) => match to_change() {
+            Ok(_) => delegations::grant(export.leases.clone(), caller, asked)?,
+            Err(error) => refuse(asked.token, error),
+        },
+        Request::Cede(cede) => delegations::cede(export, &to_change()?, caller, cede)?,
         Request::Hello(_) => return Err(Error::protocol("a second hello")),
     }
     Ok(())
@@ -205,7 +207,6 @@ fn claim(export: Arc<Export>, client: Arc<Client>, caller: Caller, own: Own) -> 
         let is_granted = admitted.is_ok();
         let owned = async {
             let mut may_delay = admitted?.may_delay;
-            export.refuse_if_read_only()?;
             if is_lock {
                 let wait = own.wait.then(|| Wait::new(LockKind::Flock));
                 file_locks::take(&export, &client, caller, &Granted::Claim(claim), wait).await?;

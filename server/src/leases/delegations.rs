@@ -8,6 +8,7 @@ use larder_proto::wire::attend_request::Delegate;
 use larder_proto::{AttributeUpdate, Errno, Error, RemotePath, Result, required, wire};
 
 use super::Leases;
+use crate::authorize::{Grant, ToChange};
 use crate::export::Export;
 
 /// As many as a holder names.
@@ -37,7 +38,13 @@ pub(super) fn grant(leases: Arc<Leases>, caller: Caller, asked: Delegate) -> Res
     Ok(())
 }
 
-pub(crate) fn cede(export: &Arc<Export>, caller: Caller, sent: wire::Cede) -> Result<()> {
+/// `sent` has been [admitted](Grant::admit).
+pub(crate) fn cede(
+    export: &Arc<Export>,
+    grant: &Grant<ToChange>,
+    caller: Caller,
+    sent: wire::Cede,
+) -> Result<()> {
     let (token, scope) = (Token(sent.token), Scope::try_from(required(sent.scope, "scope")?)?);
     if sent.directories.len() > DIRECTORIES_MAX {
         return Err(Error::protocol("too many directories are ceded at once"));
@@ -46,7 +53,6 @@ pub(crate) fn cede(export: &Arc<Export>, caller: Caller, sent: wire::Cede) -> Re
     for wire::cede::Directory { path, attributes } in sent.directories {
         let path = RemotePath::from_wire(path)?;
         let entry = Scope::Entry(path.clone());
-        // Nobody else has it cached then, so there is nobody to call back.
         let arbiter = &export.leases.state.lock().arbiter;
         if arbiter.delegation_of(caller, token).is_some_and(|it| it.withholds(&entry).is_some()) {
             directories.push((path, AttributeUpdate::from(attributes.unwrap_or_default())));
@@ -59,10 +65,11 @@ pub(crate) fn cede(export: &Arc<Export>, caller: Caller, sent: wire::Cede) -> Re
         finish(&export.leases);
         return Ok(());
     }
-    let export = export.clone();
+    let (export, grant) = (export.clone(), grant.clone());
     tokio::spawn(async move {
         for (path, update) in directories {
-            export.foreshow(path, update).await;
+            // If that is refused, the reader sees them when the changes arrive.
+            let _ = export.foreshow(&grant, caller, path, update).await;
         }
         finish(&export.leases);
     });
