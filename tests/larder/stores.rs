@@ -20,7 +20,17 @@ async fn names(proxy: &Proxy, path: &str) -> Vec<std::ffi::OsString> {
 
 #[tokio::test]
 async fn random_changes_of_names_end_as_in_a_local_folder() {
-    let ((server, proxy), local, mut rng) = (pair().await, Sandbox::new(), Rng::with_seed(1));
+    change_names_at_random(Caching::Check).await;
+}
+
+#[tokio::test]
+async fn random_delayed_changes_of_names_end_as_in_a_local_folder() {
+    change_names_at_random(Caching::Delayed).await;
+}
+
+async fn change_names_at_random(caching: Caching) {
+    let (server, local, mut rng) = (Server::start().await, Sandbox::new(), Rng::with_seed(1));
+    let proxy = caching.start(server.address(), "changer").await;
     let mut outcomes = std::collections::BTreeSet::new();
     for step in 0..1500 {
         let mut path = || {
@@ -48,6 +58,9 @@ async fn random_changes_of_names_end_as_in_a_local_folder() {
         };
         assert_eq!(found, expected, "step {step}: action {action} on {name}, {other}");
         outcomes.insert(found);
+        if step % 150 == 149 {
+            assert_eq!(proxy.sync().await.unwrap(), [], "step {step}");
+        }
     }
     let all = ["EEXIST", "EINVAL", "EISDIR", "ELOOP", "ENOENT", "ENOTDIR", "ENOTEMPTY", "ok"];
     assert_eq!(Vec::from_iter(outcomes), all);

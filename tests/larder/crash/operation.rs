@@ -8,7 +8,6 @@ use super::model::{EXECUTABLE, Entry, Tree};
 use crate::harness::{KIB, MIB, Stamp, mode};
 
 const FILES: u32 = 3;
-/// A delayed proxy owns those that it makes, so most of its work is in an owned directory.
 const DIRECTORIES: [&str; 6] = ["d", "e", "d/s", "d/t", "e/s", "e/t"];
 const APPENDS_MAX: usize = 6;
 

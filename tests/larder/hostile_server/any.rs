@@ -193,8 +193,18 @@ impl Any {
         wire::UploadRequest { tag: self.one_of(&[0, u64::MAX]), request: Some(request) }
     }
 
+    fn scope(&mut self) -> wire::Scope {
+        wire::Scope { path: self.path(), extent: self.rng.i32(0..5) }
+    }
+
+    fn delegation(&mut self) -> wire::Delegation {
+        let holes = vec![self.scope(); self.one_of(&[0, 1, 513])];
+        let (token, top, purpose) = (self.number(), self.path(), self.rng.i32(0..5));
+        wire::Delegation { token, top, purpose, holes }
+    }
+
     pub(super) fn attend(&mut self, kind: u8) -> wire::AttendRequest {
-        use wire::attend_request::{Hello, Leave, Lock, Own, Renew, Request};
+        use wire::attend_request::{Delegate, Hello, Leave, Lock, Own, Renew, Request};
         let token = self.number();
         let lock = self.one_of(&[None, Some(false), Some(true)]);
         let claim = wire::Claim { path: self.path(), token, may_delay: self.rng.bool(), lock };
@@ -205,7 +215,7 @@ impl Any {
                 name: "€\n".repeat(self.rng.usize(..100)),
                 claims: vec![claim; self.rng.usize(..3)],
                 locks: Vec::from_iter(self.file_lock()),
-                delegations: Vec::new(),
+                delegations: vec![self.delegation(); self.rng.usize(..3)],
             }),
             1..3 => Request::Renew(Renew { progress: token }),
             3..5 => Request::Acknowledge(token),
@@ -218,6 +228,16 @@ impl Any {
                 yields: self.rng.bool(),
                 flock: self.rng.bool(),
             }),
+            12 => {
+                let wire::Delegation { token, top, purpose, .. } = self.delegation();
+                Request::Delegate(Delegate { token, directory: top, purpose })
+            }
+            13 => {
+                let attributes = Some(wire::AttributeUpdate::default()).filter(|_| self.rng.bool());
+                let directory = wire::cede::Directory { path: self.path(), attributes };
+                let directories = vec![directory; self.one_of(&[0, 1, 257])];
+                Request::Cede(wire::Cede { token, scope: Some(self.scope()), directories })
+            }
             _ => {
                 let (exclusive, wait) = (self.rng.bool(), self.rng.bool());
                 Request::Own(Own { claim: Some(claim), exclusive, wait })

@@ -1,4 +1,4 @@
-//! A file in an owned directory leaves the journal only when the server has it.
+//! A file leaves the journal only when the server has it.
 
 use std::fs;
 
@@ -68,7 +68,7 @@ async fn removal_overtakes_only_the_stuck_steps_that_it_does_not_depend_on() {
     let Some(server) = Server::on_small_disk(4 * MIB).await else { return };
     let mut proxy = owner_of(&server).await;
     proxy.write("own/ballast", noise(1, 3 * MIB)).await.unwrap();
-    for name in ["own/a", "own/edited"] {
+    for name in ["own/a", "own/edited", "own/moved"] {
         proxy.write(name, "precious").await.unwrap();
     }
     proxy.sync().await.unwrap();
@@ -77,20 +77,23 @@ async fn removal_overtakes_only_the_stuck_steps_that_it_does_not_depend_on() {
     proxy.rename("own/a", "own/kept").await.unwrap();
     proxy.write("own/temporary", "scratch").await.unwrap();
     proxy.rename("own/temporary", "own/a").await.unwrap();
+    proxy.write("own/moved", "stuck").await.unwrap();
+    proxy.rename("own/moved", "own/arrived").await.unwrap();
     // From now on a removal cannot be delayed.
     proxy.daemon.kill().await;
     proxy.daemon.set_flag("--write", "on-close");
     proxy.start_again().await;
 
-    assert_eq!(errno(proxy.remove_file("own/a").await), "ENOSPC");
+    assert_eq!(errno(proxy.remove_file("own/arrived").await), "ENOSPC");
+    proxy.remove_file("own/a").await.unwrap();
     assert_eq!(errno(proxy.remove_file("own/absent").await), "ENOENT");
     proxy.remove_file("own/edited").await.unwrap();
     assert_eq!(errno(proxy.metadata("own/edited").await), "ENOENT");
     proxy.remove_file("own/ballast").await.unwrap();
     assert_eq!(proxy.sync().await.unwrap(), []);
     server.disk.assert_holds("own/kept", "precious");
-    server.disk.assert_holds("own/a", "scratch");
-    assert!(!server.disk.has("own/edited"));
+    server.disk.assert_holds("own/arrived", "stuck");
+    assert!(!server.disk.has("own/edited") && !server.disk.has("own/a"));
 }
 
 #[tokio::test]

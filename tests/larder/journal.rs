@@ -1,7 +1,9 @@
-//! Under delayed write, changes in a directory that the proxy has made wait in its journal.
+//! Under delayed write, changes below a delegation wait in the proxy's journal.
 
 mod expectations;
 mod keeping;
+mod neighbours;
+mod old_trees;
 mod raw;
 mod repeats;
 mod times;
@@ -124,7 +126,7 @@ async fn any_call_of_another_proxy_sees_all_that_is_unsent() {
                     other.rename("moved", &top).await.unwrap();
                 }
             }
-            server.disk.assert_holds(at("d/f"), "unsent");
+            other.assert_reads(at("d/f"), "unsent").await;
             other.write(at("d/f"), "theirs").await.unwrap();
             owner.assert_reads(at("d/f"), "theirs").await;
         }

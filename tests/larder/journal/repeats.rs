@@ -86,7 +86,7 @@ async fn large_file_between_steps_applies_once() {
 }
 
 #[tokio::test]
-async fn append_outside_an_owned_directory_applies_once() {
+async fn append_applies_once() {
     let mut server = Server::with_term(ENDLESS).await;
     server.disk.write("log", "old ");
     let (relay, mut proxy) = deaf_owner(server.address()).await;
