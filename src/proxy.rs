@@ -97,7 +97,7 @@ enum Freshness {
 enum Write {
     /// Before the close returns
     OnClose,
-    /// Later; implies leases. Weakens Whole: until it is sent, a closed file, or any change in a directory that this proxy made, is only in this cache, where it survives a crash of the proxy but not of its machine. Weakens Fresh if the proxy is then dead or cut off for a lease term, or the server's disk is full
+    /// Later, as is every other change; implies leases. Weakens Whole: until it is sent, a change is only in this cache, where a power cut can lose the last second. Weakens Fresh if the proxy is then dead or cut off for a lease term, or the server's disk is full. O_EXCL no longer reaches the server, so lock files do not exclude programs there
     Delayed,
 }
 
