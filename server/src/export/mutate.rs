@@ -26,7 +26,7 @@ impl Export {
             export.refuse_if_not_empty(&change).await?;
             export.refuse_if_taken(caller, &change).await?;
             let apply = export.apply(&authority, &change, None, Durability::Now);
-            export.in_turn(&authority, Touch::of(&change), apply).await
+            export.in_turn(&authority, Touch::of(&change), Box::pin(apply)).await
         };
         let mut outcome = self.once(id, apply).await?;
         if is_made && caller.is_some() {
@@ -49,9 +49,9 @@ impl Export {
                 self.refuse_if_not_empty(change).await?;
             }
             let apply = self.apply(authority, change, Some(expected), durability);
-            self.in_turn(authority, Touch::of(change), apply).await
+            self.in_turn(authority, Touch::of(change), Box::pin(apply)).await
         };
-        self.once_in_task(authority.id, apply).await
+        self.once_in_task(authority.id, Box::pin(apply)).await
     }
 
     /// Call it in the change's turn.

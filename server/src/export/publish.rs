@@ -111,7 +111,7 @@ impl Export {
     ) -> Result<Outcome> {
         let id = authority.id;
         let change = async { self.publish_now(authority, &*staging?, publish, expected).await };
-        self.once_in_task(id, change).await
+        self.once_in_task(id, Box::pin(change)).await
     }
 
     /// Keeps the content as a conflict, since it cannot be published.
@@ -172,7 +172,10 @@ impl Export {
             }
         };
         let is_taken = || self.is_taken_by_another(&authority, &publish.path);
-        match self.in_turn(&authority, vec![Touch::deep(publish.path.clone())], apply).await {
+        match self
+            .in_turn(&authority, vec![Touch::deep(publish.path.clone())], Box::pin(apply))
+            .await
+        {
             Err(error) if may_divert && error.is(Errno::EBUSY) && is_taken() => divert(error).await,
             outcome => outcome,
         }

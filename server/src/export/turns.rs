@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use futures::future::BoxFuture;
 use larder_leases::{Request, Subject, Touch};
 use larder_proto::wire::{self, Lease};
 use larder_proto::{Errno, Error, RemotePath, Result, joined};
@@ -10,6 +11,10 @@ use super::{Authority, Export};
 use crate::leases::Leases;
 use crate::once::{Attempt, ChangeId, Outcome};
 use crate::store::Store;
+
+/// Boxed, since each function that takes a future by value holds it twice. Nested, they would
+/// overflow a thread's stack.
+pub(super) type Work<'a> = BoxFuture<'a, Result<Outcome>>;
 
 impl Export {
     /// Whether another proxy's exclusive session or lock has the file. A change that has only
@@ -46,16 +51,12 @@ impl Export {
     where
         F: Future<Output = Result<Outcome>> + Send + 'static,
     {
-        let (export, change) = (self.clone(), change(self.clone()));
+        let (export, change) = (self.clone(), Box::pin(change(self.clone())));
         joined(self.changes.spawn(async move { export.once_in_task(id, change).await }).await)
     }
 
     /// As [`Self::once`], for a caller that is such a task already.
-    pub(super) async fn once_in_task(
-        &self,
-        id: ChangeId,
-        change: impl Future<Output = Result<Outcome>>,
-    ) -> Result<Outcome> {
+    pub(super) async fn once_in_task(&self, id: ChangeId, change: Work<'_>) -> Result<Outcome> {
         self.check_term()?;
         if self.stopping.is_cancelled() {
             return Err(shutting_down());
@@ -69,7 +70,7 @@ impl Export {
         &self,
         authority: &Authority,
         touches: Vec<Touch>,
-        apply: impl Future<Output = Result<Outcome>>,
+        apply: Work<'_>,
     ) -> Result<Outcome> {
         let Authority { caller, required, file, waits, writes, .. } = *authority;
         let mut subjects = Vec::new();

@@ -138,7 +138,7 @@ impl Run {
             published => return published,
         };
         let keep = async { self.export.divert(&authority, &*staging?, &publish, cause).await };
-        self.export.once_in_task(authority.id, keep).await
+        self.export.once_in_task(authority.id, Box::pin(keep)).await
     }
 }
 

@@ -123,6 +123,7 @@ impl Export {
         &self,
         calls: impl Future<Output = Result<T>> + Send + 'static,
     ) -> Result<T> {
+        let calls = Box::pin(calls);
         if self.store.is_local() { on_own_thread(calls).await } else { calls.await }
     }
 
@@ -146,6 +147,8 @@ impl Export {
         mut run: Run,
         steps: Vec<Step<Staged>>,
     ) -> Result<wire::BatchReply> {
+        let ids: Vec<_> = steps.iter().map(|step| step.authority.id.id).collect();
+        self.once.recall_batch(&ids).await?;
         // An earlier attempt may have ended before its last flush.
         let was_cut_short = steps.iter().any(|Step { authority, .. }| {
             self.once.has_applied(authority.id) && run.attempt.result_of(authority.id.id).is_none()
