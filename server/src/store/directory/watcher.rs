@@ -5,7 +5,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::mem::MaybeUninit;
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Once;
 use std::time::Duration;
 
@@ -30,7 +30,7 @@ const GATHER: Duration = Duration::from_millis(10);
 const TOUCHES_MAX: usize = 8192;
 
 pub(super) struct Watcher {
-    inotify: Option<AsyncFd<OwnedFd>>,
+    inotify: Option<OwnedFd>,
     watches_max: usize,
     table: Mutex<Table>,
     /// Held from opening a directory until its watch is in the table, and while watches end.
@@ -68,10 +68,7 @@ pub(super) enum Movement {
 
 impl Watcher {
     pub(super) fn new(watches_max: usize) -> Self {
-        #[allow(deprecated, reason = "it is sound for an OwnedFd, and its successor is unsafe")]
-        let inotify = inotify::init(CreateFlags::CLOEXEC | CreateFlags::NONBLOCK)
-            .map_err(Into::into)
-            .and_then(AsyncFd::new);
+        let inotify = inotify::init(CreateFlags::CLOEXEC | CreateFlags::NONBLOCK);
         let inotify =
             inotify.inspect_err(|error| tracing::warn!("no inotify, so no leases: {error}")).ok();
         let (table, editing, draining, has_extra) = Default::default();
@@ -216,12 +213,15 @@ impl Watcher {
 
     /// Waits until [`drain`] may have something.
     pub(super) async fn stirred(&self) {
+        // Registered only for this wait, or each event of a burst would wake a thread.
         let readable = async {
-            match &self.inotify {
-                Some(inotify) => {
-                    inotify.readable().await.map(|mut ready| ready.clear_ready()).unwrap_or(())
-                }
-                None => std::future::pending().await,
+            #[allow(
+                deprecated,
+                reason = "it is sound for a BorrowedFd, and its successor is unsafe"
+            )]
+            match self.inotify.as_ref().map(|inotify| AsyncFd::new(inotify.as_fd())) {
+                Some(Ok(inotify)) => drop(inotify.readable().await),
+                _ => std::future::pending().await,
             }
         };
         tokio::select! {
@@ -294,8 +294,6 @@ fn read_events(directory: &Directory) -> Vec<Touch> {
         if touches.len() > TOUCHES_MAX {
             // Those in the buffer are lost.
             watcher.table.lock().unclosed = Unclosed::default();
-            // Events may be left, and the descriptor will not say so again.
-            watcher.has_extra.notify_one();
             return vec![Touch::deep(RemotePath::root())];
         }
     }
