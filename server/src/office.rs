@@ -36,8 +36,8 @@ pub trait Roster: Send + Sync {
 pub trait Office: Roster {
     /// For so long no other server can be active. Once it is `None`, it stays so.
     fn remaining(&self) -> Option<Duration>;
-    /// Of a change that any server has applied.
-    async fn outcome_of(&self, change: Uuid) -> Result<Option<Outcome>>;
+    /// Of those among these changes that any server has applied.
+    async fn outcomes_of(&self, changes: &[Uuid]) -> Result<Vec<(Uuid, Outcome)>>;
     /// The mark that any server has last saved for a journal.
     async fn load_mark(&self, journal: JournalId) -> Result<Option<Vec<u8>>>;
     /// Returns once it is on stable storage. Beyond a bound, the oldest marks go.

@@ -110,12 +110,16 @@ impl Cluster {
         edit.commit(Outcome { conflict: Some(conflict), ..Outcome::default() }).await
     }
 
-    pub(crate) async fn outcome_of(&self, change: Uuid) -> Result<Option<Outcome>> {
-        let sql = "SELECT outcome FROM changes WHERE id = $1";
-        let rows = self.database.rows(sql, &[&&change.as_bytes()[..]]).await?;
-        let Some(row) = rows.first() else { return Ok(None) };
-        let stored = wire::Outcome::decode(row.get::<_, &[u8]>(0)).map_err(damaged)?;
-        Ok(Some(Outcome { settled: stored.settled, ..stored.try_into()? }))
+    pub(crate) async fn outcomes_of(&self, changes: &[Uuid]) -> Result<Vec<(Uuid, Outcome)>> {
+        let ids: Vec<_> = changes.iter().map(|id| &id.as_bytes()[..]).collect();
+        let sql = "SELECT id, outcome FROM changes WHERE id = ANY ($1)";
+        let mut outcomes = Vec::new();
+        for row in self.database.rows(sql, &[&ids]).await? {
+            let id = Uuid::from_slice(row.get(0)).map_err(damaged)?;
+            let stored = wire::Outcome::decode(row.get::<_, &[u8]>(1)).map_err(damaged)?;
+            outcomes.push((id, Outcome { settled: stored.settled, ..stored.try_into()? }));
+        }
+        Ok(outcomes)
     }
 
     async fn edit(&self, origin: Origin, writes: Writes) -> Result<Edit<'_>> {

@@ -207,8 +207,8 @@ impl Office for InOffice {
         self.cluster.seat.with(remaining).filter(|(term, _)| *term == self.term).map(|it| it.1)
     }
 
-    async fn outcome_of(&self, change: Uuid) -> Result<Option<Outcome>> {
-        self.cluster.outcome_of(change).await
+    async fn outcomes_of(&self, changes: &[Uuid]) -> Result<Vec<(Uuid, Outcome)>> {
+        self.cluster.outcomes_of(changes).await
     }
 
     async fn load_mark(&self, journal: JournalId) -> Result<Option<Vec<u8>>> {

@@ -65,7 +65,7 @@ enum Ledger {
 pub(crate) struct ChangeId {
     pub id: Uuid,
     first_epoch: Option<u64>,
-    /// It is a step in a batch.
+    /// It is a step in a batch, for which [`Once::recall_batch`] has run.
     pub is_batched: bool,
 }
 
@@ -172,11 +172,22 @@ impl Once {
         }
     }
 
+    /// Asks the store about all steps of a batch at once. Call it in the batch's turn, before any runs.
+    pub(crate) async fn recall_batch(&self, steps: &[Uuid]) -> Result<()> {
+        let Ledger::Store(office) = &self.ledger else { return Ok(()) };
+        for (id, outcome) in office.outcomes_of(steps).await? {
+            self.fates.lock().insert_within(id, Fate::of(&outcome), 1, REMEMBERED_MAX);
+        }
+        Ok(())
+    }
+
     async fn outcome_of(&self, id: Uuid) -> Result<Option<Outcome>> {
         let fate = self.fates.lock().peek(&id).cloned();
         match (fate, &self.ledger) {
             (Some(Fate::Applied(outcome)), _) => Ok(Some(*outcome)),
-            (_, Ledger::Store(office)) => office.outcome_of(id).await,
+            (_, Ledger::Store(office)) => {
+                Ok(office.outcomes_of(&[id]).await?.pop().map(|(_, it)| it))
+            }
             (_, Ledger::Log(_)) => Ok(None),
         }
     }
@@ -199,7 +210,9 @@ impl Once {
         apply: impl Future<Output = Result<Outcome>>,
     ) -> Result<Outcome> {
         let _turn = self.running.write(&id.id).await;
-        if let Some(outcome) = self.outcome_of(id.id).await? {
+        if (!id.is_batched || self.has_applied(id))
+            && let Some(outcome) = self.outcome_of(id.id).await?
+        {
             return Ok(outcome);
         }
         let fate = self.fates.lock().peek(&id.id).cloned();

@@ -16,6 +16,7 @@ use super::dial::Dialer;
 
 /// For a connection, and for one statement. None touches more than a few thousand rows.
 pub(super) const PATIENCE: Duration = Duration::from_secs(10);
+const BEGIN: &str = "BEGIN ISOLATION LEVEL READ COMMITTED";
 
 type Object = deadpool::managed::Object<Dialer>;
 pub(super) type Parameters<'a> = &'a [&'a (dyn ToSql + Sync)];
@@ -55,7 +56,22 @@ impl Connection {
 
     pub(crate) async fn begin(&mut self) -> Result<()> {
         self.is_in_transaction = true;
-        self.script("BEGIN ISOLATION LEVEL READ COMMITTED", PATIENCE).await
+        self.script(BEGIN, PATIENCE).await
+    }
+
+    /// Begins a transaction and runs its first statement, in one round trip.
+    pub(super) async fn begin_with(&mut self, sql: &str, with: Parameters<'_>) -> Result<Vec<Row>> {
+        self.is_in_transaction = true;
+        let Self { client, name, is_busy, .. } = self;
+        let client = client.as_ref().ok_or(Errno::EBADF)?;
+        let both = async {
+            let first = client.prepare_cached(sql).await?;
+            // Each is sent when it is first polled.
+            let (begun, rows) =
+                futures::join!(client.batch_execute(BEGIN), client.query(&first, with));
+            begun.and(rows)
+        };
+        bounded(name, is_busy, PATIENCE, both).await
     }
 
     pub(crate) async fn commit(mut self) -> Result<()> {

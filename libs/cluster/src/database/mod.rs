@@ -139,8 +139,7 @@ impl Database {
             Writes::Shape => fenced!("pg_advisory_xact_lock($2)"),
         };
         let mut connection = self.connect().await?;
-        connection.begin().await?;
-        if connection.rows(fence, &[&(term as i64), &TREE_LOCK]).await?.is_empty() {
+        if connection.begin_with(fence, &[&(term as i64), &TREE_LOCK]).await?.is_empty() {
             return Err(larder_server::deposed());
         }
         Ok(connection)
