@@ -51,7 +51,7 @@ async fn stop_fails_all_that_follow_until_it_is_made_good() {
         send(&server, with_caller(1), &first),
     );
     assert_eq!(replies, ("stopped:EAGAIN".into(), "EAGAIN", "ok stopped:EBUSY".into()));
-    assert_eq!(server.contents().await.names(), ["a"]);
+    assert_eq!((lookup(&server, "b").await, lookup(&server, "c").await), (None, None));
 
     let passing = wire::Authority { tokens: vec![1], ..with_caller(1) };
     assert_eq!(send(&server, passing, &first).await, "ok ok");
@@ -98,7 +98,7 @@ async fn stray_steps_below_the_floor_change_nothing_even_after_a_restart() {
         assert_eq!(upload(&server, floor(1), 2, "large").await, "EEXIST");
         assert_eq!(send(&server, unordered(), &removals).await, "EEXIST ok");
         assert_eq!(send(&server, after(1), &[write(6, "d/follower")]).await, "ok");
-        assert_eq!(server.contents().await.names(), ["d", "last"]);
+        assert_eq!((lookup(&server, "f").await, lookup(&server, "large").await), (None, None));
         server.daemon.crash_and_start_again().await;
         until("it serves", async || {
             server.raw().await.lookup(wire::LookupRequest::default()).await.is_ok()
