@@ -75,9 +75,8 @@ impl Run {
         let result = self.change(&authority, expected, &change).await;
         if let Err(error) = &result {
             let is_taken = |path| self.export.is_taken_by_another(&authority, path);
-            if !is_lasting(error, &authority)
-                && !(error.is(Errno::EBUSY) && change.paths().any(is_taken))
-            {
+            let gives_way = error.is(Errno::EBUSY) && change.paths().any(is_taken);
+            if !gives_way && !is_lasting(error, &authority) {
                 return Err(error.clone());
             }
         }
