@@ -181,7 +181,7 @@ impl Timestamp {
     }
 
     pub fn now() -> Self {
-        SystemTime::now().into()
+        crate::machine::wall_time().into()
     }
 
     pub fn seconds(self) -> i64 {

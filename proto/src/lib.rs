@@ -7,7 +7,6 @@
 
 mod attributes;
 mod change;
-mod clock;
 mod conflict;
 mod counter;
 mod error;
@@ -15,23 +14,26 @@ mod escape;
 mod identity;
 mod journal;
 pub mod limits;
+pub mod machine;
 mod manifest;
 mod path;
+mod planted;
 pub mod standard;
 mod task;
 pub mod transport;
 
 pub use attributes::{AttributeUpdate, Attributes, Entry, Kind, Timestamp, Version};
 pub use change::{Action, Change};
-pub use clock::since_boot;
 pub use conflict::{Conflict, ConflictId, Reason};
 pub use counter::Counter;
 pub use error::{Errno, Error, Link, Result, required};
 pub use escape::{Escaped, sanitize};
 pub use identity::{AttributeStamp, ContentId, FileId, Proposal};
 pub use journal::{JournalId, name_in_steps};
+pub use machine::since_boot;
 pub use manifest::{Chunk, ChunkId, Segment, segment_count, segment_index, segment_range};
 pub use path::{Name, RemotePath};
+pub use planted::Bug;
 pub use task::{blocking, joined};
 
 /// Messages and services of the `larder.v1` package, unchecked.

@@ -8,7 +8,7 @@ use crate::{Errno, Error, Result};
 pub async fn blocking<T: Send + 'static>(
     work: impl FnOnce() -> Result<T> + Send + 'static,
 ) -> Result<T> {
-    joined(tokio::task::spawn_blocking(work).await)
+    joined(crate::machine::spawn_blocking(work).await)
 }
 
 pub fn joined<T>(outcome: Result<Result<T>, JoinError>) -> Result<T> {

@@ -7,7 +7,7 @@ use std::time::Duration;
 use larder_leases::{Caller, Millis, Scope, Token, Touch};
 use larder_proto::wire::attend_reply::{CallBack, Probe, Reply};
 use larder_proto::wire::attend_request::{Renew, Request};
-use larder_proto::{Error, RemotePath, Result, required, sanitize, since_boot};
+use larder_proto::{Bug, Error, RemotePath, Result, required, sanitize, since_boot};
 use tokio::time::{Instant, sleep_until, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
@@ -140,7 +140,9 @@ impl Attendant {
         }
         match reply {
             Reply::Renewed(term) => {
-                state.coherence.renew(required(renewals.pop_front(), "renewal")?, term)
+                let sent_at = required(renewals.pop_front(), "renewal")?;
+                let from = if Bug::CountsLeaseFromReply.is_planted() { now() } else { sent_at };
+                state.coherence.renew(from, term)
             }
             Reply::CallBack(call) => self.call_back(state, caller, call)?,
             Reply::Queued(queued) => {
@@ -171,6 +173,7 @@ impl Attendant {
             }
             Reply::RecallPart(recall) => {
                 let wanted = Scope::try_from(required(recall.scope, "scope")?)?;
+                tracing::debug!("recalled: {wanted:?}");
                 self.write_back.answer(state.coherence.recalled(
                     Token(recall.token),
                     wanted,

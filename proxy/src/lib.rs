@@ -104,7 +104,7 @@ impl Proxy {
     pub async fn stop(&self) -> Result<()> {
         let volumes = self.grafts.volumes();
         volumes.iter().for_each(|volume| volume.write_back.stop_delaying());
-        let synced = self.last_sync().await;
+        let synced = self.sync_all().await;
         join_all(volumes.iter().map(|volume| volume.leave())).await;
         self.shared.cache.save_order().await;
         if let Some(trace) = &self.trace {

@@ -79,7 +79,11 @@ impl Records {
     ) -> impl Future<Output = ()> + use<> {
         self.remember(path, record);
         let (cache, key, record) = (self.cache.clone(), self.key(path), record.clone());
-        let saved = self.saving.spawn_blocking(move || cache.put(key, &record.encode()));
+        let saving = self.saving.token();
+        let saved = larder_proto::machine::spawn_blocking(move || {
+            cache.put(key, &record.encode());
+            drop(saving);
+        });
         async { drop(saved.await) }
     }
 

@@ -100,8 +100,8 @@ impl Proxy {
         blocking(move || cache.reports().acknowledge(&cache)).await
     }
 
-    /// The sync of a shutdown. It fails if a write is unsent or a report stands.
-    pub(crate) async fn last_sync(&self) -> Result<()> {
+    /// Sends everything, as at a shutdown. It fails if a write is unsent or a report stands.
+    pub async fn sync_all(&self) -> Result<()> {
         let Synced { unsent, reports } = self.sync(Scope::Everything, false).await?;
         self.mark_told(&reports).await;
         let describe = |report: &Report| match (&report.conflict, report.subject()) {

@@ -129,6 +129,10 @@ impl Volume {
 
 /// So that a restarted proxy takes over its own lease at once.
 fn identity(cache: &Cache) -> u64 {
+    #[cfg(feature = "simulation")]
+    if let Some(machine) = larder_proto::machine::simulated() {
+        return ChunkId::of(&machine.boot_id()).key();
+    }
     larder_folder::identity(cache.path())
         .map_or_else(|_| lease::random(), |it| ChunkId::of(&it).key())
 }

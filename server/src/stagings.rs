@@ -165,7 +165,7 @@ impl Drop for Claim {
                 slot.refund();
                 // Closing the last descriptor of a large file frees its blocks, which takes time.
                 let staging = slot.staging.take();
-                tokio::task::spawn_blocking(move || drop(staging));
+                larder_proto::machine::spawn_blocking(move || drop(staging));
             }
         });
     }

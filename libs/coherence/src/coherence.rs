@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use larder_leases::{Delegation, Millis, Purpose, Question, Scope, Subject, Tenure, Token, Touch};
 use larder_proto::{
-    Action, AttributeUpdate, Attributes, Change, Errno, Error, FileId, JournalId, Kind, Name,
+    Action, AttributeUpdate, Attributes, Bug, Change, Errno, Error, FileId, JournalId, Kind, Name,
     RemotePath, Version,
 };
 
@@ -138,7 +138,9 @@ impl Coherence {
     /// The stream is gone. Delegations stay until the next welcome says otherwise.
     pub fn lose(&mut self) {
         self.tenure.lose();
-        self.remembered.add(std::mem::take(&mut self.names));
+        if !Bug::KeepsNamesAcrossStreams.is_planted() {
+            self.remembered.add(std::mem::take(&mut self.names));
+        }
         self.delegations.stop_asking(None);
         self.hear(&[Touch::deep(RemotePath::root())]);
     }

@@ -5,6 +5,8 @@
 //! and not kept. The server does not call a proxy back about that proxy's own changes; they spoil
 //! questions in the same way, from before they are sent until their reply.
 
+use larder_proto::Bug;
+
 use std::collections::BTreeMap;
 
 use crate::{Millis, Subject, Touch};
@@ -67,6 +69,9 @@ impl Tenure {
 
     /// The caller drops the cached answers that `touches` affect, and then acknowledges.
     pub fn call_back(&mut self, touches: &[Touch]) {
+        if Bug::CachesSpoiledAnswer.is_planted() {
+            return;
+        }
         for open in self.open.values_mut() {
             open.subjects.retain(|subject| !touches.iter().any(|touch| touch.affects(subject)));
         }

@@ -9,7 +9,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use larder_coherence::Disk;
-use larder_proto::ChunkId;
+use larder_proto::machine::{sync_all_in, sync_file, sync_folder};
+use larder_proto::{Bug, ChunkId};
 use parking_lot::Mutex;
 
 use super::reports::absent_is_fine;
@@ -74,7 +75,7 @@ impl JournalFile {
                 File::options().write(true).create(true).truncate(true).mode(0o600).open(&new)?;
             file.write_all(bytes)?;
             if is_durable {
-                file.sync_data()?;
+                sync_file(&file)?;
             }
             fs::rename(&new, path).map(|()| file)
         };
@@ -88,7 +89,7 @@ impl JournalFile {
         if !self.0.is_renamed.swap(false, Ordering::Relaxed) {
             return Ok(());
         }
-        let synced = File::open(&self.0.cache.journal).and_then(|folder| folder.sync_all());
+        let synced = File::open(&self.0.cache.journal).and_then(|folder| sync_folder(&folder));
         synced.inspect_err(|_| self.0.is_renamed.store(true, Ordering::Relaxed))
     }
 }
@@ -138,24 +139,24 @@ impl Disk for JournalFile {
 
     fn sync(&self) -> io::Result<()> {
         let file = self.0.file.lock().clone();
-        file.map_or(Ok(()), |file| file.sync_data())?;
+        file.map_or(Ok(()), |file| sync_file(&file))?;
         self.sync_name()
     }
 
     fn sync_chunks(&self, chunks: &[ChunkId]) -> io::Result<()> {
         let cache = &self.0.cache;
-        if chunks.is_empty() {
+        if chunks.is_empty() || Bug::SyncsNoChunks.is_planted() {
             return Ok(());
         }
         let folder = File::open(&cache.objects)?;
         if chunks.len() > SYNC_EACH_MAX {
-            return Ok(rustix::fs::syncfs(folder)?);
+            return sync_all_in(&folder);
         }
         for id in chunks {
             // One that has been sent may be evicted by now.
             let file = absent_is_fine(File::open(cache.path_of(&Key::Chunk(*id))))?;
-            file.map_or(Ok(()), |file| file.sync_data())?;
+            file.map_or(Ok(()), |file| sync_file(&file))?;
         }
-        folder.sync_all()
+        sync_folder(&folder)
     }
 }

@@ -335,7 +335,7 @@ impl Cache {
 
     async fn save_uses(self: &Arc<Self>, most: usize) {
         let cache = self.clone();
-        let _ = tokio::task::spawn_blocking(move || {
+        let _ = larder_proto::machine::spawn_blocking(move || {
             let uses = cache.ledger.lock().take_uses(most);
             for (key, time) in uses {
                 // An object that was evicted meanwhile has no place in the order.

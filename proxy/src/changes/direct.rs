@@ -5,7 +5,8 @@ use std::sync::Arc;
 use larder_coherence::{Applied, is_held_up};
 use larder_leases::{Scope, Token, Touch};
 use larder_proto::{
-    Action, AttributeUpdate, Attributes, Change, Errno, FileId, RemotePath, Result, Version, wire,
+    Action, AttributeUpdate, Attributes, Bug, Change, Errno, FileId, RemotePath, Result, Version,
+    wire,
 };
 
 use crate::content::Content;
@@ -76,6 +77,8 @@ impl Direct {
             (terms.seen, terms.file_id) = (current.version, current.file_id);
         }
         let Terms { owner, passes, file, .. } = terms;
+        let (owner, passes) =
+            if Bug::PublishesWithoutToken.is_planted() { (None, owner) } else { (owner, passes) };
         let announce = || {
             let asking = self.lease.change(touches.clone());
             let locks = passes.iter().flat_map(|&holder| self.lease.locks_of(holder));

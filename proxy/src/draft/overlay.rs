@@ -134,9 +134,9 @@ impl Overlay {
 impl Drop for Overlay {
     fn drop(&mut self) {
         // Closing a large file frees its blocks, which takes time.
-        if let (true, Ok(runtime)) = (self.uses_scratch, tokio::runtime::Handle::try_current()) {
+        if self.uses_scratch && tokio::runtime::Handle::try_current().is_ok() {
             let scratch = self.scratch.clone();
-            runtime.spawn_blocking(move || scratch.lock().clear());
+            larder_proto::machine::spawn_blocking(move || scratch.lock().clear());
         }
     }
 }

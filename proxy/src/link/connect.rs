@@ -55,6 +55,10 @@ fn cuttable(address: &str, dialer: &Dialer, timeout: Duration, cut: Cancellation
 }
 
 async fn dial(address: String, dialer: Dialer, timeout: Duration) -> io::Result<Box<dyn Socket>> {
+    #[cfg(feature = "simulation")]
+    if let Some(connecting) = larder_proto::machine::simulated().map(|it| it.connect(&address)) {
+        return Ok(Box::new(connecting.await?));
+    }
     let stream = larder_access::connect(&address).await?;
 
     // The heartbeat covers only the control connection. These notice a firewall that has

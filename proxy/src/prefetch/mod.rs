@@ -6,10 +6,11 @@
 mod walk;
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use larder_proto::{Entry, RemotePath, Result};
 use parking_lot::Mutex;
+use tokio::time::Instant;
 
 use self::walk::{Guess, Walk};
 use crate::open::Opener;

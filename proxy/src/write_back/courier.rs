@@ -9,7 +9,7 @@ use larder_coherence::{Entry, Fate, Flight, Operation, Reply, is_held_up};
 use larder_leases::Touch;
 use larder_proto::wire::batch_request::{File, Step, step::Deed};
 use larder_proto::wire::upload_request::publish::{Append, IfChanged};
-use larder_proto::{Change, Errno, Error, Result, blocking, required, wire};
+use larder_proto::{Bug, Change, Errno, Error, Result, blocking, required, wire};
 
 use super::{Destination, Remote, Reporter};
 use crate::content::Content;
@@ -178,7 +178,7 @@ impl Courier {
             }
             Ok(is_intact)
         });
-        if is_intact.await? {
+        if !Bug::ErasesUnreadable.is_planted() && is_intact.await? {
             return Err(Error::new(Errno::EIO, cause.to_string()));
         }
         self.reporter.set_aside(entry).await.map(|()| Fate::Dropped)

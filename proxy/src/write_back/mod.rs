@@ -24,7 +24,7 @@ use larder_coherence::{
     Coherence, Flight, Landed, Log, Position, Recall, Reply, Sent, Stuck, WaitId, is_held_up,
 };
 use larder_leases::{Scope, Touch};
-use larder_proto::{Errno, Error, RemotePath, Result, blocking, wire};
+use larder_proto::{Bug, Errno, Error, RemotePath, Result, blocking, wire};
 use tokio::sync::{Notify, RwLock, watch};
 use tokio::time::{Instant, sleep, sleep_until};
 
@@ -168,7 +168,7 @@ impl WriteBack {
     /// Writes all alterations of the journal so far to the log. Dropping the future does not stop that.
     pub(crate) fn log(&self) -> impl Future<Output = Result<()>> + use<> {
         let (log, lease, cache) = (self.log.clone(), self.lease.clone(), self.cache.clone());
-        let written = tokio::task::spawn_blocking(move || write(&log, &lease, &cache));
+        let written = larder_proto::machine::spawn_blocking(move || write(&log, &lease, &cache));
         self.has_news.notify_one();
         self.is_dirty.notify_one();
         async { larder_proto::joined(written.await).map(drop) }
@@ -245,11 +245,14 @@ impl WriteBack {
     async fn prepare_cede(&self, recall: &Recall) -> Result<()> {
         let scope = &recall.cede.scope;
         let is_in_scope = |path: &RemotePath, _| scope.contains(&Scope::Entry(path.clone()));
-        if self.lease.has_reserved(is_in_scope) {
+        if self.lease.has_reserved(is_in_scope) && !Bug::CedesBeforeClaiming.is_planted() {
             // The server must know them by these paths, and before it lets anybody else in.
             let reserved = self.lease.reserved(is_in_scope).into_iter().map(Scope::Entry);
             let sent = self.send(&Vec::from_iter(reserved)).await;
             self.lease.claim_reservations(is_in_scope).await.and(sent)?;
+        }
+        if Bug::CedesBeforeSending.is_planted() {
+            return Ok(());
         }
         self.wait(|coherence| coherence.wait_for_recall(recall))
             .await

@@ -195,7 +195,7 @@ fn header_of(graft: &Graft) -> Header {
 
 /// If the kernel does not say, every start counts as one after a power cut.
 fn boot() -> Vec<u8> {
-    fs::read("/proc/sys/kernel/random/boot_id").unwrap_or_else(|_| random().to_le_bytes().into())
+    larder_proto::machine::boot_id().unwrap_or_else(|_| random().to_le_bytes().into())
 }
 
 fn keys(entry: &Entry) -> impl Iterator<Item = Key> {

@@ -4,7 +4,7 @@
 //! whatever builds on it is skipped too, or becomes a conflict.
 
 use larder_proto::{
-    Action, Attributes, Change, Errno, Error, RemotePath, Result, Version, name_in_steps,
+    Action, Attributes, Bug, Change, Errno, Error, RemotePath, Result, Version, name_in_steps,
 };
 
 use super::Export;
@@ -73,7 +73,9 @@ pub(super) async fn expect(
 ) -> Result<()> {
     let name_of = |entry: &Attributes| name_in_steps(entry.kind, entry.file_id, &entry.version);
     let expected = export.once.made_by(name).await?.map_or_else(|| name.clone(), |it| name_of(&it));
-    if export.store.is_same_content(&name_of(found), &expected) {
+    if export.store.is_same_content(&name_of(found), &expected)
+        || Bug::RemovesUnchecked.is_planted()
+    {
         return Ok(());
     }
     let what = if name.is_empty() { "made" } else { "changed" };

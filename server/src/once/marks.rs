@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use larder_locks::Locks;
 use larder_lru::Lru;
-use larder_proto::{JournalId, Result};
+use larder_proto::{Bug, JournalId, Result};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, OnceCell};
 use uuid::Uuid;
@@ -97,6 +97,7 @@ impl Journal {
                 Place::Folder(folder) => in_place(move || folder.load(id)).await?,
                 Place::Store(office) => office.load_mark(id).await?,
             };
+            let stored = stored.filter(|_| !Bug::ForgetsMarks.is_planted());
             let (mark, damage) = Mark::decode(&stored.unwrap_or_default());
             if let Some(error) = damage {
                 tracing::warn!("ignoring the end of the mark of journal {:016x}: {error}", id.0);

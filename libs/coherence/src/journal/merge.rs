@@ -5,14 +5,15 @@
 
 use std::sync::Arc;
 
-use larder_proto::{Action, Kind, Version};
+use larder_proto::{Action, Bug, Kind, Version};
 
 use super::{Journal, Queued};
 use crate::{Entry, Operation, Position};
 
 pub(crate) fn add(journal: &mut Journal, mut new: Queued, is_free: impl Fn(Position) -> bool) {
     let is_free = |journal: &Journal, position| {
-        is_free(position) && journal.get(position).is_some_and(|queued| !queued.is_in_doubt)
+        let is_unsent = |it: &Queued| !it.is_in_doubt || Bug::MergesEntryInDoubt.is_planted();
+        is_free(position) && journal.get(position).is_some_and(is_unsent)
     };
     let free = |journal: &Journal, id: &Version| {
         let position = journal.position_of(id).filter(|position| is_free(journal, *position))?;

@@ -11,7 +11,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::ops::RangeBounds;
 use std::sync::Arc;
 
-use larder_proto::{FileId, JournalId, RemotePath, Version};
+use larder_proto::{Bug, FileId, JournalId, RemotePath, Version};
 
 use self::index::Index;
 use crate::{Entry, Keep, Position};
@@ -282,7 +282,7 @@ impl Journal {
     fn link(&mut self, position: Position, queued: Queued) {
         let entry = &queued.entry;
         let is_ours = entry.export == self.export || (entry.export == 0 && self.takes_unnamed);
-        if !is_ours && self.export != 0 {
+        if !is_ours && self.export != 0 && !Bug::SendsToAnyExport.is_planted() {
             self.foreign.insert(position, queued);
             return;
         }

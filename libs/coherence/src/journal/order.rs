@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use larder_leases::Scope;
-use larder_proto::{Action, RemotePath};
+use larder_proto::{Action, Bug, RemotePath};
 
 use super::Journal;
 use super::overlay::last_naming;
@@ -11,6 +11,9 @@ use crate::Position;
 
 /// The entries that this one builds on directly.
 pub(crate) fn dependencies(journal: &Journal, position: Position) -> Vec<Position> {
+    if Bug::IgnoresDependencies.is_planted() {
+        return Vec::new();
+    }
     let (index, entry) = (journal.index(), journal.entry(position));
     let last_at = |path: &RemotePath| index.before(path, position).last().copied();
     let mut found = Vec::new();

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use larder_proto::{Chunk, RemotePath};
+use larder_proto::{Bug, Chunk, RemotePath};
 
 use super::Header;
 use super::codec::{Frame, StoredEntry};
@@ -65,7 +65,9 @@ impl Replayed {
             });
             let Some((added, frame, length)) = frame else {
                 let damaged = &rest[..Frame::skip(rest)];
-                self.damaged.push((Frame::likely_path(damaged), damaged.to_vec()));
+                if !Bug::DropsDamageSilently.is_planted() {
+                    self.damaged.push((Frame::likely_path(damaged), damaged.to_vec()));
+                }
                 at += damaged.len();
                 continue;
             };

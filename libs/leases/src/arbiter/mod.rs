@@ -12,7 +12,7 @@ mod turns;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
-use larder_proto::RemotePath;
+use larder_proto::{Bug, RemotePath};
 
 use self::delegations::Delegations;
 use self::locks::Locks;
@@ -218,9 +218,10 @@ impl Arbiter {
         let ghost = |(proxy, role, expires)| {
             (proxy, Attendee { role, generation: None, expires, progress: 0 })
         };
+        let earlier = earlier.into_iter().filter(|_| !Bug::RestartsWithoutRoster.is_planted());
         Self {
             term,
-            attendees: earlier.into_iter().map(ghost).collect(),
+            attendees: earlier.map(ghost).collect(),
             holders: BTreeMap::new(),
             holdings: 0,
             owners: BTreeMap::new(),

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use larder_proto::RemotePath;
+use larder_proto::{Bug, RemotePath};
 
 use super::delegations::Held;
 use super::{
@@ -147,7 +147,7 @@ impl Arbiter {
     fn grant(&mut self, ticket: Ticket, proxy: ProxyId, delegation: Delegation, now: Millis) {
         let directory = delegation.top.clone();
         let mut unacknowledged = BTreeSet::new();
-        if delegation.purpose == Purpose::Delay {
+        if delegation.purpose == Purpose::Delay && !Bug::GrantsWithoutCallbacks.is_planted() {
             let leased = directory.ancestors().take(2).filter_map(|it| self.holders.get(&it));
             unacknowledged.extend(leased.flatten().filter(|holder| **holder != proxy));
         }
@@ -340,6 +340,9 @@ impl Arbiter {
         };
         let leased = self.lease(caller, subjects);
         let mut unacknowledged = self.holders_of(&touches);
+        if Bug::ChangesWithoutCallbacks.is_planted() {
+            unacknowledged.clear();
+        }
         if let Some(caller) = caller.filter(|&caller| self.is_current(caller)) {
             unacknowledged.remove(&caller.proxy);
         }

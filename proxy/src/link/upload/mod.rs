@@ -8,13 +8,14 @@ mod window;
 
 use std::ops::Range;
 use std::sync::{Arc, Weak};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
 use larder_proto::wire::upload_request::Publish;
 use larder_proto::{Error, RemotePath};
 use rangemap::RangeSet;
 use tokio::sync::{Mutex, MutexGuard};
+use tokio::time::Instant;
 
 pub(crate) use self::piece::Piece;
 use self::window::Window;
