@@ -47,8 +47,6 @@ pub trait Office: Roster {
     async fn load_mark(&self, journal: JournalId) -> Result<Option<Vec<u8>>>;
     /// Returns once it is on stable storage. Beyond a bound, the oldest marks go.
     async fn save_mark(&self, journal: JournalId, mark: Vec<u8>) -> Result<()>;
-    /// Lets these marks go before any other.
-    async fn release_marks(&self, journals: Vec<JournalId>) -> Result<()>;
 }
 
 pub struct Term {

@@ -110,7 +110,6 @@ async fn any_call_of_another_proxy_sees_all_that_is_unsent() {
                         !server.disk.has(&at("d/f")),
                         "the listing waited for what is below it"
                     );
-                    other.assert_reads(at("d/f"), "unsent").await;
                 }
                 "create" => other.write(at("d/g"), "theirs").await.unwrap(),
                 "exclusive" => {

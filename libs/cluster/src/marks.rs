@@ -2,13 +2,13 @@
 //!
 //! A mark's id is shorter than a change's, so the two never meet, and a server of the first release
 //! can share the database. A mark is dated far ahead, which keeps it from being collected with the
-//! changes of the day until it is released.
+//! changes of the day.
 
 use larder_proto::{JournalId, Result};
 
 use crate::database::{Database, Writes};
 
-/// Of unreleased marks. Far more than the directories that all proxies own at one time.
+/// Far more than the proxies that run at one time. Each has one journal.
 const MARKS_MAX: i64 = 1 << 14;
 
 pub(crate) async fn load(database: &Database, journal: JournalId) -> Result<Option<Vec<u8>>> {
@@ -31,13 +31,6 @@ pub(crate) async fn save(
             ORDER BY applied DESC OFFSET $1 LIMIT 1
         )";
     write.run(sql, &[&MARKS_MAX]).await?;
-    write.commit().await
-}
-
-pub(crate) async fn release(database: &Database, term: u64, journals: &[JournalId]) -> Result<()> {
-    let keys: Vec<_> = journals.iter().copied().map(key).collect();
-    let mut write = database.write(term, Writes::Scratch).await?;
-    write.run("UPDATE changes SET applied = now() WHERE id = ANY ($1)", &[&keys]).await?;
     write.commit().await
 }
 

@@ -218,10 +218,6 @@ impl Office for InOffice {
     async fn save_mark(&self, journal: JournalId, mark: Vec<u8>) -> Result<()> {
         marks::save(&self.cluster.database, self.term, journal, &mark).await
     }
-
-    async fn release_marks(&self, journals: Vec<JournalId>) -> Result<()> {
-        marks::release(&self.cluster.database, self.term, &journals).await
-    }
 }
 
 #[async_trait]

@@ -22,8 +22,8 @@ use crate::schedule::{Schedule, Wanted};
 use crate::times::DirectoryTimes;
 use crate::view::View;
 use crate::{
-    Cede, Entry, Flight, FlightId, Keep, Landed, Manifest, Miss, Names, Now, Origin, Position, Put,
-    Record, Reply, Seen, Sent, Stuck, Trust, WaitId, is_held_up,
+    Cede, Entry, Fate, Flight, FlightId, Keep, Landed, Manifest, Miss, Names, Now, Origin,
+    Position, Put, Record, Reply, Seen, Sent, Stuck, Trust, WaitId, is_held_up,
 };
 
 /// With more callbacks during one flight, nothing of its reply is cached.
@@ -757,7 +757,10 @@ impl Coherence {
         let (flying, follower) = self.schedule.land(id, now)?;
         let entries = flying.positions.iter().filter_map(|it| self.journal.get(*it));
         let touches: Vec<_> = entries.flat_map(|queued| queued.entry.touches()).collect();
-        match reply? {
+        let reply = reply?;
+        let is_dropped = |reply: &Reply| matches!(reply.fates.last(), Some(Fate::Dropped));
+        let ends_unsent = reply.as_ref().is_ok_and(is_dropped);
+        match reply {
             Ok(Reply { fates, stopped: Some(error), .. })
                 if is_follower && fates.is_empty() && error.is(Errno::EAGAIN) => {}
             Ok(reply) if !is_stranded => self.settle(&flying.positions, reply, landed),
@@ -775,9 +778,16 @@ impl Coherence {
         for touch in heard.iter().chain(self.direct.values().flatten()) {
             self.names.forget(touch);
         }
-        if let Some(follower) = follower.and_then(|it| self.airborne.get_mut(&it)) {
+        if let Some((id, follower)) =
+            follower.and_then(|id| Some((id, self.airborne.get_mut(&id)?)))
+        {
             follower.is_stranded =
-                flying.positions.iter().any(|it| self.journal.get(*it).is_some());
+                ends_unsent || flying.positions.iter().any(|it| self.journal.get(*it).is_some());
+            // The server may never have heard of the step that it waits for.
+            if follower.is_stranded && follower.reply.is_none() {
+                follower.reply = Some(Ok(Reply::default()));
+                landed.abandoned.push(id);
+            }
         }
         follower
     }

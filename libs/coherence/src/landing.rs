@@ -11,7 +11,7 @@ use larder_proto::{Action, Attributes, Conflict, Error, Kind, RemotePath, Versio
 use crate::journal::Journal;
 use crate::names::Names;
 use crate::times::DirectoryTimes;
-use crate::{Entry, Operation, Position};
+use crate::{Entry, FlightId, Operation, Position};
 
 /// The server's answer to a flight.
 #[derive(Clone, Debug, Default)]
@@ -27,7 +27,6 @@ pub struct Reply {
 }
 
 #[derive(Clone, Debug)]
-#[expect(clippy::large_enum_variant, reason = "the large one is the rule")]
 pub enum Fate {
     /// With what it has left at its place, and for an append the version that it went into.
     Applied { attributes: Option<Attributes>, previous: Version },
@@ -47,6 +46,8 @@ pub struct Landed {
     pub settled: Vec<(Arc<Entry>, Fate)>,
     /// What programs may have been told, and is not so or may change without a callback.
     pub stale: Vec<Touch>,
+    /// Flights to cancel. They need not land.
+    pub abandoned: Vec<FlightId>,
     /// Why entries stay.
     pub setbacks: Vec<(RemotePath, Error)>,
 }

@@ -129,7 +129,7 @@ impl Disk for JournalFile {
         match absent_is_fine(fs::remove_file(&self.0.path))? {
             Some(()) => self.0.is_renamed.store(true, Ordering::Relaxed),
             // One that is missing together with its folder may come back with it.
-            None if had_file => drop(fs::metadata(&self.0.cache.journal)?),
+            None if had_file => fs::metadata(&self.0.cache.journal).map(|_| ())?,
             None => {}
         }
         *self.0.file.lock() = None;

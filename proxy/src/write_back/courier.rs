@@ -66,7 +66,6 @@ impl Courier {
             steps,
             export_id: flight.export,
             cedes: flight.cede.iter().filter(|_| is_whole).map(Into::into).collect(),
-            ..Default::default()
         };
         let batch = self.content.link.batch(request).await?;
         let (stopped, is_leased, directories) = (batch.stopped, batch.is_leased, batch.directories);

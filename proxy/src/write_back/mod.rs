@@ -13,6 +13,7 @@ mod first_release;
 mod recovery;
 mod reporter;
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
@@ -21,7 +22,8 @@ use futures::StreamExt;
 use futures::future::BoxFuture;
 use futures::stream::FuturesUnordered;
 use larder_coherence::{
-    Coherence, Flight, Landed, Log, Position, Recall, Reply, Sent, Stuck, WaitId, is_held_up,
+    Coherence, Flight, FlightId, Landed, Log, Position, Recall, Reply, Sent, Stuck, WaitId,
+    is_held_up,
 };
 use larder_leases::{Scope, Touch};
 use larder_proto::{Errno, Error, RemotePath, Result, blocking, wire};
@@ -286,7 +288,8 @@ impl WriteBack {
 
     /// The one task that sends the journal.
     async fn keep_sending(self: Arc<Self>, remote: Arc<dyn Remote>) {
-        let (link, mut flights) = (&self.lease.link, FuturesUnordered::new());
+        let (link, mut flights, mut cancels) =
+            (&self.lease.link, FuturesUnordered::new(), BTreeMap::new());
         let (mut due_at, mut retry_at, mut pause) = (None, None, RETRY_MIN);
         loop {
             let (export, can_follow) =
@@ -295,7 +298,8 @@ impl WriteBack {
                 let mut coherence = self.lease.coherence();
                 while let Some(flight) = coherence.next_flight(can_follow, now()) {
                     let (id, reply) = (flight.id, tokio::spawn(remote.clone().carry(flight)));
-                    flights.push(async move { (id, larder_proto::joined(reply.await)) });
+                    cancels.insert(id, reply.abort_handle());
+                    flights.push(async move { (id, reply.await) });
                 }
                 // The delay counts from the first change, or a busy file would never be sent.
                 due_at = due_at.or_else(|| Instant::now().checked_add(self.delay));
@@ -307,7 +311,12 @@ impl WriteBack {
                 }
             }
             tokio::select! {
-                Some((id, reply)) = flights.next() => self.land(id, reply),
+                Some((id, reply)) = flights.next() => {
+                    if cancels.remove(&id).is_some() {
+                        let abandoned = self.land(id, larder_proto::joined(reply));
+                        abandoned.iter().filter_map(|id| cancels.remove(id)).for_each(|it| it.abort());
+                    }
+                }
                 () = self.has_news.notified() => {}
                 () = link.until_export(|id| id != export) => self.wake(),
                 () = until(due_at) => {
@@ -322,8 +331,9 @@ impl WriteBack {
         }
     }
 
-    fn land(&self, id: larder_coherence::FlightId, reply: Result<Reply>) {
-        let Landed { stale, setbacks, .. } = {
+    /// Returns the flights to cancel.
+    fn land(&self, id: FlightId, reply: Result<Reply>) -> Vec<FlightId> {
+        let Landed { stale, setbacks, abandoned, .. } = {
             let mut coherence = self.lease.coherence();
             let landed = coherence.land(id, reply, now());
             // Under the lock, so that the log gets no record of an entry before its report.
@@ -345,6 +355,7 @@ impl WriteBack {
         }
         drop(self.log());
         self.has_landed.send_replace(());
+        abandoned
     }
 
     /// Sends what an earlier run has left, and then lets others past.

@@ -6,7 +6,6 @@
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, Write};
 use std::path::PathBuf;
-use std::time::UNIX_EPOCH;
 
 use larder_lru::Lru;
 use larder_proto::limits::{KIB, MIB};
@@ -71,16 +70,6 @@ impl MarkFolder {
         write().map_err(|error| self.about(error))
     }
 
-    pub(super) fn release(&self, journals: &[JournalId]) -> Result<()> {
-        for journal in journals {
-            self.order.lock().demote(journal);
-            let dated =
-                File::open(self.path_of(*journal)).and_then(|it| it.set_modified(UNIX_EPOCH));
-            unless_gone(dated).map_err(|error| self.about(error))?;
-        }
-        Ok(())
-    }
-
     fn scan(&self) -> io::Result<()> {
         larder_folder::create_private(&self.folder)?;
         let mut found = Vec::new();
@@ -136,10 +125,12 @@ fn unless_gone(result: io::Result<()>) -> io::Result<()> {
 
 #[cfg(test)]
 mod tests {
+    use std::time::UNIX_EPOCH;
+
     use super::*;
 
     #[test]
-    fn released_marks_make_room_first_and_then_the_oldest_also_after_a_restart() {
+    fn oldest_marks_make_room_also_after_a_restart() {
         let home = tempfile::tempdir().unwrap();
         let open = || MarkFolder::open(home.path().join("marks")).unwrap();
         let marks = open();
@@ -149,15 +140,14 @@ mod tests {
             file.set_len(BYTES_MAX / 4).unwrap();
             file.set_modified(UNIX_EPOCH + std::time::Duration::from_secs(id)).unwrap();
         }
-        open().release(&[JournalId(3), JournalId(9)]).unwrap();
         let marks = open();
         let kept =
             || (1..=6).filter(|&id| marks.path_of(JournalId(id)).exists()).collect::<Vec<_>>();
 
         marks.save(JournalId(5), b"five").unwrap();
-        assert_eq!(kept(), [1, 2, 4, 5]);
+        assert_eq!(kept(), [2, 3, 4, 5]);
         marks.save(JournalId(6), &vec![0; BYTES_MAX as usize / 4]).unwrap();
-        assert_eq!(kept(), [2, 4, 5, 6]);
+        assert_eq!(kept(), [3, 4, 5, 6]);
         assert_eq!(open().load(JournalId(5)).unwrap().unwrap(), b"five");
     }
 }

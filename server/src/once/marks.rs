@@ -73,20 +73,6 @@ impl Marks {
         };
         journals.entry(id).or_insert_with(new).clone()
     }
-
-    /// For journals that have ended. Their marks are the first to make room for others.
-    pub(crate) async fn release(&self, journals: Vec<JournalId>) {
-        if journals.is_empty() {
-            return;
-        }
-        let released = match self.place.clone() {
-            Place::Folder(folder) => in_place(move || folder.release(&journals)).await,
-            Place::Store(office) => office.release_marks(journals).await,
-        };
-        if let Err(error) = released {
-            tracing::warn!("cannot release the marks of finished journals: {error}");
-        }
-    }
 }
 
 impl Journal {

@@ -43,13 +43,13 @@ pub(crate) fn add(journal: &mut Journal, mut new: Queued, is_free: impl Fn(Posit
             }
         }
         (Operation::Change(Action::RemoveFile | Action::RemoveDirectory), _) => {
-            entry.expected = retract(journal, &entry.expected, &is_free);
+            entry.expected = retract(journal, &entry.expected, is_free);
             if entry.expected.is_empty() {
                 return journal.skip();
             }
         }
         (Operation::Change(Action::Rename { to, .. }), _) => {
-            entry.expected = retract(journal, &entry.expected, &is_free);
+            entry.expected = retract(journal, &entry.expected, is_free);
             // In another directory, a new file would inherit another group and ACL.
             if let Some((position, put)) = free(journal, &entry.source)
                 && let Operation::Put { update, .. } = put.operation

@@ -13,7 +13,7 @@ use std::sync::Arc;
 
 use futures::{StreamExt, TryStreamExt, stream};
 use larder_proto::limits::BATCH_STEPS_MAX;
-use larder_proto::{Errno, Error, JournalId, RemotePath, Result, joined, wire};
+use larder_proto::{Errno, Error, RemotePath, Result, joined, wire};
 use tokio::sync::Semaphore;
 
 use self::apply::Run;
@@ -42,7 +42,6 @@ struct Batch {
     authority: Authority,
     top: RemotePath,
     steps: Vec<Step<Sent>>,
-    finished: Vec<JournalId>,
 }
 
 impl Default for BatchFiles {
@@ -61,10 +60,8 @@ impl Export {
         request: wire::BatchRequest,
     ) -> Result<wire::BatchReply> {
         let authority = self.shared_authority(grant, request.authority)?;
-        if request.steps.len().max(request.finished_journals.len()).max(request.cedes.len())
-            > BATCH_STEPS_MAX
-        {
-            return Err(Error::protocol("too many steps or journals in a batch"));
+        if request.steps.len().max(request.cedes.len()) > BATCH_STEPS_MAX {
+            return Err(Error::protocol("too many steps or cedes in a batch"));
         }
         // A proxy repeats a batch to whatever answers at the address.
         if request.export_id != 0 && request.export_id != self.id {
@@ -76,7 +73,6 @@ impl Export {
         let batch = Batch {
             steps: steps.collect::<Result<_>>()?,
             top: RemotePath::clone(&*grant.path(request.top)?),
-            finished: request.finished_journals.into_iter().map(JournalId).collect(),
             authority,
         };
         // In a task, so that what is applied gets into the mark even if the proxy goes away.
@@ -91,7 +87,7 @@ impl Export {
     }
 
     async fn run_batch(self: Arc<Self>, batch: Batch) -> Result<wire::BatchReply> {
-        let Batch { authority, top, steps, finished } = batch;
+        let Batch { authority, top, steps } = batch;
         let named = steps.first().map_or(authority.order.journal(), |it| it.authority.id.journal());
         let journal = named.unwrap_or_else(|| first_release::journal_of(&top));
         let ids = steps.iter().map(|step| step.authority.id.id).collect();
@@ -123,9 +119,7 @@ impl Export {
         let reply = wire::BatchReply { is_leased: true, ..Default::default() };
         let (export, directories) = (self.clone(), Default::default());
         let run = Run { export, attempt, top, durability, reply, directories };
-        let reply = self.in_bulk(self.clone().take_steps(run, steps)).await?;
-        self.once.marks.release(finished).await;
-        Ok(reply)
+        self.in_bulk(self.clone().take_steps(run, steps)).await
     }
 
     /// Runs many calls to the store in a row.
