@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use futures::StreamExt;
-use larder_leases::{Caller, Touch};
+use larder_leases::{Caller, Subject, Touch};
 use larder_proto::wire::Lease;
 use larder_proto::{Action, AttributeUpdate, Change, Errno, Kind, RemotePath, Result};
 
@@ -23,7 +23,13 @@ impl Export {
         let is_made = matches!(change.action, Action::MakeDirectory { .. });
         let (id, caller, path) = (authority.id, authority.caller, change.path.clone());
         let apply = |export: Arc<Self>| async move {
-            export.refuse_if_not_empty(&change).await?;
+            if export.refuse_if_not_empty(&change).await.is_err() {
+                // Another proxy may have emptied it or moved the source, and not yet said so.
+                let doomed = change.paths().last().unwrap_or(&change.path).clone();
+                export.admit_read(caller, Subject::Listing(doomed)).await?;
+                export.admit_read(caller, Subject::Entry(change.path.clone())).await?;
+                export.refuse_if_not_empty(&change).await?;
+            }
             export.refuse_if_taken(caller, &change).await?;
             let apply = export.apply(&authority, &change, None, Durability::Now);
             export.in_turn(&authority, Touch::of(&change), Box::pin(apply)).await
