@@ -31,7 +31,7 @@ pub(crate) fn dependencies(journal: &Journal, position: Position) -> Vec<Positio
 }
 
 /// The entries that the server needs in order to show `scope` as this proxy does, but for the
-/// attributes of the directories in `excused`.
+/// mode and times of the directories in `excused`.
 pub(crate) fn needed_for(
     journal: &Journal,
     scope: &Scope,
@@ -39,16 +39,20 @@ pub(crate) fn needed_for(
 ) -> BTreeSet<Position> {
     let (index, end) = (journal.index(), Position::MAX);
     let naming = |path: &RemotePath| last_naming(journal, path, end);
-    let showing = |path: &RemotePath| match excused.contains(path) {
-        true => naming(path),
-        false => index.before(path, end).last().copied(),
+    let showing = |path: &RemotePath| {
+        let own = match excused.contains(path) {
+            true => naming(path),
+            false => index.before(path, end).last().copied(),
+        };
+        own.into_iter().chain(linking(journal, path))
     };
     let mut wanted: Vec<_> = scope.path().ancestors().filter_map(|above| naming(&above)).collect();
     match scope {
         Scope::Entry(path) => wanted.extend(showing(path)),
         Scope::Listing(directory) => {
             let names = index.names_in(directory);
-            wanted.extend(names.iter().filter_map(|name| showing(&directory.join(name).ok()?)));
+            let paths = names.iter().filter_map(|name| directory.join(name).ok());
+            paths.for_each(|path| wanted.extend(showing(&path)));
         }
         Scope::Tree(top) => wanted.extend(index.last_within(top, end)),
     }
@@ -59,4 +63,22 @@ pub(crate) fn needed_for(
         }
     }
     needed
+}
+
+/// For each name in `directory`, the last entry that gives it to a subdirectory or takes it from one.
+/// The server cannot be told a link count, and `find` skips subdirectories that it does not count.
+fn linking(journal: &Journal, directory: &RemotePath) -> Vec<Position> {
+    let index = journal.index();
+    let links = |position: &&Position| {
+        let entry = journal.entry(**position);
+        entry.moves_directory()
+            || matches!(
+                entry.action(),
+                Some(Action::MakeDirectory { .. } | Action::RemoveDirectory)
+            )
+    };
+    let paths = index.names_in(directory).into_iter().filter_map(|name| directory.join(&name).ok());
+    paths
+        .filter_map(|path| index.before(&path, Position::MAX).iter().rfind(links).copied())
+        .collect()
 }
