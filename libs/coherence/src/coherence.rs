@@ -315,6 +315,11 @@ impl Coherence {
     pub fn put(&mut self, put: &Put, trust: Trust, now: Now) -> Result<Applied, Miss> {
         let touches = [Touch::deep(put.path.clone())];
         let verdict = self.judged(&touches, trust, now, |judge| judge.put(put))?;
+        // The server swaps a new version in by a rename, which must not show in the directory's times.
+        let parent = put.path.parent().unwrap_or_default();
+        if let Ok(directory) = self.view(trust, now.elapsed).directory(&parent) {
+            self.times.set(&directory);
+        }
         Ok(self.enter(verdict, Some(put.keep.clone()), true, now))
     }
 
