@@ -4,7 +4,7 @@ use larder_proto::RemotePath;
 
 use super::delegations::Held;
 use super::{Action, Arbiter, Caller, Refusal, Request, Role};
-use crate::{Delegation, Millis, ProxyId, Purpose, Scope, Subject, Token, within};
+use crate::{Delegation, Millis, ProxyId, Purpose, Scope, Subject, Token, Touch, within};
 
 impl Arbiter {
     /// The holder has sent all that `scope` depends on, and will delay nothing that changes it.
@@ -90,14 +90,24 @@ impl Arbiter {
                 return Err(Refusal::Wanted);
             }
         }
+        let moving = self.running.values().flat_map(|it| self.locks_moved_by(&it.touches));
+        let arriving = moving.filter(|(holder, _)| *holder != proxy).map(|(_, place)| place);
         // Or a proxy that keeps asking could hold a reader up for ever.
-        for wanted in self.waiting.iter().flat_map(|waiter| waiter.request.scopes()) {
+        let awaited = self.waiting.iter().flat_map(|waiter| waiter.request.scopes());
+        for wanted in awaited.chain(arriving) {
             if let Some(part) = delegation.withholds(&wanted) {
                 delegation.add_hole(part);
             }
         }
         let is_useless = delegation.is_spent() || delegation.holes.len() > Delegation::HOLES_MAX;
         if is_useless { Err(Refusal::Wanted) } else { Ok(delegation) }
+    }
+
+    /// If the touches are a rename's: the proxies whose locks it moves, each with the tree that those go to.
+    pub(super) fn locks_moved_by(&self, touches: &[Touch]) -> Vec<(ProxyId, Scope)> {
+        let [from, to] = touches else { return Vec::new() };
+        let moved = self.locks.all().filter(|(_, lock)| lock.is_within(&from.path));
+        moved.map(|(proxy, _)| (proxy, Scope::Tree(to.path.clone()))).collect()
     }
 
     /// The places in a tree where other proxies have leases, delegations, sessions or locks.

@@ -140,6 +140,13 @@ impl Arbiter {
         for wanted in request.scopes() {
             is_delegated |= self.recall_delegated(&wanted, is_in_the_way, now);
         }
+        // A lock follows its file, and nobody may be delaying changes where it arrives. A journal's
+        // step would wait for itself.
+        if let Request::Change { touches, waits: true, .. } = request {
+            for (holder, place) in self.locks_moved_by(touches) {
+                is_delegated |= self.recall_delegated(&place, |held| held.proxy != holder, now);
+            }
+        }
         is_delegated
     }
 
