@@ -79,8 +79,4 @@ impl Office for Memory {
         self.reach().await.books.marks.insert(journal, mark);
         Ok(())
     }
-
-    async fn release_marks(&self, _: Vec<JournalId>) -> Result<()> {
-        Ok(())
-    }
 }
