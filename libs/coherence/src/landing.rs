@@ -114,6 +114,12 @@ impl Landing<'_> {
     pub(crate) fn finish(mut self, directories: Vec<(RemotePath, Attributes)>) {
         for (path, attributes) in directories {
             if self.stirred.remove(&path) && attributes.kind == Kind::Directory {
+                // Programs have seen these changes, also if the server's time has taken over since.
+                if let Some(Ok((Some(mut shown), _))) = self.names.entry(&path) {
+                    self.times.hear(&shown);
+                    self.times.show(&mut shown);
+                    self.times.set(&shown);
+                }
                 self.cache_directory(&path, attributes);
             }
         }

@@ -101,9 +101,10 @@ impl Ahead {
             Some(base) => now.modified == base.modified && now.mode != base.mode,
             None => false,
         };
-        if !is_as_before {
+        // A cede gives the server's directory the very time that is shown here.
+        if !is_as_before && now.modified != self.modified {
             // An entry that comes or goes gives its directory one new time for both.
-            let was_set = now.modified != now.changed && now.modified != self.modified;
+            let was_set = now.modified != now.changed;
             if was_set || now.modified > self.modified {
                 return false;
             }
