@@ -68,7 +68,15 @@ impl Direct {
         // A new file is made only if the name is free, so its reservation need not be a claim.
         self.make_way(&touches, terms.passes.filter(|_| terms.create_new)).await?;
         // A version that was only in the journal has another name on the server.
-        let current = self.lease.peek(path).and_then(|seen| seen.attributes);
+        let current = match self.lease.peek(path) {
+            Some(seen) => seen.attributes,
+            // The server may have restarted, and forgotten which entry made that version.
+            None if draft.is_based_on_unsent() && !seen.version.is_empty() => {
+                let caller = self.lease.ask(Vec::new()).caller();
+                self.lease.link.lookup(caller, path, false).await.ok().and_then(|found| found.0)
+            }
+            None => None,
+        };
         if let Some(current) =
             current.filter(|it| it.content == seen.content && terms.seen == seen.version)
             && !seen.version.is_empty()
