@@ -17,7 +17,8 @@ pub(crate) struct Plan {
     /// To draw from. Each run has few kinds of job and fault, so that rare pairs meet often.
     pub mix: Vec<Job>,
     pub faults: Vec<Fault>,
-    pub fault_every: Millis,
+    /// In jobs, on average.
+    pub fault_every: u64,
     pub names: &'static [&'static str],
     pub has_large_files: bool,
     /// Programs keep a close that has failed, as a mount does.
@@ -51,8 +52,7 @@ impl Plan {
         let faults = match between(0..=5) {
             0 => Vec::new(),
             1 | 2 => some_of(Fault::HARMLESS),
-            _ => [some_of(Fault::HARMLESS), vec![pick(Fault::HARMFUL), pick(Fault::HARMFUL)]]
-                .concat(),
+            _ => vec![pick(Fault::HARMLESS), pick(Fault::HARMFUL), pick(Fault::HARMFUL)],
         };
         Self {
             has_lone_writer,
@@ -60,7 +60,7 @@ impl Plan {
             jobs: between(15..=60),
             mix: [&[Job::Write, Job::Read], &some_of(Job::ALL)[..], &some_of(Job::ALL)].concat(),
             faults,
-            fault_every: pick(&[100, 400, 1500]),
+            fault_every: pick(&[2, 5, 10]),
             names: pick(&[&["a", "b"][..], &["a", "b", "c"]]),
             has_large_files: one_in(12),
             parks: one_in(4),

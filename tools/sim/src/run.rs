@@ -5,7 +5,7 @@ use std::path::Path;
 use crate::check;
 use crate::faults::{self, Faults};
 use crate::history::{Answer, Call};
-use crate::kernel::{self, Host, Millis, SERVER, between, now, one_in, pick};
+use crate::kernel::{self, Host, Millis, SERVER, between, now, pick};
 use crate::machine::network::STRAGGLING_MS;
 use crate::plan::Plan;
 use crate::program::Program;
@@ -50,12 +50,12 @@ fn work(world: &mut World) {
         let plan = &world.workload.lock().plan;
         (plan.faults.clone(), plan.fault_every)
     };
+    let jobs_left = |world: &World| world.workload.lock().jobs_left;
     let (mut faults, mut latest) = (Faults::default(), 0);
     let mut left = if kinds.is_empty() { 0 } else { between(1..=FAULTS_MAX) };
-    // A fault may wait for the server's next change, and so strike before the reply to that.
-    let (mut due, mut ambush) = (between(0..=2 * every), None);
+    let (mut due, mut ambush) = (jobs_left(world).saturating_sub(between(1..=2 * every)), None);
     loop {
-        let is_done = world.workload.lock().jobs_left == 0 && world.is_quiet();
+        let is_done = jobs_left(world) == 0 && world.is_quiet();
         if is_done && faults.are_over() {
             break;
         }
@@ -64,15 +64,14 @@ fn work(world: &mut World) {
         }
         world.step();
         faults.heal(world);
-        if left == 0 || is_done || now() < due {
+        if left == 0 || jobs_left(world) > due {
             continue;
         }
-        let changes = world.export.lock().changes;
-        let awaited = *ambush.get_or_insert_with(|| changes + pick(&[0, 0, 1, 2, 4]));
-        if changes >= awaited || now() > due + 2 * every {
-            faults.strike(world, pick(&kinds));
+        let (fault, cue) = *ambush.get_or_insert_with(|| (pick(&kinds), Cue::new(world)));
+        if cue.has_come(world) || jobs_left(world) + 2 * every < due {
+            faults.strike(world, fault);
             (left, latest, ambush) = (left - 1, now(), None);
-            due = now() + if one_in(3) { between(0..=50) } else { between(0..=2 * every) };
+            due = jobs_left(world).saturating_sub(between(0..=2 * every));
         }
     }
     world.export.lock().fails_flush = false;
@@ -119,6 +118,31 @@ fn compare_views(world: &mut World) {
                 }
                 Err(error) => fail!("proxy {host} cannot read the tree: {error}"),
             }
+        }
+    }
+}
+
+/// What a fault waits for, since at most moments it would hit nothing.
+#[derive(Clone, Copy)]
+enum Cue {
+    None,
+    /// A proxy has entries that the server lacks.
+    Unsent,
+    /// The server has made so many changes, and has not answered the last.
+    Changes(u64),
+}
+
+impl Cue {
+    fn new(world: &World) -> Self {
+        let changes = Self::Changes(world.export.lock().changes + between(1..=3));
+        pick(&[Self::None, Self::Unsent, Self::Unsent, changes, changes])
+    }
+
+    fn has_come(self, world: &World) -> bool {
+        match self {
+            Self::None => true,
+            Self::Unsent => world.proxies().any(|host| world.nodes[host].has_unsent()),
+            Self::Changes(count) => world.export.lock().changes >= count,
         }
     }
 }

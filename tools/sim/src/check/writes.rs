@@ -49,26 +49,36 @@ pub(super) fn check(history: &History, volume: &Volume, reports: &[(Host, Option
 /// Whether a program has removed or replaced the write's file when it could have seen it there.
 fn is_given_up(history: &History, volume: &Volume, made: &Record, close: &Close) -> bool {
     let later = history.calls.iter().filter(|it| it.may_have_applied() && it.ended > made.began);
-    let mut later = later.filter(|it| it.began != made.began);
+    let victims =
+        later.filter(|it| it.began != made.began).filter_map(|it| Some((it, victim(it)?)));
+    let mut victims = victims.filter(|(it, _)| {
+        it.host == made.host || volume.arrivals.get(&close.write).is_some_and(|at| *at < it.ended)
+    });
     if let Some((departed, path)) = volume.departures.get(&close.write) {
-        let could_see =
-            |it: &Record| it.host == made.host || volume.arrivals[&close.write] < it.ended;
-        return later.any(|it| victim(it) == Some(path) && it.began < *departed && could_see(it));
+        return victims
+            .any(|(it, at)| it.began < *departed && places(history, it, at).contains(path));
     }
     // It has never left its journal, so only its own proxy knew where it was.
-    let own = Vec::from_iter(later.filter(|it| it.host == made.host));
-    let mut places = BTreeSet::from([close.path.clone()]);
-    // Twice, since calls that overlap may have taken effect in either order.
-    for record in own.iter().chain(&own) {
-        if let Call::Change(Change { path, action: Action::Rename { to, .. } }) = &record.call {
-            places.extend(Vec::from_iter(places.iter().filter_map(|it| it.moved(path, to)?.ok())));
-        }
-    }
-    let is_merged = own.iter().any(|it| victim(it).is_some_and(|path| places.contains(path)));
+    let places = places(history, made, &close.path);
+    let is_merged = victims.any(|(_, path)| places.contains(path));
     if is_merged {
         reach("writes merged away");
     }
     is_merged
+}
+
+/// Where a call's entry may be by the time it is sent, merged into one after its proxy's renames.
+fn places(history: &History, call: &Record, path: &RemotePath) -> BTreeSet<RemotePath> {
+    let later = history.calls.iter().filter(|it| it.host == call.host && it.ended > call.began);
+    let later = later.filter(|it| it.may_have_applied());
+    let mut places = BTreeSet::from([path.clone()]);
+    // Twice, since calls that overlap may have taken effect in either order.
+    for record in later.clone().chain(later) {
+        if let Call::Change(Change { path, action: Action::Rename { to, .. } }) = &record.call {
+            places.extend(Vec::from_iter(places.iter().filter_map(|it| it.moved(path, to)?.ok())));
+        }
+    }
+    places
 }
 
 /// The path at which a call means to destroy what is there.
