@@ -28,46 +28,64 @@ use std::time::Duration;
 
 use larder_proto::Bug;
 
+use crate::faults::Fault;
+
 const USAGE: &str = "\
-usage: larder-sim FIRST COUNT [--keep-going] [--plant BUG]   runs COUNT seeds
-       larder-sim replay SEED [--plant BUG]                  runs one, and prints its trace";
+usage: larder-sim FIRST COUNT [--keep-going] [OPTION...]   runs COUNT seeds
+       larder-sim replay SEED [OPTION...]                  runs one, and prints its trace
+
+--plant BUG     switches on one of the bugs in proto/src/planted.rs
+--fault FAULT   draws only from the faults so named, of those in tools/sim/src/faults.rs";
 
 /// A run that takes this long in real time is in an endless loop, or waits for its own mutex.
 const REAL_TIME_MAX: Duration = Duration::from_secs(60);
 /// An unoptimised build has large futures on it.
 const STACK_BYTES: usize = 64 << 20;
 
+#[derive(Default)]
+struct Options {
+    bug: Option<Bug>,
+    faults: Vec<Fault>,
+}
+
 fn main() -> io::Result<ExitCode> {
     let mut arguments = Vec::from_iter(std::env::args().skip(1));
     let keeps_going = arguments.extract_if(.., |it| it == "--keep-going").count() > 0;
-    let Some((number, bug)) = parse(&arguments) else {
-        eprintln!("{USAGE}\n\nBUG is one of {:?}", Bug::ALL);
+    let Some((number, options)) = parse(&arguments) else {
+        eprintln!("{USAGE}");
         return Ok(ExitCode::from(2));
     };
     let has_passed = match arguments[0].parse::<u64>() {
         Ok(first) => batch::run(first..first.saturating_add(number), &arguments[2..], keeps_going)?,
-        Err(_) => run_here(number, bug, arguments[0] == "replay")?,
+        Err(_) => run_here(number, options, arguments[0] == "replay")?,
     };
     Ok(if has_passed { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }
 
-/// The seed or the count, and the bug to plant.
-fn parse(arguments: &[String]) -> Option<(u64, Option<Bug>)> {
-    let [command, number, options @ ..] = arguments else { return None };
-    let bug = match options {
-        [] => None,
-        [flag, name] if flag == "--plant" => {
-            Some(*Bug::ALL.iter().find(|bug| format!("{bug:?}") == *name)?)
+/// The seed or the count, and the options.
+fn parse(arguments: &[String]) -> Option<(u64, Options)> {
+    let [command, number, rest @ ..] = arguments else { return None };
+    let mut options = Options::default();
+    for pair in rest.chunks(2) {
+        match pair {
+            [flag, name] if flag == "--plant" => options.bug = Some(named(Bug::ALL, name)?),
+            [flag, name] if flag == "--fault" => {
+                options.faults.push(named(&[Fault::HARMLESS, Fault::HARMFUL].concat(), name)?);
+            }
+            _ => return None,
         }
-        _ => return None,
-    };
+    }
     let is_known =
         ["replay", "quiet"].contains(&command.as_str()) || command.parse::<u64>().is_ok();
-    number.parse().ok().filter(|_| is_known).map(|number| (number, bug))
+    number.parse().ok().filter(|_| is_known).map(|number| (number, options))
 }
 
-fn run_here(seed: u64, bug: Option<Bug>, shows_trace: bool) -> io::Result<bool> {
-    if let Some(bug) = bug {
+fn named<T: Copy + std::fmt::Debug>(all: &[T], name: &str) -> Option<T> {
+    all.iter().copied().find(|it| format!("{it:?}") == name)
+}
+
+fn run_here(seed: u64, options: Options, shows_trace: bool) -> io::Result<bool> {
+    if let Some(bug) = options.bug {
         bug.plant();
     }
     let mut folder = tempfile::Builder::new();
@@ -87,7 +105,7 @@ fn run_here(seed: u64, bug: Option<Bug>, shows_trace: bool) -> io::Result<bool> 
     std::thread::Builder::new().stack_size(STACK_BYTES).spawn(move || {
         machine::entropy::seed(seed);
         trace::begin(shows_trace, path.display().to_string());
-        let _world = run::run(seed, &path);
+        let _world = run::run(seed, options.faults, &path);
         trace::summarize();
         let _ = verdict.send(true);
         stand_still();

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use crate::check;
-use crate::faults::{self, Faults};
+use crate::faults::{self, Fault, Faults};
 use crate::history::{Answer, Call};
 use crate::kernel::{self, Host, Millis, SERVER, between, now, pick};
 use crate::machine::network::STRAGGLING_MS;
@@ -18,10 +18,13 @@ const PATIENCE_MS: Millis = 120_000;
 /// With more, programs would hardly get anything done.
 const FAULTS_MAX: u64 = 8;
 
-/// Returns the world as it stands, since taking it down would only cost time.
-pub(crate) fn run(seed: u64, folder: &Path) -> World {
+/// With faults in `only`, no others strike. Returns the world as it stands, since taking it down would only cost time.
+pub(crate) fn run(seed: u64, only: Vec<Fault>, folder: &Path) -> World {
     kernel::seed(seed);
-    let plan = Plan::new();
+    let mut plan = Plan::new();
+    if !only.is_empty() {
+        plan.faults = only;
+    }
     note!("{plan:?}");
     let mut world = World::new(Workload::new(plan), folder);
     play(&mut world);
