@@ -77,7 +77,13 @@ impl Volume {
         let names = Names::new(shared, graft.clone(), lease.clone(), write_back.clone());
         let opener = Opener::new(shared, names.clone(), content.clone());
         Ok(Arc::new(Self {
-            changes: Changes::new(config, names.clone(), content.clone(), invalidations.clone()),
+            changes: Changes::new(
+                config,
+                names.clone(),
+                content.clone(),
+                destination.clone(),
+                invalidations.clone(),
+            ),
             prefetcher: Prefetcher::new(shared, opener.clone()),
             attendant: Attendant::new(config, names.clone(), invalidations.clone()),
             tasks: tasks.clone(),

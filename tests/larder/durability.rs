@@ -105,6 +105,7 @@ async fn order_is_the_same_with_the_state_folder_on_another_file_system() {
 async fn with_batch(server: &Server, files: usize) -> Proxy {
     let proxy = Caching::Delayed.start(server.address(), "owner").await;
     proxy.create_dir("a/own").await.unwrap();
+    proxy.sync().await.unwrap();
     for number in 0..files {
         proxy.write(format!("a/own/{number}"), "soup").await.unwrap();
     }

@@ -21,13 +21,14 @@ use crate::lease::{Lease, OnWait, Ownership, now};
 use crate::names::Names;
 use crate::records::Record;
 use crate::snapshot::Snapshot;
-use crate::write_back::WriteBack;
+use crate::write_back::{Destination, WriteBack};
 use crate::{Config, Mode};
 
 pub(crate) struct Changes {
     lease: Arc<Lease>,
     write_back: Arc<WriteBack>,
     content: Arc<Content>,
+    destination: Arc<Destination>,
     invalidations: Arc<Invalidations>,
     /// Only under delayed write.
     delay: Option<Delay>,
@@ -50,12 +51,13 @@ impl Changes {
         config: &Config,
         names: Arc<Names>,
         content: Arc<Content>,
+        destination: Arc<Destination>,
         invalidations: Arc<Invalidations>,
     ) -> Arc<Self> {
         let (lease, write_back) = (names.lease.clone(), names.write_back.clone());
         let direct = Direct::new(write_back.clone(), content.clone());
         let delay = (config.mode == Mode::Delayed).then(|| Delay::new(names));
-        Arc::new(Self { lease, write_back, content, invalidations, delay, direct })
+        Arc::new(Self { lease, write_back, content, destination, invalidations, delay, direct })
     }
 
     pub(crate) fn delays(&self) -> bool {
@@ -70,6 +72,7 @@ impl Changes {
         tokens: Vec<Token>,
         file: Option<FileId>,
     ) -> Result<Applied> {
+        self.destination.check_paths(&Touch::of(change))?;
         if let Some(applied) = self.apply_here(change, &tokens, file).await? {
             return Ok(applied);
         }

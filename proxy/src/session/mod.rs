@@ -321,6 +321,7 @@ impl Session {
         self.check_whole()?;
         if self.has_news() {
             self.enter_export(self.volume.destination.in_use().await?)?;
+            self.volume.destination.check_paths(&[Touch::deep(self.inner.clone())])?;
         }
         let (volume, attributes) = (&self.volume, self.attributes());
         let owner = self.token().or(self.fence.as_ref().map(|fence| fence.token));

@@ -2,6 +2,7 @@
 
 use std::sync::{Arc, Weak};
 
+use larder_leases::Touch;
 use larder_proto::{Errno, Error, Result};
 use parking_lot::Mutex;
 
@@ -51,6 +52,15 @@ impl Destination {
     pub(crate) fn check_session(&self, opened_on: u64, export_id: u64) -> Result<()> {
         let is_redirected = self.redirect.lock().upgrade().is_some_and(|id| *id == export_id);
         if opened_on == export_id || is_redirected { Ok(()) } else { Err(self.wrong_export()) }
+    }
+
+    /// Fails with EXDEV if a change would meet a path whose write waits for another export. Its user
+    /// may take the file that is there now for that one.
+    pub(crate) fn check_paths(&self, touches: &[Touch]) -> Result<()> {
+        let is_met = |path| touches.iter().any(|touch| touch.reaches(path));
+        let coherence = self.lease.coherence();
+        let is_foreign = coherence.foreign().any(|entry| entry.paths().any(is_met));
+        if is_foreign { Err(self.wrong_export()) } else { Ok(()) }
     }
 
     pub(crate) fn wrong_export(&self) -> Error {

@@ -28,6 +28,7 @@ pub(super) struct Shift {
 impl Worker {
     pub(super) async fn start(proxy: usize, client: &Client, directory: String) -> Self {
         client.create_dir(&directory).await.unwrap();
+        client.sync().await.unwrap();
         Self { proxy, directory, model: Model::default(), is_brisk: false }
     }
 

@@ -83,6 +83,9 @@ async fn proxy_answers_any_request_and_carries_on() {
         }
         seen.assert_includes(&["ok", "EBADF", "EFBIG", "EINVAL", "EACCES", "ENAMETOOLONG"]);
         proxy.until_sessions(0).await;
+        // Each round has replaced a file in the export, which delayed changes may have met.
+        proxy.run("sync").await;
+        proxy.run("sync --acknowledge").await.text();
         assert_still_serves(&server, &proxy).await;
     }
 }

@@ -77,7 +77,7 @@ async fn removal_overtakes_only_the_stuck_steps_that_it_does_not_depend_on() {
     proxy.rename("own/a", "own/kept").await.unwrap();
     proxy.write("own/temporary", "scratch").await.unwrap();
     proxy.rename("own/temporary", "own/a").await.unwrap();
-    proxy.write("own/moved", "stuck").await.unwrap();
+    proxy.write("own/moved", noise(3, MIB + MIB / 2)).await.unwrap();
     proxy.rename("own/moved", "own/arrived").await.unwrap();
     // From now on a removal cannot be delayed.
     proxy.daemon.kill().await;
@@ -92,7 +92,7 @@ async fn removal_overtakes_only_the_stuck_steps_that_it_does_not_depend_on() {
     proxy.remove_file("own/ballast").await.unwrap();
     assert_eq!(proxy.sync().await.unwrap(), []);
     server.disk.assert_holds("own/kept", "precious");
-    server.disk.assert_holds("own/arrived", "stuck");
+    server.disk.assert_holds("own/arrived", noise(3, MIB + MIB / 2));
     assert!(!server.disk.has("own/edited") && !server.disk.has("own/a"));
 }
 

@@ -124,6 +124,7 @@ fn rename_can_be_the_first_call_to_meet_a_directory_that_was_moved_elsewhere() {
             a.rename("d/e", "y/e");
             a.assert_holds("y/e/f", "text");
             unlinkat(inner, "f", AtFlags::empty()).unwrap();
+            a.proxy.sync().await.unwrap();
             assert!(!a.has("y/e/f") && !server.disk.has("y/e/f"), "{caching:?}");
         }
     });

@@ -39,6 +39,7 @@ async fn writes_wait_for_their_own_export_and_leave_the_other_usable() {
         assert_eq!(files_in_other(&server), 0);
         assert_eq!(proxy.run("ls").await.text(), "");
         assert_eq!(errno(proxy.read("menu").await), "ENOENT");
+        assert_eq!(errno(proxy.write("menu", "stew").await), "EXDEV");
         proxy.until_lease_held(true).await;
         proxy.write("guest", "for the other").await.unwrap();
         proxy.run("sync").await.assert_fails(1, "2 unsent");
