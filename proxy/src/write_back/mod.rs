@@ -47,6 +47,8 @@ const RETRY_MIN: Duration = Duration::from_millis(250);
 const RETRY_MAX: Duration = Duration::from_secs(30);
 /// How often a recall is tried against a server that answers, and takes nothing.
 const REFUSALS_MAX: u32 = 20;
+/// How often it is tried at once after EBUSY. Beyond that, a program on the server has the file.
+const CROSSINGS_MAX: u32 = 2;
 /// Leaves the rest of a second for the sync itself.
 const SYNC_AFTER: Duration = Duration::from_millis(400);
 /// About 200 MiB of memory. Sending starts at half of it, and programs wait at all of it.
@@ -211,10 +213,15 @@ impl WriteBack {
     pub(crate) fn answer(self: &Arc<Self>, recall: Recall) {
         let write_back = self.clone();
         self.tasks.spawn(async move {
-            let mut refusals = 0;
+            let (mut refusals, mut crossings) = (0, 0);
             while write_back.lease.coherence().is_owed(&recall) {
                 match write_back.prepare_cede(&recall).await {
                     Err(error) if error.is(Errno::EHOSTUNREACH) => {}
+                    // The flight may have crossed a claim of this proxy, which the next one passes.
+                    Err(error) if error.is(Errno::EBUSY) && crossings < CROSSINGS_MAX => {
+                        crossings += 1;
+                        continue;
+                    }
                     // Others must not wait for ever on a full disk. The entries stay unsent.
                     Err(error) if !is_held_up(&error) && refusals < REFUSALS_MAX => refusals += 1,
                     _ => break,
