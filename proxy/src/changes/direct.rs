@@ -77,12 +77,16 @@ impl Direct {
             }
             None => None,
         };
-        if let Some(current) =
-            current.filter(|it| it.content == seen.content && terms.seen == seen.version)
+        if let Some(current) = current.filter(|_| terms.seen == seen.version)
             && !seen.version.is_empty()
             && draft.is_based_on_unsent()
         {
-            (terms.seen, terms.file_id) = (current.version, current.file_id);
+            if current.size != seen.size {
+                // An append may have landed beside a program's bytes, which this session lacks.
+                terms.seen = Version::of_no_file();
+            } else if current.content == seen.content {
+                (terms.seen, terms.file_id) = (current.version, current.file_id);
+            }
         }
         let Terms { owner, passes, file, .. } = terms;
         let (owner, passes) =
