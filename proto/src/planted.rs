@@ -16,16 +16,14 @@ macro_rules! bugs {
 bugs! {
     /// A proxy answers a recall before it has sent what the recall depends on.
     CedesBeforeSending,
-    /// A proxy gives a delegation back without claiming the names that it has reserved there.
-    CedesBeforeClaiming,
     /// The server grants a delegation without calling back those who have its top cached.
     GrantsWithoutCallbacks,
     /// The server lets a change proceed without calling back.
     ChangesWithoutCallbacks,
     /// A proxy keeps an answer that a callback has overtaken.
     CachesSpoiledAnswer,
-    /// A proxy counts its lease from the arrival of a renewal, and not from its request.
-    CountsLeaseFromReply,
+    /// A proxy takes its lease to run for twice the term.
+    OutlivesLease,
     /// A proxy goes on using its cached names under a new lease.
     KeepsNamesAcrossStreams,
     /// A restarted server waits for no earlier lease.

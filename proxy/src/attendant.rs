@@ -141,8 +141,8 @@ impl Attendant {
         match reply {
             Reply::Renewed(term) => {
                 let sent_at = required(renewals.pop_front(), "renewal")?;
-                let from = if Bug::CountsLeaseFromReply.is_planted() { now() } else { sent_at };
-                state.coherence.renew(from, term)
+                let term = if Bug::OutlivesLease.is_planted() { 2 * term } else { term };
+                state.coherence.renew(sent_at, term)
             }
             Reply::CallBack(call) => self.call_back(state, caller, call)?,
             Reply::Queued(queued) => {

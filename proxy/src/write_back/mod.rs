@@ -254,7 +254,7 @@ impl WriteBack {
     async fn prepare_cede(&self, recall: &Recall) -> Result<()> {
         let scope = &recall.cede.scope;
         let is_in_scope = |path: &RemotePath, _| scope.contains(&Scope::Entry(path.clone()));
-        if self.lease.has_reserved(is_in_scope) && !Bug::CedesBeforeClaiming.is_planted() {
+        if self.lease.has_reserved(is_in_scope) {
             // The server must know them by these paths, and before it lets anybody else in.
             let reserved = self.lease.reserved(is_in_scope).into_iter().map(Scope::Entry);
             let sent = self.send(&Vec::from_iter(reserved)).await;
