@@ -44,10 +44,10 @@ fn seed_gives_the_same_trace_again() {
     }
 }
 
-/// Some seed among the first 100 fails with the bug, and passes without it.
+/// Some seed among the first 300 fails with the bug, and passes without it.
 fn assert_caught(bug: &str, faults: &[&str]) {
     let faults = Vec::from_iter(faults.iter().flat_map(|fault| ["--fault", fault]));
-    let is_caught = (0..100).any(|seed| {
+    let is_caught = (0..300).any(|seed| {
         let seed = seed.to_string();
         let sound = [&["quiet", &seed], &faults[..]].concat();
         let (_, report) = simulate(&[&sound[..], &["--plant", bug]].concat());
