@@ -208,11 +208,11 @@ proptest! {
     }
 
     #[test]
-    fn flipped_bit_loses_only_its_frame_and_is_reported(steps in steps(), at: Index, bit in 0..8) {
+    fn flipped_bit_loses_only_its_frame_and_is_reported(steps in steps(), at: Index, bit in 0..8u8) {
         let Some(mut file) = Rig::after(&steps).file() else { return Ok(()) };
-        let at = at.index(file.len());
+        let at: usize = at.index(file.len());
         let frame = frames(&file).into_iter().find(|it| it.contains(&at)).unwrap();
-        file[at] ^= 1 << bit;
+        file[at] ^= 1u8 << bit;
         let (replayed, others) = (replay(&file), [&file[..frame.start], &file[frame.end..]].concat());
         prop_assert_eq!(replayed.entries, replay(&others).entries);
         let damaged = Vec::from_iter(replayed.damaged.into_iter().map(|(_, bytes)| bytes));
