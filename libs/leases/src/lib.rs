@@ -1,7 +1,7 @@
 //! Leases and ownership as state machines: events in, actions out, no I/O and no clock. Internal.
 //!
-//! [`Arbiter`] is the server's half and [`Tenure`] a proxy's. They live together so that one test
-//! can explore them together. Times are milliseconds on each side's own clock.
+//! [`Arbiter`] is the server's half and [`Tenure`] a proxy's. They live together so that they
+//! judge alike. Times are milliseconds on each side's own clock.
 //!
 //! The agreement between them:
 //!

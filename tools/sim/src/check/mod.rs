@@ -24,7 +24,7 @@ pub(crate) fn all(
     let until = history.disturbed.unwrap_or(Moment::MAX);
     let until = if plan.has_lone_writer { until } else { until.min(exposed) };
     let is_bound = |it: &&Record| it.ended < exposed || it.host <= 1 || !plan.has_lone_writer;
-    order::check(history.calls.iter().enumerate().filter(|(_, it)| is_bound(&it)), until);
+    order::check(history.calls.iter().enumerate().filter(|(_, it)| is_bound(it)), until);
     if until == Moment::MAX {
         reach("histories checked to their end");
     }
