@@ -31,7 +31,9 @@ async fn moved_tree_is_on_its_new_server_with_modes_and_times() {
 
         let proxy = forest.proxy(caching, &[]).await;
         proxy.run(&format!("mv {name} far/a")).await.bytes();
-        assert_eq!((ours(there), ours(here)), (before, vec![]));
+        assert_eq!(ours(there), before);
+        proxy.sync().await.unwrap();
+        assert_eq!(ours(here), [""; 0]);
         dated.iter().for_each(|path| assert_eq!(there.stat(path).modified().unwrap(), time));
         assert_eq!(there.names(), [&*name, "f"]);
     }
@@ -49,6 +51,7 @@ async fn unsent_file_and_symlink_replace_what_is_there() {
     proxy.run("mv f link far/a").await.bytes();
     there.assert_holds("f", "unsent");
     assert_eq!(std::fs::read_link(there.path("link")).unwrap().to_str(), Some("far"));
+    proxy.sync().await.unwrap();
     assert_eq!((here.names().len(), there.names().len()), (0, 2));
 }
 

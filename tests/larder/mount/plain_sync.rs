@@ -64,30 +64,40 @@ impl Drop for Delaying {
 fn plain_sync_covers_every_daemon_and_a_named_proxy_only_itself() {
     isolated(async {
         let user = User::new().await;
+        // Daemons that wrote in one directory would have each other's writes sent.
+        let names = ["a", "b", "c", "p"];
+        names.iter().for_each(|name| user.server.disk.mkdir(name));
+        let sent = |file: &str| {
+            Vec::from_iter(
+                names.into_iter().filter(|it| user.server.disk.has(&format!("{it}/{file}"))),
+            )
+        };
         let _first = user.start("mount a").await;
         let second = user.start("mount b").await;
         let _third = user.start("mount c --listen unix:own.socket --cache-dir own").await;
         let proxy = user.start("proxy --listen 127.0.0.1:0").await;
-        for name in ["a", "b", "c"] {
-            user.home.write(format!("{name}/{name}"), name);
-        }
-        user.home.write("p", "p");
-        user.run(&format!("--proxy {} put p p", proxy.address)).await.bytes();
-        assert_eq!(user.server.disk.names(), [""; 0]);
+        user.home.write("text", "text");
+        let write_all = async |file: &str| {
+            for name in ["a", "b", "c"] {
+                user.home.write(format!("{name}/{name}/{file}"), name);
+            }
+            user.run(&format!("--proxy {} put text p/{file}", proxy.address)).await.bytes();
+        };
+        write_all("f").await;
+        assert_eq!(sent("f"), [""; 0]);
 
         user.run(&format!("--proxy {} sync", second.address)).await.bytes();
-        assert_eq!(user.server.disk.names(), ["b"]);
+        assert_eq!(sent("f"), ["b"]);
         let mut named = user.home.larder(&["sync"]);
         named.env("LARDER_PROXY", &proxy.address);
         finish(named, b"").await.bytes();
-        assert_eq!(user.server.disk.names(), ["b", "p"]);
+        assert_eq!(sent("f"), ["b", "p"]);
 
-        user.home.write("b/later", "text");
-        user.run(&format!("--proxy {} put p q", proxy.address)).await.bytes();
+        write_all("later").await;
         let mut elsewhere = user.home.larder(&["sync"]);
         elsewhere.current_dir("/");
         assert_eq!(finish(elsewhere, b"").await.text(), "");
-        assert_eq!(user.server.disk.names(), ["a", "b", "c", "later", "p", "q"]);
+        assert_eq!([sent("f"), sent("later")], [names, names]);
     });
 }
 

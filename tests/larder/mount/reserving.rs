@@ -97,7 +97,7 @@ fn frozen_maker_holds_up_no_reader() {
 }
 
 #[test]
-fn names_stay_reserved_when_the_directory_is_given_back_twice_at_once() {
+fn names_stay_reserved_when_two_are_claimed_at_once() {
     isolated(async {
         let server = Server::with_term(ENDLESS).await;
         let relay = Relay::start(server.address()).await;
@@ -112,7 +112,7 @@ fn names_stay_reserved_when_the_directory_is_given_back_twice_at_once() {
         let opening =
             futures::future::join_all(names.map(|name| a.proxy.open_with(name, &options)));
         let queued = async {
-            until("both names are claimed", async || requests().await >= before + 2).await;
+            until("a name is claimed", async || requests().await > before).await;
             // Room for the second open to arrive while the first still waits.
             tokio::time::sleep(TERM / 5).await;
             relay.mend();
@@ -120,7 +120,7 @@ fn names_stay_reserved_when_the_directory_is_given_back_twice_at_once() {
                 until("its open is queued", async || b.proxy.shared(name).await.contains("queue"))
                     .await;
             }
-            assert_eq!(requests().await - before, 5, "two claims, a release, and the two opens");
+            assert_eq!(requests().await - before, 4, "two claims, and the two opens");
         };
         tokio::select! {
             _ = opening => panic!("an exclusive open has passed a reservation"),

@@ -242,7 +242,7 @@ fn waiting_write_stays_when_its_own_mount_asks_for_a_lock() {
     isolated(async {
         for caching in Caching::ALL {
             let (server, [mount]) = Mount::several(caching).await;
-            let mut program = hold_up_a_save(&server, &mount).await;
+            let mut program = hold_up_a_save(&server, &mount, caching).await;
             program.does(&["flock exclusive"]).await;
             let mut reader = Puppet::open(&mount, "f", "r").await;
             reader.begin("flock-wait exclusive").await;

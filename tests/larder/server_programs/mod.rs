@@ -55,13 +55,17 @@ async fn kept(proxy: &Proxy) -> Vec<String> {
 }
 
 /// Returns a program that has `f` open, so that the mount's save of "mine" over "old" has to wait.
-async fn hold_up_a_save(server: &Server, mount: &Mount) -> Puppet {
+async fn hold_up_a_save(server: &Server, mount: &Mount, caching: Caching) -> Puppet {
     server.disk.write("f", "old");
     let program = Puppet::open(&server.disk, "f", "r+").await;
     let mut writer = Puppet::open(mount, "f", "w").await;
     writer.does(&["write mine"]).await;
-    assert_eq!(writer.ask("close").await, "EBUSY");
+    assert_eq!(writer.ask("close").await, close_beside_a_program(caching));
     program
+}
+
+fn close_beside_a_program(caching: Caching) -> &'static str {
+    if caching == Caching::Delayed { "ok" } else { "EBUSY" }
 }
 
 #[test]
@@ -72,6 +76,9 @@ fn job_and_mount_both_append_to_one_log() {
             let mut job = job(&server);
             job.write_all(b"one\n").unwrap();
             mount.sh("echo note >> f").await.bytes();
+            if caching == Caching::Delayed {
+                mount.proxy.sync().await.unwrap();
+            }
             job.write_all(b"two\n").unwrap();
             let mut writer = mount.open("f", "a").unwrap();
             for line in ["three\n", "four\n"] {
@@ -179,7 +186,7 @@ async fn append_applies_once_if_the_server_dies_before_its_reply() {
 
 #[tokio::test]
 async fn any_other_close_is_busy_and_keeps_its_data_until_the_program_is_done() {
-    for (caching, letters) in Caching::ALL.into_iter().zip(["w", "r+", "w"]) {
+    for (caching, letters) in [(Caching::Check, "w"), (Caching::Lease, "r+")] {
         let server = Server::with_term(ENDLESS).await;
         let proxy = caching.start(server.address(), "a").await;
         let mut job = job(&server);
@@ -203,7 +210,7 @@ async fn any_other_close_is_busy_and_keeps_its_data_until_the_program_is_done() 
 fn busy_close_on_a_mount_is_sent_once_the_program_is_done() {
     isolated(async {
         let (server, [mount]) = Mount::several(Caching::Lease).await;
-        let mut program = hold_up_a_save(&server, &mount).await;
+        let mut program = hold_up_a_save(&server, &mount, Caching::Lease).await;
         assert_eq!(program.ask("read").await, "old");
         server.disk.assert_holds("f", "old");
 
@@ -223,7 +230,7 @@ fn save_that_waits_for_a_program_shows_to_its_writer_and_gives_way_to_the_next()
             for text in ["first", "later"] {
                 let mut writer = Puppet::open(&mount, "f", "w").await;
                 writer.does(&[&format!("write {text}")]).await;
-                assert_eq!(writer.ask("close").await, "EBUSY", "{caching:?}");
+                assert_eq!(writer.ask("close").await, close_beside_a_program(caching));
                 // It has been handed to the journal once this has tried it.
                 assert_eq!(mount.proxy.run("sync").await.code, Some(1));
                 mount.assert_holds("f", text);
@@ -241,7 +248,7 @@ fn save_that_waits_for_a_program_shows_to_its_writer_and_gives_way_to_the_next()
 fn waiting_write_stays_when_a_proxy_asks_in_vain_to_delay_its_own() {
     isolated(async {
         let (server, [mount]) = Mount::several(Caching::Lease).await;
-        let mut program = hold_up_a_save(&server, &mount).await;
+        let mut program = hold_up_a_save(&server, &mount, Caching::Lease).await;
         // This proxy never gives anything back, so whatever the server grants it stands.
         let mut other = RawLease::new(&server, 7, Role::Delays).await;
         let claim = Some(Claim { path: "f".into(), token: 11, may_delay: true, lock: None });
