@@ -188,6 +188,16 @@ async fn changes_of_a_killed_proxy_are_sent_in_order_by_the_next() {
 }
 
 #[tokio::test]
+async fn changes_that_were_sent_together_are_all_gone_from_the_log() {
+    let (_server, mut proxy) = with_owner(ENDLESS).await;
+    work(&proxy, "own/w").await;
+    assert_eq!(proxy.sync().await.unwrap(), []);
+    proxy.daemon.kill().await;
+    let logs = std::fs::read_dir(proxy.cache_dir().join("larder-cache-v1/journal")).unwrap();
+    assert_eq!(logs.count(), 0);
+}
+
+#[tokio::test]
 async fn long_batch_applies_once_whichever_side_is_killed_in_its_midst() {
     for kills_server in [false, true] {
         let (mut server, mut proxy) = with_owner(ENDLESS).await;

@@ -759,18 +759,19 @@ impl Coherence {
 
     /// Returns the flight that follows it.
     fn land_now(&mut self, id: FlightId, landed: &mut Landed, now: Millis) -> Option<FlightId> {
-        let Airborne { question, heard, is_follower, reply, is_stranded } =
+        let Airborne { question, mut heard, is_follower, reply, is_stranded } =
             self.airborne.remove(&id)?;
         let (flying, follower) = self.schedule.land(id, now)?;
         let entries = flying.positions.iter().filter_map(|it| self.journal.get(*it));
         let touches: Vec<_> = entries.flat_map(|queued| queued.entry.touches()).collect();
+        heard.extend(self.direct.values().flatten().cloned());
         let reply = reply?;
         let is_dropped = |reply: &Reply| matches!(reply.fates.last(), Some(Fate::Dropped));
         let ends_unsent = reply.as_ref().is_ok_and(is_dropped);
         match reply {
             Ok(Reply { fates, stopped: Some(error), .. })
                 if is_follower && fates.is_empty() && error.is(Errno::EAGAIN) => {}
-            Ok(reply) if !is_stranded => self.settle(&flying.positions, reply, landed),
+            Ok(reply) if !is_stranded => self.settle(&flying.positions, reply, &heard, landed),
             unusable => {
                 flying.positions.iter().for_each(|it| self.journal.set_in_doubt(*it, true));
                 if let (Err(error), Some(first)) = (unusable, touches.first()) {
@@ -782,7 +783,7 @@ impl Coherence {
         // An answer that is still on its way may be from before the flight.
         self.tenure.call_back(&touches);
         self.tenure.answered(question);
-        for touch in heard.iter().chain(self.direct.values().flatten()) {
+        for touch in &heard {
             self.names.forget(touch);
         }
         if let Some((id, follower)) =
@@ -799,7 +800,13 @@ impl Coherence {
         follower
     }
 
-    fn settle(&mut self, positions: &[Position], reply: Reply, landed: &mut Landed) {
+    fn settle(
+        &mut self,
+        positions: &[Position],
+        reply: Reply,
+        meanwhile: &[Touch],
+        landed: &mut Landed,
+    ) {
         let Reply { fates, stopped, is_leased, directories } = reply;
         let is_removal = |position: &Position| {
             self.journal
@@ -820,7 +827,8 @@ impl Coherence {
         }
         let Self { journal, names, times, schedule, salt, .. } = self;
         let (salt, stirred) = (*salt, BTreeSet::new());
-        let mut landing = Landing { journal, names, times, landed, salt, is_leased, stirred };
+        let mut landing =
+            Landing { journal, names, times, landed, salt, is_leased, meanwhile, stirred };
         for (&position, fate) in positions.iter().zip(fates) {
             schedule.note_settled(position, fate.is_applied());
             landing.settle(position, fate);

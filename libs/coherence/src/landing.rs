@@ -59,6 +59,8 @@ pub(crate) struct Landing<'a> {
     pub landed: &'a mut Landed,
     pub salt: u64,
     pub is_leased: bool,
+    /// What else has changed during the flight, which the directories in the reply may show too.
+    pub meanwhile: &'a [Touch],
     /// The directories whose cached attributes the entries so far have outdated.
     pub stirred: BTreeSet<RemotePath>,
 }
@@ -153,7 +155,10 @@ impl Landing<'_> {
         // The replies to two flights can cross.
         let cached = self.names.entry(path).and_then(|known| known.ok()?.0);
         if cached.is_none_or(|cached| cached.changed <= real.changed) {
-            self.times.rebase(&real);
+            let is_in_it = |touch: &Touch| touch.path.parent().is_none_or(|parent| parent == *path);
+            if !self.meanwhile.iter().any(|touch| touch.is_deep && is_in_it(touch)) {
+                self.times.rebase(&real);
+            }
             self.names.replace(path, Some(real), false);
         }
     }

@@ -194,6 +194,9 @@ fn claim(export: Arc<Export>, client: Arc<Client>, caller: Caller, own: Own) -> 
     let claim = required(own.claim, "claim")?;
     let (is_lock, claim) = (file_locks::is_lock(&claim), Claim::try_from(claim)?);
     let (path, token) = (claim.path.clone(), claim.token);
+    // Its readers were called back when its directory was delegated.
+    let sharing = export.leases.state.lock().arbiter.sharing(&path);
+    let was_delegated = sharing.owner == Some(caller.proxy) && !sharing.is_exclusive;
     // Submitted here and not in the task, so that claims queue in the order of their arrival.
     let mut turn = export.leases.submit(Ask::Own {
         caller,
@@ -226,7 +229,7 @@ fn claim(export: Arc<Export>, client: Arc<Client>, caller: Caller, own: Own) -> 
                 may_delay = false;
             }
 
-            if may_delay {
+            if may_delay || was_delegated {
                 export.leases.forget_readers(&path);
             }
             Ok::<_, Error>(may_delay)

@@ -59,16 +59,7 @@ pub(crate) fn cede(
         }
     }
     let finish = move |leases: &Arc<Leases>| {
-        leases.step(|state, now| {
-            // Those who had read it were called back at the grant.
-            let delegation = state.arbiter.delegation_of(caller, token);
-            if delegation
-                .is_some_and(|it| it.purpose == Purpose::Delay && it.withholds(&scope).is_some())
-            {
-                state.readers.remove(scope.path());
-            }
-            state.arbiter.cede(caller, token, scope, now);
-        });
+        leases.step(|state, now| state.arbiter.cede(caller, token, scope, now));
     };
     if directories.is_empty() {
         finish(&export.leases);

@@ -60,7 +60,7 @@ async fn what_is_made_and_removed_before_it_is_sent_never_travels() {
     let untouched = server.disk.stat("old").modified().unwrap();
     proxy.create_dir("old/build").await.unwrap();
     for seed in 0..20 {
-        proxy.write("old/build/temporary", noise(seed, SMALL)).await.unwrap();
+        proxy.write("old/build/temporary", noise(seed, 10 * KIB)).await.unwrap();
         proxy.rename("old/build/temporary", "old/build/output").await.unwrap();
     }
     proxy.symlink("build/output", "old/link").await.unwrap();

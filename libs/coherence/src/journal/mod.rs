@@ -62,6 +62,14 @@ pub struct Record {
     pub(crate) replaced: Vec<Keep>,
 }
 
+impl Record {
+    fn remove(&mut self, position: Position) {
+        // Removals are replayed first.
+        self.added.retain(|(added, _)| *added != position);
+        self.removed.push(position);
+    }
+}
+
 impl Journal {
     pub(crate) fn new(id: JournalId) -> Self {
         Self {
@@ -209,7 +217,7 @@ impl Journal {
     /// Takes out an entry whose effect is no longer wanted.
     pub(crate) fn withdraw(&mut self, position: Position) -> Option<Queued> {
         let queued = self.unlink(position).or_else(|| self.foreign.remove(&position))?;
-        self.open.removed.push(position);
+        self.open.remove(position);
         self.open.replaced.extend(queued.keep.clone());
         Some(queued)
     }
@@ -217,7 +225,7 @@ impl Journal {
     /// Takes out an entry that the server has dealt with. Returns the one that expects its result.
     pub(crate) fn settle(&mut self, position: Position) -> Option<Position> {
         let queued = self.unlink(position)?;
-        self.open.removed.push(position);
+        self.open.remove(position);
         self.open.sent.extend(queued.keep);
         self.successors.get(&queued.entry.id).copied()
     }

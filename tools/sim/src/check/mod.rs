@@ -54,7 +54,10 @@ fn check_causes(
         let Some(report) = report else { continue };
         let has_lost_power = history.power_cuts.iter().any(|it| it.0 == *host);
         let may_have_lost = has_lost_power || history.damages.iter().any(|it| it.0 == *host);
-        if !may_have_met || (report.contains("LOST") && !may_have_lost) {
+        // Only damage to the log can bring back an entry whose result the server has dropped.
+        let is_damaged = history.damages.iter().any(|it| it.0 == *host);
+        let has_come_back = report.contains("answered before") && !is_damaged;
+        if !may_have_met || has_come_back || (report.contains("LOST") && !may_have_lost) {
             fail!("proxy {host} reports without a cause: {report}");
         }
     }
