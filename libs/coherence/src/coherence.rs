@@ -8,8 +8,7 @@ use std::sync::Arc;
 
 use larder_leases::{Delegation, Millis, Purpose, Question, Scope, Subject, Tenure, Token, Touch};
 use larder_proto::{
-    Action, AttributeUpdate, Attributes, Bug, Change, Errno, Error, FileId, JournalId, Kind, Name,
-    RemotePath, Version,
+    Attributes, Bug, Change, Errno, Error, FileId, JournalId, Kind, Name, RemotePath, Version,
 };
 
 use crate::delegations::Delegations;
@@ -20,16 +19,12 @@ use crate::landing::Landing;
 use crate::names::Remembered;
 use crate::schedule::{Schedule, Wanted};
 use crate::times::DirectoryTimes;
+use crate::underway::{Airborne, Underway};
 use crate::view::View;
 use crate::{
-    Cede, Entry, Fate, Flight, FlightId, Keep, Landed, Manifest, Miss, Names, Now, Origin,
-    Position, Put, Record, Reply, Seen, Sent, Stuck, Trust, WaitId, is_held_up,
+    Direct, Entry, Fate, Flight, FlightId, Keep, Landed, Manifest, Miss, Names, Now, Position, Put,
+    Recall, Record, Reply, Seen, Sent, Stuck, Trust, WaitId,
 };
-
-/// With more callbacks during one flight, nothing of its reply is cached.
-const HEARD_MAX: usize = 256;
-/// As many as the server takes with a cede.
-const EXCUSED_MAX: usize = 256;
 
 pub struct Coherence {
     tenure: Tenure,
@@ -40,16 +35,9 @@ pub struct Coherence {
     delegations: Delegations,
     journal: Journal,
     schedule: Schedule,
-    airborne: BTreeMap<FlightId, Airborne>,
-    /// The changes that are going straight to the server.
-    direct: BTreeMap<Direct, Vec<Touch>>,
-    last_direct: u64,
+    underway: Underway,
     salt: u64,
 }
-
-/// A change on its way to the server. No change that touches its paths is delayed meanwhile.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Direct(u64);
 
 /// The result of a [`Change`].
 #[derive(Clone, Debug)]
@@ -58,25 +46,6 @@ pub struct Applied {
     pub attributes: Option<Attributes>,
     /// That entry's version just before.
     pub previous: Version,
-}
-
-/// A recall that is being answered. Nothing more is delayed in its scope.
-#[derive(Clone, Debug)]
-pub struct Recall {
-    pub cede: Cede,
-    needed: BTreeSet<Position>,
-}
-
-struct Airborne {
-    /// Keeps the names from being cached that a rename of a directory is about to outdate.
-    question: Question,
-    /// What has changed since it left, maybe after the server wrote its reply.
-    heard: Vec<Touch>,
-    is_follower: bool,
-    /// Until the flight that it follows has landed.
-    reply: Option<Result<Reply, Error>>,
-    /// That flight has left entries behind, which this one's may build on.
-    is_stranded: bool,
 }
 
 impl Coherence {
@@ -90,9 +59,7 @@ impl Coherence {
             delegations: Delegations::default(),
             journal: Journal::new(journal),
             schedule: Schedule::default(),
-            airborne: BTreeMap::new(),
-            direct: BTreeMap::new(),
-            last_direct: 0,
+            underway: Underway::default(),
             salt,
         }
     }
@@ -142,7 +109,7 @@ impl Coherence {
             self.remembered.add(std::mem::take(&mut self.names));
         }
         self.delegations.stop_asking(None);
-        self.hear(&[Touch::deep(RemotePath::root())]);
+        self.underway.hear(&[Touch::deep(RemotePath::root())]);
     }
 
     /// The questions that lost leases had answered, oldest first.
@@ -168,7 +135,7 @@ impl Coherence {
     /// Drops the answers that `touches` affect.
     pub fn call_back(&mut self, touches: &[Touch]) {
         self.tenure.call_back(touches);
-        self.hear(touches);
+        self.underway.hear(touches);
         for touch in touches {
             let parent = touch.path.parent().filter(|_| touch.is_deep);
             if let Some(Ok((Some(directory), _))) = parent.and_then(|it| self.names.entry(&it)) {
@@ -190,14 +157,14 @@ impl Coherence {
     pub fn call_back_directory(&mut self, directory: &RemotePath) {
         let everything = [Touch::deep(directory.clone())];
         self.tenure.call_back(&everything);
-        self.hear(&everything);
+        self.underway.hear(&everything);
         self.names.forget_directory(directory);
     }
 
     /// Call before sending a request whose reply tells about `subjects`, or that changes `touches`.
     pub fn ask(&mut self, subjects: Vec<Subject>, touches: Vec<Touch>) -> Question {
         touches.iter().for_each(|touch| self.names.forget(touch));
-        self.hear(&touches);
+        self.underway.hear(&touches);
         self.tenure.ask(subjects, touches)
     }
 
@@ -395,21 +362,16 @@ impl Coherence {
 
     /// Call before waiting for what a change depends on, and sending that change itself.
     pub fn begin_direct(&mut self, touches: Vec<Touch>) -> Direct {
-        self.last_direct += 1;
-        self.direct.insert(Direct(self.last_direct), touches);
-        Direct(self.last_direct)
+        self.underway.begin_direct(touches)
     }
 
     /// Whether a change that is going straight to the server meets this one.
     pub fn is_changing(&self, touch: &Touch) -> bool {
-        let mut direct = self.direct.values().flatten();
-        direct.any(|other| touch.reaches(&other.path) || other.reaches(&touch.path))
+        self.underway.is_changing(touch)
     }
 
     pub fn end_direct(&mut self, direct: Direct) {
-        if let Some(touches) = self.direct.remove(&direct) {
-            self.hear(&touches);
-        }
+        self.underway.end_direct(direct);
     }
 
     // Delegations.
@@ -585,18 +547,14 @@ impl Coherence {
         let flight = self.schedule.next_flight(&self.journal, can_follow, now)?;
         let moves = flight.entries.iter().filter(|entry| entry.moves_directory());
         let question = self.tenure.ask(Vec::new(), moves.flat_map(|it| it.touches()).collect());
-        let (heard, is_follower) = (Vec::new(), flight.after.is_some());
-        let airborne = Airborne { question, heard, is_follower, reply: None, is_stranded: false };
-        self.airborne.insert(flight.id, airborne);
+        self.underway.depart(&flight, question);
         Some(flight)
     }
 
     /// Call it once for each flight. After an error the server may have applied any part of it.
     pub fn land(&mut self, id: FlightId, reply: Result<Reply, Error>, now: Millis) -> Landed {
         let mut landed = Landed::default();
-        if let Some(airborne) = self.airborne.get_mut(&id) {
-            airborne.reply = Some(reply);
-        }
+        self.underway.answer(id, reply);
         let mut next = Some(id);
         while let Some(id) = next.filter(|id| self.can_land(*id)) {
             next = self.land_now(id, &mut landed, now);
@@ -699,79 +657,47 @@ impl Coherence {
 
     fn give_back(&mut self, token: Token, scope: Scope) -> Recall {
         self.delegations.begin_cede(token, scope.clone());
-        // A delegation that is only asked for has nothing unsent.
-        if self.delegations.get(token).is_none() {
-            return Recall {
-                cede: Cede { token, scope, directories: Vec::new() },
-                needed: BTreeSet::new(),
-            };
-        }
-        let shown = match &scope {
-            Scope::Entry(path) => vec![path.clone()],
-            Scope::Listing(path) => {
-                let names = self.journal.index().names_in(path);
-                names.iter().filter_map(|name| path.join(name).ok()).collect()
-            }
-            Scope::Tree(_) => Vec::new(),
-        };
-        let directories =
-            shown.into_iter().filter_map(|path| Some((path.clone(), self.excuse(&path)?)));
-        let directories: Vec<_> = directories.take(EXCUSED_MAX).collect();
-        let excused = directories.iter().map(|(path, _)| path.clone()).collect();
-        let needed = order::needed_for(&self.journal, &scope, &excused);
-        Recall { cede: Cede { token, scope, directories }, needed }
-    }
-
-    /// What the server can set on a directory, so that its reader need not wait for what is in it.
-    fn excuse(&mut self, path: &RemotePath) -> Option<AttributeUpdate> {
-        let index = self.journal.index();
-        let has_entries = |name: &Name| {
-            path.join(name).is_ok_and(|it| !index.before(&it, Position::MAX).is_empty())
-        };
-        if !index.names_in(path).iter().any(has_entries) {
-            return None;
-        }
-        let sets_mode = index.before(path, Position::MAX).iter().any(|position| {
-            let action = self.journal.entry(*position).action();
-            matches!(action, Some(Action::SetAttributes(update)) if update.mode.is_some())
-        });
-        let seen = self.view(Trust::HeldUp, 0).lookup(path).ok()?;
-        let shown = seen.attributes.filter(|it| it.kind == Kind::Directory)?;
-        // The entries in it still have to get in.
-        let is_open = shown.mode & 0o700 == 0o700 || matches!(seen.origin, Origin::Server { .. });
-        let mode = Some(shown.mode & AttributeUpdate::MODE_MASK).filter(|_| sets_mode);
-        is_open.then_some(AttributeUpdate { mode, accessed: None, modified: Some(shown.modified) })
-    }
-
-    fn hear(&mut self, touches: &[Touch]) {
-        for airborne in self.airborne.values_mut() {
-            airborne.heard.extend_from_slice(touches);
-            if airborne.heard.len() > HEARD_MAX {
-                airborne.heard = vec![Touch::deep(RemotePath::root())];
-            }
+        match self.delegations.get(token) {
+            Some(_) => Recall::new(self.view(Trust::HeldUp, 0), token, scope),
+            None => Recall::of_nothing(token, scope),
         }
     }
 
     fn can_land(&self, id: FlightId) -> bool {
-        self.airborne.get(&id).is_some_and(|airborne| airborne.reply.is_some())
+        self.underway.is_answered(id)
             && self.schedule.flying(id).is_some_and(|flying| flying.after.is_none())
     }
 
     /// Returns the flight that follows it.
     fn land_now(&mut self, id: FlightId, landed: &mut Landed, now: Millis) -> Option<FlightId> {
-        let Airborne { question, mut heard, is_follower, reply, is_stranded } =
-            self.airborne.remove(&id)?;
+        let Airborne { question, heard, is_follower, reply, is_stranded } =
+            self.underway.take(id)?;
         let (flying, follower) = self.schedule.land(id, now)?;
         let entries = flying.positions.iter().filter_map(|it| self.journal.get(*it));
         let touches: Vec<_> = entries.flat_map(|queued| queued.entry.touches()).collect();
-        heard.extend(self.direct.values().flatten().cloned());
         let reply = reply?;
         let is_dropped = |reply: &Reply| matches!(reply.fates.last(), Some(Fate::Dropped));
         let ends_unsent = reply.as_ref().is_ok_and(is_dropped);
         match reply {
             Ok(Reply { fates, stopped: Some(error), .. })
                 if is_follower && fates.is_empty() && error.is(Errno::EAGAIN) => {}
-            Ok(reply) if !is_stranded => self.settle(&flying.positions, reply, &heard, landed),
+            Ok(reply) if !is_stranded => {
+                let Self { journal, names, times, schedule, salt, .. } = self;
+                let (salt, is_leased, meanwhile, stirred) =
+                    (*salt, reply.is_leased, &heard, BTreeSet::new());
+                Landing {
+                    journal,
+                    names,
+                    times,
+                    schedule,
+                    landed,
+                    salt,
+                    is_leased,
+                    meanwhile,
+                    stirred,
+                }
+                .take(&flying.positions, reply);
+            }
             unusable => {
                 flying.positions.iter().for_each(|it| self.journal.set_in_doubt(*it, true));
                 if let (Err(error), Some(first)) = (unusable, touches.first()) {
@@ -783,56 +709,10 @@ impl Coherence {
         // An answer that is still on its way may be from before the flight.
         self.tenure.call_back(&touches);
         self.tenure.answered(question);
-        for touch in &heard {
-            self.names.forget(touch);
-        }
-        if let Some((id, follower)) =
-            follower.and_then(|id| Some((id, self.airborne.get_mut(&id)?)))
-        {
-            follower.is_stranded =
-                ends_unsent || flying.positions.iter().any(|it| self.journal.get(*it).is_some());
-            // The server may never have heard of the step that it waits for.
-            if follower.is_stranded && follower.reply.is_none() {
-                follower.reply = Some(Ok(Reply::default()));
-                landed.abandoned.push(id);
-            }
+        heard.iter().for_each(|touch| self.names.forget(touch));
+        if ends_unsent || flying.positions.iter().any(|it| self.journal.get(*it).is_some()) {
+            landed.abandoned.extend(follower.filter(|id| self.underway.strand(*id)));
         }
         follower
-    }
-
-    fn settle(
-        &mut self,
-        positions: &[Position],
-        reply: Reply,
-        meanwhile: &[Touch],
-        landed: &mut Landed,
-    ) {
-        let Reply { fates, stopped, is_leased, directories } = reply;
-        let is_removal = |position: &Position| {
-            self.journal
-                .get(*position)
-                .is_some_and(|it| it.entry.action() == Some(&Action::RemoveFile))
-        };
-        if positions.iter().take(fates.len()).any(is_removal) {
-            self.schedule.note_room();
-        }
-        if let (Some(error), Some(&position)) = (stopped, positions.get(fates.len()))
-            && let Some(queued) = self.journal.get(position)
-        {
-            landed.setbacks.push((queued.entry.path.clone(), error.clone()));
-            if is_held_up(&error) {
-                self.journal.set_in_doubt(position, false);
-            }
-            self.schedule.hold_up(position, error);
-        }
-        let Self { journal, names, times, schedule, salt, .. } = self;
-        let (salt, stirred) = (*salt, BTreeSet::new());
-        let mut landing =
-            Landing { journal, names, times, landed, salt, is_leased, meanwhile, stirred };
-        for (&position, fate) in positions.iter().zip(fates) {
-            schedule.note_settled(position, fate.is_applied());
-            landing.settle(position, fate);
-        }
-        landing.finish(directories);
     }
 }

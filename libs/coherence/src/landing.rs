@@ -10,8 +10,9 @@ use larder_proto::{Action, Attributes, Conflict, Error, Kind, RemotePath, Versio
 
 use crate::journal::Journal;
 use crate::names::Names;
+use crate::schedule::Schedule;
 use crate::times::DirectoryTimes;
-use crate::{Entry, FlightId, Operation, Position};
+use crate::{Entry, FlightId, Operation, Position, is_held_up};
 
 /// The server's answer to a flight.
 #[derive(Clone, Debug, Default)]
@@ -56,6 +57,7 @@ pub(crate) struct Landing<'a> {
     pub journal: &'a mut Journal,
     pub names: &'a mut Names,
     pub times: &'a mut DirectoryTimes,
+    pub schedule: &'a mut Schedule,
     pub landed: &'a mut Landed,
     pub salt: u64,
     pub is_leased: bool,
@@ -80,7 +82,31 @@ impl Fate {
 }
 
 impl Landing<'_> {
-    pub(crate) fn settle(&mut self, position: Position, fate: Fate) {
+    /// `positions` are those of the flight's entries.
+    pub(crate) fn take(mut self, positions: &[Position], reply: Reply) {
+        let Reply { fates, stopped, directories, .. } = reply;
+        let mut answered =
+            positions.iter().take(fates.len()).filter_map(|it| self.journal.get(*it));
+        if answered.any(|queued| queued.entry.action() == Some(&Action::RemoveFile)) {
+            self.schedule.note_room();
+        }
+        if let (Some(error), Some(&position)) = (stopped, positions.get(fates.len()))
+            && let Some(queued) = self.journal.get(position)
+        {
+            self.landed.setbacks.push((queued.entry.path.clone(), error.clone()));
+            if is_held_up(&error) {
+                self.journal.set_in_doubt(position, false);
+            }
+            self.schedule.hold_up(position, error);
+        }
+        for (&position, fate) in positions.iter().zip(fates) {
+            self.schedule.note_settled(position, fate.is_applied());
+            self.settle(position, fate);
+        }
+        self.finish(directories);
+    }
+
+    fn settle(&mut self, position: Position, fate: Fate) {
         let Some(queued) = self.journal.get(position).cloned() else { return };
         let entry = queued.entry;
         let result = fate.result_of(&entry);
@@ -113,7 +139,7 @@ impl Landing<'_> {
         self.landed.settled.push((entry, fate));
     }
 
-    pub(crate) fn finish(mut self, directories: Vec<(RemotePath, Attributes)>) {
+    fn finish(mut self, directories: Vec<(RemotePath, Attributes)>) {
         for (path, attributes) in directories {
             if self.stirred.remove(&path) && attributes.kind == Kind::Directory {
                 // Programs have seen these changes, also if the server's time has taken over since.

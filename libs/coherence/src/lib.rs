@@ -15,14 +15,16 @@ mod judge;
 mod landing;
 mod log;
 mod names;
+mod recall;
 mod schedule;
 mod times;
+mod underway;
 mod view;
 
 use larder_leases::{Millis, Scope};
 use larder_proto::{Errno, Error, RemotePath, Timestamp};
 
-pub use self::coherence::{Applied, Coherence, Direct, Recall};
+pub use self::coherence::{Applied, Coherence};
 pub use self::delegations::Cede;
 pub use self::entry::{Entry, Keep, Manifest, Operation, Position};
 pub use self::journal::Record;
@@ -30,7 +32,9 @@ pub use self::judge::Put;
 pub use self::landing::{Fate, Landed, Reply};
 pub use self::log::{Disk, Header, Log, Replayed};
 pub use self::names::Names;
+pub use self::recall::Recall;
 pub use self::schedule::{Flight, FlightId, Sent, Stuck, WaitId};
+pub use self::underway::Direct;
 pub use self::view::{Origin, Seen, Trust};
 
 /// The present on both clocks.

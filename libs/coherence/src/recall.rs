@@ -1,0 +1,64 @@
+//! Works out what must be sent before a part of a delegation can be given back.
+
+use std::collections::BTreeSet;
+
+use larder_leases::{Scope, Token};
+use larder_proto::{Action, AttributeUpdate, Kind, Name, RemotePath};
+
+use crate::journal::order;
+use crate::view::View;
+use crate::{Cede, Origin, Position};
+
+/// As many as the server takes with a cede.
+const EXCUSED_MAX: usize = 256;
+
+/// A recall that is being answered. Nothing more is delayed in its scope.
+#[derive(Clone, Debug)]
+pub struct Recall {
+    pub cede: Cede,
+    pub(crate) needed: BTreeSet<Position>,
+}
+
+impl Recall {
+    pub(crate) fn new(mut view: View<'_>, token: Token, scope: Scope) -> Self {
+        let shown = match &scope {
+            Scope::Entry(path) => vec![path.clone()],
+            Scope::Listing(path) => {
+                let names = view.journal.index().names_in(path);
+                names.iter().filter_map(|name| path.join(name).ok()).collect()
+            }
+            Scope::Tree(_) => Vec::new(),
+        };
+        let directories =
+            shown.into_iter().filter_map(|path| Some((path.clone(), excuse(&mut view, &path)?)));
+        let directories: Vec<_> = directories.take(EXCUSED_MAX).collect();
+        let excused = directories.iter().map(|(path, _)| path.clone()).collect();
+        let needed = order::needed_for(view.journal, &scope, &excused);
+        Self { cede: Cede { token, scope, directories }, needed }
+    }
+
+    /// Of a delegation that is only asked for, and so has nothing unsent.
+    pub(crate) fn of_nothing(token: Token, scope: Scope) -> Self {
+        Self { cede: Cede { token, scope, directories: Vec::new() }, needed: BTreeSet::new() }
+    }
+}
+
+/// What the server can set on a directory, so that its reader need not wait for what is in it.
+fn excuse(view: &mut View<'_>, path: &RemotePath) -> Option<AttributeUpdate> {
+    let index = view.journal.index();
+    let has_entries =
+        |name: &Name| path.join(name).is_ok_and(|it| !index.before(&it, Position::MAX).is_empty());
+    if !index.names_in(path).iter().any(has_entries) {
+        return None;
+    }
+    let sets_mode = index.before(path, Position::MAX).iter().any(|position| {
+        let action = view.journal.entry(*position).action();
+        matches!(action, Some(Action::SetAttributes(update)) if update.mode.is_some())
+    });
+    let seen = view.lookup(path).ok()?;
+    let shown = seen.attributes.filter(|it| it.kind == Kind::Directory)?;
+    // The entries in it still have to get in.
+    let is_open = shown.mode & 0o700 == 0o700 || matches!(seen.origin, Origin::Server { .. });
+    let mode = Some(shown.mode & AttributeUpdate::MODE_MASK).filter(|_| sets_mode);
+    is_open.then_some(AttributeUpdate { mode, accessed: None, modified: Some(shown.modified) })
+}
