@@ -11,7 +11,7 @@ use std::{fs, io};
 use futures::future::BoxFuture;
 use larder_folder::Format;
 use larder_leases::{Scope, Token, Touch};
-use larder_proto::{Attributes, Error, RemotePath, Result, blocking, wire};
+use larder_proto::{Attributes, Errno, Error, RemotePath, Result, blocking, wire};
 
 pub(crate) use self::at_risk::Mark;
 use crate::cache::Report;
@@ -147,11 +147,11 @@ impl Proxy {
     /// Returns once the changes that were made in the directory at `path` are on the server.
     pub async fn make_durable(&self, path: &RemotePath) -> Result<()> {
         let Some((volume, inner)) = self.grafts.route(path) else { return Ok(()) };
-        volume
-            .write_back
-            .send(&[Scope::Entry(inner.clone()), Scope::Listing(inner)])
-            .await
-            .map(drop)
+        let scopes = [Scope::Entry(inner.clone()), Scope::Listing(inner)];
+        if volume.write_back.send(&scopes).await?.is_applied {
+            return Ok(());
+        }
+        Err(Error::new(Errno::ESTALE, "a change in it was not applied; see `larder sync`"))
     }
 
     /// For a front that shows a file before it is published: the name `path` has come or gone there,

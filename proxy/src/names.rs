@@ -28,14 +28,16 @@ const SMALL_DIRECTORY_ENTRIES: usize = 2048;
 /// Listings that one miss below a delegation fetches ahead, and how many at a time.
 const LISTINGS_AHEAD: usize = 512;
 const CONCURRENT_LISTINGS: usize = 64;
+/// Any other is listed once so many of its names have cost a round trip each.
+const MISSES_BEFORE_LISTING: u64 = 4;
 const LARGE_DIRECTORIES_MAX: u64 = 1024;
 
 pub(crate) struct Names {
     pub graft: Graft,
     pub lease: Arc<Lease>,
     pub write_back: Arc<WriteBack>,
-    /// Those that have turned out not to be small.
-    large: Mutex<Lru<RemotePath, ()>>,
+    /// Those that are not small, with their misses.
+    large: Mutex<Lru<RemotePath, u64>>,
     /// Held by the one task that lists ahead. `None` if the proxy guesses nothing.
     listing_ahead: Option<Arc<tokio::sync::Mutex<()>>>,
     /// By directory, so that a miss waits for a listing that is on its way.
@@ -180,7 +182,27 @@ impl Names {
         if is_worth_it {
             self.list_ahead(&directory);
         }
-        is_worth_it && self.list_if_small(directory).await.is_some()
+        is_worth_it
+            && (self.list_if_small(directory.clone()).await.is_some()
+                || self.list_if_missed_often(directory).await)
+    }
+
+    async fn list_if_missed_often(self: &Arc<Self>, directory: RemotePath) -> bool {
+        let _turn = self.listing.write(&directory).await;
+        if self.lease.coherence().is_listed(&directory) {
+            return true;
+        }
+        let misses = {
+            let mut large = self.large.lock();
+            let misses = large.remove(&directory).unwrap_or(0) + 1;
+            large.insert_within(directory.clone(), misses, 1, LARGE_DIRECTORIES_MAX);
+            misses
+        };
+        // Ever more rarely, since the lease may be unable to hold the listing.
+        let entries_max = larder_coherence::Names::LISTING_ENTRIES_MAX;
+        misses >= MISSES_BEFORE_LISTING
+            && misses.is_power_of_two()
+            && self.list_up_to(directory, entries_max).await.is_ok()
     }
 
     /// Outwards from `start` and breadth first, as far as the delegation reaches. Boxed, because a
@@ -238,7 +260,7 @@ impl Names {
         }
         let entries = self.list_up_to(directory.clone(), SMALL_DIRECTORY_ENTRIES).await.ok()?;
         if entries.len() >= SMALL_DIRECTORY_ENTRIES {
-            self.large.lock().insert_within(directory, (), 1, LARGE_DIRECTORIES_MAX);
+            self.large.lock().insert_within(directory, 0, 1, LARGE_DIRECTORIES_MAX);
             return None;
         }
         Some(entries)

@@ -18,7 +18,7 @@ use crate::judge::{Judge, Verdict};
 use crate::landing::Landing;
 use crate::names::Remembered;
 use crate::schedule::{Schedule, Wanted};
-use crate::times::DirectoryTimes;
+use crate::times::{DirectoryTimes, key_of};
 use crate::underway::{Airborne, Underway};
 use crate::view::View;
 use crate::{
@@ -138,8 +138,16 @@ impl Coherence {
         self.underway.hear(touches);
         for touch in touches {
             let parent = touch.path.parent().filter(|_| touch.is_deep);
-            if let Some(Ok((Some(directory), _))) = parent.and_then(|it| self.names.entry(&it)) {
+            if let Some(parent) = parent
+                && let Some(Ok((Some(directory), _))) = self.names.entry(&parent)
+            {
                 self.times.disturb(&directory);
+                // Only the server can count the subdirectories that both sides have made.
+                let pinning = self.journal.pinning(&parent, key_of(&directory));
+                if !pinning.is_empty() {
+                    self.journal.expose(pinning);
+                    self.make_due();
+                }
             }
             self.names.forget(touch);
             // A program on the server has been where an entry is going. Sending it settles who

@@ -205,6 +205,10 @@ impl Judge<'_> {
         if stays {
             verdict.stir(old_parent, arrives - leaves);
         } else {
+            // The directory that it replaces may be counted only by an entry that now goes.
+            if is_directory && is_replaced {
+                verdict.links.push((key_of(&new_parent), new_parent.links));
+            }
             verdict.stir(old_parent, -leaves);
             verdict.stir(new_parent, arrives);
         }

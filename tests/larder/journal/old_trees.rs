@@ -1,8 +1,10 @@
 //! A mount works in a tree that was on the server before it, as in a local folder.
 
+use std::os::unix::fs::MetadataExt;
+
 use crate::harness::*;
 
-const OLD_TREE: &str = "umask 022; mkdir -p src/deep/er docs empty full/of gone/below still
+const OLD_TREE: &str = "umask 022; mkdir -p src/deep/er docs empty full/of gone/below still spare
     for name in src/a src/b src/deep/c src/deep/er/d docs/e docs/f full/of/g gone/below/h still/i
     do echo $name > $name; done
     ln -s a src/link; find . -exec touch -h -d @1000000000 {} +";
@@ -15,6 +17,7 @@ const WORK: &str = "umask 022
     mkdir -p src/made/below; mv src/deep/er src/made/below; mv -T full empty
     ! rmdir gone 2>/dev/null; ! mkdir still 2>/dev/null; rm -r gone
     chmod 600 still/i; touch -d @1500000000 src/deep/c; chmod 750 src/made
+    mkdir still/spot; mv -T spare still/spot
     truncate -s 2 empty/of/g";
 
 const DESCRIBE: &str = "find . -mindepth 1 -printf '%p %y %m %n %l\n' | sort
@@ -71,6 +74,33 @@ async fn what_is_made_and_removed_before_it_is_sent_never_travels() {
     assert_eq!(proxy.without_rpcs("a sync", proxy.sync()).await.unwrap(), []);
     assert_eq!(proxy.counts().await.bytes_to_server, 0);
     assert_eq!(server.disk.stat("old").modified().unwrap(), untouched);
+}
+
+#[tokio::test]
+async fn new_names_in_a_large_directory_soon_cost_no_rpc() {
+    let server = Server::with_term(ENDLESS).await;
+    (0..2100).for_each(|number| server.disk.write(format!("d/{number}"), ""));
+    let proxy = Caching::Delayed.with(server.address(), 16 * MIB, &["--prefetch", "0"]).await;
+    let write = async |names: std::ops::Range<u32>| {
+        for number in names {
+            proxy.write(format!("d/new {number}"), "soup").await.unwrap();
+        }
+    };
+    write(0..8).await;
+    proxy.without_rpcs("more files", write(8..40)).await;
+}
+
+#[test]
+fn link_count_takes_in_directories_that_are_made_on_the_server() {
+    isolated(async {
+        let server = Server::with_term(ENDLESS).await;
+        server.disk.mkdir("d");
+        let mount = Mount::with(Caching::Delayed, server.address(), &[]).await;
+        mount.mkdir("d/mine");
+        assert_eq!(mount.stat("d").nlink(), 3);
+        server.disk.mkdir("d/theirs");
+        until("both are counted", async || mount.stat("d").nlink() == 4).await;
+    });
 }
 
 #[tokio::test]

@@ -188,6 +188,14 @@ impl Journal {
         self.links.get(&directory).map(|(links, _)| *links)
     }
 
+    /// The entries in the directory at `path` that keep its link count ahead of the server's.
+    pub(crate) fn pinning(&self, path: &RemotePath, directory: FileId) -> Vec<Position> {
+        let names = self.links_of(directory).map(|_| self.index.names_in(path)).unwrap_or_default();
+        let paths = names.iter().filter_map(|name| path.join(name).ok());
+        let positions = paths.flat_map(|path| self.index.before(&path, Position::MAX).to_vec());
+        positions.filter(|position| self.entries[position].pins.contains(&directory)).collect()
+    }
+
     /// The id that the next entry gets.
     pub(crate) fn next_id(&self) -> Version {
         self.id.step(self.last + 1)
