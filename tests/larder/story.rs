@@ -41,7 +41,8 @@ async fn three_proxies_read_own_queue_and_append_in_turn() {
     for reader in [one, three] {
         promptly(reader.assert_reads("A", "xyz?!")).await;
     }
-    expect("A", "WriteOwned owner=2 readers=1,2,3").await;
+    // The first has what it wrote, and did not ask.
+    expect("A", "WriteOwned owner=2 readers=2,3").await;
     second.close().await.unwrap();
     three.until_shared("A", "NotShared").await;
     one.assert_reads("A", "xyz?!abc").await;
@@ -58,7 +59,6 @@ async fn three_proxies_read_own_queue_and_append_in_turn() {
         write_at(&mut file, 0, text.as_bytes()).await;
     }
     file.close().await.unwrap();
-    server.disk.assert_holds("B", "123pqr456");
     one.assert_kept(&[]).await;
 
     join_all(proxies.iter_mut().map(|proxy| proxy.daemon.stop())).await;

@@ -717,7 +717,7 @@ impl Coherence {
         // An answer that is still on its way may be from before the flight.
         self.tenure.call_back(&touches);
         self.tenure.answered(question);
-        heard.iter().for_each(|touch| self.names.forget(touch));
+        heard.iter().chain(self.underway.direct()).for_each(|touch| self.names.forget(touch));
         if ends_unsent || flying.positions.iter().any(|it| self.journal.get(*it).is_some()) {
             landed.abandoned.extend(follower.filter(|id| self.underway.strand(*id)));
         }

@@ -71,9 +71,11 @@ impl Underway {
     }
 
     pub(crate) fn take(&mut self, id: FlightId) -> Option<Airborne> {
-        let mut airborne = self.flights.remove(&id)?;
-        airborne.heard.extend(self.direct.values().flatten().cloned());
-        Some(airborne)
+        self.flights.remove(&id)
+    }
+
+    pub(crate) fn direct(&self) -> impl Iterator<Item = &Touch> {
+        self.direct.values().flatten()
     }
 
     pub(crate) fn begin_direct(&mut self, touches: Vec<Touch>) -> Direct {
@@ -83,8 +85,7 @@ impl Underway {
     }
 
     pub(crate) fn is_changing(&self, touch: &Touch) -> bool {
-        let mut direct = self.direct.values().flatten();
-        direct.any(|other| touch.reaches(&other.path) || other.reaches(&touch.path))
+        self.direct().any(|other| touch.reaches(&other.path) || other.reaches(&touch.path))
     }
 
     pub(crate) fn end_direct(&mut self, direct: Direct) {
