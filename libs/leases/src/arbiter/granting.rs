@@ -92,9 +92,15 @@ impl Arbiter {
         }
         let moving = self.running.values().flat_map(|it| self.locks_moved_by(&it.touches));
         let arriving = moving.filter(|(holder, _)| *holder != proxy).map(|(_, place)| place);
+        // A session that reserved such a name would start from before that change.
+        let running = self.running.values().filter(|it| it.maker != Some(proxy));
+        let changing = running.flat_map(|it| &it.touches).map(|touch| match touch.is_deep {
+            true => Scope::Tree(touch.path.clone()),
+            false => Scope::Entry(touch.path.clone()),
+        });
         // Or a proxy that keeps asking could hold a reader up for ever.
         let awaited = self.waiting.iter().flat_map(|waiter| waiter.request.scopes());
-        for wanted in awaited.chain(arriving) {
+        for wanted in awaited.chain(arriving).chain(changing) {
             if let Some(part) = delegation.withholds(&wanted) {
                 delegation.add_hole(part);
             }

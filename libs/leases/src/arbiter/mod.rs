@@ -196,6 +196,8 @@ struct Waiter {
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 struct Running {
+    /// `None` for a program on the server, or a call that names no proxy.
+    maker: Option<ProxyId>,
     touches: Vec<Touch>,
     began: Millis,
     unacknowledged: BTreeSet<ProxyId>,

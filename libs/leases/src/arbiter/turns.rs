@@ -165,7 +165,13 @@ impl Arbiter {
         }
         let mut proceed = Some(Action::Proceed { ticket, leased: Vec::new(), may_delay: true });
         self.actions.extend(proceed.take_if(|_| unacknowledged.is_empty()));
-        let running = Running { touches: Vec::new(), began: now, unacknowledged, proceed };
+        let running = Running {
+            maker: Some(proxy),
+            touches: Vec::new(),
+            began: now,
+            unacknowledged,
+            proceed,
+        };
         self.running.insert(ticket, running);
     }
 
@@ -321,6 +327,11 @@ impl Arbiter {
     }
 
     fn start(&mut self, ticket: Ticket, request: Request, now: Millis) {
+        let maker = match &request {
+            Request::Change { caller, maker, .. } => maker.or(caller.map(|it| it.proxy)),
+            Request::Own { caller, .. } => Some(caller.proxy),
+            _ => None,
+        };
         let (caller, touches, subjects, may_delay) = match request {
             Request::Read { caller, subject } => {
                 let leased = self.lease(caller, vec![subject]);
@@ -358,7 +369,8 @@ impl Arbiter {
         }
         let mut proceed = Some(Action::Proceed { ticket, leased, may_delay });
         self.actions.extend(proceed.take_if(|_| unacknowledged.is_empty()));
-        self.running.insert(ticket, Running { touches, began: now, unacknowledged, proceed });
+        self.running
+            .insert(ticket, Running { maker, touches, began: now, unacknowledged, proceed });
     }
 
     /// Records the caller as a holder for each of `subjects` that is not being changed.
