@@ -704,7 +704,7 @@ impl Coherence {
                     meanwhile,
                     stirred,
                 }
-                .take(&flying.positions, reply);
+                .take(id, &flying.positions, reply);
             }
             unusable => {
                 flying.positions.iter().for_each(|it| self.journal.set_in_doubt(*it, true));

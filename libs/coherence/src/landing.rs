@@ -83,7 +83,7 @@ impl Fate {
 
 impl Landing<'_> {
     /// `positions` are those of the flight's entries.
-    pub(crate) fn take(mut self, positions: &[Position], reply: Reply) {
+    pub(crate) fn take(mut self, flight: FlightId, positions: &[Position], reply: Reply) {
         let Reply { fates, stopped, directories, .. } = reply;
         let mut answered =
             positions.iter().take(fates.len()).filter_map(|it| self.journal.get(*it));
@@ -97,7 +97,7 @@ impl Landing<'_> {
             if is_held_up(&error) {
                 self.journal.set_in_doubt(position, false);
             }
-            self.schedule.hold_up(position, error);
+            self.schedule.hold_up(position, error, flight);
         }
         for (&position, fate) in positions.iter().zip(fates) {
             self.schedule.note_settled(position, fate.is_applied());

@@ -71,7 +71,7 @@ pub(crate) struct Schedule {
     flights: BTreeMap<FlightId, Flying>,
     in_flight: HashMap<Position, FlightId>,
     /// They are not tried again until [`Self::retry`], or somebody waits for them.
-    held_up: BTreeMap<Position, Error>,
+    held_up: BTreeMap<Position, (Error, FlightId)>,
     /// A flight has failed as a whole. The same holds for all entries then.
     outage: Option<Error>,
     unapplied: BTreeSet<Position>,
@@ -169,6 +169,7 @@ impl Schedule {
 
     pub(crate) fn end_wait(&mut self, id: WaitId) {
         self.waits.remove(&id);
+        self.retry_for_later_waits();
     }
 
     /// `None` while more of what it waits for can be sent.
@@ -181,9 +182,12 @@ impl Schedule {
         let (first, error) = match failure {
             Some(error) => (first, error),
             None => {
-                let mut held_up = self.held_up.iter().filter(|it| journal.get(*it.0).is_some());
-                let (first, error) = held_up.find(|it| wanted.contains(*it.0))?;
-                let is_moving = self.in_flight.keys().any(|position| wanted.contains(*position))
+                let mut held_up = (self.held_up.iter())
+                    .filter(|it| journal.get(*it.0).is_some() && wanted.contains(*it.0));
+                let will_retry = held_up.clone().any(|(_, (_, flight))| flight.0 < id.0);
+                let (first, (error, _)) = held_up.next()?;
+                let is_moving = will_retry
+                    || self.in_flight.keys().any(|position| wanted.contains(*position))
                     || !self.pick(journal, wanted, true).is_empty();
                 if is_moving {
                     return None;
@@ -271,11 +275,21 @@ impl Schedule {
 
     /// A file has gone from the server, so those that did not fit are worth another try.
     pub(crate) fn note_room(&mut self) {
-        self.held_up.retain(|_, error| !is_no_room(error));
+        self.held_up.retain(|_, (error, _)| !is_no_room(error));
     }
 
-    pub(crate) fn hold_up(&mut self, position: Position, error: Error) {
-        self.held_up.insert(position, error);
+    pub(crate) fn hold_up(&mut self, position: Position, error: Error, flight: FlightId) {
+        self.held_up.insert(position, (error, flight));
+        self.retry_for_later_waits();
+    }
+
+    /// The cause may have gone between a flight's start and a wait's, so that wait gets another try.
+    /// Earlier waits get their answer first, or a run of later ones could keep them waiting.
+    fn retry_for_later_waits(&mut self) {
+        self.held_up.retain(|position, (_, flight)| {
+            let earliest = self.waits.iter().find(|(_, wait)| wait.wanted.contains(*position));
+            earliest.is_none_or(|(wait, _)| wait.0 < flight.0)
+        });
     }
 
     /// The server cannot be reached, or takes nothing at all. Every wait ends.
@@ -298,7 +312,7 @@ impl Schedule {
             && self
                 .held_up
                 .iter()
-                .any(|(at, error)| is_no_room(error) && journal.get(*at).is_some());
+                .any(|(at, (error, _))| is_no_room(error) && journal.get(*at).is_some());
         let (mut picked, mut bytes) = (Vec::<Position>::new(), 0);
         for position in wanted.remaining(journal).filter(|it| !self.is_in_flight(*it)) {
             let entry = journal.entry(position);

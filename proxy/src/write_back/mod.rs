@@ -412,6 +412,7 @@ impl WriteBack {
 impl Drop for Waiting<'_> {
     fn drop(&mut self) {
         self.0.lease.coherence().end_wait(self.1);
+        self.0.has_news.notify_one();
     }
 }
 
