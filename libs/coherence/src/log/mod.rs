@@ -142,11 +142,6 @@ impl Log {
         synced
     }
 
-    /// Whether there is anything to sync.
-    pub fn is_dirty(&self) -> bool {
-        self.state.lock().is_dirty
-    }
-
     /// Makes the file no larger than its entries need.
     pub fn compact(&self) -> io::Result<()> {
         let state = &mut *self.state.lock();
