@@ -1,17 +1,23 @@
 //! A least-recently-used table whose entries have a weight and a reference count. Internal.
 //!
-//! No I/O and no clock; every operation is O(1). An entry that is held is never evicted. The
-//! caller decides when to evict, so that it can delete what an entry stood for.
+//! No I/O and no clock; every operation is O(1) on average. An entry that is held is never evicted.
+//! The caller decides when to evict, so that it can delete what an entry stood for. A table that
+//! empties gives its memory back.
+
+mod queue;
 
 use std::collections::HashMap;
 use std::hash::Hash;
 
-use hashlink::LinkedHashMap;
+use self::queue::Queue;
+
+/// A table with less room than this is not worth shrinking.
+const SHRINK_FROM: usize = 1024;
 
 #[derive(Debug)]
 pub struct Lru<K, V> {
     /// Next to be evicted first.
-    idle: LinkedHashMap<K, Item<V>>,
+    idle: Queue<K, Item<V>>,
     held: HashMap<K, Held<V>>,
     weight: u64,
     held_weight: u64,
@@ -32,7 +38,7 @@ struct Held<V> {
 
 impl<K: Hash + Eq, V> Default for Lru<K, V> {
     fn default() -> Self {
-        Self { idle: LinkedHashMap::new(), held: HashMap::new(), weight: 0, held_weight: 0 }
+        Self { idle: Queue::default(), held: HashMap::new(), weight: 0, held_weight: 0 }
     }
 }
 
@@ -46,7 +52,7 @@ impl<K: Hash + Eq, V> Lru<K, V> {
             held.demoted = false;
             self.held_weight = self.held_weight + weight - old.weight;
             self.weight -= old.weight;
-        } else if let Some(old) = self.idle.insert(key, item) {
+        } else if let Some(old) = self.idle.push_back(key, item) {
             self.weight -= old.weight;
         }
     }
@@ -61,7 +67,7 @@ impl<K: Hash + Eq, V> Lru<K, V> {
     pub fn get(&mut self, key: &K) -> Option<&mut V> {
         match self.held.get_mut(key) {
             Some(held) => Some(&mut held.item.value),
-            None => self.idle.to_back(key).map(|item| &mut item.value),
+            None => self.idle.move_to_back(key).map(|item| &mut item.value),
         }
     }
 
@@ -91,7 +97,7 @@ impl<K: Hash + Eq, V> Lru<K, V> {
         if let Some(held) = self.held.get_mut(key) {
             held.references += 1;
             held.demoted = false;
-        } else if let Some((key, item)) = self.idle.remove_entry(key) {
+        } else if let Some((key, item)) = self.idle.remove(key) {
             self.held_weight += item.weight;
             self.held.insert(key, Held { item, references: 1, demoted: false });
         } else {
@@ -106,15 +112,17 @@ impl<K: Hash + Eq, V> Lru<K, V> {
         let Some(held) = self.held.get_mut(key) else { return false };
         held.references -= 1;
         if held.references == 0
-            && let Some((key, held)) = self.held.remove_entry(key)
+            && let Some((owned, held)) = self.held.remove_entry(key)
         {
             self.held_weight -= held.item.weight;
-            if held.demoted {
-                self.idle.insert_front(key, held.item);
-            } else {
-                self.idle.insert(key, held.item);
+            if is_sparse(self.held.len(), self.held.capacity()) {
+                self.held.shrink_to_fit();
+            }
+            self.idle.push_back(owned, held.item);
+            if !held.demoted {
                 return true;
             }
+            self.idle.move_to_front(key);
         }
         false
     }
@@ -123,13 +131,13 @@ impl<K: Hash + Eq, V> Lru<K, V> {
     pub fn demote(&mut self, key: &K) {
         match self.held.get_mut(key) {
             Some(held) => held.demoted = true,
-            None => drop(self.idle.to_front(key)),
+            None => self.idle.move_to_front(key),
         }
     }
 
     /// Removes an entry that nobody holds.
     pub fn remove(&mut self, key: &K) -> Option<V> {
-        let item = self.idle.remove(key)?;
+        let (_, item) = self.idle.remove(key)?;
         self.weight -= item.weight;
         Some(item.value)
     }
@@ -149,6 +157,10 @@ impl<K: Hash + Eq, V> Lru<K, V> {
     pub fn held_weight(&self) -> u64 {
         self.held_weight
     }
+}
+
+fn is_sparse(length: usize, room: usize) -> bool {
+    room >= SHRINK_FROM && length < room / 8
 }
 
 #[cfg(test)]
@@ -195,6 +207,17 @@ mod tests {
         fn weight(&self, counts: impl Fn(&Row) -> bool) -> u64 {
             self.0.iter().filter(|row| counts(row)).map(|row| row.weight).sum()
         }
+    }
+
+    #[test]
+    fn table_that_empties_gives_its_room_back_and_keeps_its_order() {
+        let mut lru = Lru::default();
+        (0..100_000).for_each(|key| lru.insert(key, (), 1));
+        (0..50_000).for_each(|key| assert!(lru.hold(&key)));
+        (0..50_000).for_each(|key| assert!(lru.release(&key)));
+        (3..100_000).for_each(|key| assert!(lru.remove(&key).is_some()));
+        assert!(lru.idle.capacity().max(lru.held.capacity()) <= 2 * SHRINK_FROM);
+        assert!(std::iter::from_fn(|| lru.evict()).map(|(key, ..)| key).eq(0..3));
     }
 
     proptest! {
