@@ -91,6 +91,7 @@ fn command_line() -> clap::Command {
 
 fn run(arguments: Arguments) -> Result<ExitCode> {
     daemon::allow_many_open_files();
+    heap::fix_thresholds();
     let runtime = tokio::runtime::Builder::new_multi_thread()
         .enable_all()
         .max_blocking_threads(BLOCKING_THREADS_MAX)
