@@ -57,7 +57,10 @@ impl Changes {
         let made = self.names.proxy.change(&change, Vec::new(), None).await?.attributes;
         let home = self.names.home_of(&change.path);
         let inode = self.names.insert((parent, name), made.ok_or(Errno::ENOENT)?, home);
-        self.names.table(|table| table.look_up(inode.id, Duration::ZERO, Duration::ZERO))
+        self.names.table(|table| {
+            table.keep_ctime(inode.id);
+            table.look_up(inode.id, Duration::ZERO, Duration::ZERO)
+        })
     }
 
     /// With `is_exact`, it spares a file that has taken the name since the mount last looked.
@@ -241,10 +244,12 @@ impl Seized<'_> {
                 .is_ok_and(|it| it.place.is_none() || it.attributes.may_be_same_file(new))
         });
         if !is_same_file {
-            self.names.table(|table| table.displace(self.inode));
-        } else if !self.held.restamp(applied) {
+            return self.names.table(|table| table.displace(self.inode));
+        }
+        if !self.held.restamp(applied) {
             self.names.table(|table| table.update(self.inode, new.clone(), &[]));
         }
+        self.names.table(|table| table.keep_ctime(self.inode));
     }
 
     /// For a file without a name, whose attributes only its descriptors see.

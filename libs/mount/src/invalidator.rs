@@ -15,7 +15,7 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, Semaphore, oneshot};
 use tokio::time::{sleep, sleep_until};
 
-use crate::kernel::{Features, Kernel, Manner, NodeId, Stale, StaleName};
+use crate::kernel::{Features, Kernel, Manner, NodeId, StaleName};
 
 /// All names at once cost the kernel its pages too, so single names get this head start.
 const HEAD_START: Duration = Duration::from_millis(25);
@@ -65,10 +65,9 @@ impl Invalidator {
         Call { invalidator: self, directory }
     }
 
-    /// Returns once the kernel uses none of it without asking.
-    pub(crate) async fn invalidate(self: &Arc<Self>, stale: Stale) {
-        self.drop_attributes(&stale.attributes);
-        if stale.names.is_empty() {
+    /// Returns once the kernel uses none of them without asking.
+    pub(crate) async fn invalidate(self: &Arc<Self>, names: Vec<StaleName>) {
+        if names.is_empty() {
             return;
         }
         let without_locks = async {
@@ -79,17 +78,16 @@ impl Invalidator {
             self.kernel.drop_all_names();
         };
         tokio::select! {
-            () = self.drop_names(stale.names) => {}
+            () = self.drop_names(names) => {}
             () = without_locks => {}
         }
     }
 
-    /// For a caller that may hold the locks itself. Only the attributes are gone when it returns.
-    pub(crate) fn invalidate_soon(self: &Arc<Self>, stale: Stale) {
-        self.drop_attributes(&stale.attributes);
-        if !stale.names.is_empty() {
+    /// For a caller that may hold the locks itself.
+    pub(crate) fn invalidate_soon(self: &Arc<Self>, names: Vec<StaleName>) {
+        if !names.is_empty() {
             let invalidator = self.clone();
-            tokio::spawn(async move { invalidator.drop_names(stale.names).await });
+            tokio::spawn(async move { invalidator.drop_names(names).await });
         }
     }
 

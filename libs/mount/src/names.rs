@@ -6,11 +6,11 @@ use std::time::Duration;
 use larder_leases::Touch;
 use larder_proto::{Attributes, Errno, Error, Name, RemotePath, Result};
 use larder_proxy::Proxy;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 
 use crate::inodes::{Answer, InodeId, InodeTable, Question, ROOT, Standing};
 use crate::invalidator::Invalidator;
-use crate::kernel::NodeId;
+use crate::kernel::{NodeId, StaleName};
 use crate::paths::{PathGuard, PathLocks, Usage};
 
 /// Only a program that renames a file all the time outruns so many looks.
@@ -21,6 +21,8 @@ pub(crate) struct Names {
     pub invalidator: Arc<Invalidator>,
     pub paths: Arc<PathLocks>,
     inodes: Mutex<InodeTable>,
+    /// Shared from when the table has outdated attributes until the kernel has dropped them.
+    telling: RwLock<()>,
 }
 
 /// Keeps an inode in the table.
@@ -40,27 +42,36 @@ pub(crate) enum Resolved<'a> {
 impl Names {
     pub(crate) fn new(proxy: Proxy, invalidator: Invalidator) -> Self {
         let (invalidator, inodes) = (Arc::new(invalidator), InodeTable::new().into());
-        Self { proxy, invalidator, paths: Arc::default(), inodes }
+        Self { proxy, invalidator, paths: Arc::default(), inodes, telling: RwLock::default() }
     }
 
     /// Uses the table, and tells the kernel of what that has outdated.
     pub(crate) fn table<T>(&self, work: impl FnOnce(&mut InodeTable) -> T) -> T {
-        let (result, stale) = {
-            let mut table = self.inodes.lock();
-            (work(&mut table), table.take_stale())
-        };
-        self.invalidator.invalidate_soon(stale);
+        let (result, names) = self.table_but_names(work);
+        self.invalidator.invalidate_soon(names);
         result
     }
 
     /// Returns once the kernel answers nothing that `touches` affect without asking.
     pub(crate) async fn invalidate(&self, touches: &[Touch]) {
-        let stale = {
-            let mut table = self.inodes.lock();
-            touches.iter().for_each(|touch| table.touch(touch));
-            table.take_stale()
-        };
-        self.invalidator.invalidate(stale).await;
+        let ((), names) =
+            self.table_but_names(|table| touches.iter().for_each(|it| table.touch(it)));
+        self.invalidator.invalidate(names).await;
+    }
+
+    /// Returns once the kernel has dropped all attributes that the table has outdated so far.
+    pub(crate) fn until_kernel_is_told(&self) {
+        drop(self.telling.write());
+    }
+
+    /// As [`Self::table`], but leaves the outdated names to the caller.
+    fn table_but_names<T>(&self, work: impl FnOnce(&mut InodeTable) -> T) -> (T, Vec<StaleName>) {
+        let mut table = self.inodes.lock();
+        let (result, stale) = (work(&mut table), table.take_stale());
+        let _telling = (!stale.attributes.is_empty()).then(|| self.telling.read());
+        drop(table);
+        self.invalidator.drop_attributes(&stale.attributes);
+        (result, stale.names)
     }
 
     pub(crate) fn inode_of(&self, node: NodeId) -> Result<InodeId> {

@@ -233,7 +233,10 @@ async fn join_head(held: &mut Held, node: NodeId) -> Result<()> {
         names.invalidator.drop_pages(vec![(node, ALL_PAGES)]).await;
     }
     head.nodes.push(node);
-    names.table(|table| table.show(node, &head.session.attributes(), pages))
+    if !names.table(|table| table.show(node, &head.session.attributes(), pages))? {
+        names.until_kernel_is_told();
+    }
+    Ok(())
 }
 
 impl<'a> Opening<'a> {

@@ -9,12 +9,16 @@ use super::InodeId;
 use super::id_map::IdMap;
 
 const ABSENT_NAMES_MAX: usize = 1 << 16;
+/// For each directory that goes, at most so many absent names are looked through.
+const SWEEP_PER_DIRECTORY: usize = 1024;
 
 #[derive(Default)]
 pub(super) struct Entries {
     directories: IdMap<InodeId, BTreeMap<Name, Entry>>,
     /// The entries without an inode, more or less in the order in which the kernel lets them lapse.
     absent: VecDeque<(Instant, InodeId, Name)>,
+    /// The directories that have gone since that was last rid of theirs.
+    gone: usize,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -54,6 +58,17 @@ impl Entries {
             self.directories.remove(parent);
         }
         entry
+    }
+
+    /// For a directory that the kernel has dropped, and with it the absent names in there.
+    pub(super) fn remove_all(&mut self, parent: InodeId) {
+        self.directories.remove(parent);
+        self.gone += 1;
+        if self.gone * SWEEP_PER_DIRECTORY >= self.absent.len() {
+            self.absent.retain(|(_, parent, _)| self.directories.get(*parent).is_some());
+            self.absent.shrink_to_fit();
+            self.gone = 0;
+        }
     }
 
     /// False if there is no room to remember it, and then the kernel must not either.

@@ -21,7 +21,7 @@ pub(crate) struct Inode {
     pub(super) nodes: Vec<NodeId>,
     /// Which of the servers has it.
     pub(super) home: u32,
-    /// This mount has written its content, and shows the ctime that the writer saw.
+    /// This mount has made its latest change, and shows the ctime that programs saw then.
     pub(super) has_own_ctime: bool,
     /// When `attributes` were asked for, or made by this mount.
     pub(super) as_of: Tick,
@@ -80,10 +80,12 @@ impl Inode {
         Some((self.home, self.attributes.id?))
     }
 
-    /// A publish sets the ctime on the server, but a close must not seem to change the file: git
-    /// compares what it saw before the close with what it sees afterwards.
+    /// A change sets the ctime when it reaches the server, but must not seem to change the file
+    /// again: git compares what it saw then with what it sees afterwards.
     pub(super) fn with_own_ctime(&mut self, found: Attributes) -> Attributes {
-        let state = |it: &Attributes| (it.content, it.mode, it.modified);
+        let state = |it: &Attributes| {
+            ((it.kind == Kind::File).then_some(it.content), it.mode, it.modified, it.links)
+        };
         self.has_own_ctime &= state(&found) == state(&self.attributes);
         let changed = if self.has_own_ctime { self.attributes.changed } else { found.changed };
         Attributes { changed, ..found }

@@ -19,12 +19,12 @@ mod tree;
 use std::time::{Duration, Instant};
 
 use larder_leases::Touch;
-use larder_proto::{Attributes, Errno, FileId, Name, Result};
+use larder_proto::{Attributes, Errno, FileId, Kind, Name, Result};
 
 pub(crate) use self::answer::{Answer, Question, Tick};
 use self::id_map::IdMap;
 pub(crate) use self::inode::{Inode, Standing};
-use self::node::{Moved, Splice};
+use self::node::{Moved, Size, Splice};
 pub(crate) use self::node::{Node, Pages};
 use self::tree::Tree;
 use crate::kernel::{Manner, NodeId, Stale, StaleName};
@@ -92,7 +92,11 @@ impl InodeTable {
     }
 
     pub(crate) fn take_stale(&mut self) -> Stale {
-        std::mem::take(&mut self.stale)
+        let mut stale = std::mem::take(&mut self.stale);
+        stale
+            .attributes
+            .retain(|id| self.nodes.get_mut(*id).is_none_or(Node::take_back_attributes));
+        stale
     }
 
     pub(crate) fn inode(&mut self, id: InodeId) -> Result<&mut Inode> {
@@ -229,6 +233,11 @@ impl InodeTable {
         self.set_attributes(id, attributes, now, followers);
     }
 
+    /// This mount has made, moved or altered it. The proxy keeps the times of directories.
+    pub(crate) fn keep_ctime(&mut self, id: InodeId) {
+        self.tree.edit(id, |inode| inode.has_own_ctime = !inode.is_directory());
+    }
+
     /// As [`Self::update`], after a publish, which leaves the ctime as programs have seen it.
     pub(crate) fn published(&mut self, id: InodeId, attributes: Attributes, followers: &[NodeId]) {
         let Some(inode) = self.tree.get_mut(id) else { return };
@@ -258,8 +267,8 @@ impl InodeTable {
         }
     }
 
-    /// An open has given the node this content.
-    pub(crate) fn show(&mut self, id: NodeId, shown: &Attributes, pages: Pages) -> Result<()> {
+    /// An open has given the node this content. False if the kernel has yet to learn its size.
+    pub(crate) fn show(&mut self, id: NodeId, shown: &Attributes, pages: Pages) -> Result<bool> {
         let node = self.nodes.get_mut(id).ok_or(Errno::ESTALE)?;
         let known = &self.tree[node.inode].attributes;
         let before = node.view(known);
@@ -267,10 +276,13 @@ impl InodeTable {
         if known.content != shown.content {
             node.freeze(shown);
         }
-        if (before.content, before.size) != (shown.content, shown.size) {
+        if before.size != shown.size || node.size != Size::Known {
+            node.size = Size::Changed;
+        }
+        if before.content != shown.content || node.size != Size::Known {
             self.stale.attributes.push(id);
         }
-        Ok(())
+        Ok(node.size == Size::Known)
     }
 
     /// Has the kernel ask about the file again, as after a callback.
@@ -385,6 +397,7 @@ impl InodeTable {
             _ if inode.is_directory() && inode.nodes.len() > 1 => Duration::ZERO,
             _ if inode.is_directory() => ttl.saturating_sub(CACHE_MARGIN),
             Standing::Doubted | Standing::Displaced => Duration::ZERO,
+            _ if node.size != Size::Known => Duration::ZERO,
             _ => FOR_GOOD,
         };
         Ok(Found {
@@ -410,7 +423,10 @@ impl InodeTable {
         let Some(node) = self.nodes.get_mut(id) else { return };
         node.handles -= 1;
         node.has_writer &= node.handles > 0;
-        if node.handles == 0 && node.frozen.take().is_some() {
+        if node.handles == 0 && node.frozen.is_some() {
+            let current = &self.tree[node.inode].attributes;
+            node.size.note(node.view(current).size, current.size);
+            node.frozen = None;
             self.stale.attributes.push(id);
         }
         self.forget(id, 0);
@@ -419,7 +435,7 @@ impl InodeTable {
     /// Makes a node that is being opened stand for the file that has taken its name.
     pub(crate) fn rebind(&mut self, id: NodeId, inode: InodeId) {
         if let Some(node) = self.detach(id) {
-            self.attach(id, Node { inode, frozen: None, ..node });
+            self.attach(id, Node { inode, frozen: None, size: Size::Changed, ..node });
             self.stale.attributes.push(id);
         }
     }
@@ -520,6 +536,8 @@ impl InodeTable {
                 node.frozen = None;
             } else if node.handles > 0 && node.frozen.is_none() && old.content != new.content {
                 node.freeze(&old);
+            } else if node.frozen.is_none() && new.kind == Kind::File {
+                node.size.note(old.size, new.size);
             }
             // The reply that is on its way tells a lone node.
             if inode.nodes.len() > 1 && (old.stamp != new.stamp || !followers.is_empty()) {

@@ -13,6 +13,7 @@ pub(crate) struct Node {
     pub has_writer: bool,
     pub(super) moved: Moved,
     pub(super) splice: Splice,
+    pub(super) size: Size,
     /// The kernel's count.
     pub(super) lookups: u64,
     /// Set once the file has moved on to other content than its handles read.
@@ -40,6 +41,19 @@ pub(super) enum Splice {
     Due,
     /// A lookup has given the node, and no call on it has shown yet that the kernel took it.
     Offered,
+}
+
+/// Whether the kernel is sure to know how long the node's content is.
+///
+/// It ignores the size in a reply if the node's attributes were taken back since the call began, and
+/// then ends a read early or pads it with zeros. So a node whose size has changed without the kernel's
+/// doing has them taken back at each first open, and otherwise never. They are not cached instead.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Size {
+    Known,
+    Changed,
+    /// The attributes have been taken back since it changed.
+    Uncached,
 }
 
 /// What the kernel may have in a node's page cache.
@@ -72,6 +86,7 @@ impl Node {
             pages: Pages::Nothing,
             moved: Moved::Never,
             splice: Splice::Done,
+            size: Size::Known,
             lookups: 0,
             frozen: None,
         }
@@ -83,6 +98,16 @@ impl Node {
         self.frozen = Some(Box::new(Frozen { content, size, modified, changed }));
     }
 
+    /// False if the kernel must not be told to drop its attributes.
+    pub(super) fn take_back_attributes(&mut self) -> bool {
+        match self.size {
+            Size::Known => return true,
+            Size::Changed => self.size = Size::Uncached,
+            Size::Uncached => return false,
+        }
+        true
+    }
+
     /// The file's `attributes`, as they are for the content that this node has.
     pub(super) fn view(&self, attributes: &Attributes) -> Attributes {
         match self.frozen.as_deref() {
@@ -90,6 +115,15 @@ impl Node {
                 Attributes { content, size, modified, changed, ..attributes.clone() }
             }
             None => attributes.clone(),
+        }
+    }
+}
+
+impl Size {
+    /// The node has shown `before` bytes, and shows `after` from now on.
+    pub(super) fn note(&mut self, before: u64, after: u64) {
+        if before != after {
+            *self = Self::Changed;
         }
     }
 }

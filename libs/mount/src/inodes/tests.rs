@@ -70,6 +70,23 @@ fn open_node_keeps_its_content_and_follows_the_mode() {
 }
 
 #[test]
+fn callback_cannot_make_the_kernel_ignore_the_new_size_of_an_open_node() {
+    let takes_back = |table: &mut InodeTable, node| table.take_stale().attributes.contains(&node);
+    // The new content comes with a lookup, or only with the open.
+    for (looked_up, opened) in [(1, 1), (2, 2), (1, 2)] {
+        let (table, is_resized) = (&mut InodeTable::new(), opened != 1);
+        let node = look_up(table, "f", file(1, 1)).node;
+        assert_eq!(look_up(table, "f", file(1, looked_up)).node, node);
+        table.node(node).unwrap().handles += 1;
+        assert_eq!(table.show(node, &file(1, opened), Pages::Nothing), Ok(!is_resized));
+        assert_eq!(takes_back(table, node), is_resized);
+        assert_eq!(table.describe(node, TERM).unwrap().attributes_ttl.is_zero(), is_resized);
+        table.touch(&Touch::deep(RemotePath::parse(b"f").unwrap()));
+        assert_eq!(takes_back(table, node), !is_resized);
+    }
+}
+
+#[test]
 fn two_files_never_have_one_number() {
     let mut table = InodeTable::new();
     let kept = look_up(&mut table, "f", file(1, 1));

@@ -81,6 +81,9 @@ impl Tree {
                 return;
             }
             self.leave_place(id);
+            if self[id].is_directory() {
+                self.entries.remove_all(id);
+            }
             let is_first_name = self.unregister(id);
             let Some(inode) = self.inodes.remove(id) else { return };
             // A callback may have told of a new number, and a delayed write is about to get one.
