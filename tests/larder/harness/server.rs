@@ -1,6 +1,7 @@
 //! A `larder serve` process and its export.
 
 use std::fs;
+use std::io::{BufRead, BufReader};
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
@@ -130,8 +131,14 @@ impl Server {
     pub(crate) fn lock_waiters(&self, name: &str) -> usize {
         let Ok(file) = fs::metadata(self.disk.path(name)) else { return 0 };
         let file = format!(":{} ", file.ino());
-        let locks = fs::read_to_string("/proc/locks").unwrap();
-        locks.lines().filter(|line| line.contains(&file) && line.contains("->")).count()
+        // Each `read` finds its place anew, so other programs' locks can make it skip or repeat an
+        // entry. Hence few reads, and a count that comes twice in a row.
+        let count = || {
+            let lines = BufReader::new(fs::File::open("/proc/locks").unwrap()).lines();
+            lines.map(Result::unwrap).filter(|it| it.contains(&file) && it.contains("->")).count()
+        };
+        let mut last = None;
+        std::iter::repeat_with(count).find(|count| last.replace(*count) == Some(*count)).unwrap()
     }
 
     /// Their paths below the export. That of a staging is `DIRECTORY/#INODE (deleted)`.

@@ -88,8 +88,7 @@ impl FileLocks {
             table.end_reservations(&key);
             return Ok(None);
         }
-        // It would pass a program that has just been woken.
-        if !table.held.contains_key(&key) && table.queue.has_sleeper(&key, wish.mode) {
+        if table.is_awaited(&key, wish.mode) {
             return Ok(None);
         }
         let (id, user) = (table.next_id(), User { wish, is_reservation: false });
@@ -136,6 +135,11 @@ impl FileLocks {
             }
             _ => by_name,
         }
+    }
+
+    /// Whether an attempt to lock the file would pass a waiter that the kernel has just woken.
+    pub(super) fn is_awaited(&self, key: &Key, mode: LockMode) -> bool {
+        self.table().is_awaited(key, mode)
     }
 
     pub(super) fn mode_of(&self, key: &Key) -> Option<LockMode> {
@@ -294,6 +298,10 @@ impl Table {
         self.last_id
     }
 
+    fn is_awaited(&self, key: &Key, mode: LockMode) -> bool {
+        !self.held.contains_key(key) && self.queue.has_sleeper(key, mode)
+    }
+
     /// The program that is in a mount's way may be waiting for the reserved inode in turn.
     fn end_reservations(&mut self, key: &Key) {
         for id in self.held.get(key).map(Held::reservations).unwrap_or_default() {
@@ -312,6 +320,7 @@ impl Table {
                 inode.end_fcntl_lock();
             }
         }
+        self.queue.release(held.current);
         if !held.formers.is_empty() {
             self.looks_apart = Duration::ZERO;
             if self.formers.len() >= FILES_WITH_FORMERS_MAX {

@@ -137,6 +137,11 @@ pub(super) fn try_lock(
     };
     directory.watcher.watch(&directory.root, &path.parent().unwrap_or_default());
     let _turn = directory.locks.attempts.lock();
+    // Even a test takes the lock for a moment. A waiter that the kernel wakes just then goes back
+    // to sleep, and those behind it come in any order.
+    if directory.locks.is_awaited(&key, wish.mode) {
+        return Ok(None);
+    }
     let held = directory.locks.mode_of(&key);
     if wish.mode == LockMode::Exclusive && held < Some(LockMode::Exclusive) {
         // Asked through a reader first, since each close of a writer is reported as an edit.

@@ -24,9 +24,13 @@ const PLACES_MAX: usize = 512;
 /// Keeps a thread from spinning on a read lock, on which a descriptor that cannot write never sleeps.
 const PAUSE: Duration = Duration::from_millis(20);
 
-/// By id, which is the order of arrival.
 #[derive(Default)]
-pub(super) struct Queue(BTreeMap<u64, Place>);
+pub(super) struct Queue {
+    /// By id, which is the order of arrival.
+    places: BTreeMap<u64, Place>,
+    /// Held while the server ends its two locks on an inode.
+    releasing: Arc<Mutex<()>>,
+}
 
 struct Place {
     key: Key,
@@ -61,29 +65,37 @@ impl Queue {
         (wish, kind): (LockWish, LockKind),
         reached: Arc<Notify>,
     ) -> Option<()> {
-        if self.0.len() == PLACES_MAX {
+        if self.places.len() == PLACES_MAX {
             return None;
         }
         let inode = Lockable::open(file, wish.mode).ok()?;
         let (is_for_writing, turn) =
             (inode.is_for_writing, Turn { locked: Arc::default(), reached });
-        let own_turn = turn.clone();
+        let (own_turn, releasing) = (turn.clone(), self.releasing.clone());
         let sleeper = Sleeper::spawn(move |is_withdrawn| {
-            if wait(&inode, wish.mode, kind, is_withdrawn) {
+            if wait(&inode, (wish.mode, kind), &releasing, is_withdrawn) {
                 *own_turn.locked.lock() = Some(inode);
                 own_turn.reached.notify_one();
             }
         });
-        self.0.insert(id, Place { key, wish, kind, is_for_writing, turn, _sleeper: sleeper.ok()? });
+        self.places
+            .insert(id, Place { key, wish, kind, is_for_writing, turn, _sleeper: sleeper.ok()? });
         Some(())
     }
 
+    /// The kernel ends one kind of lock before the other. A place that woke in between would find the
+    /// other in its way, and lose its turn.
+    pub(super) fn release(&self, inode: Option<Lockable>) {
+        let _releasing = self.releasing.lock();
+        drop(inode);
+    }
+
     pub(super) fn leave(&mut self, id: u64) {
-        self.0.remove(&id);
+        self.places.remove(&id);
     }
 
     pub(super) fn take_reached(&mut self) -> Vec<Reached> {
-        let reached = self.0.extract_if(.., |_, place| place.turn.locked.lock().is_some());
+        let reached = self.places.extract_if(.., |_, place| place.turn.locked.lock().is_some());
         let take = |(id, Place { key, wish, turn, .. })| {
             Some(Reached { id, key, wish, inode: turn.locked.lock().take()? })
         };
@@ -92,7 +104,7 @@ impl Queue {
 
     /// A publish has made `file` the inode of `key`.
     pub(super) fn follow(&mut self, key: &Key, file: &File) {
-        let places: Vec<_> = self.0.extract_if(.., |_, place| place.key == *key).collect();
+        let places: Vec<_> = self.places.extract_if(.., |_, place| place.key == *key).collect();
         for (id, Place { key, wish, kind, turn, .. }) in places {
             self.join(id, (key, file), (wish, kind), turn.reached);
         }
@@ -100,20 +112,20 @@ impl Queue {
 
     /// Whether a request that needs no more than `mode` is still waiting for its turn.
     pub(super) fn has_sleeper(&self, key: &Key, mode: LockMode) -> bool {
-        self.0.values().any(|place| place.key == *key && place.wish.mode <= mode)
+        self.places.values().any(|place| place.key == *key && place.wish.mode <= mode)
     }
 
     /// How many places have the file open for writing.
     pub(super) fn writers(&self, key: &Key) -> usize {
-        self.0.values().filter(|place| place.key == *key && place.is_for_writing).count()
+        self.places.values().filter(|place| place.key == *key && place.is_for_writing).count()
     }
 }
 
 /// True once `inode` has both kinds of lock.
 fn wait(
     inode: &Lockable,
-    mode: LockMode,
-    mut kind: LockKind,
+    (mode, mut kind): (LockMode, LockKind),
+    releasing: &Mutex<()>,
     is_withdrawn: &dyn Fn() -> bool,
 ) -> bool {
     let mut has_failed = false;
@@ -121,6 +133,7 @@ fn wait(
         if !inode.wait_for(kind, mode) {
             continue;
         }
+        drop(releasing.lock());
         if inode.try_lock(mode) {
             return true;
         }
