@@ -110,6 +110,24 @@ async fn calls_on_sessions_fail_as_local_ones_do() {
 }
 
 #[tokio::test]
+async fn directory_that_the_server_may_write_and_not_list_takes_every_change() {
+    for caching in Caching::ALL {
+        let Some(server) = Server::unprivileged().await else { return };
+        let proxy = caching.start(server.address(), "a").await;
+        proxy.create_dir_with_mode("drop", 0o300).await.unwrap();
+        proxy.write("drop/new", "soup").await.unwrap();
+        proxy.rename("drop/new", "drop/f").await.unwrap();
+        proxy.create_dir("drop/d").await.unwrap();
+        proxy.remove_dir("drop/d").await.unwrap();
+        assert_eq!(proxy.sync().await.unwrap(), [], "{caching:?}");
+        proxy.assert_reads("drop/f", "soup").await;
+        assert_errnos(&proxy, &[("ls drop", "EACCES")]).await;
+        server.disk.chmod("drop", 0o700);
+        server.disk.assert_holds("drop/f", "soup");
+    }
+}
+
+#[tokio::test]
 async fn permissions_on_the_export_apply_even_to_a_cached_file() {
     let Some(server) = Server::unprivileged().await else { return };
     let proxy = Proxy::start(server.address()).await;

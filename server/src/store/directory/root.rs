@@ -119,10 +119,20 @@ impl Root {
         self.resolve(path, OFlags::RDONLY | OFlags::DIRECTORY)
     }
 
+    /// As [`Self::directory`], to make and remove names in. That needs no permission to list it.
+    pub(super) fn directory_to_edit(&self, path: &RemotePath) -> Result<OwnedFd> {
+        match self.directory(path) {
+            Err(error) if error.is(Errno::EACCES) => {
+                self.resolve(path, OFlags::PATH | OFlags::DIRECTORY)
+            }
+            opened => opened,
+        }
+    }
+
     /// The root has no place; `at_root` is the error for it.
     pub(super) fn place(&self, path: &RemotePath, at_root: Errno) -> Result<Place> {
         let (parent, name) = path.split().ok_or(at_root)?;
-        Ok(Place { directory: self.directory(&parent)?, name, ids: self.ids.clone() })
+        Ok(Place { directory: self.directory_to_edit(&parent)?, name, ids: self.ids.clone() })
     }
 
     /// Syncs, once each, the file systems of the nearest directories at or above these paths.
@@ -293,7 +303,14 @@ impl Place {
     }
 
     pub(super) fn sync(&self) -> Result<()> {
-        Ok(fs::fsync(&self.directory)?)
+        match fs::fsync(&self.directory) {
+            // It could not be opened for reading. Any file in it leads to its file system.
+            Err(Os::BADF) => {
+                let flags = OFlags::TMPFILE | OFlags::WRONLY | OFlags::CLOEXEC;
+                Ok(fs::syncfs(fs::openat(&self.directory, ".", flags, Mode::empty())?)?)
+            }
+            synced => Ok(synced?),
+        }
     }
 }
 

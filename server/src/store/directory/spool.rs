@@ -49,7 +49,7 @@ impl Spool {
             };
             if let Some(name) = name.strip_suffix(NOTE_SUFFIX)
                 && let Ok(parent) = RemotePath::from_wire(std::fs::read(&entry)?.into())
-                && let Ok(directory) = root.directory(&parent)
+                && let Ok(directory) = root.directory_to_edit(&parent)
             {
                 // Absent if the server died after the rename.
                 let _ = fs::unlinkat(directory, name, AtFlags::empty());

@@ -148,7 +148,7 @@ fn beside_target(
     path: &RemotePath,
 ) -> Result<(File, Option<TemporaryName>)> {
     let parent = path.parent().ok_or(Errno::EISDIR)?;
-    let folder = directory.root.directory(&parent)?;
+    let folder = directory.root.directory_to_edit(&parent)?;
     let flags = OFlags::TMPFILE | OFlags::RDWR | OFlags::CLOEXEC;
     match fs::openat(&folder, ".", flags, Mode::RUSR | Mode::WUSR) {
         Err(Os::OPNOTSUPP) => {
