@@ -74,11 +74,16 @@ impl<'a> Rig<'a> {
     }
 
     /// Mounts the server at `server`, with leases and an empty cache.
-    pub(crate) fn mount(&self, server: &str, cache_bytes: u64) -> Result<Mounted<'_>> {
+    pub(crate) fn mount(
+        &self,
+        server: &str,
+        cache_bytes: u64,
+        flags: &[&str],
+    ) -> Result<Mounted<'_>> {
         let path = self.local("mount");
         fs::create_dir(&path)?;
         let mut command = self.bench.larder()?;
-        command.args(["mount", "--freshness", "lease"]).arg(&path);
+        command.args(["mount", "--freshness", "lease"]).args(flags).arg(&path);
         Ok(Mounted { daemon: self.start_proxy(&mut command, "mount", server, cache_bytes)?, path })
     }
 

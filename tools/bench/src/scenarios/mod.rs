@@ -3,6 +3,7 @@
 //! Each scenario has `space`, the most scratch space that it uses, and `run`.
 
 mod callbacks;
+mod churn;
 mod cluster;
 mod growth;
 mod insert;
@@ -51,6 +52,8 @@ pub(crate) enum Scenario {
     Mount,
     /// A mount's memory after a walk of 1,000,000 entries, and after the kernel forgets them
     Nodes,
+    /// Time and memory when 200,000 files are made and removed under delayed write
+    Churn,
     /// Server bytes and time for 1, 8 and 32 cold proxies behind one link, with and without peers
     Peers,
     /// Read times and peak memory at several sizes of `--memory-cache`, on proxy and server
@@ -69,7 +72,7 @@ impl Scenario {
     /// Why this machine cannot run the scenario, if it cannot.
     pub(crate) fn obstacle(self) -> Option<String> {
         match self {
-            Self::Mount | Self::Growth => mounted::obstacle(),
+            Self::Mount | Self::Churn | Self::Growth => mounted::obstacle(),
             Self::Nodes => mounted::obstacle().or_else(nodes::obstacle),
             Self::Cluster => cluster::obstacle(),
             _ => None,
@@ -87,6 +90,7 @@ impl Scenario {
             Self::Callbacks => callbacks::space(bench),
             Self::Mount => mount::space(bench),
             Self::Nodes => nodes::space(bench),
+            Self::Churn => churn::space(bench),
             Self::Peers => peers::space(bench),
             Self::Tiers => tiers::space(bench),
             Self::Growth => growth::space(bench),
@@ -105,6 +109,7 @@ impl Scenario {
             Self::Callbacks => callbacks::run(bench),
             Self::Mount => mount::run(bench),
             Self::Nodes => nodes::run(bench),
+            Self::Churn => churn::run(bench),
             Self::Peers => peers::run(bench),
             Self::Tiers => tiers::run(bench),
             Self::Growth => growth::run(bench),

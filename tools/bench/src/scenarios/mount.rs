@@ -63,7 +63,7 @@ fn compare(bench: &Bench, what: &str, files: &Files, ratio_max: f64) -> Result<[
         noise.write_file(&path)?;
     }
     let server = rig.server(&[])?;
-    let mount = rig.mount(&server.address, ample_cache(space(bench)))?;
+    let mount = rig.mount(&server.address, ample_cache(space(bench)), &[])?;
     // This also warms the mount.
     for (name, noise) in files {
         noise.check_file(&mount.path.join(name))?;

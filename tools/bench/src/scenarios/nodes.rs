@@ -42,7 +42,7 @@ pub(super) fn run(bench: &Bench) -> Result<Vec<Row>> {
     let rig = Rig::new(bench)?;
     make_tree(&rig.exported(""), folders)?;
     let server = rig.server(&[])?;
-    let mount = rig.mount(&server.address, GIB)?;
+    let mount = rig.mount(&server.address, GIB, &[])?;
     let memory = |when: &str| -> Result<Row> {
         Ok(Row::new(format!("mount's RSS {when}"), Sample::bytes(mount.daemon.process.memory()?)))
     };

@@ -15,9 +15,9 @@ use crate::row::{Row, Sample, Target, Unit};
 
 mod chunks;
 
-const FACTOR: u64 = 10;
+pub(super) const FACTOR: u64 = 10;
 /// Work that is exactly linear measures on either side of ten times, so time has a fifth to spare.
-const TIME_TARGET: Target = Target::TimesAtMost(1.2 * FACTOR as f64);
+pub(super) const TIME_TARGET: Target = Target::TimesAtMost(1.2 * FACTOR as f64);
 const MEMORY_TARGET: Target = Target::TimesAtMost(FACTOR as f64);
 const FILES_PER_FOLDER: u64 = 50;
 
@@ -139,7 +139,7 @@ fn through_mount(
     work: impl FnOnce(&Mounted) -> Result<()>,
 ) -> Result<Cost> {
     let server = rig.server(&[])?;
-    let mount = rig.mount(&server.address, cache_bytes)?;
+    let mount = rig.mount(&server.address, cache_bytes, &[])?;
     cost(rig.time(|| work(&mount))?, &mount.daemon, &server)
 }
 
