@@ -1,6 +1,6 @@
 //! Three answers about an entry: which file it is, which bytes it holds, and which attributes it has.
 
-use crate::{ChunkId, Version, wire};
+use crate::{ChunkId, Timestamp, Version, wire};
 
 /// Stays with a file through publishes, renames and new attributes. It is unique within an export.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -14,12 +14,14 @@ pub struct ContentId(pub u64);
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct AttributeStamp(pub u64);
 
-/// The ids that a proxy has shown for a delayed change, which the server is asked to keep.
+/// What a proxy has shown for a delayed change, which the server is asked to keep.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Proposal {
     /// For an entry that replaces no file.
     pub file: Option<FileId>,
     pub content: Option<ContentId>,
+    /// Of a new symlink.
+    pub modified: Option<Timestamp>,
 }
 
 /// Set in every id that is derived from a digest, so that none meets a serial number.
@@ -48,12 +50,20 @@ impl AttributeStamp {
 impl From<wire::Proposal> for Proposal {
     fn from(sent: wire::Proposal) -> Self {
         let derived = |id: u64| Some(id).filter(|id| id & DERIVED != 0);
-        Self { file: derived(sent.file).map(FileId), content: derived(sent.content).map(ContentId) }
+        Self {
+            file: derived(sent.file).map(FileId),
+            content: derived(sent.content).map(ContentId),
+            modified: sent.modified.map(Into::into),
+        }
     }
 }
 
 impl From<Proposal> for wire::Proposal {
-    fn from(Proposal { file, content }: Proposal) -> Self {
-        Self { file: file.map_or(0, |id| id.0), content: content.map_or(0, |id| id.0) }
+    fn from(Proposal { file, content, modified }: Proposal) -> Self {
+        Self {
+            file: file.map_or(0, |id| id.0),
+            content: content.map_or(0, |id| id.0),
+            modified: modified.map(Into::into),
+        }
     }
 }

@@ -118,7 +118,7 @@ impl Attendant {
                     }
                     renewals.push_back(now());
                     let state = lease.lock();
-                    let progress = state.coherence.progress() + link.bytes_sent();
+                    let progress = state.coherence.outbox.progress() + link.bytes_sent();
                     state.send(Request::Renew(Renew { progress }));
                 }
                 () = lease.restart.notified() => {}
@@ -162,12 +162,12 @@ impl Attendant {
                 let (token, error) = (Token(refused.token), required(refused.error, "error")?);
                 state.locks.decide(token, Err(error.clone().into()));
                 state.claims.refused(token, error.into());
-                state.coherence.refused(token);
+                state.coherence.delegations.refused(token);
                 state.delegating.remove(&token);
             }
             Reply::Delegated(delegation) => {
                 state.delegating.remove(&Token(delegation.token));
-                for needless in state.coherence.delegated(delegation.try_into()?) {
+                for needless in state.coherence.delegations.granted(delegation.try_into()?) {
                     state.send(Request::Release(needless.0));
                 }
             }

@@ -80,11 +80,16 @@ impl Content {
         record.is_complete() && record.keys().all(|key| self.cache.contains(&key))
     }
 
-    /// Lets what was cached of a file that is gone be evicted first.
-    pub(crate) async fn forget(&self, path: &RemotePath) {
-        if let Some(record) = self.records.forget(path).await {
-            self.records.supersede(&record, None);
-        }
+    /// For a file that is gone. Its chunks leave memory, and are the first to leave the disk. Other
+    /// files may have them too.
+    pub(crate) fn forget(&self, path: &RemotePath) {
+        let (cache, chunks) = (self.cache.clone(), self.chunks.clone());
+        self.records.forget(path, move |record| {
+            for chunk in record.chunks() {
+                cache.demote(&Key::Chunk(chunk.id));
+                chunks.memory.remove(&chunk.id);
+            }
+        });
     }
 
     /// `ask` puts the question to the server. `holder` is its answer, if it has given one already.

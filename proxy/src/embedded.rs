@@ -115,7 +115,9 @@ impl Proxy {
             volume.link.locate(&inner, file, seen.inode).await
         };
         let found = match locate(&inner).await? {
-            Some(found) if volume.lease.coherence().has_unsent(&Scope::Entry(found.clone())) => {
+            Some(found)
+                if volume.lease.coherence().outbox.has_unsent(&Scope::Entry(found.clone())) =>
+            {
                 locate(&found).await?
             }
             found => found,

@@ -48,6 +48,17 @@ impl Listing {
         Ok(Some(self.ready.split_off(self.ready.len().saturating_sub(PAGE_ENTRIES))))
     }
 
+    /// Stops after the page that takes it to `entries_max`.
+    pub(crate) async fn take(mut self, entries_max: usize) -> Result<Vec<Entry>> {
+        let mut entries = Vec::new();
+        while entries.len() < entries_max
+            && let Some(page) = self.next_page().await?
+        {
+            entries.extend(page);
+        }
+        Ok(entries)
+    }
+
     /// Adds entries that hide any others of their names.
     pub(crate) fn overlay(&mut self, entries: Vec<Entry>) {
         if !entries.is_empty() {
@@ -88,9 +99,7 @@ impl Listing {
                     kept.extend(entries.iter().cloned());
                     kept.len() > larder_coherence::Names::LISTING_ENTRIES_MAX
                 });
-                let mut coherence = rest.names.lease.coherence();
-                entries.iter_mut().for_each(|entry| coherence.show(&mut entry.attributes));
-                drop(coherence);
+                rest.names.lease.coherence().show_in(&rest.path, &mut entries);
                 self.add(entries);
             }
             _ => {

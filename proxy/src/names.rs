@@ -71,7 +71,15 @@ impl Names {
         {
             return Ok(seen.attributes);
         }
-        self.learn_from(self.ask_about(path, for_writing).await, path).await
+        let found = self.learn_from(self.ask_about(path, for_writing).await, path).await?;
+        if !self.lease.coherence().outbox.blurs_link_count(path) {
+            return Ok(found);
+        }
+        // A delegation has lapsed meanwhile, and its entries have to be sent first.
+        match self.see(path, for_writing).await? {
+            Some(seen) => Ok(seen.attributes),
+            None => self.ask_about(path, for_writing).await,
+        }
     }
 
     /// What is known here, once any entries that may be outdated are sent. `None` if the server has
@@ -81,21 +89,41 @@ impl Names {
     }
 
     pub(crate) async fn list(self: &Arc<Self>, path: RemotePath) -> Result<Listing> {
+        self.list_as(path, false).await
+    }
+
+    async fn list_as(self: &Arc<Self>, path: RemotePath, is_guess: bool) -> Result<Listing> {
+        let (listing, is_coherent) = self.list_once(path.clone(), is_guess).await?;
+        // In a second that is not, only names that change during the call can be out of step.
+        Ok(if is_coherent { listing } else { Box::pin(self.list_once(path, is_guess)).await?.0 })
+    }
+
+    /// With false if the server may have gone on from a name that was laid over its listing.
+    async fn list_once(
+        self: &Arc<Self>,
+        path: RemotePath,
+        is_guess: bool,
+    ) -> Result<(Listing, bool)> {
         let mut listing = Listing::default();
         if let Some(entries) = self.locally(|it, trust, now| it.list(&path, trust, now)).await? {
             listing.add(entries);
-            return Ok(listing);
+            return Ok((listing, true));
         }
         // Taken first: an entry that is sent meanwhile is then in this or in the server's listing.
         let overlaid = self.locally(|it, trust, now| it.overlaid_in(&path, trust, now)).await?;
-        for (name, attributes) in overlaid.unwrap_or_default() {
-            listing.overlay_name(name, attributes);
+        let overlaid = overlaid.unwrap_or_default();
+        for (name, attributes) in &overlaid {
+            listing.overlay_name(name.clone(), attributes.clone());
         }
         let asking = self.lease.ask(vec![Subject::Listing(path.clone())]);
-        let asked = self.lease.link.read_directory(asking.caller(), &path).await;
+        let asked = self.lease.link.read_directory(asking.caller(), &path, is_guess).await;
         let (first, pages) = self.learn_from(asked, &path).await?;
+        let is_coherent = overlaid.is_empty() || {
+            let still = self.lease.coherence().overlaid_in(&path, Trust::HeldUp, now());
+            still.is_ok_and(|still| overlaid.keys().all(|name| still.contains_key(name)))
+        };
         listing.go_on_with(self.clone(), path, asking, first, pages);
-        Ok(listing)
+        Ok((listing, is_coherent))
     }
 
     /// Sends what `scope` depends on. If the server holds that up, it is trusted from then on.
@@ -150,13 +178,17 @@ impl Names {
         path: RemotePath,
         entries_max: usize,
     ) -> Result<Vec<Entry>> {
-        let (mut listing, mut entries) = (self.list(path).await?, Vec::new());
-        while entries.len() < entries_max
-            && let Some(page) = listing.next_page().await?
-        {
-            entries.extend(page);
-        }
-        Ok(entries)
+        self.list(path).await?.take(entries_max).await
+    }
+
+    /// The same for a listing that no program has asked for. It fails where another proxy would have
+    /// to send its changes first.
+    pub(crate) async fn guess_listing(
+        self: &Arc<Self>,
+        path: RemotePath,
+        entries_max: usize,
+    ) -> Result<Vec<Entry>> {
+        self.list_as(path, true).await?.take(entries_max).await
     }
 
     /// Starts to list the delegated directories around one in which changes are being delayed. Each
@@ -289,7 +321,7 @@ impl Names {
         let (mut attributes, lease) =
             self.lease.link.lookup(asking.caller(), path, for_writing).await?;
         asking.found(path, attributes.as_ref(), false, lease);
-        attributes.iter_mut().for_each(|attributes| self.lease.coherence().show(attributes));
+        attributes.iter_mut().for_each(|found| self.lease.coherence().show(path, found));
         Ok(attributes)
     }
 

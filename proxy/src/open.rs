@@ -114,7 +114,8 @@ impl Opener {
                 found => break self.names.learn_from(found, path).await,
             }
         };
-        if found.is_ok() || !for_writing {
+        // The others can be refused where a reader is not.
+        if found.is_ok() || aim == Aim::Read {
             *turn.note() = Some((asked, found.clone()));
         }
         found
@@ -170,6 +171,7 @@ impl Opener {
             have: have.iter().map(|id| id.to_bytes()).collect(),
             caller: asking.caller(),
             without_content: self.content.chunks.room() == 0,
+            is_guess: aim == Aim::Ahead,
         };
         let brings_content = !open.without_content;
         let cooperation = self.content.member.as_ref().map(|member| member.cooperation(&[], false));
@@ -181,7 +183,7 @@ impl Opener {
             Opening::start(&self.content.link, is_bulk, Request::Open(open), cooperation).await?;
         let Some((mut stream, opened)) = opened else {
             asking.found(path, None, false, lease);
-            self.content.forget(path).await;
+            self.content.forget(path);
             return Ok(None);
         };
 

@@ -62,10 +62,7 @@ impl Records {
         }
         let (cache, key) = (self.cache.clone(), self.key(path));
         cache.contains(&key).then_some(())?;
-        let load = move || {
-            Ok(cache.get(&key, |stored| checked(stored).is_some()).and_then(Record::decode))
-        };
-        let record = Arc::new(blocking(load).await.ok()??);
+        let record = Arc::new(blocking(move || Ok(load(&cache, &key))).await.ok()??);
         self.remember(path, &record);
         Some(record)
     }
@@ -101,12 +98,39 @@ impl Records {
         }
     }
 
-    /// Lets the record of a path that no longer exists go first, and returns it.
-    pub(crate) async fn forget(&self, path: &RemotePath) -> Option<Arc<Record>> {
+    /// Deletes the record of a path that no longer exists, and returns it.
+    pub(crate) async fn take(&self, path: &RemotePath) -> Option<Arc<Record>> {
         let record = self.get(path).await?;
-        self.memory.lock().remove(path);
-        self.cache.demote(&self.key(path));
+        self.forget(path, |_| {});
         Some(record)
+    }
+
+    /// Deletes the record of a path that no longer exists, and shows it to `last_use`: at once if it
+    /// is in memory, and otherwise when it has been read.
+    pub(crate) fn forget(
+        &self,
+        path: &RemotePath,
+        last_use: impl FnOnce(&Record) + Send + 'static,
+    ) {
+        let (cache, key, saving) = (self.cache.clone(), self.key(path), self.saving.token());
+        let remembered = self.memory.lock().remove(path);
+        let awaits_reading = match remembered {
+            Some(record) => {
+                last_use(&record);
+                None
+            }
+            None if cache.contains(&key) => Some(last_use),
+            None => return,
+        };
+        drop(larder_proto::machine::spawn_blocking(move || {
+            if let Some(last_use) = awaits_reading
+                && let Some(record) = load(&cache, &key)
+            {
+                last_use(&record);
+            }
+            cache.remove(key);
+            drop(saving);
+        }));
     }
 
     /// Lets the chunks that only a superseded version uses go first.
@@ -133,6 +157,10 @@ impl Records {
         let weight = 512 + path.as_bytes().len() as u64 + segments;
         self.memory.lock().insert_within(path.clone(), record.clone(), weight, self.memory_bytes);
     }
+}
+
+fn load(cache: &Cache, key: &Key) -> Option<Record> {
+    cache.get(key, |stored| checked(stored).is_some()).and_then(Record::decode)
 }
 
 pub(crate) fn with_checksum(mut message: Vec<u8>) -> Vec<u8> {

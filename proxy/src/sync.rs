@@ -139,13 +139,14 @@ async fn sync_volumes(volumes: &[Arc<Volume>], top: &RemotePath) -> Result<()> {
 /// Returns what stays, with paths in the whole tree.
 async fn sync_volume(volume: &Volume, top: &RemotePath) -> Vec<Stuck> {
     // Their export may be back.
-    if volume.lease.coherence().foreign().next().is_some() {
+    if volume.lease.coherence().outbox.foreign().next().is_some() {
         let _ = volume.link.learn_export().await;
     }
     let mut stuck = Vec::from_iter(volume.write_back.send_all(top).await.err());
     let foreign: Vec<_> = volume
         .lease
         .coherence()
+        .outbox
         .foreign()
         .map(|it| it.path.clone())
         .filter(|it| it.is_within(top))

@@ -8,11 +8,12 @@ use std::sync::Arc;
 use futures::{StreamExt, TryStreamExt, stream};
 use larder_access::{Client, Share};
 use larder_chunking::pack;
+use larder_leases::Subject;
 use larder_proto::limits::SMALL_FILE_BYTES;
 use larder_proto::wire::download_reply::{Opened, Reply};
 use larder_proto::wire::download_request::{Open, Request};
 use larder_proto::{
-    Chunk, ChunkId, Error, Result, Version, blocking, required, segment_count, wire,
+    Chunk, ChunkId, Error, RemotePath, Result, Version, blocking, required, segment_count, wire,
 };
 use tonic::{Status, Streaming};
 
@@ -50,6 +51,9 @@ pub(crate) async fn serve(
             let path = grant.path(open.path.clone())?;
             let export = server.export()?;
             let caller = export.leases.own_caller(&client, open.caller);
+            if open.is_guess {
+                export.leases.admit_guess(caller, Subject::Entry(RemotePath::clone(&path)))?;
+            }
             let opened = export.open(caller, &path, open.for_writing).await;
             let (pin, lease) = opened.map_err(|error| grant.reveal(error))?;
             let lease = grant.lease(lease);

@@ -5,10 +5,10 @@ use std::sync::Arc;
 use futures::stream::{self, BoxStream};
 use futures::{Stream, StreamExt, TryStreamExt};
 use larder_access::{Client, Share};
-use larder_leases::{LockMode, ProxyId};
+use larder_leases::{LockMode, ProxyId, Subject};
 use larder_proto::limits::REVALIDATE_PATHS_MAX;
 use larder_proto::wire::{self, export_server};
-use larder_proto::{Attributes, Conflict, Error, FileId, required};
+use larder_proto::{Attributes, Conflict, Error, FileId, RemotePath, required};
 use tonic::{Request, Response, Status, Streaming};
 
 use crate::authorize::{Grant, Purpose, ToRead, authorize, authorize_open};
@@ -80,7 +80,11 @@ impl export_server::Export for Service {
         let share = grant.client().pins.take(1)?;
         let export = self.0.export()?;
         let caller = export.leases.own_caller(grant.client(), request.caller);
-        let listed = export.list(caller, &grant.path(request.path)?).await;
+        let path = grant.path(request.path)?;
+        if request.is_guess {
+            export.leases.admit_guess(caller, Subject::Listing(RemotePath::clone(&path)))?;
+        }
+        let listed = export.list(caller, &path).await;
         let (pages, lease) = listed.map_err(|error| grant.reveal(error))?;
         let pages = pages.map_ok(move |entries| wire::DirectoryPage {
             lease: grant.lease(lease),

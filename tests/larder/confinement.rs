@@ -105,7 +105,10 @@ async fn server_refuses_them_too_when_no_proxy_checks() {
             ),
             refusal(
                 export
-                    .read_directory(wire::ReadDirectoryRequest { path: parent, caller: None })
+                    .read_directory(wire::ReadDirectoryRequest {
+                        path: parent,
+                        ..Default::default()
+                    })
                     .await,
             ),
             refusal(publish_raw(&server, path.clone()).await),

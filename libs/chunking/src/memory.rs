@@ -50,6 +50,10 @@ impl Memory {
         self.insert(id, content, false);
     }
 
+    pub fn remove(&self, id: &ChunkId) {
+        self.chunks.lock().remove(id);
+    }
+
     fn insert(&self, id: ChunkId, content: &Bytes, is_checked: bool) {
         let weight = content.len() as u64 + OVERHEAD_BYTES;
         let mut chunks = self.chunks.lock();

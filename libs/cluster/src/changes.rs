@@ -54,6 +54,7 @@ impl Cluster {
             Action::MakeSymlink { target } if target.is_empty() => return Err(Errno::ENOENT.into()),
             Action::MakeSymlink { target } => {
                 let node = Node { size: target.len() as u64, target: Some(target), ..new(0o777) };
+                let node = Node { modified: origin.proposal.modified.unwrap_or(edit.now), ..node };
                 (None, Some(edit.make(&path, node).await?))
             }
             Action::RemoveDirectory => (Some(edit.remove(&path, true).await?), None),

@@ -3,27 +3,24 @@
 //! Invariant: an entry is [delegated](Queued::is_delegated) only while a delegation that stands at
 //! the server withholds its paths from other proxies.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use larder_leases::{Delegation, Millis, Purpose, Question, Scope, Subject, Tenure, Token, Touch};
 use larder_proto::{
-    Attributes, Bug, Change, Errno, Error, FileId, JournalId, Kind, Name, RemotePath, Version,
+    Attributes, Bug, Change, Error, FileId, JournalId, Kind, Name, RemotePath, Version,
 };
 
-use crate::delegations::Delegations;
+use crate::journal::Queued;
 use crate::journal::overlay::{self, End};
-use crate::journal::{Journal, Queued, merge, order};
 use crate::judge::{Judge, Verdict};
-use crate::landing::Landing;
 use crate::names::Remembered;
-use crate::schedule::{Schedule, Wanted};
-use crate::times::{DirectoryTimes, key_of};
-use crate::underway::{Airborne, Underway};
+use crate::times::DirectoryTimes;
+use crate::underway::Underway;
 use crate::view::View;
 use crate::{
-    Direct, Entry, Fate, Flight, FlightId, Keep, Landed, Manifest, Miss, Names, Now, Position, Put,
-    Recall, Record, Reply, Seen, Sent, Stuck, Trust, WaitId,
+    Delegations, Direct, Entry, Flights, Keep, Manifest, Miss, Names, Now, Outbox, Position, Put,
+    Recall, Seen, Trust,
 };
 
 pub struct Coherence {
@@ -32,9 +29,8 @@ pub struct Coherence {
     /// What was cached under leases that were lost, until it has been checked again.
     remembered: Remembered,
     times: DirectoryTimes,
-    delegations: Delegations,
-    journal: Journal,
-    schedule: Schedule,
+    pub delegations: Delegations,
+    pub outbox: Outbox,
     underway: Underway,
     salt: u64,
 }
@@ -57,8 +53,7 @@ impl Coherence {
             remembered: Remembered::default(),
             times: DirectoryTimes::default(),
             delegations: Delegations::default(),
-            journal: Journal::new(journal),
-            schedule: Schedule::default(),
+            outbox: Outbox::new(journal),
             underway: Underway::default(),
             salt,
         }
@@ -73,20 +68,12 @@ impl Coherence {
         takes_unnamed: bool,
         guard: Token,
     ) {
-        self.journal.restore(entries, takes_unnamed);
-        self.make_due();
-        if let Some(top) = self.journal.common_directory() {
+        self.times.restore(entries.iter().map(|(_, entry, _)| &**entry));
+        self.outbox.journal.restore(entries, takes_unnamed);
+        self.outbox.make_due();
+        if let Some(top) = self.outbox.journal.common_directory() {
             let (purpose, holes) = (Purpose::Drain, Vec::new());
             self.delegations.insert(Delegation { token: guard, top, purpose, holes });
-        }
-    }
-
-    /// Says which export the server has. Nothing is sent before the first call.
-    pub fn set_export(&mut self, export: u64) {
-        let known = self.journal.export();
-        if export != known && export != 0 {
-            self.journal.set_export(export);
-            self.schedule.retry();
         }
     }
 
@@ -108,8 +95,9 @@ impl Coherence {
         if !Bug::KeepsNamesAcrossStreams.is_planted() {
             self.remembered.add(std::mem::take(&mut self.names));
         }
-        self.delegations.stop_asking(None);
-        self.underway.hear(&[Touch::deep(RemotePath::root())]);
+        self.delegations.stop_asking();
+        self.underway.cross(&[Touch::deep(RemotePath::root())]);
+        self.times.note_gap();
     }
 
     /// The questions that lost leases had answered, oldest first.
@@ -117,46 +105,32 @@ impl Coherence {
         std::mem::take(&mut self.remembered.0)
     }
 
-    /// For a hello.
-    pub fn delegations(&self) -> impl Iterator<Item = &Delegation> {
-        self.delegations.standing()
-    }
-
     /// The server has said which delegations of the hello still stand.
     pub fn welcomed(&mut self, stands: impl Fn(Token) -> bool) {
         if self.delegations.standing().any(|it| !stands(it.token)) {
             self.delegations.retain(|it| stands(it.token));
-            self.journal.expose(Vec::from_iter(self.journal.positions_in(..)));
-            self.make_due();
+            self.outbox.expose_from(0);
         }
-        self.schedule.retry();
+        self.outbox.retry();
     }
 
     /// Drops the answers that `touches` affect.
     pub fn call_back(&mut self, touches: &[Touch]) {
         self.tenure.call_back(touches);
-        self.underway.hear(touches);
+        self.underway.cross(touches);
         for touch in touches {
-            let parent = touch.path.parent().filter(|_| touch.is_deep);
-            if let Some(parent) = parent
-                && let Some(Ok((Some(directory), _))) = self.names.entry(&parent)
-            {
-                self.times.disturb(&directory);
-                // Only the server can count the subdirectories that both sides have made.
-                let pinning = self.journal.pinning(&parent, key_of(&directory));
-                if !pinning.is_empty() {
-                    self.journal.expose(pinning);
-                    self.make_due();
-                }
+            if let Some(directory) = touch.path.parent().filter(|_| touch.is_deep) {
+                self.disturb(&directory);
             }
             self.names.forget(touch);
             // A program on the server has been where an entry is going. Sending it settles who
             // keeps the name, and shows that program's work.
-            let index = self.journal.index();
-            let is_met = touch.entries().any(|path| !index.before(&path, Position::MAX).is_empty())
-                || (touch.is_deep && index.has_within(&touch.path));
+            let index = self.outbox.journal.index();
+            let is_met =
+                touch.path.ancestors().any(|path| !index.before(&path, Position::MAX).is_empty())
+                    || (touch.is_deep && index.has_within(&touch.path));
             if is_met {
-                self.make_due();
+                self.outbox.make_due();
             }
         }
     }
@@ -165,7 +139,7 @@ impl Coherence {
     pub fn call_back_directory(&mut self, directory: &RemotePath) {
         let everything = [Touch::deep(directory.clone())];
         self.tenure.call_back(&everything);
-        self.underway.hear(&everything);
+        self.underway.cross(&everything);
         self.names.forget_directory(directory);
     }
 
@@ -205,8 +179,8 @@ impl Coherence {
             return Ok(seen);
         }
         let scope = Scope::Entry(path.clone());
-        let is_unsent = self.has_unsent(&scope)
-            || matches!(overlay::trace(&self.journal, &directory).end, End::Made(_));
+        let is_unsent = self.outbox.has_unsent(&scope)
+            || matches!(overlay::trace(&self.outbox.journal, &directory).end, End::Made(_));
         match trust {
             Trust::HeldUp if is_unsent => Ok(seen),
             _ if is_unsent => Err(Miss::Unsent(Scope::Tree(directory))),
@@ -234,8 +208,13 @@ impl Coherence {
     }
 
     /// Turns attributes that the server has given into those that programs are shown.
-    pub fn show(&mut self, attributes: &mut Attributes) {
-        self.view(Trust::Delegated, Millis::MAX).show(attributes);
+    pub fn show(&mut self, path: &RemotePath, attributes: &mut Attributes) {
+        self.view(Trust::Delegated, Millis::MAX).show(path, attributes);
+    }
+
+    /// As [`Self::show`], for the entries of a directory.
+    pub fn show_in(&mut self, directory: &RemotePath, entries: &mut [larder_proto::Entry]) {
+        self.view(Trust::Delegated, Millis::MAX).show_in(directory, entries);
     }
 
     /// A name has come or gone in a directory that programs see as `shown`, and not through here.
@@ -244,21 +223,13 @@ impl Coherence {
     }
 
     /// The server's times for this directory are the ones to show from now on.
-    pub fn forget_times(&mut self, directory: &Attributes) {
-        self.times.forget(directory);
-    }
-
-    /// Whether the server lacks the file at `path`, or has it under another name.
-    pub fn is_only_here(&self, path: &RemotePath) -> bool {
-        let End::Made(position) = overlay::trace(&self.journal, path).end else { return false };
-        let (positions, before) =
-            merge::history(&self.journal, &self.journal.entry(position).id, |_| true);
-        before.is_empty() || positions.iter().any(|it| self.journal.entry(*it).paths().count() > 1)
+    pub fn adopt_times(&mut self, directory: &Attributes) {
+        self.times.adopt(directory);
     }
 
     /// Whether the lease has all names of a directory, but for those that were called back since.
     pub fn is_listed(&self, directory: &RemotePath) -> bool {
-        match overlay::origin_of_directory(&self.journal, directory) {
+        match overlay::origin_of_directory(&self.outbox.journal, directory).end {
             End::Server(at) => self.names.is_complete(&at),
             _ => true,
         }
@@ -293,7 +264,7 @@ impl Coherence {
         // The server swaps a new version in by a rename, which must not show in the directory's times.
         let parent = put.path.parent().unwrap_or_default();
         if let Ok(directory) = self.view(trust, now.elapsed).directory(&parent) {
-            self.times.set(&directory);
+            self.times.hold(&directory);
         }
         Ok(self.enter(verdict, Some(put.keep.clone()), true, now))
     }
@@ -302,7 +273,7 @@ impl Coherence {
     /// at once, and sent before the file is read again. `attempt` is the id under which it may
     /// have arrived already.
     pub fn park(&mut self, put: &Put, export: u64, attempt: Option<Version>, now: Now) -> Applied {
-        let is_for_this = export == self.journal.export();
+        let is_for_this = export == self.outbox.journal.export();
         let mut judge = self.judge(Trust::HeldUp, now);
         judge.view.is_leased &= is_for_this;
         judge.id = attempt.clone().unwrap_or(judge.id);
@@ -313,31 +284,24 @@ impl Coherence {
         } else {
             let (attributes, entry) = (verdict.entry.result.clone(), Arc::new(verdict.entry));
             let (keep, pins) = (Some(put.keep.clone()), Vec::new());
-            self.journal.push(Queued { entry, keep, is_delegated: false, is_in_doubt: true, pins });
-            self.journal.commit();
+            self.outbox.journal.push(Queued {
+                entry,
+                keep,
+                is_delegated: false,
+                is_in_doubt: true,
+                pins,
+            });
+            self.outbox.journal.commit();
             Applied { attributes, previous: verdict.previous }
         };
-        self.make_due();
+        self.outbox.make_due();
         applied
     }
 
     /// Gives up the unsent content of the file at `path`, and leaves the server's alone. EBUSY while
     /// it is being sent, and ENOENT if there is none.
     pub fn discard(&mut self, path: &RemotePath, now: Now) -> Result<(), Error> {
-        let is_it = |queued: &Queued| queued.entry.is_put() && queued.entry.path == *path;
-        let foreign = self.journal.foreign().iter().filter(|(_, queued)| is_it(queued));
-        let mut doomed: Vec<_> = foreign.map(|(position, _)| *position).collect();
-        doomed.extend(self.history_of(path, |_| true));
-        if doomed.iter().any(|position| self.schedule.is_in_flight(*position)) {
-            return Err(Error::new(Errno::EBUSY, "it is being sent"));
-        }
-        let mut has_content = false;
-        for &position in &doomed {
-            has_content |= self.journal.get(position).is_none_or(|queued| queued.entry.is_put());
-        }
-        if !has_content {
-            return Err(Errno::ENOENT.into());
-        }
+        let doomed = self.outbox.content_at(path)?;
         let parent =
             self.view(Trust::HeldUp, now.elapsed).directory(&path.parent().unwrap_or_default());
         parent.iter().for_each(|parent| self.times.advance(parent, now.wall));
@@ -345,27 +309,17 @@ impl Coherence {
         Ok(())
     }
 
-    /// The entries that a removal of the file at `path` makes moot, if it depends on no other.
-    pub fn moot_after_removal(&self, path: &RemotePath) -> Option<Vec<Position>> {
-        let is_idle = |position| !self.schedule.is_in_flight(position);
-        let moot = self.history_of(path, is_idle);
-        let naming = path
-            .ancestors()
-            .filter_map(|it| overlay::last_naming(&self.journal, &it, Position::MAX));
-        let mut in_the_way =
-            naming.chain(self.journal.index().before(path, Position::MAX).iter().copied());
-        in_the_way.all(|position| moot.contains(&position)).then_some(moot)
-    }
-
     /// Takes entries out of the journal whose effect the user has undone.
     pub fn withdraw(&mut self, positions: Vec<Position>) {
         for position in positions {
             // The server may have applied it, without a callback.
-            for touch in self.journal.withdraw(position).iter().flat_map(|it| it.entry.touches()) {
+            for touch in
+                self.outbox.journal.withdraw(position).iter().flat_map(|it| it.entry.touches())
+            {
                 self.names.forget(&touch);
             }
         }
-        self.journal.commit();
+        self.outbox.journal.commit();
     }
 
     /// Call before waiting for what a change depends on, and sending that change itself.
@@ -376,6 +330,21 @@ impl Coherence {
     /// Whether a change that is going straight to the server meets this one.
     pub fn is_changing(&self, touch: &Touch) -> bool {
         self.underway.is_changing(touch)
+    }
+
+    /// A direct change has given or taken a name in a directory that was shown as `before`, and that
+    /// its reply describes as `after`. Either may be unknown.
+    pub fn named_directly(
+        &mut self,
+        before: Option<&Attributes>,
+        after: Option<&Attributes>,
+        now: Now,
+    ) {
+        match (before, after) {
+            (_, Some(real)) => self.times.catch_up(real, now.wall),
+            (Some(shown), None) => self.times.follow(shown, now.wall),
+            (None, None) => self.times.note_gap(),
+        }
     }
 
     pub fn end_direct(&mut self, direct: Direct) {
@@ -394,25 +363,6 @@ impl Coherence {
         self.remaining(now).is_some() && self.delegations.is_worth_asking(directory, now)
     }
 
-    /// A change has asked for `directory`, and still cannot be delayed.
-    pub fn note_asked_in_vain(&mut self, directory: &RemotePath, now: Millis) {
-        self.delegations.note_setback(directory, now);
-    }
-
-    /// Call before sending the request.
-    pub fn ask_for_delegation(&mut self, token: Token) {
-        self.delegations.ask(token);
-    }
-
-    pub fn refused(&mut self, token: Token) {
-        self.delegations.stop_asking(Some(token));
-    }
-
-    /// Returns the tokens to release.
-    pub fn delegated(&mut self, delegation: Delegation) -> Vec<Token> {
-        self.delegations.granted(delegation)
-    }
-
     /// Stops delaying in `wanted`, and in as much around it as has nothing unsent. The caller sends
     /// what the result [needs](Self::wait_for_recall), and then [cedes](Self::cede) it.
     pub fn recalled(&mut self, token: Token, wanted: Scope, now: Millis) -> Recall {
@@ -424,7 +374,7 @@ impl Coherence {
             .path()
             .ancestors()
             .take_while(|it| top.as_ref().is_some_and(|top| it.is_within(top)));
-        let idle = around.take_while(|it| !self.journal.index().has_within(it)).last();
+        let idle = around.take_while(|it| !self.outbox.journal.index().has_within(it)).last();
         self.give_back(token, idle.map_or(wanted, Scope::Tree))
     }
 
@@ -447,145 +397,35 @@ impl Coherence {
         reached.into_iter().map(|(token, whole)| self.give_back(token, whole)).collect()
     }
 
-    /// Whether the server may still be waiting for the answer to a recall.
-    pub fn is_owed(&self, recall: &Recall) -> bool {
-        let delegation = self.delegations.get(recall.cede.token);
-        delegation.is_some_and(|it| it.withholds(&recall.cede.scope).is_some())
-    }
-
     /// Call before sending the cede. Other proxies go past what could not be sent.
     pub fn cede(&mut self, recall: &Recall) {
         self.delegations.finish_cede(recall.cede.token, recall.cede.scope.clone());
-        if let Some(&last) = recall.needed.iter().rfind(|it| self.journal.get(**it).is_some()) {
+        if let Some(&last) =
+            recall.needed.iter().rfind(|it| self.outbox.journal.get(**it).is_some())
+        {
             // With those that build on them.
             let first = recall.needed.first().copied().unwrap_or(last);
-            self.journal.expose(Vec::from_iter(self.journal.positions_in(first..)));
-            self.make_due();
+            self.outbox.expose_from(first);
         }
     }
 
     // Sending.
 
-    /// Entries, and the bytes of their content. With those that wait for another export.
-    pub fn unsent(&self) -> (u64, u64) {
-        let foreign = self.journal.foreign();
-        let bytes: u64 = foreign.values().map(|queued| queued.entry.size()).sum();
-        ((self.journal.len() + foreign.len()) as u64, self.journal.bytes() + bytes)
-    }
-
-    /// Those that wait for another export.
-    pub fn foreign(&self) -> impl Iterator<Item = &Entry> {
-        self.journal.foreign().values().map(|queued| &*queued.entry)
-    }
-
-    /// Sends them to this one after all.
-    pub fn redirect(&mut self) {
-        self.journal.redirect();
-    }
-
-    /// Whether an entry is waiting for its delay to pass.
-    pub fn has_undue(&self) -> bool {
-        self.journal.positions_in(self.schedule.due() + 1..).next().is_some()
-    }
-
-    /// Ends the delay of every entry so far.
-    pub fn make_due(&mut self) {
-        self.schedule.make_due(self.journal.last());
-    }
-
-    /// Whether entries are waiting for [`Self::retry`].
-    pub fn needs_retry(&self) -> bool {
-        self.schedule.needs_retry(&self.journal)
-    }
-
-    pub fn retry(&mut self) {
-        self.schedule.retry();
-    }
-
-    /// Nothing can be sent for now. Every wait ends with this error.
-    pub fn halt(&mut self, error: Error) {
-        self.schedule.halt(error);
-    }
-
-    /// Rises with each entry that the server has dealt with.
-    pub fn progress(&self) -> u64 {
-        self.schedule.settled()
-    }
-
-    /// Whether the server lacks an entry that `scope` depends on.
-    pub fn has_unsent(&self, scope: &Scope) -> bool {
-        !self.needed_for(scope).is_empty()
-    }
-
-    /// Has the entries sent that `scopes` depend on, ahead of the others. `None` if there are none.
-    pub fn wait_for(&mut self, scopes: &[Scope]) -> Option<WaitId> {
-        let needed: BTreeSet<_> = scopes.iter().flat_map(|scope| self.needed_for(scope)).collect();
-        (!needed.is_empty()).then(|| self.schedule.begin_wait(Wanted::These(needed), None))
-    }
-
-    pub fn wait_for_recall(&mut self, recall: &Recall) -> Option<WaitId> {
-        let has_entries =
-            recall.needed.iter().any(|position| self.journal.get(*position).is_some());
-        let (needed, cede) = (recall.needed.clone(), Some(recall.cede.clone()));
-        has_entries.then(|| self.schedule.begin_wait(Wanted::These(needed), cede))
-    }
-
-    /// Has the first `count` entries sent, in order.
-    pub fn wait_for_first(&mut self, count: usize) -> Option<WaitId> {
-        let last = self.journal.positions_in(..).take(count).last()?;
-        Some(self.schedule.begin_wait(Wanted::UpTo(last), None))
-    }
-
-    /// `None` until the wait is over.
-    pub fn poll(&self, wait: WaitId) -> Option<Result<Sent, Stuck>> {
-        self.schedule.poll(&self.journal, wait)
-    }
-
-    /// Call it for every wait, whether or not it is over.
-    pub fn end_wait(&mut self, wait: WaitId) {
-        self.schedule.end_wait(wait);
-    }
-
-    /// Call it after any event until it gives `None`. `can_follow` says that the server honours
-    /// [`Flight::after`].
-    pub fn next_flight(&mut self, can_follow: bool, now: Millis) -> Option<Flight> {
-        if self.journal.export() == 0 {
-            return None;
-        }
-        let flight = self.schedule.next_flight(&self.journal, can_follow, now)?;
-        let moves = flight.entries.iter().filter(|entry| entry.moves_directory());
-        let question = self.tenure.ask(Vec::new(), moves.flat_map(|it| it.touches()).collect());
-        self.underway.depart(&flight, question);
-        Some(flight)
-    }
-
-    /// Call it once for each flight. After an error the server may have applied any part of it.
-    pub fn land(&mut self, id: FlightId, reply: Result<Reply, Error>, now: Millis) -> Landed {
-        let mut landed = Landed::default();
-        self.underway.answer(id, reply);
-        let mut next = Some(id);
-        while let Some(id) = next.filter(|id| self.can_land(*id)) {
-            next = self.land_now(id, &mut landed, now);
-        }
-        landed
-    }
-
-    /// What the log has to write, in order. The position is for [`Self::synced`].
-    pub fn take_records(&mut self) -> (Vec<Record>, Position) {
-        (self.journal.take_records(), self.journal.floor())
-    }
-
-    /// The records that were taken with `floor`, and all before them, are on stable storage.
-    pub fn synced(&mut self, floor: Position) {
-        self.schedule.raise_floor(floor);
+    /// For the one task that sends the journal.
+    pub fn flights(&mut self) -> Flights<'_> {
+        let Self {
+            outbox: Outbox { journal, schedule }, tenure, names, times, underway, salt, ..
+        } = self;
+        Flights { journal, schedule, tenure, names, times, underway, salt: *salt }
     }
 
     fn view(&mut self, trust: Trust, now: Millis) -> View<'_> {
-        let Self { journal, names, times, salt, tenure, .. } = self;
+        let Self { outbox, names, times, underway, salt, tenure, .. } = self;
         View {
-            journal,
+            journal: &outbox.journal,
             names,
             times,
+            underway,
             is_leased: tenure.remaining(now).is_some(),
             trust,
             salt: *salt,
@@ -593,7 +433,7 @@ impl Coherence {
     }
 
     fn judge(&mut self, trust: Trust, now: Now) -> Judge<'_> {
-        let id = self.journal.next_id();
+        let id = self.outbox.journal.next_id();
         Judge { view: self.view(trust, now.elapsed), id, now: now.wall }
     }
 
@@ -625,41 +465,38 @@ impl Coherence {
         is_delegated: bool,
         now: Now,
     ) -> Applied {
-        let Verdict { entry, previous, stirred, links } = verdict;
+        let Verdict { entry, previous, before, stirred, links } = verdict;
         stirred.iter().for_each(|directory| self.times.advance(directory, now.wall));
         if let Some(directory) = entry.result.as_ref().filter(|it| it.kind == Kind::Directory) {
-            self.times.set(directory);
+            self.times.set(before.as_ref(), directory);
+            if before.is_some_and(|before| before.modified != directory.modified) {
+                self.times.give(directory);
+            }
         }
         let attributes = entry.result.clone();
-        let pins = links.iter().map(|(directory, _)| *directory).collect();
         // It is no safer from other proxies than what it builds on.
-        let mut before =
-            entry.paths().filter_map(|path| overlay::trace(&self.journal, path).is_delegated);
-        let is_delegated = is_delegated && before.all(|is_delegated| is_delegated);
-        drop(before);
+        let mut earlier = entry
+            .paths()
+            .filter_map(|path| overlay::trace(&self.outbox.journal, path).is_delegated);
+        let is_delegated = is_delegated && earlier.all(|is_delegated| is_delegated);
+        drop(earlier);
+        let pins = links.iter().map(|(directory, _)| *directory).filter(|_| is_delegated).collect();
         let queued =
             Queued { entry: Arc::new(entry), keep, is_delegated, is_in_doubt: false, pins };
-        let schedule = &self.schedule;
-        self.journal
-            .with_links(&links, |journal| merge::add(journal, queued, |it| schedule.is_free(it)));
-        self.journal.commit();
-        if !is_delegated {
-            self.make_due();
-        }
+        self.outbox.add(queued, &links);
         Applied { attributes, previous }
     }
 
-    fn needed_for(&self, scope: &Scope) -> BTreeSet<Position> {
-        order::needed_for(&self.journal, scope, &BTreeSet::new())
-    }
-
-    /// The latest entries that have only brought about the file at `path`.
-    fn history_of(&self, path: &RemotePath, is_free: impl Fn(Position) -> bool) -> Vec<Position> {
-        match overlay::trace(&self.journal, path).end {
-            End::Made(position) if !self.journal.entry(position).may_leave_directory() => {
-                merge::history(&self.journal, &self.journal.entry(position).id, is_free).0
-            }
-            _ => Vec::new(),
+    /// Somebody else is giving or taking a name in `directory`.
+    fn disturb(&mut self, directory: &RemotePath) {
+        if let Some(Ok((Some(attributes), _))) = self.names.entry(directory) {
+            self.times.disturb(&attributes);
+        }
+        // What these say of the directory's attributes lacks that.
+        let own = self.outbox.journal.index().before(directory, Position::MAX);
+        let outdated = [own, self.outbox.journal.links().linking(directory)].concat();
+        if !outdated.is_empty() {
+            self.outbox.expose(outdated);
         }
     }
 
@@ -669,58 +506,5 @@ impl Coherence {
             Some(_) => Recall::new(self.view(Trust::HeldUp, 0), token, scope),
             None => Recall::of_nothing(token, scope),
         }
-    }
-
-    fn can_land(&self, id: FlightId) -> bool {
-        self.underway.is_answered(id)
-            && self.schedule.flying(id).is_some_and(|flying| flying.after.is_none())
-    }
-
-    /// Returns the flight that follows it.
-    fn land_now(&mut self, id: FlightId, landed: &mut Landed, now: Millis) -> Option<FlightId> {
-        let Airborne { question, heard, is_follower, reply, is_stranded } =
-            self.underway.take(id)?;
-        let (flying, follower) = self.schedule.land(id, now)?;
-        let entries = flying.positions.iter().filter_map(|it| self.journal.get(*it));
-        let touches: Vec<_> = entries.flat_map(|queued| queued.entry.touches()).collect();
-        let reply = reply?;
-        let is_dropped = |reply: &Reply| matches!(reply.fates.last(), Some(Fate::Dropped));
-        let ends_unsent = reply.as_ref().is_ok_and(is_dropped);
-        match reply {
-            Ok(Reply { fates, stopped: Some(error), .. })
-                if is_follower && fates.is_empty() && error.is(Errno::EAGAIN) => {}
-            Ok(reply) if !is_stranded => {
-                let Self { journal, names, times, schedule, salt, .. } = self;
-                let (salt, is_leased, meanwhile, stirred) =
-                    (*salt, reply.is_leased, &heard, BTreeSet::new());
-                Landing {
-                    journal,
-                    names,
-                    times,
-                    schedule,
-                    landed,
-                    salt,
-                    is_leased,
-                    meanwhile,
-                    stirred,
-                }
-                .take(id, &flying.positions, reply);
-            }
-            unusable => {
-                flying.positions.iter().for_each(|it| self.journal.set_in_doubt(*it, true));
-                if let (Err(error), Some(first)) = (unusable, touches.first()) {
-                    landed.setbacks.push((first.path.clone(), error.clone()));
-                    self.schedule.halt(error);
-                }
-            }
-        }
-        // An answer that is still on its way may be from before the flight.
-        self.tenure.call_back(&touches);
-        self.tenure.answered(question);
-        heard.iter().chain(self.underway.direct()).for_each(|touch| self.names.forget(touch));
-        if ends_unsent || flying.positions.iter().any(|it| self.journal.get(*it).is_some()) {
-            landed.abandoned.extend(follower.filter(|id| self.underway.strand(*id)));
-        }
-        follower
     }
 }

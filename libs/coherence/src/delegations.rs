@@ -6,6 +6,8 @@ use larder_leases::{Delegation, Millis, Purpose, Scope, Token, Touch, within};
 use larder_lru::Lru;
 use larder_proto::{AttributeUpdate, RemotePath, wire};
 
+use crate::spread::Spread;
+
 /// They must all fit in one hello, beside the claims and locks.
 const WEIGHT_MAX: usize = 512 << 10;
 const WEIGHT_OF_PATH: usize = 32;
@@ -16,12 +18,19 @@ const QUIET_MS: Millis = 2000;
 const CONTENDED_MAX: u64 = 4096;
 
 #[derive(Default)]
-pub(crate) struct Delegations {
+pub struct Delegations {
     held: BTreeMap<RemotePath, Vec<Held>>,
-    /// With what has been recalled before the grant arrived.
-    asked: BTreeMap<Token, Vec<Scope>>,
+    asked: BTreeMap<Token, Asked>,
+    spread: Spread,
     contended: Lru<RemotePath, Contention>,
     grants: u64,
+}
+
+struct Asked {
+    /// What has been recalled before the grant arrived.
+    recalled: Vec<Scope>,
+    at: Millis,
+    is_for_busy_tree: bool,
 }
 
 struct Held {
@@ -70,7 +79,7 @@ impl Delegations {
     }
 
     /// Asking was in vain, or another writer has taken the directory.
-    pub(crate) fn note_setback(&mut self, directory: &RemotePath, now: Millis) {
+    pub fn note_setback(&mut self, directory: &RemotePath, now: Millis) {
         let earlier =
             self.contended.remove(directory).filter(|it| now.saturating_sub(it.at) <= QUIET_MS);
         let setbacks = SETBACKS_MAX.min(earlier.unwrap_or_default().setbacks + 1);
@@ -78,18 +87,36 @@ impl Delegations {
         self.contended.insert_within(directory.clone(), contention, 1, CONTENDED_MAX);
     }
 
-    pub(crate) fn ask(&mut self, token: Token) {
-        self.asked.insert(token, Vec::new());
+    /// Call before sending the request. Returns its `busy_tree`, as in `larder.v1.AttendRequest`.
+    pub fn ask(
+        &mut self,
+        token: Token,
+        directory: &RemotePath,
+        purpose: Purpose,
+        now: Millis,
+    ) -> Option<RemotePath> {
+        let tree = (purpose == Purpose::Delay).then(|| self.spread.note(directory, now)).flatten();
+        let asked = Asked { recalled: Vec::new(), at: now, is_for_busy_tree: tree.is_some() };
+        self.asked.insert(token, asked);
+        tree
     }
 
-    pub(crate) fn stop_asking(&mut self, token: Option<Token>) {
-        self.asked.retain(|asked, _| token.is_some_and(|token| token != *asked));
+    pub fn refused(&mut self, token: Token) {
+        self.asked.remove(&token);
+    }
+
+    /// No answer will come to any request so far.
+    pub(crate) fn stop_asking(&mut self) {
+        self.asked.clear();
     }
 
     /// Returns the tokens to release: its own if it is not wanted, and those that it makes needless.
-    pub(crate) fn granted(&mut self, mut new: Delegation) -> Vec<Token> {
-        let Some(recalled) = self.asked.remove(&new.token) else { return vec![new.token] };
-        recalled.into_iter().for_each(|scope| new.add_hole(scope));
+    pub fn granted(&mut self, mut new: Delegation) -> Vec<Token> {
+        let Some(asked) = self.asked.remove(&new.token) else { return vec![new.token] };
+        if asked.is_for_busy_tree {
+            self.spread.note_taken(&new.top, asked.at);
+        }
+        asked.recalled.into_iter().for_each(|scope| new.add_hole(scope));
         if new.is_spent() {
             return vec![new.token];
         }
@@ -118,7 +145,7 @@ impl Delegations {
     pub(crate) fn begin_cede(&mut self, token: Token, scope: Scope) {
         match self.held.values_mut().flatten().find(|held| held.standing.token == token) {
             Some(held) => held.usable.add_hole(scope),
-            None => self.asked.get_mut(&token).into_iter().for_each(|all| all.push(scope.clone())),
+            None => drop(self.asked.entry(token).and_modify(|asked| asked.recalled.push(scope))),
         }
     }
 
@@ -129,7 +156,13 @@ impl Delegations {
         self.retain(|delegation| !delegation.is_spent());
     }
 
-    pub(crate) fn standing(&self) -> impl Iterator<Item = &Delegation> {
+    /// Whether the server may still be waiting for it.
+    pub fn is_owed(&self, cede: &Cede) -> bool {
+        self.get(cede.token).is_some_and(|it| it.withholds(&cede.scope).is_some())
+    }
+
+    /// For a hello.
+    pub fn standing(&self) -> impl Iterator<Item = &Delegation> {
         self.held.values().flatten().map(|held| &held.standing)
     }
 

@@ -101,12 +101,15 @@ impl Entry {
         self.is_put() && (self.size() > CHUNK_BYTES_MAX || !has_order)
     }
 
-    /// The ids that programs have been shown for what it makes.
+    /// What programs have been shown of what it makes.
     pub fn proposal(&self) -> Proposal {
         match (&self.result, self.action()) {
-            (Some(made), None) => Proposal { file: made.id, content: Some(made.content) },
+            (Some(made), None) => {
+                Proposal { file: made.id, content: Some(made.content), modified: None }
+            }
             (Some(made), Some(Action::MakeDirectory { .. } | Action::MakeSymlink { .. })) => {
-                Proposal { file: made.id, content: None }
+                let modified = Some(made.modified).filter(|_| made.kind == Kind::Symlink);
+                Proposal { file: made.id, content: None, modified }
             }
             _ => Proposal::default(),
         }

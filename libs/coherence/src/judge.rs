@@ -34,6 +34,8 @@ pub(crate) struct Verdict {
     pub entry: Entry,
     /// The version that its first path had.
     pub previous: Version,
+    /// The directory that it moves or alters, as that was shown.
+    pub before: Option<Attributes>,
     /// The directories in which a name comes or goes.
     pub stirred: Vec<Attributes>,
     /// The link counts that directories have afterwards.
@@ -257,7 +259,7 @@ impl Judge<'_> {
             owned_directory: None,
         };
         let previous = seen.attributes.as_ref().map(|it| it.version.clone()).unwrap_or_default();
-        Verdict { entry, previous, stirred: Vec::new(), links: Vec::new() }
+        Verdict { entry, previous, before: None, stirred: Vec::new(), links: Vec::new() }
     }
 
     fn new_entry(&self, mode: u32) -> Attributes {
@@ -287,6 +289,7 @@ impl Verdict {
     fn leave(&mut self, result: Attributes, seen: &Seen) {
         if result.kind == Kind::Directory {
             self.links.push((key_of(&result), result.links));
+            self.before = seen.attributes.clone();
         }
         if let Origin::Journal { content } = &seen.origin {
             self.entry.content = content.clone();

@@ -12,6 +12,7 @@ use crate::journal::Journal;
 use crate::names::Names;
 use crate::schedule::Schedule;
 use crate::times::DirectoryTimes;
+use crate::underway::is_crossed;
 use crate::{Entry, FlightId, Operation, Position, is_held_up};
 
 /// The server's answer to a flight.
@@ -61,10 +62,14 @@ pub(crate) struct Landing<'a> {
     pub landed: &'a mut Landed,
     pub salt: u64,
     pub is_leased: bool,
-    /// What else has changed during the flight, which the directories in the reply may show too.
-    pub meanwhile: &'a [Touch],
+    /// What others have changed during the flight, which the directories in the reply may show too.
+    pub crossed: &'a [Touch],
+    /// Nobody can have gone past these entries before the server applied them.
+    pub ceded: &'a [Position],
     /// The directories whose cached attributes the entries so far have outdated.
     pub stirred: BTreeSet<RemotePath>,
+    /// Each of the entries so far has left what programs were shown.
+    pub is_as_shown: bool,
 }
 
 impl Fate {
@@ -76,7 +81,8 @@ impl Fate {
     pub fn result_of(&self, entry: &Entry) -> Option<&Attributes> {
         let Self::Applied { attributes: Some(real), previous } = self else { return None };
         let has_grown = entry.result.as_ref().is_some_and(|result| result.size != real.size);
-        let holds_others = entry.appends() && !previous.is_empty() && has_grown;
+        let holds_others =
+            entry.appends() && !previous.is_empty() && (has_grown || *previous != entry.expected);
         (!holds_others).then_some(real)
     }
 }
@@ -99,6 +105,10 @@ impl Landing<'_> {
             }
             self.schedule.hold_up(position, error, flight);
         }
+        // They include those of entries that it has not come to.
+        if fates.len() == positions.len() {
+            directories.iter().for_each(|(path, real)| self.times.note_landed(path, real));
+        }
         for (&position, fate) in positions.iter().zip(fates) {
             self.schedule.note_settled(position, fate.is_applied());
             self.settle(position, fate);
@@ -109,6 +119,7 @@ impl Landing<'_> {
     fn settle(&mut self, position: Position, fate: Fate) {
         let Some(queued) = self.journal.get(position).cloned() else { return };
         let entry = queued.entry;
+        entry.paths().for_each(|path| self.times.note_settled(path));
         let result = fate.result_of(&entry);
         if let (Some(successor), Fate::Applied { attributes: Some(real), .. }) =
             (self.journal.settle(position), &fate)
@@ -128,9 +139,11 @@ impl Landing<'_> {
             }
             (shown, _) => shown.is_none() && fate.is_applied() && result.is_none(),
         };
-        if is_as_shown && queued.is_delegated && !queued.is_in_doubt {
+        let was_delegated = queued.is_delegated || self.ceded.contains(&position);
+        if is_as_shown && was_delegated && !queued.is_in_doubt {
             self.cache(&entry, result);
         } else {
+            self.is_as_shown = false;
             for touch in entry.touches() {
                 self.names.forget(&touch);
                 self.landed.stale.push(touch);
@@ -142,17 +155,17 @@ impl Landing<'_> {
     fn finish(mut self, directories: Vec<(RemotePath, Attributes)>) {
         for (path, attributes) in directories {
             if self.stirred.remove(&path) && attributes.kind == Kind::Directory {
-                // Programs have seen these changes, also if the server's time has taken over since.
-                if let Some(Ok((Some(mut shown), _))) = self.names.entry(&path) {
-                    self.times.hear(&shown);
-                    self.times.show(&mut shown);
-                    self.times.set(&shown);
-                }
                 self.cache_directory(&path, attributes);
+            } else if self.is_as_shown && !is_crossed(self.crossed, &path) {
+                // A later entry has renamed a directory above it.
+                self.times.rebase(&attributes);
             }
         }
         for path in self.stirred {
             self.names.forget(&Touch::shallow(path));
+        }
+        if self.journal.len() == 0 {
+            self.times.note_all_sent();
         }
         self.journal.commit();
     }
@@ -181,8 +194,7 @@ impl Landing<'_> {
         // The replies to two flights can cross.
         let cached = self.names.entry(path).and_then(|known| known.ok()?.0);
         if cached.is_none_or(|cached| cached.changed <= real.changed) {
-            let is_in_it = |touch: &Touch| touch.path.parent().is_none_or(|parent| parent == *path);
-            if !self.meanwhile.iter().any(|touch| touch.is_deep && is_in_it(touch)) {
+            if !is_crossed(self.crossed, path) {
                 self.times.rebase(&real);
             }
             self.names.replace(path, Some(real), false);

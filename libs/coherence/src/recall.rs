@@ -59,6 +59,9 @@ fn excuse(view: &mut View<'_>, path: &RemotePath) -> Option<AttributeUpdate> {
     let shown = seen.attributes.filter(|it| it.kind == Kind::Directory)?;
     // The entries in it still have to get in.
     let is_open = shown.mode & 0o700 == 0o700 || matches!(seen.origin, Origin::Server { .. });
+    if is_open {
+        view.times.give(&shown);
+    }
     let mode = Some(shown.mode & AttributeUpdate::MODE_MASK).filter(|_| sets_mode);
     is_open.then_some(AttributeUpdate { mode, accessed: None, modified: Some(shown.modified) })
 }

@@ -72,6 +72,8 @@ pub(crate) struct Schedule {
     in_flight: HashMap<Position, FlightId>,
     /// They are not tried again until [`Self::retry`], or somebody waits for them.
     held_up: BTreeMap<Position, (Error, FlightId)>,
+    /// A removal that would make them moot is on its way to the server.
+    pub paused: BTreeSet<Position>,
     /// A flight has failed as a whole. The same holds for all entries then.
     outage: Option<Error>,
     unapplied: BTreeSet<Position>,
@@ -112,6 +114,7 @@ impl Default for Schedule {
             flights: BTreeMap::new(),
             in_flight: HashMap::new(),
             held_up: BTreeMap::new(),
+            paused: BTreeSet::new(),
             outage: None,
             unapplied: BTreeSet::new(),
             batch_bytes: MIB,
@@ -316,7 +319,8 @@ impl Schedule {
         let (mut picked, mut bytes) = (Vec::<Position>::new(), 0);
         for position in wanted.remaining(journal).filter(|it| !self.is_in_flight(*it)) {
             let entry = journal.entry(position);
-            if self.held_up.contains_key(&position) || (is_full && entry.is_put()) {
+            let stays = self.held_up.contains_key(&position) || self.paused.contains(&position);
+            if stays || (is_full && entry.is_put()) {
                 continue;
             }
             let (mut is_blocked, mut is_early) = (false, false);

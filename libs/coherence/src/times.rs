@@ -4,122 +4,228 @@
 //! that comes or goes only here moves that mtime at once, and the server's takes over when it is
 //! later, or when somebody has set it. The two clocks need not agree. No I/O.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, SystemTime};
 
 use larder_lru::Lru;
-use larder_proto::{Attributes, FileId, Kind, Timestamp};
+use larder_proto::{Attributes, FileId, Kind, RemotePath, Timestamp};
+
+use crate::Entry;
 
 /// About 10 MiB, and far more directories than have unsent files at one time.
 const DIRECTORIES_MAX: u64 = 1 << 16;
+/// How far the entries of an earlier run move a directory's mtime.
+const RESTORED_LEAD: Duration = Duration::from_millis(1);
 
-/// By identity, so that they follow a rename.
 #[derive(Default)]
-pub(crate) struct DirectoryTimes(Lru<FileId, Ahead>);
-
-struct Ahead {
-    /// What programs are shown.
-    modified: Timestamp,
-    changed: Timestamp,
-    /// What the server has last said, unless somebody else has changed the directory since.
-    base: Option<Stamp>,
+pub(crate) struct DirectoryTimes {
+    /// By identity, so that they follow a rename.
+    ahead: Lru<FileId, Ahead>,
+    /// Those in which an earlier run has left entries, and whose times show none of them yet.
+    restored: BTreeSet<RemotePath>,
+    /// The mtimes that the server sets for this proxy, on its way to what is shown: since it has last
+    /// caught up with the journal, and before that. It carries out a cede after the last entry.
+    given: [Lru<(FileId, Timestamp), ()>; 2],
+    /// Counts the occasions on which any directory may have changed unheard.
+    gaps: u64,
 }
 
-/// As much of the server's attributes as tells what has happened to a directory.
-#[derive(Clone, Copy)]
+struct Ahead {
+    shown: Stamp,
+    /// What the server has last said.
+    base: Stamp,
+    /// Somebody else may have changed the directory since.
+    is_disturbed: bool,
+    /// As they were counted then.
+    gaps: u64,
+}
+
+/// Of a directory that the server does not have yet, both are the earliest time there is.
+#[derive(Clone, Copy, Default, PartialEq)]
 struct Stamp {
     modified: Timestamp,
     changed: Timestamp,
-    mode: u32,
 }
 
 impl DirectoryTimes {
-    /// Moves the mtime of a directory that programs see as `shown` to now.
-    pub(crate) fn advance(&mut self, shown: &Attributes, now: Timestamp) {
-        let latest =
-            self.0.peek(&key_of(shown)).map_or(shown.changed, |it| it.changed.max(shown.changed));
-        let now = now_after(latest, now);
-        self.keep(shown, now, now);
+    /// Takes the entries of an earlier run, in order.
+    pub(crate) fn restore<'a>(&mut self, entries: impl Iterator<Item = &'a Entry>) {
+        // For these, an entry tells the times that later ones have moved on from.
+        let mut described = BTreeMap::new();
+        for entry in entries {
+            for touch in entry.touches().filter(|touch| touch.is_deep) {
+                described.remove(&touch.path);
+                let directory = touch.path.parent().unwrap_or_default();
+                match described.get(&directory) {
+                    Some(&shown) => self.lead(shown),
+                    None => drop(self.restored.insert(directory)),
+                }
+            }
+            if let Some(result) = entry.result.as_ref().filter(|it| it.kind == Kind::Directory) {
+                self.ahead.remove(&key_of(result));
+                self.give(result);
+                described.insert(entry.place().clone(), result);
+            }
+        }
     }
 
-    /// A change here has given a directory these times.
-    pub(crate) fn set(&mut self, shown: &Attributes) {
-        self.keep(shown, shown.modified, shown.changed);
+    /// A flight has left the directory at `path` like this. If that is the first sign of an earlier
+    /// run's entries, no answer that it has overtaken may be shown after it.
+    pub(crate) fn note_landed(&mut self, path: &RemotePath, real: &Attributes) {
+        if self.restored.remove(path) && self.ahead.peek(&key_of(real)).is_none() {
+            self.hold(real);
+        }
+    }
+
+    /// The server has dealt with an entry at `path`.
+    pub(crate) fn note_settled(&mut self, path: &RemotePath) {
+        if !self.restored.is_empty() {
+            self.restored.remove(&path.parent().unwrap_or_default());
+        }
+    }
+
+    /// Only the server's times will tell whether a directory has changed meanwhile.
+    pub(crate) fn note_gap(&mut self) {
+        self.gaps += 1;
+    }
+
+    /// Moves the mtime of a directory that programs see as `shown` to now.
+    pub(crate) fn advance(&mut self, shown: &Attributes, now: Timestamp) {
+        let earlier = self.ahead.peek(&key_of(shown)).map(|it| it.shown.changed);
+        let latest = earlier.unwrap_or_default().max(shown.changed);
+        // Behind the server's clock, equal steps would repeat the times of an earlier run.
+        let step = Duration::from_nanos((now.nanos() % 1000).into());
+        let now = now_after((SystemTime::from(latest) + step).into(), now);
+        self.keep(key_of(shown), Stamp::of(shown), Stamp::at(now));
+    }
+
+    /// These are the times to show, whatever this proxy's own changes make of the server's.
+    pub(crate) fn hold(&mut self, shown: &Attributes) {
+        self.set(Some(shown), shown);
+    }
+
+    /// A change here has made a directory, or given new times to one that was shown as `before`.
+    pub(crate) fn set(&mut self, before: Option<&Attributes>, after: &Attributes) {
+        self.keep(key_of(after), before.map(Stamp::of).unwrap_or_default(), Stamp::of(after));
+    }
+
+    /// An entry or a cede will give the server's directory the mtime that is `shown` now.
+    pub(crate) fn give(&mut self, shown: &Attributes) {
+        self.given[0].insert_within((key_of(shown), shown.modified), (), 1, DIRECTORIES_MAX);
+    }
+
+    /// The server has caught up with the journal.
+    pub(crate) fn note_all_sent(&mut self) {
+        self.given[1] = std::mem::take(&mut self.given[0]);
+    }
+
+    /// The server's times are the ones to show from now on.
+    pub(crate) fn adopt(&mut self, real: &Attributes) {
+        if let Some(ahead) = self.ahead.get(&key_of(real)) {
+            (ahead.shown, ahead.base) = (Stamp::of(real), Stamp::of(real));
+            ahead.is_disturbed = false;
+        }
     }
 
     /// The server's directory has come to this through changes that programs have seen already.
     pub(crate) fn rebase(&mut self, real: &Attributes) {
-        if let Some(base) = self.0.get(&key_of(real)).and_then(|ahead| ahead.base.as_mut()) {
+        let ahead = self.ahead.get(&key_of(real)).filter(|ahead| ahead.gaps == self.gaps);
+        let base = ahead.filter(|ahead| !ahead.is_disturbed).map(|ahead| &mut ahead.base);
+        // Replies can cross.
+        if let Some(base) = base.filter(|base| base.changed <= real.changed) {
             *base = Stamp::of(real);
         }
     }
 
-    /// Somebody else is changing the names in it, which the next stamp may not tell apart.
-    pub(crate) fn disturb(&mut self, directory: &Attributes) {
-        if let Some(ahead) = self.0.get(&key_of(directory)) {
-            let later = just_after(ahead.changed);
-            *ahead = Ahead { modified: later, changed: later, base: None };
+    /// As [`Self::advance`], unless programs are shown the server's times anyway.
+    pub(crate) fn follow(&mut self, directory: &Attributes, now: Timestamp) {
+        if self.ahead.peek(&key_of(directory)).is_some() {
+            self.advance(directory, now);
         }
     }
 
-    pub(crate) fn forget(&mut self, directory: &Attributes) {
-        self.0.remove(&key_of(directory));
+    /// A change that programs have not seen yet has brought the server's directory to `real`.
+    pub(crate) fn catch_up(&mut self, real: &Attributes, now: Timestamp) {
+        match self.ahead.get(&key_of(real)) {
+            Some(ahead) if real.modified > ahead.shown.changed => ahead.shown = Stamp::of(real),
+            _ => self.follow(real, now),
+        }
+        self.rebase(real);
     }
 
-    /// Takes in what the server says of an entry.
-    pub(crate) fn hear(&mut self, real: &Attributes) {
-        if real.kind == Kind::Directory
-            && self.0.get(&key_of(real)).is_some_and(|ahead| !ahead.outlasts(Stamp::of(real)))
+    /// Somebody else is changing the names in it, which the next stamp may not tell apart.
+    pub(crate) fn disturb(&mut self, directory: &Attributes) {
+        if let Some(ahead) = self.ahead.get(&key_of(directory)) {
+            (ahead.shown, ahead.is_disturbed) = (Stamp::at(just_after(ahead.shown.changed)), true);
+        }
+    }
+
+    /// Takes in what the server says of the directory at `path`. If it `is_in_flight`, the reply to
+    /// that will tell what entries have made of its times.
+    pub(crate) fn hear(&mut self, path: &RemotePath, real: &Attributes, is_in_flight: bool) {
+        if let Some(ahead) = self.ahead.get(&key_of(real))
+            && !(is_in_flight && ahead.gaps == self.gaps)
         {
-            self.forget(real);
+            let time = (key_of(real), real.modified);
+            ahead.hear(Stamp::of(real), self.given.iter().any(|it| it.peek(&time).is_some()));
+            ahead.gaps = self.gaps;
+        }
+        if self.restored.remove(path) {
+            self.lead(real);
         }
     }
 
     pub(crate) fn show(&self, directory: &mut Attributes) {
-        if let Some(ahead) = self.0.peek(&key_of(directory)) {
-            (directory.modified, directory.changed) = (ahead.modified, ahead.changed);
+        if let Some(Ahead { shown, .. }) = self.ahead.peek(&key_of(directory)) {
+            (directory.modified, directory.changed) = (shown.modified, shown.changed);
         }
     }
 
-    fn keep(&mut self, shown: &Attributes, modified: Timestamp, changed: Timestamp) {
-        let key = key_of(shown);
-        // Without an earlier one, what is shown is what the server has said.
-        let base = self.0.remove(&key).map_or(Some(Stamp::of(shown)), |earlier| earlier.base);
-        self.0.insert_within(key, Ahead { modified, changed, base }, 1, DIRECTORIES_MAX);
+    /// Moves the mtime for an entry of an earlier run.
+    fn lead(&mut self, directory: &Attributes) {
+        self.advance(directory, (SystemTime::from(directory.changed) + RESTORED_LEAD).into());
+    }
+
+    /// Unless it has shown other times `before`, those are the server's.
+    fn keep(&mut self, key: FileId, before: Stamp, shown: Stamp) {
+        let new = Ahead { shown, base: before, is_disturbed: false, gaps: self.gaps };
+        let ahead = self.ahead.remove(&key).map_or(new, |earlier| Ahead { shown, ..earlier });
+        self.ahead.insert_within(key, ahead, 1, DIRECTORIES_MAX);
     }
 }
 
 impl Ahead {
-    /// Takes in what the server says. False if its mtime is the one to show from now on.
-    fn outlasts(&mut self, now: Stamp) -> bool {
-        let is_as_before = match self.base {
-            // An answer that a later one has overtaken.
-            Some(base) if now.changed < base.changed => return true,
-            Some(base) if (now.modified, now.changed) == (base.modified, base.changed) => {
-                return true;
-            }
-            // Only a chmod explains a new ctime beside the same mtime, unless that was put back.
-            Some(base) => now.modified == base.modified && now.mode != base.mode,
-            None => false,
-        };
-        // A cede gives the server's directory the very time that is shown here.
-        if !is_as_before && now.modified != self.modified {
-            // An entry that comes or goes gives its directory one new time for both.
-            let was_set = now.modified != now.changed;
-            if was_set || now.modified > self.modified {
-                return false;
-            }
-            // The server's clock is behind, and this change must show too.
-            self.modified = just_after(self.modified);
+    fn hear(&mut self, now: Stamp, is_given: bool) {
+        // It is nothing new, or an answer that a later one has overtaken.
+        if !self.is_disturbed && (now == self.base || now.changed < self.base.changed) {
+            return;
         }
-        self.changed = now.changed.max(just_after(self.changed));
-        self.base = Some(now);
-        true
+        // A chmod or a rename gives it only a new ctime.
+        let is_new = now.modified != self.base.modified;
+        let has_moved =
+            !is_given && now.modified != self.shown.modified && (is_new || self.is_disturbed);
+        // An entry that comes or goes gives its directory one new time for both.
+        let was_set = is_new && now.modified != now.changed;
+        (self.base, self.is_disturbed) = (now, false);
+        if has_moved && (was_set || now.modified > self.shown.modified) {
+            self.shown = now;
+            return;
+        }
+        if has_moved {
+            // The server's clock is behind, and this change must show too.
+            self.shown.modified = just_after(self.shown.modified);
+        }
+        self.shown.changed = now_after(self.shown.changed, now.changed);
     }
 }
 
 impl Stamp {
     fn of(attributes: &Attributes) -> Self {
-        Self { modified: attributes.modified, changed: attributes.changed, mode: attributes.mode }
+        Self { modified: attributes.modified, changed: attributes.changed }
+    }
+
+    fn at(time: Timestamp) -> Self {
+        Self { modified: time, changed: time }
     }
 }
 
@@ -151,7 +257,7 @@ mod tests {
     }
 
     fn shown(times: &mut DirectoryTimes, mut real: Attributes) -> Timestamp {
-        times.hear(&real);
+        times.hear(&RemotePath::root(), &real, false);
         times.show(&mut real);
         real.modified
     }
@@ -168,7 +274,7 @@ mod tests {
             times.rebase(&directory(skew, 2, 2, 0o700));
             assert_eq!(shown(times, directory(skew, 2, 2, 0o700)), created, "{skew}: sent");
             assert!(shown(times, directory(skew, 3, 3, 0o700)) > created, "{skew}: another's file");
-            for set in [directory(skew, 3, 4, 0o700), directory(skew, -9, 5, 0o700)] {
+            for set in [directory(skew, 2, 4, 0o700), directory(skew, -9, 5, 0o700)] {
                 assert_eq!(shown(times, set.clone()), set.modified, "{skew}");
             }
         }

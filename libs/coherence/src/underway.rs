@@ -1,12 +1,12 @@
 //! The flights and the direct changes that are on their way to the server, and what has changed
 //! since each flight left.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use larder_leases::{Question, Touch};
 use larder_proto::{Error, RemotePath};
 
-use crate::{Flight, FlightId, Reply};
+use crate::{Flight, FlightId, Position, Reply};
 
 /// With more callbacks during one flight, nothing of its reply is cached.
 const HEARD_MAX: usize = 256;
@@ -27,6 +27,12 @@ pub(crate) struct Airborne {
     pub question: Question,
     /// What has changed since it left, maybe after the server wrote its reply.
     pub heard: Vec<Touch>,
+    /// Those of them that have not moved the times that programs are shown.
+    pub crossed: Vec<Touch>,
+    /// The entries that were delegated until it left.
+    pub ceded: Vec<Position>,
+    /// Those whose times its entries move.
+    directories: BTreeSet<RemotePath>,
     pub is_follower: bool,
     /// Until the flight that it follows has landed.
     pub reply: Option<Result<Reply, Error>>,
@@ -35,19 +41,35 @@ pub(crate) struct Airborne {
 }
 
 impl Underway {
-    pub(crate) fn depart(&mut self, flight: &Flight, question: Question) {
-        let (heard, is_follower) = (Vec::new(), flight.after.is_some());
-        let airborne = Airborne { question, heard, is_follower, reply: None, is_stranded: false };
+    pub(crate) fn depart(&mut self, flight: &Flight, question: Question, ceded: Vec<Position>) {
+        let touches = flight.entries.iter().flat_map(|entry| entry.touches());
+        let airborne = Airborne {
+            question,
+            heard: Vec::new(),
+            crossed: Vec::new(),
+            ceded,
+            directories: touches.flat_map(|touch| touch.entries()).collect(),
+            is_follower: flight.after.is_some(),
+            reply: None,
+            is_stranded: false,
+        };
         self.flights.insert(flight.id, airborne);
     }
 
     pub(crate) fn hear(&mut self, touches: &[Touch]) {
-        for airborne in self.flights.values_mut() {
-            airborne.heard.extend_from_slice(touches);
-            if airborne.heard.len() > HEARD_MAX {
-                airborne.heard = vec![Touch::deep(RemotePath::root())];
-            }
-        }
+        self.flights.values_mut().for_each(|airborne| add(&mut airborne.heard, touches));
+    }
+
+    /// As [`Self::hear`], for changes that only the server's times will tell of.
+    pub(crate) fn cross(&mut self, touches: &[Touch]) {
+        self.hear(touches);
+        self.flights.values_mut().for_each(|airborne| add(&mut airborne.crossed, touches));
+    }
+
+    /// Whether a flight explains any new times that the server has for `directory`.
+    pub(crate) fn is_changing_alone(&self, directory: &RemotePath) -> bool {
+        let mut flights = self.flights.values();
+        flights.any(|it| it.directories.contains(directory) && !is_crossed(&it.crossed, directory))
     }
 
     pub(crate) fn answer(&mut self, id: FlightId, reply: Result<Reply, Error>) {
@@ -92,5 +114,18 @@ impl Underway {
         if let Some(touches) = self.direct.remove(&direct) {
             self.hear(&touches);
         }
+    }
+}
+
+/// Whether one of `touches` may have given or taken a name in `directory`.
+pub(crate) fn is_crossed(touches: &[Touch], directory: &RemotePath) -> bool {
+    let is_in_it = |touch: &Touch| touch.path.parent().is_none_or(|parent| parent == *directory);
+    touches.iter().any(|touch| touch.is_deep && is_in_it(touch))
+}
+
+fn add(known: &mut Vec<Touch>, touches: &[Touch]) {
+    known.extend_from_slice(touches);
+    if known.len() > HEARD_MAX {
+        *known = vec![Touch::deep(RemotePath::root())];
     }
 }

@@ -11,7 +11,8 @@ use crate::journal::Journal;
 use crate::journal::overlay::{self, End, Trace};
 use crate::names::Names;
 use crate::times::{DirectoryTimes, key_of};
-use crate::{Manifest, Miss};
+use crate::underway::Underway;
+use crate::{Manifest, Miss, Position};
 
 /// Which journal entries may answer.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -48,6 +49,7 @@ pub(crate) struct View<'a> {
     pub journal: &'a Journal,
     pub names: &'a mut Names,
     pub times: &'a mut DirectoryTimes,
+    pub underway: &'a Underway,
     pub is_leased: bool,
     pub trust: Trust,
     /// What the link has added to each `file_id`.
@@ -64,12 +66,16 @@ impl View<'_> {
             origin: Origin::Journal { content: None },
             name: Version::default(),
         };
-        let is_plain = trace.is_delegated.is_none();
+        let (is_plain, mut uncounted_from) = (trace.is_delegated.is_none(), 0);
+        if self.lacks_link_count(path) {
+            return Err(unsent());
+        }
         let mut seen = match self.trusted(trace).ok_or_else(unsent)? {
             End::Unknown => return Err(unsent()),
             End::Gone => absent(),
             End::Made(position) => {
                 let entry = self.journal.entry(position);
+                uncounted_from = position + 1;
                 let origin = Origin::Journal { content: entry.content.clone() };
                 Seen { attributes: entry.result.clone(), origin, name: entry.id.clone() }
             }
@@ -85,31 +91,33 @@ impl View<'_> {
                 Some(Err((levels, above))) => {
                     return Err(blocked(path, levels, above.as_ref()).into());
                 }
-                Some(Ok((mut attributes, is_confirmed))) => {
+                Some(Ok((attributes, is_confirmed))) => {
                     let name = attributes.as_ref().map(|it| self.name_of(it)).unwrap_or_default();
-                    attributes.iter_mut().for_each(|attributes| self.times.hear(attributes));
+                    attributes.iter().for_each(|attributes| self.hear(&at, attributes));
                     Seen { attributes, origin: Origin::Server { path: at, is_confirmed }, name }
                 }
             },
         };
-        seen.attributes.iter_mut().for_each(|attributes| self.bring_up_to_date(attributes));
+        seen.attributes.iter_mut().for_each(|it| self.bring_up_to_date(path, it, uncounted_from));
         Ok(seen)
     }
 
     pub(crate) fn list(&mut self, path: &RemotePath) -> Result<Vec<Entry>, Miss> {
         let overlaid = self.overlaid_in(path)?;
-        let mut entries = match overlay::origin_of_directory(self.journal, path) {
+        let origin = overlay::origin_of_directory(self.journal, path);
+        let mut entries = match origin.end {
             End::Server(at) => {
                 let listed = self.names.listing(&at, |name| overlaid.contains_key(name));
                 match listed.filter(|_| self.is_leased) {
                     Some(entries) => entries,
-                    None if at == *path => return Err(Miss::Listing(at)),
+                    // Renames that have brought it back may reach the server before the question.
+                    None if origin.is_delegated.is_none() => return Err(Miss::Listing(at)),
                     None => return Err(Miss::Unsent(Scope::Entry(path.clone()))),
                 }
             }
             _ => Vec::new(),
         };
-        entries.iter_mut().for_each(|entry| self.show(&mut entry.attributes));
+        self.show_in(path, &mut entries);
         entries.extend(
             overlaid.into_iter().filter_map(|(name, it)| Some(Entry { name, attributes: it? })),
         );
@@ -134,6 +142,9 @@ impl View<'_> {
         let mut overlaid = BTreeMap::new();
         for name in names {
             let Ok(inside) = path.join(&name) else { continue };
+            if self.lacks_link_count(&inside) {
+                return Err(unsent());
+            }
             if !matches!(overlay::trace(self.journal, &inside).end, End::Server(_)) {
                 let seen = self.lookup(&inside).map_err(|_| unsent())?;
                 overlaid.insert(name, seen.attributes);
@@ -160,7 +171,7 @@ impl View<'_> {
         if known.is_some_and(|it| it.is_settable && it.mode & 0o700 != 0o700) {
             return Ok(false);
         }
-        match overlay::origin_of_directory(self.journal, path) {
+        match overlay::origin_of_directory(self.journal, path).end {
             End::Server(at) => match self.names.is_writable(&at).filter(|_| self.is_leased) {
                 Some(is_writable) => Ok(is_writable),
                 None if at == *path => Err(Miss::Listing(at)),
@@ -172,21 +183,51 @@ impl View<'_> {
     }
 
     /// Turns attributes that the server has given into those that programs are shown.
-    pub(crate) fn show(&mut self, attributes: &mut Attributes) {
-        self.times.hear(attributes);
-        self.bring_up_to_date(attributes);
+    pub(crate) fn show(&mut self, path: &RemotePath, attributes: &mut Attributes) {
+        self.hear(path, attributes);
+        self.bring_up_to_date(path, attributes, 0);
+    }
+
+    /// As [`Self::show`], for the entries of a directory.
+    pub(crate) fn show_in(&mut self, directory: &RemotePath, entries: &mut [Entry]) {
+        for entry in entries.iter_mut().filter(|entry| entry.attributes.kind == Kind::Directory) {
+            if let Ok(path) = directory.join(&entry.name) {
+                self.show(&path, &mut entry.attributes);
+            }
+        }
     }
 
     pub(crate) fn name_of(&self, entry: &Attributes) -> Version {
         name_in_steps(entry.kind, entry.file_id ^ self.salt, &entry.version)
     }
 
-    fn bring_up_to_date(&mut self, attributes: &mut Attributes) {
-        if attributes.kind == Kind::Directory {
-            self.times.show(attributes);
-            attributes.links =
-                self.journal.links_of(key_of(attributes)).unwrap_or(attributes.links);
+    fn hear(&mut self, path: &RemotePath, real: &Attributes) {
+        if real.kind == Kind::Directory {
+            self.times.hear(path, real, self.underway.is_changing_alone(path));
         }
+    }
+
+    /// The entries before `uncounted_from` are in the link count that `attributes` have.
+    fn bring_up_to_date(
+        &mut self,
+        path: &RemotePath,
+        attributes: &mut Attributes,
+        uncounted_from: Position,
+    ) {
+        if attributes.kind != Kind::Directory {
+            return;
+        }
+        self.times.show(attributes);
+        if let Some(links) = self.journal.links().pinned(key_of(attributes)) {
+            attributes.links = links;
+        } else if attributes.links >= 2 {
+            let added = self.journal.links_added(path, uncounted_from);
+            attributes.links = attributes.links.saturating_add_signed(added).max(2);
+        }
+    }
+
+    fn lacks_link_count(&self, directory: &RemotePath) -> bool {
+        self.trust == Trust::Delegated && !self.journal.links().exposed(directory).is_empty()
     }
 
     fn trusted(&self, trace: Trace) -> Option<End> {

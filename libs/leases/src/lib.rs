@@ -24,7 +24,7 @@ mod wire;
 
 pub use arbiter::{
     Action, Arbiter, Caller, Claim, Holdings, Lock, LockMode, Refusal, Request, Role, Sharing,
-    Ticket,
+    Ticket, Wish,
 };
 pub use delegation::{Delegation, Purpose};
 pub use scope::{Scope, Subject, Touch, within};

@@ -259,15 +259,30 @@ impl Ledger {
         while eviction.surplus < bytes
             && let Some((key, _, footprint)) = self.objects.evict()
         {
-            eviction.surplus += footprint;
-            eviction.keys.push(key);
-            self.busy.insert(key);
-            self.uses.remove(&key);
+            self.add_to(&mut eviction, key, footprint);
             self.evictions += u64::from(key.is_chunk());
         }
-        self.in_transit += eviction.surplus;
-        self.leaving += eviction.surplus;
         eviction
+    }
+
+    /// Evicts this object, unless it is held or being written.
+    pub(super) fn remove(&mut self, key: Key) -> Eviction {
+        let mut eviction = Eviction::default();
+        if let Some(footprint) = self.objects.weight_of(&key)
+            && self.objects.remove(&key).is_some()
+        {
+            self.add_to(&mut eviction, key, footprint);
+        }
+        eviction
+    }
+
+    fn add_to(&mut self, eviction: &mut Eviction, key: Key, footprint: u64) {
+        eviction.surplus += footprint;
+        eviction.keys.push(key);
+        self.busy.insert(key);
+        self.uses.remove(&key);
+        self.in_transit += footprint;
+        self.leaving += footprint;
     }
 
     pub(super) fn end_eviction(&mut self, eviction: Eviction) {
@@ -279,6 +294,10 @@ impl Ledger {
     }
 
     pub(super) fn take_uses(&mut self, most: usize) -> Vec<(Key, SystemTime)> {
-        self.uses.extract_if(|_, _| true).take(most).collect()
+        let taken = self.uses.extract_if(|_, _| true).take(most).collect();
+        if self.uses.len() < self.uses.capacity() / 8 {
+            self.uses.shrink_to(most.min(self.uses.capacity()));
+        }
+        taken
     }
 }

@@ -261,6 +261,12 @@ impl Cache {
         self.ledger.lock().demote(key);
     }
 
+    /// Deletes an object that nobody holds. Blocks.
+    pub(crate) fn remove(&self, key: Key) {
+        let eviction = self.ledger.lock().remove(key);
+        self.delete(eviction);
+    }
+
     /// Holds all of `keys` or none: none if one is missing, or too much of the cache is held.
     pub(crate) fn hold(self: &Arc<Self>, keys: impl IntoIterator<Item = Key>) -> Option<Hold> {
         let keys = self.probe_distinct(keys);

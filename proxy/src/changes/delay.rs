@@ -6,7 +6,7 @@ use futures::future::join_all;
 use larder_coherence::{Applied, Miss, Now, Trust};
 use larder_leases::{Purpose, Scope, Touch};
 use larder_locks::Locks;
-use larder_proto::{Errno, RemotePath, Result, wire};
+use larder_proto::{Errno, Error, RemotePath, Result, wire};
 
 use crate::lease::{Lease, Ownership, State, now, present};
 use crate::names::Names;
@@ -59,7 +59,7 @@ impl Delay {
             misses.push(miss);
         }
         for directory in touches.iter().filter_map(|touch| touch.path.parent()) {
-            self.lease.coherence().note_asked_in_vain(&directory, now());
+            self.lease.coherence().delegations.note_setback(&directory, now());
         }
         Ok(None)
     }
@@ -72,7 +72,7 @@ impl Delay {
                 return None;
             }
             if self.lacks(&touch) {
-                self.lease.coherence().note_asked_in_vain(&directory, now());
+                self.lease.coherence().delegations.note_setback(&directory, now());
             }
         }
         self.lease.reserve(path, Purpose::Delay)
@@ -81,10 +81,14 @@ impl Delay {
     /// A change that the disk will not take has to be on the server before its program goes on.
     async fn log(&self, touches: &[Touch]) -> Result<()> {
         let write_back = &self.names.write_back;
-        if write_back.log().await.is_err() {
+        if let Err(unlogged) = write_back.log().await {
             let scopes =
                 Vec::from_iter(touches.iter().map(|touch| Scope::Tree(touch.path.clone())));
-            Box::pin(write_back.send(&scopes)).await?;
+            // The entry stays, so the errno must not say that nothing has happened.
+            Box::pin(write_back.send(&scopes)).await.map_err(|unsent| {
+                let message = format!("the change is only in memory: {unlogged}; {unsent}");
+                Error::new(Errno::EIO, message)
+            })?;
         }
         Ok(())
     }

@@ -2,16 +2,16 @@
 
 use std::sync::Arc;
 
-use larder_coherence::{Applied, is_held_up};
+use larder_coherence::{Applied, Position, Trust, is_held_up};
 use larder_leases::{Scope, Token, Touch};
 use larder_proto::{
-    Action, AttributeUpdate, Attributes, Bug, Change, Errno, FileId, RemotePath, Result, Version,
-    wire,
+    Action, AttributeUpdate, Attributes, Bug, Change, Errno, Error, FileId, RemotePath, Result,
+    Version, wire,
 };
 
 use crate::content::Content;
 use crate::draft::{Announced, Draft, Published, Terms};
-use crate::lease::Lease;
+use crate::lease::{Lease, now, present};
 use crate::link::Outcome;
 use crate::write_back::WriteBack;
 
@@ -23,6 +23,10 @@ pub(super) struct Direct {
 
 /// While it exists, no change on its paths is delayed, so none can be overtaken.
 struct Way<'a>(&'a Lease, larder_coherence::Direct);
+
+/// The entries that a removal makes moot. While it exists they are not sent: they would find the
+/// file gone, and become a conflict.
+struct Moot<'a>(&'a WriteBack, Vec<Position>);
 
 impl Direct {
     pub(super) fn new(write_back: Arc<WriteBack>, content: Arc<Content>) -> Self {
@@ -41,15 +45,25 @@ impl Direct {
             Ok(()) => self.mutate(change, tokens, file).await,
             // It is how to get rid of a file that the server has no room for.
             Err(error) if change.action == Action::RemoveFile && is_held_up(&error) => {
-                let moot = self.lease.coherence().moot_after_removal(&change.path).ok_or(error)?;
+                let moot = Moot::after_removal(&self.write_back, &change.path).ok_or(error)?;
                 let removed = match self.mutate(change, tokens, file).await {
-                    Err(error) if error.is(Errno::ENOENT) && !moot.is_empty() => {
+                    Err(error) if error.is(Errno::ENOENT) && !moot.1.is_empty() => {
                         Applied { attributes: None, previous: Version::default() }
                     }
                     removed => removed?,
                 };
-                self.lease.coherence().withdraw(moot);
-                self.write_back.log().await.map(|()| removed)
+                // The name may never have been on the server, and moved no time there.
+                let directory = self.ask_about(&change.path.parent().unwrap_or_default()).await;
+                {
+                    let coherence = &mut *self.lease.coherence();
+                    coherence.withdraw(moot.1.clone());
+                    coherence.named_directly(None, directory.as_ref(), present());
+                    directory.iter().for_each(|directory| coherence.stir(directory, present()));
+                }
+                // The file is gone, so the errno must not say that nothing has happened.
+                self.write_back.log().await.map(|()| removed).map_err(|unlogged| {
+                    Error::new(Errno::EIO, format!("the removal is only in memory: {unlogged}"))
+                })
             }
             Err(error) => Err(error),
         }
@@ -68,18 +82,17 @@ impl Direct {
         // A new file is made only if the name is free, so its reservation need not be a claim.
         self.make_way(&touches, terms.passes.filter(|_| terms.create_new)).await?;
         // A version that was only in the journal has another name on the server.
+        let is_entrys =
+            draft.is_based_on_unsent() || self.lease.coherence().outbox.has_made(&seen.version);
         let current = match self.lease.peek(path) {
             Some(seen) => seen.attributes,
             // The server may have restarted, and forgotten which entry made that version.
-            None if draft.is_based_on_unsent() && !seen.version.is_empty() => {
-                let caller = self.lease.ask(Vec::new()).caller();
-                self.lease.link.lookup(caller, path, false).await.ok().and_then(|found| found.0)
-            }
+            None if is_entrys && !seen.version.is_empty() => self.ask_about(path).await,
             None => None,
         };
         if let Some(current) = current.filter(|_| terms.seen == seen.version)
             && !seen.version.is_empty()
-            && draft.is_based_on_unsent()
+            && is_entrys
         {
             if current.size != seen.size {
                 // An append may have landed beside a program's bytes, which this session lacks.
@@ -99,7 +112,34 @@ impl Direct {
             let authority = wire::Authority { required, file, ..asking.authority(tokens) };
             Announced { authority, asking: Some(asking) }
         };
-        draft.publish(terms, &announce).await
+        let directories = self.directories_of(&touches);
+        let published = draft.publish(terms, &announce).await?;
+        self.note_names(directories, &published.outcome);
+        Ok(published)
+    }
+
+    async fn ask_about(&self, path: &RemotePath) -> Option<Attributes> {
+        let caller = self.lease.ask(Vec::new()).caller();
+        self.lease.link.lookup(caller, path, false).await.ok()?.0
+    }
+
+    /// Those in which a change gives or takes a name, as far as the lease knows them.
+    fn directories_of(&self, touches: &[Touch]) -> Vec<(RemotePath, Option<Attributes>)> {
+        let paths = touches.iter().filter(|touch| touch.is_deep).filter_map(|it| it.path.parent());
+        let known = |path: RemotePath| {
+            let seen = self.lease.coherence().lookup(&path, false, Trust::HeldUp, now());
+            (path, seen.ok().and_then(|seen| seen.attributes))
+        };
+        paths.map(known).collect()
+    }
+
+    /// Moves their times once it is made.
+    fn note_names(&self, directories: Vec<(RemotePath, Option<Attributes>)>, outcome: &Outcome) {
+        for (path, before) in directories {
+            let leased = outcome.leased.iter().find(|(at, ..)| *at == path);
+            let after = leased.and_then(|(_, attributes, _)| attributes.as_ref());
+            self.lease.coherence().named_directly(before.as_ref(), after, present());
+        }
     }
 
     /// Lets the server know of all that this proxy has done or reserved where a change is going.
@@ -130,8 +170,9 @@ impl Direct {
             }
             _ => None,
         };
-        let asking = self.lease.change_of(change);
-        tokens.extend(self.lease.locks_reached(&Touch::of(change)));
+        let touches = Touch::of(change);
+        let (directories, asking) = (self.directories_of(&touches), self.lease.change_of(change));
+        tokens.extend(self.lease.locks_reached(&touches));
         let authority =
             wire::Authority { file: file.map(|file| file.0), ..asking.authority(tokens) };
         let outcome = self.lease.link.mutate(authority, change).await;
@@ -141,14 +182,18 @@ impl Direct {
         };
         asking.changed(outcome.as_ref(), is_recorded);
 
-        let Outcome { mut attributes, previous, .. } = outcome?;
+        let (outcome, place) = (outcome?, change.paths().last().unwrap_or(&change.path));
+        if !matches!(&change.action, Action::Rename { to, .. } if *to == change.path) {
+            self.note_names(directories, &outcome);
+        }
+        let Outcome { mut attributes, previous, .. } = outcome;
         if let Some(attributes) = &mut attributes {
             let coherence = &mut *self.lease.coherence();
             match change.action {
                 Action::SetAttributes(AttributeUpdate { modified: Some(_), .. }) => {
-                    coherence.forget_times(attributes)
+                    coherence.adopt_times(attributes)
                 }
-                _ => coherence.show(attributes),
+                _ => coherence.show(place, attributes),
             }
         }
         Ok(Applied { attributes, previous })
@@ -160,12 +205,12 @@ impl Direct {
         let (record, path) = match &change.action {
             Action::Rename { to, .. } if *to != change.path => {
                 self.lease.lock().renamed(&change.path, to);
-                (records.forget(&change.path).await, to)
+                (records.take(&change.path).await, to)
             }
             Action::SetAttributes(_) => (records.get(&change.path).await, &change.path),
             Action::RemoveFile => {
                 self.lease.lock().unnamed(&change.path);
-                self.content.forget(&change.path).await;
+                self.content.forget(&change.path);
                 return false;
             }
             _ => return false,
@@ -192,5 +237,21 @@ impl<'a> Way<'a> {
 impl Drop for Way<'_> {
     fn drop(&mut self) {
         self.0.coherence().end_direct(self.1);
+    }
+}
+
+impl<'a> Moot<'a> {
+    fn after_removal(write_back: &'a WriteBack, path: &RemotePath) -> Option<Self> {
+        let outbox = &mut write_back.lease.coherence().outbox;
+        let positions = outbox.moot_after_removal(path)?;
+        outbox.pause(&positions);
+        Some(Self(write_back, positions))
+    }
+}
+
+impl Drop for Moot<'_> {
+    fn drop(&mut self) {
+        self.0.lease.coherence().outbox.resume(&self.1);
+        self.0.wake();
     }
 }

@@ -223,7 +223,7 @@ impl Changes {
         });
         let applied = applied.await?;
         if applied.is_some() && change.action == Action::RemoveFile {
-            self.content.forget(&change.path).await;
+            self.content.forget(&change.path);
         }
         Ok(applied)
     }

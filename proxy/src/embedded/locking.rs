@@ -32,7 +32,7 @@ impl Proxy {
     pub fn is_new_and_unsent(&self, path: &RemotePath) -> bool {
         self.grafts
             .route(path)
-            .is_some_and(|(volume, path)| volume.lease.coherence().is_only_here(&path))
+            .is_some_and(|(volume, path)| volume.lease.coherence().outbox.is_only_here(&path))
     }
 
     /// The mode of somebody else's lock that stands in the way of `request`.

@@ -75,7 +75,7 @@ impl Lease {
 
     pub(crate) fn lock(&self) -> MutexGuard<'_, State> {
         let mut state = self.state.lock();
-        state.coherence.set_export(self.link.export_id());
+        state.coherence.outbox.set_export(self.link.export_id());
         state
     }
 
@@ -177,7 +177,8 @@ impl Lease {
         Asking::begin(self, subjects, touches)
     }
 
-    /// For entries with these touches. They were made before any session or lock that they meet.
+    /// For entries with these touches. They were made before any session or lock that they meet,
+    /// which a server of the first release has to be told by their tokens.
     pub(crate) fn authority_of_journal(&self, touches: &[Touch]) -> wire::Authority {
         let state = self.lock();
         let tokens = state.claims.reached(touches).chain(state.locks.holders_reached(touches));
@@ -207,13 +208,14 @@ impl Lease {
             if state.caller.is_none() {
                 return;
             }
-            state.coherence.ask_for_delegation(token);
+            let busy_tree = state.coherence.delegations.ask(token, directory, purpose, now());
             state.delegating.insert(token, answer);
             let purpose = wire::delegation::Purpose::from(purpose).into();
             state.send(Request::Delegate(Delegate {
                 token: token.0,
                 directory: directory.to_bytes(),
                 purpose,
+                busy_tree: busy_tree.map(|top| top.to_bytes()),
             }));
         }
         self.link.count_request();

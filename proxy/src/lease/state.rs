@@ -48,14 +48,15 @@ impl State {
         name: String,
     ) {
         // Entries that an earlier run left must be recalled, whatever the mode is now.
-        let is_draining = self.coherence.delegations().any(|it| it.purpose == Purpose::Drain);
+        let is_draining =
+            self.coherence.delegations.standing().any(|it| it.purpose == Purpose::Drain);
         let mut hello = Hello {
             caller: Some(caller.into()),
             role: hello::Role::from(if is_draining { Role::Delays } else { role }).into(),
             name,
             claims: self.claims.to_wire(),
             locks: Vec::new(),
-            delegations: self.coherence.delegations().map(Into::into).collect(),
+            delegations: self.coherence.delegations.standing().map(Into::into).collect(),
         };
         self.locks.add_to(&mut hello);
         self.outbox = Some(outbox);
@@ -67,7 +68,7 @@ impl State {
         self.coherence.welcomed(|token| standing.contains(&token));
         let is_withheld = |path: &RemotePath| {
             let entry = Scope::Entry(path.clone());
-            self.coherence.delegations().any(|it| it.withholds(&entry).is_some())
+            self.coherence.delegations.standing().any(|it| it.withholds(&entry).is_some())
         };
         self.claims.retain(standing, is_withheld);
         self.locks.retain(standing);

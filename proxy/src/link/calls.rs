@@ -71,10 +71,11 @@ impl Link {
         &self,
         caller: Option<Caller>,
         path: &RemotePath,
+        is_guess: bool,
     ) -> Result<(Option<Page>, Streaming<wire::DirectoryPage>)> {
         self.retrying(Patience::Brief, || async {
             self.count_request();
-            let request = wire::ReadDirectoryRequest { path: path.to_bytes(), caller };
+            let request = wire::ReadDirectoryRequest { path: path.to_bytes(), caller, is_guess };
             let mut pages = self.answer(self.prompt().read_directory(request)).await?.into_inner();
             Ok((self.next_page(&mut pages).await?, pages))
         })

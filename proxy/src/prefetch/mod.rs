@@ -1,7 +1,8 @@
 //! Fetches directories and small files ahead of a program that walks a tree.
 //!
 //! A guess is an ordinary listing or open, so it is as fresh as any and can come from a peer. Only
-//! a lease lets it save the program's own round trip, so without one there are none.
+//! a lease lets it save the program's own round trip, so without one there are none. The server
+//! refuses one that would recall another proxy's delegation.
 
 mod walk;
 
@@ -97,7 +98,7 @@ impl Prefetcher {
         let Opener { names, content, .. } = &*self.opener;
         match guess {
             _ if !names.lease.is_held() => {}
-            Guess::Listing(path) => return names.list_up_to(path.clone(), ENTRIES_MAX).await,
+            Guess::Listing(path) => return names.guess_listing(path.clone(), ENTRIES_MAX).await,
             Guess::File(path, size) => {
                 if content.records.get(path).await.is_none() {
                     self.state.lock().walk.brings(path);

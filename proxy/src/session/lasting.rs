@@ -107,7 +107,7 @@ impl Session {
             return Ok(());
         }
         let sent = self.volume.write_back.send(&[Scope::Entry(self.inner.clone())]).await?;
-        if self.volume.lease.coherence().foreign().any(|entry| entry.path == self.inner) {
+        if self.volume.lease.coherence().outbox.foreign().any(|entry| entry.path == self.inner) {
             return Err(self.volume.destination.wrong_export());
         }
         if !sent.is_applied {

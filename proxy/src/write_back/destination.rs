@@ -26,7 +26,7 @@ impl Destination {
     pub(crate) async fn redirect(&self) -> Result<Arc<u64>> {
         let export_id = Arc::new(self.lease.link.learn_export().await?);
         *self.redirect.lock() = Arc::downgrade(&export_id);
-        self.lease.coherence().redirect();
+        self.lease.coherence().outbox.redirect();
         Ok(export_id)
     }
 
@@ -59,7 +59,7 @@ impl Destination {
     pub(crate) fn check_paths(&self, touches: &[Touch]) -> Result<()> {
         let is_met = |path| touches.iter().any(|touch| touch.reaches(path));
         let coherence = self.lease.coherence();
-        let is_foreign = coherence.foreign().any(|entry| entry.paths().any(is_met));
+        let is_foreign = coherence.outbox.foreign().any(|entry| entry.paths().any(is_met));
         if is_foreign { Err(self.wrong_export()) } else { Ok(()) }
     }
 

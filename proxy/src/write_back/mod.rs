@@ -1,7 +1,7 @@
 //! Keeps the journal of one export on disk, and sends it: after the delay, for a recall, for room,
 //! on `sync`, and at shutdown.
 //!
-//! [`larder_coherence::Coherence`] decides what goes when. This part only has the timers, the disk
+//! The [`Outbox`] decides what goes when. This part only has the timers, the disk
 //! and the server.
 //!
 //! Invariant: an entry leaves the log only once the server has dealt with it, or the user has undone
@@ -22,8 +22,7 @@ use futures::StreamExt;
 use futures::future::BoxFuture;
 use futures::stream::FuturesUnordered;
 use larder_coherence::{
-    Coherence, Flight, FlightId, Landed, Log, Position, Recall, Reply, Sent, Stuck, WaitId,
-    is_held_up,
+    Flight, FlightId, Landed, Log, Outbox, Position, Recall, Reply, Sent, Stuck, WaitId, is_held_up,
 };
 use larder_leases::{Scope, Touch};
 use larder_proto::{Bug, Errno, Error, RemotePath, Result, blocking, wire};
@@ -47,8 +46,6 @@ const RETRY_MIN: Duration = Duration::from_millis(250);
 const RETRY_MAX: Duration = Duration::from_secs(30);
 /// How often a recall is tried against a server that answers, and takes nothing.
 const REFUSALS_MAX: u32 = 20;
-/// How often it is tried at once after EBUSY. Beyond that, a program on the server has the file.
-const CROSSINGS_MAX: u32 = 2;
 /// Leaves the rest of a second for the sync itself.
 const SYNC_AFTER: Duration = Duration::from_millis(400);
 /// About 200 MiB of memory. Sending starts at half of it, and programs wait at all of it.
@@ -122,7 +119,7 @@ impl WriteBack {
 
     /// Entries, and the bytes of their content.
     pub(crate) fn unsent(&self) -> (u64, u64) {
-        self.lease.coherence().unsent()
+        self.lease.coherence().outbox.unsent()
     }
 
     /// Call it after anything that may have given the sender something to do.
@@ -133,7 +130,7 @@ impl WriteBack {
 
     /// Starts sending everything now.
     pub(crate) fn hurry(&self) {
-        self.lease.coherence().make_due();
+        self.lease.coherence().outbox.make_due();
         self.wake();
     }
 
@@ -157,7 +154,7 @@ impl WriteBack {
         if entries > 0 && (!self.has_room() || (bytes > 0 && spare < capacity / 8 * 3)) {
             let half = entries.div_ceil(2) as usize;
             // An error is left for the change to meet.
-            let _ = Box::pin(self.wait(|coherence| coherence.wait_for_first(half))).await;
+            let _ = Box::pin(self.wait(|outbox| outbox.wait_for_first(half))).await;
             let (log, _) = (self.log.clone(), self.log().await);
             let _ = blocking(move || Ok(log.compact()?)).await;
         } else if entries >= ENTRIES_MAX / 2
@@ -180,14 +177,14 @@ impl WriteBack {
 
     /// Returns once the server has the entries that `scopes` depend on.
     pub(crate) async fn send(&self, scopes: &[Scope]) -> Result<Sent> {
-        self.wait(|coherence| coherence.wait_for(scopes)).await.map_err(|stuck| stuck.error)
+        self.wait(|outbox| outbox.wait_for(scopes)).await.map_err(|stuck| stuck.error)
     }
 
     /// As [`Self::send`], for all at and below `top`. When it returns, the log and the observer know.
     pub(crate) async fn send_all(&self, top: &RemotePath) -> Result<(), Stuck> {
-        let sent = self.wait(|coherence| match top.is_root() {
-            true => coherence.wait_for_first(usize::MAX),
-            false => coherence.wait_for(&[Scope::Tree(top.clone())]),
+        let sent = self.wait(|outbox| match top.is_root() {
+            true => outbox.wait_for_first(usize::MAX),
+            false => outbox.wait_for(&[Scope::Tree(top.clone())]),
         });
         let sent = sent.await;
         // If this fails, the next start sends more, which the server knows to be repeats.
@@ -213,15 +210,10 @@ impl WriteBack {
     pub(crate) fn answer(self: &Arc<Self>, recall: Recall) {
         let write_back = self.clone();
         self.tasks.spawn(async move {
-            let (mut refusals, mut crossings) = (0, 0);
-            while write_back.lease.coherence().is_owed(&recall) {
+            let mut refusals = 0;
+            while write_back.lease.coherence().delegations.is_owed(&recall.cede) {
                 match write_back.prepare_cede(&recall).await {
                     Err(error) if error.is(Errno::EHOSTUNREACH) => {}
-                    // The flight may have crossed a claim of this proxy, which the next one passes.
-                    Err(error) if error.is(Errno::EBUSY) && crossings < CROSSINGS_MAX => {
-                        crossings += 1;
-                        continue;
-                    }
                     // Others must not wait for ever on a full disk. The entries stay unsent.
                     Err(error) if !is_held_up(&error) && refusals < REFUSALS_MAX => refusals += 1,
                     _ => break,
@@ -263,20 +255,15 @@ impl WriteBack {
         if Bug::CedesBeforeSending.is_planted() {
             return Ok(());
         }
-        self.wait(|coherence| coherence.wait_for_recall(recall))
-            .await
-            .map_err(|stuck| stuck.error)?;
+        self.wait(|outbox| outbox.wait_for_recall(recall)).await.map_err(|stuck| stuck.error)?;
         drop(self.invalidating.write().await);
         Ok(())
     }
 
     /// `begin` gives `None` if there is nothing to wait for.
-    async fn wait(
-        &self,
-        begin: impl FnOnce(&mut Coherence) -> Option<WaitId>,
-    ) -> Result<Sent, Stuck> {
+    async fn wait(&self, begin: impl FnOnce(&mut Outbox) -> Option<WaitId>) -> Result<Sent, Stuck> {
         let mut has_landed = self.has_landed.subscribe();
-        let Some(id) = begin(&mut self.lease.coherence()) else {
+        let Some(id) = begin(&mut self.lease.coherence().outbox) else {
             return Ok(Sent { is_applied: true });
         };
         let _waiting = Waiting(self, id);
@@ -284,11 +271,11 @@ impl WriteBack {
         if link.export_id() == 0
             && let Err(error) = link.learn_export().await
         {
-            self.lease.coherence().halt(error);
+            self.lease.coherence().outbox.halt(error);
         }
         self.has_news.notify_one();
         loop {
-            if let Some(outcome) = self.lease.coherence().poll(id) {
+            if let Some(outcome) = self.lease.coherence().outbox.poll(id) {
                 return outcome;
             }
             // The sender is a field of `self`, so it cannot be gone.
@@ -306,17 +293,17 @@ impl WriteBack {
                 (link.export_id(), link.supports(wire::Capability::Delegations));
             {
                 let mut coherence = self.lease.coherence();
-                while let Some(flight) = coherence.next_flight(can_follow, now()) {
+                while let Some(flight) = coherence.flights().depart(can_follow, now()) {
                     let (id, reply) = (flight.id, tokio::spawn(remote.clone().carry(flight)));
                     cancels.insert(id, reply.abort_handle());
                     flights.push(async move { (id, reply.await) });
                 }
                 // The delay counts from the first change, or a busy file would never be sent.
                 due_at = due_at.or_else(|| Instant::now().checked_add(self.delay));
-                due_at = due_at.filter(|_| coherence.has_undue());
+                due_at = due_at.filter(|_| coherence.outbox.has_undue());
                 retry_at = retry_at.or_else(|| Some(Instant::now() + pause));
-                retry_at = retry_at.filter(|_| coherence.needs_retry());
-                if coherence.unsent().0 == 0 {
+                retry_at = retry_at.filter(|_| coherence.outbox.needs_retry());
+                if coherence.outbox.unsent().0 == 0 {
                     pause = RETRY_MIN;
                 }
             }
@@ -330,11 +317,11 @@ impl WriteBack {
                 () = self.has_news.notified() => {}
                 () = link.until_export(|id| id != export) => self.wake(),
                 () = until(due_at) => {
-                    self.lease.coherence().make_due();
+                    self.lease.coherence().outbox.make_due();
                     due_at = None;
                 }
                 () = until(retry_at) => {
-                    self.lease.coherence().retry();
+                    self.lease.coherence().outbox.retry();
                     (retry_at, pause) = (None, RETRY_MAX.min(pause * 2));
                 }
             }
@@ -345,7 +332,7 @@ impl WriteBack {
     fn land(&self, id: FlightId, reply: Result<Reply>) -> Vec<FlightId> {
         let Landed { stale, setbacks, abandoned, .. } = {
             let mut coherence = self.lease.coherence();
-            let landed = coherence.land(id, reply, now());
+            let landed = coherence.flights().land(id, reply, now());
             // Under the lock, so that the log gets no record of an entry before its report.
             landed.settled.iter().for_each(|(entry, fate)| self.reporter.report_fate(entry, fate));
             landed
@@ -370,7 +357,7 @@ impl WriteBack {
 
     /// Sends what an earlier run has left, and then lets others past.
     async fn drain(self: Arc<Self>) {
-        while let Err(stuck) = self.wait(|coherence| coherence.wait_for_first(usize::MAX)).await
+        while let Err(stuck) = self.wait(|outbox| outbox.wait_for_first(usize::MAX)).await
             && stuck.error.is(Errno::EHOSTUNREACH)
         {
             self.lease.link.until_up().await;
@@ -402,7 +389,7 @@ impl WriteBack {
         blocking(move || {
             let floor = write(&log, &lease, &cache)?;
             log.sync().map_err(|error| about_log(&cache, error))?;
-            lease.coherence().synced(floor);
+            lease.coherence().outbox.synced(floor);
             Ok(())
         })
         .await
@@ -411,7 +398,7 @@ impl WriteBack {
 
 impl Drop for Waiting<'_> {
     fn drop(&mut self) {
-        self.0.lease.coherence().end_wait(self.1);
+        self.0.lease.coherence().outbox.end_wait(self.1);
         self.0.has_news.notify_one();
     }
 }
@@ -428,7 +415,7 @@ fn write(log: &Log, lease: &Lease, cache: &Cache) -> Result<Position> {
             }
             let mut coherence = lease.coherence();
             if reports.last_serial() == serial {
-                return Ok(coherence.take_records());
+                return Ok(coherence.outbox.take_records());
             }
         }
     };

@@ -24,7 +24,7 @@ paths_in! {
     attend_reply::CallBack { touches }
     attend_reply::RecallPart { scope }
     attend_reply::Refused { error }
-    attend_request::Delegate { directory }
+    attend_request::Delegate { directory, busy_tree }
     attend_request::Hello { claims, locks, delegations }
     attend_request::Lock { lock }
     attend_request::Own { claim }

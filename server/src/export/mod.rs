@@ -227,7 +227,15 @@ impl Export {
         path: &Authorized<ToChange>,
         may_divert: bool,
     ) -> Result<Arc<dyn Staging>> {
-        self.store.stage(path, may_divert).await
+        use Errno::{ELOOP, ENOENT, ENOTDIR};
+        match self.store.stage(path, may_divert).await {
+            // A proxy may have changed what leads there, and not yet said so.
+            Err(error) if matches!(error.errno(), ENOENT | ENOTDIR | ELOOP) => {
+                self.admit_read(None, Subject::Entry(RemotePath::clone(path))).await?;
+                self.store.stage(path, may_divert).await
+            }
+            staged => staged,
+        }
     }
 
     /// Refuses further changes and waits for those under way.

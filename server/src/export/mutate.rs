@@ -98,6 +98,9 @@ impl Export {
         // The first attempt passed the check, and may itself have changed the version.
         let is_resumed = matches!(change.action, Action::SetAttributes(_))
             && current.is_some_and(|it| self.once.was_interrupted(authority.id, it));
+        // A program may write to the file between the check and the change. Later steps must not
+        // take that for their own content.
+        let checked = current.filter(|it| it.kind == Kind::File && expected.is_some());
         let verdict = match expected.filter(|_| !is_resumed) {
             Some(expected) => expected.check(self, change, &found).await?,
             None => Verdict::Holds,
@@ -112,7 +115,9 @@ impl Export {
         let previous = current.map(|current| current.version.clone()).unwrap_or_default();
         let step = async {
             let applied = self.store.apply(change.clone(), durability, self.origin(authority));
-            let attributes = applied.await?.filter(|_| !is_doubtful);
+            let attributes = applied.await?.filter(|after| {
+                !is_doubtful && checked.is_none_or(|before| before.content == after.content)
+            });
             Ok(Outcome { attributes, previous, ..Outcome::default() })
         };
         let kind = ChangeKind::Action(change.action.clone());

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use larder_leases::{Caller, Purpose, Request, Scope, Token};
+use larder_leases::{Caller, Purpose, Request, Scope, Token, Wish};
 use larder_proto::wire::attend_reply::{Refused, Reply};
 use larder_proto::wire::attend_request::Delegate;
 use larder_proto::{AttributeUpdate, Errno, Error, RemotePath, Result, required, wire};
@@ -20,7 +20,9 @@ pub(super) fn grant(leases: Arc<Leases>, caller: Caller, asked: Delegate) -> Res
         return Err(Error::protocol("only a hello brings a delegation to drain"));
     }
     let directory = RemotePath::from_wire(asked.directory)?;
-    let mut turn = leases.submit(Request::Delegate { caller, token, directory, purpose });
+    let busy_tree = asked.busy_tree.map(RemotePath::from_wire).transpose()?;
+    let wish = Wish { token, directory, purpose, busy_tree };
+    let mut turn = leases.submit(Request::Delegate { caller, wish });
     tokio::spawn(async move {
         let admitted = turn.admitted().await;
         leases.step(|state, _| {

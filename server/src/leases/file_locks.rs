@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use larder_access::{Client, Share};
-use larder_leases::{Caller, Claim, Lock, LockMode, Token};
+use larder_leases::{Caller, Claim, Lock, LockMode, Request, Subject, Token};
 use larder_proto::wire::attend_reply::{Queued, Reply};
 use larder_proto::{Errno, Error, Result, wire};
 
@@ -15,6 +15,8 @@ use crate::store::{FileLock, LockKind, LockPlace, LockWish, Sought};
 const PAUSE_MIN: Duration = Duration::from_millis(1);
 const PAUSE_MAX: Duration = Duration::from_millis(50);
 const HOLDER: &str = "a program on the server";
+/// How often a request follows its file to another name.
+const MOVES_MAX: usize = 8;
 
 /// The lock, and its descriptor in the client's count.
 pub(super) type Held = (FileLock, Share);
@@ -147,7 +149,8 @@ pub(super) async fn stamp(export: &Export, lock: &Lock) -> Option<u64> {
 }
 
 /// The locks of a hello, but for those whose file a program has changed while it was not locked.
-/// Their holders would write over that.
+/// Their holders would write over that. Each is at the path that its file has now, so that it holds up
+/// no other file that has taken the name.
 pub(super) async fn unspoiled(
     export: &Export,
     caller: Caller,
@@ -155,12 +158,18 @@ pub(super) async fn unspoiled(
 ) -> Result<Vec<Lock>> {
     let mut locks = Vec::new();
     for lock in shown {
-        let (then, lock) = (lock.stamp, Lock::try_from(lock)?);
+        let (then, mut lock) = (lock.stamp, Lock::try_from(lock)?);
         let is_kept =
             export.leases.state.lock().file_locks.contains_key(&(caller.proxy, lock.token));
-        if is_kept || stamp(export, &lock).await.is_none_or(|now| now == then) {
-            locks.push(lock);
+        if !is_kept {
+            if stamp(export, &lock).await.is_some_and(|now| now != then) {
+                continue;
+            }
+            if let Ok(found) = export.hold_file(sought(&lock, &lock)).await {
+                lock.path = found.map(|(path, _)| path);
+            }
         }
+        locks.push(lock);
     }
     Ok(locks)
 }
@@ -172,18 +181,24 @@ async fn try_lock(export: &Export, caller: Caller, granted: &Granted) -> Result<
         Granted::Claim(claim) => return export.store.try_lock(&claim.path, wish).await,
         Granted::Lock(asked) => asked,
     };
-    let lock = export.leases.state.lock().arbiter.lock_of(caller, asked.token).cloned();
-    let lock = lock.ok_or_else(ended)?;
-    let Lock { ref path, token, .. } = lock;
-    let Some((found, _swaps_wait)) = export.hold_file(sought(&lock, asked)).await? else {
-        // No program can come to a file without a name, so the arbiter's word is all that it needs.
-        export.leases.move_lock(caller.proxy, token, None);
-        return Ok(Some(Box::new(())));
-    };
-    if path.as_ref() != Some(&found) {
-        export.leases.move_lock(caller.proxy, token, Some(found.clone()));
+    for _ in 0..MOVES_MAX {
+        let lock = export.leases.state.lock().arbiter.lock_of(caller, asked.token).cloned();
+        let lock = lock.ok_or_else(ended)?;
+        let Some((found, swaps_wait)) = export.hold_file(sought(&lock, asked)).await? else {
+            // No program can come to a file without a name, so the arbiter's word is all that it needs.
+            export.leases.move_lock(caller.proxy, lock.token, None);
+            return Ok(Some(Box::new(())));
+        };
+        if lock.path.as_ref() == Some(&found) {
+            return export.store.try_lock(&found, wish).await;
+        }
+        // The grant has recalled only the old name. A proxy may be delaying changes under the new one.
+        drop(swaps_wait);
+        let subject = Subject::Entry(found.clone());
+        export.leases.submit(Request::Read { caller: None, subject }).admitted().await?;
+        export.leases.move_lock(caller.proxy, lock.token, Some(found));
     }
-    export.store.try_lock(&found, wish).await
+    Err(Error::new(Errno::EBUSY, "the file keeps being moved"))
 }
 
 fn sought(lock: &Lock, as_asked: &Lock) -> Sought {

@@ -125,7 +125,7 @@ impl Leases {
             // No deadline is ever set less than a term ahead, so this cannot sleep through one.
             let deadline = self.step(|state, now| {
                 state.arbiter.advance(now);
-                state.arbiter.next_deadline()
+                state.arbiter.next_deadline(now)
             });
             let deadline = deadline.map(|at| self.started + Duration::from_millis(at));
             let latest = Instant::now() + self.term;
@@ -156,6 +156,15 @@ impl Leases {
         named: Option<wire::Caller>,
     ) -> Option<Caller> {
         named.map(Caller::from).filter(|it| !self.state.lock().is_foreign(it.proxy, client))
+    }
+
+    /// Keeps a guess from making another proxy send what no program has asked for.
+    pub(crate) fn admit_guess(&self, caller: Option<Caller>, subject: Subject) -> Result<()> {
+        let arbiter = &self.state.lock().arbiter;
+        if caller.is_some_and(|caller| arbiter.is_withheld_from(caller.proxy, &subject)) {
+            return Err(Error::new(Errno::EBUSY, "another proxy may have unsent changes there"));
+        }
+        Ok(())
     }
 
     /// Takes out the caller and the tokens that belong to another ticket. They would keep that
@@ -240,6 +249,10 @@ impl Leases {
 
     pub(crate) fn holder_against(&self, path: &RemotePath, tokens: &[Token]) -> Option<ProxyId> {
         self.state.lock().arbiter.holder_against(path, tokens)
+    }
+
+    pub(crate) fn is_being_changed(&self, subject: &Subject, own: Option<ProxyId>) -> bool {
+        self.state.lock().arbiter.is_being_changed(subject, own)
     }
 
     pub(crate) fn note_reader(&self, path: &RemotePath, proxy: ProxyId) {

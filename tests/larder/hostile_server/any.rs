@@ -230,7 +230,8 @@ impl Any {
             }),
             12 => {
                 let wire::Delegation { token, top, purpose, .. } = self.delegation();
-                Request::Delegate(Delegate { token, directory: top, purpose })
+                let busy_tree = Some(self.path()).filter(|_| self.rng.bool());
+                Request::Delegate(Delegate { token, directory: top, purpose, busy_tree })
             }
             13 => {
                 let attributes = Some(wire::AttributeUpdate::default()).filter(|_| self.rng.bool());

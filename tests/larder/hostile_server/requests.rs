@@ -48,7 +48,9 @@ async fn server_answers_any_request_and_carries_on() {
             seen.note(raw.test_owner(test).await);
             let (file, inode) = (any.one_of(&[0, 1, u64::MAX]), any.one_of(&[0, 2, u64::MAX]));
             seen.note(raw.locate(wire::LocateRequest { path: any.path(), file, inode }).await);
-            let list = wire::ReadDirectoryRequest { path: any.path(), caller: any.caller() };
+            let (path, caller) = (any.path(), any.caller());
+            let list =
+                wire::ReadDirectoryRequest { path, caller, is_guess: any.one_of(&[0, 1]) == 1 };
             seen.stream(raw.read_directory(list).await, |_| None).await;
             let id = String::from_utf8_lossy(&any.path()).into();
             seen.stream(raw.read_conflict(wire::ReadConflictRequest { id }).await, |_| None).await;

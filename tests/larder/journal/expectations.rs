@@ -191,3 +191,17 @@ async fn rename_that_names_no_source_lets_only_its_senders_own_file_be_removed()
     server.disk.assert_holds("own/b", "theirs");
     assert!(!server.disk.has("own/a"));
 }
+
+#[tokio::test]
+async fn edit_on_the_server_shows_although_an_unsent_rename_has_moved_a_write_to_its_file() {
+    let (server, proxy) = with_owner(ENDLESS).await;
+    proxy.write("own/f", "old").await.unwrap();
+    proxy.sync().await.unwrap();
+    proxy.rename("own", "moved").await.unwrap();
+    proxy.write("moved/f", "mine").await.unwrap();
+    server.disk.write("own/f", "theirs");
+
+    until("the journal is sent", async || proxy.counts().await.unsent_files == 0).await;
+    proxy.assert_reads("moved/f", "theirs").await;
+    proxy.run("sync").await.assert_fails(1, "moved/f: CONFLICT");
+}

@@ -42,6 +42,59 @@ async fn reader_waits_only_for_what_it_reads_and_the_writer_goes_on_at_no_cost()
 }
 
 #[tokio::test]
+async fn reader_that_has_walked_the_tree_slows_only_the_first_changes_and_sees_them_all() {
+    let server = Server::with_term(ENDLESS).await;
+    let directories = Vec::from_iter((0..40).map(|number| format!("p/{}/{number}", number % 5)));
+    for directory in directories.iter().map(String::as_str).chain(["tools"]) {
+        server.disk.mkdir(directory);
+        server.disk.write(format!("{directory}/f"), "old");
+    }
+    let start = async |caching: Caching| {
+        let proxy = caching.start(server.address(), "either").await;
+        for directory in directories.iter().map(String::as_str).chain(["tools"]) {
+            proxy.metadata(directory).await.unwrap();
+            proxy.assert_reads(format!("{directory}/f"), "old").await;
+        }
+        proxy
+    };
+    let (writer, reader) = (start(Caching::Delayed).await, start(Caching::Lease).await);
+
+    let edit = async |directories: &[String]| {
+        for directory in directories {
+            writer.write(format!("{directory}/f"), "new").await.unwrap();
+        }
+    };
+    edit(&directories[..4]).await;
+    writer.without_rpcs("the rest of the tree", edit(&directories[4..])).await;
+    server.disk.assert_holds("p/4/39/f", "old");
+    reader.without_rpcs("another tree", reader.assert_reads("tools/f", "old")).await;
+    for directory in &directories {
+        reader.assert_reads(format!("{directory}/f"), "new").await;
+    }
+}
+
+#[tokio::test]
+async fn readers_guesses_make_the_writer_send_nothing() {
+    let (server, writer) = with_owner(ENDLESS).await;
+    server.disk.mkdir("own/idle/below");
+    writer.create_dir("own/backlog").await.unwrap();
+    writer.sync().await.unwrap();
+    write_many(&writer, "own/backlog").await;
+    let reader = Caching::Lease.with(server.address(), 16 * MIB, &["--prefetch", "1MiB"]).await;
+    let before = reader.counts().await.server_rpcs;
+    for directory in ["", "own"] {
+        reader.read_dir(directory).await.unwrap().collect().await.unwrap();
+    }
+    // Those two listings, and a guess at each directory in the second.
+    until("the guesses", async || reader.counts().await.server_rpcs >= before + 4).await;
+
+    reader.assert_reads("own/backlog/0", "soup").await;
+    assert!(!server.disk.has("own/backlog/19"), "the backlog was sent");
+    let entries = reader.read_dir("own/backlog").await.unwrap().collect().await.unwrap();
+    assert_eq!(entries.len(), 20);
+}
+
+#[tokio::test]
 async fn writers_in_sibling_directories_do_not_disturb_each_other() {
     let server = Server::with_term(ENDLESS).await;
     let mut writers = Vec::new();

@@ -44,7 +44,7 @@ fn changes_cost_no_rpc_and_show_as_in_a_local_folder() {
         assert_eq!(mount.proxy.without_rpcs("the view", mount.sh(DESCRIBE)).await.text(), expected);
         assert_eq!(server.disk.tree(), before);
 
-        let times = "find . -type d -printf '%p %T@ %i\n' | sort";
+        let times = "find . -printf '%p %T@ %C@ %i\n' | sort";
         let shown = mount.sh(times).await.text();
         mount.proxy.run("sync").await.bytes();
         // On the server, a file gets new content by a rename in its directory.

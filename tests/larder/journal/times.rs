@@ -105,6 +105,21 @@ async fn every_change_moves_the_mtime_of_an_owned_directory_for_good() {
 }
 
 #[test]
+fn set_mtime_of_a_directory_outlasts_an_overwrite_in_it() {
+    isolated(async {
+        let server = Server::with_term(ENDLESS).await;
+        server.disk.sh("mkdir old; echo 1 > old/f").await.bytes();
+        let mount = Mount::with(Caching::Delayed, server.address(), &[]).await;
+        mount.sh("touch -d @1500000000 old").await.bytes();
+        for content in ["2", "3"] {
+            mount.sh(&format!("echo {content} > old/f")).await.bytes();
+            mount.proxy.sync().await.unwrap();
+            assert_eq!(mount.sh("ls old; stat -c %Y old").await.text(), "f\n1500000000\n");
+        }
+    });
+}
+
+#[test]
 fn mtime_on_a_mount_moves_when_a_file_is_created_and_not_only_at_its_close() {
     isolated(async {
         let server = Server::with_term(ENDLESS).await;
@@ -133,4 +148,25 @@ fn mtime_on_a_mount_moves_when_a_file_is_created_and_not_only_at_its_close() {
             assert_eq!(fs::read_dir(mount.path(directory)).unwrap().count(), 2);
         }
     });
+}
+
+/// The server calls back everything below a directory that it may no longer read.
+#[tokio::test]
+async fn mtime_does_not_fall_back_to_a_set_one_when_a_subdirectory_is_closed() {
+    let Some(server) = Server::unprivileged().await else { return };
+    let other = Proxy::start(server.address()).await;
+    other.create_dir_all("old/below").await.unwrap();
+    other.set_attributes("old", AttributeUpdate::new().modified(UNIX_EPOCH)).await.unwrap();
+    let proxy = Caching::Delayed.start(server.address(), "owner").await;
+    assert_eq!(errno(proxy.metadata("old/below/f").await), "ENOENT");
+    proxy.write("old/f", "soup").await.unwrap();
+    let mut old = Mtime(mtime(&proxy, "old").await);
+
+    server.disk.chmod("old/below", 0o000);
+    let is_closed = async || proxy.metadata("old/below").await.unwrap().mode() & 0o777 == 0;
+    until("the new mode", is_closed).await;
+    old.does_not_fall(mtime(&proxy, "old").await, "the callback");
+    proxy.sync().await.unwrap();
+    old.does_not_fall(mtime(&proxy, "old").await, "sync");
+    server.disk.chmod("old/below", 0o700);
 }

@@ -1,6 +1,6 @@
 //! Runs many seeds, each in a process of its own, and adds up what they have reached.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::ops::Range;
 use std::process::Command;
@@ -13,7 +13,7 @@ struct Tally {
     left: Range<u64>,
     runs: u64,
     reached: BTreeMap<String, u64>,
-    failures: BTreeMap<u64, String>,
+    failures: BTreeSet<u64>,
 }
 
 /// `options` are passed on. False if a seed has failed; unless it `keeps_going`, no more begin then.
@@ -37,13 +37,10 @@ pub(crate) fn run(seeds: Range<u64>, options: &[String], keeps_going: bool) -> i
     })?;
     let Tally { runs, reached, failures, .. } = tally.into_inner();
     reached.iter().for_each(|(what, count)| println!("{count:>10} {what}"));
-    if let Some(seed) = failures.keys().next().filter(|_| !keeps_going) {
+    if let Some(seed) = failures.first().filter(|_| !keeps_going) {
         println!("\n{}", run_one("replay", *seed, options)?.unwrap_or_else(|trace| trace));
     }
-    for (seed, failure) in &failures {
-        println!("seed {seed} {}", failure.lines().next().unwrap_or("FAILED: it has crashed"));
-    }
-    if let Some(seed) = failures.keys().next() {
+    if let Some(seed) = failures.first() {
         println!("to see it again: tools/sim/run replay {seed} {}", options.join(" "));
     }
     let seconds = began.elapsed().as_secs_f64();
@@ -64,7 +61,8 @@ impl Tally {
     fn add(&mut self, seed: u64, outcome: Result<String, String>) {
         self.runs += 1;
         let summary = outcome.unwrap_or_else(|failure| {
-            self.failures.insert(seed, failure);
+            println!("seed {seed} {}", failure.lines().next().unwrap_or("FAILED: it has crashed"));
+            self.failures.insert(seed);
             String::new()
         });
         for (count, what) in

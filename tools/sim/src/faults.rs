@@ -153,7 +153,10 @@ impl Faults {
         world.kill(host);
         match host {
             SERVER => world.export.crash(false),
-            proxy => show_cache(world, proxy),
+            proxy => {
+                show_cache(world, proxy);
+                world.workload.lock().history.note_kill(proxy);
+            }
         }
         self.stand_still(host, time, Cure::Start(host));
     }

@@ -1,5 +1,6 @@
 //! Every call that a program has made, with its answer, and the events that excuse a broken promise.
 
+use std::collections::BTreeMap;
 use std::fmt;
 
 use larder_proto::{Change, Errno, FileId, Name, RemotePath, Timestamp};
@@ -23,6 +24,7 @@ pub(crate) struct History {
     /// Each time for which a program was sure to hold a file's exclusive lock.
     pub locks: Vec<(FileId, std::ops::Range<Moment>)>,
     pub has_faults: bool,
+    last_kills: BTreeMap<Host, Moment>,
     last_write: WriteId,
 }
 
@@ -119,6 +121,20 @@ impl History {
 
     pub(crate) fn expose(&mut self) {
         self.exposed.get_or_insert_with(moment);
+    }
+
+    /// A change shows on its own proxy just before it is in the log, and its call returns just after.
+    /// So a kill can take back one that another program there has seen.
+    pub(crate) fn note_kill(&mut self, proxy: Host) {
+        let since = self.last_kills.insert(proxy, moment()).unwrap_or_default();
+        let own = || self.calls.iter().filter(|it| it.host == proxy && it.began > since);
+        let mut under_way = own().filter(|it| it.is_in_doubt() && it.ended_at == 0);
+        let is_overlapped = |change: &Record| {
+            own().any(|other| other.ended != Moment::MAX && other.ended > change.began)
+        };
+        if under_way.any(is_overlapped) {
+            self.disturb();
+        }
     }
 
     pub(crate) fn disturb(&mut self) {

@@ -3,6 +3,7 @@
 //! Invariant: every alteration is also in a [`Record`] for the log, whole or not at all.
 
 mod index;
+mod links;
 pub(crate) mod merge;
 pub(crate) mod order;
 pub(crate) mod overlay;
@@ -14,6 +15,7 @@ use std::sync::Arc;
 use larder_proto::{Bug, FileId, JournalId, RemotePath, Version};
 
 use self::index::Index;
+use self::links::Links;
 use crate::{Entry, Keep, Position};
 
 pub(crate) struct Journal {
@@ -30,8 +32,7 @@ pub(crate) struct Journal {
     positions: HashMap<Version, Position>,
     /// By an entry's id: the one that expects its result.
     successors: HashMap<Version, Position>,
-    /// Of the directories that entries have pinned, with the number of those entries.
-    links: HashMap<FileId, (u32, usize)>,
+    links: Links,
     last: Position,
     bytes: u64,
     open: Record,
@@ -81,7 +82,7 @@ impl Journal {
             index: Index::default(),
             positions: HashMap::new(),
             successors: HashMap::new(),
-            links: HashMap::new(),
+            links: Links::default(),
             last: 0,
             bytes: 0,
             open: Record::default(),
@@ -104,6 +105,10 @@ impl Journal {
                 Queued { entry, keep, is_delegated: false, is_in_doubt: true, pins },
             );
         }
+    }
+
+    pub(crate) fn id(&self) -> JournalId {
+        self.id
     }
 
     pub(crate) fn export(&self) -> u64 {
@@ -184,16 +189,14 @@ impl Journal {
         self.positions.get(id).copied()
     }
 
-    pub(crate) fn links_of(&self, directory: FileId) -> Option<u32> {
-        self.links.get(&directory).map(|(links, _)| *links)
+    pub(crate) fn links(&self) -> &Links {
+        &self.links
     }
 
-    /// The entries in the directory at `path` that keep its link count ahead of the server's.
-    pub(crate) fn pinning(&self, path: &RemotePath, directory: FileId) -> Vec<Position> {
-        let names = self.links_of(directory).map(|_| self.index.names_in(path)).unwrap_or_default();
-        let paths = names.iter().filter_map(|name| path.join(name).ok());
-        let positions = paths.flat_map(|path| self.index.before(&path, Position::MAX).to_vec());
-        positions.filter(|position| self.entries[position].pins.contains(&directory)).collect()
+    /// What the entries from `first` on that are not delegated add to a directory's link count.
+    pub(crate) fn links_added(&self, directory: &RemotePath, first: Position) -> i32 {
+        let exposed = self.links.exposed(directory).iter().filter(|position| **position >= first);
+        exposed.map(|position| links::added_by(self.entry(*position), directory)).sum()
     }
 
     /// The id that the next entry gets.
@@ -215,11 +218,11 @@ impl Journal {
     pub(crate) fn amend(&mut self, position: Position, amend: impl FnOnce(&mut Entry)) {
         let Some(mut queued) = self.entries.get(&position).cloned() else { return };
         amend(Arc::make_mut(&mut queued.entry));
-        self.pin(&queued.pins);
+        self.links.pin(&queued.pins);
         self.unlink(position);
         let pins = queued.pins.clone();
         self.insert(position, queued);
-        self.unpin(&pins);
+        self.links.unpin(&pins);
     }
 
     /// Takes out an entry whose effect is no longer wanted.
@@ -240,12 +243,9 @@ impl Journal {
 
     /// Notes the link counts that directories have now. Each lasts while an entry pins it.
     pub(crate) fn with_links(&mut self, counts: &[(FileId, u32)], alter: impl FnOnce(&mut Self)) {
-        for &(directory, links) in counts {
-            let known = self.links.entry(directory).or_default();
-            *known = (links, known.1 + 1);
-        }
+        counts.iter().for_each(|&(directory, links)| self.links.set(directory, links));
         alter(self);
-        self.unpin(&Vec::from_iter(counts.iter().map(|(directory, _)| *directory)));
+        self.links.unpin(&Vec::from_iter(counts.iter().map(|(directory, _)| *directory)));
     }
 
     pub(crate) fn set_in_doubt(&mut self, position: Position, is_in_doubt: bool) {
@@ -258,7 +258,9 @@ impl Journal {
     pub(crate) fn expose(&mut self, positions: impl IntoIterator<Item = Position>) {
         for position in positions {
             if let Some(queued) = self.entries.get_mut(&position) {
-                queued.is_delegated = false;
+                self.links.remove(position, queued);
+                (queued.is_delegated, queued.pins) = (false, Vec::new());
+                self.links.add(position, queued);
             }
         }
     }
@@ -282,7 +284,7 @@ impl Journal {
         if self.entries.is_empty() {
             self.positions.shrink_to(64);
             self.successors.shrink_to(64);
-            self.links.shrink_to(64);
+            self.links.shrink();
         }
     }
 
@@ -310,7 +312,7 @@ impl Journal {
             }
         }
         self.bytes += entry.size();
-        self.pin(&queued.pins);
+        self.links.add(position, &queued);
         self.entries.insert(position, queued);
     }
 
@@ -325,23 +327,7 @@ impl Journal {
             }
         }
         self.bytes -= entry.size();
-        self.unpin(&queued.pins);
+        self.links.remove(position, &queued);
         Some(queued)
-    }
-
-    fn pin(&mut self, directories: &[FileId]) {
-        for directory in directories {
-            self.links.entry(*directory).and_modify(|(_, pins)| *pins += 1);
-        }
-    }
-
-    fn unpin(&mut self, directories: &[FileId]) {
-        for directory in directories {
-            let Some((_, pins)) = self.links.get_mut(directory) else { continue };
-            *pins -= 1;
-            if *pins == 0 {
-                self.links.remove(directory);
-            }
-        }
     }
 }

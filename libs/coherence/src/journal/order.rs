@@ -44,7 +44,8 @@ pub(crate) fn needed_for(
             true => naming(path),
             false => index.before(path, end).last().copied(),
         };
-        own.into_iter().chain(linking(journal, path))
+        // The server cannot be told a link count, and `find` skips subdirectories that it lacks.
+        own.into_iter().chain(journal.links().linking(path).to_vec())
     };
     let mut wanted: Vec<_> = scope.path().ancestors().filter_map(|above| naming(&above)).collect();
     match scope {
@@ -54,7 +55,11 @@ pub(crate) fn needed_for(
             let paths = names.iter().filter_map(|name| directory.join(name).ok());
             paths.for_each(|path| wanted.extend(showing(&path)));
         }
-        Scope::Tree(top) => wanted.extend(index.last_within(top, end)),
+        Scope::Tree(top) => {
+            // A change of `top` depends on its directory's mode, and outdates a time set there.
+            wanted.extend(top.parent().and_then(|it| index.before(&it, end).last().copied()));
+            wanted.extend(index.last_within(top, end));
+        }
     }
     let mut needed = BTreeSet::new();
     while let Some(position) = wanted.pop() {
@@ -63,22 +68,4 @@ pub(crate) fn needed_for(
         }
     }
     needed
-}
-
-/// For each name in `directory`, the last entry that gives it to a subdirectory or takes it from one.
-/// The server cannot be told a link count, and `find` skips subdirectories that it does not count.
-fn linking(journal: &Journal, directory: &RemotePath) -> Vec<Position> {
-    let index = journal.index();
-    let links = |position: &&Position| {
-        let entry = journal.entry(**position);
-        entry.moves_directory()
-            || matches!(
-                entry.action(),
-                Some(Action::MakeDirectory { .. } | Action::RemoveDirectory)
-            )
-    };
-    let paths = index.names_in(directory).into_iter().filter_map(|name| directory.join(&name).ok());
-    paths
-        .filter_map(|path| index.before(&path, Position::MAX).iter().rfind(links).copied())
-        .collect()
 }

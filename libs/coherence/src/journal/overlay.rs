@@ -42,8 +42,8 @@ pub(crate) fn trace_directory(journal: &Journal, path: &RemotePath) -> (Trace, V
 }
 
 /// As [`trace_directory`], without the names.
-pub(crate) fn origin_of_directory(journal: &Journal, path: &RemotePath) -> End {
-    walk(journal, path, false, |_| ()).end
+pub(crate) fn origin_of_directory(journal: &Journal, path: &RemotePath) -> Trace {
+    walk(journal, path, false, |_| ())
 }
 
 /// The last entry before `end` that decides what `path` leads to.

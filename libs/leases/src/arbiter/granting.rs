@@ -3,7 +3,7 @@
 use larder_proto::RemotePath;
 
 use super::delegations::Held;
-use super::{Action, Arbiter, Caller, Refusal, Request, Role};
+use super::{Action, Arbiter, Caller, Refusal, Request, Role, Wish};
 use crate::{Delegation, Millis, ProxyId, Purpose, Scope, Subject, Token, Touch, within};
 
 impl Arbiter {
@@ -38,19 +38,19 @@ impl Arbiter {
     }
 
     /// Whether another proxy may have unsent changes to `subject`.
-    pub(super) fn is_withheld_from(&self, proxy: ProxyId, subject: &Subject) -> bool {
+    pub fn is_withheld_from(&self, proxy: ProxyId, subject: &Subject) -> bool {
         self.delegations.against(&subject.into()).any(|held| held.hides_from(Some(proxy)))
     }
 
-    /// What `caller` gets for a change in `directory`. It never waits: a refusal costs the caller
+    /// What `caller` gets. It never waits: a refusal costs the caller
     /// one round trip, and a recall may take as long as another proxy's backlog.
     pub(super) fn plan_delegation(
         &mut self,
         caller: Caller,
-        (token, directory, purpose): (Token, &RemotePath, Purpose),
+        wish: &Wish,
         now: Millis,
     ) -> Result<Delegation, Refusal> {
-        let proxy = caller.proxy;
+        let (proxy, &Wish { token, ref directory, purpose, .. }) = (caller.proxy, wish);
         let least = if purpose == Purpose::Reserve { Role::Caches } else { Role::Delays };
         if !self.is_current(caller) || self.role_of(proxy) < least {
             return Err(Refusal::Lapsed);
@@ -71,13 +71,13 @@ impl Arbiter {
         let mut top = directory.clone();
         while purpose == Purpose::Delay
             && let Some(parent) = top.parent()
-            && self.used_by_others(proxy, purpose, &Scope::Tree(parent.clone())).next().is_none()
+            && self.used_by_others(proxy, wish, &Scope::Tree(parent.clone())).next().is_none()
         {
             top = parent;
         }
         let mut delegation = Delegation { token, top, purpose, holes: Vec::new() };
         let whole = delegation.whole();
-        for used in self.used_by_others(proxy, purpose, &whole) {
+        for used in self.used_by_others(proxy, wish, &whole) {
             // Leases on the top's own entries are called back instead.
             if used != whole {
                 let is_child = |path: &RemotePath| path.parent().as_ref() == Some(&delegation.top);
@@ -116,25 +116,28 @@ impl Arbiter {
         moved.map(|(proxy, _)| (proxy, Scope::Tree(to.path.clone()))).collect()
     }
 
-    /// The places in a tree where other proxies have leases, delegations, sessions or locks.
+    /// The places in a tree where other proxies have leases, delegations, sessions or locks. In a busy
+    /// tree that has none of the others, leases do not count.
     fn used_by_others<'a>(
         &'a self,
         proxy: ProxyId,
-        purpose: Purpose,
+        wish: &Wish,
         tree: &'a Scope,
-    ) -> impl Iterator<Item = Scope> + 'a {
+    ) -> impl Iterator<Item = Scope> + use<'a> {
         let top = tree.path();
-        let leased = within(&self.holders, top)
-            .take_while(move |_| purpose != Purpose::Reserve)
-            .filter(move |(_, holders)| holders.iter().any(|holder| *holder != proxy));
         let delegated = self.delegations.against(tree).filter(move |held| held.proxy != proxy);
         let owned = within(&self.owners, top).filter(move |(_, owner)| owner.proxy != proxy);
         let locked = self.locks.all().filter(move |it| it.0 != proxy && it.1.is_within(top));
-        (delegated.map(|held| &held.delegation.top))
+        let mut taken = (delegated.map(|held| &held.delegation.top))
             .chain(owned.map(|(path, _)| path))
             .chain(locked.filter_map(|(_, lock)| lock.path.as_ref()))
-            .chain(leased.map(|(directory, _)| directory))
-            .map(|path| Scope::Tree(path.clone()))
+            .peekable();
+        let is_busy = wish.busy_tree.as_ref().is_some_and(|busy| top.is_within(busy));
+        let passes_leases = wish.purpose == Purpose::Reserve || (is_busy && taken.peek().is_none());
+        let leased = within(&self.holders, top)
+            .take_while(move |_| !passes_leases)
+            .filter(move |(_, holders)| holders.iter().any(|holder| *holder != proxy));
+        taken.chain(leased.map(|(directory, _)| directory)).map(|path| Scope::Tree(path.clone()))
     }
 }
 

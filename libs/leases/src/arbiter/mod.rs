@@ -72,6 +72,8 @@ pub enum Request {
     /// unless the `required` token owns the first path. Its reply tells about `subjects`. Unless it
     /// `waits`, it is refused as soon as it meets an exclusive session. If it `writes` new content to
     /// its first path, an exclusive lock counts as such a session. It passes its `maker`'s delegations.
+    /// One that does not wait is from that proxy's journal, and passes its sessions and locks too:
+    /// a claim or a release may cross it on the way.
     Change {
         caller: Option<Caller>,
         maker: Option<ProxyId>,
@@ -91,7 +93,16 @@ pub enum Request {
     /// unless it `yields`: then it queues as any other holder would.
     Lock { caller: Caller, lock: Lock, yields: bool, waits: bool },
     /// Runs until `finish`. What was granted is then in [`Arbiter::delegation_of`].
-    Delegate { caller: Caller, token: Token, directory: RemotePath, purpose: Purpose },
+    Delegate { caller: Caller, wish: Wish },
+}
+
+/// A request for a delegation, as in `larder.v1.AttendRequest.Delegate`.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Wish {
+    pub token: Token,
+    pub directory: RemotePath,
+    pub purpose: Purpose,
+    pub busy_tree: Option<RemotePath>,
 }
 
 /// What a proxy had under its last lease, and means to keep.
@@ -239,9 +250,17 @@ impl Arbiter {
         std::mem::take(&mut self.actions)
     }
 
-    pub fn next_deadline(&self) -> Option<Millis> {
+    pub fn next_deadline(&self, now: Millis) -> Option<Millis> {
         let expiries = self.attendees.values().map(|attendee| attendee.expires);
-        expiries.chain(self.waiting.iter().filter_map(|waiter| waiter.gives_up)).min()
+        // One whose patience is over may be waiting for a recall as well.
+        let patience = self.waiting.iter().filter_map(|waiter| waiter.gives_up);
+        expiries.chain(patience.filter(|ends| *ends > now)).min()
+    }
+
+    /// Whether a change that has made its callbacks is about to alter `subject`, and is not `own`'s.
+    pub fn is_being_changed(&self, subject: &Subject, own: Option<ProxyId>) -> bool {
+        let others = self.running.values().filter(|running| running.maker != own);
+        others.flat_map(|running| &running.touches).any(|touch| touch.affects(subject))
     }
 
     pub fn sharing(&self, path: &RemotePath) -> Sharing {

@@ -76,21 +76,20 @@ impl Arbiter {
         let is_delegated = self.awaits_delegations(request, now);
         let verdict = match &*request {
             _ if is_delegated => None,
-            Request::Delegate { caller, token, directory, purpose } => {
-                match self.plan_delegation(*caller, (*token, directory, *purpose), now) {
-                    Ok(delegation) => {
-                        self.grant(*ticket, caller.proxy, delegation, now);
-                        return None;
-                    }
-                    Err(why) => Some(Err(why)),
+            Request::Delegate { caller, wish } => match self.plan_delegation(*caller, wish, now) {
+                Ok(delegation) => {
+                    self.grant(*ticket, caller.proxy, delegation, now);
+                    return None;
                 }
-            }
+                Err(why) => Some(Err(why)),
+            },
             Request::Read { caller, subject } => self.consider_read(*caller, subject),
-            Request::Change { touches, tokens, required, waits, writes, .. } => {
+            Request::Change { maker, touches, tokens, required, waits, writes, .. } => {
                 if !waits {
                     *gives_up = Some(now);
                 }
-                self.consider_change(touches, tokens, *required, *writes, gives_up, now)
+                let passes = (&tokens[..], maker.filter(|_| !*waits));
+                self.consider_change(touches, passes, *required, *writes, gives_up, now)
             }
             Request::Notice { .. } => Some(Ok(())),
             Request::Own { caller, claim, is_exclusive, waits } => {
@@ -150,19 +149,26 @@ impl Arbiter {
         is_delegated
     }
 
-    /// Its changes will call nobody back, so nobody may keep the top or the entries in it cached.
+    /// Its changes will call nobody back, so nobody may keep cached what it withholds.
     fn grant(&mut self, ticket: Ticket, proxy: ProxyId, delegation: Delegation, now: Millis) {
-        let directory = delegation.top.clone();
-        let mut unacknowledged = BTreeSet::new();
+        let top = &delegation.top;
+        let (mut unacknowledged, mut deeper) = (BTreeSet::new(), BTreeSet::<ProxyId>::new());
         if delegation.purpose == Purpose::Delay && !Bug::GrantsWithoutCallbacks.is_planted() {
-            let leased = directory.ancestors().take(2).filter_map(|it| self.holders.get(&it));
-            unacknowledged.extend(leased.flatten().filter(|holder| **holder != proxy));
+            let below = within(&self.holders, top).filter(|(directory, _)| {
+                let listing = Scope::Listing((*directory).clone());
+                *directory != top && delegation.withholds(&listing).is_some()
+            });
+            deeper.extend(below.flat_map(|(_, holders)| holders));
+            let near = top.ancestors().take(2).filter_map(|it| self.holders.get(&it));
+            unacknowledged.extend(near.flatten().chain(&deeper).filter(|holder| **holder != proxy));
+        }
+        for &proxy in &unacknowledged {
+            self.actions.push(match deeper.contains(&proxy) {
+                true => Action::CallBack { proxy, ticket, touches: vec![Touch::deep(top.clone())] },
+                false => Action::CallBackDirectory { proxy, ticket, directory: top.clone() },
+            });
         }
         self.delegations.insert(proxy, delegation);
-        for &proxy in &unacknowledged {
-            let directory = directory.clone();
-            self.actions.push(Action::CallBackDirectory { proxy, ticket, directory });
-        }
         let mut proceed = Some(Action::Proceed { ticket, leased: Vec::new(), may_delay: true });
         self.actions.extend(proceed.take_if(|_| unacknowledged.is_empty()));
         let running = Running {
@@ -195,10 +201,11 @@ impl Arbiter {
         delaying.is_empty().then_some(Ok(()))
     }
 
+    /// It passes the sessions and locks that `tokens` name, and all that the proxy `own` has.
     fn consider_change(
         &mut self,
         touches: &[Touch],
-        tokens: &[Token],
+        (tokens, own): (&[Token], Option<ProxyId>),
         required: Option<Token>,
         writes: bool,
         gives_up: &mut Option<Millis>,
@@ -217,12 +224,14 @@ impl Arbiter {
         let in_the_way: Vec<_> = reached
             .chain(around)
             .filter(|(_, owner)| !tokens.contains(&owner.token) && required != Some(owner.token))
+            .filter(|(_, owner)| Some(owner.proxy) != own)
             .collect();
         let exclusive =
             in_the_way.iter().find(|(_, owner)| !owner.may_delay).map(|(_, owner)| owner.proxy);
         let exclusive = exclusive.or_else(|| {
             let written = touches.first().filter(|_| writes)?;
-            self.locks.writer_at(&written.path, &[tokens, required.as_slice()].concat())
+            let passes = [tokens, required.as_slice()].concat();
+            self.locks.writer_at(&written.path, &passes).filter(|holder| Some(*holder) != own)
         });
         let in_the_way: Vec<_> = in_the_way.into_iter().map(|(path, _)| path.clone()).collect();
         self.recall(&in_the_way);

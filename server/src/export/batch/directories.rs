@@ -2,12 +2,12 @@
 
 use std::collections::BTreeSet;
 
-use larder_leases::Touch;
+use larder_leases::{ProxyId, Subject, Touch};
 use larder_proto::limits::MIB;
 use larder_proto::{Kind, RemotePath, wire};
 use prost::Message;
 
-use crate::store::Store;
+use crate::export::Export;
 
 /// Well below gRPC's limit of 4 MiB.
 const REPLY_BYTES_MAX: usize = 3 * MIB as usize;
@@ -44,11 +44,20 @@ impl Directories {
         self.parents.union(&self.altered).cloned().collect()
     }
 
-    /// Adds as many to `reply` as fit.
-    pub(super) async fn describe(&self, store: &dyn Store, reply: &mut wire::BatchReply) {
+    /// Adds as many to `reply` as fit, for the proxy that is their `maker`.
+    pub(super) async fn describe(
+        &self,
+        export: &Export,
+        maker: Option<ProxyId>,
+        reply: &mut wire::BatchReply,
+    ) {
         let mut bytes = reply.encoded_len();
         for path in &self.parents {
-            let found = store.lookup(path).await.unwrap_or_default();
+            // No callback would follow for that change.
+            if export.leases.is_being_changed(&Subject::Entry(path.clone()), maker) {
+                continue;
+            }
+            let found = export.store.lookup(path).await.unwrap_or_default();
             let Some(found) = found.filter(|found| found.kind == Kind::Directory) else { continue };
             let entry = wire::LeasedEntry {
                 path: path.to_bytes(),

@@ -153,6 +153,7 @@ impl Export {
     ) -> Result<wire::BatchReply> {
         let ids: Vec<_> = steps.iter().map(|step| step.authority.id.id).collect();
         self.once.recall_batch(&ids).await?;
+        let maker = steps.first().and_then(|step| step.authority.uploader);
         // An earlier attempt may have ended before its last flush.
         let was_cut_short = steps.iter().any(|Step { authority, .. }| {
             self.once.has_applied(authority.id) && run.attempt.result_of(authority.id.id).is_none()
@@ -164,7 +165,7 @@ impl Export {
             }
         }
         let Run { attempt, durability, mut reply, directories, .. } = run;
-        directories.describe(&*self.store, &mut reply).await;
+        directories.describe(&self, maker, &mut reply).await;
         if attempt.has_new_results() && (durability == Durability::Later || was_cut_short) {
             self.store.flush(directories.to_flush()).await?;
         }

@@ -61,6 +61,11 @@ pub(super) fn apply(
             watcher.expecting(&[(path, Arrives)], || {
                 Ok(fs::symlinkat(&*target, &place.directory, place.name())?)
             })?;
+            if proposal.modified.is_some() {
+                let update = AttributeUpdate { modified: proposal.modified, ..Default::default() };
+                // The link stands, so a file system that gives it no time must not fail the step.
+                let _ = set_attributes(directory, path, update, Durability::Later);
+            }
             made(&place)
         }
         Action::RemoveDirectory => remove(place(Errno::EBUSY)?, AtFlags::REMOVEDIR),

@@ -127,7 +127,8 @@ impl Identities {
         let is_untouched = before.size == after.st_size as u64
             && (sets_mtime || before.modified == versions::modified(&after));
         if before.kind == Kind::File && is_untouched {
-            self.give(inode, &after, Proposal { file: None, content: Some(before.content) });
+            let ids = Proposal { content: Some(before.content), ..Proposal::default() };
+            self.give(inode, &after, ids);
         }
         Ok(())
     }

@@ -82,7 +82,11 @@ fn write(
     // A program that takes no lock may have added to it.
     if stat.st_size as u64 == publish.size {
         let content = publish.origin.proposal.content;
-        directory.root.identities().give(node.inode(), &stat, Proposal { file: None, content });
+        directory.root.identities().give(
+            node.inode(),
+            &stat,
+            Proposal { content, ..Proposal::default() },
+        );
     }
     Ok(Outcome { attributes: Some(node.attributes_as(&stat)), ..Outcome::default() })
 }

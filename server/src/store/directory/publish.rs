@@ -63,7 +63,7 @@ pub(super) fn swap(
     let (identities, proposal) = (directory.root.identities(), publish.origin.proposal);
     let id = old.as_ref().map(Node::file_id).or(proposal.file);
     if id.is_some() {
-        identities.give(inode, &before, Proposal { file: id, content: None });
+        identities.give(inode, &before, Proposal { file: id, ..Proposal::default() });
     }
     let rename = || {
         let swap = Swap::begin(directory, &publish.path, old.as_ref(), (file, inode))?;

@@ -19,14 +19,19 @@ enum Expected {
 
 pub(super) fn check(history: &History, until: Moment) {
     let (mut tree, mut expected) = (Tree::<()>::default(), BTreeMap::new());
+    let mut listings = BTreeMap::new();
     let calls = history.calls.iter().enumerate().filter(|(_, it)| it.host <= WRITER);
     for (number, record) in calls.take_while(|(_, it)| !it.is_in_doubt() && it.began < until) {
         match (&record.call, &record.answer) {
             (Call::Stat(path), &Answer::Entry(_, Mtime(Some(seen)))) if record.ended < until => {
+                let names = Vec::from_iter(tree.children(path).map(|(name, _)| name));
+                let is_undone = listings.insert(seen, names.clone()) == Some(names);
                 match expected.insert(path.clone(), Expected::Still(seen)) {
                     // What the proxy shows in place of the server's time does not outlive it.
                     Some(Expected::Still(time)) if time == seen || history.has_faults => {}
                     Some(Expected::MovedFrom(time)) if time != seen => reach("mtimes seen to move"),
+                    // Changes that cancel each other never reach the server.
+                    Some(Expected::MovedFrom(_)) if is_undone && history.has_faults => {}
                     None => {}
                     Some(wrong) => {
                         fail!("#{number}: the mtime of {path} is {seen:?}, not {wrong:?}")
@@ -58,7 +63,11 @@ fn follow(expected: &mut BTreeMap<RemotePath, Expected>, change: &Change) {
         Action::SetAttributes(AttributeUpdate { modified, .. }) => {
             return expected.extend(modified.map(|time| (path.clone(), Expected::Still(time))));
         }
-        Action::Rename { to, .. } if to == path => return,
+        // It goes to the server, which then leaves the directory out of its reply to an overwrite.
+        Action::Rename { to, .. } if to == path => {
+            expected.remove(&path.parent().unwrap_or_default());
+            return;
+        }
         Action::Rename { to, .. } => {
             expected.remove(to);
             let moved = Vec::from_iter(expected.extract_if(.., |it, _| it.is_within(path)));

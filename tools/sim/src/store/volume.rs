@@ -123,7 +123,7 @@ impl Volume {
     pub(super) fn append(&mut self, path: &RemotePath, tail: &[u8]) -> Result<Outcome> {
         let previous = self.lookup(path)?.ok_or(Errno::ENOENT)?.version;
         let old = self.tree.file(path)?.ok_or(Errno::ENOENT)?.facts.clone();
-        let ids = Proposal { file: Some(FileId(old.id)), content: None };
+        let ids = Proposal { file: Some(FileId(old.id)), ..Proposal::default() };
         *self.facts(path) = Facts::new(old.inode, ids);
         self.fill(path, [&old.bytes, tail].concat().into());
         Ok(Outcome { attributes: self.lookup(path)?, previous, ..Outcome::default() })
