@@ -323,14 +323,16 @@ impl Schedule {
             if stays || (is_full && entry.is_put()) {
                 continue;
             }
-            let (mut is_blocked, mut is_early) = (false, false);
+            // What an append leaves is known only from its reply.
+            let mut makers = [&entry.expected, &entry.source]
+                .into_iter()
+                .filter_map(|id| journal.position_of(id));
+            let (mut is_blocked, mut is_early) =
+                (false, makers.any(|maker| journal.entry(maker).appends()));
             for needed in dependencies(journal, position) {
-                // What an append leaves is known only from its reply.
-                let needs_reply = entry.is_put() && journal.entry(needed).appends();
                 match self.in_flight.get(&needed).map(|flight| self.flights[flight].is_in_order) {
-                    Some(is_ahead) => is_early |= needs_reply || !(in_order && is_ahead),
-                    None if picked.binary_search(&needed).is_ok() => is_early |= needs_reply,
-                    None => is_blocked = true,
+                    Some(is_ahead) => is_early |= !(in_order && is_ahead),
+                    None => is_blocked |= picked.binary_search(&needed).is_err(),
                 }
             }
             if is_blocked || (is_early && !in_order) {

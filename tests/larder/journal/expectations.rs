@@ -205,3 +205,18 @@ async fn edit_on_the_server_shows_although_an_unsent_rename_has_moved_a_write_to
     proxy.assert_reads("moved/f", "theirs").await;
     proxy.run("sync").await.assert_fails(1, "moved/f: CONFLICT");
 }
+
+#[tokio::test]
+async fn file_that_a_program_has_appended_to_as_well_is_neither_removed_nor_misread() {
+    let (server, proxy) = with_owner(ENDLESS).await;
+    proxy.write("own/f", "old").await.unwrap();
+    proxy.sync().await.unwrap();
+    proxy.draft("own/f", &mode("a"), " mine").await.close().await.unwrap();
+    proxy.rename("own/f", "own/g").await.unwrap();
+    proxy.remove_file("own/g").await.unwrap();
+    server.disk.sh("printf ' theirs' >> own/f").await.bytes();
+
+    proxy.run("sync").await.assert_fails(1, "a delayed rename to own/g was not applied");
+    server.disk.assert_holds("own/f", "old theirs mine");
+    proxy.assert_reads("own/f", "old theirs mine").await;
+}
