@@ -204,7 +204,7 @@ impl Attendant {
                 let recalls = state.coherence.give_back_reserving(&touch);
                 recalls.into_iter().for_each(|recall| self.write_back.answer(recall));
             }
-            touches.push(touch);
+            touches.extend(state.coherence.outbox.as_shown(touch));
         }
         self.write_back.wake();
         if self.invalidations.observer.get().is_some() {

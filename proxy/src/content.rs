@@ -1,12 +1,13 @@
 //! The content of one export's files: their records, and their chunks from a peer that the server
 //! names, or from the server.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use larder_coherence::{Origin, Seen};
+use larder_coherence::{Entry, Fate, Origin, Seen};
 use larder_proto::transport::WINDOW_BYTES;
-use larder_proto::{Chunk, Error, RemotePath, Result, wire};
+use larder_proto::{Chunk, Error, Kind, RemotePath, Result, wire};
 use tokio::sync::Semaphore;
 
 use crate::cache::{Cache, Key};
@@ -66,6 +67,30 @@ impl Content {
         }
         let record = self.records.get(path).await?;
         (record.version == file.version && (record.is_settled || *is_confirmed)).then_some(record)
+    }
+
+    /// Lets the files that these entries have left on the server be opened from the cache.
+    pub(crate) fn record(&self, settled: &[(Arc<Entry>, Fate)]) {
+        let built_on: HashSet<_> =
+            settled.iter().flat_map(|(it, _)| [&it.expected, &it.source]).collect();
+        let mut filed = Vec::new();
+        for (entry, fate) in settled {
+            let (place, Some(real)) = (entry.place(), fate.result_of(entry)) else { continue };
+            if entry.moves_directory() && real.kind == Kind::Directory {
+                self.records.follow(&entry.path, place);
+            } else if let Some(chunks) = &entry.content
+                && !built_on.contains(&entry.id)
+                // An upload has recorded its own file.
+                && !self.records.has(place, &real.version)
+            {
+                let record = Arc::new(Record::of_chunks(real.version.clone(), chunks));
+                filed.push(self.records.file(place, &record));
+                self.offer(&record);
+            }
+        }
+        if !filed.is_empty() {
+            drop(self.records.save(filed));
+        }
     }
 
     /// Lets peers have what the cache has of a version that the server has published.

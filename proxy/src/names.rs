@@ -31,6 +31,7 @@ const CONCURRENT_LISTINGS: usize = 64;
 /// Any other is listed once so many of its names have cost a round trip each.
 const MISSES_BEFORE_LISTING: u64 = 4;
 const LARGE_DIRECTORIES_MAX: u64 = 1024;
+const LISTING_ENTRIES_MAX: usize = larder_coherence::Names::LISTING_ENTRIES_MAX;
 
 pub(crate) struct Names {
     pub graft: Graft,
@@ -84,7 +85,11 @@ impl Names {
 
     /// What is known here, once any entries that may be outdated are sent. `None` if the server has
     /// to be asked.
-    pub(crate) async fn see(&self, path: &RemotePath, for_writing: bool) -> Result<Option<Seen>> {
+    pub(crate) async fn see(
+        self: &Arc<Self>,
+        path: &RemotePath,
+        for_writing: bool,
+    ) -> Result<Option<Seen>> {
         self.locally(|coherence, trust, now| coherence.lookup(path, for_writing, trust, now)).await
     }
 
@@ -115,15 +120,50 @@ impl Names {
         for (name, attributes) in &overlaid {
             listing.overlay_name(name.clone(), attributes.clone());
         }
-        let asking = self.lease.ask(vec![Subject::Listing(path.clone())]);
-        let asked = self.lease.link.read_directory(asking.caller(), &path, is_guess).await;
-        let (first, pages) = self.learn_from(asked, &path).await?;
+        self.ask_for_listing(&mut listing, &path, is_guess).await?;
         let is_coherent = overlaid.is_empty() || {
             let still = self.lease.coherence().overlaid_in(&path, Trust::HeldUp, now());
             still.is_ok_and(|still| overlaid.keys().all(|name| still.contains_key(name)))
         };
-        listing.go_on_with(self.clone(), path, asking, first, pages);
         Ok((listing, is_coherent))
+    }
+
+    async fn ask_for_listing(
+        self: &Arc<Self>,
+        listing: &mut Listing,
+        path: &RemotePath,
+        is_guess: bool,
+    ) -> Result<()> {
+        let asking = self.lease.ask(vec![Subject::Listing(path.clone())]);
+        let asked = self.lease.link.read_directory(asking.caller(), path, is_guess).await;
+        let (first, pages) = self.learn_from(asked, path).await?;
+        listing.go_on_with(self.clone(), path.clone(), asking, first, pages);
+        Ok(())
+    }
+
+    /// Lists what the server has `at` a path, for the lease. The result lacks the journal's effect.
+    async fn lease_listing(
+        self: &Arc<Self>,
+        at: &RemotePath,
+        entries_max: usize,
+    ) -> Result<Vec<Entry>> {
+        let mut listing = Listing::default();
+        self.ask_for_listing(&mut listing, at, false).await?;
+        listing.take(entries_max).await
+    }
+
+    /// After [`Miss::Moved`]. A failure is left for the next miss to meet. Boxed, because a listing
+    /// leads here.
+    fn lease_moved(self: &Arc<Self>, subject: Subject, at: RemotePath) -> BoxFuture<'_, ()> {
+        Box::pin(async move {
+            match subject {
+                Subject::Entry(path) if self.list_for_changes(&path).await => {}
+                Subject::Entry(_) => {
+                    drop(self.learn_from(self.ask_about(&at, false).await, &at).await)
+                }
+                Subject::Listing(_) => drop(self.lease_listing(&at, LISTING_ENTRIES_MAX).await),
+            }
+        })
     }
 
     /// Sends what `scope` depends on. If the server holds that up, it is trusted from then on.
@@ -231,10 +271,9 @@ impl Names {
             misses
         };
         // Ever more rarely, since the lease may be unable to hold the listing.
-        let entries_max = larder_coherence::Names::LISTING_ENTRIES_MAX;
         misses >= MISSES_BEFORE_LISTING
             && misses.is_power_of_two()
-            && self.list_up_to(directory, entries_max).await.is_ok()
+            && self.list_up_to(directory, LISTING_ENTRIES_MAX).await.is_ok()
     }
 
     /// Outwards from `start` and breadth first, as far as the delegation reaches. Boxed, because a
@@ -285,30 +324,38 @@ impl Names {
         }
         let _turn = self.listing.write(&directory).await;
         // A guess must not have anything sent.
-        let cached = self.lease.coherence().list(&directory, Trust::Delegated, now());
-        match cached {
-            Err(Miss::Listing(_)) => {}
+        let cached = || self.lease.coherence().list(&directory, Trust::Delegated, now());
+        let at = match cached() {
+            Err(Miss::Listing(at) | Miss::Moved(Subject::Listing(_), at)) => at,
             cached => return cached.ok(),
-        }
-        let entries = self.list_up_to(directory.clone(), SMALL_DIRECTORY_ENTRIES).await.ok()?;
+        };
+        let entries = self.lease_listing(&at, SMALL_DIRECTORY_ENTRIES).await.ok()?;
         if entries.len() >= SMALL_DIRECTORY_ENTRIES {
             self.large.lock().insert_within(directory, 0, 1, LARGE_DIRECTORIES_MAX);
             return None;
         }
-        Some(entries)
+        // Even a listing that a change has spoiled shows where to look next.
+        Some(cached().unwrap_or(entries))
     }
 
     /// `None` if only the server has the answer.
     async fn locally<T>(
-        &self,
+        self: &Arc<Self>,
         question: impl Fn(&mut Coherence, Trust, Millis) -> Result<T, Miss>,
     ) -> Result<Option<T>> {
-        let mut trust = Trust::Delegated;
+        let (mut trust, mut has_asked) = (Trust::Delegated, false);
         for _ in 0..SENDS_MAX {
             let answer = question(&mut self.lease.coherence(), trust, now());
             match answer {
                 Ok(answer) => return Ok(Some(answer)),
                 Err(Miss::Refused(error)) => return Err(error),
+                Err(Miss::Moved(subject, at)) if !std::mem::replace(&mut has_asked, true) => {
+                    self.lease_moved(subject, at).await
+                }
+                // The answer could not be leased.
+                Err(Miss::Moved(Subject::Entry(path) | Subject::Listing(path), _)) => {
+                    Box::pin(self.send_first(Scope::Entry(path), &mut trust)).await?
+                }
                 Err(Miss::Unsent(scope)) => Box::pin(self.send_first(scope, &mut trust)).await?,
                 Err(_) => return Ok(None),
             }

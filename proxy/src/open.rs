@@ -13,7 +13,7 @@ use larder_leases::{Scope, Subject};
 use larder_locks::Locks;
 use larder_proto::limits::SMALL_FILE_BYTES;
 use larder_proto::wire::download_request::{Open, Request};
-use larder_proto::{Chunk, Errno, RemotePath, Result, wire};
+use larder_proto::{Attributes, Chunk, Errno, RemotePath, Result, wire};
 
 use crate::cache::Key;
 use crate::chunks::Need;
@@ -36,6 +36,13 @@ enum Aim {
     Read,
     Write,
     Ahead,
+}
+
+/// What the journal and the lease say of a file.
+enum Known {
+    Answer(Option<Arc<Snapshot>>),
+    /// At most these.
+    Attributes(Option<Box<Attributes>>),
 }
 
 pub(crate) struct Opener {
@@ -83,19 +90,19 @@ impl Opener {
                 .add((aim != Aim::Ahead && matches!(found, Ok(Some(_)))).into());
             found
         };
-        if let Some(found) = self.without_asking(path, for_writing).await? {
-            return hit(Ok(found));
-        }
+        let mut shown = match self.without_asking(path, for_writing).await? {
+            Known::Answer(found) => return hit(Ok(found)),
+            Known::Attributes(shown) => shown,
+        };
         let began = Instant::now();
         let mut turn = self.openings.write(path).await;
         match turn.note().as_ref() {
             Some((asked, found)) if !for_writing && *asked > began => return hit(found.clone()),
             // An answer that is too old to share may have left a lease.
-            Some(_) => {
-                if let Some(found) = self.without_asking(path, for_writing).await? {
-                    return hit(Ok(found));
-                }
-            }
+            Some(_) => match self.without_asking(path, for_writing).await? {
+                Known::Answer(found) => return hit(Ok(found)),
+                Known::Attributes(latest) => shown = latest,
+            },
             None => {}
         }
         if aim == Aim::Read {
@@ -107,13 +114,7 @@ impl Opener {
             return Ok(Some(snapshot));
         }
         let asked = Instant::now();
-        let mut attempts = 1;
-        let found = loop {
-            match self.content.link.retrying(Patience::Brief, || self.check(path, aim)).await {
-                Err(error) if error.is(Errno::ESTALE) && attempts < ATTEMPTS_MAX => attempts += 1,
-                found => break self.names.learn_from(found, path).await,
-            }
-        };
+        let found = self.fetch(path, shown, aim).await.map(|found| found.map(Arc::new));
         // The others can be refused where a reader is not.
         if found.is_ok() || aim == Aim::Read {
             *turn.note() = Some((asked, found.clone()));
@@ -121,15 +122,12 @@ impl Opener {
         found
     }
 
-    /// The answer, if the journal or the lease gives it. If not, the server has the file by that name.
-    async fn without_asking(
-        &self,
-        path: &RemotePath,
-        for_writing: bool,
-    ) -> Result<Option<Option<Arc<Snapshot>>>> {
-        let Some(seen) = self.names.see(path, for_writing).await? else { return Ok(None) };
+    async fn without_asking(&self, path: &RemotePath, for_writing: bool) -> Result<Known> {
+        let Some(seen) = self.names.see(path, for_writing).await? else {
+            return Ok(Known::Attributes(None));
+        };
         let Some(attributes) = followed(path, seen.attributes.clone())? else {
-            return Ok(Some(None));
+            return Ok(Known::Answer(None));
         };
         attributes.kind.expect_file()?;
         let snapshot = match &seen.origin {
@@ -143,16 +141,64 @@ impl Opener {
                 })
             }
         };
-        if let Some(snapshot) = snapshot.filter(Snapshot::is_held) {
-            return Ok(Some(Some(Arc::new(snapshot))));
-        }
-        if !matches!(&seen.origin, Origin::Server { path: real, .. } if real == path) {
-            Box::pin(self.names.write_back.send(&[Scope::Entry(path.clone())])).await?;
-        }
-        Ok(None)
+        Ok(match snapshot.filter(Snapshot::is_held) {
+            Some(snapshot) => Known::Answer(Some(Arc::new(snapshot))),
+            None => Known::Attributes(seen.attributes.map(Box::new)),
+        })
     }
 
-    async fn check(&self, path: &RemotePath, aim: Aim) -> Result<Option<Arc<Snapshot>>, Failure> {
+    async fn fetch(
+        &self,
+        path: &RemotePath,
+        shown: Option<Box<Attributes>>,
+        aim: Aim,
+    ) -> Result<Option<Snapshot>> {
+        let size = shown.as_ref().map(|file| file.size);
+        if let Some(shown) = shown {
+            if let Some(snapshot) = Box::pin(self.fetch_moved(path, *shown, aim)).await {
+                return Ok(Some(snapshot));
+            }
+            Box::pin(self.names.write_back.send(&[Scope::Entry(path.clone())])).await?;
+        }
+        let mut attempts = 1;
+        loop {
+            match self.content.link.retrying(Patience::Brief, || self.check(path, size, aim)).await
+            {
+                Err(error) if error.is(Errno::ESTALE) && attempts < ATTEMPTS_MAX => attempts += 1,
+                found => return self.names.learn_from(found, path).await,
+            }
+        }
+    }
+
+    /// Opens a file that unsent entries have moved or altered, by the name that it has on the server.
+    /// `None` if there are no such entries, or they have got there first.
+    async fn fetch_moved(
+        &self,
+        path: &RemotePath,
+        shown: Attributes,
+        aim: Aim,
+    ) -> Option<Snapshot> {
+        let source = self.names.lease.coherence().outbox.source_of(path)?;
+        // Its mode on the server may not be the one that lets it be written.
+        let aim = if aim == Aim::Write { Aim::Read } else { aim };
+        let is_it =
+            |it: &Snapshot| (it.attributes.id, it.attributes.content) == (shown.id, shown.content);
+        let mut snapshot = self.check(&source, Some(shown.size), aim).await.ok()?.filter(is_it)?;
+        if snapshot.record.is_settled && snapshot.is_held() {
+            let chunks = snapshot.record.chunks().collect();
+            self.names.lease.coherence().outbox.learn_content(path, shown.content, chunks);
+        }
+        snapshot.attributes = shown;
+        snapshot.move_to(path);
+        Some(snapshot)
+    }
+
+    async fn check(
+        &self,
+        path: &RemotePath,
+        size: Option<u64>,
+        aim: Aim,
+    ) -> Result<Option<Snapshot>, Failure> {
         let old = self.content.records.get(path).await;
         let early = old
             .iter()
@@ -176,8 +222,7 @@ impl Opener {
         let brings_content = !open.without_content;
         let cooperation = self.content.member.as_ref().map(|member| member.cooperation(&[], false));
         let expecting = self.content.member.as_ref().map(|member| member.expect());
-        let known = self.names.lease.peek(path).and_then(|seen| seen.attributes);
-        let size = known.map(|it| it.size).or(old.as_ref().map(|old| old.size)).unwrap_or(0);
+        let size = size.or(old.as_ref().map(|old| old.size)).unwrap_or(0);
         let is_bulk = aim == Aim::Ahead || size > SMALL_FILE_BYTES;
         let (opened, lease) =
             Opening::start(&self.content.link, is_bulk, Request::Open(open), cooperation).await?;
@@ -226,7 +271,7 @@ impl Opener {
         is_hit &= snapshot.is_held() || self.content.has_all(&snapshot.record);
         if is_hit { &self.content.counters.hits } else { &self.content.counters.misses }
             .add((aim != Aim::Ahead).into());
-        Ok(Some(Arc::new(snapshot)))
+        Ok(Some(snapshot))
     }
 
     async fn fetch_all(&self, chunks: Vec<(Chunk, wire::Holder)>, pin: &Download) -> Result<()> {
@@ -250,10 +295,8 @@ impl Opener {
         }
         let record =
             self.content.records.get(path).await.filter(|record| self.content.has_all(record))?;
-        let attributes = larder_proto::Attributes {
-            size: record.size,
-            ..larder_proto::Attributes::of_new_file(0o644, Default::default())
-        };
+        let attributes =
+            Attributes { size: record.size, ..Attributes::of_new_file(0o644, Default::default()) };
         Some(Arc::new(Snapshot::new(&self.content, path, attributes, record, None)))
     }
 }

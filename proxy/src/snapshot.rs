@@ -28,6 +28,8 @@ pub(crate) struct Snapshot {
     pub attributes: Attributes,
     pub record: Arc<Record>,
     path: parking_lot::Mutex<RemotePath>,
+    /// Where it was opened. The server has it there for as long as its renames are unsent.
+    first_path: RemotePath,
     /// The record that this one replaced, until this one is complete.
     previous: parking_lot::Mutex<Option<Arc<Record>>>,
     has_unsaved_segments: AtomicBool,
@@ -53,6 +55,7 @@ impl Snapshot {
             content: content.clone(),
             attributes,
             path: path.clone().into(),
+            first_path: path.clone(),
             previous: previous.filter(|previous| !Arc::ptr_eq(previous, &record)).into(),
             has_unsaved_segments: false.into(),
             is_unsent: false,
@@ -232,8 +235,17 @@ impl Snapshot {
     }
 
     async fn resume(&self) -> Result<Arc<Download>, Failure> {
-        let resume =
-            Resume { path: self.path().to_bytes(), version: self.record.version.to_bytes() };
+        let path = self.path();
+        match self.resume_at(&path).await {
+            Err(failure) if failure.error.is(Errno::ESTALE) && path != self.first_path => {
+                Box::pin(self.resume_at(&self.first_path)).await
+            }
+            resumed => resumed,
+        }
+    }
+
+    async fn resume_at(&self, path: &RemotePath) -> Result<Arc<Download>, Failure> {
+        let resume = Resume { path: path.to_bytes(), version: self.record.version.to_bytes() };
         let is_bulk = self.record.size > larder_proto::limits::SMALL_FILE_BYTES;
         match Opening::start(&self.content.link, is_bulk, Request::Resume(resume), None).await?.0 {
             Some((stream, _)) => Ok(Arc::new(stream.into_pin())),

@@ -73,7 +73,8 @@ impl Volume {
         let invalidations = Invalidations::new(graft.clone());
         let destination = Destination::new(&graft, lease.clone());
         let reporter = Reporter::new(shared, graft.clone(), link.clone());
-        let write_back = WriteBack::new(shared, &graft, journal, &lease, &reporter, &invalidations);
+        let write_back =
+            WriteBack::new(shared, &graft, journal, &lease, &content, &reporter, &invalidations);
         let names = Names::new(shared, graft.clone(), lease.clone(), write_back.clone());
         let opener = Opener::new(shared, names.clone(), content.clone());
         Ok(Arc::new(Self {

@@ -75,11 +75,7 @@ impl Proxy {
     }
 
     async fn entries(&self, directory: RemotePath) -> Result<Vec<Entry>> {
-        let (mut listing, mut entries) = (self.list_quietly(directory).await?, Vec::new());
-        while let Some(page) = listing.next_page().await? {
-            entries.extend(page);
-        }
-        Ok(entries)
+        self.list_quietly(directory).await?.take(usize::MAX).await
     }
 
     async fn fetch_whole(&self, path: &RemotePath, progress: &Progress) -> Result<()> {

@@ -2,6 +2,7 @@
 
 mod expectations;
 mod keeping;
+mod moves;
 mod neighbours;
 mod old_trees;
 mod raw;

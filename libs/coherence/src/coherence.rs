@@ -119,7 +119,7 @@ impl Coherence {
         self.tenure.call_back(touches);
         self.underway.cross(touches);
         for touch in touches {
-            if let Some(directory) = touch.path.parent().filter(|_| touch.is_deep) {
+            if let Some(directory) = touch.path.parent().filter(|_| touch.is_naming) {
                 self.disturb(&directory);
             }
             self.names.forget(touch);
@@ -261,11 +261,7 @@ impl Coherence {
     pub fn put(&mut self, put: &Put, trust: Trust, now: Now) -> Result<Applied, Miss> {
         let touches = [Touch::deep(put.path.clone())];
         let verdict = self.judged(&touches, trust, now, |judge| judge.put(put))?;
-        // The server swaps a new version in by a rename, which must not show in the directory's times.
-        let parent = put.path.parent().unwrap_or_default();
-        if let Ok(directory) = self.view(trust, now.elapsed).directory(&parent) {
-            self.times.hold(&directory);
-        }
+        self.hold_times(&put.path, trust, now.elapsed);
         Ok(self.enter(verdict, Some(put.keep.clone()), true, now))
     }
 
@@ -325,6 +321,26 @@ impl Coherence {
     /// Call before waiting for what a change depends on, and sending that change itself.
     pub fn begin_direct(&mut self, touches: Vec<Touch>) -> Direct {
         self.underway.begin_direct(touches)
+    }
+
+    /// Call before a direct change gives the file at `path` new content. No name is to come or go.
+    pub fn begin_rewrite(&mut self, direct: Direct, path: &RemotePath, now: Millis) {
+        let directory = path.parent().unwrap_or_default();
+        // Only a lease on that tells of others' changes in it.
+        if self.view(Trust::HeldUp, now).is_editable(&directory, None).is_ok() {
+            self.hold_times(path, Trust::HeldUp, now);
+            self.underway.begin_rewrite(direct, directory);
+        }
+    }
+
+    /// The file was still there, and its directory is now as `after`. False if the times of that have
+    /// to move even so.
+    pub fn end_rewrite(&mut self, direct: Direct, after: &Attributes) -> bool {
+        let is_alone = self.underway.end_rewrite(direct);
+        if is_alone {
+            self.times.rebase(after);
+        }
+        is_alone
     }
 
     /// Whether a change that is going straight to the server meets this one.
@@ -399,7 +415,7 @@ impl Coherence {
 
     /// Call before sending the cede. Other proxies go past what could not be sent.
     pub fn cede(&mut self, recall: &Recall) {
-        self.delegations.finish_cede(recall.cede.token, recall.cede.scope.clone());
+        self.delegations.finish_cede(&recall.cede);
         if let Some(&last) =
             recall.needed.iter().rfind(|it| self.outbox.journal.get(**it).is_some())
         {
@@ -485,6 +501,13 @@ impl Coherence {
             Queued { entry: Arc::new(entry), keep, is_delegated, is_in_doubt: false, pins };
         self.outbox.add(queued, &links);
         Applied { attributes, previous }
+    }
+
+    /// The server swaps a new version in by a rename, which must not show in its directory's times.
+    fn hold_times(&mut self, file: &RemotePath, trust: Trust, now: Millis) {
+        if let Ok(directory) = self.view(trust, now).directory(&file.parent().unwrap_or_default()) {
+            self.times.hold(&directory);
+        }
     }
 
     /// Somebody else is giving or taking a name in `directory`.

@@ -34,7 +34,7 @@ struct Asked {
 }
 
 struct Held {
-    /// As the server has it, or soon will.
+    /// As the server is to have it after a restart.
     standing: Delegation,
     /// The same, less what is being ceded.
     usable: Delegation,
@@ -149,9 +149,12 @@ impl Delegations {
         }
     }
 
-    pub(crate) fn finish_cede(&mut self, token: Token, scope: Scope) {
-        if let Some(held) = self.held.values_mut().flatten().find(|it| it.standing.token == token) {
-            held.standing.add_hole(scope);
+    /// A server that restarts may have lost what a cede said of directories, so it has to recall
+    /// such a scope again.
+    pub(crate) fn finish_cede(&mut self, Cede { token, scope, directories }: &Cede) {
+        let held = self.held.values_mut().flatten().find(|it| it.standing.token == *token);
+        if let Some(held) = held.filter(|_| directories.is_empty()) {
+            held.standing.add_hole(scope.clone());
         }
         self.retain(|delegation| !delegation.is_spent());
     }

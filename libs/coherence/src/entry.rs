@@ -77,8 +77,8 @@ impl Entry {
     }
 
     pub fn touches(&self) -> impl Iterator<Item = Touch> {
-        let is_deep = !self.only_sets_attributes();
-        self.paths().map(move |path| Touch { path: path.clone(), is_deep })
+        let touch = if self.only_sets_attributes() { Touch::shallow } else { Touch::deep };
+        self.paths().cloned().map(touch)
     }
 
     /// The bytes of content that it sends.
@@ -131,6 +131,11 @@ impl Entry {
         matches!(self.action(), Some(Action::SetAttributes(_)))
     }
 
+    /// Whether it leaves what was at its path, under a new name or with new attributes.
+    pub(crate) fn keeps_content(&self) -> bool {
+        matches!(self.action(), Some(Action::Rename { .. } | Action::SetAttributes(_)))
+    }
+
     pub(crate) fn appends(&self) -> bool {
         matches!(self.operation, Operation::Put { appended_from: Some(_), .. })
     }
@@ -139,7 +144,7 @@ impl Entry {
         self.result.as_ref().is_none_or(|result| result.kind == Kind::Directory)
     }
 
-    pub(crate) fn moves_directory(&self) -> bool {
+    pub fn moves_directory(&self) -> bool {
         matches!(self.action(), Some(Action::Rename { .. })) && self.may_leave_directory()
     }
 }

@@ -88,6 +88,7 @@ impl Flights<'_> {
                     landed,
                     salt,
                     is_leased,
+                    heard: &heard,
                     crossed,
                     ceded: &ceded,
                     stirred,

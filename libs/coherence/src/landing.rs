@@ -8,7 +8,7 @@ use larder_leases::Touch;
 use larder_proto::wire::Lease;
 use larder_proto::{Action, Attributes, Conflict, Error, Kind, RemotePath, Version, name_in_steps};
 
-use crate::journal::Journal;
+use crate::journal::{Journal, moves};
 use crate::names::Names;
 use crate::schedule::Schedule;
 use crate::times::DirectoryTimes;
@@ -22,7 +22,8 @@ pub struct Reply {
     pub fates: Vec<Fate>,
     /// Why the next entry was not applied.
     pub stopped: Option<Error>,
-    /// The proxy has a lease on each directory that the entries made or moved.
+    /// The proxy has a lease on each directory that the entries made, and its leases have followed
+    /// those that they moved.
     pub is_leased: bool,
     /// Those in which a name has come or gone, as they are afterwards.
     pub directories: Vec<(RemotePath, Attributes)>,
@@ -62,6 +63,8 @@ pub(crate) struct Landing<'a> {
     pub landed: &'a mut Landed,
     pub salt: u64,
     pub is_leased: bool,
+    /// What has changed during the flight, under paths from any point in it.
+    pub heard: &'a [Touch],
     /// What others have changed during the flight, which the directories in the reply may show too.
     pub crossed: &'a [Touch],
     /// Nobody can have gone past these entries before the server applied them.
@@ -135,7 +138,10 @@ impl Landing<'_> {
         let is_as_shown = match (&entry.result, result) {
             (Some(shown), Some(real)) => {
                 let has_own_names = real.kind == Kind::Directory && !entry.only_sets_attributes();
-                shown.kind == real.kind && (self.is_leased || !has_own_names)
+                let is_heard = |own: Touch| self.heard.iter().any(|heard| heard.meets(&own));
+                shown.kind == real.kind
+                    && (self.is_leased || !has_own_names)
+                    && !(entry.moves_directory() && entry.touches().any(is_heard))
             }
             (shown, _) => shown.is_none() && fate.is_applied() && result.is_none(),
         };
@@ -146,7 +152,7 @@ impl Landing<'_> {
             self.is_as_shown = false;
             for touch in entry.touches() {
                 self.names.forget(&touch);
-                self.landed.stale.push(touch);
+                self.landed.stale.extend(moves::as_shown(self.journal, touch));
             }
         }
         self.landed.settled.push((entry, fate));
@@ -157,7 +163,7 @@ impl Landing<'_> {
             if self.stirred.remove(&path) && attributes.kind == Kind::Directory {
                 self.cache_directory(&path, attributes);
             } else if self.is_as_shown && !is_crossed(self.crossed, &path) {
-                // A later entry has renamed a directory above it.
+                // The entry that has made or moved it has described it already.
                 self.times.rebase(&attributes);
             }
         }
@@ -171,9 +177,16 @@ impl Landing<'_> {
     }
 
     fn cache(&mut self, entry: &Entry, result: Option<&Attributes>) {
+        if entry.moves_directory() {
+            let (from, to) = (&entry.path, entry.place());
+            self.names.follow(from, to);
+            let inside = Vec::from_iter(self.stirred.extract_if(.., |it| it.is_within(from)));
+            self.stirred.extend(inside.iter().filter_map(|it| it.moved(from, to)?.ok()));
+        } else if !entry.only_sets_attributes() {
+            entry.paths().for_each(|path| self.names.forget_below(path));
+        }
         if !entry.only_sets_attributes() {
             for path in entry.paths() {
-                self.names.forget_below(path);
                 self.names.replace(path, None, false);
                 self.stirred.extend(path.parent());
             }

@@ -24,7 +24,7 @@ mod times;
 mod underway;
 mod view;
 
-use larder_leases::{Millis, Scope};
+use larder_leases::{Millis, Scope, Subject};
 use larder_proto::{Errno, Error, RemotePath, Timestamp};
 
 pub use self::coherence::{Applied, Coherence};
@@ -60,6 +60,9 @@ pub enum Miss {
     Entry(RemotePath),
     /// List this directory on the server.
     Listing(RemotePath),
+    /// The server has this under that path, until renames are sent. Ask about it there, and use the
+    /// answer only through the lease: they may arrive before the question.
+    Moved(Subject, RemotePath),
     /// Send the journal entries that this depends on.
     Unsent(Scope),
     /// Ask for a delegation of this directory.

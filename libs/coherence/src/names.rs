@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use larder_leases::{Subject, Touch, within};
+use larder_leases::{Subject, Touch, take_within};
 use larder_lru::Lru;
 use larder_proto::wire::Lease;
 use larder_proto::{Attributes, Entry, Kind, Name, RemotePath};
@@ -183,9 +183,20 @@ impl Names {
 
     /// Drops the answers about what is in the directory at `top`, however deep.
     pub(crate) fn forget_below(&mut self, top: &RemotePath) {
-        for path in Vec::from_iter(within(&self.directories, top).map(|(path, _)| path.clone())) {
-            self.directories.remove(&path);
+        for (path, _) in take_within(&mut self.directories, top) {
             self.order.remove(&path);
+        }
+    }
+
+    /// Moves those along with their directory.
+    pub(crate) fn follow(&mut self, from: &RemotePath, to: &RemotePath) {
+        self.forget_below(to);
+        for (path, directory) in take_within(&mut self.directories, from) {
+            self.order.remove(&path);
+            if let Some(Ok(path)) = path.moved(from, to) {
+                self.order.insert(path.clone(), (), 2 + directory.slots.len() as u64);
+                self.directories.insert(path, directory);
+            }
         }
     }
 

@@ -2,13 +2,16 @@
 
 use std::collections::BTreeSet;
 
-use larder_leases::Scope;
-use larder_proto::{Errno, Error, FileId, JournalId, RemotePath, Version};
+use larder_leases::{Scope, Touch};
+use larder_proto::{ContentId, Errno, Error, FileId, JournalId, RemotePath, Version};
 
 use crate::journal::overlay::{self, End};
-use crate::journal::{Journal, Queued, merge, order};
+use crate::journal::{Journal, Queued, merge, moves, order};
 use crate::schedule::{Schedule, Wanted};
-use crate::{Entry, Position, Recall, Record, Sent, Stuck, WaitId};
+use crate::{Entry, Manifest, Position, Recall, Record, Sent, Stuck, WaitId};
+
+/// A lookup passes through each unsent rename of a directory above it, so more do not wait for the delay.
+const MOVES_MAX: usize = 256;
 
 pub struct Outbox {
     pub(crate) journal: Journal,
@@ -35,6 +38,32 @@ impl Outbox {
         let (positions, before) =
             merge::history(&self.journal, &self.journal.entry(position).id, |_| true);
         before.is_empty() || positions.iter().any(|it| self.journal.entry(*it).paths().count() > 1)
+    }
+
+    /// Where the server has the content of a file that unsent entries have only moved or altered.
+    pub fn source_of(&self, path: &RemotePath) -> Option<RemotePath> {
+        moves::source_of(&self.journal, path)
+    }
+
+    /// What the server calls the name `path` for now, unless it lacks its directory.
+    pub fn place_of(&self, path: &RemotePath) -> Option<RemotePath> {
+        moves::place_of(&self.journal, path)
+    }
+
+    /// What a touch of the server's tree comes to in the one that programs see.
+    pub fn as_shown(&self, touch: Touch) -> Vec<Touch> {
+        moves::as_shown(&self.journal, touch)
+    }
+
+    /// Tells the entry that has moved or altered the file at `path` which chunks that has.
+    pub fn learn_content(&mut self, path: &RemotePath, content: ContentId, chunks: Manifest) {
+        let End::Made(position) = overlay::trace(&self.journal, path).end else { return };
+        let entry = self.journal.entry(position);
+        if entry.content.is_none() && entry.result.as_ref().is_some_and(|it| it.content == content)
+        {
+            self.journal.amend(position, |entry| entry.content = Some(chunks));
+            self.journal.commit();
+        }
     }
 
     /// Whether this is what an entry of this run has called a file's content.
@@ -166,7 +195,7 @@ impl Outbox {
         let is_delegated = queued.is_delegated;
         journal.with_links(links, |journal| merge::add(journal, queued, |it| schedule.is_free(it)));
         journal.commit();
-        if !is_delegated {
+        if !is_delegated || journal.moves().len() > MOVES_MAX {
             self.make_due();
         }
     }

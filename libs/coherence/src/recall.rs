@@ -6,6 +6,7 @@ use larder_leases::{Scope, Token};
 use larder_proto::{Action, AttributeUpdate, Kind, Name, RemotePath};
 
 use crate::journal::order;
+use crate::times::just_after;
 use crate::view::View;
 use crate::{Cede, Origin, Position};
 
@@ -56,9 +57,14 @@ fn excuse(view: &mut View<'_>, path: &RemotePath) -> Option<AttributeUpdate> {
         matches!(action, Some(Action::SetAttributes(update)) if update.mode.is_some())
     });
     let seen = view.lookup(path).ok()?;
-    let shown = seen.attributes.filter(|it| it.kind == Kind::Directory)?;
+    let mut shown = seen.attributes.filter(|it| it.kind == Kind::Directory)?;
     // The entries in it still have to get in.
     let is_open = shown.mode & 0o700 == 0o700 || matches!(seen.origin, Origin::Server { .. });
+    // Its entries may yet cancel out. The server must then not keep a time that programs here have
+    // seen with other names.
+    if shown.modified == shown.changed {
+        shown.modified = just_after(shown.modified);
+    }
     if is_open {
         view.times.give(&shown);
     }

@@ -109,7 +109,7 @@ impl DirectoryTimes {
         self.keep(key_of(after), before.map(Stamp::of).unwrap_or_default(), Stamp::of(after));
     }
 
-    /// An entry or a cede will give the server's directory the mtime that is `shown` now.
+    /// An entry or a cede will give the server's directory the mtime of `shown`.
     pub(crate) fn give(&mut self, shown: &Attributes) {
         self.given[0].insert_within((key_of(shown), shown.modified), (), 1, DIRECTORIES_MAX);
     }
@@ -239,7 +239,7 @@ pub(crate) fn now_after(time: Timestamp, now: Timestamp) -> Timestamp {
     now.max(just_after(time))
 }
 
-fn just_after(time: Timestamp) -> Timestamp {
+pub(crate) fn just_after(time: Timestamp) -> Timestamp {
     (SystemTime::from(time) + Duration::from_nanos(1)).into()
 }
 

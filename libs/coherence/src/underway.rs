@@ -15,6 +15,8 @@ const HEARD_MAX: usize = 256;
 pub(crate) struct Underway {
     flights: BTreeMap<FlightId, Airborne>,
     direct: BTreeMap<Direct, Vec<Touch>>,
+    /// Those that give a file new content, with its directory, while nobody else changes a name there.
+    rewrites: BTreeMap<Direct, RemotePath>,
     last_direct: u64,
 }
 
@@ -64,12 +66,14 @@ impl Underway {
     pub(crate) fn cross(&mut self, touches: &[Touch]) {
         self.hear(touches);
         self.flights.values_mut().for_each(|airborne| add(&mut airborne.crossed, touches));
+        self.rewrites.retain(|_, directory| !is_crossed(touches, directory));
     }
 
-    /// Whether a flight explains any new times that the server has for `directory`.
+    /// Whether a flight or a rewrite explains any new times that the server has for `directory`.
     pub(crate) fn is_changing_alone(&self, directory: &RemotePath) -> bool {
         let mut flights = self.flights.values();
         flights.any(|it| it.directories.contains(directory) && !is_crossed(&it.crossed, directory))
+            || self.rewrites.values().any(|rewritten| rewritten == directory)
     }
 
     pub(crate) fn answer(&mut self, id: FlightId, reply: Result<Reply, Error>) {
@@ -106,11 +110,21 @@ impl Underway {
         Direct(self.last_direct)
     }
 
+    pub(crate) fn begin_rewrite(&mut self, direct: Direct, directory: RemotePath) {
+        self.rewrites.insert(direct, directory);
+    }
+
+    /// False if it was none, or somebody else has changed a name in its directory meanwhile.
+    pub(crate) fn end_rewrite(&mut self, direct: Direct) -> bool {
+        self.rewrites.remove(&direct).is_some()
+    }
+
     pub(crate) fn is_changing(&self, touch: &Touch) -> bool {
-        self.direct().any(|other| touch.reaches(&other.path) || other.reaches(&touch.path))
+        self.direct().any(|other| touch.meets(other))
     }
 
     pub(crate) fn end_direct(&mut self, direct: Direct) {
+        self.rewrites.remove(&direct);
         if let Some(touches) = self.direct.remove(&direct) {
             self.hear(&touches);
         }
@@ -120,7 +134,7 @@ impl Underway {
 /// Whether one of `touches` may have given or taken a name in `directory`.
 pub(crate) fn is_crossed(touches: &[Touch], directory: &RemotePath) -> bool {
     let is_in_it = |touch: &Touch| touch.path.parent().is_none_or(|parent| parent == *directory);
-    touches.iter().any(|touch| touch.is_deep && is_in_it(touch))
+    touches.iter().any(|touch| touch.is_naming && is_in_it(touch))
 }
 
 fn add(known: &mut Vec<Touch>, touches: &[Touch]) {

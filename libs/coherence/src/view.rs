@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use larder_leases::Scope;
+use larder_leases::{Scope, Subject};
 use larder_proto::{
     Attributes, Entry, Errno, Error, Kind, Link, Name, RemotePath, Version, name_in_steps,
 };
@@ -87,6 +87,9 @@ impl View<'_> {
             }
             End::Server(at) => match self.names.entry(&at).filter(|_| self.is_leased) {
                 None if is_plain => return Err(Miss::Entry(at)),
+                None if self.is_leased => {
+                    return Err(Miss::Moved(Subject::Entry(path.clone()), at));
+                }
                 None => return Err(unsent()),
                 Some(Err((levels, above))) => {
                     return Err(blocked(path, levels, above.as_ref()).into());
@@ -108,12 +111,8 @@ impl View<'_> {
         let mut entries = match origin.end {
             End::Server(at) => {
                 let listed = self.names.listing(&at, |name| overlaid.contains_key(name));
-                match listed.filter(|_| self.is_leased) {
-                    Some(entries) => entries,
-                    // Renames that have brought it back may reach the server before the question.
-                    None if origin.is_delegated.is_none() => return Err(Miss::Listing(at)),
-                    None => return Err(Miss::Unsent(Scope::Entry(path.clone()))),
-                }
+                let listed = listed.filter(|_| self.is_leased);
+                listed.ok_or_else(|| self.unlisted(path, at, origin.is_delegated.is_none()))?
             }
             _ => Vec::new(),
         };
@@ -131,7 +130,7 @@ impl View<'_> {
         path: &RemotePath,
     ) -> Result<BTreeMap<Name, Option<Attributes>>, Miss> {
         match self.directory(path) {
-            Ok(_) | Err(Miss::Entry(_)) => {}
+            Ok(_) | Err(Miss::Entry(_) | Miss::Moved(..)) => {}
             Err(miss) => return Err(miss),
         }
         let unsent = || Miss::Unsent(Scope::Listing(path.clone()));
@@ -171,12 +170,10 @@ impl View<'_> {
         if known.is_some_and(|it| it.is_settable && it.mode & 0o700 != 0o700) {
             return Ok(false);
         }
-        match overlay::origin_of_directory(self.journal, path).end {
-            End::Server(at) => match self.names.is_writable(&at).filter(|_| self.is_leased) {
-                Some(is_writable) => Ok(is_writable),
-                None if at == *path => Err(Miss::Listing(at)),
-                None => Ok(false),
-            },
+        let origin = overlay::origin_of_directory(self.journal, path);
+        match origin.end {
+            End::Server(at) => (self.names.is_writable(&at).filter(|_| self.is_leased))
+                .ok_or_else(|| self.unlisted(path, at, origin.is_delegated.is_none())),
             End::Unknown => Ok(false),
             _ => Ok(true),
         }
@@ -199,6 +196,15 @@ impl View<'_> {
 
     pub(crate) fn name_of(&self, entry: &Attributes) -> Version {
         name_in_steps(entry.kind, entry.file_id ^ self.salt, &entry.version)
+    }
+
+    /// For the directory at `path`, which the server has `at` another unless it `is_plain`.
+    fn unlisted(&self, path: &RemotePath, at: RemotePath, is_plain: bool) -> Miss {
+        match (is_plain, self.is_leased) {
+            (true, _) => Miss::Listing(at),
+            (false, true) => Miss::Moved(Subject::Listing(path.clone()), at),
+            (false, false) => Miss::Unsent(Scope::Entry(path.clone())),
+        }
     }
 
     fn hear(&mut self, path: &RemotePath, real: &Attributes) {

@@ -85,7 +85,7 @@ mod tests {
             top in path(),
             holes in proptest::collection::vec(scope(), 0..3),
             wanted in scope(),
-            touch in (path(), any::<bool>()).prop_map(|(path, is_deep)| Touch { path, is_deep }),
+            touch in prop_oneof![path().prop_map(Touch::deep), path().prop_map(Touch::shallow)],
         ) {
             let mut delegation = Delegation { token: Token(1), top, purpose: Purpose::Delay, holes };
             if let Some(part) = delegation.withholds(&wanted) {

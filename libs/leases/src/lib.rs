@@ -27,7 +27,7 @@ pub use arbiter::{
     Ticket, Wish,
 };
 pub use delegation::{Delegation, Purpose};
-pub use scope::{Scope, Subject, Touch, within};
+pub use scope::{Scope, Subject, Touch, take_within, within};
 pub use tenure::{Question, Tenure};
 
 pub type Millis = u64;

@@ -18,9 +18,10 @@ pub enum Subject {
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Touch {
     pub path: RemotePath,
-    /// The name may lead somewhere else afterwards. That concerns everything below it, and its
-    /// directory's times. Otherwise only this entry's attributes or content change.
+    /// It concerns everything below the path. Otherwise only this entry's attributes or content change.
     pub is_deep: bool,
+    /// The name may lead somewhere else afterwards, which moves its directory's times. It is then deep.
+    pub is_naming: bool,
 }
 
 /// A part of the tree that is recalled from a delegation, or left out of one.
@@ -101,16 +102,21 @@ impl Subject {
 
 impl Touch {
     pub fn deep(path: RemotePath) -> Self {
-        Self { path, is_deep: true }
+        Self { path, is_deep: true, is_naming: true }
+    }
+
+    /// The name stays, but no answer about what is below it may be kept.
+    pub fn below(path: RemotePath) -> Self {
+        Self { path, is_deep: true, is_naming: false }
     }
 
     pub fn shallow(path: RemotePath) -> Self {
-        Self { path, is_deep: false }
+        Self { path, is_deep: false, is_naming: false }
     }
 
     pub fn of(change: &Change) -> Vec<Self> {
-        let is_deep = !matches!(change.action, Action::SetAttributes(_));
-        change.paths().map(|path| Self { path: path.clone(), is_deep }).collect()
+        let only_alters = matches!(change.action, Action::SetAttributes(_));
+        change.paths().cloned().map(if only_alters { Self::shallow } else { Self::deep }).collect()
     }
 
     /// What the reply to a change with these touches tells about.
@@ -137,12 +143,17 @@ impl Touch {
 
     /// The entries whose attributes change, those below a deep touch aside.
     pub fn entries(&self) -> impl Iterator<Item = RemotePath> + use<> {
-        self.path.ancestors().take(if self.is_deep { 2 } else { 1 })
+        self.path.ancestors().take(if self.is_naming { 2 } else { 1 })
     }
 
     /// Whether this could alter or move the file at `path`.
     pub fn reaches(&self, path: &RemotePath) -> bool {
         *path == self.path || (self.is_deep && path.is_within(&self.path))
+    }
+
+    /// Whether either could alter or move the other's entry.
+    pub fn meets(&self, other: &Self) -> bool {
+        self.reaches(&other.path) || other.reaches(&self.path)
     }
 }
 
@@ -159,6 +170,12 @@ pub fn within<'a, V>(
         (Bound::Included(&first), Bound::Excluded(&end))
     };
     map.get_key_value(top).into_iter().chain(map.range::<[u8], _>(below))
+}
+
+/// As [`within`], and takes them out.
+pub fn take_within<V>(map: &mut BTreeMap<RemotePath, V>, top: &RemotePath) -> Vec<(RemotePath, V)> {
+    let paths = Vec::from_iter(within(map, top).map(|(path, _)| path.clone()));
+    paths.iter().filter_map(|path| map.remove_entry(path)).collect()
 }
 
 #[cfg(test)]
@@ -183,6 +200,7 @@ mod tests {
             affected(Touch::deep(path("a/b/c")), Subject::Listing),
             ["a", "a/b", "a/b/c", "a/b/c/d"]
         );
+        assert_eq!(affected(Touch::below(path("a/b/c")), Subject::Entry), ["a/b/c", "a/b/c/d"]);
         assert_eq!(affected(Touch::shallow(path("a/b/c")), Subject::Entry), ["a/b/c"]);
         assert_eq!(affected(Touch::shallow(path("a/b/c")), Subject::Listing), ["a/b"]);
     }

@@ -93,13 +93,15 @@ impl TryFrom<wire::Touch> for Touch {
     type Error = Error;
 
     fn try_from(touch: wire::Touch) -> Result<Self, Error> {
-        Ok(Self { path: RemotePath::from_wire(touch.path)?, is_deep: touch.deep })
+        let (is_deep, is_naming) = (touch.deep, touch.deep && !touch.keeps_name);
+        Ok(Self { path: RemotePath::from_wire(touch.path)?, is_deep, is_naming })
     }
 }
 
 impl From<&Touch> for wire::Touch {
     fn from(touch: &Touch) -> Self {
-        Self { path: touch.path.to_bytes(), deep: touch.is_deep, only_entries: false }
+        let (deep, keeps_name) = (touch.is_deep, touch.is_deep && !touch.is_naming);
+        Self { path: touch.path.to_bytes(), deep, only_entries: false, keeps_name }
     }
 }
 

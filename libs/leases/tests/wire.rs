@@ -37,8 +37,9 @@ proptest! {
     }
 
     #[test]
-    fn touch_survives_exactly_if_its_path_is_normal(path in PATH, deep: bool) {
-        let sent = wire::Touch { path: path.clone().into(), deep, only_entries: false };
+    fn touch_survives_exactly_if_its_path_is_normal(path in PATH, deep: bool, keeps: bool) {
+        let keeps_name = deep && keeps;
+        let sent = wire::Touch { path: path.clone().into(), deep, only_entries: false, keeps_name };
         let returned = Touch::try_from(sent.clone()).ok().map(|touch| wire::Touch::from(&touch));
         prop_assert_eq!(returned, is_normal(&path).then_some(sent));
     }

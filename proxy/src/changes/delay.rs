@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use futures::future::join_all;
 use larder_coherence::{Applied, Miss, Now, Trust};
-use larder_leases::{Purpose, Scope, Touch};
+use larder_leases::{Purpose, Scope, Subject, Touch};
 use larder_locks::Locks;
 use larder_proto::{Errno, Error, RemotePath, Result, wire};
 
@@ -97,8 +97,10 @@ impl Delay {
     async fn make_good(&self, miss: &Miss, touches: &[Touch], trust: &mut Trust) -> Result<bool> {
         let fetched = match miss {
             Miss::Delegation(directory) => return Ok(self.ask_for(directory, touches).await),
-            Miss::Entry(path) => self.names.lookup(path, false).await.map(drop),
-            Miss::Listing(path) => {
+            Miss::Entry(path) | Miss::Moved(Subject::Entry(path), _) => {
+                self.names.lookup(path, false).await.map(drop)
+            }
+            Miss::Listing(path) | Miss::Moved(Subject::Listing(path), _) => {
                 let entries_max = larder_coherence::Names::LISTING_ENTRIES_MAX;
                 self.names.list_up_to(path.clone(), entries_max).await.map(drop)
             }

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use larder_coherence::{Applied, Position, Trust, is_held_up};
 use larder_leases::{Scope, Token, Touch};
 use larder_proto::{
-    Action, AttributeUpdate, Attributes, Bug, Change, Errno, Error, FileId, RemotePath, Result,
-    Version, wire,
+    Action, AttributeUpdate, Attributes, Bug, Change, Errno, Error, FileId, Kind, RemotePath,
+    Result, Version, wire,
 };
 
 use crate::content::Content;
@@ -19,6 +19,8 @@ pub(super) struct Direct {
     lease: Arc<Lease>,
     write_back: Arc<WriteBack>,
     content: Arc<Content>,
+    /// A rewrite leaves its directory's times as they are shown, as a delayed one does.
+    keeps_times: bool,
 }
 
 /// While it exists, no change on its paths is delayed, so none can be overtaken.
@@ -29,8 +31,12 @@ struct Way<'a>(&'a Lease, larder_coherence::Direct);
 struct Moot<'a>(&'a WriteBack, Vec<Position>);
 
 impl Direct {
-    pub(super) fn new(write_back: Arc<WriteBack>, content: Arc<Content>) -> Self {
-        Self { lease: write_back.lease.clone(), write_back, content }
+    pub(super) fn new(
+        write_back: Arc<WriteBack>,
+        content: Arc<Content>,
+        keeps_times: bool,
+    ) -> Self {
+        Self { lease: write_back.lease.clone(), write_back, content, keeps_times }
     }
 
     pub(super) async fn change(
@@ -78,7 +84,10 @@ impl Direct {
         seen: &Attributes,
     ) -> Result<Published> {
         let touches = vec![Touch::deep(path.clone())];
-        let _way = Way::begin(&self.lease, &touches);
+        let way = Way::begin(&self.lease, &touches);
+        if self.keeps_times && !seen.version.is_empty() {
+            self.lease.coherence().begin_rewrite(way.1, path, now());
+        }
         // A new file is made only if the name is free, so its reservation need not be a claim.
         self.make_way(&touches, terms.passes.filter(|_| terms.create_new)).await?;
         // A version that was only in the journal has another name on the server.
@@ -114,7 +123,12 @@ impl Direct {
         };
         let directories = self.directories_of(&touches);
         let published = draft.publish(terms, &announce).await?;
-        self.note_names(directories, &published.outcome);
+        let outcome = &published.outcome;
+        let is_same_file = outcome.attributes.as_ref().is_some_and(|file| file.id == seen.id);
+        let after = described(outcome, &path.parent().unwrap_or_default()).filter(|_| is_same_file);
+        if !after.is_some_and(|after| self.lease.coherence().end_rewrite(way.1, after)) {
+            self.note_names(directories, outcome);
+        }
         Ok(published)
     }
 
@@ -125,7 +139,7 @@ impl Direct {
 
     /// Those in which a change gives or takes a name, as far as the lease knows them.
     fn directories_of(&self, touches: &[Touch]) -> Vec<(RemotePath, Option<Attributes>)> {
-        let paths = touches.iter().filter(|touch| touch.is_deep).filter_map(|it| it.path.parent());
+        let paths = touches.iter().filter(|it| it.is_naming).filter_map(|it| it.path.parent());
         let known = |path: RemotePath| {
             let seen = self.lease.coherence().lookup(&path, false, Trust::HeldUp, now());
             (path, seen.ok().and_then(|seen| seen.attributes))
@@ -136,8 +150,7 @@ impl Direct {
     /// Moves their times once it is made.
     fn note_names(&self, directories: Vec<(RemotePath, Option<Attributes>)>, outcome: &Outcome) {
         for (path, before) in directories {
-            let leased = outcome.leased.iter().find(|(at, ..)| *at == path);
-            let after = leased.and_then(|(_, attributes, _)| attributes.as_ref());
+            let after = described(outcome, &path);
             self.lease.coherence().named_directly(before.as_ref(), after, present());
         }
     }
@@ -174,10 +187,13 @@ impl Direct {
         let (directories, asking) = (self.directories_of(&touches), self.lease.change_of(change));
         tokens.extend(self.lease.locks_reached(&touches));
         let authority =
-            wire::Authority { file: file.map(|file| file.0), ..asking.authority(tokens) };
+            wire::Authority { file: file.map(|file| file.0), ..asking.authority(tokens.clone()) };
         let outcome = self.lease.link.mutate(authority, change).await;
         let is_recorded = match &outcome {
-            Ok(outcome) => self.update_records(change, outcome, old_record.is_some()).await,
+            Ok(outcome) => {
+                self.update_claims(change, &tokens);
+                self.update_records(change, outcome, old_record.is_some()).await
+            }
             Err(_) => false,
         };
         asking.changed(outcome.as_ref(), is_recorded);
@@ -199,17 +215,28 @@ impl Direct {
         Ok(Applied { attributes, previous })
     }
 
+    /// Does to the claims and locks here what the server has done to its own.
+    fn update_claims(&self, Change { path, action }: &Change, passed: &[Token]) {
+        match action {
+            Action::Rename { to, .. } if to != path => self.lease.lock().renamed(path, to, passed),
+            Action::RemoveFile => self.lease.lock().unnamed(path),
+            _ => {}
+        }
+    }
+
     /// Carries a file's record over to its new name and version. True if it describes them now.
     async fn update_records(&self, change: &Change, outcome: &Outcome, is_confirmed: bool) -> bool {
         let records = &self.content.records;
         let (record, path) = match &change.action {
             Action::Rename { to, .. } if *to != change.path => {
-                self.lease.lock().renamed(&change.path, to);
+                if outcome.attributes.as_ref().is_some_and(|it| it.kind == Kind::Directory) {
+                    records.follow(&change.path, to);
+                    return false;
+                }
                 (records.take(&change.path).await, to)
             }
             Action::SetAttributes(_) => (records.get(&change.path).await, &change.path),
             Action::RemoveFile => {
-                self.lease.lock().unnamed(&change.path);
                 self.content.forget(&change.path);
                 return false;
             }
@@ -226,6 +253,10 @@ impl Direct {
         records.put(path, &record).await;
         is_same
     }
+}
+
+fn described<'a>(outcome: &'a Outcome, path: &RemotePath) -> Option<&'a Attributes> {
+    outcome.leased.iter().find(|(at, ..)| at == path)?.1.as_ref()
 }
 
 impl<'a> Way<'a> {

@@ -55,8 +55,8 @@ impl Changes {
         invalidations: Arc<Invalidations>,
     ) -> Arc<Self> {
         let (lease, write_back) = (names.lease.clone(), names.write_back.clone());
-        let direct = Direct::new(write_back.clone(), content.clone());
         let delay = (config.mode == Mode::Delayed).then(|| Delay::new(names));
+        let direct = Direct::new(write_back.clone(), content.clone(), delay.is_some());
         Arc::new(Self { lease, write_back, content, destination, invalidations, delay, direct })
     }
 
@@ -217,13 +217,14 @@ impl Changes {
             }
             let applied = state.coherence.change(change, file, content.clone(), trust, now)?;
             if let Action::Rename { to, .. } = &change.action {
-                state.renamed(&change.path, to);
+                state.renamed(&change.path, to, tokens);
             }
             Ok(applied)
         });
         let applied = applied.await?;
         if applied.is_some() && change.action == Action::RemoveFile {
-            self.content.forget(&change.path);
+            let place = self.lease.coherence().outbox.place_of(&change.path);
+            place.iter().for_each(|place| self.content.forget(place));
         }
         Ok(applied)
     }

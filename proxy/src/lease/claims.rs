@@ -6,7 +6,7 @@
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
 
-use larder_leases::{Claim, Token, Touch, within};
+use larder_leases::{Claim, Token, Touch, take_within};
 use larder_proto::wire::attend_request::{Own, Request};
 use larder_proto::{Errno, Error, RemotePath, Result, wire};
 use tokio::sync::mpsc;
@@ -131,13 +131,16 @@ impl Claims {
         }
     }
 
-    pub(super) fn renamed(&mut self, from: &RemotePath, to: &RemotePath) {
+    /// Only the claims that the rename has `passed` go with it. The server has granted any other
+    /// afterwards, although that news may come first.
+    pub(super) fn renamed(&mut self, from: &RemotePath, to: &RemotePath, passed: &[Token]) {
         for (path, token) in take_within(&mut self.reserved, from) {
             self.reserved
                 .extend(path.moved(from, to).and_then(Result::ok).map(|path| (path, token)));
         }
         for (path, token) in take_within(&mut self.owned, from) {
-            let moved = path.moved(from, to).and_then(Result::ok).unwrap_or(path);
+            let moved = path.moved(from, to).and_then(Result::ok);
+            let moved = moved.filter(|_| passed.contains(&token)).unwrap_or(path);
             self.set_path(token, Some(moved.clone()));
             self.owned.insert(moved, token);
         }
@@ -192,18 +195,28 @@ impl Claims {
     }
 }
 
-fn take_within(
-    map: &mut BTreeMap<RemotePath, Token>,
-    top: &RemotePath,
-) -> Vec<(RemotePath, Token)> {
-    let paths = Vec::from_iter(within(map, top).map(|(path, _)| path.clone()));
-    paths.into_iter().filter_map(|path| map.remove_entry(&path)).collect()
-}
-
 fn to_wire(path: &RemotePath, token: Token) -> wire::Claim {
     (&Claim { path: path.clone(), token, may_delay: false }).into()
 }
 
 fn weight(path: &RemotePath) -> usize {
     path.as_bytes().len() + CLAIM_OVERHEAD_BYTES
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn claim_that_is_granted_after_a_rename_stays_at_its_name() {
+        let path = |text: &str| RemotePath::parse(text.as_bytes()).unwrap();
+        let mut claims = Claims::default();
+        for (name, token) in [("a/early", Token(1)), ("a/late", Token(2))] {
+            claims.ask(&path(name), token, true).unwrap();
+            assert!(claims.granted(token));
+        }
+        claims.renamed(&path("a"), &path("b"), &[Token(1)]);
+        let holders = ["b/early", "a/late", "b/late"].map(|name| claims.holder_of(&path(name)));
+        assert_eq!(holders, [Some(Token(1)), Some(Token(2)), None]);
+    }
 }

@@ -89,10 +89,10 @@ impl State {
     }
 
     /// Ownership and locks follow this proxy's own rename, as they do on the server.
-    pub(crate) fn renamed(&mut self, from: &RemotePath, to: &RemotePath) {
+    pub(crate) fn renamed(&mut self, from: &RemotePath, to: &RemotePath, passed: &[Token]) {
         self.unnamed(to);
         self.locks.renamed(from, to);
-        self.claims.renamed(from, to);
+        self.claims.renamed(from, to, passed);
     }
 
     /// This proxy has taken the name `path` from its file. A lock on that name must not outlast it.

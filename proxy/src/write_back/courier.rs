@@ -1,6 +1,5 @@
 //! Takes a flight to the server over gRPC: as a batch, or as the upload of one file.
 
-use std::collections::HashSet;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -15,7 +14,6 @@ use super::{Destination, Remote, Reporter};
 use crate::content::Content;
 use crate::draft::{Announced, Draft, Terms};
 use crate::link::Outcome;
-use crate::records::Record;
 use crate::snapshot::Snapshot;
 
 pub(crate) struct Courier {
@@ -82,7 +80,6 @@ impl Courier {
                 Err(error) => Fate::Skipped(error),
             });
         }
-        self.record(&flight.entries, &reply.fates);
         Ok(reply)
     }
 
@@ -147,19 +144,6 @@ impl Courier {
         let (content, entries) = (self.content.clone(), flight.entries.clone());
         blocking(move || Ok(entries.iter().map_while(|entry| encode(&content, entry)).collect()))
             .await
-    }
-
-    /// Lets the files that a batch has left be opened from the cache.
-    fn record(&self, entries: &[Arc<Entry>], fates: &[Fate]) {
-        let built_on: HashSet<_> =
-            entries.iter().take(fates.len()).flat_map(|it| [&it.expected, &it.source]).collect();
-        for (entry, fate) in entries.iter().zip(fates).filter(|it| !built_on.contains(&it.0.id)) {
-            if let (Some(real), Some(chunks)) = (fate.result_of(entry), &entry.content) {
-                let record = Arc::new(Record::of_chunks(real.version.clone(), chunks));
-                drop(self.content.records.put(entry.place(), &record));
-                self.content.offer(&record);
-            }
-        }
     }
 
     /// Finds out why a file's content could not be had, for which `cause` is all that is known.

@@ -37,6 +37,7 @@ pub(crate) use self::recovery::{Journal, Strays, recover};
 pub(crate) use self::reporter::Reporter;
 use crate::Graft;
 use crate::cache::Cache;
+use crate::content::Content;
 use crate::invalidations::Invalidations;
 use crate::lease::{Lease, now, present};
 use crate::tasks::Tasks;
@@ -65,6 +66,7 @@ pub(crate) struct WriteBack {
     /// What the log takes of the cache.
     log_bytes: Arc<AtomicU64>,
     cache: Arc<Cache>,
+    content: Arc<Content>,
     reporter: Arc<Reporter>,
     invalidations: Arc<Invalidations>,
     delay: Duration,
@@ -87,6 +89,7 @@ impl WriteBack {
         graft: &Graft,
         journal: Option<Journal>,
         lease: &Arc<Lease>,
+        content: &Arc<Content>,
         reporter: &Arc<Reporter>,
         invalidations: &Arc<Invalidations>,
     ) -> Arc<Self> {
@@ -97,6 +100,7 @@ impl WriteBack {
             log: Arc::new(log),
             log_bytes,
             cache: shared.cache.clone(),
+            content: content.clone(),
             reporter: reporter.clone(),
             invalidations: invalidations.clone(),
             delay: shared.config.write_delay,
@@ -294,7 +298,8 @@ impl WriteBack {
             {
                 let mut coherence = self.lease.coherence();
                 while let Some(flight) = coherence.flights().depart(can_follow, now()) {
-                    let (id, reply) = (flight.id, tokio::spawn(remote.clone().carry(flight)));
+                    let (id, reply) =
+                        (flight.id, tokio::spawn(self.clone().fly(remote.clone(), flight)));
                     cancels.insert(id, reply.abort_handle());
                     flights.push(async move { (id, reply.await) });
                 }
@@ -328,6 +333,13 @@ impl WriteBack {
         }
     }
 
+    async fn fly(self: Arc<Self>, remote: Arc<dyn Remote>, flight: Flight) -> Result<Reply> {
+        // Or a kill would bring back the entries that these have replaced, as conflicts. If the disk
+        // takes nothing, sending is the only way to save them.
+        let _ = self.log().await;
+        remote.carry(flight).await
+    }
+
     /// Returns the flights to cancel.
     fn land(&self, id: FlightId, reply: Result<Reply>) -> Vec<FlightId> {
         let Landed { stale, setbacks, abandoned, .. } = {
@@ -335,6 +347,8 @@ impl WriteBack {
             let landed = coherence.flights().land(id, reply, now());
             // Under the lock, so that the log gets no record of an entry before its report.
             landed.settled.iter().for_each(|(entry, fate)| self.reporter.report_fate(entry, fate));
+            // Likewise, so that no open finds the names without their records.
+            self.content.record(&landed.settled);
             landed
         };
         setbacks.iter().for_each(|(path, error)| self.reporter.report_setback(path, error));

@@ -251,8 +251,8 @@ impl Export {
         self.check_term()?;
         // A lease that could not be honoured is not recorded: no eviction would ever remove it.
         let is_leasable = caller.is_some() && self.watch(&subject).await != Lease::Unspecified;
-        let caller = caller.filter(|_| is_leasable);
-        let admission = self.leases.submit(Request::Read { caller, subject }).admitted().await?;
+        let admission =
+            self.leases.submit(Request::Read { caller, subject, is_leasable }).admitted().await?;
         match admission.leased.first() {
             Some(subject) => Ok(self.watch(subject).await),
             None => Ok(Lease::Unspecified),

@@ -41,23 +41,29 @@ impl Export {
         Ok(outcome)
     }
 
-    /// For a step in a batch.
+    /// For a step in a batch. With true if it has moved a directory, and its caller's leases there.
     pub(super) async fn mutate_if(
         &self,
         authority: &Authority,
         change: &Authorized<ToChange, Change>,
         expected: Expected,
         durability: Durability,
-    ) -> Result<Outcome> {
+    ) -> Result<(Outcome, bool)> {
+        let mut has_followed = false;
         let apply = async {
             // A rename's proxy has seen its target, so looking there would hardly ever pay.
             if change.action == Action::RemoveDirectory {
                 self.refuse_if_not_empty(change).await?;
             }
-            let apply = self.apply(authority, change, Some(expected), durability);
+            let apply = async {
+                let outcome = self.apply(authority, change, Some(expected), durability).await?;
+                has_followed = self.let_leases_follow(authority.caller, change, &outcome).await;
+                Ok(outcome)
+            };
             self.in_turn(authority, Touch::of(change), Box::pin(apply)).await
         };
-        self.once_in_task(authority.id, Box::pin(apply)).await
+        let outcome = self.once_in_task(authority.id, Box::pin(apply)).await?;
+        Ok((outcome, has_followed))
     }
 
     /// Gives a delegated directory the attributes that its holder's unsent changes will, so that a

@@ -1,5 +1,6 @@
 //! What every change waits for: an earlier attempt at it, the callbacks, and the locks of its paths.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use futures::future::BoxFuture;
@@ -83,16 +84,17 @@ impl Export {
             caller,
             maker: authority.maker,
             touches: touches.clone(),
-            subjects,
+            subjects: subjects.clone(),
             tokens: authority.tokens.to_vec(),
             required,
             waits,
             writes,
         });
         let admission = self.while_wanted(authority, turn.admitted()).await?;
-        let mut watched = Vec::new();
+        let mut watched = BTreeMap::new();
         for subject in admission.leased {
-            watched.push((self.watch(&subject).await, subject));
+            let lease = self.watch(&subject).await;
+            watched.insert(subject, lease);
         }
 
         let locks =
@@ -107,7 +109,7 @@ impl Export {
         };
         let outcome = outcome.await;
         drop(locks);
-        forget(&*self.store, &self.leases, &touches).await;
+        forget(&*self.store, &self.leases, &turn.touches()).await;
 
         let mut outcome = outcome?;
         self.makers.note_owner(&outcome, authority);
@@ -115,8 +117,12 @@ impl Export {
         if authority.id.is_batched {
             return Ok(outcome);
         }
-        for (lease, subject) in watched {
-            if let (Lease::Read | Lease::Write, Subject::Entry(path)) = (lease, subject)
+        for subject in subjects {
+            let lease = watched.remove(&subject).unwrap_or_default();
+            // Its maker's other changes keep a directory from being leased, and it needs the times.
+            let is_told = lease != Lease::Unspecified
+                || !self.leases.is_being_changed(&subject, authority.maker);
+            if let (true, Subject::Entry(path)) = (is_told, subject)
                 && let Ok(attributes) = self.store.lookup(&path).await
             {
                 let attributes = attributes.map(Into::into);

@@ -195,7 +195,11 @@ async fn try_lock(export: &Export, caller: Caller, granted: &Granted) -> Result<
         // The grant has recalled only the old name. A proxy may be delaying changes under the new one.
         drop(swaps_wait);
         let subject = Subject::Entry(found.clone());
-        export.leases.submit(Request::Read { caller: None, subject }).admitted().await?;
+        export
+            .leases
+            .submit(Request::Read { caller: None, subject, is_leasable: false })
+            .admitted()
+            .await?;
         export.leases.move_lock(caller.proxy, lock.token, Some(found));
     }
     Err(Error::new(Errno::EBUSY, "the file keeps being moved"))

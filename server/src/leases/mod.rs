@@ -200,6 +200,11 @@ impl Leases {
         self.state.lock().arbiter.rename(from, to);
     }
 
+    /// As in [`Arbiter::follow`].
+    pub(crate) fn follow(&self, caller: Caller, from: &RemotePath, to: &RemotePath) -> bool {
+        self.state.lock().arbiter.follow(caller, from, to)
+    }
+
     pub(crate) fn removed(&self, path: &RemotePath) {
         self.state.lock().arbiter.remove(path);
     }
@@ -282,7 +287,9 @@ impl Leases {
         if of_another() == Some(false) {
             // A proxy tells of a session under its delegation only when that part is recalled.
             let subject = Subject::Entry(path.clone());
-            self.submit(Request::Read { caller: None, subject }).admitted().await?;
+            self.submit(Request::Read { caller: None, subject, is_leasable: false })
+                .admitted()
+                .await?;
         }
         Ok(of_another() == Some(true))
     }
@@ -370,8 +377,7 @@ impl State {
                 self.tell(proxy, Reply::CallBack(CallBack { id: ticket.0, touches }));
             }
             Action::CallBackDirectory { proxy, ticket, directory } => {
-                let touch =
-                    wire::Touch { path: directory.to_bytes(), deep: true, only_entries: true };
+                let touch = wire::Touch { only_entries: true, ..(&Touch::deep(directory)).into() };
                 self.tell(proxy, Reply::CallBack(CallBack { id: ticket.0, touches: vec![touch] }));
             }
             Action::RecallPart { proxy, token, scope } => {
@@ -441,6 +447,11 @@ impl State {
 impl Turn {
     pub(crate) fn is_waiting(&self) -> bool {
         self.verdict.is_empty()
+    }
+
+    /// Those of a request that runs.
+    pub(crate) fn touches(&self) -> Vec<Touch> {
+        self.leases.state.lock().arbiter.touches_of(self.ticket).to_vec()
     }
 
     pub(crate) async fn admitted(&mut self) -> Result<Admission> {

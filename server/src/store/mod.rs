@@ -76,6 +76,7 @@ pub trait Store: Send + Sync {
     }
 
     /// From now on, reports what others change in this directory or on the way to it, if it can.
+    /// The watch follows a rename that goes through this store, or else a notice reaches it.
     async fn watch(&self, directory: &RemotePath) -> Option<Watched>;
     /// Ends the watches at and below these paths.
     async fn unwatch(&self, tops: Vec<RemotePath>);

@@ -150,23 +150,50 @@ fn mtime_on_a_mount_moves_when_a_file_is_created_and_not_only_at_its_close() {
     });
 }
 
-/// The server calls back everything below a directory that it may no longer read.
+/// The server calls back everything below a directory that it may no longer read or write.
 #[tokio::test]
-async fn mtime_does_not_fall_back_to_a_set_one_when_a_subdirectory_is_closed() {
+async fn mtime_stands_when_a_subdirectory_is_closed() {
     let Some(server) = Server::unprivileged().await else { return };
     let other = Proxy::start(server.address()).await;
-    other.create_dir_all("old/below").await.unwrap();
+    for below in ["old/mine", "old/theirs"] {
+        other.create_dir_all(below).await.unwrap();
+    }
     other.set_attributes("old", AttributeUpdate::new().modified(UNIX_EPOCH)).await.unwrap();
     let proxy = Caching::Delayed.start(server.address(), "owner").await;
-    assert_eq!(errno(proxy.metadata("old/below/f").await), "ENOENT");
+    for below in ["old/mine/f", "old/theirs/f"] {
+        assert_eq!(errno(proxy.metadata(below).await), "ENOENT");
+    }
     proxy.write("old/f", "soup").await.unwrap();
-    let mut old = Mtime(mtime(&proxy, "old").await);
+    let written = mtime(&proxy, "old").await;
 
-    server.disk.chmod("old/below", 0o000);
-    let is_closed = async || proxy.metadata("old/below").await.unwrap().mode() & 0o777 == 0;
-    until("the new mode", is_closed).await;
-    old.does_not_fall(mtime(&proxy, "old").await, "the callback");
+    proxy.set_attributes("old/mine", AttributeUpdate::new().mode(0o555)).await.unwrap();
     proxy.sync().await.unwrap();
-    old.does_not_fall(mtime(&proxy, "old").await, "sync");
-    server.disk.chmod("old/below", 0o700);
+    // Its callback comes after the one for the first.
+    server.disk.chmod("old/theirs", 0o000);
+    let is_closed = async || proxy.metadata("old/theirs").await.unwrap().mode() & 0o777 == 0;
+    until("the new mode", is_closed).await;
+    assert_eq!(mtime(&proxy, "old").await, written);
+    assert_eq!(errno(proxy.metadata("old/theirs/f").await), "EACCES");
+    assert_eq!(errno(proxy.write("old/mine/f", "").await), "EACCES");
+    server.disk.chmod("old/theirs", 0o700);
+}
+
+#[test]
+fn mtime_stands_while_a_file_is_rewritten_without_delay() {
+    isolated(async {
+        let server = Server::with_term(ENDLESS).await;
+        server.disk.sh("mkdir d; touch d/locked d/large; touch -d @1500000000 d").await.bytes();
+        let mount = Mount::with_cache(Caching::Delayed, server.address(), 4 * MIB, &[]).await;
+        let after = async |script: &str| {
+            mount.sh(&format!("ls -l d >/dev/null; {script}; stat -c %Y d")).await.text()
+        };
+        let (locked, large) =
+            ("flock d/locked sh -c 'echo 1 > d/locked'", "head -c 3M /dev/urandom > d/large");
+        for script in [locked, large, &format!("{large} & {locked}; wait")] {
+            assert_eq!(after(script).await, "1500000000\n", "{script}");
+        }
+        server.disk.assert_holds("d/locked", "1\n");
+        assert_eq!(server.disk.stat("d/large").len(), 3 * MIB as u64);
+        assert_ne!(after("head -c 3M /dev/urandom > d/new").await, "1500000000\n");
+    });
 }

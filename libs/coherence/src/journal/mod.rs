@@ -5,10 +5,11 @@
 mod index;
 mod links;
 pub(crate) mod merge;
+pub(crate) mod moves;
 pub(crate) mod order;
 pub(crate) mod overlay;
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::ops::RangeBounds;
 use std::sync::Arc;
 
@@ -33,6 +34,8 @@ pub(crate) struct Journal {
     /// By an entry's id: the one that expects its result.
     successors: HashMap<Version, Position>,
     links: Links,
+    /// The renames of directories.
+    moves: BTreeSet<Position>,
     last: Position,
     bytes: u64,
     open: Record,
@@ -83,6 +86,7 @@ impl Journal {
             positions: HashMap::new(),
             successors: HashMap::new(),
             links: Links::default(),
+            moves: BTreeSet::new(),
             last: 0,
             bytes: 0,
             open: Record::default(),
@@ -191,6 +195,10 @@ impl Journal {
 
     pub(crate) fn links(&self) -> &Links {
         &self.links
+    }
+
+    pub(crate) fn moves(&self) -> &BTreeSet<Position> {
+        &self.moves
     }
 
     /// What the entries from `first` on that are not delegated add to a directory's link count.
@@ -311,6 +319,7 @@ impl Journal {
                 self.successors.insert(name.clone(), position);
             }
         }
+        self.moves.extend(entry.moves_directory().then_some(position));
         self.bytes += entry.size();
         self.links.add(position, &queued);
         self.entries.insert(position, queued);
@@ -326,6 +335,7 @@ impl Journal {
                 self.successors.remove(name);
             }
         }
+        self.moves.remove(&position);
         self.bytes -= entry.size();
         self.links.remove(position, &queued);
         Some(queued)

@@ -6,9 +6,6 @@ use larder_proto::{Name, RemotePath};
 use super::Journal;
 use crate::Position;
 
-/// A directory that is renamed more often than this while unsent is sent before it is read.
-const RENAMES_MAX: usize = 32;
-
 pub(crate) struct Trace {
     pub end: End,
     /// Whether every entry on the way is [delegated](super::Queued::is_delegated). `None` if there is none.
@@ -29,13 +26,19 @@ pub(crate) enum End {
 }
 
 pub(crate) fn trace(journal: &Journal, path: &RemotePath) -> Trace {
-    walk(journal, path, true, |_| ())
+    trace_before(journal, path, Position::MAX)
+}
+
+/// As if the journal had no entries from `end` on.
+pub(crate) fn trace_before(journal: &Journal, path: &RemotePath, end: Position) -> Trace {
+    walk(journal, (path, end), true, |_| ())
 }
 
 /// Where the entries of a directory come from that the journal does not name, and those names.
 pub(crate) fn trace_directory(journal: &Journal, path: &RemotePath) -> (Trace, Vec<Name>) {
     let mut names = Vec::new();
-    let trace = walk(journal, path, false, |at| names.extend(journal.index().names_in(at)));
+    let visit = |at: &RemotePath| names.extend(journal.index().names_in(at));
+    let trace = walk(journal, (path, Position::MAX), false, visit);
     names.sort_unstable();
     names.dedup();
     (trace, names)
@@ -43,7 +46,7 @@ pub(crate) fn trace_directory(journal: &Journal, path: &RemotePath) -> (Trace, V
 
 /// As [`trace_directory`], without the names.
 pub(crate) fn origin_of_directory(journal: &Journal, path: &RemotePath) -> Trace {
-    walk(journal, path, false, |_| ())
+    walk(journal, (path, Position::MAX), false, |_| ())
 }
 
 /// The last entry before `end` that decides what `path` leads to.
@@ -55,15 +58,15 @@ pub(crate) fn last_naming(journal: &Journal, path: &RemotePath, end: Position) -
 /// Follows the entry at `path` itself, or else what is in it. `visit` gets each name that it had.
 fn walk(
     journal: &Journal,
-    path: &RemotePath,
+    (path, mut end): (&RemotePath, Position),
     is_itself: bool,
     mut visit: impl FnMut(&RemotePath),
 ) -> Trace {
-    let (mut path, mut end, mut is_delegated) = (path.clone(), Position::MAX, None);
+    let (mut path, mut is_delegated) = (path.clone(), None);
     if journal.len() == 0 {
         return Trace { end: End::Server(path), is_delegated };
     }
-    for _ in 0..RENAMES_MAX {
+    loop {
         visit(&path);
         let last_at = |(levels, at): (usize, RemotePath)| {
             let last = match levels {
@@ -98,7 +101,6 @@ fn walk(
         };
         return Trace { end: reached, is_delegated };
     }
-    Trace { end: End::Unknown, is_delegated }
 }
 
 fn is_removal(entry: &crate::Entry) -> bool {

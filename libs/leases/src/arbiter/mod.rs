@@ -6,6 +6,7 @@
 
 mod attendance;
 mod delegations;
+mod following;
 mod granting;
 mod locks;
 mod turns;
@@ -66,8 +67,8 @@ pub struct Claim {
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Request {
-    /// Over once it may proceed.
-    Read { caller: Option<Caller>, subject: Subject },
+    /// Over once it may proceed. It passes its caller's delegations, even if it may get no lease.
+    Read { caller: Option<Caller>, subject: Subject, is_leasable: bool },
     /// Runs until [`Arbiter::finish`]. It passes the owners that `tokens` name, and is refused
     /// unless the `required` token owns the first path. Its reply tells about `subjects`. Unless it
     /// `waits`, it is refused as soon as it meets an exclusive session. If it `writes` new content to
@@ -214,6 +215,8 @@ struct Running {
     unacknowledged: BTreeSet<ProxyId>,
     /// Taken once all have acknowledged.
     proceed: Option<Action>,
+    /// It is a rename, and another request has touched what it moves while both ran.
+    is_crossed: bool,
 }
 
 impl Arbiter {

@@ -31,13 +31,7 @@ impl Arbiter {
         if let Some(Running { touches, proceed: None, .. }) = self.running.remove(&ticket) {
             // Every holder below has dropped what it had, and nothing was leased meanwhile.
             for touch in touches.iter().filter(|touch| touch.is_deep) {
-                let dropped: Vec<_> =
-                    within(&self.holders, &touch.path).map(|(path, _)| path.clone()).collect();
-                self.holdings -= dropped
-                    .iter()
-                    .filter_map(|path| self.holders.remove(path))
-                    .map(|set| set.len())
-                    .sum::<usize>();
+                self.end_leases_within(&touch.path);
             }
         }
         if !self.waiting.is_empty() {
@@ -83,7 +77,9 @@ impl Arbiter {
                 }
                 Err(why) => Some(Err(why)),
             },
-            Request::Read { caller, subject } => self.consider_read(*caller, subject),
+            Request::Read { caller, subject, is_leasable } => {
+                self.consider_read(caller.filter(|_| *is_leasable), subject)
+            }
             Request::Change { maker, touches, tokens, required, waits, writes, .. } => {
                 if !waits {
                     *gives_up = Some(now);
@@ -177,8 +173,9 @@ impl Arbiter {
             began: now,
             unacknowledged,
             proceed,
+            is_crossed: false,
         };
-        self.running.insert(ticket, running);
+        self.run(ticket, running);
     }
 
     fn consider_read(&mut self, caller: Option<Caller>, subject: &Subject) -> Verdict {
@@ -342,8 +339,8 @@ impl Arbiter {
             _ => None,
         };
         let (caller, touches, subjects, may_delay) = match request {
-            Request::Read { caller, subject } => {
-                let leased = self.lease(caller, vec![subject]);
+            Request::Read { caller, subject, is_leasable } => {
+                let leased = self.lease(caller.filter(|_| is_leasable), vec![subject]);
                 return self.actions.push(Action::Proceed { ticket, leased, may_delay: false });
             }
             Request::Change { caller, touches, subjects, .. } => (caller, touches, subjects, false),
@@ -378,8 +375,8 @@ impl Arbiter {
         }
         let mut proceed = Some(Action::Proceed { ticket, leased, may_delay });
         self.actions.extend(proceed.take_if(|_| unacknowledged.is_empty()));
-        self.running
-            .insert(ticket, Running { maker, touches, began: now, unacknowledged, proceed });
+        let (began, is_crossed) = (now, false);
+        self.run(ticket, Running { maker, touches, began, unacknowledged, proceed, is_crossed });
     }
 
     /// Records the caller as a holder for each of `subjects` that is not being changed.

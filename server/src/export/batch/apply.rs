@@ -102,17 +102,19 @@ impl Run {
             return Err(Error::new(Errno::ESTALE, message));
         }
         let (caller, place) = (authority.caller, change.paths().last().unwrap_or(&change.path));
-        let outcome = self.export.mutate_if(authority, change, expected, self.durability).await?;
+        let (outcome, has_followed) =
+            self.export.mutate_if(authority, change, expected, self.durability).await?;
 
         let is_made = matches!(change.action, Action::MakeDirectory { .. });
         let is_moved = matches!(change.action, Action::Rename { .. });
         match &outcome.attributes {
-            Some(entry) if (is_made || is_moved) && entry.kind == Kind::Directory => {
-                if is_moved {
-                    self.directories.follow(&change.path, place);
-                }
-                let is_leased = self.export.lease_all_below(caller, place.clone(), is_made).await;
-                self.reply.is_leased &= is_leased.unwrap_or(false);
+            Some(entry) if is_made && entry.kind == Kind::Directory => {
+                self.reply.is_leased &=
+                    self.export.lease_made(caller, place).await.unwrap_or(false);
+            }
+            Some(entry) if is_moved && entry.kind == Kind::Directory => {
+                self.directories.follow(&change.path, place);
+                self.reply.is_leased &= has_followed;
             }
             // After a doubtful rename, the proxy had better give the directory back.
             None if is_made || is_moved => self.reply.is_leased = false,

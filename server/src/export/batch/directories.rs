@@ -22,8 +22,8 @@ pub(super) struct Directories {
 
 impl Directories {
     pub(super) fn note(&mut self, touches: Vec<Touch>) {
-        for Touch { path, is_deep, .. } in touches {
-            if is_deep {
+        for Touch { path, is_naming, .. } in touches {
+            if is_naming {
                 self.parents.extend(path.parent());
             } else {
                 self.altered.insert(path);

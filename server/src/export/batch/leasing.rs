@@ -3,38 +3,41 @@
 use futures::TryStreamExt;
 use larder_leases::{Caller, Request, Subject};
 use larder_proto::wire::Lease;
-use larder_proto::{Kind, RemotePath, Result};
+use larder_proto::{Action, Change, Kind, RemotePath, Result};
 
 use crate::export::Export;
-
-const DIRECTORIES_LEASED_MAX: usize = 4096;
+use crate::once::Outcome;
 
 impl Export {
-    /// So that the owner hears of edits that are made directly in the export. One that
-    /// `is_made` just now must be empty, or such an edit has come before the watch.
-    pub(super) async fn lease_all_below(
+    /// So that its maker hears of edits that are made directly in the export. It must be empty, or
+    /// such an edit has come before the watch.
+    pub(super) async fn lease_made(
         &self,
         caller: Option<Caller>,
-        top: RemotePath,
-        is_made: bool,
+        path: &RemotePath,
     ) -> Result<bool> {
-        let mut waiting = vec![top];
-        for _ in 0..DIRECTORIES_LEASED_MAX {
-            let Some(directory) = waiting.pop() else { return Ok(true) };
-            if !self.lease_at_once(caller, Subject::Listing(directory.clone())).await? {
-                return Ok(false);
-            }
-            let mut pages = self.store.list(&directory).await?;
-            while let Some(page) = pages.try_next().await? {
-                if is_made && !page.is_empty() {
-                    return Ok(false);
-                }
-                for entry in page.iter().filter(|entry| entry.attributes.kind == Kind::Directory) {
-                    waiting.push(directory.join(&entry.name)?);
-                }
-            }
+        if !self.lease_at_once(caller, Subject::Listing(path.clone())).await? {
+            return Ok(false);
         }
-        Ok(false)
+        self.store.list(path).await?.try_all(async |page| page.is_empty()).await
+    }
+
+    /// Call it in the change's turn, once that has applied. False if no leases have moved.
+    pub(in crate::export) async fn let_leases_follow(
+        &self,
+        caller: Option<Caller>,
+        change: &Change,
+        outcome: &Outcome,
+    ) -> bool {
+        let is_directory = outcome.attributes.as_ref().is_some_and(|it| it.kind == Kind::Directory);
+        let (Some(caller), Action::Rename { to, .. }, true) =
+            (caller, &change.action, is_directory)
+        else {
+            return false;
+        };
+        // An edit from before the rename is reported under its old path.
+        self.notices.pass_on().await;
+        self.leases.follow(caller, &change.path, to)
     }
 
     /// Never waits: it could be for the recall of the very owner that is waiting for this batch.
@@ -42,7 +45,11 @@ impl Export {
         if caller.is_none() || self.watch(&subject).await == Lease::Unspecified {
             return Ok(false);
         }
-        let mut turn = self.leases.submit(Request::Read { caller, subject: subject.clone() });
+        let mut turn = self.leases.submit(Request::Read {
+            caller,
+            subject: subject.clone(),
+            is_leasable: true,
+        });
         Ok(!turn.is_waiting()
             && !turn.admitted().await?.leased.is_empty()
             && self.watch(&subject).await != Lease::Unspecified)

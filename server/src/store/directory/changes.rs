@@ -8,7 +8,7 @@ use rustix::fs::{self, AtFlags, Mode, Timespec, Timestamps};
 
 use super::root::{Node, Place};
 use super::watcher::Movement::{Arrives, Leaves};
-use super::{Directory, acl};
+use super::{Directory, acl, watcher};
 use crate::store::Durability;
 
 pub(super) fn apply(
@@ -82,7 +82,12 @@ pub(super) fn apply(
             let replaced = target.find()?;
             let is_same = replaced.as_ref().is_some_and(|other| other.is_same_file(&node.stat));
             let events = if is_same { &[][..] } else { &[(path, Leaves), (&to, Arrives)] };
-            node.keeping_content(false, || watcher.expecting(events, rename))?;
+            let rename = || watcher.expecting(events, rename);
+            if node.kind() == Kind::Directory && !is_same {
+                watcher::moving(directory, path, &to, rename)?;
+            } else {
+                node.keeping_content(false, rename)?;
+            }
 
             if let Some(replaced) = replaced.filter(|_| !is_same) {
                 forget(directory, replaced.file_id());

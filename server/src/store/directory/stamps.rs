@@ -33,8 +33,7 @@ impl Stamps {
     }
 
     /// Whether the entry is as this server has left it. `moves_later` says that the event of
-    /// this server's moving it, or a directory above it, is still to come, so this one is not about
-    /// what has the name now.
+    /// this server's moving it is still to come, so this one is not about what has the name now.
     pub(super) fn explains(
         &self,
         path: &RemotePath,

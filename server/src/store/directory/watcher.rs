@@ -9,10 +9,10 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Once;
 use std::time::Duration;
 
-use larder_leases::{Touch, within};
+use larder_leases::{Touch, take_within, within};
 use larder_lru::Lru;
 use larder_proto::{Kind, Name, RemotePath, Result};
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use rustix::fs::inotify::{self, CreateFlags, ReadFlags, WatchFlags};
 use rustix::fs::{self, Access, AtFlags};
 use tokio::io::unix::AsyncFd;
@@ -78,9 +78,7 @@ impl Watcher {
     pub(super) fn watched(&self, path: &RemotePath) -> Option<Watched> {
         let mut table = self.table.lock();
         let watched = table.watches.get(path)?.watched;
-        for above in path.ancestors() {
-            table.order.get(&above);
-        }
+        table.use_ancestors(path);
         Some(watched)
     }
 
@@ -116,9 +114,7 @@ impl Watcher {
         // Known by another path: it has just been moved, or is mounted twice.
         (!table.paths.contains_key(&descriptor)).then_some(())?;
         let watch = Watch { descriptor, watched: examine(&directory), echoes: HashMap::new() };
-        table.paths.insert(descriptor, path.clone());
-        table.watches.insert(path.clone(), watch);
-        table.order.insert(path, (), 1);
+        table.insert(path, watch);
         Some(())
     }
 
@@ -129,7 +125,7 @@ impl Watcher {
         });
         match table.order.evict() {
             Some((oldest, ..)) if wanted.is_within(&oldest) => table.order.insert(oldest, (), 1),
-            Some((oldest, ..)) => self.report(table, Touch::deep(oldest)),
+            Some((oldest, ..)) => self.report(table, Touch::below(oldest)),
             None => {}
         }
     }
@@ -145,18 +141,21 @@ impl Watcher {
     pub(super) fn unwatch(&self, tops: &[RemotePath]) {
         let _editing = self.editing.lock();
         let mut table = self.table.lock();
-        for path in tops
-            .iter()
-            .flat_map(|top| within(&table.watches, top))
-            .map(|(path, _)| path.clone())
-            .collect::<Vec<_>>()
-        {
-            if let (Some(watch), Some(inotify)) = (table.watches.remove(&path), &self.inotify) {
-                table.paths.remove(&watch.descriptor);
-                table.order.remove(&path);
-                // The kernel has removed it already if the directory is gone.
-                let _ = inotify::remove_watch(inotify, watch.descriptor);
-            }
+        tops.iter().for_each(|top| self.end_within(&mut table, top));
+    }
+
+    fn end_within(&self, table: &mut Table, top: &RemotePath) {
+        for (path, watch) in take_within(&mut table.watches, top) {
+            table.order.remove(&path);
+            self.end(table, &watch);
+        }
+    }
+
+    fn end(&self, table: &mut Table, watch: &Watch) {
+        table.paths.remove(&watch.descriptor);
+        if let Some(inotify) = &self.inotify {
+            // The kernel has removed it already if the directory is gone.
+            let _ = inotify::remove_watch(inotify, watch.descriptor);
         }
     }
 
@@ -234,6 +233,18 @@ impl Watcher {
 }
 
 impl Table {
+    fn insert(&mut self, path: RemotePath, watch: Watch) {
+        self.paths.insert(watch.descriptor, path.clone());
+        self.watches.insert(path.clone(), watch);
+        self.order.insert(path, (), 1);
+    }
+
+    fn use_ancestors(&mut self, path: &RemotePath) {
+        for above in path.ancestors() {
+            self.order.get(&above);
+        }
+    }
+
     fn expects_movement(&self, path: &RemotePath) -> bool {
         let Some((parent, name)) = path.split() else { return false };
         let keys = [Movement::Arrives, Movement::Leaves].map(|movement| (name.clone(), movement));
@@ -260,14 +271,47 @@ pub(super) fn with_unclosed<T>(
     parent: &RemotePath,
     look: impl FnOnce(&mut Unclosed, Option<i32>) -> T,
 ) -> T {
-    let _draining = directory.watcher.draining.lock();
-    let touches = read_events(directory);
+    let _draining = catch_up(directory);
     let mut table = directory.watcher.table.lock();
-    for touch in touches {
-        directory.watcher.report(&mut table, touch);
-    }
     let watch = table.watches.get(parent).map(|watch| watch.descriptor);
     look(&mut table.unclosed, watch)
+}
+
+/// Runs this server's own rename of a directory, and takes the watches in it along. Blocks.
+pub(super) fn moving(
+    directory: &Directory,
+    from: &RemotePath,
+    to: &RemotePath,
+    rename: impl FnOnce() -> Result<()>,
+) -> Result<()> {
+    let watcher = &directory.watcher;
+    let (_draining, _editing) = (catch_up(directory), watcher.editing.lock());
+    rename()?;
+    let table = &mut *watcher.table.lock();
+    watcher.end_within(table, to);
+    let has_parent = to.parent().is_some_and(|parent| table.watches.contains_key(&parent));
+    // The deepest first, so that each ends up younger than those below it.
+    for (path, watch) in take_within(&mut table.watches, from).into_iter().rev() {
+        table.order.remove(&path);
+        match path.moved(from, to).and_then(Result::ok).filter(|_| has_parent) {
+            Some(path) => table.insert(path, watch),
+            None => {
+                watcher.end(table, &watch);
+                watcher.report(table, Touch::below(to.clone()));
+            }
+        }
+    }
+    table.use_ancestors(to);
+    Ok(())
+}
+
+/// Reads the queued events, for the next [`drain`]. No later one is read while the guard lasts.
+fn catch_up(directory: &Directory) -> MutexGuard<'_, ()> {
+    let draining = directory.watcher.draining.lock();
+    for touch in read_events(directory) {
+        directory.watcher.report(&mut directory.watcher.table.lock(), touch);
+    }
+    draining
 }
 
 /// Reads all the events that are queued, and looks for changes that cause none. Blocks.
@@ -352,11 +396,11 @@ fn interpret(directory: &Directory, event: &inotify::Event) -> Option<Touch> {
         let _editing = directory.watcher.editing.lock();
         let now = directory.root.node(&path).ok().map(|node| node.stat);
         let table = table.lock();
-        // A directory that this server has just moved differs from its watch for that alone.
-        let moves_later = path.ancestors().any(|above| table.expects_movement(&above));
+        // A directory that this server has just removed differs from its watch for that alone.
+        let moves_later = table.expects_movement(&path);
         (moves_later || !is_deep) && table.stamps.explains(&path, now.as_ref(), moves_later)
     };
-    (!is_echo).then_some(Touch { path, is_deep })
+    (!is_echo).then(|| if is_deep { Touch::below(path) } else { Touch::shallow(path) })
 }
 
 fn examine(directory: &OwnedFd) -> Watched {
@@ -380,9 +424,8 @@ mod tests {
         RemotePath::parse(text.as_bytes()).unwrap()
     }
 
-    /// The events are read between the rename and the end of the watches that it has outdated.
     #[tokio::test]
-    async fn own_chmod_before_a_rename_is_no_direct_edit() {
+    async fn watches_follow_a_rename_and_own_chmod_before_it_is_no_direct_edit() {
         for changed in ["draft", "draft/inner", "draft/inner/file"] {
             let home = tempfile::tempdir().unwrap();
             let config = Config::new(home.path().join("export"), home.path().join("state"));
@@ -404,7 +447,9 @@ mod tests {
 
             let mode = PermissionsExt::from_mode(0o711);
             std::fs::set_permissions(config.root.join("done"), mode).unwrap();
-            assert!(drain(&store.0).contains(&Touch::shallow(path("done"))), "{changed}");
+            std::fs::write(config.root.join("done/inner/file"), "edited").unwrap();
+            let edits = ["done", "done/inner/file"].map(|text| Touch::shallow(path(text)));
+            assert_eq!(drain(&store.0), edits, "{changed}");
         }
     }
 }

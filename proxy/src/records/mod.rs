@@ -3,8 +3,11 @@
 //! A record is cache. It may be missing or outdated, and is trusted only once the server confirms
 //! its version. On disk it is a protobuf message followed by that message's SHA-256.
 
+mod filing;
+
 use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use bytes::Bytes;
 use larder_lru::Lru;
@@ -16,15 +19,22 @@ use parking_lot::Mutex;
 use prost::Message;
 use tokio_util::task::TaskTracker;
 
+use self::filing::Filing;
 use crate::blocking;
 use crate::cache::{Cache, Key};
 
 const MEMORY_BYTES: u64 = 24 * MIB;
+/// The name of the saved [`Filing`]. No path has a NUL.
+const FILING: &[u8] = b"\0filing";
 
 pub(crate) struct Records {
     cache: Arc<Cache>,
     /// Where the export is in the tree.
     top: RemotePath,
+    filing: Arc<Mutex<Filing>>,
+    /// Whether a task is about to save that.
+    is_filing_due: Arc<AtomicBool>,
+    /// By the name that each is filed under.
     memory: Mutex<Lru<RemotePath, Arc<Record>>>,
     memory_bytes: u64,
     saving: TaskTracker,
@@ -53,17 +63,22 @@ impl Records {
     /// For one of so many `exports`.
     pub(crate) fn new(cache: Arc<Cache>, top: RemotePath, exports: usize) -> Self {
         let memory_bytes = MEMORY_BYTES / exports.clamp(1, 4) as u64;
-        Self { cache, top, memory_bytes, memory: Mutex::default(), saving: TaskTracker::new() }
+        let stored = cache.get(&key_in(&top, FILING), |stored| checked(stored).is_some());
+        let filing = stored.and_then(|stored| Filing::decode(&stored)).unwrap_or_default();
+        let (filing, (is_filing_due, memory, saving)) =
+            (Arc::new(filing.into()), Default::default());
+        Self { cache, top, filing, is_filing_due, memory, memory_bytes, saving }
     }
 
     pub(crate) async fn get(&self, path: &RemotePath) -> Option<Arc<Record>> {
-        if let Some(record) = self.memory.lock().get(path) {
+        let name = self.name_of(path);
+        if let Some(record) = self.memory.lock().get(&name) {
             return Some(record.clone());
         }
-        let (cache, key) = (self.cache.clone(), self.key(path));
+        let (cache, key) = (self.cache.clone(), self.key(&name));
         cache.contains(&key).then_some(())?;
         let record = Arc::new(blocking(move || Ok(load(&cache, &key))).await.ok()??);
-        self.remember(path, &record);
+        self.remember(name, &record);
         Some(record)
     }
 
@@ -74,26 +89,69 @@ impl Records {
         path: &RemotePath,
         record: &Arc<Record>,
     ) -> impl Future<Output = ()> + use<> {
-        self.remember(path, record);
-        let (cache, key, record) = (self.cache.clone(), self.key(path), record.clone());
-        let saving = self.saving.token();
+        self.save(vec![self.file(path, record)])
+    }
+
+    /// Makes `record` the one for `path`, in memory. The result is for [`Self::save`].
+    pub(crate) fn file(&self, path: &RemotePath, record: &Arc<Record>) -> (Key, Arc<Record>) {
+        let name = self.name_of(path);
+        let key = self.key(&name);
+        self.remember(name, record);
+        (key, record.clone())
+    }
+
+    /// As [`Self::put`], in one task for all.
+    pub(crate) fn save(&self, filed: Vec<(Key, Arc<Record>)>) -> impl Future<Output = ()> + use<> {
+        let (cache, saving) = (self.cache.clone(), self.saving.token());
         let saved = larder_proto::machine::spawn_blocking(move || {
-            cache.put(key, &record.encode());
+            for (key, record) in filed {
+                cache.put(key, &record.encode());
+            }
             drop(saving);
         });
         async { drop(saved.await) }
     }
 
+    /// Whether the record of `path` is in memory, and describes this version.
+    pub(crate) fn has(&self, path: &RemotePath, version: &Version) -> bool {
+        let name = self.name_of(path);
+        self.memory.lock().peek(&name).is_some_and(|record| record.version == *version)
+    }
+
+    /// The server has renamed a directory.
+    pub(crate) fn follow(&self, from: &RemotePath, to: &RemotePath) {
+        self.filing.lock().exchange(from, to);
+        if self.is_filing_due.swap(true, Ordering::SeqCst) {
+            return;
+        }
+        let (cache, key) = (self.cache.clone(), key_in(&self.top, FILING));
+        let (filing, is_due) = (self.filing.clone(), self.is_filing_due.clone());
+        let saving = self.saving.token();
+        drop(larder_proto::machine::spawn_blocking(move || {
+            let encode = || filing.lock().encode();
+            // Until no rename has come meanwhile, so that one task does all the writing.
+            loop {
+                let encoded = encode();
+                cache.put(key, &encoded);
+                is_due.store(false, Ordering::SeqCst);
+                if encode() == encoded || is_due.swap(true, Ordering::SeqCst) {
+                    break drop(saving);
+                }
+            }
+        }));
+    }
+
     /// Saves segments that `record` has gained, unless a newer record has taken its place.
     pub(crate) fn update(&self, path: &RemotePath, record: &Arc<Record>) {
-        if self.memory.lock().peek(path).is_none_or(|current| Arc::ptr_eq(current, record)) {
+        let name = self.name_of(path);
+        if self.memory.lock().peek(&name).is_none_or(|current| Arc::ptr_eq(current, record)) {
             drop(self.put(path, record));
         }
     }
 
     /// Keeps the record on disk as young as its chunks.
     pub(crate) fn touch(&self, path: &RemotePath, record: &Arc<Record>) {
-        if !self.cache.touch(&self.key(path)) {
+        if !self.cache.touch(&self.key(&self.name_of(path))) {
             self.update(path, record);
         }
     }
@@ -112,8 +170,9 @@ impl Records {
         path: &RemotePath,
         last_use: impl FnOnce(&Record) + Send + 'static,
     ) {
-        let (cache, key, saving) = (self.cache.clone(), self.key(path), self.saving.token());
-        let remembered = self.memory.lock().remove(path);
+        let name = self.name_of(path);
+        let (cache, key, saving) = (self.cache.clone(), self.key(&name), self.saving.token());
+        let remembered = self.memory.lock().remove(&name);
         let awaits_reading = match remembered {
             Some(record) => {
                 last_use(&record);
@@ -143,20 +202,30 @@ impl Records {
     }
 
     pub(crate) async fn finish(&self) {
+        // It is to outlast the records that it leads to.
+        self.cache.touch(&key_in(&self.top, FILING));
         self.saving.close();
         self.saving.wait().await;
     }
 
-    fn key(&self, path: &RemotePath) -> Key {
-        let gap: &[u8] = if self.top.is_root() { b"" } else { b"\0" };
-        Key::Record(ChunkId::of(&[self.top.as_bytes(), gap, path.as_bytes()].concat()))
+    fn name_of(&self, path: &RemotePath) -> RemotePath {
+        self.filing.lock().name_of(path)
     }
 
-    fn remember(&self, path: &RemotePath, record: &Arc<Record>) {
-        let segments: u64 = record.segments.lock().values().map(|segment| segment.weight()).sum();
-        let weight = 512 + path.as_bytes().len() as u64 + segments;
-        self.memory.lock().insert_within(path.clone(), record.clone(), weight, self.memory_bytes);
+    fn key(&self, name: &RemotePath) -> Key {
+        key_in(&self.top, name.as_bytes())
     }
+
+    fn remember(&self, name: RemotePath, record: &Arc<Record>) {
+        let segments: u64 = record.segments.lock().values().map(|segment| segment.weight()).sum();
+        let weight = 512 + name.as_bytes().len() as u64 + segments;
+        self.memory.lock().insert_within(name, record.clone(), weight, self.memory_bytes);
+    }
+}
+
+fn key_in(top: &RemotePath, name: &[u8]) -> Key {
+    let gap: &[u8] = if top.is_root() { b"" } else { b"\0" };
+    Key::Record(ChunkId::of(&[top.as_bytes(), gap, name].concat()))
 }
 
 fn load(cache: &Cache, key: &Key) -> Option<Record> {
