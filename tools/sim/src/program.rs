@@ -15,6 +15,7 @@ use crate::tree::{Node, Shown, Tree, set_time};
 use crate::workload::{Job, Workload};
 
 const NEW_FILE_MODE: u32 = 0o644;
+const POLLS_ONE_IN: u64 = 16;
 
 pub(crate) struct Program {
     pub proxy: Proxy,
@@ -51,6 +52,19 @@ impl Program {
             if watches {
                 self.stat(&path.parent().unwrap_or_default()).await;
             }
+            if one_in(POLLS_ONE_IN) {
+                self.poll(&path).await;
+            }
+        }
+    }
+
+    /// Looks at one path for two terms. Its cache so meets the end of a lease, and what it has
+    /// written gets old enough to have to survive a power cut.
+    async fn poll(&self, path: &RemotePath) {
+        let term = self.workload.lock().plan.term;
+        for _ in 0..6 {
+            sleep(term / 3).await;
+            self.stat(path).await;
         }
     }
 

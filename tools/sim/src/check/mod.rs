@@ -29,7 +29,7 @@ pub(crate) fn all(
         reach("histories checked to their end");
     }
     if plan.has_lone_writer {
-        times::check(history, until);
+        times::check(history, plan.proxies[0].mode, until);
     }
     writes::check(history, volume, reports);
     check_causes(history, plan, volume, reports, until < Moment::MAX);

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use larder_proto::{Action, AttributeUpdate, Change, RemotePath, Timestamp};
+use larder_proxy::Mode;
 
 use crate::history::{Answer, Call, History, Manner, Mtime};
 use crate::kernel::{Moment, SERVER};
@@ -17,7 +18,7 @@ enum Expected {
     MovedFrom(Timestamp),
 }
 
-pub(super) fn check(history: &History, until: Moment) {
+pub(super) fn check(history: &History, mode: Mode, until: Moment) {
     let (mut tree, mut expected) = (Tree::<()>::default(), BTreeMap::new());
     let mut listings = BTreeMap::new();
     let calls = history.calls.iter().enumerate().filter(|(_, it)| it.host <= WRITER);
@@ -42,6 +43,7 @@ pub(super) fn check(history: &History, until: Moment) {
                 let file = crate::tree::Node::new(larder_proto::Kind::File, close.mode);
                 match tree.publish(&close.path, file, close.manner == Manner::CreateNew) {
                     Ok(None) => stir(&mut expected, &close.path),
+                    _ if mode == Mode::Delayed => {}
                     // The server swaps the new version in, which is a rename there.
                     _ => drop(expected.remove(&close.path.parent().unwrap_or_default())),
                 }
@@ -63,11 +65,7 @@ fn follow(expected: &mut BTreeMap<RemotePath, Expected>, change: &Change) {
         Action::SetAttributes(AttributeUpdate { modified, .. }) => {
             return expected.extend(modified.map(|time| (path.clone(), Expected::Still(time))));
         }
-        // It goes to the server, which then leaves the directory out of its reply to an overwrite.
-        Action::Rename { to, .. } if to == path => {
-            expected.remove(&path.parent().unwrap_or_default());
-            return;
-        }
+        Action::Rename { to, .. } if to == path => return,
         Action::Rename { to, .. } => {
             expected.remove(to);
             let moved = Vec::from_iter(expected.extract_if(.., |it, _| it.is_within(path)));
