@@ -143,6 +143,15 @@ async fn flags_come_from_the_environment_unless_given() {
 }
 
 #[tokio::test]
+async fn help_of_delayed_write_says_what_it_gives_up() {
+    let help = run(&Sandbox::new(), "mount --help").await.text();
+    let unwrapped = Vec::from_iter(help.split_whitespace()).join(" ");
+    for loss in ["Weakens Whole", "Weakens Fresh", "O_EXCL no longer reaches the server"] {
+        assert!(unwrapped.contains(loss), "{loss}: {help}");
+    }
+}
+
+#[tokio::test]
 async fn help_names_a_variable_for_every_flag() {
     let home = Sandbox::new();
     for command in ["up", "serve", "proxy", "mount", "ticket create", "get", "rm", "stats"] {
