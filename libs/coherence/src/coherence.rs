@@ -222,6 +222,16 @@ impl Coherence {
         self.times.advance(shown, now.wall);
     }
 
+    /// Call before a change. The server swaps a new version of a file in by a rename, which must not
+    /// show in its directory's times. So these are kept here, whether or not they stay cached.
+    pub fn hold_times(&mut self, touches: &[Touch], now: Millis) {
+        for directory in touches.iter().filter_map(|touch| touch.path.parent()) {
+            if let Ok(shown) = self.view(Trust::HeldUp, now).directory(&directory) {
+                self.times.hold(&shown);
+            }
+        }
+    }
+
     /// The server's times for this directory are the ones to show from now on.
     pub fn adopt_times(&mut self, directory: &Attributes) {
         self.times.adopt(directory);
@@ -261,7 +271,7 @@ impl Coherence {
     pub fn put(&mut self, put: &Put, trust: Trust, now: Now) -> Result<Applied, Miss> {
         let touches = [Touch::deep(put.path.clone())];
         let verdict = self.judged(&touches, trust, now, |judge| judge.put(put))?;
-        self.hold_times(&put.path, trust, now.elapsed);
+        self.hold_times(&touches, now.elapsed);
         Ok(self.enter(verdict, Some(put.keep.clone()), true, now))
     }
 
@@ -328,7 +338,6 @@ impl Coherence {
         let directory = path.parent().unwrap_or_default();
         // Only a lease on that tells of others' changes in it.
         if self.view(Trust::HeldUp, now).is_editable(&directory, None).is_ok() {
-            self.hold_times(path, Trust::HeldUp, now);
             self.underway.begin_rewrite(direct, directory);
         }
     }
@@ -501,13 +510,6 @@ impl Coherence {
             Queued { entry: Arc::new(entry), keep, is_delegated, is_in_doubt: false, pins };
         self.outbox.add(queued, &links);
         Applied { attributes, previous }
-    }
-
-    /// The server swaps a new version in by a rename, which must not show in its directory's times.
-    fn hold_times(&mut self, file: &RemotePath, trust: Trust, now: Millis) {
-        if let Ok(directory) = self.view(trust, now).directory(&file.parent().unwrap_or_default()) {
-            self.times.hold(&directory);
-        }
     }
 
     /// Somebody else is giving or taking a name in `directory`.

@@ -62,7 +62,7 @@ fn excuse(view: &mut View<'_>, path: &RemotePath) -> Option<AttributeUpdate> {
     let is_open = shown.mode & 0o700 == 0o700 || matches!(seen.origin, Origin::Server { .. });
     // Its entries may yet cancel out. The server must then not keep a time that programs here have
     // seen with other names.
-    if shown.modified == shown.changed {
+    if shown.modified == shown.changed && view.times.is_held(&shown) {
         shown.modified = just_after(shown.modified);
     }
     if is_open {

@@ -72,7 +72,7 @@ impl DirectoryTimes {
     /// A flight has left the directory at `path` like this. If that is the first sign of an earlier
     /// run's entries, no answer that it has overtaken may be shown after it.
     pub(crate) fn note_landed(&mut self, path: &RemotePath, real: &Attributes) {
-        if self.restored.remove(path) && self.ahead.peek(&key_of(real)).is_none() {
+        if self.restored.remove(path) && !self.is_held(real) {
             self.hold(real);
         }
     }
@@ -137,9 +137,14 @@ impl DirectoryTimes {
         }
     }
 
+    /// False if programs are simply shown the server's times.
+    pub(crate) fn is_held(&self, directory: &Attributes) -> bool {
+        self.ahead.peek(&key_of(directory)).is_some()
+    }
+
     /// As [`Self::advance`], unless programs are shown the server's times anyway.
     pub(crate) fn follow(&mut self, directory: &Attributes, now: Timestamp) {
-        if self.ahead.peek(&key_of(directory)).is_some() {
+        if self.is_held(directory) {
             self.advance(directory, now);
         }
     }

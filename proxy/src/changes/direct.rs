@@ -46,7 +46,7 @@ impl Direct {
         file: Option<FileId>,
     ) -> Result<Applied> {
         let touches = Touch::of(change);
-        let _way = Way::begin(&self.lease, &touches);
+        let _way = self.begin(&touches);
         match self.make_way(&touches, None).await {
             Ok(()) => self.mutate(change, tokens, file).await,
             // It is how to get rid of a file that the server has no room for.
@@ -84,7 +84,7 @@ impl Direct {
         seen: &Attributes,
     ) -> Result<Published> {
         let touches = vec![Touch::deep(path.clone())];
-        let way = Way::begin(&self.lease, &touches);
+        let way = self.begin(&touches);
         if self.keeps_times && !seen.version.is_empty() {
             self.lease.coherence().begin_rewrite(way.1, path, now());
         }
@@ -130,6 +130,14 @@ impl Direct {
             self.note_names(directories, outcome);
         }
         Ok(published)
+    }
+
+    fn begin(&self, touches: &[Touch]) -> Way<'_> {
+        let coherence = &mut *self.lease.coherence();
+        if self.keeps_times {
+            coherence.hold_times(touches, now());
+        }
+        Way(&self.lease, coherence.begin_direct(touches.to_vec()))
     }
 
     async fn ask_about(&self, path: &RemotePath) -> Option<Attributes> {
@@ -257,12 +265,6 @@ impl Direct {
 
 fn described<'a>(outcome: &'a Outcome, path: &RemotePath) -> Option<&'a Attributes> {
     outcome.leased.iter().find(|(at, ..)| at == path)?.1.as_ref()
-}
-
-impl<'a> Way<'a> {
-    fn begin(lease: &'a Lease, touches: &[Touch]) -> Self {
-        Self(lease, lease.coherence().begin_direct(touches.to_vec()))
-    }
 }
 
 impl Drop for Way<'_> {
