@@ -6,6 +6,7 @@ use std::ops::Range;
 use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
+use std::process::{Command, Stdio};
 use std::sync::OnceLock;
 
 use bytes::BufMut;
@@ -213,7 +214,12 @@ impl Kernel for Device {
     }
 
     fn visit(&self, path: &RemotePath) {
-        let _ = self.mountpoint.join(OsStr::from_bytes(path.as_bytes())).symlink_metadata();
+        // In another process. A thread of this one that waited for the mount would keep the device
+        // open after a kill, and so wait for ever.
+        let path = self.mountpoint.join(OsStr::from_bytes(path.as_bytes()));
+        let mut look = Command::new("/bin/sh");
+        look.args(["-c", r#"test -e "$0""#]).arg(path).env_clear();
+        let _ = look.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null()).status();
     }
 
     fn device_number(&self) -> Option<u64> {
