@@ -112,6 +112,36 @@ impl Names {
         Ok(id)
     }
 
+    /// Runs a call on names in these [directories](Self::directory), and again if it has found
+    /// nothing because one of them was renamed elsewhere meanwhile.
+    pub(crate) async fn within<const N: usize, T, F: Future<Output = Result<T>>>(
+        &self,
+        directories: [NodeId; N],
+        call: impl Fn([InodeId; N]) -> F,
+    ) -> Result<T> {
+        let _calls = directories.map(|directory| self.invalidator.enter(directory));
+        let mut missed = None;
+        for _ in 0..PURSUITS_MAX {
+            let mut ids = [ROOT; N];
+            for (id, node) in ids.iter_mut().zip(directories) {
+                *id = self.directory(node).await?;
+            }
+            let paths = ids.map(|id| self.last_path(id).ok());
+            if let Some((_, error)) = missed.filter(|(tried, _)| *tried == paths) {
+                return Err(error);
+            }
+            match call(ids).await {
+                Err(error) if error.is(Errno::ENOENT) => missed = Some((paths, error)),
+                done => return done,
+            }
+            // The callback may be behind the reply.
+            for id in ids {
+                Box::pin(self.find(id)).await?;
+            }
+        }
+        Err(keeps_moving())
+    }
+
     /// The guard has the inode's path, or that of `name` in it.
     pub(crate) async fn lock_path(&self, id: InodeId, name: Option<&Name>) -> Result<PathGuard> {
         self.paths.lock(|| self.path_in(id, name).map(Usage::of)).await

@@ -72,9 +72,11 @@ impl Vfs {
     }
 
     pub(crate) async fn lookup(&self, directory: NodeId, name: &Name) -> Result<Lookup> {
+        self.names.within([directory], |[parent]| self.lookup_in(parent, name)).await
+    }
+
+    async fn lookup_in(&self, parent: InodeId, name: &Name) -> Result<Lookup> {
         let (names, mut settled) = (&self.names, Vec::new());
-        let _call = names.invalidator.enter(directory);
-        let parent = names.directory(directory).await?;
         loop {
             let guard = names.lock_path(parent, Some(name)).await?;
             match names.resolve((parent, name), &guard.usage.path, settled.clone()).await? {
@@ -169,10 +171,11 @@ impl Vfs {
         name: &Name,
         new: NewMode,
     ) -> Result<Found> {
-        let _call = self.names.invalidator.enter(directory);
-        let parent = self.names.directory(directory).await?;
-        let mode = self.changes.mode_in(parent, new.mode, new.umask).await?;
-        self.changes.make((parent, name), Action::MakeDirectory { mode }).await
+        let make = |[parent]: [InodeId; 1]| async move {
+            let mode = self.changes.mode_in(parent, new.mode, new.umask).await?;
+            self.changes.make((parent, name), Action::MakeDirectory { mode }).await
+        };
+        self.names.within([directory], make).await
     }
 
     pub(crate) async fn make_symlink(
@@ -181,9 +184,10 @@ impl Vfs {
         name: &Name,
         target: Bytes,
     ) -> Result<Found> {
-        let _call = self.names.invalidator.enter(directory);
-        let parent = self.names.directory(directory).await?;
-        self.changes.make((parent, name), Action::MakeSymlink { target }).await
+        let action = Action::MakeSymlink { target };
+        self.names
+            .within([directory], |[parent]| self.changes.make((parent, name), action.clone()))
+            .await
     }
 
     /// mknod(2) of a regular file.
@@ -206,8 +210,17 @@ impl Vfs {
         action: Action,
         thread: u32,
     ) -> Result<()> {
-        let _call = self.names.invalidator.enter(directory);
-        let parent = self.names.directory(directory).await?;
+        let remove =
+            |[parent]: [InodeId; 1]| self.remove_in((parent, name), action.clone(), thread);
+        self.names.within([directory], remove).await
+    }
+
+    async fn remove_in(
+        &self,
+        (parent, name): (InodeId, &Name),
+        action: Action,
+        thread: u32,
+    ) -> Result<()> {
         let subject = self.names.table(|table| table.tree.inode_at(parent, name));
         // By now the name of a database's journal may be that of the next holder's.
         let guards =
@@ -221,9 +234,9 @@ impl Vfs {
         to: (NodeId, &Name),
         no_replace: bool,
     ) -> Result<()> {
-        let _calls = [from.0, to.0].map(|directory| self.names.invalidator.enter(directory));
-        let from = (self.names.directory(from.0).await?, from.1);
-        self.changes.rename(from, (self.names.directory(to.0).await?, to.1), no_replace).await
+        let rename =
+            |[old, new]: [InodeId; 2]| self.changes.rename((old, from.1), (new, to.1), no_replace);
+        self.names.within([from.0, to.0], rename).await
     }
 
     /// `thread` is the caller, or 0.
@@ -247,8 +260,17 @@ impl Vfs {
         flags: Flags,
         thread: u32,
     ) -> Result<(Found, HandleId)> {
-        let _call = self.names.invalidator.enter(directory);
-        let parent = self.names.directory(directory).await?;
+        let create = |[parent]: [InodeId; 1]| self.create_in((parent, name), new, flags, thread);
+        self.names.within([directory], create).await
+    }
+
+    async fn create_in(
+        &self,
+        (parent, name): (InodeId, &Name),
+        new: NewMode,
+        flags: Flags,
+        thread: u32,
+    ) -> Result<(Found, HandleId)> {
         let mode = self.changes.mode_in(parent, new.mode, new.umask).await?;
         let mut guards = Vec::new();
         if flags.update {
