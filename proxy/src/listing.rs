@@ -31,7 +31,7 @@ struct Rest {
     pages: Streaming<wire::DirectoryPage>,
     received: usize,
     /// All pages so far, while the listing may yet be kept under the lease.
-    keeping: Option<(Asking, Page)>,
+    keeping: Option<(Asking, (Vec<Entry>, wire::Lease))>,
 }
 
 impl Listing {
@@ -85,7 +85,7 @@ impl Listing {
         pages: Streaming<wire::DirectoryPage>,
     ) {
         let lease =
-            first.as_ref().map(|(_, lease)| *lease).filter(|it| *it != wire::Lease::Unspecified);
+            first.as_ref().map(|page| page.lease).filter(|it| *it != wire::Lease::Unspecified);
         let keeping = lease.map(|lease| (asking, (Vec::new(), lease)));
         self.rest = Some(Rest { names, path, pages, received: 0, keeping });
         self.was_fetched = true;
@@ -94,7 +94,7 @@ impl Listing {
 
     fn receive(&mut self, page: Option<Page>) {
         match (page, &mut self.rest) {
-            (Some((mut entries, _)), Some(rest)) => {
+            (Some(Page { mut entries, .. }), Some(rest)) => {
                 rest.keeping.take_if(|(_, (kept, _))| {
                     kept.extend(entries.iter().cloned());
                     kept.len() > larder_coherence::Names::LISTING_ENTRIES_MAX
@@ -127,7 +127,7 @@ impl Rest {
             .await
             .map_err(|failure| failure.error)?;
         // An empty page counts too, or such pages could come for ever.
-        self.received += page.as_ref().map_or(0, |(entries, _)| entries.len().max(PAGE_ENTRIES));
+        self.received += page.as_ref().map_or(0, |page| page.entries.len().max(PAGE_ENTRIES));
         if self.received > DIRECTORY_ENTRIES_MAX {
             return Err(Error::new(
                 Errno::EFBIG,

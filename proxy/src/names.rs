@@ -12,6 +12,7 @@ use larder_proto::{Attributes, Entry, Errno, Error, Kind, RemotePath, Result};
 use parking_lot::Mutex;
 
 use crate::Graft;
+use crate::invalidations::Invalidations;
 use crate::lease::{Lease, now};
 use crate::listing::Listing;
 use crate::tasks::Tasks;
@@ -37,6 +38,7 @@ pub(crate) struct Names {
     pub graft: Graft,
     pub lease: Arc<Lease>,
     pub write_back: Arc<WriteBack>,
+    invalidations: Arc<Invalidations>,
     /// Those that are not small, with their misses.
     large: Mutex<Lru<RemotePath, u64>>,
     /// Held by the one task that lists ahead. `None` if the proxy guesses nothing.
@@ -52,10 +54,20 @@ impl Names {
         graft: Graft,
         lease: Arc<Lease>,
         write_back: Arc<WriteBack>,
+        invalidations: Arc<Invalidations>,
     ) -> Arc<Self> {
         let listing_ahead = (shared.config.prefetch > 0).then(Arc::default);
         let (large, listing, tasks) = (Mutex::default(), Default::default(), shared.tasks.clone());
-        Arc::new(Self { graft, lease, write_back, large, listing_ahead, listing, tasks })
+        Arc::new(Self {
+            graft,
+            lease,
+            write_back,
+            invalidations,
+            large,
+            listing_ahead,
+            listing,
+            tasks,
+        })
     }
 
     /// `None` if the directory exists and the name does not. `for_writing` fails as such an open would.
@@ -72,11 +84,16 @@ impl Names {
         {
             return Ok(seen.attributes);
         }
+        let lacking = self.lease.coherence().outbox.lacking_in(&Scope::Entry(path.clone()));
         let found = self.learn_from(self.ask_about(path, for_writing).await, path).await?;
-        if !self.lease.coherence().outbox.blurs_link_count(path) {
+        let is_coherent = {
+            let outbox = &self.lease.coherence().outbox;
+            outbox.still_lacks(&lacking) && !outbox.blurs_link_count(path)
+        };
+        if is_coherent {
             return Ok(found);
         }
-        // A delegation has lapsed meanwhile, and its entries have to be sent first.
+        // Entries in that directory have been sent meanwhile, or have to be because of a lapse.
         match self.see(path, for_writing).await? {
             Some(seen) => Ok(seen.attributes),
             None => self.ask_about(path, for_writing).await,
@@ -103,7 +120,7 @@ impl Names {
         Ok(if is_coherent { listing } else { Box::pin(self.list_once(path, is_guess)).await?.0 })
     }
 
-    /// With false if the server may have gone on from a name that was laid over its listing.
+    /// With false if the server may have gone on from an entry that was laid over its listing.
     async fn list_once(
         self: &Arc<Self>,
         path: RemotePath,
@@ -114,18 +131,14 @@ impl Names {
             listing.add(entries);
             return Ok((listing, true));
         }
+        let lacking = self.lease.coherence().outbox.lacking_in(&Scope::Listing(path.clone()));
         // Taken first: an entry that is sent meanwhile is then in this or in the server's listing.
         let overlaid = self.locally(|it, trust, now| it.overlaid_in(&path, trust, now)).await?;
-        let overlaid = overlaid.unwrap_or_default();
-        for (name, attributes) in &overlaid {
-            listing.overlay_name(name.clone(), attributes.clone());
+        for (name, attributes) in overlaid.unwrap_or_default() {
+            listing.overlay_name(name, attributes);
         }
         self.ask_for_listing(&mut listing, &path, is_guess).await?;
-        let is_coherent = overlaid.is_empty() || {
-            let still = self.lease.coherence().overlaid_in(&path, Trust::HeldUp, now());
-            still.is_ok_and(|still| overlaid.keys().all(|name| still.contains_key(name)))
-        };
-        Ok((listing, is_coherent))
+        Ok((listing, self.lease.coherence().outbox.still_lacks(&lacking)))
     }
 
     async fn ask_for_listing(
@@ -137,6 +150,14 @@ impl Names {
         let asking = self.lease.ask(vec![Subject::Listing(path.clone())]);
         let asked = self.lease.link.read_directory(asking.caller(), path, is_guess).await;
         let (first, pages) = self.learn_from(asked, path).await?;
+        if let Some(changed) = first.as_ref().and_then(|page| page.changed) {
+            let (stale, invalidations) =
+                (self.lease.coherence().outdate(path, changed), self.invalidations.clone());
+            if !stale.is_empty() {
+                // Not waited for: the observer may be the one who is listing.
+                self.tasks.spawn(async move { invalidations.tell(stale).await });
+            }
+        }
         listing.go_on_with(self.clone(), path.clone(), asking, first, pages);
         Ok(())
     }

@@ -75,7 +75,13 @@ impl Volume {
         let reporter = Reporter::new(shared, graft.clone(), link.clone());
         let write_back =
             WriteBack::new(shared, &graft, journal, &lease, &content, &reporter, &invalidations);
-        let names = Names::new(shared, graft.clone(), lease.clone(), write_back.clone());
+        let names = Names::new(
+            shared,
+            graft.clone(),
+            lease.clone(),
+            write_back.clone(),
+            invalidations.clone(),
+        );
         let opener = Opener::new(shared, names.clone(), content.clone());
         Ok(Arc::new(Self {
             changes: Changes::new(

@@ -86,7 +86,9 @@ impl export_server::Export for Service {
         }
         let listed = export.list(caller, &path).await;
         let (pages, lease) = listed.map_err(|error| grant.reveal(error))?;
+        let changed = export.ctime_of_leased(&path, lease).await.map(Into::into);
         let pages = pages.map_ok(move |entries| wire::DirectoryPage {
+            changed,
             lease: grant.lease(lease),
             entries: entries.into_iter().map(Into::into).collect(),
         });

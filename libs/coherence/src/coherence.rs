@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use larder_leases::{Delegation, Millis, Purpose, Question, Scope, Subject, Tenure, Token, Touch};
 use larder_proto::{
-    Attributes, Bug, Change, Error, FileId, JournalId, Kind, Name, RemotePath, Version,
+    Attributes, Bug, Change, Error, FileId, JournalId, Kind, Name, RemotePath, Timestamp, Version,
 };
 
 use crate::journal::Queued;
@@ -143,6 +143,20 @@ impl Coherence {
         self.names.forget_directory(directory);
     }
 
+    /// The server's `directory` has this ctime. Drops older attributes, unless a change from here
+    /// explains it. Returns what programs may have been told of those.
+    pub fn outdate(&mut self, directory: &RemotePath, changed: Timestamp) -> Vec<Touch> {
+        let cached = self.names.entry(directory).and_then(|known| known.ok()?.0);
+        if cached.is_none_or(|it| it.changed >= changed)
+            || self.underway.is_changing_alone(directory)
+        {
+            return Vec::new();
+        }
+        let touch = Touch::shallow(directory.clone());
+        self.names.forget(&touch);
+        self.outbox.as_shown(touch)
+    }
+
     /// Call before sending a request whose reply tells about `subjects`, or that changes `touches`.
     pub fn ask(&mut self, subjects: Vec<Subject>, touches: Vec<Touch>) -> Question {
         touches.iter().for_each(|touch| self.names.forget(touch));
@@ -222,16 +236,6 @@ impl Coherence {
         self.times.advance(shown, now.wall);
     }
 
-    /// Call before a change. The server swaps a new version of a file in by a rename, which must not
-    /// show in its directory's times. So these are kept here, whether or not they stay cached.
-    pub fn hold_times(&mut self, touches: &[Touch], now: Millis) {
-        for directory in touches.iter().filter_map(|touch| touch.path.parent()) {
-            if let Ok(shown) = self.view(Trust::HeldUp, now).directory(&directory) {
-                self.times.hold(&shown);
-            }
-        }
-    }
-
     /// The server's times for this directory are the ones to show from now on.
     pub fn adopt_times(&mut self, directory: &Attributes) {
         self.times.adopt(directory);
@@ -271,7 +275,7 @@ impl Coherence {
     pub fn put(&mut self, put: &Put, trust: Trust, now: Now) -> Result<Applied, Miss> {
         let touches = [Touch::deep(put.path.clone())];
         let verdict = self.judged(&touches, trust, now, |judge| judge.put(put))?;
-        self.hold_times(&touches, now.elapsed);
+        self.hold_times(&put.path, now.elapsed);
         Ok(self.enter(verdict, Some(put.keep.clone()), true, now))
     }
 
@@ -338,15 +342,19 @@ impl Coherence {
         let directory = path.parent().unwrap_or_default();
         // Only a lease on that tells of others' changes in it.
         if self.view(Trust::HeldUp, now).is_editable(&directory, None).is_ok() {
+            self.hold_times(path, now);
             self.underway.begin_rewrite(direct, directory);
         }
     }
 
-    /// The file was still there, and its directory is now as `after`. False if the times of that have
-    /// to move even so.
-    pub fn end_rewrite(&mut self, direct: Direct, after: &Attributes) -> bool {
+    /// The file was still there, and its directory has gone from `before` to `after`. False if the
+    /// times of that have to move even so.
+    pub fn end_rewrite(&mut self, direct: Direct, before: &Attributes, after: &Attributes) -> bool {
         let is_alone = self.underway.end_rewrite(direct);
         if is_alone {
+            if !self.times.is_held(before) {
+                self.times.hold(before);
+            }
             self.times.rebase(after);
         }
         is_alone
@@ -510,6 +518,14 @@ impl Coherence {
             Queued { entry: Arc::new(entry), keep, is_delegated, is_in_doubt: false, pins };
         self.outbox.add(queued, &links);
         Applied { attributes, previous }
+    }
+
+    /// The server swaps a new version in by a rename, which must not show in its directory's times.
+    fn hold_times(&mut self, file: &RemotePath, now: Millis) {
+        let directory = file.parent().unwrap_or_default();
+        if let Ok(shown) = self.view(Trust::HeldUp, now).directory(&directory) {
+            self.times.hold(&shown);
+        }
     }
 
     /// Somebody else is giving or taking a name in `directory`.

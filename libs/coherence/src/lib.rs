@@ -36,7 +36,7 @@ pub use self::judge::Put;
 pub use self::landing::{Fate, Landed, Reply};
 pub use self::log::{Disk, Header, Log, Replayed};
 pub use self::names::Names;
-pub use self::outbox::Outbox;
+pub use self::outbox::{Lacking, Outbox};
 pub use self::recall::Recall;
 pub use self::schedule::{Flight, FlightId, Sent, Stuck, WaitId};
 pub use self::underway::Direct;

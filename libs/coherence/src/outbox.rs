@@ -18,6 +18,9 @@ pub struct Outbox {
     pub(crate) schedule: Schedule,
 }
 
+/// The entries that an answer from the server will lack, and whether each is delegated.
+pub struct Lacking(Vec<(Position, bool)>);
+
 impl Outbox {
     pub(crate) fn new(journal: JournalId) -> Self {
         Self { journal: Journal::new(journal), schedule: Schedule::default() }
@@ -141,6 +144,19 @@ impl Outbox {
     /// Whether the server lacks an entry that `scope` depends on.
     pub fn has_unsent(&self, scope: &Scope) -> bool {
         !self.needed_for(scope).is_empty()
+    }
+
+    /// Call before asking the server about `scope`.
+    pub fn lacking_in(&self, scope: &Scope) -> Lacking {
+        let needed = self.needed_for(scope).into_iter();
+        Lacking(needed.filter_map(|it| Some((it, self.journal.get(it)?.is_delegated))).collect())
+    }
+
+    /// Whether they can still be laid over the answer. One that has gone may or may not be in that.
+    pub fn still_lacks(&self, Lacking(entries): &Lacking) -> bool {
+        entries
+            .iter()
+            .all(|(at, was)| self.journal.get(*at).is_some_and(|it| it.is_delegated == *was))
     }
 
     /// Whether a link count that the server gives for `directory` may or may not include an entry.

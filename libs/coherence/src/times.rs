@@ -207,8 +207,10 @@ impl Ahead {
         }
         // A chmod or a rename gives it only a new ctime.
         let is_new = now.modified != self.base.modified;
-        let has_moved =
-            !is_given && now.modified != self.shown.modified && (is_new || self.is_disturbed);
+        // A cede gives it the time just after.
+        let is_shown =
+            (self.shown.modified..=just_after(self.shown.modified)).contains(&now.modified);
+        let has_moved = !is_given && !is_shown && (is_new || self.is_disturbed);
         // An entry that comes or goes gives its directory one new time for both.
         let was_set = is_new && now.modified != now.changed;
         (self.base, self.is_disturbed) = (now, false);

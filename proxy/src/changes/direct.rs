@@ -46,7 +46,7 @@ impl Direct {
         file: Option<FileId>,
     ) -> Result<Applied> {
         let touches = Touch::of(change);
-        let _way = self.begin(&touches);
+        let _way = Way::begin(&self.lease, &touches);
         match self.make_way(&touches, None).await {
             Ok(()) => self.mutate(change, tokens, file).await,
             // It is how to get rid of a file that the server has no room for.
@@ -84,7 +84,7 @@ impl Direct {
         seen: &Attributes,
     ) -> Result<Published> {
         let touches = vec![Touch::deep(path.clone())];
-        let way = self.begin(&touches);
+        let way = Way::begin(&self.lease, &touches);
         if self.keeps_times && !seen.version.is_empty() {
             self.lease.coherence().begin_rewrite(way.1, path, now());
         }
@@ -126,18 +126,13 @@ impl Direct {
         let outcome = &published.outcome;
         let is_same_file = outcome.attributes.as_ref().is_some_and(|file| file.id == seen.id);
         let after = described(outcome, &path.parent().unwrap_or_default()).filter(|_| is_same_file);
-        if !after.is_some_and(|after| self.lease.coherence().end_rewrite(way.1, after)) {
-            self.note_names(directories, outcome);
+        let times = outcome.directory_before.as_deref().zip(after);
+        if !times
+            .is_some_and(|(before, after)| self.lease.coherence().end_rewrite(way.1, before, after))
+        {
+            self.note_names(directories, outcome).await;
         }
         Ok(published)
-    }
-
-    fn begin(&self, touches: &[Touch]) -> Way<'_> {
-        let coherence = &mut *self.lease.coherence();
-        if self.keeps_times {
-            coherence.hold_times(touches, now());
-        }
-        Way(&self.lease, coherence.begin_direct(touches.to_vec()))
     }
 
     async fn ask_about(&self, path: &RemotePath) -> Option<Attributes> {
@@ -156,10 +151,18 @@ impl Direct {
     }
 
     /// Moves their times once it is made.
-    fn note_names(&self, directories: Vec<(RemotePath, Option<Attributes>)>, outcome: &Outcome) {
+    async fn note_names(
+        &self,
+        directories: Vec<(RemotePath, Option<Attributes>)>,
+        outcome: &Outcome,
+    ) {
         for (path, before) in directories {
-            let after = described(outcome, &path);
-            self.lease.coherence().named_directly(before.as_ref(), after, present());
+            let mut after = described(outcome, &path).cloned();
+            // It has had no lease. A flight's reply may have passed the change off as its own.
+            if self.keeps_times && before.is_none() && outcome.leased.is_empty() {
+                after = Box::pin(self.ask_about(&path)).await;
+            }
+            self.lease.coherence().named_directly(before.as_ref(), after.as_ref(), present());
         }
     }
 
@@ -208,7 +211,7 @@ impl Direct {
 
         let (outcome, place) = (outcome?, change.paths().last().unwrap_or(&change.path));
         if !matches!(&change.action, Action::Rename { to, .. } if *to == change.path) {
-            self.note_names(directories, &outcome);
+            self.note_names(directories, &outcome).await;
         }
         let Outcome { mut attributes, previous, .. } = outcome;
         if let Some(attributes) = &mut attributes {
@@ -265,6 +268,12 @@ impl Direct {
 
 fn described<'a>(outcome: &'a Outcome, path: &RemotePath) -> Option<&'a Attributes> {
     outcome.leased.iter().find(|(at, ..)| at == path)?.1.as_ref()
+}
+
+impl<'a> Way<'a> {
+    fn begin(lease: &'a Lease, touches: &[Touch]) -> Self {
+        Self(lease, lease.coherence().begin_direct(touches.to_vec()))
+    }
 }
 
 impl Drop for Way<'_> {

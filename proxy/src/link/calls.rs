@@ -18,7 +18,13 @@ use super::{ChangeId, Failure, Link, Patience};
 const CONFLICTS_MAX: usize = 1 << 20;
 
 type Found = (Option<Attributes>, Lease);
-pub(crate) type Page = (Vec<Entry>, Lease);
+
+/// As `larder.v1.DirectoryPage`.
+pub(crate) struct Page {
+    pub entries: Vec<Entry>,
+    pub lease: Lease,
+    pub changed: Option<larder_proto::Timestamp>,
+}
 
 /// The checked form of `larder.v1.Outcome`.
 pub(crate) struct Outcome {
@@ -28,6 +34,7 @@ pub(crate) struct Outcome {
     pub conflict: Option<Conflict>,
     pub previous: Version,
     pub listing: Lease,
+    pub directory_before: Option<Box<Attributes>>,
 }
 
 /// The checked form of `larder.v1.BatchReply`.
@@ -87,11 +94,12 @@ impl Link {
         pages: &mut Streaming<wire::DirectoryPage>,
     ) -> Result<Option<Page>, Failure> {
         let Some(page) = self.answer(pages.message()).await? else { return Ok(None) };
-        let lease = page.lease();
+        let (lease, changed) = (page.lease(), page.changed.map(Into::into));
         let entry = |sent| {
             Entry::try_from(sent).map(|it| Entry { attributes: self.salted(it.attributes), ..it })
         };
-        Ok(Some((page.entries.into_iter().map(entry).collect::<Result<_>>()?, lease)))
+        let entries = page.entries.into_iter().map(entry).collect::<Result<_>>()?;
+        Ok(Some(Page { entries, lease, changed }))
     }
 
     pub(crate) async fn mutate(
@@ -290,6 +298,7 @@ impl Link {
             listing,
             attributes: attributes.map(|attributes| self.salted(attributes)),
             is_settled: sent.settled,
+            directory_before: self.checked(sent.directory_before)?.map(Box::new),
             previous: Version::new(&sent.previous)?,
             leased: sent.leased.into_iter().map(leased).collect::<Result<_>>()?,
             conflict: sent.conflict.map(TryInto::try_into).transpose()?,

@@ -193,6 +193,16 @@ impl Export {
         self.leased_list(caller, path).await
     }
 
+    /// As in `larder.v1.DirectoryPage`.
+    pub(crate) async fn ctime_of_leased(
+        &self,
+        directory: &Authorized<ToRead>,
+        lease: Lease,
+    ) -> Option<larder_proto::Timestamp> {
+        (lease != Lease::Unspecified && self.store.is_shared_with_programs()).then_some(())?;
+        Some(self.store.lookup(directory).await.ok()??.changed)
+    }
+
     async fn leased_list(
         &self,
         caller: Option<Caller>,

@@ -152,7 +152,8 @@ impl Export {
             self.divert(&authority, staging, &publish, cause).await
         };
         let apply = async {
-            let mut tries = 1;
+            let (directory_before, mut tries) =
+                (self.directory_of(&authority, &publish.path).await, 1);
             let outcome = loop {
                 match self.swap(&authority, staging, &publish, &expected).await {
                     // A program has got to the file since the choice of what to do with it.
@@ -168,7 +169,7 @@ impl Export {
             };
             match outcome {
                 Err(error) if may_divert && is_final(&error) => divert(error).await,
-                outcome => outcome,
+                outcome => Ok(Outcome { directory_before, ..outcome? }),
             }
         };
         let is_taken = || self.is_taken_by_another(&authority, &publish.path);
@@ -179,6 +180,18 @@ impl Export {
             Err(error) if may_divert && error.is(Errno::EBUSY) && is_taken() => divert(error).await,
             outcome => outcome,
         }
+    }
+
+    /// As `directory_before` in `larder.v1.Outcome`. A journal's step needs none.
+    async fn directory_of(
+        &self,
+        authority: &Authority,
+        file: &RemotePath,
+    ) -> Option<Box<Attributes>> {
+        authority
+            .caller
+            .filter(|it| authority.id.journal().is_none() && self.leases.delays(it.proxy))?;
+        self.store.lookup(&file.parent()?).await.ok()?.map(Box::new)
     }
 
     /// Of two mounts that create a lock file, the slower must not wait for the other's lock only to fail.

@@ -192,6 +192,10 @@ impl Leases {
         Ok(())
     }
 
+    pub(crate) fn delays(&self, proxy: ProxyId) -> bool {
+        self.state.lock().seats.get(&proxy).is_some_and(|seat| seat.role == Role::Delays)
+    }
+
     pub(crate) fn count(&self) -> u64 {
         self.state.lock().seats.len() as u64
     }

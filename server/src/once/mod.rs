@@ -77,6 +77,7 @@ pub struct Outcome {
     pub conflict: Option<Conflict>,
     pub previous: Version,
     pub listing: wire::Lease,
+    pub directory_before: Option<Box<Attributes>>,
 }
 
 #[derive(Clone)]
@@ -275,16 +276,19 @@ impl Fate {
 impl Outcome {
     /// A repeat comes too late for the leases.
     fn for_repeat(&self) -> Self {
-        Self { leased: Vec::new(), ..self.clone() }
+        Self { leased: Vec::new(), directory_before: None, ..self.clone() }
     }
 }
 
 impl From<Outcome> for wire::Outcome {
-    fn from(Outcome { attributes, settled, leased, conflict, previous, listing }: Outcome) -> Self {
+    fn from(outcome: Outcome) -> Self {
+        let Outcome { attributes, settled, leased, conflict, previous, listing, directory_before } =
+            outcome;
         Self {
             attributes: attributes.map(Into::into),
             settled,
             leased,
+            directory_before: directory_before.map(|it| (*it).into()),
             conflict: conflict.map(Into::into),
             previous: previous.to_bytes(),
             listing: listing.into(),

@@ -1,6 +1,7 @@
 //! The kernel's caches of pages, attributes, names and absent names: used, and taken back in time.
 
 use std::fs;
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::{DirEntryExt, MetadataExt};
 
 use super::content;
@@ -181,6 +182,47 @@ fn working_directory_survives_changes_around_it() {
         let script =
             format!("cd d/e; chmod 750 '{other}'; echo new > '{other}/e/new'; cat new; env pwd -P");
         assert_eq!(a.sh(&script).await.text(), format!("new\n{}\n", a.path("d/e").display()));
+    });
+}
+
+#[test]
+fn change_that_crosses_a_rename_of_its_directory_follows_that() {
+    isolated(async {
+        let server = Server::with_term(ENDLESS).await;
+        server.disk.mkdir("old/work");
+        let mount = Mount::start(server.address()).await;
+        let directory = fs::File::open(mount.path("old/work")).unwrap();
+        let new = format!("/proc/self/fd/{}/new", directory.as_raw_fd());
+        assert!(!fs::exists(&new).unwrap());
+
+        server.daemon.freeze().await;
+        server.disk.rename("old", "moved");
+        let before = mount.proxy.counts().await.server_rpcs;
+        let making = tokio::task::spawn_blocking(move || fs::create_dir(new));
+        until("it is sent", async || mount.proxy.counts().await.server_rpcs > before).await;
+        server.daemon.thaw();
+        promptly(making).await.unwrap().unwrap();
+        assert!(server.disk.has("moved/work/new"));
+        let shown = || fs::read_link(format!("/proc/self/fd/{}", directory.as_raw_fd())).unwrap();
+        until("the kernel has its new name", async || shown() == mount.path("moved/work")).await;
+    });
+}
+
+#[test]
+fn listing_brings_up_to_date_a_directory_that_was_edited_before_anybody_read_in_it() {
+    isolated(async {
+        let server = Server::with_term(ENDLESS).await;
+        server.disk.mkdir("d");
+        // So that the edit comes in a later tick of the clock.
+        server.disk.write("f", "");
+        server.until_settled("f").await;
+        let mount = Mount::start(server.address()).await;
+        let state =
+            |folder: &Folder| (folder.stat("d").nlink(), folder.stat("d").modified().unwrap());
+        assert_eq!(state(&mount), state(&server.disk));
+        server.disk.mkdir("d/new");
+        assert_eq!(mount.sh("ls d").await.text(), "new\n");
+        until("the new attributes", async || state(&mount) == state(&server.disk)).await;
     });
 }
 

@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use larder_proto::{Action, Bug, Kind, Version};
+use larder_proto::{Action, AttributeUpdate, Bug, Kind, RemotePath, Version};
 
 use super::{Journal, Queued};
 use crate::{Entry, Operation, Position};
@@ -46,6 +46,7 @@ pub(crate) fn add(journal: &mut Journal, mut new: Queued, is_free: impl Fn(Posit
         (Operation::Change(Action::RemoveFile | Action::RemoveDirectory), _) => {
             entry.expected = retract(journal, &entry.expected, is_free);
             if entry.expected.is_empty() {
+                unset_mtime(journal, &entry.path.parent().unwrap_or_default(), is_free);
                 return journal.skip();
             }
         }
@@ -105,6 +106,22 @@ fn retract(
         journal.withdraw(position);
     }
     before
+}
+
+/// A name has gone from `directory`, and no entry will move its mtime on from one that is to be set.
+fn unset_mtime(
+    journal: &mut Journal,
+    directory: &RemotePath,
+    is_free: impl Fn(&Journal, Position) -> bool,
+) {
+    let Some(&position) = journal.index().before(directory, Position::MAX).last() else { return };
+    if let Some(&Action::SetAttributes(update)) = journal.entry(position).action()
+        && update.modified.is_some()
+        && is_free(journal, position)
+    {
+        let action = Action::SetAttributes(AttributeUpdate { modified: None, ..update });
+        journal.amend(position, |entry| entry.operation = Operation::Change(action));
+    }
 }
 
 fn is_new_file(entry: &Entry) -> bool {

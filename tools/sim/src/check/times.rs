@@ -50,6 +50,12 @@ pub(super) fn check(history: &History, mode: Mode, until: Moment) {
             }
             (Call::Change(change), Answer::Done) => {
                 let _ = tree.apply(change);
+                if let Action::SetAttributes(AttributeUpdate { modified: Some(time), .. }) =
+                    change.action
+                {
+                    let names = tree.children(&change.path).map(|(name, _)| name);
+                    listings.insert(time, Vec::from_iter(names));
+                }
                 if record.host != SERVER {
                     follow(&mut expected, change);
                 }
