@@ -84,16 +84,17 @@ impl Names {
         {
             return Ok(seen.attributes);
         }
-        let lacking = self.lease.coherence().outbox.lacking_in(&Scope::Entry(path.clone()));
+        let scope = Scope::Entry(path.clone());
+        let lacking = self.lease.coherence().outbox.lacking_in(&scope);
         let found = self.learn_from(self.ask_about(path, for_writing).await, path).await?;
         let is_coherent = {
             let outbox = &self.lease.coherence().outbox;
-            outbox.still_lacks(&lacking) && !outbox.blurs_link_count(path)
+            outbox.lacking_in(&scope) == lacking && !outbox.blurs_link_count(path)
         };
         if is_coherent {
             return Ok(found);
         }
-        // Entries in that directory have been sent meanwhile, or have to be because of a lapse.
+        // Entries there have come or gone meanwhile, or have to be sent because of a lapse.
         match self.see(path, for_writing).await? {
             Some(seen) => Ok(seen.attributes),
             None => self.ask_about(path, for_writing).await,
@@ -120,7 +121,7 @@ impl Names {
         Ok(if is_coherent { listing } else { Box::pin(self.list_once(path, is_guess)).await?.0 })
     }
 
-    /// With false if the server may have gone on from an entry that was laid over its listing.
+    /// With false if the entries that are laid over the server's listing have changed meanwhile.
     async fn list_once(
         self: &Arc<Self>,
         path: RemotePath,
@@ -131,14 +132,15 @@ impl Names {
             listing.add(entries);
             return Ok((listing, true));
         }
-        let lacking = self.lease.coherence().outbox.lacking_in(&Scope::Listing(path.clone()));
+        let scope = Scope::Listing(path.clone());
+        let lacking = self.lease.coherence().outbox.lacking_in(&scope);
         // Taken first: an entry that is sent meanwhile is then in this or in the server's listing.
         let overlaid = self.locally(|it, trust, now| it.overlaid_in(&path, trust, now)).await?;
         for (name, attributes) in overlaid.unwrap_or_default() {
             listing.overlay_name(name, attributes);
         }
         self.ask_for_listing(&mut listing, &path, is_guess).await?;
-        Ok((listing, self.lease.coherence().outbox.still_lacks(&lacking)))
+        Ok((listing, self.lease.coherence().outbox.lacking_in(&scope) == lacking))
     }
 
     async fn ask_for_listing(

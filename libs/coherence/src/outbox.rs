@@ -19,6 +19,7 @@ pub struct Outbox {
 }
 
 /// The entries that an answer from the server will lack, and whether each is delegated.
+#[derive(PartialEq)]
 pub struct Lacking(Vec<(Position, bool)>);
 
 impl Outbox {
@@ -146,17 +147,10 @@ impl Outbox {
         !self.needed_for(scope).is_empty()
     }
 
-    /// Call before asking the server about `scope`.
+    /// The journal can be laid over an answer about `scope` if this is the same before and after it.
     pub fn lacking_in(&self, scope: &Scope) -> Lacking {
         let needed = self.needed_for(scope).into_iter();
         Lacking(needed.filter_map(|it| Some((it, self.journal.get(it)?.is_delegated))).collect())
-    }
-
-    /// Whether they can still be laid over the answer. One that has gone may or may not be in that.
-    pub fn still_lacks(&self, Lacking(entries): &Lacking) -> bool {
-        entries
-            .iter()
-            .all(|(at, was)| self.journal.get(*at).is_some_and(|it| it.is_delegated == *was))
     }
 
     /// Whether a link count that the server gives for `directory` may or may not include an entry.
