@@ -71,10 +71,10 @@ fn planted_bugs_in_callbacks_and_recalls_are_caught() {
 
 #[test]
 fn planted_bugs_in_leases_and_ownership_are_caught() {
-    assert_caught_from(279, "OutlivesLease", &["Partition"]);
+    assert_caught("OutlivesLease", &["Partition"]);
     assert_caught("KeepsNamesAcrossStreams", &["Cut"]);
     assert_caught("RestartsWithoutRoster", &["KillServer"]);
-    assert_caught_from(320, "PublishesWithoutToken", &["Suspend"]);
+    assert_caught_from(216, "PublishesWithoutToken", &["Suspend"]);
 }
 
 #[test]
@@ -86,5 +86,5 @@ fn planted_bugs_in_the_journal_are_caught() {
     assert_caught("SendsToAnyExport", &["ServeAnotherExport"]);
     assert_caught("DropsDamageSilently", &["DamageLog"]);
     assert_caught("ErasesUnreadable", &["HideCache"]);
-    assert_caught_from(26, "SyncsNoChunks", &["CutProxysPower"]);
+    assert_caught("SyncsNoChunks", &["CutProxysPower"]);
 }
