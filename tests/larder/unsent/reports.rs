@@ -116,10 +116,15 @@ async fn damaged_list_of_reports_is_reported_itself() {
 async fn reports_beyond_the_limit_are_counted() {
     const FILES: usize = 20;
     let server = Server::with_term(ENDLESS).await;
+    // Each file has its own: a close is not delayed if the callback for an edit beside it crosses it.
+    for number in 0..FILES {
+        server.disk.mkdir(number.to_string());
+    }
     let proxy = Caching::Delayed.with(server.address(), 128 * KIB, &[]).await;
     for number in 0..FILES {
-        let name = format!("{number:0250}");
+        let name = format!("{number}/{number:0250}");
         proxy.write(&name, "mine").await.unwrap();
+        assert_eq!(proxy.counts().await.unsent_files, 1, "file {number}");
         server.disk.write(&name, "theirs");
         // Only its outcome matters, which the last sync gives again.
         proxy.sync().await.ok();
