@@ -38,20 +38,20 @@ async fn three_proxies_read_own_queue_and_append_in_turn() {
     let mut second = promptly(second).await.unwrap();
     write_at(&mut second, 0, b"abc").await;
     expect("A", "WriteOwned owner=2 readers=2").await;
-    for reader in [one, three] {
-        promptly(reader.assert_reads("A", "xyz?!")).await;
-    }
-    // The first has what it wrote, and did not ask.
+    promptly(three.assert_reads("A", "xyz?!")).await;
     expect("A", "WriteOwned owner=2 readers=2,3").await;
+    promptly(one.assert_reads("A", "xyz?!")).await;
+    // It is delayed or not, by whether the first has given its delegation up in time.
     second.close().await.unwrap();
-    three.until_shared("A", "NotShared").await;
     one.assert_reads("A", "xyz?!abc").await;
-    expect("A", "ReadShared readers=1").await;
+    three.until_shared("A", "ReadShared readers=1").await;
 
     let mut file = one.draft("B", &exclusive("a"), "pqr").await;
     let waiting = [(two.queue_for("B").await, "456"), (three.queue_for("B").await, "abc")];
     let states = ["ChangingOwner owner=2 readers=2 queue=3", "WriteOwned owner=3 readers=3"];
-    expect("B", "ChangingOwner owner=1 queue=2,3").await;
+    // The first is a reader too if a delegation of another's has cost it what it had cached.
+    let state = three.shared("B").await.replace(" readers=1", "");
+    assert_eq!(state, "ChangingOwner owner=1 queue=2,3");
     for ((next, text), state) in waiting.into_iter().zip(states) {
         file.close().await.unwrap();
         file = promptly(next).await.unwrap();
