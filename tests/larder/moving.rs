@@ -96,8 +96,8 @@ impl Held {
         let proxy = Proxy::with(relay.address(), 32 * MIB, &[&graft, "--timeout", "1h"]).await;
         relay.cut_after(LARGE / 2);
         let mv = proxy.command(&["mv", "d", "far"]).spawn().unwrap();
-        let has_begun = async || proxy.counts().await.bytes_from_server > MIB as u64;
-        until("the copy has begun", has_begun).await;
+        // Not by the proxy's count: the cut may discard all that it has yet to read.
+        until("the link is cut", async || relay.is_cut()).await;
         Self { source, target, relay, _proxy: proxy, mv }
     }
 

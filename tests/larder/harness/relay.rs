@@ -98,6 +98,10 @@ impl Relay {
         self.link.cut_at.store(self.link.down.load(SeqCst) + bytes, SeqCst);
     }
 
+    pub(crate) fn is_cut(&self) -> bool {
+        self.link.is_down.load(SeqCst)
+    }
+
     /// Refuses only this many more connections for a cut link or an absent server. Later ones wait
     /// until both are back.
     pub(crate) fn refuse_at_most(&self, connections: usize) {
