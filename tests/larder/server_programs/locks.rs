@@ -416,21 +416,22 @@ fn query_through_a_mount_costs_a_database_in_wal_mode_on_the_server_no_row() {
 fn delayed_lock_file_that_a_program_has_created_too_has_one_holder() {
     isolated(async {
         let server = Server::with_term(ENDLESS).await;
+        // A close is not delayed if the callback for an edit in its directory crosses it.
+        server.disk.sh("mkdir run run-pid").await.bytes();
         let mount = Mount::with(Caching::Delayed, server.address(), &[]).await;
-        for theirs in ["", "pid"] {
-            let name = format!("lock-{theirs}");
-            mount.write(&name, "");
-            let mut locker = Puppet::open(&mount, &name, "r+").await;
-            assert!(!server.disk.has(&name));
-            server.disk.write(&name, theirs);
-            let mut program = Puppet::open(&server.disk, &name, "r").await;
+        for (name, theirs) in [("run/lock", ""), ("run-pid/lock", "pid")] {
+            mount.write(name, "");
+            let mut locker = Puppet::open(&mount, name, "r+").await;
+            assert!(!server.disk.has(name));
+            server.disk.write(name, theirs);
+            let mut program = Puppet::open(&server.disk, name, "r").await;
             program.does(&["flock exclusive"]).await;
             assert_eq!(locker.ask("flock exclusive").await, "EAGAIN", "{name}");
 
             program.does(&["close"]).await;
             locker.does(&["flock exclusive"]).await;
             assert_eq!(locker.ask("read").await, theirs);
-            assert_eq!(on_server(&server, &name).await, ["EAGAIN"; 2], "{name}");
+            assert_eq!(on_server(&server, name).await, ["EAGAIN"; 2], "{name}");
         }
     });
 }
