@@ -16,10 +16,11 @@ async fn sqlite_commits_from_two_processes(journal: &str) {
     let scripts = [inserts(0, 40), inserts(1, 40)];
     let (first, second) = tokio::join!(mount.sh(&scripts[0]), mount.sh(&scripts[1]));
     assert_eq!([first, second].map(|writer| writer.text().lines().count()), [40; 2]);
-    for folder in [&*mount, &server.contents().await] {
-        let check = folder.sh("sqlite3 db 'select count(*) from t; pragma integrity_check'").await;
-        assert_eq!(check.text(), "80\nok\n");
-    }
+    const CHECK: &str = "db 'select count(*) from t; pragma integrity_check'";
+    assert_eq!(mount.sh(&format!("sqlite3 {CHECK}")).await.text(), "80\nok\n");
+    // The mount's last unlock may still be on its way.
+    let patient = format!("sqlite3 -cmd '.timeout 50000' {CHECK}");
+    assert_eq!(server.contents().await.sh(&patient).await.text(), "80\nok\n");
 }
 
 #[test]
