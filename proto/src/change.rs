@@ -60,6 +60,11 @@ impl Change {
 }
 
 impl Action {
+    /// Whether it leaves what was at its path, under a new name or with new attributes.
+    pub fn keeps_content(&self) -> bool {
+        matches!(self, Self::Rename { .. } | Self::SetAttributes(_))
+    }
+
     /// For a log.
     pub fn word(&self) -> &'static str {
         match self {

@@ -131,9 +131,8 @@ impl Entry {
         matches!(self.action(), Some(Action::SetAttributes(_)))
     }
 
-    /// Whether it leaves what was at its path, under a new name or with new attributes.
     pub(crate) fn keeps_content(&self) -> bool {
-        matches!(self.action(), Some(Action::Rename { .. } | Action::SetAttributes(_)))
+        self.action().is_some_and(Action::keeps_content)
     }
 
     pub(crate) fn appends(&self) -> bool {

@@ -200,8 +200,7 @@ impl Changes {
             return Ok(None);
         }
         let touches = Touch::of(change);
-        let keeps_content =
-            matches!(change.action, Action::Rename { .. } | Action::SetAttributes(_));
+        let keeps_content = change.action.keeps_content();
         let record = if keeps_content { self.current_record(&change.path).await } else { None };
         let content = record.map(|record| (record.version.clone(), record.chunks().collect()));
         let applied = delay.try_here(&touches, |state, trust, now| {
