@@ -199,7 +199,9 @@ impl Export {
         directory: &Authorized<ToRead>,
         lease: Lease,
     ) -> Option<larder_proto::Timestamp> {
-        (lease != Lease::Unspecified && self.store.is_shared_with_programs()).then_some(())?;
+        if lease == Lease::Unspecified || !self.store.is_shared_with_programs() {
+            return None;
+        }
         Some(self.store.lookup(directory).await.ok()??.changed)
     }
 

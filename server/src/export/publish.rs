@@ -152,8 +152,8 @@ impl Export {
             self.divert(&authority, staging, &publish, cause).await
         };
         let apply = async {
-            let (directory_before, mut tries) =
-                (self.directory_of(&authority, &publish.path).await, 1);
+            let directory_before = self.directory_of(&authority, &publish.path).await;
+            let mut tries = 1;
             let outcome = loop {
                 match self.swap(&authority, staging, &publish, &expected).await {
                     // A program has got to the file since the choice of what to do with it.
@@ -188,9 +188,9 @@ impl Export {
         authority: &Authority,
         file: &RemotePath,
     ) -> Option<Box<Attributes>> {
-        authority
-            .caller
-            .filter(|it| authority.id.journal().is_none() && self.leases.delays(it.proxy))?;
+        if authority.id.journal().is_some() || !self.leases.delays(authority.caller?.proxy) {
+            return None;
+        }
         self.store.lookup(&file.parent()?).await.ok()?.map(Box::new)
     }
 
