@@ -77,6 +77,10 @@ enum Command {
 const BLOCKING_THREADS_MAX: usize = 64;
 
 fn main() -> ExitCode {
+    let words: Vec<_> = std::env::args_os().collect();
+    if words.get(1).is_some_and(|word| word == larder_mount::HELPER_COMMAND) {
+        return larder_mount::run_helper(&words[2..]);
+    }
     let matches = environment::parse(command_line());
     let arguments = Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     run(arguments).unwrap_or_else(|error| {

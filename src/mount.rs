@@ -1,6 +1,7 @@
 //! `larder mount`.
 
 use std::path::PathBuf;
+use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use larder_mount::{Mount, Options};
@@ -8,7 +9,7 @@ use larder_proxy::{Mode, Proxy};
 use tokio_util::sync::CancellationToken;
 
 use crate::front::Owner;
-use crate::{daemon, defaults, proxy};
+use crate::{daemon, defaults, proxy, values};
 
 #[derive(clap::Args)]
 #[group(skip)]
@@ -23,6 +24,10 @@ pub(crate) struct Arguments {
     /// Let other users in, as far as the files' modes allow
     #[arg(long)]
     allow_other: bool,
+
+    /// Publish what a program has appended after this time, even if it keeps the file open; others can then see its output unfinished
+    #[arg(long, value_name = "TIME", value_parser = values::duration)]
+    flush_appends: Option<Duration>,
 
     /// Use only what FUSE has in Linux 5.6, to test that
     #[arg(long, hide = true)]
@@ -55,8 +60,8 @@ pub(crate) async fn run(arguments: Arguments) -> Result<()> {
         Owner { proxy: &proxy, cache_dir: &cache_dir, mountpoint: Some(&mountpoint), is_insecure };
     let (listener, address, _upkeep) = arguments.proxy.front.open(owner).await?;
 
-    let Arguments { read_only, allow_other, as_oldest_kernel, .. } = arguments;
-    let options = Options { read_only, allow_other, as_oldest_kernel };
+    let Arguments { read_only, allow_other, flush_appends, as_oldest_kernel, .. } = arguments;
+    let options = Options { read_only, allow_other, flush_appends, as_oldest_kernel };
     let mount = Mount::start(&proxy, &mountpoint, options).await;
 
     // The proxy stops last, and sends what the mount has left unsent.

@@ -7,6 +7,9 @@ use std::{path::PathBuf, time::Duration};
 pub enum Command {
     /// Print files of the export
     Cat {
+        /// Go on printing what is appended to the one PATH, until Ctrl-C; if the file is replaced or cut short, print the new one
+        #[arg(short, long)]
+        follow: bool,
         /// A file in the export
         #[arg(required = true, value_name = "PATH")]
         paths: Vec<PathBuf>,
@@ -76,6 +79,18 @@ pub enum Command {
         /// An entry in the export
         #[arg(required = true, value_name = "PATH")]
         paths: Vec<PathBuf>,
+    },
+    /// Print each change at or below a path as it happens, until Ctrl-C
+    ///
+    /// A line says created, changed, removed or renamed. "rescan" says that changes at or below its
+    /// path may have been missed. A line on standard error says when the watch is in place.
+    Watch {
+        /// Print one JSON object for each change, each on a line
+        #[arg(long)]
+        json: bool,
+        /// A directory or file in the export
+        #[arg(default_value = "/")]
+        path: PathBuf,
     },
     /// Create directories in the export
     Mkdir {

@@ -3,11 +3,13 @@
 use std::{ffi::OsStr, fmt::Write, os::unix::ffi::OsStrExt};
 
 use base64::{Engine, prelude::BASE64_STANDARD};
-use larder_client::{Conflict, ConflictReason, FileType, Metadata, ServerStats, Sharing, Stats};
+use larder_client::{
+    Conflict, ConflictReason, EventKind, FileType, Metadata, ServerStats, Sharing, Stats,
+};
 use serde::Serialize;
 use serde_json::{Value, json};
 
-use crate::{time, watch::Sample};
+use crate::{events::named, time, watch::Sample};
 
 /// One line of JSON that is safe on a terminal.
 pub(crate) fn line(value: &impl Serialize) -> String {
@@ -115,6 +117,43 @@ pub(crate) fn reason_name(reason: ConflictReason) -> &'static str {
         ConflictReason::Replaced => "replaced",
         ConflictReason::Unsent => "unsent",
         _ => "unknown",
+    }
+}
+
+#[derive(Serialize)]
+pub(crate) struct Event {
+    event: &'static str,
+    path: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    path_base64: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    to: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    to_base64: Option<String>,
+    directory: bool,
+}
+
+impl Event {
+    pub(crate) fn new(event: &larder_client::Event) -> Self {
+        let (path, to) = (named(event.path()), event.to().map(named));
+        Self {
+            event: event_word(event),
+            path: path.to_string_lossy().into_owned(),
+            path_base64: exact_bytes(path),
+            to: to.map(|to| to.to_string_lossy().into_owned()),
+            to_base64: to.and_then(exact_bytes),
+            directory: event.is_dir(),
+        }
+    }
+}
+
+pub(crate) fn event_word(event: &larder_client::Event) -> &'static str {
+    match event.kind() {
+        EventKind::Created => "created",
+        EventKind::Changed => "changed",
+        EventKind::Removed => "removed",
+        EventKind::Renamed => "renamed",
+        _ => "rescan",
     }
 }
 

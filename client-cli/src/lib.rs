@@ -7,6 +7,7 @@ mod change;
 mod command;
 mod conflicts;
 mod edit;
+mod events;
 mod failure;
 mod get;
 mod inspect;
@@ -49,7 +50,12 @@ pub async fn run(address: &Address, ticket: Option<&Ticket>, command: Command) -
     };
     let (client, report) = (&client, &report);
     let result: Result<()> = match command {
-        Command::Cat { paths } => get::cat(client, report, &paths).await,
+        Command::Cat { follow: false, paths } => get::cat(client, report, &paths).await,
+        Command::Cat { paths, .. } => match &paths[..] {
+            [path] => events::follow(client, report, path).await,
+            _ => Err(failure::Failure::misuse("--follow takes one PATH")),
+        },
+        Command::Watch { json, path } => events::watch(client, report, &path, json).await,
         Command::Get { recursive, paths, local } => {
             get::get(client, report, &paths, &local, recursive).await
         }

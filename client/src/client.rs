@@ -116,6 +116,11 @@ impl Client {
         ReadDir::start(self.connection.clone(), path_bytes(path)?).await
     }
 
+    /// Reports every change at or below `path` from the moment that this returns, by whoever makes it.
+    pub async fn watch(&self, path: impl AsRef<Path>) -> Result<crate::Watch> {
+        crate::Watch::start(self.connection.clone(), path_bytes(path)?).await
+    }
+
     /// Creates a directory with mode 0755.
     pub async fn create_dir(&self, path: impl AsRef<Path>) -> Result<()> {
         self.create_dir_with_mode(path, DIRECTORY_MODE).await

@@ -59,6 +59,7 @@ mod stats;
 mod sync;
 mod ticket;
 mod warmth;
+mod watch;
 
 pub use address::Address;
 pub use client::Client;
@@ -73,3 +74,4 @@ pub use stats::{ServerStats, Stats};
 pub use sync::{SyncOptions, SyncReport};
 pub use ticket::Ticket;
 pub use warmth::Warmth;
+pub use watch::{Event, EventKind, Watch};

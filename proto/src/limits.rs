@@ -20,6 +20,10 @@ pub const CHUNK_BYTES_MAX: u64 = 512 * KIB;
 pub const SEGMENT_CHUNKS_MAX: usize = 4096;
 /// A file up to this size arrives whole in the call that opens it.
 pub const SMALL_FILE_BYTES: u64 = 4 * MIB;
+/// Ranges in one request of an upload. Keeps a message far below gRPC's limit.
+pub const UPLOAD_RANGES_MAX: usize = 4096;
+/// Chunks by which a session shows what it has seen of a file: those of about 1 GiB.
+pub const PROBES_MAX: usize = 8192;
 /// The most that one read or write between a client and its proxy carries.
 pub const SESSION_IO_BYTES: usize = MIB as usize;
 /// So many paths of the greatest length still fit in one message.

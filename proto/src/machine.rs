@@ -23,6 +23,15 @@ pub fn since_boot() -> Duration {
     Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
 }
 
+/// When the machine started, on the clock of files.
+pub fn boot_time() -> SystemTime {
+    #[cfg(feature = "simulation")]
+    if let Some(machine) = simulated() {
+        return machine.boot_time();
+    }
+    wall_time() - since_boot()
+}
+
 /// The clock of files.
 pub fn wall_time() -> SystemTime {
     #[cfg(feature = "simulation")]
@@ -98,6 +107,7 @@ mod simulation {
     pub trait Simulated {
         fn since_boot(&self) -> Duration;
         fn wall_time(&self) -> SystemTime;
+        fn boot_time(&self) -> SystemTime;
         fn boot_id(&self) -> Vec<u8>;
         /// Blocking work runs in a task once this has ended.
         fn wait_for_thread(&self) -> Pin<Box<dyn Future<Output = ()> + Send>>;

@@ -127,6 +127,16 @@ impl Chunks {
         self.cache.put(Key::Chunk(id), content)
     }
 
+    /// As [`larder_chunking::cut`], and keeps the chunks in both tiers. Blocks.
+    pub(crate) fn cut_and_keep(&self, offset: u64, data: &[u8], is_last: bool) -> Vec<Chunk> {
+        let chunks = larder_chunking::cut(offset, data, is_last);
+        for chunk in &chunks {
+            let content = &data[(chunk.offset - offset) as usize..][..chunk.length as usize];
+            self.write_through(chunk.id, content);
+        }
+        chunks
+    }
+
     pub(crate) fn await_reader(&self, id: ChunkId) {
         self.unread.lock().insert_within(id, (), 1, UNREAD_MAX);
     }

@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use larder_coherence::{Entry, Fate, Origin, Seen};
+use larder_coherence::{Entry, Fate, Manifest, Origin, Seen};
 use larder_proto::transport::WINDOW_BYTES;
 use larder_proto::{Chunk, Error, Kind, RemotePath, Result, wire};
 use tokio::sync::Semaphore;
@@ -13,6 +13,7 @@ use tokio::sync::Semaphore;
 use crate::cache::{Cache, Key};
 use crate::chunks::Chunks;
 use crate::link::{Answer, Link};
+use crate::patched::Bases;
 use crate::peers::Member;
 use crate::records::{Record, Records};
 use crate::stats::Counters;
@@ -27,6 +28,7 @@ pub(crate) struct Content {
     pub cache: Arc<Cache>,
     pub chunks: Arc<Chunks>,
     pub records: Records,
+    pub bases: Bases,
     pub member: Option<Arc<Member>>,
     pub counters: Arc<Counters>,
     /// Bytes that all read-ahead together may have in flight.
@@ -48,6 +50,7 @@ impl Content {
             cache: cache.clone(),
             chunks: chunks.clone(),
             records: Records::new(cache.clone(), graft.top.clone(), config.grafts.len()),
+            bases: Bases::default(),
             member,
             counters: counters.clone(),
             ahead_budget: Arc::new(Semaphore::new(2 * WINDOW_BYTES as usize)),
@@ -78,7 +81,7 @@ impl Content {
             let (place, Some(real)) = (entry.place(), fate.result_of(entry)) else { continue };
             if entry.moves_directory() && real.kind == Kind::Directory {
                 self.records.follow(&entry.path, place);
-            } else if let Some(chunks) = &entry.content
+            } else if let Some(Manifest { chunks, base: None }) = &entry.content
                 && !built_on.contains(&entry.id)
                 // An upload has recorded its own file.
                 && !self.records.has(place, &real.version)

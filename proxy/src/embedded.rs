@@ -133,6 +133,12 @@ impl Proxy {
             && self.grafts.route(path).is_some_and(|(volume, _)| volume.lease.is_held())
     }
 
+    /// Whether the server that has `path` has answered the last heartbeat, and keeps any lease up.
+    pub fn is_reachable(&self, path: &RemotePath) -> bool {
+        let is_up = self.grafts.route(path).is_some_and(|(volume, _)| volume.link.is_up());
+        is_up && (self.holds_lease(path) || !self.takes_leases())
+    }
+
     /// Whether the server that has `path` has stopped answering. It takes a moment to be sure.
     pub async fn is_silent(&self, path: &RemotePath) -> bool {
         match self.grafts.route(path) {

@@ -133,7 +133,7 @@ impl Opener {
         let snapshot = match &seen.origin {
             Origin::Journal { content } => content
                 .as_ref()
-                .map(|chunks| Snapshot::of_unsent(&self.content, path, attributes, chunks)),
+                .and_then(|content| Snapshot::of_unsent(&self.content, path, attributes, content)),
             Origin::Server { path: real, .. } => {
                 self.content.record_of(&seen).await.map(|record| {
                     self.content.offer(&record);
@@ -141,7 +141,7 @@ impl Opener {
                 })
             }
         };
-        Ok(match snapshot.filter(Snapshot::is_held) {
+        Ok(match snapshot.filter(Snapshot::needs_no_open) {
             Some(snapshot) => Known::Answer(Some(Arc::new(snapshot))),
             None => Known::Attributes(seen.attributes.map(Box::new)),
         })
@@ -218,6 +218,7 @@ impl Opener {
             caller: asking.caller(),
             without_content: self.content.chunks.room() == 0,
             is_guess: aim == Aim::Ahead,
+            extends: None,
         };
         let brings_content = !open.without_content;
         let cooperation = self.content.member.as_ref().map(|member| member.cooperation(&[], false));
@@ -232,7 +233,7 @@ impl Opener {
             return Ok(None);
         };
 
-        let Opened { attributes, is_settled, manifest } = opened;
+        let Opened { attributes, is_settled, manifest, .. } = opened;
         let mut is_hit = old.is_some();
         let mut elsewhere = Vec::new();
         let chunks = manifest.iter().flat_map(|manifest| manifest.chunks());

@@ -55,6 +55,7 @@ impl ReadAhead {
     }
 
     pub(crate) fn on_read(&self, snapshot: &Arc<Snapshot>, read: &Range<u64>) {
+        let snapshot = snapshot.fetchable();
         let size = snapshot.record.size;
         if read.end >= size {
             return;

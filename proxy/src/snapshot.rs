@@ -10,6 +10,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use bytes::{Bytes, BytesMut};
 use futures::future::try_join_all;
+use larder_coherence::{Base, Manifest};
 use larder_locks::Locks;
 use larder_proto::wire::download_request::{Request, Resume};
 use larder_proto::{
@@ -20,7 +21,9 @@ use tokio::sync::OwnedSemaphorePermit;
 use crate::cache::{Hold, Key};
 use crate::chunks::Need;
 use crate::content::Content;
+use crate::growth::prefix_of;
 use crate::link::{Download, Failure, Opening, Patience};
+use crate::patched::Patched;
 use crate::records::Record;
 
 pub(crate) struct Snapshot {
@@ -35,7 +38,12 @@ pub(crate) struct Snapshot {
     has_unsaved_segments: AtomicBool,
     /// Only the journal has it under this version and path, so its record is not worth saving.
     pub is_unsent: bool,
-    hold: Option<Hold>,
+    /// It has [grown](crate::growth) from an older version, so only its own session may rely on it.
+    pub is_presumed: bool,
+    /// In place of the record, which is then empty.
+    pub patched: Option<Patched>,
+    /// One for each segment, so that the next version can share most of them.
+    holds: Option<Vec<Arc<Hold>>>,
     pin: tokio::sync::Mutex<Option<Arc<Download>>>,
     loading: Locks<u32>,
     /// Without a memory tier: the chunk in which the last read ended, for the next.
@@ -51,6 +59,30 @@ impl Snapshot {
         record: Arc<Record>,
         previous: Option<Arc<Record>>,
     ) -> Self {
+        let holds = hold(content, &record, None);
+        Self::holding(content, path, attributes, record, previous, holds)
+    }
+
+    /// As [`Self::new`], for a version that shares segments with `earlier`.
+    pub(crate) fn after(
+        earlier: &Self,
+        path: &RemotePath,
+        attributes: Attributes,
+        record: Arc<Record>,
+        previous: Option<Arc<Record>>,
+    ) -> Self {
+        let holds = hold(&earlier.content, &record, Some(earlier));
+        Self::holding(&earlier.content, path, attributes, record, previous, holds)
+    }
+
+    fn holding(
+        content: &Arc<Content>,
+        path: &RemotePath,
+        attributes: Attributes,
+        record: Arc<Record>,
+        previous: Option<Arc<Record>>,
+        holds: Option<Vec<Arc<Hold>>>,
+    ) -> Self {
         let snapshot = Self {
             content: content.clone(),
             attributes,
@@ -59,7 +91,9 @@ impl Snapshot {
             previous: previous.filter(|previous| !Arc::ptr_eq(previous, &record)).into(),
             has_unsaved_segments: false.into(),
             is_unsent: false,
-            hold: record.is_complete().then(|| content.cache.hold(record.keys())).flatten(),
+            is_presumed: false,
+            patched: None,
+            holds,
             record,
             pin: Default::default(),
             loading: Locks::default(),
@@ -69,16 +103,38 @@ impl Snapshot {
         snapshot
     }
 
-    /// Of what a journal entry has left at `path`.
+    /// Of what a journal entry has left at `path`. `None` for a patch whose base nobody has open.
     pub(crate) fn of_unsent(
         content: &Arc<Content>,
         path: &RemotePath,
         attributes: Attributes,
-        chunks: &[Chunk],
-    ) -> Self {
-        let record = Arc::new(Record::of_chunks(attributes.version.clone(), chunks));
-        let mut snapshot = Self::new(content, path, attributes, record, None);
+        Manifest { chunks, base }: &Manifest,
+    ) -> Option<Self> {
+        let version = attributes.version.clone();
+        let mut snapshot = match base {
+            None => {
+                let record = Arc::new(Record::of_chunks(version, chunks));
+                Self::new(content, path, attributes, record, None)
+            }
+            Some(Base { version: under, kept, .. }) => {
+                let base = content.bases.get(under)?;
+                let hold = content.cache.hold(chunks.iter().map(|chunk| Key::Chunk(chunk.id)))?;
+                let record = Arc::new(Record::new(version, false, attributes.size));
+                let holds = Some(vec![Arc::new(hold)]);
+                let mut snapshot = Self::holding(content, path, attributes, record, None, holds);
+                snapshot.patched = Some(Patched { base, kept: *kept, chunks: chunks.clone() });
+                snapshot
+            }
+        };
         snapshot.is_unsent = true;
+        Some(snapshot)
+    }
+
+    /// Of a file that a session has found empty.
+    pub(crate) fn of_empty(content: &Arc<Content>, path: &RemotePath, file: &Attributes) -> Self {
+        let record = Arc::new(Record::new(file.version.clone(), false, 0));
+        let mut snapshot = Self::new(content, path, file.clone(), record, None);
+        snapshot.is_presumed = true;
         snapshot
     }
 
@@ -91,7 +147,17 @@ impl Snapshot {
     }
 
     pub(crate) fn is_held(&self) -> bool {
-        self.hold.is_some()
+        self.holds.is_some() && self.patched.as_ref().is_none_or(|patched| patched.base.is_held())
+    }
+
+    /// Whether it stays readable without being opened on the server. The base of a patch is open.
+    pub(crate) fn needs_no_open(&self) -> bool {
+        self.holds.is_some()
+    }
+
+    /// The version whose manifest and chunks the server can supply.
+    pub(crate) fn fetchable(self: &Arc<Self>) -> &Arc<Self> {
+        self.patched.as_ref().map_or(self, |patched| &patched.base)
     }
 
     fn path(&self) -> RemotePath {
@@ -104,13 +170,17 @@ impl Snapshot {
 
     /// Pins the version now if the cache does not hold it. If that fails, a later read says so.
     pub(crate) async fn secure(&self) {
-        if !self.is_held() {
-            let _ = self.content.link.retrying(Patience::Brief, || self.pin()).await;
+        let version = self.patched.as_ref().map_or(self, |patched| &patched.base);
+        if !version.is_held() {
+            let _ = self.content.link.retrying(Patience::Brief, || version.pin()).await;
         }
     }
 
     /// `range` lies within the file.
     pub(crate) async fn read(&self, range: Range<u64>) -> Result<Bytes> {
+        if let Some(patched) = &self.patched {
+            return Box::pin(patched.read(range)).await;
+        }
         let chunks = self.chunks_in(range.clone()).await?;
         let contents =
             try_join_all(chunks.iter().map(|&chunk| self.chunk(chunk, Need::Now))).await?;
@@ -133,6 +203,9 @@ impl Snapshot {
 
     /// As [`Self::read`], but only if that needs no server.
     pub(crate) async fn read_local(&self, range: Range<u64>) -> Option<Bytes> {
+        if let Some(patched) = &self.patched {
+            return Box::pin(patched.read_local(range)).await;
+        }
         let mut parts = Vec::new();
         let mut at = range.start;
         while at < range.end {
@@ -200,7 +273,7 @@ impl Snapshot {
         self.record.learn(index, segment.clone());
         let is_complete = self.record.is_complete();
         self.has_unsaved_segments.store(!is_complete, Ordering::Relaxed);
-        if is_complete {
+        if is_complete && !self.is_presumed {
             self.content.records.update(&self.path(), &self.record);
             self.retire_previous();
         }
@@ -245,9 +318,20 @@ impl Snapshot {
     }
 
     async fn resume_at(&self, path: &RemotePath) -> Result<Arc<Download>, Failure> {
-        let resume = Resume { path: path.to_bytes(), version: self.record.version.to_bytes() };
         let is_bulk = self.record.size > larder_proto::limits::SMALL_FILE_BYTES;
-        match Opening::start(&self.content.link, is_bulk, Request::Resume(resume), None).await?.0 {
+        let start = |prefix| {
+            let (path, version) = (path.to_bytes(), self.record.version.to_bytes());
+            let request = Request::Resume(Resume { path, version, prefix });
+            Opening::start(&self.content.link, is_bulk, request, None)
+        };
+        let (opened, _) = match start(None).await {
+            // It may have grown. What shows that is long, so it is not sent at first.
+            Err(failure) if failure.error.is(Errno::ESTALE) && !self.is_unsent => {
+                start(Some(prefix_of(self))).await?
+            }
+            started => started?,
+        };
+        match opened {
             Some((stream, _)) => Ok(Arc::new(stream.into_pin())),
             None => Err(Error::from(Errno::ESTALE).into()),
         }
@@ -257,8 +341,8 @@ impl Snapshot {
 impl Drop for Snapshot {
     fn drop(&mut self) {
         // Released first, so that the record ends up younger than its chunks.
-        self.hold = None;
-        if self.is_unsent || tokio::runtime::Handle::try_current().is_err() {
+        self.holds = None;
+        if self.is_unsent || self.is_presumed || tokio::runtime::Handle::try_current().is_err() {
             return;
         }
         if *self.has_unsaved_segments.get_mut() {
@@ -267,6 +351,23 @@ impl Drop for Snapshot {
             self.content.records.touch(&self.path(), &self.record);
         }
     }
+}
+
+/// Holds all chunks of a version, or none. The segments that it shares with `earlier` cost nothing.
+fn hold(content: &Content, record: &Record, earlier: Option<&Snapshot>) -> Option<Vec<Arc<Hold>>> {
+    if !record.is_complete() {
+        return None;
+    }
+    let shared = |index: u32, segment: &Arc<Segment>| {
+        let earlier = earlier.filter(|earlier| earlier.patched.is_none())?;
+        let hold = earlier.holds.as_ref()?.get(index as usize)?;
+        Arc::ptr_eq(&earlier.record.segment(index)?, segment).then(|| hold.clone())
+    };
+    let hold = |(index, segment): (u32, Arc<Segment>)| {
+        let keys = segment.chunks().iter().map(|chunk| Key::Chunk(chunk.id));
+        shared(index, &segment).or_else(|| content.cache.hold(keys).map(Arc::new))
+    };
+    record.segments().into_iter().map(hold).collect()
 }
 
 /// The part of a chunk's content that lies in `range` of the file.

@@ -1,7 +1,9 @@
 //! Calls on the names and attributes of the whole tree: finds each path's volume, and follows symlinks.
 
 use larder_leases::{Token, Touch};
-use larder_proto::{Action, Attributes, Change, Errno, Error, FileId, RemotePath, Result, wire};
+use larder_proto::{
+    Action, Attributes, Change, Errno, Error, Event, FileId, Kind, RemotePath, Result, wire,
+};
 
 use crate::resolve::{Walk, followed};
 use crate::trace::Word;
@@ -166,6 +168,15 @@ impl Proxy {
         loop {
             let applied = self.change(&change, Vec::new(), None).await;
             self.tell_observer(Touch::of(&change)).await;
+            if let (Ok(applied), Some((volume, _))) = (&applied, self.grafts.route(&change.path)) {
+                let is_directory =
+                    applied.attributes.as_ref().is_some_and(|it| it.kind == Kind::Directory);
+                volume.invalidations.report(Event::of_change(
+                    &change.path,
+                    &change.action,
+                    is_directory,
+                ));
+            }
             match (applied.map(|applied| applied.attributes), &mut change.action) {
                 (Err(error), Action::Rename { to, .. }) => {
                     walk.redirect(error, [&mut change.path, to]).await?

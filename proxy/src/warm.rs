@@ -82,7 +82,7 @@ impl Proxy {
         let (volume, inner) = self.grafts.volume_of(path, false)?;
         let snapshot: Arc<Snapshot> =
             volume.opener.open_ahead(&inner).await?.ok_or(Errno::ENOENT)?;
-        let snapshot = &*snapshot;
+        let snapshot = &**snapshot.fetchable();
         if snapshot.is_held() {
             progress.send_modify(|it| it.bytes_cached += snapshot.record.size);
             return Ok(());

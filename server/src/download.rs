@@ -5,24 +5,27 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
+use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
 use larder_access::{Client, Share};
 use larder_chunking::pack;
 use larder_leases::Subject;
-use larder_proto::limits::SMALL_FILE_BYTES;
+use larder_proto::limits::{CHUNK_BYTES_MAX, SMALL_FILE_BYTES};
 use larder_proto::wire::download_reply::{Opened, Reply};
 use larder_proto::wire::download_request::{Open, Request};
 use larder_proto::{
-    Chunk, ChunkId, Error, RemotePath, Result, Version, blocking, required, segment_count, wire,
+    Chunk, ChunkId, Errno, Error, RemotePath, Result, Version, blocking, required, segment_count,
+    wire,
 };
 use tonic::{Status, Streaming};
 
 use crate::Server;
 use crate::authorize::{ToRead, authorize, authorize_open};
 use crate::commons::Commons;
+use crate::export::Aim;
 use crate::peers::Asker;
 use crate::service::Replies;
-use crate::store::{Pin, chunk_sized};
+use crate::store::{Pin, Prefix, chunk_sized};
 
 /// Handing less than this to another thread costs more than compressing it.
 const PACK_INLINE_BYTES: usize = 32 << 10;
@@ -46,7 +49,7 @@ pub(crate) async fn serve(
     let commons = server.commons.clone();
     let _counted = (client.pins.take(1)?, commons.counters.pins.clone());
     let (pin, opened, missing) = match first {
-        Some(Request::Open(open)) => {
+        Some(Request::Open(mut open)) => {
             let grant = authorize_open(&commons, client.clone(), open.for_writing)?;
             let path = grant.path(open.path.clone())?;
             let export = server.export()?;
@@ -54,20 +57,35 @@ pub(crate) async fn serve(
             if open.is_guess {
                 export.leases.admit_guess(caller, Subject::Entry(RemotePath::clone(&path)))?;
             }
-            let opened = export.open(caller, &path, open.for_writing).await;
+            let extends = open.extends.take().map(Prefix::from_wire).transpose()?;
+            let aim = match extends {
+                Some(_) => Aim::Follow,
+                None if open.for_writing => Aim::Write,
+                None => Aim::Read,
+            };
+            let opened = export.open(caller, &path, aim).await;
             let (pin, lease) = opened.map_err(|error| grant.reveal(error))?;
             let lease = grant.lease(lease);
             let Some(pin) = pin else {
                 let absent = Reply::Opened(Opened { lease, ..Opened::default() });
                 return Ok(stream::iter([Ok(reply(tag, Ok(absent)))]).boxed());
             };
-            let (opened, missing) = describe(&*pin, &open).await?;
+            let (opened, missing) = match extends {
+                Some(prefix) => (extension(&commons, &*pin, &prefix).await, Vec::new()),
+                None => describe(&*pin, &open).await?,
+            };
             (pin, Opened { lease, ..opened }, missing)
         }
         Some(Request::Resume(resume)) => {
             let grant = authorize::<ToRead>(&commons, client.clone())?;
             let (path, version) = (grant.path(resume.path)?, Version::new(&resume.version)?);
-            let pin = commons.store.pin_version(&path, &version).await;
+            let prefix = resume.prefix.map(Prefix::from_wire).transpose()?;
+            let pin = match (commons.store.pin_version(&path, &version).await, prefix) {
+                (Err(error), Some(prefix)) if error.is(Errno::ESTALE) => {
+                    prefix.pin(&*commons.store, &path).await.ok_or(error)
+                }
+                (pin, _) => pin,
+            };
             let pin = pin.map_err(|error| grant.reveal(error))?;
             let opened = header(&*pin);
             (pin, opened, Vec::new())
@@ -168,6 +186,21 @@ fn header(pin: &dyn Pin) -> Opened {
         attributes: Some(pin.attributes().clone().into()),
         settled: pin.is_settled(),
         ..Opened::default()
+    }
+}
+
+/// The reply to an open that asks what follows `prefix`.
+async fn extension(commons: &Commons, pin: &dyn Pin, prefix: &Prefix) -> Opened {
+    let added = prefix.size..pin.attributes().size;
+    let is_short = !added.is_empty() && added.end - added.start <= CHUNK_BYTES_MAX;
+    // Read first, so that the check would notice a file that was written anew before it.
+    let appended = if is_short { pin.read(added).await } else { Ok(Bytes::new()) };
+    match appended {
+        Ok(appended) if prefix.is_start_of(&*commons.store, pin).await => {
+            commons.counters.bytes_sent.add(appended.len() as u64);
+            Opened { is_extension: true, appended, ..header(pin) }
+        }
+        _ => header(pin),
     }
 }
 

@@ -7,15 +7,18 @@ mod authorize;
 mod commons;
 mod download;
 mod export;
+mod feed;
 mod in_place;
 mod leases;
 mod office;
 mod once;
 mod peers;
+mod prefix;
 mod service;
 mod stagings;
 mod stats;
 pub mod store;
+mod subscribe;
 mod upload;
 
 use std::os::unix::fs::MetadataExt;

@@ -18,12 +18,14 @@ use crate::once::{Once, Outcome};
 use crate::store::Store;
 use crate::{Server, Settings};
 
-const CAPABILITIES: [Capability; 5] = [
+const CAPABILITIES: [Capability; 7] = [
     Capability::Append,
     Capability::FileLocks,
     Capability::JournalMarks,
     Capability::Identity,
     Capability::Delegations,
+    Capability::LiveFiles,
+    Capability::Events,
 ];
 
 /// A proxy that may hold a lease from an earlier server, and how long to wait for it.

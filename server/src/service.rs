@@ -12,7 +12,7 @@ use larder_proto::{Attributes, Conflict, Error, FileId, RemotePath, required};
 use tonic::{Request, Response, Status, Streaming};
 
 use crate::authorize::{Grant, Purpose, ToRead, authorize, authorize_open};
-use crate::{Server, download, leases, upload};
+use crate::{Server, download, leases, subscribe, upload};
 
 pub(crate) struct Service(pub Server);
 
@@ -32,6 +32,7 @@ impl export_server::Export for Service {
     type DownloadStream = Replies<wire::DownloadReply>;
     type UploadStream = Replies<wire::UploadReply>;
     type AttendStream = Replies<wire::AttendReply>;
+    type SubscribeStream = Replies<wire::Events>;
     type JoinStream = Replies<wire::JoinReply>;
     type ListConflictsStream = Replies<wire::ConflictPage>;
     type ReadConflictStream = Replies<wire::ConflictData>;
@@ -133,6 +134,14 @@ impl export_server::Export for Service {
         let (client, requests) = from_client(request)?;
         let grant = authorize(&self.0.commons, client)?;
         Ok(Response::new(leases::serve(self.0.export()?, grant, requests).await?))
+    }
+
+    async fn subscribe(
+        &self,
+        request: Request<Streaming<wire::SubscribeRequest>>,
+    ) -> Reply<Self::SubscribeStream> {
+        let (client, requests) = from_client(request)?;
+        Ok(Response::new(subscribe::serve(self.0.export()?, client, requests).await?))
     }
 
     async fn join(

@@ -6,10 +6,11 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
+use bytes::Bytes;
 use futures::{StreamExt, stream};
 use larder_access::Client;
 use larder_leases::ProxyId;
-use larder_proto::limits::FILE_BYTES_MAX;
+use larder_proto::limits::{FILE_BYTES_MAX, UPLOAD_RANGES_MAX};
 use larder_proto::wire::upload_reply::{Done, Gone, Lacking, Reply};
 use larder_proto::wire::upload_request::{self as sent, Request};
 use larder_proto::{
@@ -110,14 +111,7 @@ impl Upload {
         let (mut slot, staging) = self.staging().await?;
         match request {
             Request::Write(mut write) => {
-                self.export
-                    .counters
-                    .bytes_received
-                    .add(write.packed.as_ref().map_or(&write.data, |it| &it.zstd).len() as u64);
-                if let Some(packed) = write.packed.take() {
-                    write.data =
-                        larder_proto::blocking(move || larder_chunking::unpack(&packed)).await?;
-                }
+                write.data = self.receive(write.data, write.packed).await?;
                 let length = write.data.len() as u64;
                 slot.charge(&chunk_sized(wire::Range { offset: write.offset, length })?)?;
 
@@ -127,6 +121,19 @@ impl Upload {
                 // Copied, because a slice can keep a buffer of twice its size alive.
                 if let Some(id) = id.filter(|_| self.export.memory.capacity() > 0) {
                     self.export.memory.put_unchecked(id, &write.data.to_vec().into());
+                }
+            }
+            Request::Scatter(scatter) => {
+                let mut data = self.receive(scatter.data, scatter.packed).await?;
+                if scatter.ranges.len() > UPLOAD_RANGES_MAX {
+                    return Err(Error::protocol("too many ranges in one request"));
+                }
+                for range in scatter.ranges {
+                    if range.length > data.len() as u64 {
+                        return Err(Error::protocol("scattered writes lack their bytes"));
+                    }
+                    slot.charge(&chunk_sized(range)?)?;
+                    staging.write(range.offset, data.split_to(range.length as usize), None).await?;
                 }
             }
             Request::Offer(offer) => {
@@ -153,6 +160,15 @@ impl Upload {
         }
         self.unmet.remove(&tag);
         Ok(Reply::Done(Done {}))
+    }
+
+    async fn receive(&self, data: Bytes, packed: Option<wire::Packed>) -> Result<Bytes> {
+        let travelled = packed.as_ref().map_or(&data, |it| &it.zstd).len();
+        self.export.counters.bytes_received.add(travelled as u64);
+        match packed {
+            Some(packed) => larder_proto::blocking(move || larder_chunking::unpack(&packed)).await,
+            None => Ok(data),
+        }
     }
 
     async fn read(&self, range: wire::Range) -> Result<Reply> {

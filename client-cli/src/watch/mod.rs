@@ -95,7 +95,7 @@ fn window_size() -> (usize, usize) {
 }
 
 /// Listens from the call on, not from the first poll. SIGHUP is left alone, for `nohup`.
-fn stop_signal() -> Result<impl Future<Output = ()>> {
+pub(crate) fn stop_signal() -> Result<impl Future<Output = ()>> {
     let mut interrupt = local::listen(SignalKind::interrupt())?;
     let mut quit = local::listen(SignalKind::quit())?;
     let mut terminate = local::listen(SignalKind::terminate())?;

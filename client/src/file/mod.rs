@@ -15,7 +15,7 @@ use std::task::{Context, Poll, ready};
 use std::{collections::VecDeque, fmt, future::poll_fn, time::SystemTime};
 
 use larder_proto::wire::session_reply::Reply;
-use larder_proto::wire::session_request::{Close, Open, Request, Truncate, Write};
+use larder_proto::wire::session_request::{Close, Extend, Open, Request, Truncate, Write};
 use larder_proto::{Errno, Escaped};
 
 use self::{reading::Reading, writing::Writing};
@@ -69,6 +69,20 @@ impl File {
     /// The file as this session sees it; after a close, as it was published.
     pub fn metadata(&self) -> &Metadata {
         &self.metadata
+    }
+
+    /// Takes in what has been appended to the file since the session saw its end, and returns how
+    /// many bytes that is. Otherwise a session keeps its length, as does one that has written.
+    ///
+    /// Fails with `ESTALE` if the file has been cut short, rewritten, moved or replaced.
+    pub async fn extend(&mut self) -> Result<u64> {
+        self.check_readable()?;
+        self.forget_reads();
+        poll_fn(|cx| self.poll_settle(cx)).await?;
+        let before = self.metadata.len();
+        self.start_call(Request::Extend(Extend {}));
+        poll_fn(|cx| self.poll_replies(cx)).await?;
+        Ok(self.metadata.len().saturating_sub(before))
     }
 
     /// Cuts the session's copy to `size`, or extends it with zeros. The position stays.
@@ -167,6 +181,7 @@ impl File {
             }
             (Request::Write(write), Reply::Size(_)) => self.wrote(write.offset, write.data.len()),
             (Request::Truncate(Truncate { size }), Reply::Size(_)) => self.metadata.0.size = size,
+            (Request::Extend(_), Reply::Size(size)) => self.metadata.0.size = size,
             (Request::SetAttributes(update), Reply::Size(_)) => {
                 larder_proto::AttributeUpdate::from(update).apply_to(&mut self.metadata.0);
             }

@@ -6,7 +6,7 @@ use larder_proto::{
     Action, AttributeUpdate, Change, Errno, Error, Kind, Reason, RemotePath, Result, Timestamp,
     wire,
 };
-use larder_server::store::{Origin, Outcome, Publish};
+use larder_server::store::{Origin, Outcome, Publish, Replacing};
 use prost::Message;
 use uuid::Uuid;
 
@@ -74,7 +74,7 @@ impl Cluster {
         &self,
         (id, content): (i64, i64),
         publish: &Publish,
-        keep_replaced: bool,
+        replacing: &Replacing,
     ) -> Result<Outcome> {
         let mut edit = self.edit(publish.origin, Writes::Entries).await?;
         let (place, old) = edit.enter(&publish.path, Errno::EISDIR).await?;
@@ -88,7 +88,7 @@ impl Cluster {
                 return Err(Errno::EEXIST.into());
             }
             mode = old.content.map_or(mode, |_| old.mode);
-            if keep_replaced && old.content.is_some() {
+            if replacing.is_kept && old.content.is_some() {
                 edit.write.delete(&old).await?;
                 let kept = conflicts::keep(&mut edit.write, &old, &publish.path, Reason::Replaced);
                 conflict = Some(kept.await?);
@@ -99,7 +99,9 @@ impl Cluster {
         let node = edit.file((id, content), mode, publish).await?;
         edit.write.save(Some(&place), &node).await?;
         let attributes = Some(node.attributes());
-        edit.commit(Outcome { attributes, settled: true, conflict, ..Outcome::default() }).await
+        let previous = replacing.previous();
+        edit.commit(Outcome { attributes, settled: true, conflict, previous, ..Outcome::default() })
+            .await
     }
 
     /// Keeps a finished `content` as a conflict.

@@ -6,10 +6,11 @@ use std::sync::{Arc, LazyLock};
 use async_trait::async_trait;
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
+use larder_chunking::BATCH_BYTES;
 use larder_lru::Lru;
 use larder_proto::limits::{CHUNK_BYTES_MAX, MIB, SEGMENT_CHUNKS_MAX};
 use larder_proto::{
-    Attributes, Chunk, ChunkId, Errno, Result, Segment, segment_index, segment_range,
+    Attributes, Chunk, ChunkId, Errno, Result, Segment, segment_count, segment_index, segment_range,
 };
 use larder_server::store::Pin;
 use parking_lot::Mutex;
@@ -83,6 +84,24 @@ impl Content {
         self.cluster.assemble(&range, self.extents(range.clone()).await?).await
     }
 
+    /// Reads only where the two manifests differ.
+    pub(crate) async fn begins_with(&self, other: &Self) -> Result<bool> {
+        let (ours, theirs) = (self.cluster.owners(self).await?, self.cluster.owners(other).await?);
+        let is_shared = |index: &u32| ours.get(index) == theirs.get(index);
+        for index in (0..segment_count(other.size)).filter(|index| !is_shared(index)) {
+            for range in batches(segment_range(index, other.size)) {
+                let (a, b) =
+                    (self.extents(range.clone()).await?, other.extents(range.clone()).await?);
+                if !are_alike(&a, &b)
+                    && self.read(range.clone()).await? != other.read(range).await?
+                {
+                    return Ok(false);
+                }
+            }
+        }
+        Ok(true)
+    }
+
     async fn pieces(&self, index: u32) -> Result<Pieces> {
         let (key, manifests) = ((self.hold.id, index), &self.cluster.manifests.0);
         if let Some(pieces) = manifests.lock().get(&key) {
@@ -90,14 +109,16 @@ impl Content {
         }
         // One snapshot: of a doomed content, some pieces may be gone, and would read as zeros.
         let sql = "SELECT start, hash, length, serial FROM contents LEFT JOIN LATERAL (
-                SELECT * FROM pieces WHERE content = id AND start >= $2 AND start < $3
-                ORDER BY start LIMIT $4
+                SELECT * FROM pieces WHERE start >= $2 AND start < $3 AND content = coalesce(
+                    (SELECT owner FROM loans WHERE content = id AND first <= $5 AND beyond > $5), id
+                ) ORDER BY start LIMIT $4
             ) AS piece ON true LEFT JOIN LATERAL (
                 SELECT length, serial FROM chunks WHERE chunks.hash = piece.hash LIMIT 1
             ) AS chunk ON true WHERE id = $1 AND NOT is_doomed ORDER BY start";
         let Range { start, end } = segment_range(index, self.size);
         let (start, end, most) = (start as i64, end as i64, SEGMENT_CHUNKS_MAX as i64 + 1);
-        let rows = self.cluster.database.rows(sql, &[&key.0, &start, &end, &most]).await?;
+        let database = &self.cluster.database;
+        let rows = database.rows(sql, &[&key.0, &start, &end, &most, &index.cast_signed()]).await?;
         rows.first().ok_or(Errno::ESTALE)?;
         let mut pieces = Vec::new();
         for row in rows {
@@ -181,6 +202,18 @@ impl Pin for Pinned {
     async fn read(&self, range: Range<u64>) -> Result<Bytes> {
         self.content.read(range).await
     }
+}
+
+/// Stretches that are short enough to be read at once.
+pub(crate) fn batches(range: Range<u64>) -> impl Iterator<Item = Range<u64>> {
+    let starts = range.clone().step_by(BATCH_BYTES as usize);
+    starts.map(move |start| start..range.end.min(start + BATCH_BYTES))
+}
+
+/// If so, they stand for the same bytes.
+pub(crate) fn are_alike(a: &[Extent], b: &[Extent]) -> bool {
+    let place = |extent: &Extent| (extent.range.clone(), extent.chunk);
+    a.iter().map(place).eq(b.iter().map(place))
 }
 
 fn zeros(hole: Range<u64>) -> impl Iterator<Item = Chunk> {

@@ -1,6 +1,7 @@
 //! Checks that the bucket has every chunk of every file and kept conflict, while the export is in use.
 
 use futures::{StreamExt, TryStreamExt, stream};
+use larder_proto::limits::SEGMENT_BYTES;
 use larder_proto::{Chunk, ConflictId, RemotePath, Result, blocking};
 use tokio_postgres::types::ToSql;
 
@@ -103,9 +104,12 @@ async fn is_sound(bucket: &Bucket, object: Object, length: u32, reads: bool) -> 
 }
 
 async fn describe(metadata: &Metadata, bucket: &Bucket, object: Object) -> Result<Damage> {
-    let sql = "WITH RECURSIVE users AS (
-            SELECT DISTINCT content FROM pieces JOIN chunks USING (hash)
+    let sql = "WITH RECURSIVE places AS (
+            SELECT content, start / $4 AS segment FROM pieces JOIN chunks USING (hash)
             WHERE hash = $1 AND serial = $2
+        ), users AS (
+            SELECT content FROM places UNION SELECT loans.content FROM loans JOIN places
+            ON owner = places.content AND first <= segment AND beyond > segment
         ), climb AS (
             (SELECT parent, name AS path FROM nodes JOIN users USING (content) LIMIT $3)
             UNION ALL
@@ -120,7 +124,9 @@ async fn describe(metadata: &Metadata, bucket: &Bucket, object: Object) -> Resul
         files: Vec::new(),
         conflicts: Vec::new(),
     };
-    for row in metadata.database.rows(sql, &[&hash, &object.serial, &USERS_NAMED_MAX]).await? {
+    let values: [&(dyn ToSql + Sync); 4] =
+        [&hash, &object.serial, &USERS_NAMED_MAX, &(SEGMENT_BYTES as i64)];
+    for row in metadata.database.rows(sql, &values).await? {
         match row.get::<_, Option<Vec<u8>>>("path") {
             Some(path) => damage.files.push(RemotePath::from_wire(path.into()).map_err(damaged)?),
             None => damage.conflicts.push(conflicts::decode(&row)?.id),

@@ -1,6 +1,6 @@
 //! Removes what nothing refers to. The active server does it, a little at a time.
 //!
-//! A content that is no longer held is doomed, and then loses its pieces. A chunk that loses its
+//! A content that is no longer held is doomed, and then loses the pieces that it has not lent. A chunk that loses its
 //! last piece leaves the table, which a foreign key allows only then. Its object goes last.
 //! One that the store will not delete stays listed as garbage, and is tried again in each round.
 
@@ -9,6 +9,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::{StreamExt, TryStreamExt, stream};
+use larder_proto::limits::SEGMENT_BYTES;
 use larder_proto::{ChunkId, Errno, Error, Result};
 use tokio_postgres::Row;
 
@@ -83,12 +84,20 @@ impl Cluster {
     /// Removes some pieces of doomed contents, and what that sets free. False if there were none.
     async fn take_apart(&self, term: u64) -> Result<bool> {
         let mut write = self.database.write(term, Writes::Rows).await?;
-        let sql = "SELECT ARRAY(SELECT id FROM contents WHERE is_doomed ORDER BY id LIMIT $1)";
+        let sql = "SELECT ARRAY(
+                SELECT id FROM contents WHERE is_doomed AND held_until IS NOT NULL ORDER BY id LIMIT $1
+            )";
         let doomed: Vec<i64> = write.one(sql, &[&BATCH]).await?.get(0);
+        let sql = "WITH ended AS (DELETE FROM loans WHERE content = ANY ($1) RETURNING owner)
+            UPDATE contents SET held_until = now() WHERE is_doomed AND id IN (SELECT owner FROM ended)";
+        write.run(sql, &[&doomed]).await?;
         let sql = "DELETE FROM pieces WHERE ctid = ANY (ARRAY(
-                SELECT ctid FROM pieces WHERE content = ANY ($1) LIMIT $2
+                SELECT ctid FROM pieces WHERE content = ANY ($1) AND NOT EXISTS (
+                    SELECT FROM loans WHERE owner = pieces.content
+                    AND first <= start / $3 AND beyond > start / $3 OFFSET 0
+                ) LIMIT $2
             )) RETURNING hash";
-        let freed = write.rows(sql, &[&doomed, &BATCH]).await?;
+        let freed = write.rows(sql, &[&doomed, &BATCH, &(SEGMENT_BYTES as i64)]).await?;
         let hashes: Vec<&[u8]> = freed.iter().map(|row| row.get(0)).collect();
         // Locked first, so that the next statement sees every piece that will ever name these rows.
         let sql = "SELECT FROM chunks WHERE hash = ANY ($1) ORDER BY hash FOR UPDATE";
@@ -100,8 +109,13 @@ impl Cluster {
             ) INSERT INTO garbage SELECT * FROM unused";
         write.run(sql, &[&hashes]).await?;
         let sql = "DELETE FROM contents WHERE id = ANY ($1)
-            AND NOT EXISTS (SELECT FROM pieces WHERE content = id OFFSET 0)";
+            AND NOT EXISTS (SELECT FROM pieces WHERE content = id OFFSET 0)
+            AND NOT EXISTS (SELECT FROM loans WHERE owner = id OFFSET 0)";
         write.run(sql, &[&doomed]).await?;
+        if freed.len() < BATCH as usize {
+            let sql = "UPDATE contents SET held_until = NULL WHERE id = ANY ($1)";
+            write.run(sql, &[&doomed]).await?;
+        }
         write.commit().await.map(|()| !doomed.is_empty())
     }
 

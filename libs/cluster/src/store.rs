@@ -12,7 +12,7 @@ use larder_proto::{
     Attributes, Change, Conflict, ConflictId, Errno, RemotePath, Result, Timestamp, Version, wire,
 };
 use larder_server::store::{
-    Durability, Origin, Pages, Pin, Sought, Staging, Store, Watched, unknown_conflict,
+    Durability, Origin, Pages, Pin, Prefix, Sought, Staging, Store, Watched, unknown_conflict,
 };
 
 use crate::Cluster;
@@ -78,6 +78,15 @@ impl Store for ClusterStore {
         let node = node.unless_link(path)?;
         let content = Content::new(&self.0, node.content.ok_or(Errno::EISDIR)?, node.size);
         Ok(Some(Arc::new(Pinned { content, attributes: node.attributes() })))
+    }
+
+    async fn may_have_only_grown(&self, earlier: &Prefix, current: &Attributes) -> bool {
+        let compare = async {
+            let [old, new] = [&earlier.version, &current.version].map(nodes::origin);
+            let old = Content::revive(&self.0, old.ok_or(Errno::ESTALE)?).await?;
+            Content::new(&self.0, new.ok_or(Errno::ESTALE)?, current.size).begins_with(&old).await
+        };
+        compare.await.unwrap_or(false)
     }
 
     /// A version names its content, wherever that is now. A standby can do this too.

@@ -15,8 +15,22 @@ use larder_proto::{
 /// An entry's place in the order of its journal.
 pub type Position = u64;
 
-/// All chunks of a file, in order.
-pub type Manifest = Arc<[Chunk]>;
+/// The content of a file. With a `base` it is a *patch*, and has only the chunks that were written.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Manifest {
+    /// In order.
+    pub chunks: Arc<[Chunk]>,
+    pub base: Option<Base>,
+}
+
+/// A version that the server has had, and whose bytes show between the chunks of a patch.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Base {
+    pub version: Version,
+    pub size: u64,
+    /// Beyond this, a gap is zeros.
+    pub kept: u64,
+}
 
 /// Keeps an entry's chunks in the cache for as long as it exists.
 pub type Keep = Arc<dyn Any + Send + Sync>;
@@ -52,6 +66,12 @@ pub enum Operation {
     Change(Action),
 }
 
+impl FromIterator<Chunk> for Manifest {
+    fn from_iter<T: IntoIterator<Item = Chunk>>(whole_file: T) -> Self {
+        Self { chunks: whole_file.into_iter().collect(), base: None }
+    }
+}
+
 impl Entry {
     pub fn is_put(&self) -> bool {
         matches!(self.operation, Operation::Put { .. })
@@ -83,12 +103,20 @@ impl Entry {
 
     /// The bytes of content that it sends.
     pub fn size(&self) -> u64 {
-        self.result.as_ref().filter(|_| self.is_put()).map_or(0, |file| file.size)
+        match self.base() {
+            Some(_) => self.chunks().iter().map(|chunk| u64::from(chunk.length)).sum(),
+            None => self.result.as_ref().filter(|_| self.is_put()).map_or(0, |file| file.size),
+        }
+    }
+
+    /// Of the patch that it sends.
+    pub fn base(&self) -> Option<&Base> {
+        self.content.as_ref().filter(|_| self.is_put())?.base.as_ref()
     }
 
     /// The chunks that it sends.
     pub fn chunks(&self) -> &[Chunk] {
-        self.content.as_deref().filter(|_| self.is_put()).unwrap_or_default()
+        self.content.as_ref().filter(|_| self.is_put()).map_or(&[], |content| &content.chunks)
     }
 
     pub fn journal(&self) -> Option<JournalId> {
@@ -98,7 +126,7 @@ impl Entry {
     /// Whether it needs an upload of its own, and cannot go in a batch.
     pub fn goes_alone(&self) -> bool {
         let has_order = self.journal().is_some() || self.owned_directory.is_some();
-        self.is_put() && (self.size() > CHUNK_BYTES_MAX || !has_order)
+        self.is_put() && (self.size() > CHUNK_BYTES_MAX || self.base().is_some() || !has_order)
     }
 
     /// What programs have been shown of what it makes.

@@ -85,7 +85,7 @@ impl Fate {
         let Self::Applied { attributes: Some(real), previous } = self else { return None };
         let has_grown = entry.result.as_ref().is_some_and(|result| result.size != real.size);
         let holds_others =
-            entry.appends() && !previous.is_empty() && (has_grown || *previous != entry.expected);
+            entry.appends() && (has_grown || (!previous.is_empty() && *previous != entry.expected));
         (!holds_others).then_some(real)
     }
 }

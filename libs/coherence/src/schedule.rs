@@ -323,12 +323,14 @@ impl Schedule {
             if stays || (is_full && entry.is_put()) {
                 continue;
             }
-            // What an append leaves is known only from its reply.
+            // What an append leaves is known only from its reply, and a patch needs its file to be there.
             let mut makers = [&entry.expected, &entry.source]
                 .into_iter()
                 .filter_map(|id| journal.position_of(id));
-            let (mut is_blocked, mut is_early) =
-                (false, makers.any(|maker| journal.entry(maker).appends()));
+            let (mut is_blocked, mut is_early) = (
+                false,
+                makers.any(|maker| entry.base().is_some() || journal.entry(maker).appends()),
+            );
             for needed in dependencies(journal, position) {
                 match self.in_flight.get(&needed).map(|flight| self.flights[flight].is_in_order) {
                     Some(is_ahead) => is_early |= !(in_order && is_ahead),

@@ -104,6 +104,11 @@ impl Invalidator {
         }
     }
 
+    /// A reply cannot do that: the kernel ignores its size once a page has been dropped during the call.
+    pub(crate) fn lengthen(&self, node: NodeId, size: u64) {
+        self.kernel.lengthen(node, size);
+    }
+
     /// The kernel first sends the pages that were changed through a mapping, so the caller must not
     /// hold up reads and writes of these nodes. It goes on if the caller stops waiting.
     pub(crate) fn drop_pages(

@@ -20,6 +20,9 @@ pub(crate) trait Kernel: Send + Sync {
     /// Also drops the attributes. It first has changed pages written, and waits for those in use.
     fn drop_pages(&self, node: NodeId, range: Range<u64>);
 
+    /// Makes the node at least this long, and leaves its pages. Never waits.
+    fn lengthen(&self, node: NodeId, size: u64);
+
     /// Waits for the directory's lock. To `expire` a name keeps it, and has it looked up again.
     fn drop_name(&self, parent: NodeId, name: &Name, expire: bool);
 

@@ -6,13 +6,14 @@
 //! Each part uses only those to its right:
 //!
 //! ```text
-//! fuse ─ vfs ─ locks, changes, listings ─ files ─ names ─ inodes, paths, invalidator ─ kernel
+//! fuse ─ vfs ─ locks, changes, listings, events ─ files ─ names ─ inodes, paths, invalidator ─ kernel
 //! ```
 
 // The futures of tests that call through every layer nest deeply.
 #![cfg_attr(test, recursion_limit = "256")]
 
 mod changes;
+mod events;
 mod files;
 mod fuse;
 mod inodes;
@@ -37,6 +38,7 @@ use tokio::sync::oneshot;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
+pub use crate::events::{HELPER_COMMAND, run_helper};
 use crate::fuse::Device;
 use crate::kernel::Kernel;
 pub use crate::mountpoint::prepare;
@@ -50,6 +52,8 @@ const LINGER: Duration = Duration::from_millis(500);
 pub struct Options {
     pub read_only: bool,
     pub allow_other: bool,
+    /// Publish what is appended through an open descriptor after so long.
+    pub flush_appends: Option<Duration>,
     /// Use only what FUSE has in Linux 5.6, whatever the kernel offers.
     pub as_oldest_kernel: bool,
 }
@@ -61,6 +65,7 @@ pub struct Mount {
     /// Fires when the kernel has closed the connection.
     ended: oneshot::Receiver<std::io::Result<()>>,
     _watches_resumes: AbortOnDropHandle<()>,
+    raises_events: AbortOnDropHandle<()>,
 }
 
 impl Mount {
@@ -76,7 +81,7 @@ impl Mount {
         let device =
             device.await.map_err(|error| mountpoint::explain(mountpoint, options, &error))?;
         let device = Arc::new(device);
-        let vfs = Vfs::new(proxy, device.clone());
+        let vfs = Vfs::new(proxy, device.clone(), options);
         let (end, ended) = oneshot::channel();
         let (reader, served, runtime) =
             (device.clone(), vfs.clone(), tokio::runtime::Handle::current());
@@ -84,13 +89,18 @@ impl Mount {
         std::thread::Builder::new().name("fuse".into()).spawn(serve)?;
         let _watches_resumes =
             AbortOnDropHandle::new(tokio::spawn(watch_resumes(resumes, vfs.clone())));
-        Ok(Self { vfs, device, mountpoint: mountpoint.to_owned(), ended, _watches_resumes })
+        let mountpoint = mountpoint.to_owned();
+        let raising =
+            events::keep_raising(vfs.names.clone(), vfs.stage.clone(), mountpoint.clone());
+        let raises_events = AbortOnDropHandle::new(tokio::spawn(raising));
+        Ok(Self { vfs, device, mountpoint, ended, _watches_resumes, raises_events })
     }
 
     /// Serves until `stop` or `umount`, then hands every write that programs made to the proxy.
     pub async fn serve(mut self, stop: CancellationToken) -> Result<()> {
         let mut unmounted = Ok(());
         let mut ended = stop.run_until_cancelled(&mut self.ended).await;
+        self.raises_events.abort();
         if ended.is_none() {
             self.device.drain().await;
             let mountpoint = self.mountpoint.clone();

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use larder_leases::Touch;
 use larder_proto::{Attributes, Errno, Error, Name, RemotePath, Result};
-use larder_proxy::Proxy;
+use larder_proxy::{Proxy, Watch};
 use parking_lot::{Mutex, RwLock};
 
 use crate::inodes::{Answer, InodeId, InodeTable, Question, ROOT, Standing};
@@ -20,6 +20,8 @@ pub(crate) struct Names {
     pub proxy: Proxy,
     pub invalidator: Arc<Invalidator>,
     pub paths: Arc<PathLocks>,
+    /// Of the directories that the kernel has nodes for, and on which a program can have a watch.
+    pub watch: Watch,
     inodes: Mutex<InodeTable>,
     /// Shared from when the table has outdated attributes until the kernel has dropped them.
     telling: RwLock<()>,
@@ -42,7 +44,15 @@ pub(crate) enum Resolved<'a> {
 impl Names {
     pub(crate) fn new(proxy: Proxy, invalidator: Invalidator) -> Self {
         let (invalidator, inodes) = (Arc::new(invalidator), InodeTable::new().into());
-        Self { proxy, invalidator, paths: Arc::default(), inodes, telling: RwLock::default() }
+        let watch = proxy.watch_directories();
+        Self {
+            proxy,
+            invalidator,
+            paths: Arc::default(),
+            watch,
+            inodes,
+            telling: RwLock::default(),
+        }
     }
 
     /// Uses the table, and tells the kernel of what that has outdated.
@@ -69,8 +79,10 @@ impl Names {
         let mut table = self.inodes.lock();
         let (result, stale) = (work(&mut table), table.take_stale());
         let _telling = (!stale.attributes.is_empty()).then(|| self.telling.read());
+        let directories = std::mem::take(&mut table.directories_given);
         drop(table);
         self.invalidator.drop_attributes(&stale.attributes);
+        directories.iter().for_each(|directory| self.watch.add(directory));
         (result, stale.names)
     }
 
@@ -222,6 +234,15 @@ impl Names {
             }
             _ => false,
         }
+    }
+
+    /// Whether it is worth asking for what has been appended to the file. That `is_longer` is no
+    /// reason either while the server may be out of reach.
+    pub(crate) fn may_have_changed(&self, id: InodeId, is_longer: bool) -> bool {
+        let is_unleased = self.table(|table| table.inode(id).is_ok_and(|inode| inode.is_unleased));
+        self.is_in_doubt(id)
+            || ((is_longer || is_unleased)
+                && self.proxy.is_reachable(&self.last_path(id).unwrap_or_default()))
     }
 
     /// Gives the name a new inode, for an entry that this mount has just made.

@@ -17,7 +17,9 @@ use larder_leases::{Token, Touch};
 use larder_proto::{Action, AttributeUpdate, Name, RemotePath, Result, Timestamp, wire};
 use larder_proxy::{Observer, Proxy};
 
+use crate::Options;
 use crate::changes::Changes;
+use crate::events::Stage;
 use crate::files::{self, Closed, Closer, Flags, Handle, HandleId, Held, OpenFiles, Origin};
 use crate::inodes::{Found, InodeId, Question, ROOT};
 use crate::invalidator::{ALL_PAGES, Invalidator};
@@ -28,7 +30,8 @@ use crate::locks::{Interrupts, Lock, Locker, Owner, WHOLE_FILE};
 use crate::names::{Names, Resolved};
 
 pub(crate) struct Vfs {
-    names: Arc<Names>,
+    pub names: Arc<Names>,
+    pub stage: Arc<Stage>,
     listings: Listings,
     files: Arc<OpenFiles>,
     changes: Changes,
@@ -55,13 +58,14 @@ pub(crate) struct NewMode {
 struct ProxyObserver(Weak<Vfs>);
 
 impl Vfs {
-    pub(crate) fn new(proxy: &Proxy, kernel: Arc<dyn Kernel>) -> Arc<Self> {
+    pub(crate) fn new(proxy: &Proxy, kernel: Arc<dyn Kernel>, options: Options) -> Arc<Self> {
         Arc::new_cyclic(|vfs| {
             let proxy = proxy.observed_by(Arc::new(ProxyObserver(vfs.clone())));
             let names = Arc::new(Names::new(proxy, Invalidator::new(kernel)));
-            let files = Arc::new(OpenFiles::new(names.clone()));
+            let files = Arc::new(OpenFiles::new(names.clone(), options.flush_appends));
             Self {
                 listings: Listings::new(names.clone()),
+                stage: Arc::default(),
                 changes: Changes::new(names.clone(), files.clone()),
                 closer: Closer::new(files.clone()),
                 locker: Arc::new(Locker::new(names.clone())),
@@ -125,6 +129,12 @@ impl Vfs {
         let (is_directory, has_changes) =
             names.table(|table| table.inode(id).map(|it| (it.is_directory(), it.has_changes)))?;
         let mut ttl = Duration::ZERO;
+        let (may_grow, is_behind) = names.table(|table| table.growth_of(node));
+        let is_asked = may_grow && names.may_have_changed(id, is_behind);
+        // It brings the answer that is needed below.
+        if is_asked && Box::pin(files::grow(&self.files.file(id), node)).await.is_err() {
+            return names.table(|table| table.describe(node, ttl));
+        }
         if is_directory || (is_open && !has_changes && names.is_in_doubt(id)) {
             let _guard = names.lock_path(id, None).await?;
             match names.find(id).await {
@@ -294,7 +304,7 @@ impl Vfs {
         data: Bytes,
         origin: Origin,
     ) -> Result<()> {
-        files::write(&*self.files.handle(handle)?, offset, data, origin).await
+        files::write(&self.files, &*self.files.handle(handle)?, offset, data, origin).await
     }
 
     /// A FLUSH adds half to the cost of a warm open and close. A reader needs it only to end its

@@ -7,7 +7,7 @@ use larder_proto::ChunkId;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Key {
     Chunk(ChunkId),
-    /// By the hash of the path that it describes.
+    /// By the hash of the path that it describes, or for a part of one by that of its bytes.
     Record(ChunkId),
 }
 

@@ -107,6 +107,7 @@ impl Direct {
                 // An append may have landed beside a program's bytes, which this session lacks.
                 terms.seen = Version::of_no_file();
             } else if current.content == seen.content {
+                draft.keep_from(&current.version);
                 (terms.seen, terms.file_id) = (current.version, current.file_id);
             }
         }
@@ -122,13 +123,17 @@ impl Direct {
             Announced { authority, asking: Some(asking) }
         };
         let directories = self.directories_of(&touches);
+        let is_append = terms.appended_from.is_some();
         let published = draft.publish(terms, &announce).await?;
         let outcome = &published.outcome;
         let is_same_file = outcome.attributes.as_ref().is_some_and(|file| file.id == seen.id);
         let after = described(outcome, &path.parent().unwrap_or_default()).filter(|_| is_same_file);
         let times = outcome.directory_before.as_deref().zip(after);
+        let is_in_place =
+            is_append && outcome.attributes.as_ref().is_some_and(|it| it.file_id == seen.file_id);
         if !times
             .is_some_and(|(before, after)| self.lease.coherence().end_rewrite(way.1, before, after))
+            && !is_in_place
         {
             self.note_names(directories, outcome).await;
         }

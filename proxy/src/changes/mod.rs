@@ -14,6 +14,7 @@ use larder_proto::{
 
 use self::delay::Delay;
 use self::direct::Direct;
+use crate::cache::Key;
 use crate::content::Content;
 use crate::draft::{Draft, Published, Terms};
 use crate::invalidations::Invalidations;
@@ -103,7 +104,8 @@ impl Changes {
         if !delay.make_room().await {
             return Ok(None);
         }
-        let Some(put) = self.seal(closing).await else { return Ok(None) };
+        let base = closing.draft.patch_base();
+        let Some(put) = self.seal(closing, base).await else { return Ok(None) };
         let touches = [Touch::deep(put.path.clone())];
         let applied = delay.try_here(&touches, |state, trust, now| {
             if !state.may_close(&put.path, session) {
@@ -122,7 +124,9 @@ impl Changes {
         if !self.write_back.has_room() {
             return None;
         }
-        let put = self.seal(closing).await?;
+        // It may well become a conflict, which should not depend on the server for its base.
+        let base = closing.draft.patch_base().filter(|_| !closing.draft.can_be_sealed_whole());
+        let put = self.seal(closing, base).await?;
         let applied = self.lease.coherence().park(&put, export, attempt, crate::lease::present());
         if let Err(error) = self.write_back.log().await {
             tracing::error!("{}: it is kept only while the proxy runs: {error}", put.path);
@@ -256,43 +260,35 @@ impl Changes {
         made
     }
 
-    /// Puts the whole of a draft into the cache, and holds it there.
-    async fn seal(&self, closing: Closing<'_>) -> Option<Put> {
+    /// Puts a draft into the cache, and holds it there: as a patch over `base`, or else whole.
+    async fn seal(&self, closing: Closing<'_>, base: Option<Arc<Snapshot>>) -> Option<Put> {
         let Closing { path, draft, attributes, update, appended_from } = closing;
-        let record = Record::new(Version::default(), false, attributes.size);
-        if !draft.seal_all(&record).await {
-            return None;
-        }
-        draft.supersede_base(&record);
-        let content: larder_coherence::Manifest = record.chunks().collect();
+        let content = match &base {
+            Some(base) => {
+                self.content.bases.add(base);
+                draft.seal_patch(base).await?
+            }
+            None => draft.seal_all().await?,
+        };
         let unchecked: Vec<_> =
-            content.iter().filter(|it| !draft.has_cached(it)).copied().collect();
+            content.chunks.iter().filter(|it| !draft.has_cached(it)).copied().collect();
         let cache = self.content.cache.clone();
         // An entry rests only on chunks that this run has written or checked.
         if !unchecked.is_empty() {
             let check = move || Ok(unchecked.iter().all(|chunk| cache.vouches_for(chunk)));
             blocking(check).await.ok().filter(|is_vouched| *is_vouched)?;
         }
-        let Some(hold) = self.content.cache.hold(record.keys()) else {
+        let keys = content.chunks.iter().map(|chunk| Key::Chunk(chunk.id));
+        let Some(hold) = self.content.cache.hold(keys) else {
             self.write_back.hurry();
             return None;
         };
-        Some(Put {
-            path: path.clone(),
-            attributes,
-            update,
-            content,
-            keep: Arc::new(hold),
-            appended_from,
-        })
+        let keep = Arc::new((hold, base));
+        Some(Put { path: path.clone(), attributes, update, content, keep, appended_from })
     }
 
     fn snapshot_of(&self, put: &Put, applied: Applied) -> Option<Arc<Snapshot>> {
-        Some(Arc::new(Snapshot::of_unsent(
-            &self.content,
-            &put.path,
-            applied.attributes?,
-            &put.content,
-        )))
+        Snapshot::of_unsent(&self.content, &put.path, applied.attributes?, &put.content)
+            .map(Arc::new)
     }
 }

@@ -6,11 +6,13 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use larder_chunking::BATCH_BYTES;
+use larder_coherence::Manifest;
 use larder_proto::limits::CHUNK_BYTES_MAX;
-use larder_proto::{Chunk, Segment, segment_count, segment_range};
+use larder_proto::{Chunk, Segment, Version, segment_count, segment_range};
 
 use super::Draft;
 use crate::records::Record;
+use crate::snapshot::Snapshot;
 
 /// Bounds what a file with scattered edits or vast holes adds to its close: about a second.
 const CUTS_MAX: u32 = 1024;
@@ -20,34 +22,43 @@ impl Draft {
         self.fill(record, CUTS_MAX).await;
     }
 
-    /// Puts the whole content into the cache and its manifest into `record`, if that needs no server.
-    pub(crate) async fn seal_all(&mut self, record: &Record) -> bool {
+    /// Puts the whole content into the cache, if that needs no server. The chunks that only the base
+    /// has then go first, once nothing holds them.
+    pub(crate) async fn seal_all(&mut self) -> Option<Manifest> {
         self.cached.clear();
-        if self.size <= self.content.cache.capacity() / 2 {
-            self.fill(record, u32::MAX).await;
+        let record = Record::new(Version::default(), false, self.size);
+        if self.fits_in_cache() {
+            self.fill(&record, u32::MAX).await;
         }
-        record.is_complete()
+        if !record.is_complete() {
+            return None;
+        }
+        if let Some(base) = &self.base {
+            self.content.records.supersede(&base.record, Some(&record));
+        }
+        Some(record.chunks().collect())
     }
 
-    /// Lets the chunks that only the base has go first, once nothing holds them.
-    pub(crate) fn supersede_base(&self, record: &Record) {
-        self.base
-            .iter()
-            .for_each(|base| self.content.records.supersede(&base.record, Some(record)));
+    pub(crate) fn can_be_sealed_whole(&self) -> bool {
+        let is_cached = |base: &Arc<Snapshot>| base.is_held() && base.patched.is_none();
+        self.fits_in_cache() && self.base.as_ref().is_none_or(is_cached)
+    }
+
+    fn fits_in_cache(&self) -> bool {
+        self.size <= self.content.cache.capacity() / 2
     }
 
     async fn fill(&mut self, record: &Record, mut cuts_left: u32) {
+        if let Some(base) = &self.base {
+            record.inherit(&base.record, |range| self.is_base(range));
+        }
+        let base_size = self.base.as_ref().map_or(0, |base| base.record.size);
         for index in 0..segment_count(self.size) {
             let range = segment_range(index, self.size);
-            let segment = match &self.base {
-                Some(base)
-                    if self.is_base(&range) && range == segment_range(index, base.record.size) =>
-                {
-                    base.record.segment(index)
-                }
-                _ => self.walk(range, &mut cuts_left).await.map(Arc::new),
-            };
-            segment.into_iter().for_each(|segment| record.learn(index, segment));
+            let is_untouched = self.is_base(&range) && range == segment_range(index, base_size);
+            if !is_untouched && let Some(segment) = self.walk(range, &mut cuts_left).await {
+                record.learn(index, Arc::new(segment));
+            }
         }
     }
 

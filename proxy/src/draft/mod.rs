@@ -6,6 +6,7 @@
 
 mod manifest;
 mod overlay;
+mod patch;
 mod publish;
 mod salvage;
 mod send;
@@ -15,8 +16,8 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use larder_proto::limits::{CHUNK_BYTES_MAX, FILE_BYTES_MAX};
-use larder_proto::{Chunk, ChunkId, Errno, Error, RemotePath, Result, Timestamp};
+use larder_proto::limits::{CHUNK_BYTES_MAX, FILE_BYTES_MAX, SMALL_FILE_BYTES};
+use larder_proto::{Chunk, ChunkId, Errno, Error, RemotePath, Result, Timestamp, Version};
 use rangemap::{RangeMap, RangeSet};
 
 use self::overlay::Overlay;
@@ -58,7 +59,8 @@ pub(crate) struct Draft {
     sent: RangeSet<u64>,
     /// Where the upload was told to keep the base.
     kept: RangeSet<u64>,
-    can_keep: bool,
+    /// Versions on the server that may still have the base's bytes. The last is tried first.
+    keepable: Vec<Version>,
     sends_ahead: bool,
     setbacks: u32,
     /// The last attempt to send it met bytes that are to be had nowhere.
@@ -86,8 +88,7 @@ impl Draft {
         let size = base.as_ref().map_or(0, |base| base.record.size);
         Self {
             content: content.clone(),
-            // The server can vouch for an old version by its token only if that is settled.
-            can_keep: base.as_ref().is_some_and(|base| base.record.is_settled),
+            keepable: base.iter().filter_map(|base| keepable(base)).collect(),
             appended_from: (base.is_some() || !replaces).then_some(size),
             append_in_doubt: None,
             base,
@@ -121,6 +122,19 @@ impl Draft {
     /// Lets the upload begin even if the file's directory is gone.
     pub(crate) fn stage_anywhere(&mut self) {
         self.upload.may_divert = true;
+    }
+
+    /// `base` has the same bytes as the one that the draft began from.
+    pub(crate) fn rebase(&mut self, base: Arc<Snapshot>) {
+        self.keepable.extend(keepable(&base));
+        self.base = Some(base);
+    }
+
+    /// The server's `version` has the bytes that the draft has not written.
+    pub(crate) fn keep_from(&mut self, version: &Version) {
+        if self.base_length > SMALL_FILE_BYTES && !self.keepable.contains(version) {
+            self.keepable.push(version.clone());
+        }
     }
 
     pub(crate) fn move_to(&mut self, path: &RemotePath) {
@@ -292,8 +306,12 @@ impl Draft {
         match error {
             UploadError::Failed(error) => return Err(error),
             UploadError::BaseGone => {
-                self.can_keep = false;
-                self.unsent.extend(std::mem::take(&mut self.kept));
+                self.keepable.pop();
+                let kept = std::mem::take(&mut self.kept);
+                // Otherwise the next attempt finds them missing, and has them kept from that one.
+                if self.keepable.is_empty() {
+                    self.unsent.extend(kept);
+                }
             }
             UploadError::StagingLost(ref in_flight) => {
                 let lost =
@@ -310,6 +328,11 @@ impl Draft {
         }
         Ok(())
     }
+}
+
+/// The server can vouch for an old version by its token only if that is settled.
+fn keepable(base: &Snapshot) -> Option<Version> {
+    base.record.is_settled.then(|| base.record.version.clone())
 }
 
 /// The parts of `set` that lie in `range`.

@@ -4,11 +4,11 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use larder_leases::Token;
-use larder_proto::limits::SMALL_FILE_BYTES;
+use larder_proto::limits::{CHUNK_BYTES_MAX, SMALL_FILE_BYTES, UPLOAD_RANGES_MAX};
 use larder_proto::wire::upload_request::Publish;
 use larder_proto::wire::upload_request::publish::{Append, IfChanged};
 use larder_proto::{
-    AttributeUpdate, ChunkId, Errno, Error, FileId, Proposal, Result, Version, wire,
+    AttributeUpdate, Attributes, ChunkId, Errno, Error, FileId, Proposal, Result, Version, wire,
 };
 
 use super::Draft;
@@ -16,9 +16,6 @@ use crate::lease::Asking;
 use crate::link::{ChangeId, Outcome, Piece, UploadError};
 use crate::records::Record;
 use crate::snapshot::Snapshot;
-
-/// Keeps a message far below gRPC's limit.
-const RANGES_PER_KEEP: usize = 4096;
 
 /// What goes with the content.
 #[derive(Clone, PartialEq)]
@@ -79,14 +76,12 @@ impl Draft {
             _ => terms.id.or(self.append_in_doubt).map_or_else(ChangeId::new, ChangeId::of),
         };
         id.insist();
-        let mut may_omit_base = content.link.supports(wire::Capability::Append);
+        let mut may_omit_base = content.link.supports(wire::Capability::LiveFiles);
         let published = loop {
-            // A large file that grows on the server cannot be kept there, and is dear to send back.
-            let is_tail_only = may_omit_base && !self.can_keep && self.size > SMALL_FILE_BYTES;
             let append = terms.appended_from.map(|from| Append {
                 from,
                 file_id: terms.file_id ^ content.link.salt,
-                tail_only: is_tail_only && from > 0,
+                tail_only: may_omit_base && from > 0,
             });
             match self
                 .try_publish(&terms, announce, append, &familiar, &mut id)
@@ -109,10 +104,10 @@ impl Draft {
         self.attempt = Some((terms.clone(), id));
         let (mut outcome, asking) = published?;
         let (mut snapshot, mut real_size) = (None, None);
-        let is_appended = terms.appended_from.is_some() && !outcome.previous.is_empty();
+        let follows_others = !outcome.previous.is_empty() && outcome.previous != terms.seen;
         if let Some(attributes) = &mut outcome.attributes
-            && is_appended
-            && (outcome.previous != terms.seen || attributes.size != self.size)
+            && terms.appended_from.is_some()
+            && (follows_others || attributes.size != self.size)
         {
             // The server's file holds others' writes too. The session goes on with what it has seen
             // and written, which is no version that the server ever had.
@@ -124,17 +119,34 @@ impl Draft {
             if attributes.size != self.size {
                 return Err(Error::protocol("the published file has another size"));
             }
-            let record =
-                Arc::new(Record::new(attributes.version.clone(), outcome.is_settled, self.size));
-            self.fill_manifest(&record).await;
-            content.records.put(&path, &record).await;
-            content.offer(&record);
-            snapshot = Some(Snapshot::new(&content, &path, attributes, record, previous));
+            let is_settled = outcome.is_settled && real_size.is_none();
+            snapshot = Some(self.snapshot_as(attributes, is_settled, previous).await);
         }
         if let Some(asking) = asking {
             asking.changed(Ok(&outcome), true);
         }
         Ok(Published { snapshot, outcome, real_size })
+    }
+
+    /// Of what has just been published. `previous` was the path's record before.
+    async fn snapshot_as(
+        &mut self,
+        attributes: Attributes,
+        is_settled: bool,
+        previous: Option<Arc<Record>>,
+    ) -> Snapshot {
+        let (content, path) = (self.content.clone(), self.upload.path.clone());
+        let record = Arc::new(Record::new(attributes.version.clone(), is_settled, self.size));
+        // What the server has kept of a presumed version need not be what this session has.
+        if !self.base.as_ref().is_some_and(|base| base.is_presumed && !self.kept.is_empty()) {
+            self.fill_manifest(&record).await;
+        }
+        content.records.put(&path, &record).await;
+        content.offer(&record);
+        match &self.base {
+            Some(base) => Snapshot::after(base, &path, attributes, record, previous),
+            None => Snapshot::new(&content, &path, attributes, record, previous),
+        }
     }
 
     async fn try_publish(
@@ -179,18 +191,25 @@ impl Draft {
     async fn include_base(&mut self, start: u64) -> Result<(), UploadError> {
         if start > 0 {
             self.unsent.remove(0..start);
+        } else {
+            // An attempt with only the tail has left out those of a patch's earlier appends.
+            self.unsent.extend(self.written.iter().flat_map(|run| self.sent.gaps(run)));
         }
         // A small file is cut afresh from its start, which gives the manifest that the server will.
-        let is_small =
-            self.size <= SMALL_FILE_BYTES && self.base.as_ref().is_none_or(|base| base.is_held());
+        // A short edit of one is far less than its chunk, though.
+        let written: u64 = self.written.iter().map(|range| range.end - range.start).sum();
+        let is_edited = !self.keepable.is_empty()
+            && self.base_length > written.saturating_mul(4).max(CHUNK_BYTES_MAX);
+        let is_small = self.size <= SMALL_FILE_BYTES
+            && !is_edited
+            && self.base.as_ref().is_none_or(|base| base.is_held());
         let extent = start..if is_small { self.size } else { self.base_length };
         let mut missing = rangemap::RangeSet::from_iter(self.written.gaps(&extent));
         self.sent.iter().chain(self.kept.iter()).for_each(|done| missing.remove(done.clone()));
-        match self.base.as_ref().filter(|_| self.can_keep && !is_small) {
+        match self.keepable.last().cloned().filter(|_| !is_small) {
             None => self.unsent.extend(missing),
-            Some(base) => {
-                let version = base.record.version.clone();
-                for ranges in missing.into_iter().collect::<Vec<_>>().chunks(RANGES_PER_KEEP) {
+            Some(version) => {
+                for ranges in missing.into_iter().collect::<Vec<_>>().chunks(UPLOAD_RANGES_MAX) {
                     self.upload
                         .push(Piece::Keep { version: version.clone(), ranges: ranges.to_vec() })
                         .await?;

@@ -14,7 +14,7 @@ impl Draft {
         for unwritten in self.written.gaps(&(0..self.base_length)) {
             self.unsent.remove(unwritten);
         }
-        (self.base, self.base_length, self.can_keep) = (None, 0, false);
+        (self.base, self.base_length, self.keepable) = (None, 0, Vec::new());
         (self.appended_from, self.append_in_doubt, self.attempt) = (None, None, None);
         self.lacks_data = false;
 

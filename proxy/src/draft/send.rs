@@ -4,11 +4,11 @@ use std::collections::HashSet;
 use std::ops::Range;
 
 use bytes::Bytes;
-use larder_chunking::{BATCH_BYTES, is_zero};
-use larder_proto::limits::{SEGMENT_BYTES, SMALL_FILE_BYTES};
-use larder_proto::{Chunk, ChunkId, Errno, Result};
+use larder_chunking::{BATCH_BYTES, MIN_BYTES, is_zero};
+use larder_proto::limits::{CHUNK_BYTES_MAX, SEGMENT_BYTES, SMALL_FILE_BYTES, UPLOAD_RANGES_MAX};
+use larder_proto::{Chunk, ChunkId, Errno, Result, wire};
 
-use super::Draft;
+use super::{Draft, within};
 use crate::blocking;
 use crate::cache::{Hold, Key};
 use crate::link::{Piece, UploadError};
@@ -67,6 +67,9 @@ impl Draft {
         continues_at: Option<u64>,
         familiar: &HashSet<ChunkId>,
     ) -> Result<(), UploadError> {
+        if self.content.link.supports(wire::Capability::LiveFiles) {
+            self.send_short_runs(continues_at).await?;
+        }
         let mut waiting = 0..0;
         loop {
             // Sought afresh each time, because a setback adds runs.
@@ -82,6 +85,40 @@ impl Draft {
         }
     }
 
+    /// Sends the runs that are too short for a chunk, many in a request.
+    async fn send_short_runs(&mut self, continues_at: Option<u64>) -> Result<(), UploadError> {
+        let is_short = |run: &Range<u64>| {
+            let is_whole_file = *run == (0..self.size);
+            run.end - run.start < MIN_BYTES as u64
+                && Some(run.end) != continues_at
+                && !is_whole_file
+        };
+        let runs: Vec<_> = within(&self.unsent, &(0..self.size)).filter(is_short).collect();
+        let mut runs = runs.into_iter().peekable();
+        while runs.peek().is_some() {
+            let (mut ranges, mut data) = (Vec::new(), Vec::new());
+            while ranges.len() < UPLOAD_RANGES_MAX
+                && let Some(run) =
+                    runs.next_if(|run| data.len() as u64 + run.end - run.start <= CHUNK_BYTES_MAX)
+            {
+                data.extend_from_slice(&self.read_unsent(run.clone()).await?);
+                ranges.push(run);
+            }
+            self.upload.push(Piece::Scatter { ranges: ranges.clone(), data: data.into() }).await?;
+            for range in ranges {
+                self.unsent.remove(range.clone());
+                self.sent.insert(range);
+            }
+        }
+        Ok(())
+    }
+
+    async fn read_unsent(&mut self, range: Range<u64>) -> Result<Bytes> {
+        let read = self.read(range).await;
+        self.lacks_data = read.as_ref().is_err_and(|error| error.is(Errno::ESTALE));
+        read
+    }
+
     /// Returns how far it has sent.
     async fn send_run(
         &mut self,
@@ -89,13 +126,14 @@ impl Draft {
         tail: Tail,
         familiar: &HashSet<ChunkId>,
     ) -> Result<u64, UploadError> {
+        // Asking first costs a round trip, which only a long upload can hide.
+        let is_long = self.size > SMALL_FILE_BYTES
+            && (run.end - run.start > CHUNK_BYTES_MAX || self.base_length == 0);
         let mut at = run.start;
         while at < run.end {
             let segment_end = (at + 1).next_multiple_of(SEGMENT_BYTES);
             let batch = at..run.end.min(segment_end).min(at + BATCH_BYTES);
-            let read = self.read(batch.clone()).await;
-            self.lacks_data = read.as_ref().is_err_and(|error| error.is(Errno::ESTALE));
-            let data = read?;
+            let data = self.read_unsent(batch.clone()).await?;
             let slice = |part: Range<u64>| {
                 data.slice((part.start - batch.start) as usize..(part.end - batch.start) as usize)
             };
@@ -104,8 +142,7 @@ impl Draft {
             let (chunks, hold) = self.seal(at, data.clone(), is_last).await?;
             for chunk in chunks {
                 let content = slice(chunk.range());
-                // Asking first costs a round trip, which only a large file can hide.
-                let piece = if self.size > SMALL_FILE_BYTES || familiar.contains(&chunk.id) {
+                let piece = if is_long || familiar.contains(&chunk.id) {
                     Piece::Offer { chunk, data: content.clone() }
                 } else {
                     Piece::Write { offset: chunk.offset, data: content.clone(), id: Some(chunk.id) }
@@ -156,13 +193,7 @@ impl Draft {
     ) -> Result<(Vec<Chunk>, Option<Hold>)> {
         let (cache, tiers) = (self.content.cache.clone(), self.content.chunks.clone());
         blocking(move || {
-            let chunks = larder_chunking::cut(offset, &data, is_last);
-            for chunk in &chunks {
-                tiers.write_through(
-                    chunk.id,
-                    &data[(chunk.offset - offset) as usize..][..chunk.length as usize],
-                );
-            }
+            let chunks = tiers.cut_and_keep(offset, &data, is_last);
             let hold = cache.hold(chunks.iter().map(|chunk| Key::Chunk(chunk.id)));
             Ok((chunks, hold))
         })

@@ -60,6 +60,7 @@ type Replies<T> = BoxStream<'static, Result<T, Status>>;
 impl proxy_server::Proxy for Service {
     type SessionStream = Replies<wire::SessionReply>;
     type ListStream = Replies<wire::Page>;
+    type WatchStream = Replies<wire::Events>;
     type WarmStream = Replies<wire::WarmReply>;
     type ListConflictsStream = Replies<wire::ConflictPage>;
     type ReadConflictStream = Replies<wire::ConflictData>;
@@ -110,6 +111,19 @@ impl proxy_server::Proxy for Service {
         report(&client, change.action.word(), &change.path);
 
         Ok(Response::new(wire::ApplyReply { attributes: attributes.map(Into::into) }))
+    }
+
+    async fn watch(&self, request: Request<wire::WatchRequest>) -> Reply<Self::WatchStream> {
+        let share = Client::of(&request)?.sessions.take(1)?;
+        let watch = self.0.watch(&self.0.resolve(&request.into_inner().path).await?).await?;
+        let events = stream::try_unfold((watch, share), async |(watch, share)| {
+            let events = watch.next().await?;
+            for event in &events {
+                watch.catch_up(event).await;
+            }
+            Ok::<_, Status>(Some((wire::Events::from_iter(events), (watch, share))))
+        });
+        Ok(Response::new(stream::iter([Ok(wire::Events::default())]).chain(events).boxed()))
     }
 
     async fn stats(&self, _: Request<wire::StatsRequest>) -> Reply<wire::StatsReply> {

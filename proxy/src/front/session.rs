@@ -168,6 +168,7 @@ async fn answer(session: &mut Session, request: Option<Request>) -> Result<Reply
         Some(Request::Write(write)) => session.write(write.offset, write.data).await?,
         Some(Request::Truncate(truncate)) => session.truncate(truncate.size).await?,
         Some(Request::SetAttributes(update)) => session.set_attributes(update.into())?,
+        Some(Request::Extend(_)) => session.extend().await?,
         _ => return Err(Error::new(Errno::EINVAL, "not a request that an open session knows")),
     }
     Ok(Reply::Size(session.size()))

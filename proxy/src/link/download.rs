@@ -27,6 +27,8 @@ pub(crate) struct Opened {
     pub attributes: Attributes,
     pub is_settled: bool,
     pub manifest: Option<Segment>,
+    /// If the file extends what was asked about: all that it adds, or nothing if that is much.
+    pub appended: Option<Bytes>,
 }
 
 /// To a request for a chunk.
@@ -87,13 +89,10 @@ impl Opening {
             .manifest
             .map(|sent| Segment::from_wire(0..attributes.size, &sent))
             .transpose()?;
-        Ok((
-            Some((
-                Self(stream, lane, standby),
-                Opened { attributes, is_settled: opened.settled, manifest },
-            )),
-            lease,
-        ))
+        link.counters.bytes_from_server.add(opened.appended.len() as u64);
+        let appended = opened.is_extension.then_some(opened.appended);
+        let opened = Opened { attributes, is_settled: opened.settled, manifest, appended };
+        Ok((Some((Self(stream, lane, standby), opened)), lease))
     }
 
     /// The next chunk of a small file.

@@ -9,7 +9,7 @@ use larder_proto::wire::{Capability, PingReply};
 use parking_lot::Mutex;
 
 /// Every capability that this proxy uses, and what happens without it.
-const USED: [(Capability, &str); 5] = [
+const USED: [(Capability, &str); 7] = [
     (Capability::Append, "a close can replace a file that a program on the server is writing"),
     (Capability::FileLocks, "locks do not exclude programs on the server"),
     (
@@ -22,6 +22,8 @@ const USED: [(Capability, &str); 5] = [
          a lost lock does not cover a database's journal",
     ),
     (Capability::Delegations, "no change is delayed, and `O_EXCL` always costs a round trip"),
+    (Capability::LiveFiles, "appends can conflict, and a descriptor does not see later ones"),
+    (Capability::Events, "watchers hear of no change"),
 ];
 const VERSION_CHARS_MAX: usize = 64;
 
@@ -57,6 +59,10 @@ impl Handshake {
 
     pub(super) fn supports(&self, capability: Capability) -> bool {
         self.lacking.lock().as_ref().is_some_and(|lacking| !lacking.contains(&capability))
+    }
+
+    pub(super) fn lacks(&self, capability: Capability) -> bool {
+        self.lacking.lock().as_ref().is_some_and(|lacking| lacking.contains(&capability))
     }
 
     pub(super) fn is_first_release(&self) -> bool {

@@ -15,6 +15,7 @@ mod lanes;
 mod pace;
 mod retry;
 mod servers;
+mod subscribed;
 mod upload;
 
 use std::sync::Arc;
@@ -38,6 +39,7 @@ use self::handshake::Handshake;
 use self::pace::Pace;
 pub(crate) use self::retry::{ChangeId, Failure, Patience};
 use self::servers::Servers;
+pub(crate) use self::subscribed::Subscribed;
 pub(crate) use self::upload::{Piece, Upload, UploadError};
 use crate::stats::Counters;
 use crate::{Compress, Config, Graft};
@@ -161,6 +163,11 @@ impl Link {
     /// Whether the server named `capability` in its latest heartbeat.
     pub(crate) fn supports(&self, capability: wire::Capability) -> bool {
         self.handshake.supports(capability)
+    }
+
+    /// False until the server has answered.
+    pub(crate) fn is_known_to_lack(&self, capability: wire::Capability) -> bool {
+        self.handshake.lacks(capability)
     }
 
     pub(crate) fn space(&self) -> wire::Space {

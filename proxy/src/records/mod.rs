@@ -86,6 +86,9 @@ impl Records {
         let (cache, saving) = (self.cache.clone(), self.saving.token());
         let saved = larder_proto::machine::spawn_blocking(move || {
             for (key, record) in filed {
+                for part in record.parts().into_iter().filter(|part| !cache.touch(&part.key())) {
+                    cache.put(part.key(), &part.encode());
+                }
                 cache.put(key, &record.encode());
             }
             drop(saving);
@@ -132,7 +135,8 @@ impl Records {
 
     /// Keeps the record on disk as young as its chunks.
     pub(crate) fn touch(&self, path: &RemotePath, record: &Arc<Record>) {
-        if !self.cache.touch(&self.key(&self.name_of(path))) {
+        let has_parts = record.parts().iter().all(|part| self.cache.touch(&part.key()));
+        if !self.cache.touch(&self.key(&self.name_of(path))) || !has_parts {
             self.update(path, record);
         }
     }
@@ -175,10 +179,13 @@ impl Records {
 
     /// Lets the chunks that only a superseded version uses go first.
     pub(crate) fn supersede(&self, old: &Record, new: Option<&Record>) {
-        let kept: HashSet<_> =
-            new.into_iter().flat_map(Record::chunks).map(|chunk| chunk.id).collect();
-        for chunk in old.chunks().filter(|chunk| !kept.contains(&chunk.id)) {
-            self.cache.demote(&Key::Chunk(chunk.id));
+        let added = new.map(|new| new.apart_from(Some(old))).unwrap_or_default();
+        let chunks = added.iter().flat_map(|part| part.segment.chunks());
+        let kept: HashSet<_> = chunks.map(|chunk| chunk.id).collect();
+        for part in old.apart_from(new) {
+            for chunk in part.segment.chunks().iter().filter(|chunk| !kept.contains(&chunk.id)) {
+                self.cache.demote(&Key::Chunk(chunk.id));
+            }
         }
     }
 
@@ -209,7 +216,8 @@ fn key_in(top: &RemotePath, name: &[u8]) -> Key {
 }
 
 fn load(cache: &Cache, key: &Key) -> Option<Record> {
-    cache.get(key, |stored| checked(stored).is_some()).and_then(Record::decode)
+    let part = |id| cache.get(&Key::Record(id), |stored| ChunkId::of(stored) == id);
+    Record::decode(cache.get(key, |stored| checked(stored).is_some())?, part)
 }
 
 pub(crate) fn with_checksum(mut message: Vec<u8>) -> Vec<u8> {

@@ -1,13 +1,17 @@
 //! One version of a file, and as much of its manifest as is known.
 //!
-//! On disk it is a protobuf message followed by that message's SHA-256.
+//! On disk it is a protobuf message followed by that message's SHA-256. The segments of a file that has
+//! several are *parts*: objects of their own, named by their hashes, which its versions share.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::ops::Range;
+use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
 use larder_proto::limits::FILE_BYTES_MAX;
-use larder_proto::{Chunk, Segment, Version, segment_count, segment_index, segment_range, wire};
+use larder_proto::{
+    Chunk, ChunkId, Segment, Version, segment_count, segment_index, segment_range, wire,
+};
 use parking_lot::Mutex;
 use prost::Message;
 
@@ -18,7 +22,12 @@ pub(crate) struct Record {
     pub version: Version,
     pub is_settled: bool,
     pub size: u64,
-    segments: Mutex<BTreeMap<u32, Arc<Segment>>>,
+    segments: Mutex<BTreeMap<u32, Arc<Part>>>,
+}
+
+pub(super) struct Part {
+    pub segment: Arc<Segment>,
+    id: OnceLock<ChunkId>,
 }
 
 #[derive(Message)]
@@ -31,6 +40,26 @@ struct Stored {
     size: u64,
     #[prost(btree_map = "uint32, message", tag = "4")]
     segments: BTreeMap<u32, wire::Segment>,
+    #[prost(btree_map = "uint32, bytes", tag = "5")]
+    parts: BTreeMap<u32, Vec<u8>>,
+}
+
+impl Part {
+    fn new(segment: Arc<Segment>) -> Arc<Self> {
+        Arc::new(Self { segment, id: OnceLock::new() })
+    }
+
+    pub(super) fn key(&self) -> Key {
+        Key::Record(self.id())
+    }
+
+    pub(super) fn encode(&self) -> Vec<u8> {
+        self.segment.to_wire().encode_to_vec()
+    }
+
+    fn id(&self) -> ChunkId {
+        *self.id.get_or_init(|| ChunkId::of(&self.encode()))
+    }
 }
 
 impl Record {
@@ -57,11 +86,43 @@ impl Record {
     }
 
     pub(crate) fn segment(&self, index: u32) -> Option<Arc<Segment>> {
-        self.segments.lock().get(&index).cloned()
+        self.segments.lock().get(&index).map(|part| part.segment.clone())
     }
 
     pub(crate) fn learn(&self, index: u32, segment: Arc<Segment>) {
-        self.segments.lock().insert(index, segment);
+        self.segments.lock().insert(index, Part::new(segment));
+    }
+
+    /// Takes over the segments of `earlier` that cover the same range, if that `is_unchanged`.
+    pub(crate) fn inherit(&self, earlier: &Self, is_unchanged: impl Fn(&Range<u64>) -> bool) {
+        let mut parts = earlier.segments.lock().clone();
+        parts.retain(|&index, _| {
+            let range = segment_range(index, earlier.size);
+            range == segment_range(index, self.size) && is_unchanged(&range)
+        });
+        self.segments.lock().append(&mut parts);
+    }
+
+    /// Those that are known, with their indexes.
+    pub(crate) fn segments(&self) -> Vec<(u32, Arc<Segment>)> {
+        self.segments.lock().iter().map(|(index, part)| (*index, part.segment.clone())).collect()
+    }
+
+    /// What is stored beside the record.
+    pub(super) fn parts(&self) -> Vec<Arc<Part>> {
+        if self.has_parts() { self.segments.lock().values().cloned().collect() } else { Vec::new() }
+    }
+
+    /// Those of its segments that `other` does not share.
+    pub(super) fn apart_from(&self, other: Option<&Self>) -> Vec<Arc<Part>> {
+        let shared = other.map(|other| other.segments.lock().clone()).unwrap_or_default();
+        let is_shared = |index, part| shared.get(index).is_some_and(|it| Arc::ptr_eq(it, part));
+        let own = self.segments.lock().clone();
+        own.iter().filter(|(index, part)| !is_shared(index, part)).map(|it| it.1.clone()).collect()
+    }
+
+    fn has_parts(&self) -> bool {
+        segment_count(self.size) > 1
     }
 
     pub(crate) fn is_complete(&self) -> bool {
@@ -70,8 +131,7 @@ impl Record {
 
     /// The chunks of the known segments.
     pub(crate) fn chunks(&self) -> impl Iterator<Item = Chunk> + use<> {
-        let segments: Vec<_> = self.segments.lock().values().cloned().collect();
-        segments.into_iter().flat_map(|segment| segment.chunks().to_vec())
+        self.segments().into_iter().flat_map(|(_, segment)| segment.chunks().to_vec())
     }
 
     pub(crate) fn keys(&self) -> impl Iterator<Item = Key> + use<> {
@@ -80,43 +140,61 @@ impl Record {
 
     /// About the memory that its segments take.
     pub(super) fn weight(&self) -> u64 {
-        self.segments.lock().values().map(|segment| segment.weight()).sum()
+        self.segments.lock().values().map(|part| part.segment.weight()).sum()
     }
 
     pub(crate) fn encode(&self) -> Vec<u8> {
-        let segments = self
-            .segments
-            .lock()
-            .iter()
-            .map(|(&index, segment)| (index, segment.to_wire()))
-            .collect();
-        let stored = Stored {
-            version: self.version.to_bytes(),
-            is_settled: self.is_settled,
-            size: self.size,
-            segments,
-        };
+        let (version, is_settled) = (self.version.to_bytes(), self.is_settled);
+        let mut stored = Stored { version, is_settled, size: self.size, ..Stored::default() };
+        let segments = self.segments.lock().clone();
+        for (index, part) in segments {
+            if self.has_parts() {
+                stored.parts.insert(index, part.id().0.to_vec());
+            } else {
+                stored.segments.insert(index, part.segment.to_wire());
+            }
+        }
         with_checksum(stored.encode_to_vec())
     }
 
-    pub(crate) fn decode(bytes: Bytes) -> Option<Self> {
+    /// `load` gives the part that has this hash. One that is missing is a segment that is not known.
+    pub(crate) fn decode(bytes: Bytes, load: impl Fn(ChunkId) -> Option<Bytes>) -> Option<Self> {
         let stored = Stored::decode(checked(&bytes)?).ok()?;
-        (stored.size <= FILE_BYTES_MAX).then_some(())?;
+        if stored.size > FILE_BYTES_MAX {
+            return None;
+        }
         let record = Self::new(Version::new(&stored.version).ok()?, stored.is_settled, stored.size);
-        for (&index, segment) in stored.segments.range(..segment_count(stored.size)) {
-            record.learn(
-                index,
-                Arc::new(Segment::from_wire(segment_range(index, stored.size), segment).ok()?),
-            );
+        let indexes = ..segment_count(stored.size);
+        let segment = |index, sent: &wire::Segment| {
+            Segment::from_wire(segment_range(index, stored.size), sent).ok().map(Arc::new)
+        };
+        for (&index, sent) in stored.segments.range(indexes) {
+            record.learn(index, segment(index, sent)?);
+        }
+        for (&index, id) in stored.parts.range(indexes) {
+            let id = ChunkId::from_wire(id).ok()?;
+            if let Some(part) = load(id) {
+                let segment = segment(index, &wire::Segment::decode(part).ok()?)?;
+                record.segments.lock().insert(index, Arc::new(Part { segment, id: id.into() }));
+            }
         }
         Some(record)
+    }
+
+    /// What a later run would read, if nothing were evicted.
+    #[cfg(any(test, feature = "fuzzing"))]
+    fn saved_and_loaded(&self) -> Option<Self> {
+        let part = |id| self.parts().into_iter().find(|part| part.id() == id);
+        Self::decode(self.encode().into(), |id| Some(part(id)?.encode().into()))
     }
 }
 
 /// Panics if `message`, given its checksum, decodes to a record that breaks an invariant.
 #[cfg(any(test, feature = "fuzzing"))]
 pub fn check_record(message: &[u8]) {
-    let Some(record) = Record::decode(with_checksum(message.to_vec()).into()) else { return };
+    let Some(record) = Record::decode(with_checksum(message.to_vec()).into(), |_| None) else {
+        return;
+    };
     assert!(record.size <= FILE_BYTES_MAX);
     let chunks: Vec<_> = record.chunks().collect();
     assert!(chunks.is_sorted_by(|a, b| a.end() <= b.offset));
@@ -124,7 +202,7 @@ pub fn check_record(message: &[u8]) {
     let covered: u64 = chunks.iter().map(|chunk| u64::from(chunk.length)).sum();
     assert_eq!(record.is_complete(), covered == record.size);
 
-    let again = Record::decode(record.encode().into()).expect("what we write is readable");
+    let again = record.saved_and_loaded().expect("what we write is readable");
     assert_eq!(again.chunks().collect::<Vec<_>>(), chunks);
     assert_eq!(
         (again.version, again.is_settled, again.size),
@@ -157,7 +235,7 @@ mod tests {
             };
             let known = known.into_iter().filter(|&index| index < segment_count(size));
             let segments = known.map(segment).collect();
-            Stored { version: version.into(), is_settled, size, segments }
+            Stored { version: version.into(), is_settled, size, segments, ..Stored::default() }
         })
     }
 
@@ -171,10 +249,13 @@ mod tests {
             bit in 0..8u8,
         ) {
             let mut file = with_checksum(stored.encode_to_vec());
-            prop_assert_eq!(&Record::decode(file.clone().into()).unwrap().encode(), &file);
-            prop_assert!(Record::decode(file[..at.index(file.len())].to_vec().into()).is_none());
+            let decode = |file: &[u8]| Record::decode(file.to_vec().into(), |_| None);
+            let again = decode(&file).unwrap().saved_and_loaded().unwrap().segments();
+            let again = again.into_iter().map(|(index, segment)| (index, segment.to_wire()));
+            prop_assert_eq!(again.collect::<BTreeMap<_, _>>(), stored.segments);
+            prop_assert!(decode(&file[..at.index(file.len())]).is_none());
             *at.get_mut(&mut file) ^= 1u8 << bit;
-            prop_assert!(Record::decode(file.into()).is_none());
+            prop_assert!(decode(&file).is_none());
         }
 
         #[test]

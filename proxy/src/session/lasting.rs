@@ -101,6 +101,19 @@ impl Session {
         }
     }
 
+    /// As [`Self::pin`], without waiting. The request leaves just as early.
+    pub fn pin_soon(&self) {
+        if let Some(base) = self.base.as_ref().filter(|it| !it.is_held() && !it.is_unsent).cloned()
+            && !self.may_have_diverged
+        {
+            tokio::spawn(async move { base.secure().await });
+        }
+    }
+
+    pub fn has_only_appended(&self) -> bool {
+        self.draft.as_ref().is_some_and(|draft| draft.appended_from().is_some())
+    }
+
     /// Sends what a delayed close of this file has left unsent.
     pub async fn make_durable(&self) -> Result<()> {
         if self.is_orphan {

@@ -3,6 +3,7 @@
 //! It reads one version plus its own writes. Dropping it publishes nothing and releases
 //! everything, which is all that an abort is.
 
+mod following;
 mod lasting;
 mod unsent;
 
@@ -13,8 +14,8 @@ use larder_leases::{Token, Touch};
 use larder_proto::limits::FILE_BYTES_MAX;
 use larder_proto::wire::upload_request::publish::IfChanged;
 use larder_proto::{
-    Action, AttributeUpdate, Attributes, Change, ChunkId, Errno, Error, Proposal, RemotePath,
-    Result, Timestamp, required,
+    Action, AttributeUpdate, Attributes, Change, ChunkId, Errno, Error, Event, Proposal,
+    RemotePath, Result, Timestamp, required,
 };
 
 use crate::changes::Closing;
@@ -72,6 +73,7 @@ pub struct Session {
     is_orphan: bool,
     /// The draft has zeros in place of bytes that are lost, so it must never be the file's content.
     has_holes: bool,
+    may_have_diverged: bool,
     /// Opened by the observer, which need not be told of its publishes.
     is_observers: bool,
     traced: Option<Traced>,
@@ -191,6 +193,7 @@ impl Session {
             fence: None,
             is_orphan: false,
             has_holes: false,
+            may_have_diverged: false,
             is_observers,
             traced: None,
         };
@@ -295,7 +298,7 @@ impl Session {
 
     async fn publish_or(&mut self, if_changed: IfChanged) -> Result<()> {
         let is_news = !self.is_observers && self.has_news();
-        let was_changed = self.is_changed();
+        let (was_changed, is_new) = (self.is_changed(), self.attributes.version.is_empty());
         // Boxed, because an unoptimised build has copies of this future in each caller's stack frame.
         let published = Box::pin(self.try_publish(if_changed)).await;
         if let (Some(fence), Err(error)) = (&self.fence, &published)
@@ -309,6 +312,9 @@ impl Session {
         }
         if is_news {
             self.volume.invalidations.tell(vec![Touch::deep(self.inner.clone())]).await;
+            if published.is_ok() {
+                self.volume.invalidations.report(Event::of_publish(&self.path, is_new));
+            }
         }
         published.map_err(|error| error.about(&self.path))
     }
@@ -322,6 +328,7 @@ impl Session {
         if self.has_news() {
             self.enter_export(self.volume.destination.in_use().await?)?;
             self.volume.destination.check_paths(&[Touch::deep(self.inner.clone())])?;
+            self.adopt_sent().await;
         }
         let (volume, attributes) = (&self.volume, self.attributes());
         let owner = self.token().or(self.fence.as_ref().map(|fence| fence.token));
@@ -352,8 +359,8 @@ impl Session {
                 }
                 false => None,
             };
-            let snapshot = match closed {
-                Some(snapshot) => snapshot,
+            let (snapshot, may_have_diverged) = match closed {
+                Some(snapshot) => (snapshot, appended_from.is_some()),
                 None => {
                     if self.options.reserve {
                         // Creating only if the name is free needs no fence.
@@ -365,10 +372,12 @@ impl Session {
                     if let Some(conflict) = &published.outcome.conflict {
                         volume.reporter.report_conflict(conflict);
                     }
-                    Arc::new(required(published.snapshot, "attributes")?)
+                    let snapshot = required(published.snapshot, "attributes")?;
+                    (Arc::new(snapshot), published.real_size.is_some())
                 }
             };
             self.rebase(snapshot);
+            self.may_have_diverged = may_have_diverged;
         } else if !self.update.is_empty() {
             let change =
                 Change { path: self.inner.clone(), action: Action::SetAttributes(self.update) };
@@ -384,7 +393,7 @@ impl Session {
     fn rebase(&mut self, snapshot: Arc<Snapshot>) {
         self.attributes = snapshot.attributes.clone();
         (self.base, self.draft, self.update) = (Some(snapshot), None, AttributeUpdate::default());
-        (self.options.create_new, self.has_holes) = (false, false);
+        (self.options.create_new, self.has_holes, self.may_have_diverged) = (false, false, false);
         self.ownership.take_if(|_| std::mem::take(&mut self.options.reserve));
     }
 

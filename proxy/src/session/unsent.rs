@@ -72,7 +72,7 @@ impl Session {
     }
 
     async fn send_over(&mut self, seen: Option<Version>) -> Result<Option<ConflictId>> {
-        let Published { snapshot, outcome, .. } = match self.try_send(seen).await {
+        let Published { snapshot, outcome, real_size } = match self.try_send(seen).await {
             Err(error) if error.is(Errno::ESTALE) && self.lacks_data() => {
                 self.give_up_missing().await?;
                 self.try_send(None).await?
@@ -83,12 +83,13 @@ impl Session {
             (Some(snapshot), _) => snapshot,
             (None, Some(conflict)) => {
                 self.volume.reporter.report_unpublished(conflict);
-                self.save_reports().await?;
+                self.volume.reporter.save().await?;
                 self.stray_version().await
             }
             (None, None) => return Err(Error::new(Errno::ENOSPC, "the server cannot keep it")),
         };
         self.rebase(Arc::new(snapshot));
+        self.may_have_diverged = real_size.is_some();
         self.trace_content("publish", format_args!(""));
         Ok(outcome.conflict.map(|conflict| conflict.id))
     }
@@ -134,19 +135,10 @@ impl Session {
         // What another export lacks, the session's own may still have.
         self.enter_export(self.volume.link.learn_export().await?)?;
         self.draft().give_up_missing().await;
-        if !std::mem::replace(&mut self.has_holes, true) {
-            let what = format_args!(
-                "part of an unsent write is LOST: only the server had it, and has it no more; the \
-                 written bytes that are left go into a conflict, with zeros in place of the rest"
-            );
-            self.volume.reporter.report_loss(&self.inner, what);
+        match std::mem::replace(&mut self.has_holes, true) {
+            true => self.volume.reporter.save().await,
+            false => self.volume.reporter.report_holes(&self.inner).await,
         }
-        self.save_reports().await
-    }
-
-    async fn save_reports(&mut self) -> Result<()> {
-        let cache = self.volume.content.cache.clone();
-        blocking(move || cache.reports().flush(&cache)).await
     }
 
     /// Lets open descriptors go on reading the changes, as far as the cache has them.

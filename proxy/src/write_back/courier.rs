@@ -8,12 +8,15 @@ use larder_coherence::{Entry, Fate, Flight, Operation, Reply, is_held_up};
 use larder_leases::Touch;
 use larder_proto::wire::batch_request::{File, Step, step::Deed};
 use larder_proto::wire::upload_request::publish::{Append, IfChanged};
-use larder_proto::{Bug, Change, Errno, Error, Result, blocking, required, wire};
+use larder_proto::{
+    Attributes, Bug, Change, Errno, Error, Result, Version, blocking, required, wire,
+};
 
 use super::{Destination, Remote, Reporter};
 use crate::content::Content;
 use crate::draft::{Announced, Draft, Terms};
 use crate::link::Outcome;
+use crate::records::Record;
 use crate::snapshot::Snapshot;
 
 pub(crate) struct Courier {
@@ -103,12 +106,21 @@ impl Courier {
             file: None,
             proposal: entry.proposal(),
         };
-        let snapshot =
-            Snapshot::of_unsent(&self.content, &entry.path, file.clone(), entry.chunks());
-        let mut draft =
-            Draft::of_unsent(&entry.path, Arc::new(snapshot), !entry.expected.is_empty());
+        let mut draft = self.draft_of(entry, file).await?;
         let announce = || Announced { authority: self.authority(flight), asking: None };
-        let fate = match draft.publish(terms, &announce).await {
+        let mut published = draft.publish(terms.clone(), &announce).await;
+        if published.as_ref().is_err_and(|error| error.is(Errno::ESTALE))
+            && entry.base().is_some()
+            && draft.lacks_data()
+            && self.is_intact(entry).await == Ok(true)
+        {
+            // Its base is gone, so all that can be saved is what was written.
+            self.reporter.report_holes(&entry.path).await?;
+            draft.give_up_missing().await;
+            let terms = Terms { seen: Version::of_no_file(), appended_from: None, ..terms };
+            published = draft.publish(terms, &announce).await;
+        }
+        let fate = match published {
             Ok(mut published) => {
                 let leased = std::mem::take(&mut published.outcome.leased).into_iter();
                 let directories =
@@ -132,6 +144,32 @@ impl Courier {
         })
     }
 
+    async fn draft_of(&self, entry: &Entry, file: &Attributes) -> Result<Draft> {
+        let (path, manifest) = (&entry.path, required(entry.content.as_ref(), "content")?);
+        let Some(base) = entry.base() else {
+            let whole = Snapshot::of_unsent(&self.content, path, file.clone(), manifest);
+            let whole = Arc::new(required(whole, "content")?);
+            return Ok(Draft::of_unsent(path, whole, !entry.expected.is_empty()));
+        };
+        let snapshot = match self.content.bases.get(&base.version) {
+            Some(open) => open,
+            None => {
+                let record = self.content.records.get(path).await;
+                let record =
+                    record.filter(|it| (&it.version, it.size) == (&base.version, base.size));
+                let unknown = || Arc::new(Record::new(base.version.clone(), true, base.size));
+                let attributes = file.clone().with_new_content(base.version.clone());
+                let attributes = Attributes { size: base.size, ..attributes };
+                let record = record.unwrap_or_else(unknown);
+                Arc::new(Snapshot::new(&self.content, path, attributes, record, None))
+            }
+        };
+        let mut draft = Draft::of_patch(path, snapshot, manifest, file.size);
+        // A patch has the changes of those before it too, so it fits what they have left.
+        draft.keep_from(&entry.expected);
+        Ok(draft)
+    }
+
     fn authority(&self, flight: &Flight) -> wire::Authority {
         let touches: Vec<Touch> = flight.entries.iter().flat_map(|entry| entry.touches()).collect();
         let after = flight.after.as_ref().map(|id| id.to_bytes()).unwrap_or_default();
@@ -149,8 +187,15 @@ impl Courier {
     /// Finds out why a file's content could not be had, for which `cause` is all that is known.
     /// Damage sets it aside. Anything else may pass, and gives EIO.
     async fn examine(&self, entry: &Entry, cause: Error) -> Result<Fate> {
+        if !Bug::ErasesUnreadable.is_planted() && self.is_intact(entry).await? {
+            return Err(Error::new(Errno::EIO, cause.to_string()));
+        }
+        self.reporter.set_aside(entry).await.map(|()| Fate::Dropped)
+    }
+
+    async fn is_intact(&self, entry: &Entry) -> Result<bool> {
         let (cache, chunks) = (self.content.cache.clone(), entry.chunks().to_vec());
-        let is_intact = blocking(move || {
+        blocking(move || {
             let mut is_intact = true;
             for chunk in &chunks {
                 is_intact &= cache.is_intact(chunk).map_err(|error| {
@@ -160,11 +205,8 @@ impl Courier {
                 })?;
             }
             Ok(is_intact)
-        });
-        if !Bug::ErasesUnreadable.is_planted() && is_intact.await? {
-            return Err(Error::new(Errno::EIO, cause.to_string()));
-        }
-        self.reporter.set_aside(entry).await.map(|()| Fate::Dropped)
+        })
+        .await
     }
 }
 

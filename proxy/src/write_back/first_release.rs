@@ -71,7 +71,7 @@ pub(super) fn convert(mut notes: Vec<Note>) -> Vec<(Graft, Vec<Entry>)> {
 impl Note {
     pub(super) fn decode(bytes: &[u8]) -> Option<Self> {
         let stored = Stored::decode(checked(bytes)?).ok()?;
-        let record = Record::decode(stored.record).filter(Record::is_complete)?;
+        let record = Record::decode(stored.record, |_| None).filter(Record::is_complete)?;
         let (path, id) = (RemotePath::from_wire(stored.path).ok()?, record.version.to_bytes());
         let file = Attributes::try_from(stored.attributes?).ok()?;
         // Sessions read as far as the attributes say, from the chunks that the record names.

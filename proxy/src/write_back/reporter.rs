@@ -63,6 +63,21 @@ impl Reporter {
         self.cache.reports().add(Report::of_loss(Some(&path), format!("{path}: {what}")));
     }
 
+    /// Call it before the rest is sent, which ends the write.
+    pub(crate) async fn report_holes(&self, path: &RemotePath) -> Result<()> {
+        let what = format_args!(
+            "part of an unsent write is LOST: only the server had it, and has it no more; the \
+             written bytes that are left go into a conflict, with zeros in place of the rest"
+        );
+        self.report_loss(path, what);
+        self.save().await
+    }
+
+    pub(crate) async fn save(&self) -> Result<()> {
+        let cache = self.cache.clone();
+        blocking(move || cache.reports().flush(&cache)).await
+    }
+
     pub(super) fn report_fate(&self, entry: &Entry, fate: &Fate) {
         match fate {
             Fate::Diverted(conflict) => self.report_unpublished(conflict),

@@ -40,6 +40,8 @@ paths_in! {
     wire::Conflict { path }
     wire::ConflictPage { conflicts }
     wire::Error { link }
+    wire::Event { path, to }
+    wire::Events { events }
     wire::LeasedEntry { path }
     wire::Link { path }
     wire::LocateReply { path }

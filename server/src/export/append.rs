@@ -1,13 +1,17 @@
-//! Publishing a file that programs on the server may be writing too.
+//! Appends, and other publishes of a file that programs on the server may be writing too.
 
+use std::ops::Range;
 use std::time::Duration;
 
+use larder_proto::limits::CHUNK_BYTES_MAX;
 use larder_proto::wire::upload_request::publish as sent;
-use larder_proto::{Attributes, Errno, Error, Kind, Result, Version};
+use larder_proto::{Attributes, Errno, Error, Result, Version, wire};
 
 use super::{Authority, ChangeKind, Export};
 use crate::once::{Intent, Outcome};
-use crate::store::{Publish, Staging, Usage};
+use crate::store::{
+    Durability, Publish, Replacing, Staging, Tail, Usage, changed_meanwhile, within_a_file,
+};
 
 /// Most programs close a file a moment after they open it. These pauses wait for that, and are short
 /// because the file's readers wait too.
@@ -17,7 +21,6 @@ const PAUSES_MS: [u64; 6] = [1, 4, 15, 30, 50, 100];
 #[derive(Clone, Copy)]
 pub(crate) struct Append {
     from: u64,
-    file_id: u64,
     is_tail_only: bool,
 }
 
@@ -26,7 +29,7 @@ impl Append {
         if sent.from >= size {
             return Err(Error::protocol("an append must add something"));
         }
-        Ok(Self { from: sent.from, file_id: sent.file_id, is_tail_only: sent.tail_only })
+        Ok(Self { from: sent.from, is_tail_only: sent.tail_only })
     }
 
     /// Fails unless the staging holds the whole file.
@@ -39,34 +42,114 @@ impl Append {
 }
 
 impl Export {
-    /// Adds to the `current` file if swapping it could lose a program's writes. `None` if it is to
-    /// be swapped after all, which keeps readers, other hard links and a crash from seeing a part.
-    pub(super) async fn append_if_shared(
+    /// Adds the staged tail to `file`, whoever has changed that since its writer saw it. `None` if
+    /// the staging is that very result, and is to be swapped in as any other.
+    pub(super) async fn append(
         &self,
         authority: &Authority,
         staging: &dyn Staging,
         publish: &Publish,
         append: Append,
-        current: Option<&Attributes>,
+        file: &Attributes,
         is_as_seen: bool,
     ) -> Result<Option<Outcome>> {
-        if let Some(file) = current.filter(|current| current.kind == Kind::File) {
-            let interrupted_at = self.once.interrupted_append(authority.id, file);
-            let is_shared = match self.store.usage(&publish.path).await {
-                Usage::Writing | Usage::Awaited | Usage::Locked => true,
-                _ if file.links > 1 => false,
-                Usage::Unknown | Usage::Contested => true,
-                Usage::Idle => !is_as_seen && file.file_id == append.file_id,
-            };
-            if self.store.is_shared_with_programs() && (is_shared || interrupted_at.is_some()) {
-                let intent = Intent::to_append(&publish.path, file, interrupted_at);
-                let step = staging.append(publish.clone(), append.from, interrupted_at);
-                let appended =
-                    self.commit(authority, ChangeKind::Append, &publish.path, Some(intent), step);
-                return appended.await.map(Some);
+        let continues = is_as_seen && file.size == append.from;
+        if !continues
+            && self.was_added_and_forgotten(authority, staging, publish, append, file).await
+        {
+            let (attributes, previous) = (Some(file.clone()), Version::of_no_file());
+            return Ok(Some(Outcome { attributes, previous, ..Outcome::default() }));
+        }
+        let is_result = continues && !append.is_tail_only;
+        let interrupted_at = self.once.interrupted_append(authority.id, file);
+        let usage = if self.store.is_shared_with_programs() {
+            Some(self.store.usage(&publish.path).await)
+        } else {
+            None
+        };
+        let goes_in_place = usage.is_some_and(|usage| match usage {
+            usage if usage.is_busy() || interrupted_at.is_some() => true,
+            // Another link keeps the old content.
+            _ if file.links > 1 => false,
+            // A batch makes all its swaps durable with two flushes.
+            Usage::Idle => !(is_result && authority.id.is_batched),
+            _ => true,
+        });
+        if goes_in_place {
+            let intent = Intent::to_append(&publish.path, file, interrupted_at);
+            let continues = continues.then(|| file.version.clone());
+            let is_alone = usage == Some(Usage::Idle);
+            let tail = Tail { from: append.from, continues, interrupted_at, is_alone };
+            let step = staging.append(publish.clone(), tail);
+            match self
+                .commit(authority, ChangeKind::Append, &publish.path, Some(intent), step)
+                .await
+            {
+                Err(error) if error.is(Errno::EOPNOTSUPP) => {}
+                outcome => return outcome.map(Some),
             }
         }
-        append.require_whole().map(|()| None)
+        if is_result {
+            return Ok(None);
+        }
+        let mut publish = publish.clone();
+        if !continues {
+            // They were meant for other bytes.
+            (publish.origin.proposal.content, publish.attributes.modified) = (None, None);
+        }
+        Box::pin(self.swap_extended(authority, staging, publish, append, file)).await.map(Some)
+    }
+
+    /// Builds a file of `file` and the staged tail, and swaps that in.
+    async fn swap_extended(
+        &self,
+        authority: &Authority,
+        staging: &dyn Staging,
+        mut publish: Publish,
+        append: Append,
+        file: &Attributes,
+    ) -> Result<Outcome> {
+        let tail = append.from..publish.size;
+        publish.size =
+            within_a_file(wire::Range { offset: file.size, length: tail.end - tail.start })?.end;
+        // A batch has flushed its content before this is staged.
+        publish.durability = Durability::Now;
+        let whole = self.store.stage(&publish.path, false).await?;
+        let kept = whole.keep(&publish.path, &file.version, Vec::from([0..file.size; 1])).await;
+        kept.map_err(|error| if error.is(Errno::ESTALE) { changed_meanwhile() } else { error })?;
+        for piece in pieces(tail.clone()) {
+            let offset = file.size + (piece.start - tail.start);
+            whole.write(offset, staging.read(piece).await?, None).await?;
+        }
+        whole.prepare(publish.size, publish.origin.proposal.content).await?;
+        let intent = Intent::to_publish(&publish.path, Some(file), whole.file_id());
+        let replacing =
+            Replacing { version: Some(file.version.clone()), is_kept: false, is_extended: true };
+        let step = whole.publish(publish.clone(), replacing);
+        self.commit(authority, ChangeKind::Publish, &publish.path, Some(intent), step).await
+    }
+
+    /// A crash of the machine can leave a journal's append in the file, and take the mark that says
+    /// so. The bytes in their very place, in a file unchanged since that crash, count as that append.
+    async fn was_added_and_forgotten(
+        &self,
+        authority: &Authority,
+        staging: &dyn Staging,
+        publish: &Publish,
+        append: Append,
+        file: &Attributes,
+    ) -> bool {
+        if file.size < publish.size || !self.once.may_have_forgotten(authority.id, file) {
+            return false;
+        }
+        let Ok(Some(pin)) = self.store.pin_at_once(&publish.path).await else { return false };
+        for piece in pieces(append.from..publish.size) {
+            match (pin.read(piece.clone()).await, staging.read(piece).await) {
+                (Ok(theirs), Ok(ours)) if theirs == ours => {}
+                _ => return false,
+            }
+        }
+        true
     }
 
     /// Fails with EBUSY if a program goes on using the file. The swap itself checks once more.
@@ -99,4 +182,9 @@ impl Export {
             }
         }
     }
+}
+
+fn pieces(range: Range<u64>) -> impl Iterator<Item = Range<u64>> {
+    let starts = range.clone().step_by(CHUNK_BYTES_MAX as usize);
+    starts.map(move |start| start..range.end.min(start + CHUNK_BYTES_MAX))
 }

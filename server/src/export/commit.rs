@@ -3,7 +3,10 @@
 use std::sync::Arc;
 
 use larder_leases::ProxyId;
-use larder_proto::{Action, Attributes, Conflict, ConflictId, Errno, Error, RemotePath, Result};
+use larder_proto::{
+    Action, Attributes, Conflict, ConflictId, Errno, Error, Event, Kind, RemotePath, Result,
+    Version,
+};
 use tokio::sync::broadcast;
 
 use super::{Authority, Export};
@@ -66,6 +69,8 @@ impl Export {
         step: impl Future<Output = Result<Outcome>>,
     ) -> Result<Outcome> {
         let ticket = &authority.client().name;
+        let event = kind.event(path, intent.as_ref().is_some_and(|it| it.file_before().is_none()));
+        let changing = self.feed.begin(event.iter().flat_map(Event::paths));
         let outcome = match intent {
             Some(intent) => self.once.intending(authority.id, intent.by(ticket), step).await?,
             None => step.await?,
@@ -79,11 +84,40 @@ impl Export {
             conflict: outcome.conflict.clone(),
             restored: authority.restores,
         };
+        if let Some(mut event) = event {
+            event.is_directory |=
+                record.attributes.as_ref().is_some_and(|it| it.kind == Kind::Directory);
+            let is_crossed =
+                record.kind == ChangeKind::Append && self.is_crossed(path, &outcome).await;
+            changing.finish(event, authority.maker.or(record.proxy), is_crossed).await;
+        }
         self.counters.count(&record);
         record.log();
         // It fails if nobody has subscribed.
         let _ = self.records.send(Arc::new(record));
         Ok(outcome)
+    }
+
+    /// Whether a program has written to the file during an append.
+    async fn is_crossed(&self, path: &RemotePath, appended: &Outcome) -> bool {
+        let version = |file: Option<&Attributes>| file.map(|file| file.version.clone());
+        self.feed.has_subscribers()
+            && (appended.previous == Version::of_no_file()
+                || version(self.store.lookup(path).await.ok().flatten().as_ref())
+                    != version(appended.attributes.as_ref()))
+    }
+}
+
+impl ChangeKind {
+    /// What watchers are told, if anything. `is_new` says that `path` had no entry.
+    fn event(&self, path: &RemotePath, is_new: bool) -> Option<Event> {
+        match self {
+            Self::Action(Action::Rename { to, .. }) if to == path => None,
+            Self::Action(action) => Some(Event::of_change(path, action, false)),
+            Self::Publish => Some(Event::of_publish(path, is_new)),
+            Self::Append | Self::Overwrite => Some(Event::of_publish(path, false)),
+            Self::Divert(_) => None,
+        }
     }
 }
 

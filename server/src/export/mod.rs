@@ -22,7 +22,7 @@ use std::sync::Arc;
 use larder_leases::{Caller, Millis, Request, Subject};
 use larder_locks::{Locks, ReadGuard};
 use larder_proto::wire::Lease;
-use larder_proto::{Attributes, Errno, Error, FileId, RemotePath, Result};
+use larder_proto::{Attributes, Errno, Error, FileId, Kind, RemotePath, Result};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::{AbortOnDropHandle, TaskTracker};
 
@@ -35,6 +35,7 @@ pub(crate) use self::publish::{Expectation, NewFile};
 use crate::Office;
 use crate::authorize::{Authorized, ToChange, ToRead};
 use crate::commons::Commons;
+use crate::feed::Feed;
 use crate::leases::Leases;
 use crate::office::deposed;
 use crate::once::Once;
@@ -43,11 +44,21 @@ use crate::store::{Origin, Pages, Pin, Sought, Staging};
 /// Only a program that renames a file all the time outruns so many looks.
 const PURSUITS_MAX: usize = 16;
 
+/// What a file is opened for.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Aim {
+    Read,
+    Write,
+    /// To read what has been appended.
+    Follow,
+}
+
 /// In a cluster, it lasts for one term. It derefs to what outlasts that.
 pub(crate) struct Export {
     commons: Arc<Commons>,
     pub leases: Arc<Leases>,
     pub notices: Arc<Notices>,
+    pub feed: Arc<Feed>,
     pub term: Option<(u64, Arc<dyn Office>)>,
     locks: Locks<RemotePath>,
     once: Once,
@@ -55,6 +66,7 @@ pub(crate) struct Export {
     batch_files: batch::BatchFiles,
     changes: TaskTracker,
     stopping: CancellationToken,
+    retired: CancellationToken,
     tasks: [AbortOnDropHandle<()>; 3],
 }
 
@@ -75,6 +87,7 @@ impl Export {
             commons: commons.clone(),
             leases,
             notices,
+            feed: Feed::new(commons.store.clone()),
             term,
             locks: Locks::default(),
             once,
@@ -82,6 +95,7 @@ impl Export {
             batch_files: Default::default(),
             changes: TaskTracker::new(),
             stopping: CancellationToken::new(),
+            retired: CancellationToken::new(),
             tasks: tasks.map(AbortOnDropHandle::new),
         });
         // Soon, before direct edits cover the tracks.
@@ -107,6 +121,13 @@ impl Export {
     pub(crate) fn retire(&self) {
         self.tasks.iter().for_each(AbortOnDropHandle::abort);
         self.leases.dismiss(&deposed());
+        self.retired.cancel();
+    }
+
+    /// Waits for its term to end.
+    pub(crate) async fn ended(&self) -> Error {
+        self.retired.cancelled().await;
+        deposed()
     }
 
     fn origin(&self, authority: &Authority) -> Origin {
@@ -124,7 +145,13 @@ impl Export {
         path: &Authorized<ToRead>,
         for_writing: bool,
     ) -> Result<(Option<Attributes>, Lease)> {
-        self.leased_lookup(caller, path, for_writing).await
+        let (found, lease) = self.leased_lookup(caller, path, for_writing).await?;
+        if let Some(caller) =
+            caller.filter(|_| found.as_ref().is_some_and(|it| it.kind == Kind::Directory))
+        {
+            self.feed.anticipate(caller.proxy, path).await;
+        }
+        Ok((found, lease))
     }
 
     async fn leased_lookup(
@@ -190,6 +217,9 @@ impl Export {
         caller: Option<Caller>,
         path: &Authorized<ToRead>,
     ) -> Result<(Pages, Lease)> {
+        if let Some(caller) = caller {
+            self.feed.anticipate(caller.proxy, path).await;
+        }
         self.leased_list(caller, path).await
     }
 
@@ -219,14 +249,17 @@ impl Export {
         &self,
         caller: Option<Caller>,
         path: &Authorized<ToRead>,
-        for_writing: bool,
+        aim: Aim,
     ) -> Result<(Option<Arc<dyn Pin>>, Lease)> {
         let lease = self.admit_read(caller, Subject::Entry(RemotePath::clone(path))).await?;
         let _lock = self.locks.read(path).await;
-        if for_writing {
+        if aim == Aim::Write {
             self.store.check_writable(path).await?;
         }
-        let pin = self.store.pin(path).await;
+        let pin = match aim {
+            Aim::Follow => self.store.pin_at_once(path).await,
+            Aim::Read | Aim::Write => self.store.pin(path).await,
+        };
         let pin = self.check_term().and(pin)?;
         if let Some(caller) = caller.filter(|_| pin.is_some() && lease != Lease::Unspecified) {
             self.leases.note_reader(path, caller.proxy);

@@ -74,6 +74,7 @@ impl Export {
                 return Err(error.clone());
             }
             _ if attempt.is_due() => {}
+            Ok(_) if expected.append.is_some() => {}
             Ok(staging) => staging.prepare(publish.size, authority.proposal.content).await?,
             Err(error) => return Err(error.clone()),
         }
@@ -136,8 +137,8 @@ impl Export {
         publish: Publish,
         expected: Expectation,
     ) -> Result<Outcome> {
-        // A batch has prepared its files already.
-        if !authority.id.is_batched {
+        // A batch has prepared its files already, and an append is seldom swapped in as it is.
+        if !authority.id.is_batched && expected.append.is_none() {
             staging.prepare(publish.size, authority.proposal.content).await?;
         }
         if expected.if_changed == IfChanged::Fail && expected.seen.is_empty() && !publish.create_new
@@ -148,7 +149,7 @@ impl Export {
         // An unsent write that waited for an exclusive session would hold up its writer's reads.
         (authority.waits, authority.writes) = (!may_divert, true);
         let divert = async |cause| {
-            expected.append.map_or(Ok(()), Append::require_whole)?;
+            prepare_whole(&authority, staging, &publish, expected.append).await?;
             self.divert(&authority, staging, &publish, cause).await
         };
         let apply = async {
@@ -216,14 +217,14 @@ impl Export {
             }
             None => expected.seen.is_empty(),
         };
-        if let Some(append) = expected.append {
-            let current = current.as_ref();
-            let appended =
-                self.append_if_shared(authority, staging, publish, append, current, is_as_seen);
-            if let Some(outcome) = appended.await? {
-                return Ok(outcome);
-            }
+        if let (Some(append), Some(file)) = (expected.append, &current)
+            && file.kind == Kind::File
+            && let Some(outcome) =
+                self.append(authority, staging, publish, append, file, is_as_seen).await?
+        {
+            return Ok(outcome);
         }
+        prepare_whole(authority, staging, publish, expected.append).await?;
         let intent = Intent::to_publish(&publish.path, current.as_ref(), staging.file_id());
         let waits = current.is_some() && !publish.create_new && expected.append.is_none();
         let version = current.as_ref().map(|current| current.version.clone());
@@ -235,7 +236,8 @@ impl Export {
             {
                 return Ok(outcome);
             }
-            let step = staging.publish(publish.clone(), Replacing { version, is_kept });
+            let replacing = Replacing { version, is_kept, is_extended: false };
+            let step = staging.publish(publish.clone(), replacing);
             self.commit(authority, ChangeKind::Publish, &publish.path, Some(intent), step).await
         };
         if is_as_seen || (publish.create_new && expected.if_changed != IfChanged::Divert) {
@@ -255,6 +257,18 @@ impl Export {
             IfChanged::Replace | IfChanged::Unspecified => swap(!is_identical).await,
         }
     }
+}
+
+/// For an `append` whose staging is to become a file of its own after all.
+async fn prepare_whole(
+    authority: &Authority,
+    staging: &dyn Staging,
+    publish: &Publish,
+    append: Option<Append>,
+) -> Result<()> {
+    let Some(append) = append.filter(|_| !authority.id.is_batched) else { return Ok(()) };
+    append.require_whole()?;
+    staging.prepare(publish.size, authority.proposal.content).await
 }
 
 fn changed_since_open() -> Error {

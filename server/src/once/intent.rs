@@ -74,7 +74,7 @@ impl Intent {
         Self { path: path.to_bytes(), before, target: path.to_bytes(), ..Self::default() }
     }
 
-    pub(super) fn file_before(&self) -> Option<u64> {
+    pub(crate) fn file_before(&self) -> Option<u64> {
         self.before
     }
 

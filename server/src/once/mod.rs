@@ -23,7 +23,7 @@ use std::sync::Arc;
 use larder_locks::Locks;
 use larder_lru::Lru;
 use larder_proto::{
-    Attributes, Conflict, Errno, Error, JournalId, Result, Version, required, wire,
+    Attributes, Conflict, Errno, Error, JournalId, Result, Timestamp, Version, required, wire,
 };
 use parking_lot::Mutex;
 use tokio::sync::OnceCell;
@@ -45,6 +45,7 @@ pub(crate) struct Once {
     epoch: u64,
     /// The runs of the server, this one included, of whose changes none is unrecorded.
     recorded_epochs: HashSet<u64>,
+    booted: Timestamp,
     running: Locks<Uuid>,
     fates: Mutex<Lru<Uuid, Fate>>,
     ledger: Ledger,
@@ -125,6 +126,7 @@ impl Once {
         Self {
             epoch: new_epoch(),
             recorded_epochs,
+            booted: larder_proto::machine::boot_time().into(),
             running,
             fates,
             ledger,
@@ -151,6 +153,14 @@ impl Once {
     /// If that change was an append: the file's size when it began.
     pub(crate) fn interrupted_append(&self, id: ChangeId, file: &Attributes) -> Option<u64> {
         self.begun.get(&id.id).filter(|_| self.was_interrupted(id, file))?.size_before_append()
+    }
+
+    /// Whether a journal's step could be the last thing that has happened to this file, with no
+    /// record of that. The log forgets when the machine restarts.
+    pub(crate) fn may_have_forgotten(&self, id: ChangeId, file: &Attributes) -> bool {
+        matches!(self.ledger, Ledger::Log(_))
+            && id.journal().is_some()
+            && file.changed < self.booted
     }
 
     /// A proxy that has had no reply yet knows a version only by the id of the change that made it.

@@ -18,13 +18,15 @@ use larder_leases::{LockMode, Token, Touch};
 use larder_proto::limits::{CHUNK_BYTES_MAX, FILE_BYTES_MAX};
 use larder_proto::{
     AttributeStamp, AttributeUpdate, Attributes, Change, Chunk, ChunkId, Conflict, ConflictId,
-    ContentId, Entry, Errno, Error, FileId, Proposal, RemotePath, Result, Segment, Version, wire,
+    ContentId, Entry, Errno, Error, Event, FileId, Proposal, RemotePath, Result, Segment, Version,
+    wire,
 };
 use tokio::sync::Notify;
 
 pub use self::retention::{Retention, new_conflict_id, unknown_conflict};
 pub use self::usage::Usage;
 pub use crate::once::Outcome;
+pub use crate::prefix::Prefix;
 pub use crate::stagings::gone;
 pub(crate) use directory::DirectoryStore;
 
@@ -43,6 +45,14 @@ pub trait Store: Send + Sync {
     async fn list(&self, path: &RemotePath) -> Result<Pages>;
     /// Pins the current version of a regular file. `None` as for `lookup`.
     async fn pin(&self, path: &RemotePath) -> Result<Option<Arc<dyn Pin>>>;
+    /// As [`Self::pin`], without waiting for the version to settle.
+    async fn pin_at_once(&self, path: &RemotePath) -> Result<Option<Arc<dyn Pin>>> {
+        self.pin(path).await
+    }
+    /// False if a publish that was no append may lie between `earlier` and the `current` file.
+    async fn may_have_only_grown(&self, earlier: &Prefix, current: &Attributes) -> bool {
+        earlier.file_id == current.file_id
+    }
     /// Pins a version that was at `path`, or fails with ESTALE.
     async fn pin_version(&self, path: &RemotePath, version: &Version) -> Result<Arc<dyn Pin>>;
     /// Starts an empty file that is likely to be published at `path`.
@@ -85,9 +95,13 @@ pub trait Store: Send + Sync {
     /// The changes that did not go through this store, since the last call.
     async fn notices(&self) -> Vec<Touch>;
 
-    /// Whether other programs can reach the files. If not, the next four need not be provided.
+    /// Whether other programs can reach the files. If not, the methods on them need not be provided.
     fn is_shared_with_programs(&self) -> bool {
         false
+    }
+    /// Starts to report what those programs change. That ends when the result is dropped.
+    fn report_edits(&self) -> Result<Option<Arc<dyn EditReporter>>> {
+        Ok(None)
     }
     async fn usage(&self, _: &RemotePath) -> Usage {
         Usage::Idle
@@ -117,6 +131,20 @@ pub trait Store: Send + Sync {
         id: ConflictId,
     ) -> Result<(Conflict, BoxStream<'static, Result<Bytes>>)>;
     async fn drop_conflict(&self, id: ConflictId) -> Result<()>;
+}
+
+/// Says what changes in some directories, through the store or not. EMFILE if it can watch no more.
+#[async_trait]
+pub trait EditReporter: Send + Sync {
+    /// Also watches the directories above it.
+    async fn watch(&self, directory: &RemotePath) -> Result<()>;
+    /// As `watch`, for all that are at or below `top`. Returns the creation of each entry below it.
+    async fn watch_tree(&self, top: &RemotePath) -> Result<Vec<Event>>;
+    fn unwatch_unless(&self, is_wanted: &dyn Fn(&RemotePath) -> bool);
+    /// Waits until there may be reports.
+    async fn stirred(&self);
+    /// The reports since the last call. It does not wait.
+    fn take(&self) -> Vec<Event>;
 }
 
 /// An entry, as a proxy last saw it.
@@ -206,14 +234,9 @@ pub trait Staging: Send + Sync {
     /// Swaps the file in. After a failure the staging can be published again; after success it
     /// takes no more writes.
     async fn publish(&self, publish: Publish, replacing: Replacing) -> Result<Outcome>;
-    /// Adds the bytes from `from` on to the file that is there, in a store that is shared with
-    /// programs. An earlier try that began when the file was `interrupted_at` long is finished.
-    async fn append(
-        &self,
-        _: Publish,
-        _from: u64,
-        _interrupted_at: Option<u64>,
-    ) -> Result<Outcome> {
+    /// Adds the staged tail to the inode that is there, in a store that is shared with programs. It
+    /// needs no `prepare`. EOPNOTSUPP if that inode cannot be written.
+    async fn append(&self, _: Publish, _: Tail) -> Result<Outcome> {
         Err(Errno::EOPNOTSUPP.into())
     }
     /// Gives this content to the inode that is there, which has the version `judged`, in a store that
@@ -236,6 +259,18 @@ pub struct Publish {
     pub origin: Origin,
 }
 
+/// What an append adds, and to what.
+pub struct Tail {
+    /// Where its bytes start in the staging.
+    pub from: u64,
+    /// The file's version, if it has just the bytes that the writer saw before them.
+    pub continues: Option<Version>,
+    /// The file's size when an earlier try began, which is to be finished.
+    pub interrupted_at: Option<u64>,
+    /// No program has the file open for writing.
+    pub is_alone: bool,
+}
+
 /// What a publish has decided about the entry that it replaces.
 pub struct Replacing {
     /// `None` if there is none. If a program has changed that since, the publish fails with
@@ -243,6 +278,15 @@ pub struct Replacing {
     pub version: Option<Version>,
     /// It is to be kept as a conflict.
     pub is_kept: bool,
+    /// The new file is that with an append, so the outcome names it as `previous`.
+    pub is_extended: bool,
+}
+
+impl Replacing {
+    /// As in the outcome.
+    pub fn previous(&self) -> Version {
+        self.version.clone().filter(|_| self.is_extended).unwrap_or_default()
+    }
 }
 
 pub(crate) fn changed_meanwhile() -> Error {

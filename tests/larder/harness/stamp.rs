@@ -21,6 +21,10 @@ impl Stamp {
         [&self.id.to_le_bytes(), &(self.body_bytes as u64).to_le_bytes(), self.body()].concat()
     }
 
+    pub(crate) fn length(self) -> usize {
+        HEADER_BYTES + self.body_bytes
+    }
+
     /// The writes that make up a file. `None` if it is anything but one or more whole writes.
     pub(crate) fn parse(mut content: &[u8]) -> Option<Vec<Self>> {
         let mut stamps = Vec::new();

@@ -124,7 +124,11 @@ impl Any {
         let have = vec![self.bytes(&[32, 32, 32, 1])];
         let request = match kind {
             0 => Some(Request::Open(Open { path, caller, have, ..Open::default() })),
-            1 => Some(Request::Resume(Resume { path, version: self.bytes(&[0, 16, 65]) })),
+            1 => Some(Request::Resume(Resume {
+                path,
+                version: self.bytes(&[0, 16, 65]),
+                prefix: None,
+            })),
             2 => None,
             3..8 => Some(Request::Segment(self.number() as u32)),
             _ => {

@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::fs::{self, File, Metadata, Permissions};
 use std::io::{self, Read, Seek, SeekFrom, Write};
+use std::os::fd::AsRawFd;
 use std::os::fd::OwnedFd;
 use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
 use std::path::Path;
@@ -154,7 +155,7 @@ async fn like_one_folder(caching: Caching, seed: u64, flags: &[&str]) {
 }
 
 /// The mounts take turns, and close what they write. Readers stay open, and must keep their version
-/// for as long as their own mount does not write the file.
+/// for as long as their own mount does not write the file, but for what is added to its end.
 fn take_turns(
     mounts: &[Mount],
     (local, top): (&Folder, &str),
@@ -163,6 +164,7 @@ fn take_turns(
     side: impl Fn(usize, &mut Rng) -> usize,
 ) {
     let mut readers: Vec<(usize, u64, File, Vec<u8>)> = Vec::new();
+    let mut written = std::collections::HashSet::new();
     let mut numbers: Vec<Numbers> = mounts.iter().map(|_| Numbers::default()).collect();
     for step in 0..steps {
         let side = side(step, rng);
@@ -185,10 +187,17 @@ fn take_turns(
             readers.retain(|reader| (reader.0, reader.1) != (side, inode));
             for _ in 0..rng.u8(..4) {
                 compare(&Call::Use(0, Use::any(rng, 100 * KIB)), &mut real, &mut model);
+                let handle =
+                    format!("/proc/self/fd/{}", model.slots[0].as_ref().unwrap().as_raw_fd());
+                written.extend(File::open(handle).map(|file| (inode, content(&file))));
             }
         }
-        for (side, _, file, version) in &readers {
-            assert_same(&content(file), version, &format!("a reader on mount {side}"));
+        for (side, inode, file, version) in &mut readers {
+            let found = content(file);
+            if found.starts_with(version) && written.contains(&(*inode, found.clone())) {
+                version.clone_from(&found);
+            }
+            assert_same(&found, version, &format!("a reader on mount {side}"));
         }
     }
 }

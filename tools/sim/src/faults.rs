@@ -252,13 +252,16 @@ pub(crate) fn edit(world: &World, job: Job) {
         Some(change) => (Edit::Change(change.clone()), Call::Change(change)),
         None => {
             let write = workload.history.next_write();
-            let bytes = bytes_of(write, false);
+            let bytes = bytes_of(write, 0);
             let text = Text::of(&bytes);
             let (edit, manner) = match job {
                 Job::Append => (Edit::Append(path.clone(), bytes), Manner::Append),
                 _ => (Edit::Replace(path.clone(), bytes), Manner::Replace),
             };
-            (edit, Call::Close(Close { path, write, text, mode: 0o644, manner }))
+            (
+                edit,
+                Call::Close(Close { path, write, added: text.clone(), text, mode: 0o644, manner }),
+            )
         }
     };
     let number = workload.history.begin(call.clone());

@@ -60,7 +60,9 @@ pub(crate) enum Call {
 pub(crate) struct Close {
     pub path: RemotePath,
     pub write: WriteId,
+    /// All that the session has, and the part of that which it has written.
     pub text: Text,
+    pub added: Text,
     /// If it makes a new file.
     pub mode: u32,
     pub manner: Manner,

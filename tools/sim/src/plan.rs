@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use larder_proto::limits::{CHUNK_BYTES_MAX, SMALL_FILE_BYTES};
 use larder_proxy::Mode;
 
 use crate::faults::Fault;
@@ -20,7 +21,8 @@ pub(crate) struct Plan {
     /// In jobs, on average.
     pub fault_every: u64,
     pub names: &'static [&'static str],
-    pub has_large_files: bool,
+    /// Of some files: too much for a batch, or so much that a delayed change of one is a patch.
+    pub large_bytes: u64,
     /// Programs keep a close that has failed, as a mount does.
     pub parks: bool,
     pub latency_max: Millis,
@@ -62,7 +64,11 @@ impl Plan {
             faults,
             fault_every: pick(&[2, 5, 10]),
             names: pick(&[&["a", "b"][..], &["a", "b", "c"]]),
-            has_large_files: one_in(12),
+            large_bytes: match between(0..=47) {
+                0 => SMALL_FILE_BYTES,
+                1..=4 => CHUNK_BYTES_MAX,
+                _ => 0,
+            },
             parks: one_in(4),
             latency_max: pick(&[1, 10, 10, 40]),
             pause_max: pick(&[5, 60, 400]),

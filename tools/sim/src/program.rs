@@ -4,7 +4,7 @@ use std::sync::{Arc, Weak};
 
 use larder_leases::LockMode;
 use larder_proto::{Attributes, Change, Entry, Errno, Error, Kind, RemotePath, Result};
-use larder_proxy::{LockRequest, OpenOptions, Proxy, Session};
+use larder_proxy::{Growth, LockRequest, OpenOptions, Proxy, Session};
 use parking_lot::Mutex;
 
 use crate::history::{Answer, Call, Close, Manner, Mtime};
@@ -112,6 +112,14 @@ impl Program {
                 self.append(path, OpenOptions { exclusive: true, ..append }, |_| ()).await;
             }
             (Job::AppendUnderLock, _) => drop(self.append_under_lock(path, append).await),
+            (Job::Edit, _) => {
+                if let Some((session, text)) =
+                    self.read(path, OpenOptions { read: true, ..write }).await
+                {
+                    self.close(session, text.unwrap_or_default(), Manner::Replace).await;
+                }
+            }
+            (Job::Follow, _) => drop(self.follow(path).await),
             (Job::Sync, _) => note!("sync: {:?}", self.proxy.sync_all().await.err()),
             _ => drop(self.read(path, OpenOptions { read: true, ..Default::default() }).await),
         }
@@ -148,6 +156,31 @@ impl Program {
             Ok((session, Some(text).filter(|text| text.size > 0)))
         };
         self.record(Call::Read(path.clone()), reading, |it| Answer::Text(it.1.clone())).await
+    }
+
+    /// Whatever a session grows into is a read of the file, and begins with what it had.
+    async fn follow(&self, path: &RemotePath) -> Option<()> {
+        let options = OpenOptions { read: true, ..Default::default() };
+        let (mut session, mut seen) = self.read(path, options).await?;
+        for _ in 0..3 {
+            let pause_max = self.workload.lock().plan.pause_max;
+            sleep(between(1..=2 * pause_max)).await;
+            let number = self.workload.lock().history.begin(Call::Read(path.clone()));
+            let text = match Box::pin(session.grow()).await {
+                Ok(Growth::Grown) => text_of(&mut session).await.ok(),
+                _ => None,
+            };
+            let answer =
+                text.clone().map_or(Answer::Failed(Errno::EAGAIN), |it| Answer::Text(Some(it)));
+            self.conclude(number, answer);
+            let Some(text) = text else { continue };
+            if seen.as_ref().is_some_and(|seen| !text.writes.starts_with(&seen.writes)) {
+                fail!("a session on {path} has grown from {seen:?} to {text:?}");
+            }
+            reach("sessions grown");
+            seen = Some(text);
+        }
+        Some(())
     }
 
     async fn write(&self, path: &RemotePath, options: OpenOptions) {
@@ -204,20 +237,22 @@ impl Program {
 
     /// Adds one write to the `text` that the session has, and publishes that.
     async fn close(&self, mut session: Session, text: Text, manner: Manner) {
-        let (write, is_large, pause_max, parks) = {
+        let (write, large_bytes, pause_max, parks) = {
             let Workload { history, plan, .. } = &mut *self.workload.lock();
-            (history.next_write(), plan.has_large_files && one_in(6), plan.pause_max, plan.parks)
+            (history.next_write(), plan.large_bytes, plan.pause_max, plan.parks)
         };
-        let bytes = bytes_of(write, is_large && text.size < 1000);
-        let (path, text) = (session.path().clone(), text.followed_by(&Text::of(&bytes)));
-        if session.write(0, bytes).await.is_err() {
+        let is_large = large_bytes > 0 && text.size < 1000 && one_in(3);
+        let bytes = bytes_of(write, if is_large { large_bytes } else { 0 });
+        let (end, added) = (text.size, Text::of(&bytes));
+        let (path, text) = (session.path().clone(), text.followed_by(&added));
+        if session.write(end, bytes).await.is_err() {
             return;
         }
         if one_in(3) {
             sleep(between(1..=pause_max)).await;
         }
         let mode = session.attributes().mode;
-        let call = Call::Close(Close { path, write, text, mode, manner });
+        let call = Call::Close(Close { path, write, text, added, mode, manner });
         let number = self.workload.lock().history.begin(call);
         let answer = match session.publish().await {
             Ok(()) => Answer::Done,

@@ -19,9 +19,9 @@ pub(crate) const GARBAGE: WriteId = WriteId::MAX;
 
 const FILLER: [u8; 4096] = [b'.'; 4096];
 
-/// One that `is_large` does not fit in a batch.
-pub(crate) fn bytes_of(write: WriteId, is_large: bool) -> Bytes {
-    let blocks = if is_large { CHUNK_BYTES_MAX as usize / FILLER.len() } else { 0 };
+/// A little more than `filler_bytes`.
+pub(crate) fn bytes_of(write: WriteId, filler_bytes: u64) -> Bytes {
+    let blocks = filler_bytes as usize / FILLER.len();
     [format!("{write};").as_bytes(), &FILLER.repeat(blocks)].concat().into()
 }
 

@@ -19,6 +19,9 @@ pub(crate) enum Job {
     Append,
     AppendExclusively,
     AppendUnderLock,
+    /// Writes at the end, without `O_APPEND`.
+    Edit,
+    Follow,
     MakeDirectory,
     MakeSymlink,
     RemoveFile,
@@ -43,7 +46,7 @@ pub(crate) struct Workload {
 }
 
 impl Job {
-    pub(crate) const READING: &[Self] = &[Self::Stat, Self::List, Self::Read];
+    pub(crate) const READING: &[Self] = &[Self::Stat, Self::List, Self::Read, Self::Follow];
     pub(crate) const CHANGING: &[Self] = &[
         Self::MakeDirectory,
         Self::RemoveFile,
@@ -61,6 +64,8 @@ impl Job {
         Self::Append,
         Self::AppendExclusively,
         Self::AppendUnderLock,
+        Self::Edit,
+        Self::Follow,
         Self::MakeDirectory,
         Self::MakeSymlink,
         Self::RemoveFile,

@@ -11,7 +11,7 @@ use super::{Connection, Database};
 const MIGRATION_LOCK: i64 = 0x6c61_7264_6572_0002;
 const STEP_TIME_MAX: Duration = Duration::from_secs(86_400);
 
-pub(super) const MIGRATIONS: &[&str] = &[VERSION_1];
+pub(super) const MIGRATIONS: &[&str] = &[VERSION_1, VERSION_2];
 
 const VERSION_1: &str = "
 CREATE TABLE export (
@@ -108,6 +108,20 @@ CREATE TABLE changes (
     applied timestamptz NOT NULL DEFAULT now()
 );
 CREATE INDEX ON changes (applied);
+";
+
+const VERSION_2: &str = "
+-- The segments of `content` from `first` to just before `beyond` are the pieces of `owner`.
+CREATE TABLE loans (
+    content bigint REFERENCES contents,
+    first integer,
+    beyond integer NOT NULL,
+    owner bigint NOT NULL REFERENCES contents,
+    PRIMARY KEY (content, first)
+);
+CREATE INDEX ON loans (owner);
+-- A doomed content that has only lent pieces left has no `held_until`, until a loan ends.
+CREATE INDEX ON contents (id) WHERE is_doomed AND held_until IS NOT NULL;
 ";
 
 /// Applies the steps that the database lacks: all of them, or none.

@@ -5,10 +5,13 @@ use std::collections::BTreeSet;
 use std::ops::Range;
 
 use larder_chunking::{BATCH_BYTES, MIN_BYTES};
-use larder_proto::{Chunk, ContentId, Result, blocking, segment_index, segment_range};
+use larder_proto::{
+    Chunk, ContentId, Result, blocking, segment_count, segment_index, segment_range,
+};
 use larder_server::store::gone;
+use rangemap::RangeSet;
 
-use super::State;
+use super::{Source, State};
 use crate::content::{Content, Extent};
 use crate::database::Writes;
 
@@ -20,7 +23,7 @@ impl State {
         }
         let content = self.new_content(size, proposed).await?;
         let ranges = self.sources.iter().map(|(range, _)| range.start..range.end.min(size));
-        let indices: BTreeSet<_> = ranges
+        let mut indices: BTreeSet<_> = ranges
             .filter(|range| !range.is_empty())
             .flat_map(|range| segment_index(range.start)..=segment_index(range.end - 1))
             .collect();
@@ -28,6 +31,13 @@ impl State {
         let writes = if indices.len() > 1 { Writes::Rows } else { Writes::Scratch };
         if indices.is_empty() {
             self.record(&content, Vec::new(), writes).await?;
+        }
+        for (id, base) in &self.bases {
+            let untouched = self.untouched_segments(*id, size.min(base.size));
+            if !untouched.is_empty() {
+                self.cluster.borrow(&content, base, &untouched).await?;
+                indices.retain(|index| !untouched.contains(index));
+            }
         }
         for index in indices {
             let segment = segment_range(index, size);
@@ -38,6 +48,14 @@ impl State {
             self.record(&content, self.extents(segment).await?, writes).await?;
         }
         Ok(self.finished.insert(content).hold.id)
+    }
+
+    /// The full segments below `size` that are wholly those of the base with this id.
+    fn untouched_segments(&self, base: i64, size: u64) -> RangeSet<u32> {
+        let kept = self.sources.iter().filter(|(_, source)| **source == Source::Base(base));
+        let runs =
+            kept.map(|(range, _)| segment_count(range.start)..segment_index(range.end.min(size)));
+        runs.filter(|run| !run.is_empty()).collect()
     }
 
     /// With the proposed id, unless an earlier attempt has taken that.

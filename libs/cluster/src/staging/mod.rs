@@ -9,7 +9,6 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use larder_chunking::BATCH_BYTES;
 use larder_proto::{
     Chunk, ChunkId, Conflict, ContentId, Errno, Error, RemotePath, Result, Version, blocking,
     required, segment_count, segment_range,
@@ -19,7 +18,7 @@ use rangemap::RangeMap;
 use tokio::sync::{Mutex, MutexGuard};
 
 use self::uploads::Uploads;
-use crate::content::{Content, Extent};
+use crate::content::{Content, Extent, are_alike, batches};
 use crate::{Cluster, nodes};
 
 /// About 400 MiB of memory, for 512 GiB of new data in one upload.
@@ -171,12 +170,10 @@ impl Staging for Staged {
         let mut state = self.state().await?;
         let node = state.cluster.find(path).await?.ok_or(Errno::ENOENT)?;
         let other = Content::new(&state.cluster, node.content.ok_or(Errno::EISDIR)?, node.size);
-        let places = |extents: Vec<Extent>| extents.into_iter().map(|it| (it.range, it.chunk));
         for segment in (0..segment_count(node.size)).map(|index| segment_range(index, node.size)) {
-            for start in segment.clone().step_by(BATCH_BYTES as usize) {
-                let range = start..segment.end.min(start + BATCH_BYTES);
+            for range in batches(segment) {
                 let theirs = other.extents(range.clone()).await?;
-                if !places(state.extents(range.clone()).await?).eq(places(theirs))
+                if !are_alike(&state.extents(range.clone()).await?, &theirs)
                     && state.read(range.clone()).await? != other.read(range).await?
                 {
                     return Ok(false);
@@ -189,8 +186,7 @@ impl Staging for Staged {
     async fn publish(&self, publish: Publish, replacing: Replacing) -> Result<Outcome> {
         let mut state = self.state().await?;
         let content = state.finish(publish.size, publish.origin.proposal.content).await?;
-        let outcome =
-            state.cluster.publish((self.id, content), &publish, replacing.is_kept).await?;
+        let outcome = state.cluster.publish((self.id, content), &publish, &replacing).await?;
         state.is_published = true;
         Ok(outcome)
     }

@@ -10,7 +10,7 @@ use larder_proto::limits::FILE_BYTES_MAX;
 use larder_proto::{Attributes, Change, Chunk, ChunkId, Kind, RemotePath, Version, wire};
 use prost::Message;
 
-use crate::{Entry, Operation, Position};
+use crate::{Base, Entry, Manifest, Operation, Position};
 
 const MAGIC: &[u8; 4] = b"LRJ1";
 const HEAD_BYTES: usize = 8;
@@ -67,6 +67,21 @@ pub(super) struct StoredEntry {
     chunks: Vec<wire::Chunk>,
     #[prost(bytes = "bytes", optional, tag = "12")]
     owned_directory: Option<Bytes>,
+    #[prost(message, optional, tag = "13")]
+    patch: Option<StoredPatch>,
+}
+
+#[derive(Message)]
+struct StoredPatch {
+    #[prost(bytes = "bytes", tag = "1")]
+    base_version: Bytes,
+    #[prost(uint64, tag = "2")]
+    base_size: u64,
+    #[prost(uint64, tag = "3")]
+    kept: u64,
+    /// The bytes that lie before each chunk, and after the one before.
+    #[prost(uint64, repeated, tag = "4")]
+    gaps: Vec<u64>,
 }
 
 impl Frame {
@@ -116,6 +131,7 @@ impl StoredEntry {
             result: entry.result.clone().map(Into::into),
             chunks: entry.chunks().iter().map(Chunk::to_wire).collect(),
             owned_directory: entry.owned_directory.as_ref().map(RemotePath::to_bytes),
+            patch: entry.base().map(|base| StoredPatch::new(base, entry.chunks())),
             ..Self::default()
         };
         match entry.operation.clone() {
@@ -139,20 +155,13 @@ impl StoredEntry {
                 (Operation::Change(action), None)
             }
             None => {
-                let mut chunks: Vec<Chunk> = Vec::with_capacity(self.chunks.len());
-                for chunk in &self.chunks {
-                    chunks.push(Chunk::from_wire(chunks.last().map_or(0, Chunk::end), chunk).ok()?);
-                }
-                // Sessions read as far as the attributes say.
-                let (file, size) = (result.as_ref()?, chunks.last().map_or(0, Chunk::end));
-                if (file.kind, file.size) != (Kind::File, size)
-                    || size > FILE_BYTES_MAX
-                    || path.is_root()
-                {
+                let file = result.as_ref()?;
+                if file.kind != Kind::File || file.size > FILE_BYTES_MAX || path.is_root() {
                     return None;
                 }
+                let content = manifest(&self.chunks, self.patch, file.size)?;
                 let (update, appended_from) = (self.update?.into(), self.appended_from);
-                (Operation::Put { update, appended_from }, Some(chunks.into()))
+                (Operation::Put { update, appended_from }, Some(content))
             }
         };
         let entry = Entry {
@@ -169,4 +178,33 @@ impl StoredEntry {
         // Far from where counting on would overflow.
         (self.position < Position::MAX / 2).then(|| (self.position, Arc::new(entry)))
     }
+}
+
+impl StoredPatch {
+    fn new(base: &Base, chunks: &[Chunk]) -> Self {
+        let ends = std::iter::once(0).chain(chunks.iter().map(Chunk::end));
+        let gaps = chunks.iter().zip(ends).map(|(chunk, end)| chunk.offset - end).collect();
+        Self { base_version: base.version.to_bytes(), base_size: base.size, kept: base.kept, gaps }
+    }
+}
+
+/// `None` unless it makes a file of `size`: sessions read as far as the attributes say.
+fn manifest(stored: &[wire::Chunk], patch: Option<StoredPatch>, size: u64) -> Option<Manifest> {
+    let (mut chunks, mut end) = (Vec::with_capacity(stored.len()), 0u64);
+    for (index, chunk) in stored.iter().enumerate() {
+        let gap = patch.as_ref().map_or(Some(&0), |patch| patch.gaps.get(index))?;
+        let chunk = Chunk::from_wire(end.checked_add(*gap)?, chunk).ok()?;
+        end = chunk.end();
+        chunks.push(chunk);
+    }
+    let base = match patch {
+        None if end == size => None,
+        Some(StoredPatch { base_version, base_size, kept, .. })
+            if end <= size && kept <= size.min(base_size) && base_size <= FILE_BYTES_MAX =>
+        {
+            Some(Base { version: Version::new(&base_version).ok()?, size: base_size, kept })
+        }
+        _ => return None,
+    };
+    Some(Manifest { chunks: chunks.into(), base })
 }

@@ -155,7 +155,7 @@ fn entry(position: Position, is_put: bool) -> Arc<Entry> {
         expected: Version::from_digest([1; 16]),
         source: Version::default(),
         result: Some(Attributes { size: chunk.end(), id: Some(larder_proto::FileId(4)), ..file }),
-        content: is_put.then(|| [chunk].into()),
+        content: is_put.then(|| [chunk].into_iter().collect()),
         owned_directory: None,
     })
 }

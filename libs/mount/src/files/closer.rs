@@ -18,11 +18,11 @@ use tokio_util::task::TaskTracker;
 use super::catch_up::send_waiting_writes;
 use super::file::Unsent;
 use super::held::lock_lost;
-use super::{Attempt, Handle, Held, OpenFile, OpenFiles};
+use super::{Attempt, Handle, Held, OpenFile, OpenFiles, appends};
 use crate::process;
 
 /// A server that is back gets the file soon, and one that refuses it is not kept busy.
-const RETRY_EVERY: Duration = Duration::from_secs(2);
+pub(super) const RETRY_EVERY: Duration = Duration::from_secs(2);
 
 pub(crate) struct Closer {
     files: Arc<OpenFiles>,
@@ -60,7 +60,8 @@ impl Closer {
 
     /// Unlike a close, this reaches the server even under delayed write.
     pub(crate) async fn fsync(&self, handle: &Handle) -> Result<()> {
-        let mut held = Held::new(&handle.file).await?;
+        appends::end_write(handle);
+        let mut held = appends::hold_between_writes(&handle.file, None).await?;
         if held.is_fenced(handle.node) {
             return Err(lock_lost());
         }
@@ -209,7 +210,8 @@ pub(crate) async fn has_waiting_writes(file: &Arc<OpenFile>) -> bool {
 
 async fn flush(handle: &Handle, thread: Option<u32>) -> Result<Closed> {
     let file = &handle.file;
-    let mut held = Held::new(file).await?;
+    appends::end_write(handle);
+    let mut held = appends::hold_between_writes(file, None).await?;
     handle.set_closes_at_release(false);
     let closed = if held.is_fenced(handle.node) {
         Err(lock_lost())

@@ -8,7 +8,7 @@ use larder_leases::Token;
 use larder_proto::Result;
 use larder_proxy::Fence;
 use parking_lot::{Mutex, MutexGuard};
-use tokio::sync::Notify;
+use tokio::sync::{Notify, watch};
 use tokio_util::sync::DropGuard;
 
 use super::copies::Copies;
@@ -33,6 +33,8 @@ pub(crate) struct OpenFile {
     status: Mutex<Status>,
     /// Announces each change of content that may have to wait for the kernel.
     changed: Notify,
+    /// The handle whose last append may be only the first part of a write(2).
+    pub(super) appending: watch::Sender<Option<(HandleId, NodeId)>>,
     registry: Arc<Registry>,
 }
 
@@ -59,6 +61,8 @@ pub(super) struct Status {
     pub has_fenced_copy: bool,
     /// Some of what was written under the mount's lock has come through a mapping.
     pub has_mapped_writes: bool,
+    /// A task is going to publish what has been appended.
+    pub has_flush_due: bool,
     pub unsent: Option<Unsent>,
 }
 
@@ -84,8 +88,8 @@ impl OpenFile {
         inode: InodeId,
         holder: Token,
     ) -> Self {
-        let (copies, status, changed) = Default::default();
-        Self { inode, holder, names, copies, status, changed, registry }
+        let (copies, status, changed, appending) = Default::default();
+        Self { inode, holder, names, copies, status, changed, appending, registry }
     }
 
     pub(super) fn status(&self) -> MutexGuard<'_, Status> {
@@ -143,6 +147,11 @@ impl OpenFile {
     pub(super) async fn drop_pages(&self, nodes: Vec<NodeId>) {
         let pages = nodes.into_iter().map(|node| (node, ALL_PAGES)).collect();
         self.names.invalidator.drop_pages(pages).await;
+    }
+
+    /// A write that is about to wait with its page locked lets an earlier one be answered.
+    pub(super) fn give_way(&self) {
+        self.changed.notify_waiters();
     }
 
     /// Drops the pages that a change through one node has outdated in others.

@@ -16,6 +16,7 @@ pub(crate) struct Flags {
     pub write: bool,
     /// `O_RDWR`.
     pub update: bool,
+    pub append: bool,
     pub truncate: bool,
     /// It came as a CREATE.
     pub create: bool,
@@ -37,6 +38,11 @@ pub(crate) struct Handle {
 impl Flags {
     pub(crate) fn may_change(self) -> bool {
         self.write || self.truncate || self.create
+    }
+
+    /// The page cache would cut its writes in two at the end of a page, and it can map nothing.
+    pub(crate) fn bypasses_pages(self) -> bool {
+        self.write && self.append && !self.update
     }
 
     /// Always readable: the kernel reads pages even for a descriptor that only writes.

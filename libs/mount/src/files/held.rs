@@ -137,9 +137,12 @@ impl Held {
             return Err(Error::new(Errno::ESTALE, format!("kept as conflict {id}")).about(path));
         }
         // The descriptors can go on reading, whatever happens to the name.
-        self.head()?.pin().await;
+        self.head()?.pin_soon();
         self.note_sent();
         self.table(|table, file| table.take_back_name(file.inode));
+        if self.head()?.has_diverged() {
+            self.table(|table, file| table.doubt_name(file.inode));
+        }
         Ok(())
     }
 

@@ -6,8 +6,9 @@ use bytes::Bytes;
 use larder_proto::{Errno, Result};
 use larder_proxy::Session;
 
+use super::appends::Hidden;
 use super::held::lock_lost;
-use super::{Handle, Held};
+use super::{Handle, Held, OpenFiles, appends};
 use crate::invalidator::ALL_PAGES;
 use crate::names::is_absence;
 
@@ -24,7 +25,8 @@ pub(crate) enum Origin {
 
 enum Edit {
     Write(u64, Bytes),
-    Append(Bytes),
+    /// With where the kernel has the end.
+    Append(u64, Bytes),
     Resize(u64),
 }
 
@@ -40,14 +42,30 @@ pub(crate) async fn read(handle: &Handle, offset: u64, length: usize) -> Result<
     }
 }
 
-pub(crate) async fn write(handle: &Handle, offset: u64, data: Bytes, origin: Origin) -> Result<()> {
+pub(crate) async fn write(
+    files: &OpenFiles,
+    handle: &Handle,
+    offset: u64,
+    data: Bytes,
+    origin: Origin,
+) -> Result<()> {
     let (file, node, length) = (&handle.file, handle.node, data.len() as u64);
     // The kernel's idea of the end is outdated if the node has just joined the head.
-    let edit =
-        if origin == Origin::Append { Edit::Append(data) } else { Edit::Write(offset, data) };
-    let Changed { at, mut outdated, has_joined } = change(handle, &edit).await?;
+    let edit = if origin == Origin::Append {
+        Edit::Append(offset, data)
+    } else {
+        Edit::Write(offset, data)
+    };
+    let Changed { at, mut outdated, has_joined, hidden } = change(handle, &edit).await?;
     handle.set_closes_at_release(origin == Origin::Mapping);
-    if has_joined || at != offset {
+    if let Some(delay) = files.flush_appends.filter(|_| origin == Origin::Append) {
+        appends::flush_after(file, delay);
+    }
+    if handle.flags.bypasses_pages() {
+        // An older kernel leaves its own pages as they were.
+        let pages = if has_joined { ALL_PAGES } else { at.min(offset)..u64::MAX };
+        outdated.push((node, pages));
+    } else if has_joined || at != offset {
         // The pages of this write cannot be dropped before it is answered.
         let start = offset - offset % PAGE_BYTES_MAX;
         let around = [0..start, (offset + length).next_multiple_of(PAGE_BYTES_MAX)..u64::MAX];
@@ -58,9 +76,13 @@ pub(crate) async fn write(handle: &Handle, offset: u64, data: Bytes, origin: Ori
         file.status().has_mapped_writes = true;
         // The kernel may be writing these pages because another node's change is dropping them.
         drop(file.names.invalidator.drop_pages(outdated));
+    } else if handle.flags.bypasses_pages() {
+        // It has no page locked that another write could be waiting for.
+        file.names.invalidator.drop_pages(outdated).await;
     } else {
         file.spread_change(outdated).await;
     }
+    drop(hidden);
     Ok(())
 }
 
@@ -81,10 +103,11 @@ struct Changed {
     outdated: Vec<(crate::kernel::NodeId, Range<u64>)>,
     /// The handle's own node had older content until now.
     has_joined: bool,
+    hidden: Option<Hidden>,
 }
 
 async fn change(handle: &Handle, edit: &Edit) -> Result<Changed> {
-    let mut held = Held::new(&handle.file).await?;
+    let mut held = appends::hold_between_writes(&handle.file, Some(handle.node)).await?;
     if let Some(copy) = held.copies.of(handle.node).filter(|copy| copy.is_fenced) {
         // The lock may have brought it, as a session that only reads.
         copy.session.allow_writing().await.map_err(|_| lock_lost())?;
@@ -104,6 +127,11 @@ async fn change(handle: &Handle, edit: &Edit) -> Result<Changed> {
         let status = &mut *handle.file.status();
         (status.is_written, status.is_as_closed) = (true, false);
     }
+    let mut hidden = None;
+    if let (Edit::Append(offset, data), Ok(range)) = (edit, &edited) {
+        appends::note(handle, *offset, data.len() as u64);
+        hidden = Some(Hidden::new(&handle.file, range.start));
+    }
     held.show_head();
     let range = edited.inspect_err(|_| {
         let pages = joined.iter().map(|&node| (node, ALL_PAGES)).collect();
@@ -113,7 +141,7 @@ async fn change(handle: &Handle, edit: &Edit) -> Result<Changed> {
         held.copies.head.iter().flat_map(|head| &head.nodes).filter(|&&it| it != handle.node);
     let pages = |node| if joined.contains(node) { ALL_PAGES } else { range.clone() };
     let outdated = others.map(|node| (*node, pages(node))).collect();
-    Ok(Changed { at: range.start, outdated, has_joined: joined.contains(&handle.node) })
+    Ok(Changed { at: range.start, outdated, has_joined: joined.contains(&handle.node), hidden })
 }
 
 async fn read_once(handle: &Handle, offset: u64, length: usize) -> Result<Bytes> {
@@ -137,7 +165,9 @@ impl Edit {
                 session.write(*offset, data.clone()).await?;
                 Ok(*offset..offset + data.len() as u64)
             }
-            Self::Append(data) => session.append(data.clone()).await.map(|()| size..session.size()),
+            Self::Append(_, data) => {
+                session.append(data.clone()).await.map(|()| size..session.size())
+            }
             Self::Resize(new) => session.truncate(*new).await.map(|()| size.min(*new)..u64::MAX),
         }
     }

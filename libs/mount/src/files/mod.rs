@@ -3,10 +3,12 @@
 //! A call takes its locks in this order: the path, the file's sessions, the inode table. It holds
 //! none while the kernel drops the pages of an open node, since that needs reads and writes to go on.
 
+mod appends;
 mod catch_up;
 mod closer;
 mod copies;
 mod file;
+mod growth;
 mod guard;
 mod handle;
 mod held;
@@ -16,6 +18,7 @@ mod open;
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
+use std::time::Duration;
 
 use larder_leases::Token;
 use larder_proto::{Errno, Result};
@@ -26,6 +29,7 @@ pub(crate) use self::catch_up::{catch_up, create_on_server};
 pub(crate) use self::closer::{Closed, Closer, has_waiting_writes, keep_until_sent};
 pub(crate) use self::file::OpenFile;
 use self::file::{Registry, User};
+pub(crate) use self::growth::grow;
 pub(crate) use self::handle::{Flags, Handle, HandleId};
 pub(crate) use self::held::{Attempt, Held};
 pub(crate) use self::io::{Origin, read, resize, write};
@@ -44,12 +48,14 @@ pub(crate) struct OpenFiles {
     holders: Token,
     /// The mount is ending, so nothing may change a file that is being saved.
     is_closed: AtomicBool,
+    flush_appends: Option<Duration>,
 }
 
 impl OpenFiles {
-    pub(crate) fn new(names: Arc<Names>) -> Self {
+    pub(crate) fn new(names: Arc<Names>, flush_appends: Option<Duration>) -> Self {
         let (registry, handles, last_handle, is_closed) = Default::default();
-        Self { names, registry, handles, last_handle, holders: Proxy::new_lock_holder(), is_closed }
+        let holders = Proxy::new_lock_holder();
+        Self { names, registry, handles, last_handle, holders, is_closed, flush_appends }
     }
 
     pub(crate) fn handle(&self, id: HandleId) -> Result<Arc<Handle>> {
@@ -98,6 +104,7 @@ impl OpenFiles {
 
     fn remove_handle(&self, handle: &Handle) {
         if self.handles.lock().remove(&handle.id).is_some() {
+            appends::end_write(handle);
             handle.file.status().users.retain(|user| user.handle != handle.id);
             self.names.table(|table| table.close(handle.node));
         }

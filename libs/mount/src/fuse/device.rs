@@ -55,6 +55,7 @@ mod flag {
 mod notice {
     pub(super) const INVAL_INODE: i32 = 2;
     pub(super) const INVAL_ENTRY: i32 = 3;
+    pub(super) const STORE: i32 = 4;
     pub(super) const INC_EPOCH: i32 = 8;
 }
 
@@ -198,6 +199,15 @@ impl Kernel for Device {
     fn drop_pages(&self, node: NodeId, range: Range<u64>) {
         let length = i64::try_from(range.end).map_or(0, |end| end - range.start.cast_signed());
         self.drop_inode(node, range.start.cast_signed(), length);
+    }
+
+    fn lengthen(&self, node: NodeId, size: u64) {
+        // No bytes, at that offset.
+        self.notify(notice::STORE, |body| {
+            body.put_u64_ne(node.0);
+            body.put_u64_ne(size);
+            put_words(body, [0, 0]);
+        });
     }
 
     fn drop_name(&self, parent: NodeId, name: &Name, expire: bool) {

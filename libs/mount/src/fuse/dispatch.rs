@@ -32,6 +32,11 @@ pub(super) fn start(vfs: &Arc<Vfs>, header: Header, call: Call) -> (Work, Stake)
     let at = |name: &Name| Stake::Change(vec![(node, name.clone())]);
     let (of_node, nothing) = (Stake::Change(Vec::new()), Stake::Nothing(None));
     let at_once = |reply| (ready(reply).boxed(), Stake::Nothing(None));
+    if vfs.stage.is_helper(thread)
+        && let Some(reply) = for_helper(&vfs, node, &call)
+    {
+        return at_once(reply.unwrap_or_else(Reply::error));
+    }
     match call {
         Call::Lookup(name) => {
             let stake = Stake::Nothing(Some(name.clone()));
@@ -88,14 +93,14 @@ pub(super) fn start(vfs: &Arc<Vfs>, header: Header, call: Call) -> (Work, Stake)
                 let handle = vfs.open(node, flags, thread).await?;
                 Ok((handle, vfs.needs_flush(handle)))
             };
-            (work(open, Reply::opened), nothing)
+            (work(open, move |opened| Reply::opened(opened, flags)), nothing)
         }
         Call::Create { name, mode, flags } => {
             let stake = Stake::Nothing(Some(name.clone()));
             (
                 work(
                     async move { vfs.create(node, &name, mode, flags, thread).await },
-                    Reply::created,
+                    move |created| Reply::created(created, flags),
                 ),
                 stake,
             )
@@ -152,6 +157,24 @@ pub(super) fn start(vfs: &Arc<Vfs>, header: Header, call: Call) -> (Work, Stake)
         Call::Destroy => at_once(Reply::empty(())),
         Call::Unknown => at_once(Reply::errno(libc::ENOSYS)),
     }
+}
+
+/// Answers a call that is made only for the inotify event that it raises. `None` if it only reads.
+fn for_helper(vfs: &Vfs, node: NodeId, call: &Call) -> Option<Result<Reply>> {
+    const NO_HANDLE: HandleId = HandleId(u64::MAX);
+    let (stage, names) = (&vfs.stage, &*vfs.names);
+    Some(match call {
+        Call::Lookup(name) => stage.look_up(names, node, name)?.map(Reply::entry),
+        Call::GetAttributes => Ok(Reply::attributes(stage.describe(names, node).ok()?)),
+        Call::SetAttributes { .. } => stage.describe(names, node).map(Reply::attributes),
+        Call::MakeDirectory { .. } => Ok(Reply::entry(stage.make(names, true))),
+        Call::Create { flags, .. } => {
+            Ok(Reply::created((stage.make(names, false), NO_HANDLE), *flags))
+        }
+        Call::Open(flags) => Ok(Reply::opened((NO_HANDLE, false), *flags)),
+        Call::Remove { .. } | Call::Rename { .. } => stage.take_away().map(Reply::empty),
+        _ => return None,
+    })
 }
 
 fn work<T>(

@@ -9,7 +9,7 @@ use larder_proto::limits::NAME_BYTES_MAX;
 use larder_proto::{Error, Kind, wire};
 use rustix::process::{getegid, geteuid};
 
-use crate::files::HandleId;
+use crate::files::{Flags, HandleId};
 use crate::inodes::Found;
 use crate::kernel::NodeId;
 use crate::listings::{Line, Sink};
@@ -21,6 +21,7 @@ const BLOCK_BYTES: u32 = 4096;
 const ATTRIBUTES_BYTES: usize = 88;
 const ENTRY_BYTES: usize = 40 + ATTRIBUTES_BYTES;
 const LINE_BYTES: usize = 24;
+const OPEN_BYPASSES_CACHE: u32 = 1;
 const OPEN_KEEPS_CACHE: u32 = 1 << 1;
 const OPEN_NEEDS_NO_FLUSH: u32 = 1 << 5;
 
@@ -84,8 +85,8 @@ impl Reply {
         })
     }
 
-    pub(super) fn opened((handle, needs_flush): (HandleId, bool)) -> Self {
-        let flags = OPEN_KEEPS_CACHE | if needs_flush { 0 } else { OPEN_NEEDS_NO_FLUSH };
+    pub(super) fn opened((handle, needs_flush): (HandleId, bool), how: Flags) -> Self {
+        let flags = caching(how) | if needs_flush { 0 } else { OPEN_NEEDS_NO_FLUSH };
         Self::of(|body| put_open(body, handle.0, flags))
     }
 
@@ -93,10 +94,10 @@ impl Reply {
         Self::of(|body| put_open(body, handle, 0))
     }
 
-    pub(super) fn created((found, handle): (Found, HandleId)) -> Self {
+    pub(super) fn created((found, handle): (Found, HandleId), how: Flags) -> Self {
         Self::of(|body| {
             put_entry(body, &found);
-            put_open(body, handle.0, OPEN_KEEPS_CACHE);
+            put_open(body, handle.0, caching(how));
         })
     }
 
@@ -203,6 +204,10 @@ fn put_attributes(body: &mut Vec<u8>, Found { number, attributes, .. }: &Found) 
     put_words(body, times.map(|time| time.nanos()));
     let mode = file_type(attributes.kind) | attributes.mode;
     put_words(body, [mode, attributes.links, OWNER.0, OWNER.1, 0, PREFERRED_IO_BYTES, 0]);
+}
+
+fn caching(how: Flags) -> u32 {
+    OPEN_KEEPS_CACHE | if how.bypasses_pages() { OPEN_BYPASSES_CACHE } else { 0 }
 }
 
 fn put_open(body: &mut Vec<u8>, handle: u64, flags: u32) {

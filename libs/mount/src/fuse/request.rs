@@ -329,6 +329,7 @@ impl Fields<'_> {
         Ok(Flags {
             write: how & libc::O_ACCMODE != libc::O_RDONLY,
             update: how & libc::O_ACCMODE == libc::O_RDWR,
+            append: how & libc::O_APPEND != 0,
             truncate: how & libc::O_TRUNC != 0,
             create: false,
             exclusive: how & libc::O_EXCL != 0,

@@ -36,7 +36,6 @@ impl<K: Copy + Eq + Hash, V> IdMap<K, V> {
         value
     }
 
-    #[cfg(test)]
     pub(super) fn values(&self) -> impl Iterator<Item = &V> {
         self.0.values()
     }

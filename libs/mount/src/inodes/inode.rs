@@ -15,6 +15,8 @@ pub(crate) struct Inode {
     pub standing: Standing,
     /// The mount has changes that the server lacks, so no answer of the server's describes it.
     pub has_changes: bool,
+    /// The last answer about it came without a lease.
+    pub is_unleased: bool,
     /// The calls of this mount that are changing it at the server, or moving it.
     pub changes_under_way: u32,
     /// Oldest first. A new open gets the last.
@@ -53,6 +55,7 @@ impl Inode {
             place: None,
             standing: Standing::Named,
             has_changes: false,
+            is_unleased: false,
             changes_under_way: 0,
             nodes: Vec::new(),
             home,

@@ -8,6 +8,7 @@
 
 mod answer;
 mod entries;
+mod growth;
 mod id_map;
 mod inode;
 mod node;
@@ -15,11 +16,12 @@ mod numbers;
 #[cfg(test)]
 mod tests;
 mod tree;
+mod watched;
 
 use std::time::{Duration, Instant};
 
 use larder_leases::Touch;
-use larder_proto::{Attributes, Errno, FileId, Kind, Name, Result};
+use larder_proto::{Attributes, Errno, FileId, Kind, Name, RemotePath, Result};
 
 pub(crate) use self::answer::{Answer, Question, Tick};
 use self::id_map::IdMap;
@@ -31,6 +33,8 @@ use crate::kernel::{Manner, NodeId, Stale, StaleName};
 
 pub(crate) const ROOT: InodeId = InodeId(0);
 const FOR_GOOD: Duration = Duration::from_secs(3600);
+/// No callback tells of an append to a file without a lease, so its readers ask this often.
+const UNLEASED_TTL: Duration = Duration::from_secs(1);
 /// The kernel starts to count a name's time a little after we do.
 const CACHE_MARGIN: Duration = Duration::from_millis(20);
 
@@ -54,6 +58,10 @@ pub(crate) struct InodeTable {
     /// An open has been sent back, because its node had had two names. The kernel tries only once
     /// more, so from then on lookups give such a node only where a writer needs that.
     pub is_contended: bool,
+    /// Those of which the kernel has been told since this was last emptied.
+    pub directories_given: Vec<RemotePath>,
+    /// Where each append begins whose pages the kernel has yet to drop. It has zeros there until then.
+    appends_under_way: Vec<(InodeId, u64)>,
 }
 
 /// A node as the kernel is told of it.
@@ -83,6 +91,8 @@ impl InodeTable {
             clock: Tick(NodeId::ROOT.0),
             disturbed: Tick(0),
             is_contended: false,
+            directories_given: Vec::new(),
+            appends_under_way: Vec::new(),
         }
     }
 
@@ -190,7 +200,9 @@ impl InodeTable {
                 return Ok(Some(self.tree.pin(id)));
             }
         }
-        Ok(Some(self.insert((parent, name), found.clone(), answer.home, answer.asked)))
+        let id = self.insert((parent, name), found.clone(), answer.home, answer.asked);
+        self.tree.edit(id, |inode| inode.is_unleased = answer.ttl.is_zero());
+        Ok(Some(id))
     }
 
     /// Gives the name a new inode, which is pinned.
@@ -211,6 +223,7 @@ impl InodeTable {
     pub(crate) fn confirm(&mut self, id: InodeId, answer: &Answer) {
         let is_leased = !self.usable_ttl(answer).is_zero();
         let (Some(inode), Some(found)) = (self.tree.get_mut(id), &answer.found) else { return };
+        inode.is_unleased = answer.ttl.is_zero();
         let is_overtaken = inode.has_changes && inode.attributes.content != found.content;
         inode.standing = match inode.standing {
             Standing::Named | Standing::Doubted if is_overtaken => Standing::Doubted,
@@ -272,7 +285,7 @@ impl InodeTable {
         let node = self.nodes.get_mut(id).ok_or(Errno::ESTALE)?;
         let known = &self.tree[node.inode].attributes;
         let before = node.view(known);
-        (node.pages, node.frozen) = (pages, None);
+        (node.pages, node.frozen, node.has_stopped_growing) = (pages, None, false);
         if known.content != shown.content {
             node.freeze(shown);
         }
@@ -355,6 +368,9 @@ impl InodeTable {
         let ttl = if self.node(node)?.splice == Splice::Done { ttl } else { Duration::ZERO };
         self.node(node)?.lookups += 1;
         let mut found = self.describe(node, ttl)?;
+        if found.attributes.kind == Kind::Directory {
+            self.directories_given.extend(self.tree.path(id));
+        }
         let inode = self.inode(id)?;
         let is_the_servers = !inode.has_changes && inode.changes_under_way == 0;
         found.name_ttl = match inode.place.clone().filter(|_| is_the_servers) {
@@ -386,6 +402,9 @@ impl InodeTable {
         let node = self.nodes.get_mut(id).ok_or(Errno::ESTALE)?;
         let inode = &self.tree[node.inode];
         let mut attributes = node.view(&inode.attributes);
+        let starts = self.appends_under_way.iter().filter(|(file, _)| *file == node.inode);
+        let hidden_from = starts.map(|(_, start)| *start).min();
+        attributes.size = attributes.size.min(hidden_from.unwrap_or(u64::MAX));
         node.pages.cut_to(attributes.size);
         if !inode.has_name() {
             attributes.links = 0;
@@ -397,7 +416,9 @@ impl InodeTable {
             _ if inode.is_directory() && inode.nodes.len() > 1 => Duration::ZERO,
             _ if inode.is_directory() => ttl.saturating_sub(CACHE_MARGIN),
             Standing::Doubted | Standing::Displaced => Duration::ZERO,
-            _ if node.size != Size::Known => Duration::ZERO,
+            _ if hidden_from.is_some() => Duration::ZERO,
+            _ if node.size != Size::Known || node.is_behind(inode) => Duration::ZERO,
+            _ if inode.is_unleased => UNLEASED_TTL,
             _ => FOR_GOOD,
         };
         Ok(Found {
@@ -533,7 +554,7 @@ impl InodeTable {
         for id in &inode.nodes {
             let Some(node) = self.nodes.get_mut(*id) else { continue };
             if followers.contains(id) {
-                node.frozen = None;
+                (node.frozen, node.has_stopped_growing) = (None, false);
             } else if node.handles > 0 && node.frozen.is_none() && old.content != new.content {
                 node.freeze(&old);
             } else if node.frozen.is_none() && new.kind == Kind::File {

@@ -11,6 +11,8 @@ pub(crate) struct Node {
     pub pages: Pages,
     /// One of those was for writing, so there may be a mapping that later ones must share.
     pub has_writer: bool,
+    /// The file no longer begins with what its handles read.
+    pub(super) has_stopped_growing: bool,
     pub(super) moved: Moved,
     pub(super) splice: Splice,
     pub(super) size: Size,
@@ -83,6 +85,7 @@ impl Node {
             inode,
             handles: 0,
             has_writer: false,
+            has_stopped_growing: false,
             pages: Pages::Nothing,
             moved: Moved::Never,
             splice: Splice::Done,

@@ -171,10 +171,14 @@ impl Tree {
         }
     }
 
+    pub(super) fn inodes(&self) -> impl Iterator<Item = &Inode> {
+        self.inodes.values().map(Box::as_ref)
+    }
+
     #[cfg(test)]
     pub(super) fn all(&self) -> impl Iterator<Item = &Inode> {
         assert!(self.by_file.values().all(|id| self.get(*id).is_some()));
-        self.inodes.values().map(Box::as_ref)
+        self.inodes()
     }
 
     fn leave_place(&mut self, id: InodeId) {

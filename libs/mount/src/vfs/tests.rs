@@ -19,6 +19,7 @@ use crate::kernel::Features;
 const READ: Flags = Flags {
     write: false,
     update: false,
+    append: false,
     truncate: false,
     create: false,
     exclusive: false,
@@ -63,6 +64,8 @@ impl Kernel for Notes {
         self.pages.lock().push(node);
     }
 
+    fn lengthen(&self, _: NodeId, _: u64) {}
+
     fn drop_name(&self, _: NodeId, name: &Name, _: bool) {
         self.names.lock().push(name.clone());
     }
@@ -96,7 +99,7 @@ impl Rig {
             let mut config = Config::new(address.clone(), folder.path().join(cache), 16 << 20);
             (config.grafts[0].ticket, config.mode) = (Some(ticket.clone()), mode);
             let (proxy, kernel) = (Proxy::start(config).await.unwrap(), Arc::<Notes>::default());
-            let vfs = Vfs::new(&proxy, kernel.clone());
+            let vfs = Vfs::new(&proxy, kernel.clone(), Options::default());
             while mode != Mode::Check && !proxy.stats().lease_held {
                 tokio::time::sleep(Duration::from_millis(1)).await;
             }

@@ -17,6 +17,11 @@ pub(crate) enum Piece {
         chunk: Chunk,
         data: Bytes,
     },
+    /// The bytes of all the ranges, one after the other.
+    Scatter {
+        ranges: Vec<Range<u64>>,
+        data: Bytes,
+    },
     Zero(Range<u64>),
     Keep {
         version: Version,
@@ -27,7 +32,9 @@ pub(crate) enum Piece {
 impl Piece {
     pub(super) fn bytes(&self) -> u64 {
         match self {
-            Self::Write { data, .. } | Self::Offer { data, .. } => data.len() as u64,
+            Self::Write { data, .. } | Self::Offer { data, .. } | Self::Scatter { data, .. } => {
+                data.len() as u64
+            }
             Self::Zero(_) | Self::Keep { .. } => 0,
         }
     }
@@ -37,7 +44,7 @@ impl Piece {
             Self::Write { offset, data, .. } => *offset..offset + data.len() as u64,
             Self::Offer { chunk, .. } => chunk.range(),
             Self::Zero(range) => range.clone(),
-            Self::Keep { ranges, .. } => return ranges.clone(),
+            Self::Keep { ranges, .. } | Self::Scatter { ranges, .. } => return ranges.clone(),
         };
         vec![range]
     }
@@ -55,6 +62,14 @@ impl Piece {
             }
             Self::Offer { chunk, .. } => {
                 Request::Offer(sent::Offer { offset: chunk.offset, chunk: Some(chunk.to_wire()) })
+            }
+            Self::Scatter { ranges, data } => {
+                let packed = larder_chunking::pack(data, compress);
+                Request::Scatter(sent::Scatter {
+                    ranges: ranges.iter().map(to_wire).collect(),
+                    data: if packed.is_some() { Bytes::new() } else { data.clone() },
+                    packed,
+                })
             }
             Self::Zero(range) => Request::Zero(to_wire(range)),
             Self::Keep { version, ranges } => Request::Keep(sent::Keep {

@@ -305,11 +305,11 @@ impl Window {
     fn send(&self, tag: u64, request: Request) {
         let Some(stream) = &self.stream else { return };
         self.link.counters.server_rpcs.add(self.has_waited.into());
-        if let Request::Write(write) = &request {
-            self.link
-                .counters
-                .bytes_to_server
-                .add(write.packed.as_ref().map_or(&write.data, |it| &it.zstd).len() as u64);
+        if let Request::Write(sent::Write { data, packed, .. })
+        | Request::Scatter(sent::Scatter { data, packed, .. }) = &request
+        {
+            let travels = packed.as_ref().map_or(data, |it| &it.zstd);
+            self.link.counters.bytes_to_server.add(travels.len() as u64);
         }
         stream.send(wire::UploadRequest { tag, request: Some(request) });
     }

@@ -8,56 +8,102 @@ use std::io::{Seek, Write};
 use std::ops::Range;
 
 use larder_proto::limits::MIB;
-use larder_proto::{Errno, Result};
+use larder_proto::{Attributes, Errno, Error, Result};
 use rustix::fs::{self, FallocateFlags, Mode};
 use rustix::io::Errno as Os;
 
+use super::pin::IntactPins;
 use super::root::Node;
-use super::{Directory, io, pin};
-use crate::once::Outcome;
-use crate::store::Publish;
+use super::{Directory, changes, io, versions, watcher};
+use crate::store::{Publish, Tail};
 
 /// One write(2) is never interleaved with another's. This bounds the memory for it.
 const WRITE_BYTES_MAX: u64 = 16 * MIB;
 /// How much others can have appended between the server's look at the size and its own write.
 const SEARCH_BYTES: u64 = MIB;
 
-/// The bytes from `from` on are added. `interrupted_at` is the size that the file had when a server
-/// that was then killed began the same append. Also returns the descriptor that it wrote through.
+pub(super) struct Appended {
+    pub before: Attributes,
+    pub after: Attributes,
+    /// Nothing but this append lies between the two.
+    pub is_exact: bool,
+}
+
+/// Also returns the descriptor that it wrote through.
 pub(super) fn append(
     directory: &Directory,
     node: &Node,
     staged: &File,
     publish: &Publish,
-    from: u64,
-    interrupted_at: Option<u64>,
-) -> Result<(Outcome, File)> {
+    tail: &Tail,
+) -> Result<(Appended, File)> {
     node.kind().expect_file()?;
-    let mut file = File::options().read(true).append(true).open(node.handle())?;
-    let mut tail = from..publish.size;
-    if let Some(at) = interrupted_at {
-        tail.start += already_added(&file, at, staged, &tail)?;
+    let mut file = open(node)?;
+    let before = node.attributes_as(&node.stat);
+    let mut rest = tail.from..publish.size;
+    if let Some(at) = tail.interrupted_at {
+        rest.start += already_added(&file, at, staged, &rest)?;
     }
-    let (length, mut added) = (tail.end - tail.start, 0..0);
-    let written = pin::across_append(directory, node, length, || {
+    let is_continued =
+        tail.continues.as_ref().is_some_and(|it| versions::is_same_content(it, &before.version));
+    let content = publish.origin.proposal.content.filter(|_| is_continued);
+    let _note = directory.append_notes.write(&publish.path, &before, staged, &rest)?;
+    let (length, mut added) = (rest.end - rest.start, 0..0);
+    let add = || {
         reserve(&file, length)?;
-        write(&mut file, staged, tail, &mut added)?;
+        write(&mut file, staged, rest, &mut added)?;
         if let Some(mode) = publish.attributes.mode {
             fs::fchmod(&file, Mode::from_raw_mode(mode))?;
         }
+        if is_continued && file.metadata()?.len() == publish.size {
+            // Only the file's owner may set them.
+            let _ = fs::futimens(&file, &changes::timestamps(&publish.attributes));
+        }
         Ok(())
-    });
-    let written = written.and_then(|()| Ok(file.sync_all()?));
+    };
+    let pins = IntactPins::of(directory, node);
+    let add = || pins.across_append(directory, node, length, content, add);
+    // A long write would hold up the events of every other file.
+    let written = if tail.is_alone && length <= WRITE_BYTES_MAX {
+        watcher::unheard(directory, &publish.path, node, add)
+    } else {
+        add()
+    };
+    let written = written.and_then(|exact| Ok(file.sync_all().map(|()| exact)?));
     if written.is_err() && !added.is_empty() && file.metadata()?.len() == added.end {
         file.set_len(added.start)?;
     }
-    written?;
-    let outcome = Outcome {
-        attributes: Some(node.attributes_as(&fs::fstat(&file)?)),
-        previous: node.attributes_as(&node.stat).version,
-        ..Outcome::default()
+    let appended = match written? {
+        Some(after) => Appended { before, after, is_exact: true },
+        None => Appended { before, after: node.attributes_as(&node.restat()?), is_exact: false },
     };
-    Ok((outcome, file))
+    Ok((appended, file))
+}
+
+/// Completes an append that began when the file was `at` long, if that ends in a part of it. If
+/// there is no room for the rest, the part goes.
+pub(super) fn finish(node: &Node, at: u64, staged: &File, tail: Range<u64>) -> Result<()> {
+    let mut file = open(node)?;
+    let part = common_length(&file, at, staged, &tail)?;
+    let (rest, mut added) = (tail.start + part..tail.end, at..at + part);
+    if part == 0 || rest.is_empty() || file.metadata()?.len() != added.end {
+        return Ok(());
+    }
+    if write(&mut file, staged, rest, &mut added).is_err() && file.metadata()?.len() == added.end {
+        file.set_len(added.start)?;
+    }
+    Ok(file.sync_all()?)
+}
+
+/// A program that is running cannot be written, nor can every file that may be replaced.
+fn open(node: &Node) -> Result<File> {
+    let opened = File::options().read(true).append(true).open(node.handle());
+    opened.map_err(|error| match Error::from(error) {
+        error if matches!(error.errno(), Errno::ETXTBSY | Errno::EACCES) => {
+            Errno::EOPNOTSUPP.into()
+        }
+        error => error,
+    })
 }
 
 /// So that a full disk refuses the append before any of it shows.

@@ -52,6 +52,8 @@ struct Entry {
     file: FileId,
     /// The inode's number; 0 once it has no name, which makes this the first entry to go.
     number: u64,
+    /// Another for each time that the inode comes back into the export. It is part of `file_id`.
+    generation: u64,
     /// It holds only while the inode's fingerprint has the stamp `content_at`.
     content: ContentId,
     content_at: AttributeStamp,
@@ -88,7 +90,9 @@ impl Identities {
         let carried = carried.map(|it| it.content).filter(|id| *id != ContentId::of(&fingerprint));
         let version = versions::version(fingerprint, carried);
         let file = entry.map_or(inode.natural_id, |it| it.file);
-        versions::attributes(stat, inode.device, file, version)
+        let mut attributes = versions::attributes(stat, inode.device, file, version);
+        attributes.file_id ^= entry.map_or(0, |it| it.generation);
+        attributes
     }
 
     pub(super) fn file_id(&self, inode: Inode) -> FileId {
@@ -140,6 +144,7 @@ impl Identities {
         let entry = Entry {
             file: ids.file.unwrap_or_else(|| self.file_id(inode)),
             number: inode.number,
+            generation: self.entry(inode).map_or(0, |it| it.generation),
             content: ids.content.unwrap_or_else(|| ContentId::of(&fingerprint)),
             content_at: AttributeStamp::of(&fingerprint),
             modified: Some(versions::modified(stat)),
@@ -150,16 +155,23 @@ impl Identities {
     /// Another inode has taken over the id. This one gets a new one, since it may live on under a
     /// second name or, where inodes have no birth time, seem to come back.
     pub(super) fn supersede(&self, inode: Inode, has_name: bool) {
-        let file = FileId::of(uuid::Uuid::new_v4().as_bytes());
         let number = if has_name || !inode.has_birth_time { inode.number } else { 0 };
-        let entry = match self.entry(inode) {
-            Some(entry) => Entry { file, number, ..entry },
-            None => {
-                let (content, content_at) = Default::default();
-                Entry { file, number, content, content_at, modified: None }
-            }
-        };
+        let entry = Entry { number, ..self.with_new_id(inode) };
         self.table.lock().record(inode.natural_id, entry);
+    }
+
+    /// A replaced inode is to hold another version. Nobody must take it for the file that it was.
+    pub(super) fn recycle(&self, inode: Inode) {
+        let entry = self.with_new_id(inode);
+        let entry = Entry { number: inode.number, generation: entry.file.0, ..entry };
+        self.table.lock().record(inode.natural_id, entry);
+    }
+
+    fn with_new_id(&self, inode: Inode) -> Entry {
+        let file = FileId::of(uuid::Uuid::new_v4().as_bytes());
+        let (number, generation, content, content_at, modified) = Default::default();
+        let blank = Entry { file, number, generation, content, content_at, modified };
+        Entry { file, ..self.entry(inode).unwrap_or(blank) }
     }
 
     /// Waits for a change to this inode to be recorded, and holds off the next.

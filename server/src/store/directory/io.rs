@@ -9,11 +9,14 @@ use std::os::unix::fs::FileExt;
 use larder_proto::Result;
 use larder_proto::limits::{CHUNK_BYTES_MAX, MIB};
 use rustix::buffer::spare_capacity;
-use rustix::fs::{self, Advice, SeekFrom};
+use rustix::fs::{self, Advice, FallocateFlags, SeekFrom};
 use rustix::io::{Errno as Os, ReadWriteFlags};
 
 /// Writing to disk starts after this much, so that the fsync at the end has little left to do.
 pub(super) const WRITE_OUT_BYTES: u64 = 8 * MIB;
+
+/// A range this short is copied with whatever holes follow its first data.
+const SHORT_BYTES: u64 = 64 << 10;
 
 /// On dirty pages this advice starts the write and keeps the pages.
 pub(super) fn start_writing(file: &File, range: Range<u64>) {
@@ -72,13 +75,45 @@ pub(super) fn equal(a: &File, b: &File) -> Result<bool> {
 
 /// Copies `range` to the same offsets of `to`, where it is still a hole. Holes stay holes.
 pub(super) fn copy(from: &File, to: &File, range: Range<u64>) -> Result<()> {
+    copy_or(from, to, range, |_| Ok(()))
+}
+
+/// As [`copy`], over whatever `to` has there.
+pub(super) fn copy_over(from: &File, to: &File, range: Range<u64>) -> Result<()> {
+    copy_or(from, to, range, |hole| zero(to, hole))
+}
+
+/// Makes `range` a hole, or else fills it with zeros.
+pub(super) fn zero(file: &File, range: Range<u64>) -> Result<()> {
+    let punch = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+    match fs::fallocate(file, punch, range.start, range.end - range.start) {
+        Err(Os::OPNOTSUPP) => {}
+        punched => return Ok(punched?),
+    }
+    for at in range.clone().step_by(MIB as usize) {
+        file.write_all_at(&vec![0; MIB.min(range.end - at) as usize], at)?;
+    }
+    Ok(())
+}
+
+fn copy_or(
+    from: &File,
+    to: &File,
+    range: Range<u64>,
+    on_hole: impl Fn(Range<u64>) -> Result<()>,
+) -> Result<()> {
     let mut at = range.start;
     while at < range.end {
         let (start, end) = match fs::seek(from, SeekFrom::Data(at)) {
+            // The search for the next hole can cross the whole file.
+            Ok(start) if range.end.saturating_sub(start) <= SHORT_BYTES => (start, range.end),
             Ok(start) => (start, fs::seek(from, SeekFrom::Hole(start))?),
-            Err(Os::NXIO) => break,
+            Err(Os::NXIO) => (range.end, range.end),
             Err(_) => (at, range.end),
         };
+        if start > at {
+            on_hole(at..start.min(range.end))?;
+        }
         at = end.clamp(at + 1, range.end);
         copy_data(from, to, start..at)?;
     }

@@ -5,8 +5,10 @@
 mod acl;
 mod anchor;
 mod append;
+mod append_notes;
 mod changes;
 mod conflicts;
+mod coverage;
 mod devices;
 mod edits;
 mod file_system;
@@ -15,6 +17,7 @@ mod identities;
 mod io;
 mod listing;
 mod locate;
+mod manifests;
 mod mounts;
 mod overwrite;
 mod permissions;
@@ -23,8 +26,11 @@ mod programs;
 mod publish;
 mod register;
 mod remounts;
+mod reporter;
 mod root;
+mod spares;
 mod spool;
+mod staged;
 mod staging;
 mod stamps;
 mod unclosed;
@@ -46,6 +52,7 @@ use larder_proto::{
 };
 use parking_lot::Mutex;
 
+use self::append_notes::AppendNotes;
 use self::conflicts::Conflicts;
 use self::hints::Hints;
 use self::locate::Moves;
@@ -53,12 +60,13 @@ use self::pin::Pins;
 use self::programs::{FileLocks, Opens, Probe, Replaced};
 use self::remounts::Remounts;
 use self::root::Root;
+use self::spares::Spares;
 use self::spool::Spool;
 use self::staging::StagedFile;
 use self::watcher::Watcher;
 use super::{
-    Durability, FileLock, LockKind, LockPlace, LockWish, Origin, Pages, Pin, Sought, Staging,
-    Store, Usage, Watched,
+    Durability, EditReporter, FileLock, LockKind, LockPlace, LockWish, Origin, Pages, Pin, Sought,
+    Staging, Store, Usage, Watched,
 };
 use crate::{Config, blocking, in_place};
 
@@ -73,6 +81,8 @@ struct Directory {
     state: Arc<Presence>,
     state_missed: Once,
     spool: Spool,
+    spares: Spares,
+    append_notes: AppendNotes,
     moves: Moves,
     /// Each takes a thread for a while.
     searches: tokio::sync::Semaphore,
@@ -90,6 +100,9 @@ impl DirectoryStore {
         let remounts = Remounts::new(root)?.into();
         let root = Root::open(root, state.path())?;
         let spool = Spool::open(&state.subfolder("staging")?, &root)?;
+        spool.warn_if_apart(&root)?;
+        let spares = Spares::new(Spool::open(&state.subfolder("spares")?, &root)?);
+        let append_notes = AppendNotes::open(state.subfolder("appends")?, &root)?;
         let (moves, pins, hints, locks, opens) = Default::default();
         let watcher = Watcher::new(config.max_watches);
         let conflicts = Conflicts::open(state.subfolder("conflicts")?, config.settings.retention)?;
@@ -101,6 +114,8 @@ impl DirectoryStore {
             state,
             state_missed: Once::new(),
             spool,
+            spares,
+            append_notes,
             moves,
             searches: tokio::sync::Semaphore::new(CONCURRENT_SEARCHES),
             pins,
@@ -174,6 +189,10 @@ impl Store for DirectoryStore {
 
     async fn pin(&self, path: &RemotePath) -> Result<Option<Arc<dyn Pin>>> {
         Ok(pin::current(&self.0, path).await?.map(|pin| Arc::new(pin) as _))
+    }
+
+    async fn pin_at_once(&self, path: &RemotePath) -> Result<Option<Arc<dyn Pin>>> {
+        Ok(self.0.at(path, pin::PinnedFile::open).await?.map(|pin| Arc::new(pin) as _))
     }
 
     async fn pin_version(&self, path: &RemotePath, version: &Version) -> Result<Arc<dyn Pin>> {
@@ -254,6 +273,7 @@ impl Store for DirectoryStore {
             dir.locks.tidy();
             dir.pins.edits.review();
             dir.replaced.review_latest(&dir.conflicts);
+            dir.spares.review(&dir.root);
             Ok(watcher::drain(&dir))
         })
         .await;
@@ -262,6 +282,10 @@ impl Store for DirectoryStore {
 
     fn is_shared_with_programs(&self) -> bool {
         true
+    }
+
+    fn report_edits(&self) -> Result<Option<Arc<dyn EditReporter>>> {
+        Ok(Some(Arc::new(reporter::Reporter::new(&self.0)?)))
     }
 
     async fn usage(&self, path: &RemotePath) -> Usage {

@@ -1,20 +1,24 @@
 //! A pinned version is an open descriptor. That survives replacement and removal of the file, but
 //! not an edit in place, so everything learned from it is checked against the file's stamps after.
+//!
+//! A large file may grow under its pin. No stamp tells an append from an edit that comes with one,
+//! so the pin then goes by the bytes at its two ends, and checks all of them before it describes
+//! its last segment.
 
 use std::collections::HashMap;
 use std::fs::File;
 use std::ops::Range;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, SystemTime};
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use larder_chunking::BATCH_BYTES;
 use larder_locks::Locks;
 use larder_lru::Lru;
-use larder_proto::limits::{FILE_BYTES_MAX, MIB, SMALL_FILE_BYTES};
+use larder_proto::limits::{FILE_BYTES_MAX, KIB, SMALL_FILE_BYTES};
 use larder_proto::{
-    Attributes, Chunk, ContentId, Errno, Error, Kind, Link, Proposal, RemotePath, Result, Segment,
+    Attributes, ContentId, Errno, Error, Kind, Link, Proposal, RemotePath, Result, Segment,
     Version, segment_count, segment_range,
 };
 use parking_lot::Mutex;
@@ -23,16 +27,17 @@ use tokio::sync::Semaphore;
 
 use super::edits::{Edits, Watch};
 use super::identities::Inode;
+use super::manifests::{Content, Described, Manifests, checksum};
 use super::root::Node;
 use super::{Directory, io, programs, versions};
 use crate::blocking;
 use crate::store::Pin;
 
-/// Manifests of about 90 GiB of content.
-const MANIFEST_BYTES_MAX: u64 = 32 * MIB;
 const CONCURRENT_HASHES: usize = 8;
-/// A file that keeps changing is hashed whole, up to this size, so that it may go on growing.
-const BUSY_FILE_BYTES_MAX: u64 = 256 * MIB;
+/// So much of each end of a large file shows whether it has been cut and written anew.
+const END_BYTES: u64 = 16 * KIB;
+/// A version needs its entry only for one tick of the kernel's clock.
+const OWN_VERSIONS_MAX: u64 = 1024;
 /// A check waits no longer for a file's new times to settle, and gives up on one that keeps getting others.
 const SETTLE_WAIT_MAX: Duration = Duration::from_millis(50);
 const RESTAMPS_MAX: usize = 4;
@@ -51,26 +56,31 @@ struct OpenFile {
     inode: Inode,
     attributes: Attributes,
     time_to_settle: Duration,
-    /// For a version that is not settled, whose stamps can vouch for nothing later.
-    manifest: tokio::sync::OnceCell<Vec<Arc<Segment>>>,
+    /// What its segments are filed under. A version that is not settled shares them with no other pin.
+    content: Content,
+    /// Of a large file: the checksums of its first and last bytes.
+    ends: Option<[u64; 2]>,
+    /// The stamps no longer vouch for its bytes.
+    is_unstamped: AtomicBool,
+    /// Two of its segments may be of different versions.
+    is_spoiled: AtomicBool,
 }
-
-/// An inode, its bytes and an index. The inode is part of it because proxies may choose content ids.
-type SegmentKey = (u64, ContentId, u32);
 
 /// What pins share: the settled versions that are open, and the manifests of large files.
 pub(super) struct Pins {
     open: Mutex<HashMap<Version, Weak<OpenFile>>>,
-    manifests: Mutex<Lru<SegmentKey, Arc<Segment>>>,
-    hashing: Locks<SegmentKey>,
+    /// Versions of this server's making that were settled from the start.
+    own: Mutex<Lru<Version, ()>>,
+    pub manifests: Manifests,
+    hashing: Locks<(Content, u32)>,
     hashers: Semaphore,
     pub edits: Arc<Edits>,
 }
 
 impl Default for Pins {
     fn default() -> Self {
-        let (open, manifests, hashing, edits) = Default::default();
-        Self { open, manifests, hashing, hashers: Semaphore::new(CONCURRENT_HASHES), edits }
+        let (open, own, manifests, hashing, edits) = Default::default();
+        Self { open, own, manifests, hashing, hashers: Semaphore::new(CONCURRENT_HASHES), edits }
     }
 }
 
@@ -83,11 +93,7 @@ pub(super) async fn current(
         // stamps that can be trusted by then.
         Some(pin) if pin.is_large() && !pin.is_settled() => {
             tokio::time::sleep(pin.0.time_to_settle).await;
-            let pin = directory.at(path, PinnedFile::open).await?;
-            if let Some(busy) = pin.as_ref().filter(|pin| !pin.is_settled()) {
-                busy.segment(0).await?;
-            }
-            Ok(pin)
+            directory.at(path, PinnedFile::open).await
         }
         pin => Ok(pin),
     }
@@ -122,40 +128,62 @@ pub(super) async fn is_now(directory: &Directory, pinned: &Version, current: &Ve
     known.is_some_and(|known| versions::is_same_content(&known, current))
 }
 
-/// Runs `append`, which adds `length` bytes to `node`, so that its pins stay intact. Blocks.
-pub(super) fn across_append(
-    directory: &Directory,
-    node: &Node,
-    length: u64,
-    append: impl FnOnce() -> Result<()>,
-) -> Result<()> {
-    let before = node.restat()?;
-    let mut pins: Vec<_> = directory.pins.open.lock().values().filter_map(Weak::upgrade).collect();
-    pins.retain(|pin| {
-        let is_of_node = node.is_same_file(&pin.known.lock().0);
-        is_of_node && pin.check_intact().is_ok()
-    });
-    let _stripe = directory.root.identities().pause(node.inode());
-    let version = |stat: &Stat| versions::fingerprint(stat, node.device);
-    let is_as_checked = version(&node.restat()?) == version(&before);
-    append()?;
-    let after = node.restat()?;
-    if is_as_checked && after.st_size as u64 == before.st_size as u64 + length {
-        directory.root.identities().give(node.inode(), &after, Proposal::default());
-        let version = node.attributes_as(&after).version;
-        pins.iter().for_each(|pin| *pin.known.lock() = (after, version.clone()));
+/// The pins of a file that its stamps still vouch for.
+pub(super) struct IntactPins(Vec<Arc<OpenFile>>);
+
+impl IntactPins {
+    /// Blocks.
+    pub(super) fn of(directory: &Directory, node: &Node) -> Self {
+        let mut pins =
+            Vec::from_iter(directory.pins.open.lock().values().filter_map(Weak::upgrade));
+        pins.retain(|pin| {
+            let is_of_node = node.is_same_file(&pin.known.lock().0);
+            is_of_node && pin.check_intact().is_ok()
+        });
+        Self(pins)
     }
-    Ok(())
+
+    /// Runs `append`, which adds `length` bytes to `node`, so that they stay intact. If nothing else
+    /// has changed the file since `node` was found, it gets the `content` id and its attributes are
+    /// returned. Blocks.
+    pub(super) fn across_append(
+        &self,
+        directory: &Directory,
+        node: &Node,
+        length: u64,
+        content: Option<ContentId>,
+        append: impl FnOnce() -> Result<()>,
+    ) -> Result<Option<Attributes>> {
+        let before = node.stat;
+        let _stripe = directory.root.identities().pause(node.inode());
+        let version = |stat: &Stat| versions::fingerprint(stat, node.device);
+        let is_as_checked = version(&node.restat()?) == version(&before);
+        append()?;
+        let after = node.restat()?;
+        if !is_as_checked || after.st_size as u64 != before.st_size as u64 + length {
+            return Ok(None);
+        }
+        let ids = Proposal { content, ..Proposal::default() };
+        directory.root.identities().give(node.inode(), &after, ids);
+        let attributes = node.attributes_as(&after);
+        self.0.iter().for_each(|pin| *pin.known.lock() = (after, attributes.version.clone()));
+        Ok(Some(attributes))
+    }
 }
 
 impl Pins {
+    /// Any later change of that file is sure to give it another version.
+    pub(super) fn note_settled(&self, version: Version) {
+        self.own.lock().insert_within(version, (), 1, OWN_VERSIONS_MAX);
+    }
+
     fn find(&self, version: &Version) -> Option<PinnedFile> {
         self.open.lock().get(version).and_then(Weak::upgrade).map(PinnedFile)
     }
 }
 
 impl PinnedFile {
-    fn open(directory: &Arc<Directory>, path: &RemotePath) -> Result<Option<Self>> {
+    pub(super) fn open(directory: &Arc<Directory>, path: &RemotePath) -> Result<Option<Self>> {
         let now = SystemTime::now();
         let Some(node) = directory.root.find(path)? else { return Ok(None) };
         if node.kind() == Kind::Symlink {
@@ -175,8 +203,11 @@ impl PinnedFile {
             return Ok(Some(shared));
         }
         let file = Arc::new(node.open()?);
-        let time_to_settle = versions::time_to_settle(&node.stat, now);
-        let is_watchable = attributes.size > SMALL_FILE_BYTES && time_to_settle.is_zero();
+        let is_own = directory.pins.own.lock().peek(&attributes.version).is_some();
+        let time_to_settle =
+            if is_own { Duration::ZERO } else { versions::time_to_settle(&node.stat, now) };
+        let (is_large, is_settled) = (attributes.size > SMALL_FILE_BYTES, time_to_settle.is_zero());
+        let is_watchable = is_large && is_settled;
         let watch = if is_watchable { directory.pins.edits.watch(&file) } else { None };
         // An edit may have come before the watch.
         let watch =
@@ -186,13 +217,16 @@ impl PinnedFile {
         let pin = Self(Arc::new(OpenFile {
             directory: directory.clone(),
             path: path.clone(),
+            ends: if is_large { ends_of(&file, attributes.size) } else { None },
+            content: if is_settled { Content::of(&attributes) } else { Content::unique() },
+            is_unstamped: (!is_settled).into(),
+            is_spoiled: false.into(),
             file,
             watch,
             known: (node.stat, attributes.version.clone()).into(),
             inode: node.inode(),
             attributes,
             time_to_settle,
-            manifest: Default::default(),
         }));
         if pin.is_settled() {
             directory
@@ -208,53 +242,52 @@ impl PinnedFile {
         self.0.attributes.size > SMALL_FILE_BYTES
     }
 
-    /// Copies ranges of this version into `target`, at the same offsets. Blocks.
-    pub(super) fn copy_to(&self, target: &File, ranges: Vec<Range<u64>>) -> Result<()> {
+    /// Runs `copy` on the file, and fails unless the stamps show that it has read this version. Blocks.
+    pub(super) fn copying(&self, copy: impl FnOnce(&File) -> Result<()>) -> Result<()> {
         self.0.check_intact()?;
-        for range in ranges {
-            if range.end > self.0.attributes.size {
-                return Err(Error::protocol("cannot keep bytes beyond the end of a version"));
-            }
-            io::copy(&self.0.file, target, range)?;
-        }
-        self.0.check_intact()
-    }
-
-    async fn hash(&self, index: u32) -> Result<Arc<Segment>> {
-        let open = self.0.clone();
-        blocking(move || {
-            open.hash(index).and_then(|segment| open.check_intact().map(|()| Arc::new(segment)))
-        })
-        .await
+        copy(&self.0.file)?;
+        self.0.check_intact()?;
+        let has_grown = self.0.is_unstamped.load(Ordering::SeqCst) && self.is_settled();
+        if has_grown { Err(edited_in_place()) } else { Ok(()) }
     }
 }
 
 impl OpenFile {
-    fn hash(&self, index: u32) -> Result<Segment> {
-        let range = segment_range(index, self.attributes.size);
-        let mut chunks: Vec<Chunk> = Vec::new();
-        let mut at = range.start;
-        while at < range.end {
-            let end = range.end.min(at + BATCH_BYTES);
-            chunks.extend(larder_chunking::cut(at, &self.read(at..end)?, end == range.end));
-            at = chunks.last().map_or(end, Chunk::end);
-        }
-        Segment::new(range, chunks)
-    }
-
-    /// If the file changes meanwhile, two passes that agree show that it has only been added to.
-    fn hash_whole(&self) -> Result<Vec<Arc<Segment>>> {
-        let pass = || {
-            (0..segment_count(self.attributes.size))
-                .map(|index| self.hash(index).map(Arc::new))
-                .collect::<Result<Vec<_>>>()
-        };
-        let manifest = pass()?;
-        if self.check_intact().is_ok() || pass()? == manifest {
-            Ok(manifest)
+    /// If a small file changes meanwhile, two passes that agree show that it has only been added to.
+    fn describe_small(&self) -> Result<Arc<Segment>> {
+        let described = Described::new(0..self.attributes.size, None, |range| self.read(range))?;
+        // A settled version's manifest is kept under its name, so only the stamps can vouch for it.
+        let is_settled = self.time_to_settle.is_zero();
+        if self.check_intact().is_ok() || (!is_settled && described.holds(|it| self.read(it))) {
+            Ok(described.segment)
         } else {
             Err(edited_in_place())
         }
+    }
+
+    /// Hashes only the chunks that differ from those of the segment's latest description.
+    fn describe(&self, index: u32) -> Result<Arc<Segment>> {
+        let (manifests, file) = (&self.directory.pins.manifests, self.attributes.id);
+        let range = segment_range(index, self.attributes.size);
+        let earlier = manifests.latest(file, index);
+        let described = Described::new(range, earlier.as_deref(), |range| self.read(range))?;
+        self.check_intact()?;
+        let segment = described.segment.clone();
+        manifests.put(file, self.content, index, described);
+        if self.is_unstamped.load(Ordering::SeqCst)
+            && self.described().all(|described| described.is_some())
+            && !self.has_described_bytes()
+        {
+            self.is_spoiled.store(true, Ordering::SeqCst);
+            return Err(edited_in_place());
+        }
+        Ok(segment)
+    }
+
+    /// For each segment.
+    fn described(&self) -> impl Iterator<Item = Option<Arc<Described>>> {
+        let manifests = &self.directory.pins.manifests;
+        (0..segment_count(self.attributes.size)).map(|index| manifests.get(self.content, index))
     }
 
     fn read(&self, range: Range<u64>) -> Result<Vec<u8>> {
@@ -276,6 +309,10 @@ impl OpenFile {
                 return Ok(());
             }
             drop(stripe);
+            if now.st_size > known.st_size && self.has_same_ends() {
+                self.is_unstamped.store(true, Ordering::SeqCst);
+                return Ok(());
+            }
             let is_explained = self.stamps_explain((&known, &version), &now);
             let is_spared = now.st_size == known.st_size
                 && self.watch_explains(&now)
@@ -289,6 +326,10 @@ impl OpenFile {
             return if is_spared || is_explained { Ok(()) } else { Err(edited_in_place()) };
         }
         Err(edited_in_place())
+    }
+
+    fn has_same_ends(&self) -> bool {
+        self.ends.is_some() && ends_of(&self.file, self.attributes.size) == self.ends
     }
 
     /// A removal, a move or a new mode changes the ctime and neither size nor mtime. So does an
@@ -321,11 +362,7 @@ impl OpenFile {
     /// Whether the segments that proxies know of are unchanged. If the watch has missed an edit, they
     /// then still see no mixture of two versions.
     fn has_described_bytes(&self) -> bool {
-        (0..segment_count(self.attributes.size)).all(|index| {
-            let key = (self.attributes.file_id, self.attributes.content, index);
-            let described = self.directory.pins.manifests.lock().peek(&key).cloned();
-            described.is_none_or(|described| self.hash(index).is_ok_and(|now| now == *described))
-        })
+        self.described().flatten().all(|described| described.holds(|range| self.read(range)))
     }
 }
 
@@ -342,6 +379,15 @@ impl Drop for OpenFile {
 /// a long write that is still copying. Its result does not matter.
 fn await_writes(file: &File) {
     let _ = fs::seek(file, SeekFrom::Data(0));
+}
+
+/// `None` if the file is shorter than `size`, which is that of a large one.
+fn ends_of(file: &File, size: u64) -> Option<[u64; 2]> {
+    let sum = |start| {
+        let bytes = io::read(file, start..start + END_BYTES).ok()?;
+        (bytes.len() as u64 == END_BYTES).then(|| checksum(&bytes))
+    };
+    Some([sum(0)?, sum(size - END_BYTES)?])
 }
 
 fn has_same_times(a: &Stat, b: &Stat) -> bool {
@@ -364,31 +410,20 @@ impl Pin for PinnedFile {
     }
 
     async fn segment(&self, index: u32) -> Result<Arc<Segment>> {
-        if !self.is_settled() && self.0.attributes.size <= BUSY_FILE_BYTES_MAX {
-            let open = self.0.clone();
-            let manifest =
-                self.0.manifest.get_or_try_init(|| blocking(move || open.hash_whole())).await?;
-            return manifest.get(index as usize).cloned().ok_or_else(|| Errno::EINVAL.into());
-        }
+        let open = self.0.clone();
         if !self.is_large() {
-            return self.hash(index).await;
+            return blocking(move || open.describe_small()).await;
         }
         let Directory { pins, hints, .. } = &*self.0.directory;
-        let key = (self.0.attributes.file_id, self.0.attributes.content, index);
-        let _turn = pins.hashing.write(&key).await;
-        if let Some(segment) = pins.manifests.lock().get(&key).filter(|_| self.is_settled()) {
-            return Ok(segment.clone());
+        let _turn = pins.hashing.write(&(open.content, index)).await;
+        if open.is_spoiled.load(Ordering::SeqCst) {
+            return Err(edited_in_place());
+        }
+        if let Some(described) = pins.manifests.get(open.content, index) {
+            return Ok(described.segment.clone());
         }
         let _hasher = pins.hashers.acquire().await;
-        let segment = self.hash(index).await?;
-        if self.is_settled() {
-            pins.manifests.lock().insert_within(
-                key,
-                segment.clone(),
-                segment.weight(),
-                MANIFEST_BYTES_MAX,
-            );
-        }
+        let segment = blocking(move || open.describe(index)).await?;
         hints.learn(&self.0.path, segment.chunks().iter().map(|chunk| (chunk.id, chunk.offset)));
         Ok(segment)
     }

@@ -15,13 +15,14 @@ use crate::store::{Durability, Publish, Replacing, changed_meanwhile};
 
 /// `name` is the file's temporary name, if it has one. It keeps one after a failure, because a
 /// file that has lost its last name cannot be given another. `swapped` is called at the point
-/// from which readers of the directory can see the file.
+/// from which readers of the directory can see the file, and `retire` with the old one just before.
 pub(super) fn swap(
     directory: &Directory,
     (file, inode): (&File, Inode),
     name: &mut Option<TemporaryName>,
     publish: &Publish,
     replacing: &Replacing,
+    retire: impl FnOnce(&Node),
     swapped: impl FnOnce(),
 ) -> Result<(Stat, Option<Conflict>)> {
     let place = directory.root.place(&publish.path, Errno::EISDIR)?;
@@ -79,7 +80,12 @@ pub(super) fn swap(
             renamed => renamed,
         };
         let arrival = [(&publish.path, Movement::Arrives)];
-        swap.finish(replacing.is_kept, || directory.watcher.expecting(&arrival, rename))
+        swap.finish(replacing.is_kept, || {
+            if let Some(old) = &old {
+                retire(old);
+            }
+            directory.watcher.expecting(&arrival, rename)
+        })
     };
     rename().inspect_err(|_| {
         conflict.iter().for_each(|needless| drop(directory.conflicts.remove(needless.id)));

@@ -56,11 +56,6 @@ impl Spool {
             }
             std::fs::remove_file(entry)?;
         }
-        if root.node(&RemotePath::root())?.stat.st_dev != fs::stat(path)?.st_dev {
-            tracing::warn!(
-                "the state folder is on another file system than the export, so each publish will show a {PREFIX}* name there for a moment; --state-dir avoids that"
-            );
-        }
         let prefix = format!("{PREFIX}{}-", Uuid::new_v4().simple());
         Ok(Self {
             path: path.to_owned(),
@@ -68,6 +63,15 @@ impl Spool {
             prefix,
             created: Mutex::default(),
         })
+    }
+
+    pub(super) fn warn_if_apart(&self, root: &Root) -> Result<()> {
+        if root.node(&RemotePath::root())?.stat.st_dev != fs::fstat(&self.directory)?.st_dev {
+            tracing::warn!(
+                "the state folder is on another file system than the export, so each publish will show a {PREFIX}* name there for a moment, and each edit will copy its file; --state-dir avoids that"
+            );
+        }
+        Ok(())
     }
 
     pub(super) fn owns(&self, name: &[u8]) -> bool {
@@ -81,22 +85,13 @@ impl Spool {
         directory: impl AsFd,
         parent: &RemotePath,
     ) -> Result<TemporaryName> {
-        let link = |to: TemporaryName| -> Result<_> {
-            fs::linkat(
-                fs::CWD,
-                root::handle(file),
-                &*to.directory.lock(),
-                &to.name,
-                AtFlags::SYMLINK_FOLLOW,
-            )?;
-            Ok(to)
-        };
-        let outside = TemporaryName {
-            directory: Arc::new(Mutex::new(self.directory.try_clone()?.into())),
-            name: self.new_name(),
-            note: None,
-        };
-        link(outside).or_else(|_| link(self.beside_target(directory, parent)?))
+        self.link_outside(file).or_else(|_| self.beside_target(directory, parent)?.given_to(file))
+    }
+
+    /// Gives a file a name in the state folder. Fails if that is on another file system.
+    pub(super) fn link_outside(&self, file: impl AsFd) -> Result<TemporaryName> {
+        let directory = Arc::new(Mutex::new(self.directory.try_clone()?.into()));
+        TemporaryName { directory, name: self.new_name(), note: None }.given_to(file)
     }
 
     /// Creates a named file, for a file system that has no unnamed ones.
@@ -156,6 +151,18 @@ impl Spool {
 }
 
 impl TemporaryName {
+    fn given_to(self, file: impl AsFd) -> Result<Self> {
+        let (from, follow) = (root::handle(file), AtFlags::SYMLINK_FOLLOW);
+        fs::linkat(fs::CWD, from, &*self.directory.lock(), &self.name, follow)?;
+        Ok(self)
+    }
+
+    /// The file that has this name, located but not opened.
+    pub(super) fn locate(&self) -> Result<OwnedFd> {
+        let flags = OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+        Ok(fs::openat(&*self.directory.lock(), &self.name, flags, Mode::empty())?)
+    }
+
     pub(super) fn rename_to(&self, place: &Place, no_replace: bool) -> Result<()> {
         place.take(&*self.directory.lock(), self.name.as_bytes(), no_replace)
     }

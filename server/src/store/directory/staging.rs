@@ -3,47 +3,33 @@
 use std::collections::HashMap;
 use std::fs::File;
 use std::ops::Range;
-use std::os::unix::fs::FileExt;
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
 use larder_proto::limits::SMALL_FILE_BYTES;
 use larder_proto::{
-    Chunk, ChunkId, Conflict, ContentId, Errno, Reason, RemotePath, Result, Version, segment_count,
-    segment_index,
+    Chunk, ChunkId, Conflict, ContentId, Errno, Error, Reason, RemotePath, Result, Version,
+    segment_count, segment_index,
 };
 use parking_lot::Mutex;
-use rustix::fs::{self, FallocateFlags, Mode, OFlags};
+use rustix::fs::{self, Mode, OFlags};
 use rustix::io::Errno as Os;
 
-use super::identities::Inode;
 use super::pin::{self, PinnedFile};
 use super::spool::TemporaryName;
-use super::{Directory, append, hints, io, overwrite, publish, root, unclosed, versions};
+use super::staged::Staged;
+use super::{Directory, io, overwrite, publish};
 use crate::once::Outcome;
-use crate::store::{Pin, Publish, Replacing, Staging};
+use crate::store::{Pin, Publish, Replacing, Staging, Tail};
 use crate::{blocking, in_place, stagings};
-
-/// The longest that the reply to a publish waits for the new version to settle.
-const SETTLE_WAIT_MAX: Duration = Duration::from_millis(50);
 
 pub(super) struct StagedFile {
     directory: Arc<Directory>,
     path: RemotePath,
-    inode: Inode,
-    file_id: u64,
-    state: Arc<Mutex<State>>,
+    state: Arc<Mutex<Staged>>,
     replaced: tokio::sync::Mutex<Option<Replaced>>,
-}
-
-struct State {
-    file: File,
-    name: Option<TemporaryName>,
-    is_published: bool,
-    written_out: u64,
-    chunks: Vec<(ChunkId, u64)>,
 }
 
 /// The file that this one is to replace, which is where an offered chunk most likely is.
@@ -66,16 +52,10 @@ impl StagedFile {
             created => created?,
         };
 
-        let (stat, device) = (fs::fstat(&file)?, directory.root.device_of(&file)?);
-        let (inode, file_id) =
-            (Inode::at(&file, b"", &stat, device), versions::inode_key(&stat, device));
-        let state = State { file, name, is_published: false, written_out: 0, chunks: Vec::new() };
         Ok(Self {
             directory: directory.clone(),
             path: path.clone(),
-            inode,
-            file_id,
-            state: Arc::new(Mutex::new(state)),
+            state: Arc::new(Mutex::new(Staged::new(directory, file, name)?)),
             replaced: Default::default(),
         })
     }
@@ -83,13 +63,13 @@ impl StagedFile {
     /// Runs a short step on the file.
     async fn with<T: Send + 'static>(
         &self,
-        work: impl FnOnce(&mut State) -> Result<T> + Send + 'static,
+        work: impl FnOnce(&mut Staged) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         in_place(self.job(work)).await
     }
 
     /// Blocking work on the file. Once published, it is the user's file and not ours to touch.
-    fn job<T, W: FnOnce(&mut State) -> Result<T>>(
+    fn job<T, W: FnOnce(&mut Staged) -> Result<T>>(
         &self,
         work: W,
     ) -> impl FnOnce() -> Result<T> + use<T, W> {
@@ -158,36 +138,18 @@ fn beside_target(
     }
 }
 
-/// Or the next publish would take the server's own descriptor for a program's.
-fn stop_writing(file: &mut File) {
-    if let Ok(located) =
-        fs::open(root::handle(&*file), OFlags::PATH | OFlags::CLOEXEC, Mode::empty())
-    {
-        *file = located.into();
-    }
-}
-
 #[async_trait]
 impl Staging for StagedFile {
     fn file_id(&self) -> u64 {
-        self.file_id
+        self.state.lock().file_id
     }
 
     async fn write(&self, offset: u64, data: Bytes, id: Option<ChunkId>) -> Result<()> {
-        let write = self.job(move |state| {
-            state.file.write_all_at(&data, offset)?;
-            if let Some(id) = id.filter(|_| state.chunks.len() < hints::CHUNKS_MAX) {
-                state.chunks.push((id, offset));
-            }
-            let pending = offset.saturating_sub(state.written_out);
-            if pending >= io::WRITE_OUT_BYTES {
-                io::start_writing(&state.file, state.written_out..offset);
-                state.written_out = offset;
-            }
-            Ok(())
-        });
+        let directory = self.directory.clone();
+        let write =
+            self.job(move |state| directory.spares.giving_way(|| state.write(offset, &data, id)));
         // A stream of chunks keeps its threads awake, and would spread its buffers over their heaps.
-        if offset == 0 { in_place(write).await } else { blocking(write).await }
+        if offset == 0 || id.is_none() { in_place(write).await } else { blocking(write).await }
     }
 
     async fn reuse(&self, chunk: Chunk) -> Result<bool> {
@@ -202,21 +164,7 @@ impl Staging for StagedFile {
     }
 
     async fn zero(&self, range: Range<u64>) -> Result<()> {
-        self.with(move |state| {
-            let length = range.end - range.start;
-            match fs::fallocate(
-                &state.file,
-                FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE,
-                range.start,
-                length,
-            ) {
-                Err(Os::OPNOTSUPP) => {
-                    Ok(state.file.write_all_at(&vec![0; length as usize], range.start)?)
-                }
-                punched => Ok(punched?),
-            }
-        })
-        .await
+        self.with(move |state| state.zero(range)).await
     }
 
     async fn keep(
@@ -226,7 +174,11 @@ impl Staging for StagedFile {
         ranges: Vec<Range<u64>>,
     ) -> Result<()> {
         let base = pin::of_version(&self.directory, path, version).await?;
-        blocking(self.job(move |state| base.copy_to(&state.file, ranges))).await
+        if ranges.iter().any(|range| range.end > base.attributes().size) {
+            return Err(Error::protocol("cannot keep bytes beyond the end of a version"));
+        }
+        let directory = self.directory.clone();
+        blocking(self.job(move |state| state.keep(&directory, &base, &ranges))).await
     }
 
     async fn read(&self, range: Range<u64>) -> Result<Bytes> {
@@ -239,9 +191,8 @@ impl Staging for StagedFile {
     }
 
     async fn prepare(&self, size: u64, _: Option<ContentId>) -> Result<()> {
-        self.with(move |state| Ok(state.file.set_len(size)?)).await?;
-        // For a small file, the one fsync under the lock is quicker than two.
-        if size > SMALL_FILE_BYTES {
+        // For a small change, the one fsync under the lock is quicker than two.
+        if self.with(move |state| state.cut_to(size)).await? > SMALL_FILE_BYTES {
             blocking(self.job(|state| Ok(state.file.sync_data()?))).await?;
         }
         Ok(())
@@ -257,24 +208,14 @@ impl Staging for StagedFile {
         .await
     }
 
-    async fn append(
-        &self,
-        publish: Publish,
-        from: u64,
-        interrupted_at: Option<u64>,
-    ) -> Result<Outcome> {
+    async fn append(&self, publish: Publish, tail: Tail) -> Result<Outcome> {
         let directory = self.directory.clone();
-        blocking(self.job(move |state| {
+        let append = self.job(move |state| {
             directory.check_state()?;
-            let node = directory.root.node(&publish.path)?;
-            let had_writer = unclosed::has(&directory, &publish.path);
-            let (outcome, writer) =
-                append::append(&directory, &node, &state.file, &publish, from, interrupted_at)?;
-            unclosed::close_own(&directory, &publish.path, writer, had_writer);
-            state.is_published = true;
-            Ok(outcome)
-        }))
-        .await
+            directory.spares.giving_way(|| state.append(&directory, &publish, &tail))
+        });
+        let (outcome, settles_in) = blocking(append).await?;
+        Ok(once_settled(outcome, settles_in).await)
     }
 
     async fn overwrite(&self, publish: Publish, judged: Version) -> Result<Outcome> {
@@ -300,35 +241,18 @@ impl Staging for StagedFile {
     }
 
     async fn publish(&self, publish: Publish, replacing: Replacing) -> Result<Outcome> {
-        let (directory, inode) = (self.directory.clone(), self.inode);
-        let is_large = publish.size > SMALL_FILE_BYTES;
-        let swapped = self.with(move |State { file, name, is_published, chunks, .. }| {
-            let swapped =
-                publish::swap(&directory, (file, inode), name, &publish, &replacing, || {
-                    *is_published = true
-                });
-            if *is_published {
-                stop_writing(file);
-            }
-            let swapped = swapped?;
-            if is_large {
-                directory.hints.learn(&publish.path, chunks.drain(..));
-            }
-            Ok(swapped)
-        });
-        let (stat, conflict) = swapped.await?;
-        // The writer knows this content without hashing it. If the reply waits out the tick, any
-        // edit that follows it changes the version, and a large file need not be hashed again.
-        let wait = versions::time_to_settle(&stat, SystemTime::now());
-        let settled = is_large && wait <= SETTLE_WAIT_MAX;
-        if settled {
-            tokio::time::sleep(wait).await;
-        }
-        Ok(Outcome {
-            attributes: Some(self.directory.root.identities().attributes(inode, &stat)),
-            settled,
-            conflict,
-            ..Outcome::default()
-        })
+        let directory = self.directory.clone();
+        let swap = self.with(move |state| state.swap(&directory, &publish, &replacing));
+        let (outcome, settles_in) = swap.await?;
+        Ok(once_settled(outcome, settles_in).await)
     }
+}
+
+/// The writer knows the content without hashing it. If the reply waits until any edit is sure to
+/// change the version, the file need not be hashed again.
+async fn once_settled(outcome: Outcome, wait: Option<Duration>) -> Outcome {
+    if let Some(wait) = wait.filter(|wait| !wait.is_zero()) {
+        tokio::time::sleep(wait).await;
+    }
+    Outcome { settled: wait.is_some(), ..outcome }
 }

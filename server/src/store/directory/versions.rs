@@ -3,6 +3,7 @@
 //!
 //! A version is the inode's fingerprint. If the bytes are older than that, their id follows it.
 
+use std::fs::File;
 use std::os::fd::AsFd;
 use std::sync::LazyLock;
 use std::time::{Duration, SystemTime};
@@ -64,14 +65,34 @@ pub(super) fn inode_key(stat: &Stat, device: Device) -> u64 {
 /// How long until the file system's clock is sure to have moved on from the file's ctime. Until
 /// then a second edit could leave the same version. `now` must be taken before the `stat`.
 pub(super) fn time_to_settle(stat: &Stat, now: SystemTime) -> Duration {
+    time_to_settle_from(changed(stat), now)
+}
+
+pub(super) fn time_to_settle_from(changed: Timestamp, now: SystemTime) -> Duration {
     // Twice the longest kernel tick; or, where times are whole seconds, FAT's step and a tick.
-    let tick = Duration::from_millis(if stat.st_ctime_nsec == 0 { 2020 } else { 20 });
-    match now.duration_since(changed(stat).into()) {
+    let tick = Duration::from_millis(if changed.nanos() == 0 { 2020 } else { 20 });
+    match now.duration_since(changed.into()) {
         Ok(age) => tick.saturating_sub(age),
         Err(ahead) if ahead.duration() < tick => tick + ahead.duration(),
         // The clock was set back, so an edit now gets another ctime.
         Err(_) => Duration::ZERO,
     }
+}
+
+/// Whether the file system of `scratch` gives a file another ctime at each change that follows a
+/// stat, as ext4, XFS, btrfs and tmpfs do from Linux 6.13 on. It sets that file's times. Blocks.
+pub(super) fn has_fine_stamps(scratch: &File) -> bool {
+    // No kernel's tick is this short.
+    const STEP_MAX: Duration = Duration::from_micros(900);
+    let stamp = || {
+        scratch.set_modified(SystemTime::now()).ok()?;
+        Some(SystemTime::from(changed(&fs::fstat(scratch).ok()?)))
+    };
+    let stamps: Vec<_> = std::iter::repeat_with(stamp).take(8).flatten().collect();
+    let is_fine = |pair: &[SystemTime]| {
+        pair[1].duration_since(pair[0]).is_ok_and(|step| !step.is_zero() && step < STEP_MAX)
+    };
+    stamps.windows(4).any(|run| run.windows(2).all(is_fine))
 }
 
 pub(super) fn modified(stat: &Stat) -> Timestamp {

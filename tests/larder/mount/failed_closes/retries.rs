@@ -186,9 +186,8 @@ fn edit_whose_base_is_gone_is_kept_with_holes_and_reported() {
             if is_stopping {
                 let daemon = &mut scene.mount.proxy.daemon;
                 daemon.signal(Signal::TERM);
-                until("the mount waits", async || daemon.log().contains("waits until")).await;
+                daemon.ended().await;
                 scene.relay.mend();
-                assert_eq!(daemon.ended().await.code(), Some(1));
                 scene.mount.proxy.start_again().await;
             } else {
                 scene.mend().await;

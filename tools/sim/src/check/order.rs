@@ -108,13 +108,17 @@ fn perform(tree: &mut Tree, call: &Call) -> Result<Answer> {
             Answer::Refused(Errno::EEXIST)
         }
         Call::Open { path, .. } => tree.file(path).map(|_| Answer::Done)?,
-        Call::Close(Close { path, text, mode, manner, .. }) => {
+        Call::Close(Close { path, text, added, mode, manner, .. }) => {
             if let Manner::Exclusive(read) = manner
                 && tree.file(path)?.map(|file| &file.text) != read.as_ref()
             {
                 return Ok(Answer::Failed(Errno::ESTALE));
             }
-            let file = Node { text: text.clone(), ..Node::new(Kind::File, *mode) };
+            let text = match tree.find(path)?.filter(|found| found.kind == Kind::File) {
+                Some(file) if *manner == Manner::Append => file.text.clone().followed_by(added),
+                _ => text.clone(),
+            };
+            let file = Node { text, ..Node::new(Kind::File, *mode) };
             tree.publish(path, file, *manner == Manner::CreateNew).map(|_| Answer::Done)?
         }
         Call::Change(change) => tree.apply(change).map(|_| Answer::Done)?,

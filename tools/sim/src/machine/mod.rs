@@ -25,6 +25,7 @@ pub(crate) struct Machine {
     pub host: Host,
     pub disk: RefCell<Disk>,
     boots: Cell<u8>,
+    booted: Cell<SystemTime>,
     /// Its clocks' microseconds in a true millisecond. Leases allow for one part in 50.
     rate: u64,
     epoch: SystemTime,
@@ -39,6 +40,7 @@ impl Machine {
             host,
             disk: RefCell::default(),
             boots: Cell::new(0),
+            booted: Cell::new(SystemTime::UNIX_EPOCH),
             rate: between(992..=1008),
             epoch: SystemTime::UNIX_EPOCH + Duration::from_secs(seconds),
             readings: Cell::new(0),
@@ -47,6 +49,7 @@ impl Machine {
 
     pub(crate) fn reboot(&self) {
         self.boots.set(self.boots.get() + 1);
+        self.booted.set(self.wall_time());
     }
 
     fn elapsed(&self) -> Duration {
@@ -62,6 +65,10 @@ impl Simulated for Machine {
 
     fn wall_time(&self) -> SystemTime {
         self.epoch + self.since_boot()
+    }
+
+    fn boot_time(&self) -> SystemTime {
+        self.booted.get()
     }
 
     fn boot_id(&self) -> Vec<u8> {

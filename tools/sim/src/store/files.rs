@@ -5,12 +5,12 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use larder_proto::limits::CHUNK_BYTES_MAX;
+use larder_proto::limits::{CHUNK_BYTES_MAX, SMALL_FILE_BYTES};
 use larder_proto::{
     Attributes, Chunk, ChunkId, Conflict, ContentId, Errno, Error, Reason, RemotePath, Result,
     Segment, Version,
 };
-use larder_server::store::{Outcome, Pin, Publish, Replacing, Staging};
+use larder_server::store::{Outcome, Pin, Publish, Replacing, Staging, Tail};
 use parking_lot::Mutex;
 
 use super::{Memory, Volume, is_same_content};
@@ -95,6 +95,9 @@ impl Staging for Staged {
         ranges: Vec<Range<u64>>,
     ) -> Result<()> {
         let old = self.store.reach().await.pin_version(path, version)?;
+        if old.attributes.size > SMALL_FILE_BYTES {
+            reach("large files patched");
+        }
         for range in ranges {
             self.put(range.start, &old.bytes[within(range, &old.bytes)]);
         }
@@ -131,16 +134,26 @@ impl Staging for Staged {
             if publish.size > CHUNK_BYTES_MAX && publish.origin.proposal.content.is_some() {
                 reach("large files sent alone");
             }
-            volume.publish(&publish, (self.inode, self.content()), replacing.is_kept)
+            let outcome =
+                volume.publish(&publish, (self.inode, self.content()), replacing.is_kept)?;
+            Ok(Outcome { previous: replacing.previous(), ..outcome })
         };
         self.store.commit(publish.origin, publish.durability, swap).await
     }
 
-    async fn append(&self, publish: Publish, from: u64, _: Option<u64>) -> Result<Outcome> {
-        reach("appends beside a program's");
-        let tail = self.content().slice(from as usize..);
-        let append = |volume: &mut Volume| volume.append(&publish.path, &tail);
-        self.store.commit(publish.origin, publish.durability, append).await
+    async fn append(&self, publish: Publish, tail: Tail) -> Result<Outcome> {
+        reach(if tail.continues.is_some() { "appends in place" } else { "appends behind others'" });
+        let added = Bytes::copy_from_slice(&self.bytes.lock()[tail.from as usize..]);
+        let append = |volume: &mut Volume| {
+            let current = volume.lookup(&publish.path)?.ok_or(Errno::ENOENT)?.version;
+            let is_continued = tail.continues.is_some_and(|it| is_same_content(&it, &current));
+            let content = publish.origin.proposal.content.filter(|_| is_continued);
+            volume.append(&publish.path, &added, content)?;
+            let modified = publish.attributes.modified.filter(|_| is_continued);
+            let attributes = volume.update(&publish.path, publish.attributes.mode, modified)?;
+            Ok(Outcome { attributes, previous: current, settled: true, ..Outcome::default() })
+        };
+        self.store.commit(publish.origin, Default::default(), append).await
     }
 
     async fn divert(&self, publish: Publish) -> Result<Conflict> {

@@ -96,7 +96,7 @@ impl Memory {
                 vec![Touch::deep(path.clone())]
             }
             Edit::Append(path, bytes) => {
-                state.volume.append(path, bytes)?;
+                state.volume.append(path, bytes, None)?;
                 vec![Touch::shallow(path.clone())]
             }
         };

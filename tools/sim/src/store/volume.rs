@@ -107,26 +107,36 @@ impl Volume {
         self.fill(path, bytes);
         self.depart(path, old);
         self.stir_directory_of(path);
+        let attributes = self.update(path, update.mode, update.modified)?;
+        Ok(Outcome { attributes, settled: true, conflict, ..Outcome::default() })
+    }
+
+    /// Sets what goes with a file's new content.
+    pub(super) fn update(
+        &mut self,
+        path: &RemotePath,
+        mode: Option<u32>,
+        modified: Option<Timestamp>,
+    ) -> Result<Option<Attributes>> {
         let node = self.tree.0.get_mut(path).ok_or(Errno::ENOENT)?;
-        node.mode = update.mode.unwrap_or(node.mode);
-        node.facts.modified = update.modified.unwrap_or(node.facts.modified);
+        node.mode = mode.unwrap_or(node.mode);
+        node.facts.modified = modified.unwrap_or(node.facts.modified);
         node.set_time = set_time(Kind::File, node.facts.modified);
-        Ok(Outcome {
-            attributes: self.lookup(path)?,
-            settled: true,
-            conflict,
-            ..Outcome::default()
-        })
+        self.lookup(path)
     }
 
     /// Adds to the inode that is there.
-    pub(super) fn append(&mut self, path: &RemotePath, tail: &[u8]) -> Result<Outcome> {
-        let previous = self.lookup(path)?.ok_or(Errno::ENOENT)?.version;
+    pub(super) fn append(
+        &mut self,
+        path: &RemotePath,
+        tail: &[u8],
+        content: Option<ContentId>,
+    ) -> Result<()> {
         let old = self.tree.file(path)?.ok_or(Errno::ENOENT)?.facts.clone();
-        let ids = Proposal { file: Some(FileId(old.id)), ..Proposal::default() };
+        let ids = Proposal { file: Some(FileId(old.id)), content, ..Proposal::default() };
         *self.facts(path) = Facts::new(old.inode, ids);
         self.fill(path, [&old.bytes, tail].concat().into());
-        Ok(Outcome { attributes: self.lookup(path)?, previous, ..Outcome::default() })
+        Ok(())
     }
 
     pub(super) fn keep(&mut self, path: &RemotePath, reason: Reason, bytes: Bytes) -> Conflict {

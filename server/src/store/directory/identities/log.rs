@@ -1,7 +1,7 @@
 //! The file `identities` in the state folder, which lets the table outlast a restart.
 //!
-//! A record is six little-endian words: the inode's natural id, its file id, its number, its
-//! content id, the stamp at which that holds, and a checksum. Later records win.
+//! A record is seven little-endian words: the inode's natural id, its file id, its number, its
+//! generation, its content id, the stamp at which that holds, and a checksum. Later records win.
 //!
 //! Crash contract: nothing is synced. It survives `kill -9`; a power cut or a full disk may cost
 //! records, and a damaged one is skipped. Every method blocks.
@@ -15,7 +15,7 @@ use larder_proto::{AttributeStamp, ChunkId, ContentId, FileId};
 
 use super::Entry;
 
-const RECORD_BYTES: usize = 48;
+const RECORD_BYTES: usize = 56;
 
 pub(super) struct Log {
     path: PathBuf,
@@ -86,7 +86,8 @@ impl Log {
 }
 
 fn encode(inode: FileId, entry: Entry) -> [u8; RECORD_BYTES] {
-    let words = [inode.0, entry.file.0, entry.number, entry.content.0, entry.content_at.0];
+    let Entry { file, number, generation, content, content_at, .. } = entry;
+    let words = [inode.0, file.0, number, generation, content.0, content_at.0];
     let mut record = [0; RECORD_BYTES];
     let (body, sum) = record.split_at_mut(RECORD_BYTES - 8);
     body.copy_from_slice(words.map(u64::to_le_bytes).as_flattened());
@@ -99,8 +100,9 @@ fn decode(record: &[u8; RECORD_BYTES]) -> Option<(FileId, Entry)> {
     let entry = Entry {
         file: FileId(word(1)),
         number: word(2),
-        content: ContentId(word(3)),
-        content_at: AttributeStamp(word(4)),
+        generation: word(3),
+        content: ContentId(word(4)),
+        content_at: AttributeStamp(word(5)),
         modified: None,
     };
     Some((FileId(word(0)), entry)).filter(|(inode, entry)| encode(*inode, *entry) == *record)
@@ -115,10 +117,8 @@ mod tests {
         let folder = tempfile::tempdir().unwrap();
         let record = |n| {
             let (content, content_at) = (ContentId(n + 2), AttributeStamp(n + 3));
-            (
-                FileId(n),
-                Entry { file: FileId(n + 1), number: n, content, content_at, modified: None },
-            )
+            let (file, generation) = (FileId(n + 1), n + 4);
+            (FileId(n), Entry { file, number: n, generation, content, content_at, modified: None })
         };
         let open = || {
             let mut found = Vec::new();

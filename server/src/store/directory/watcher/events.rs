@@ -3,11 +3,11 @@
 use std::mem::MaybeUninit;
 
 use larder_leases::Touch;
-use larder_proto::{Kind, Name, RemotePath};
+use larder_proto::{Attributes, Kind, Name, RemotePath, Result};
 use parking_lot::MutexGuard;
 use rustix::fs::inotify::{self, ReadFlags};
 
-use super::{Directory, Movement, Unclosed, examine};
+use super::{Directory, Movement, Node, Unclosed, examine};
 
 /// Beyond this many touches at once, it is cheaper for proxies to check everything.
 const TOUCHES_MAX: usize = 8192;
@@ -19,6 +19,30 @@ pub(super) fn catch_up(directory: &Directory) -> MutexGuard<'_, ()> {
         directory.watcher.report(&mut directory.watcher.table.lock(), touch);
     }
     draining
+}
+
+/// Runs a short `write` of this server's to the file at `path`, which no program has open for
+/// writing. Its events are ignored if the file is then as `write` says that it has left it. Blocks.
+pub(in crate::store::directory) fn unheard(
+    directory: &Directory,
+    path: &RemotePath,
+    node: &Node,
+    write: impl FnOnce() -> Result<Option<Attributes>>,
+) -> Result<Option<Attributes>> {
+    let watcher = &directory.watcher;
+    let _draining = watcher.draining.lock();
+    let earlier = read_events(directory);
+    let written = write();
+    let mut later = read_events(directory);
+    if let (Ok(Some(left)), Ok(now)) = (&written, node.restat())
+        && node.attributes_as(&now).version == left.version
+    {
+        later.retain(|touch| *touch != Touch::shallow(path.clone()));
+    }
+    for touch in earlier.into_iter().chain(later) {
+        watcher.report(&mut watcher.table.lock(), touch);
+    }
+    written
 }
 
 /// Reads all the events that are queued, and looks for changes that cause none. Blocks.

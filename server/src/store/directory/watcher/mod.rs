@@ -20,19 +20,21 @@ use tokio::io::unix::AsyncFd;
 use tokio::sync::Notify;
 
 use self::events::catch_up;
-pub(super) use self::events::drain;
+pub(super) use self::events::{drain, unheard};
 use super::root::{self, Node, Root};
 use super::stamps::Stamps;
 use super::unclosed::Unclosed;
 use super::{Directory, file_system, remounts};
 use crate::store::Watched;
 
-/// Lets a burst of edits become one callback.
+/// Events are read at most this often, which lets a burst of edits become one callback.
 const GATHER: Duration = Duration::from_millis(10);
+/// The first event of a burst waits only for its program's next few calls.
+const FIRST_GATHER: Duration = Duration::from_millis(1);
 
 pub(super) struct Watcher {
     inotify: Option<OwnedFd>,
-    watches_max: usize,
+    pub watches_max: usize,
     table: Mutex<Table>,
     /// Held from opening a directory until its watch is in the table, and while watches end.
     editing: Mutex<()>,
@@ -213,6 +215,7 @@ impl Watcher {
 
     /// Waits until [`drain`] may have something.
     pub(super) async fn stirred(&self) {
+        let due = tokio::time::Instant::now() + GATHER;
         // Registered only for this wait, or each event of a burst would wake a thread.
         let readable = async {
             #[allow(
@@ -229,7 +232,7 @@ impl Watcher {
             () = self.has_extra.notified() => {}
             () = tokio::time::sleep(remounts::LOOK_EVERY) => {}
         }
-        tokio::time::sleep(GATHER).await;
+        tokio::time::sleep_until(due.max(tokio::time::Instant::now() + FIRST_GATHER)).await;
     }
 }
 
