@@ -28,6 +28,7 @@ mod journal;
 mod lease_loss;
 mod leases;
 mod limits;
+mod live;
 mod load;
 mod memory;
 mod mount;

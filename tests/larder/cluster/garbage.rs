@@ -106,6 +106,35 @@ async fn copies_edits_and_holes_add_little_to_the_bucket() {
 
 #[tokio::test]
 #[ignore = "needs the services of libs/cluster/run"]
+async fn edit_writes_the_rows_of_its_segment_and_borrowed_ones_outlive_their_owner() {
+    let backend = Backend::new().await;
+    let server = server(&backend, ENDLESS, &HASTY).await;
+    let (proxy, mut content) = (Proxy::start(server.address()).await, noise(1, 66 * MIB));
+    proxy.write("f", &content).await.unwrap();
+    let own_rows = "SELECT count(*) FROM pieces JOIN nodes USING (content) WHERE name = 'f'";
+    let count = async |sql| backend.sql(sql).await.parse::<usize>().unwrap();
+    let all = count(own_rows).await;
+    for (how, offset) in [("r+", 65 * MIB), ("a", 66 * MIB), ("r+", 64 * MIB)] {
+        let mut file = proxy.session("f", how).await;
+        write_at(&mut file, offset, b"edit").await;
+        file.close().await.unwrap();
+        content.resize(content.len().max(offset + 4), 0);
+        content[offset..][..4].copy_from_slice(b"edit");
+        assert!((1..all / 10).contains(&count(own_rows).await), "at {offset}");
+    }
+    until_collected(&backend, &proxy, 2).await;
+    assert!(count("SELECT count(*) FROM pieces").await < all + 10);
+    Proxy::start(server.address()).await.assert_reads("f", &content).await;
+    backend.run("fsck").await.bytes();
+
+    proxy.remove_file("f").await.unwrap();
+    let rows = "SELECT (SELECT count(*) FROM contents) + (SELECT count(*) FROM loans)
+        + (SELECT count(*) FROM chunks)";
+    until("no row is left", async || count(rows).await == 0).await;
+}
+
+#[tokio::test]
+#[ignore = "needs the services of libs/cluster/run"]
 async fn object_without_a_row_is_swept_and_a_foreign_one_is_left() {
     let backend = Backend::new().await;
     let _server = server(&backend, ENDLESS, &["--gc-grace", "1s"]).await;

@@ -43,12 +43,12 @@ fn deck(rng: &mut Rng) -> Vec<Plan> {
         Plan { fault: KillServer, moment: Journaling, proxy: delayed },
         Plan { fault: KillProxy, moment: Journaling, proxy: delayed },
     ];
-    for moment in [Any, Staged, Swapped] {
+    for moment in [Any, Staged, Swapped, Appending] {
         let proxy = rng.usize(..Caching::ALL.len());
         deck.push(Plan { fault: KillServer, moment, proxy });
     }
     for proxy in 0..Caching::ALL.len() {
-        let mut moment = || rng.choice([Any, Staged, Swapped]).unwrap();
+        let mut moment = || rng.choice([Any, Staged, Swapped, Appending]).unwrap();
         deck.push(Plan { fault: KillProxy, moment: Evicting, proxy });
         for fault in [KillProxy, KillMutedServer, Cut, LoseReplies] {
             deck.push(Plan { fault, moment: moment(), proxy });
@@ -60,7 +60,7 @@ fn deck(rng: &mut Rng) -> Vec<Plan> {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn no_acknowledged_change_is_lost_torn_or_repeated_whatever_is_killed_or_cut() {
-    let (rounds, seed) = (setting("LARDER_CRASH_ROUNDS", 20), setting("LARDER_CRASH_SEED", 1));
+    let (rounds, seed) = (setting("LARDER_CRASH_ROUNDS", 21), setting("LARDER_CRASH_SEED", 1));
     let mut rng = Rng::with_seed(seed);
     let mut rig = Rig::start().await;
     let watches: Vec<_> = rig.proxies.iter().map(Proxy::watch_disk).collect();

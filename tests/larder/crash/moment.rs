@@ -18,6 +18,8 @@ pub(super) enum Moment {
     Staged,
     /// It has renamed one into place, and not yet replied.
     Swapped,
+    /// It has noted an append, and is about to make it.
+    Appending,
     /// The proxy has removed a chunk.
     Evicting,
     /// It has begun a journal entry for a delayed write.
@@ -28,11 +30,13 @@ impl Moment {
     /// Blocks until the step happens in the server's `staging` or the proxy's `objects`, and says
     /// whether it did.
     pub(super) fn wait(self, staging: &Path, objects: &Path) -> bool {
-        let journal = objects.with_file_name("journal");
+        let (journal, appends) =
+            (objects.with_file_name("journal"), staging.with_file_name("appends"));
         let (folder, event, extension) = match self {
             Self::Any => return true,
             Self::Staged => (staging, WatchFlags::CREATE, None),
             Self::Swapped => (staging, WatchFlags::MOVED_FROM, None),
+            Self::Appending => (&*appends, WatchFlags::CREATE, Some("note".as_ref())),
             Self::Evicting => (objects, WatchFlags::DELETE, None),
             Self::Journaling => (&*journal, WatchFlags::CREATE, Some("unsent".as_ref())),
         };

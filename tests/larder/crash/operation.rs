@@ -1,8 +1,10 @@
 //! The workload. A new kind of operation is a variant with arms in `choose`, `apply` and `run`.
 
+use std::io::SeekFrom;
+
 use fastrand::Rng;
 use larder_client::{AttributeUpdate, Client, Result};
-use tokio::io::AsyncWriteExt;
+use tokio::io::{AsyncSeekExt, AsyncWriteExt};
 
 use super::model::{EXECUTABLE, Entry, Tree};
 use crate::harness::{KIB, MIB, Stamp, mode};
@@ -10,6 +12,9 @@ use crate::harness::{KIB, MIB, Stamp, mode};
 const FILES: u32 = 3;
 const DIRECTORIES: [&str; 6] = ["d", "e", "d/s", "d/t", "e/s", "e/t"];
 const APPENDS_MAX: usize = 6;
+/// A large file that only gets short appends and edits.
+const LOG: &str = "log";
+const LOG_APPENDS_MAX: usize = 40;
 
 /// Names are relative to the worker's directory.
 #[derive(Clone, Debug)]
@@ -17,6 +22,8 @@ pub(super) enum Operation {
     Write(String, Stamp),
     CreateNew(String, Stamp),
     Append(String, Stamp),
+    /// Writes the second over the first, which has its length, at this offset.
+    Edit(String, [Stamp; 2], u64),
     MakeDirectory(String),
     RemoveDirectory(String),
     Rename(String, String),
@@ -37,6 +44,9 @@ impl Operation {
         directories: &[String],
         is_brisk: bool,
     ) -> Self {
+        if !is_brisk && rng.u8(..4) == 0 {
+            return Self::on_the_log(rng, tree);
+        }
         let made = DIRECTORIES.iter().filter(|name| tree.contains_key(**name));
         let places: Vec<_> = made.map(|name| format!("{name}/")).chain([String::new()]).collect();
         let place = rng.choice(&places).unwrap();
@@ -61,6 +71,19 @@ impl Operation {
             (10..12, _) => Self::SetExecutable(name, rng.bool()),
             _ => Self::Write(name, stamp),
         }
+    }
+
+    fn on_the_log(rng: &mut Rng, tree: &Tree) -> Self {
+        let (name, id) = (LOG.to_owned(), rng.u64(..));
+        let Some(Entry::File(all)) = tree.get(LOG) else {
+            return Self::CreateNew(name, Stamp { id, body_bytes: 4 * MIB + KIB });
+        };
+        if all.len() == 1 || (all.len() <= LOG_APPENDS_MAX && rng.bool()) {
+            return Self::Append(name, Stamp { id, body_bytes: rng.usize(..100 * KIB) });
+        }
+        let index = rng.usize(1..all.len());
+        let offset = all[..index].iter().map(|stamp| stamp.length() as u64).sum();
+        Self::Edit(name, [all[index], Stamp { id, ..all[index] }], offset)
     }
 
     fn on_a_directory(rng: &mut Rng, tree: &Tree) -> Self {
@@ -90,6 +113,12 @@ impl Operation {
                 Some(Entry::File(stamps)) => stamps.push(stamp),
                 other => unreachable!("an append to {other:?}"),
             },
+            Self::Edit(name, [old, new], _) => match tree.get_mut(&name) {
+                Some(Entry::File(stamps)) => {
+                    *stamps.iter_mut().find(|it| **it == old).unwrap() = new
+                }
+                other => unreachable!("an edit of {other:?}"),
+            },
             Self::MakeDirectory(name) => drop(tree.insert(name, Entry::Directory)),
             Self::RemoveDirectory(name) | Self::Remove(name) => {
                 tree.retain(|path, _| !is_within(path, &name));
@@ -113,6 +142,12 @@ impl Operation {
             Self::Write(name, stamp) => write(client, path(name), "w", *stamp).await?,
             Self::CreateNew(name, stamp) => write(client, path(name), "wx", *stamp).await?,
             Self::Append(name, stamp) => write(client, path(name), "a", *stamp).await?,
+            Self::Edit(name, [_, new], offset) => {
+                let mut file = client.open_with(path(name), &mode("r+")).await?;
+                file.seek(SeekFrom::Start(*offset)).await?;
+                file.write_all(&new.bytes()).await?;
+                file.close().await?;
+            }
             // No umask changes this mode. A kill between mkdir and chmod would rightly give EIO.
             Self::MakeDirectory(name) => client.create_dir_with_mode(path(name), 0o700).await?,
             Self::RemoveDirectory(name) => client.remove_dir(path(name)).await?,
@@ -135,7 +170,7 @@ impl Operation {
     }
 
     pub(super) fn writes(&self) -> bool {
-        matches!(self, Self::Write(..) | Self::CreateNew(..) | Self::Append(..))
+        matches!(self, Self::Write(..) | Self::CreateNew(..) | Self::Append(..) | Self::Edit(..))
     }
 }
 

@@ -154,6 +154,10 @@ impl Server {
     pub(crate) fn staging(&self) -> Folder {
         self.daemon.sees(STAGING)
     }
+
+    pub(crate) fn spares(&self) -> Folder {
+        self.daemon.sees(&STAGING.replace("staging", "spares"))
+    }
 }
 
 fn home() -> Sandbox {
