@@ -14,6 +14,7 @@ use bytesize::{ByteSize, KIB, MIB};
 use walkdir::WalkDir;
 
 use super::jobs::{self, Plan};
+use super::live;
 use super::programs::Programs;
 use super::text;
 use super::work::Group;
@@ -79,6 +80,21 @@ impl Input {
             Group::Large => {
                 description = Some(format!("The large file is {size} of random bytes."));
                 one(LARGE, noise()?)
+            }
+            Group::Log => {
+                description = Some(format!("The log is {size}, and not cached."));
+                one(LARGE, noise()?)
+            }
+            Group::Database => {
+                let files = live::database(bench)?;
+                let size = ByteSize(files.values().map(|it| it.len() as u64).sum());
+                description = Some(format!("The database is {size}, and not cached."));
+                files
+            }
+            Group::Sizes => {
+                description =
+                    Some(format!("The huge file is {}.", ByteSize(live::huge_bytes(bench))));
+                Files::new()
             }
             Group::Text => {
                 let text = text::make(large_bytes(bench) as usize, &tree(bench)?)?;

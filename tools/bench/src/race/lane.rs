@@ -13,6 +13,7 @@ use anyhow::{Context, Result, ensure};
 use bytesize::KIB;
 
 use super::inputs::{self, Files, GIT_STATUS, Input, LARGE};
+use super::live;
 use super::mount::Mount;
 use super::store::Store;
 use super::system::{Link, System};
@@ -69,6 +70,13 @@ impl<'a> Lane<'a> {
             Work::Edit if self.store.system == System::Local => self.copy(),
             Work::Edit => return self.cached()?.edit(),
             Work::Insert => return self.cached()?.insert(),
+            Work::Appends => self.cold()?.appends(),
+            Work::Follow => self.cold()?.follow(),
+            Work::Commits => self.cold()?.commits(),
+            Work::Sizes => {
+                let huge_bytes = live::huge_bytes(self.bench);
+                return self.cold()?.sizes(huge_bytes);
+            }
             Work::Untar => self.cold()?.untar(),
             Work::Stale => self.cold()?.stale_opens(),
             Work::Busy => return self.cold()?.probe_during_download(),

@@ -9,6 +9,7 @@ mod chart;
 mod inputs;
 mod jobs;
 mod lane;
+mod live;
 mod mount;
 mod programs;
 mod results;
@@ -30,7 +31,6 @@ use anyhow::{Context, Result, bail};
 use clap::ValueEnum;
 
 use self::inputs::Input;
-use self::jobs::Job;
 use self::programs::Programs;
 use self::results::Results;
 use self::schedule::Schedule;
@@ -132,7 +132,7 @@ fn race(bench: &Bench, args: &Args) -> Result<Results> {
         let versions = programs.versions(system.family()).inspect_err(|it| eprintln!("{it:#}"));
         results.versions.extend(versions.unwrap_or_default());
     }
-    for name in rows.iter().filter_map(|work| work.job()).flat_map(Job::programs) {
+    for name in rows.iter().flat_map(|work| work.programs()) {
         results.versions.insert(programs.version(name)?);
     }
     let mut inputs = BTreeMap::new();

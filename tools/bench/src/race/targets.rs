@@ -27,13 +27,17 @@ enum Target {
     MebibytesUnder(f64),
     PercentOfFileUnder(f64),
     CopyPlusRoundTrips(f64),
+    /// The local figure is that of the flushes.
+    FlushesPlusRoundTrips(f64),
+    RoundTrips(f64),
+    TimesSshfs(f64),
     RoundTripsPerFile(f64),
     /// For a job's sync: twice the time that the job's bytes need on the link, plus a second.
     SyncOf(Job),
     Zero,
 }
 
-const TARGETS: [(Link, System, Measure, Target); 22] = {
+const TARGETS: [(Link, System, Measure, Target); 29] = {
     use Link::{Loopback, Relay};
     use System::{Larder, LarderDelayed};
     [
@@ -51,6 +55,13 @@ const TARGETS: [(Link, System, Measure, Target); 22] = {
         (Relay, Larder, Measure::Git, Target::TimesLocalAtMost(2.0)),
         (Relay, Larder, Measure::Stale, Target::Zero),
         (Relay, LarderDelayed, Measure::Stale, Target::Zero),
+        (Relay, Larder, Measure::Appends, Target::TimesSshfs(1.0)),
+        (Relay, Larder, Measure::Follow, Target::RoundTrips(2.0)),
+        (Relay, Larder, Measure::Commits, Target::TimesSshfs(2.0)),
+        (Relay, Larder, Measure::AppendToSmall, Target::FlushesPlusRoundTrips(2.0)),
+        (Relay, Larder, Measure::AppendToHuge, Target::FlushesPlusRoundTrips(2.0)),
+        (Relay, Larder, Measure::EditOfSmall, Target::FlushesPlusRoundTrips(2.0)),
+        (Relay, Larder, Measure::EditOfHuge, Target::FlushesPlusRoundTrips(2.0)),
         (Relay, LarderDelayed, command(Job::Checkout), Target::TimesFaster(10.0)),
         (Relay, LarderDelayed, command(Job::Sed), Target::TimesFaster(5.0)),
         (Relay, LarderDelayed, command(Job::Make), Target::TimesLocalAtMost(1.5)),
@@ -107,10 +118,20 @@ fn verdict(
             let percent = value / size * 100.0;
             (format!("under {limit}% of the file"), format!("{percent:.2}%"), percent < limit)
         }
-        Target::CopyPlusRoundTrips(count) => {
+        Target::TimesSshfs(least) => {
+            let ratio = results.median(link, System::Sshfs, measure)? / value;
+            (format!("at least {least}× as fast as sshfs"), format!("{ratio:.2}×"), ratio >= least)
+        }
+        Target::RoundTrips(most) => {
+            let count = value / round_trip;
+            (format!("at most {most} round trips"), format!("{count:.2}"), count <= most)
+        }
+        Target::CopyPlusRoundTrips(count) | Target::FlushesPlusRoundTrips(count) => {
+            let is_copy = matches!(target, Target::CopyPlusRoundTrips(_));
+            let work = if is_copy { "a local copy" } else { "local flushes" };
             let limit = local()? + count * round_trip;
             let [shown_limit, found] = [limit, value].map(|it| measure.unit().show(it));
-            (format!("a local copy plus {count} round trips: {shown_limit}"), found, value <= limit)
+            (format!("{work} plus {count} round trips: {shown_limit}"), found, value <= limit)
         }
         Target::RoundTripsPerFile(most) => {
             let count = value / round_trip / results.tree_files as f64;
@@ -139,6 +160,8 @@ mod tests {
             (System::RcloneFast, Measure::TreeCold, 1.0),
             (System::Local, Measure::Git, 1.0),
             (System::Local, Measure::Edit, 0.2),
+            (System::Local, Measure::EditOfHuge, 0.002),
+            (System::Sshfs, Measure::Commits, 7.0),
             (System::Rclone, command(Job::Checkout), 6.0),
             (System::Rclone, command(Job::Sed), 3.0),
             (System::Local, command(Job::Make), 1.0),
@@ -155,6 +178,9 @@ mod tests {
             (Measure::LargeCold, 2.1, 2.11),
             (Measure::TextCold, 0.79, 0.81),
             (Measure::Edit, 0.27, 0.29),
+            (Measure::EditOfHuge, 0.041, 0.043),
+            (Measure::Commits, 3.4, 3.6),
+            (Measure::Follow, 0.039, 0.041),
             (Measure::EditUp, 1.57e6, 1.58e6),
             (Measure::InsertMoved, 1.9e6, 2.1e6),
             (Measure::Untar, 22.9, 23.1),

@@ -30,6 +30,14 @@ pub(super) enum Work {
     Stale,
     /// A stat and a small read during a download
     Busy,
+    /// 20 one-line appends to a large log, until they are on the server
+    Appends,
+    /// `tail -f` on that log, while a program on the server appends
+    Follow,
+    /// 20 SQLite commits to a large database, until they are on the server
+    Commits,
+    /// One append and one repeated edit, of a small and a huge file; needs 35 GiB of disk
+    Sizes,
     /// `git checkout` of a branch that differs in 194 files
     Checkout,
     /// `sed -i` on a folder of sources, then `git commit`
@@ -56,6 +64,9 @@ pub(super) enum Group {
     Text,
     Stale,
     Busy,
+    Log,
+    Database,
+    Sizes,
     Job(Job),
 }
 
@@ -79,6 +90,13 @@ pub(super) enum Measure {
     Stale,
     BusyStat,
     BusyOpen,
+    Appends,
+    Follow,
+    Commits,
+    AppendToSmall,
+    AppendToHuge,
+    EditOfSmall,
+    EditOfHuge,
     Job(Job, Part),
 }
 
@@ -92,6 +110,9 @@ impl Work {
             Self::TextCold => Group::Text,
             Self::Stale => Group::Stale,
             Self::Busy => Group::Busy,
+            Self::Appends | Self::Follow => Group::Log,
+            Self::Commits => Group::Database,
+            Self::Sizes => Group::Sizes,
             Self::Checkout => Group::Job(Job::Checkout),
             Self::Sed => Group::Job(Job::Sed),
             Self::Make => Group::Job(Job::Make),
@@ -106,6 +127,15 @@ impl Work {
         match self.group() {
             Group::Job(job) => Some(job),
             _ => None,
+        }
+    }
+
+    /// What it runs besides git and the base system.
+    pub(super) fn programs(self) -> &'static [&'static str] {
+        match self.job() {
+            Some(job) => job.programs(),
+            None if self == Self::Commits => &["sqlite3"],
+            None => &[],
         }
     }
 
@@ -130,6 +160,10 @@ impl Work {
             Self::TextCold => Measure::TextCold,
             Self::Stale => Measure::Stale,
             Self::Busy => Measure::BusyStat,
+            Self::Appends => Measure::Appends,
+            Self::Follow => Measure::Follow,
+            Self::Commits => Measure::Commits,
+            Self::Sizes => Measure::AppendToSmall,
             Self::Checkout => Measure::Job(Job::Checkout, Part::Command),
             Self::Sed => Measure::Job(Job::Sed, Part::Command),
             Self::Make => Measure::Job(Job::Make, Part::Command),
@@ -143,6 +177,9 @@ impl Work {
     pub(super) fn is_for(self, system: System) -> bool {
         match system {
             _ if self.job().is_some() => system != System::LarderTls,
+            _ if self == Self::Sizes => matches!(system, System::Local | System::Larder),
+            // rclone's descriptors never grow, and no program can append to JuiceFS's objects.
+            _ if self == Self::Follow => matches!(system, System::Larder | System::Sshfs),
             System::Local => self.is_warm() || self == Self::Edit,
             System::LarderDelayed => self.writes() || self == Self::Git,
             _ => true,
@@ -162,7 +199,8 @@ impl Work {
             Self::LargeWarm => system == Sshfs,
             Self::Edit | Self::Insert | Self::Busy => false,
             // Their targets are multiples of a rival's time, which nothing else may lengthen.
-            Self::Checkout | Self::Sed | Self::Remove => false,
+            Self::Checkout | Self::Sed | Self::Remove | Self::Appends | Self::Commits => false,
+            Self::Follow | Self::Sizes => false,
             Self::Rebase | Self::Rsync => system.family() != Family::Rclone,
             // The compiler and Node.js need the processors.
             Self::Make | Self::Npm => false,
@@ -175,10 +213,10 @@ impl Work {
         self.group() == Group::Git && link == Link::Relay && System::FAST_RIVALS.contains(&system)
     }
 
-    /// The fewest and the most runs. One run of `stale` or `busy` is many trials already.
+    /// The fewest and the most runs. One run of some rows is many trials already.
     pub(super) fn runs(self, system: System, wanted: u64) -> (u64, u64) {
         match self {
-            Self::Stale | Self::Busy => (1, 1),
+            Self::Stale | Self::Busy | Self::Follow | Self::Sizes => (1, 1),
             _ if system.is_rival() && self.writes() => (1, wanted),
             _ if self.job().is_some() => (wanted, wanted),
             // These take tens of milliseconds, and so vary most.
@@ -193,6 +231,7 @@ impl Work {
 
     fn writes(self) -> bool {
         matches!(self, Self::Untar | Self::Edit | Self::Insert | Self::Stale)
+            || matches!(self, Self::Appends | Self::Commits)
             || self.job().is_some()
     }
 }
@@ -217,6 +256,13 @@ impl Measure {
             Self::Stale => "Stale opens in 20",
             Self::BusyStat => "A cold stat during a download",
             Self::BusyOpen => "A cold 4 KiB read during a download",
+            Self::Appends => "20 appends to a log, until on the server",
+            Self::Follow => "tail -f: a line's delay",
+            Self::Commits => "20 SQLite commits, until on the server",
+            Self::AppendToSmall => "One append to 1 MiB",
+            Self::AppendToHuge => "One append to the huge file",
+            Self::EditOfSmall => "One repeated 4 KiB edit of 1 MiB",
+            Self::EditOfHuge => "One repeated 4 KiB edit of the huge file",
         };
         title.to_owned()
     }

@@ -132,7 +132,7 @@ impl Lane<'_> {
         Ok((seconds, moved))
     }
 
-    fn expect_on_server(&self, name: &str, content: &[u8]) -> Result<()> {
+    pub(super) fn expect_on_server(&self, name: &str, content: &[u8]) -> Result<()> {
         let compared = self.store.visit(|root| compare(&root.join(name), content, |_| true));
         compared.map(drop).context("the server does not have what was written")
     }
