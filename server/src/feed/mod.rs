@@ -7,6 +7,7 @@ mod subscriber;
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
 use std::time::{Duration, Instant};
 
 use larder_leases::ProxyId;
@@ -22,7 +23,7 @@ const GATHER: Duration = Duration::from_millis(5);
 /// Subscribers ask again for the directories that they need. If those are more than the server can
 /// watch, that must not go round and round.
 const ROOM_MADE_EVERY: Duration = Duration::from_secs(10);
-/// They repeat: a program that writes to the file all the time causes them.
+/// For one path. Further reports are passed on at once.
 const HELD_BACK_MAX: usize = 16;
 
 pub(crate) struct Feed {
@@ -30,6 +31,8 @@ pub(crate) struct Feed {
     state: Mutex<State>,
     /// Announces `State::arrivals`.
     has_arrivals: tokio::sync::Notify,
+    /// What the subscribers' directories take, all together.
+    directory_bytes: Arc<AtomicUsize>,
 }
 
 #[derive(Default)]
@@ -58,7 +61,12 @@ pub(crate) struct Changing<'a> {
 
 impl Feed {
     pub(crate) fn new(store: Arc<dyn Store>) -> Arc<Self> {
-        Arc::new(Self { store, state: Mutex::default(), has_arrivals: Default::default() })
+        Arc::new(Self {
+            store,
+            directory_bytes: Arc::default(),
+            state: Mutex::default(),
+            has_arrivals: Default::default(),
+        })
     }
 
     /// Returns once no change in `tree` can go unreported.
@@ -67,7 +75,7 @@ impl Feed {
         proxy: Option<ProxyId>,
         tree: Option<RemotePath>,
     ) -> Result<Subscription> {
-        let subscriber = Arc::new(Subscriber::new(proxy, tree));
+        let subscriber = Arc::new(Subscriber::new(self.directory_bytes.clone(), proxy, tree));
         {
             let state = &mut *self.state.lock();
             if state.reporter.is_none()
@@ -194,10 +202,9 @@ impl State {
         for event in reporter.take() {
             let path = event.paths().find(|path| self.held_back.contains_key(*path)).cloned();
             match path.and_then(|path| self.held_back.get_mut(&path)) {
-                Some(held) if event.kind != EventKind::Rescan => {
-                    if held.len() < HELD_BACK_MAX && held.last() != Some(&event) {
-                        held.push(event);
-                    }
+                Some(held) if held.last() == Some(&event) => {}
+                Some(held) if event.kind != EventKind::Rescan && held.len() < HELD_BACK_MAX => {
+                    held.push(event);
                 }
                 _ => self.pass_on(event),
             }
@@ -223,10 +230,14 @@ impl Changing<'_> {
         {
             let state = &mut *feed.state.lock();
             state.read_reports();
-            for path in std::mem::take(&mut self.paths) {
-                state.held_back.remove(&path);
-            }
+            let paths = std::mem::take(&mut self.paths);
+            let held: Vec<_> = paths.iter().filter_map(|it| state.held_back.remove(it)).collect();
             state.tell(&event, maker);
+            if !takes_a_name(&event) {
+                // From a removal or rename on, they are a program's.
+                let since = |held: Vec<Event>| held.into_iter().skip_while(|it| !takes_a_name(it));
+                held.into_iter().flat_map(since).for_each(|report| state.pass_on(report));
+            }
             if is_crossed {
                 state.tell(&Event { is_direct: true, ..event.clone() }, None);
             }
@@ -274,6 +285,10 @@ impl Drop for Subscription {
             reporter.unwatch_unless(&|path| state.subscribers.iter().any(|it| it.needs(path)));
         }
     }
+}
+
+fn takes_a_name(event: &Event) -> bool {
+    matches!(event.kind, EventKind::Removed | EventKind::RenamedTo(_))
 }
 
 /// After a rescan, any directory may be new.

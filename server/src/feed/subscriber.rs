@@ -1,6 +1,9 @@
 //! One watcher: what it wants to hear of, and the events that wait for it. No I/O.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 
 use larder_leases::{ProxyId, within};
 use larder_proto::{Error, Event, EventKind, EventQueue, RemotePath, Result};
@@ -9,6 +12,10 @@ use tokio::sync::SetOnce;
 
 /// Then it is told to start afresh.
 const DIRECTORIES_MAX: usize = 1 << 17;
+/// So is any that adds one while the paths of all take this much.
+const ALL_BYTES_MAX: usize = 256 << 20;
+/// Beside its path, in the table.
+const DIRECTORY_BYTES: usize = 64;
 
 pub(super) struct Subscriber {
     pub(super) queue: EventQueue,
@@ -20,12 +27,24 @@ pub(super) struct Subscriber {
     pub(super) tree: Option<RemotePath>,
     /// It hears of the entries directly in these.
     directories: Mutex<BTreeMap<RemotePath, ()>>,
+    all_bytes: Arc<AtomicUsize>,
 }
 
 impl Subscriber {
-    pub(super) fn new(proxy: Option<ProxyId>, tree: Option<RemotePath>) -> Self {
+    pub(super) fn new(
+        all_bytes: Arc<AtomicUsize>,
+        proxy: Option<ProxyId>,
+        tree: Option<RemotePath>,
+    ) -> Self {
         let queue = EventQueue::new(tree.clone().unwrap_or_default());
-        Self { queue, failure: SetOnce::new(), proxy, tree, directories: Mutex::default() }
+        Self {
+            queue,
+            failure: SetOnce::new(),
+            proxy,
+            tree,
+            directories: Mutex::default(),
+            all_bytes,
+        }
     }
 
     pub(super) async fn next(&self) -> Result<Vec<Event>> {
@@ -41,17 +60,28 @@ impl Subscriber {
     }
 
     pub(super) fn add(&self, directory: &RemotePath) {
-        if self.directories.lock().len() >= DIRECTORIES_MAX {
+        if self.directories.lock().len() >= DIRECTORIES_MAX
+            || self.all_bytes.load(Relaxed) >= ALL_BYTES_MAX
+        {
             self.start_afresh();
         }
-        self.directories.lock().insert(directory.clone(), ());
+        if self.directories.lock().insert(directory.clone(), ()).is_none() {
+            self.all_bytes.fetch_add(bytes_of(directory), Relaxed);
+        }
     }
 
     /// Forgets its directories. It asks for those again that it still needs.
     pub(super) fn start_afresh(&self) {
-        if !std::mem::take(&mut *self.directories.lock()).is_empty() {
+        if self.forget_directories() {
             self.queue.push(Event::rescan(RemotePath::root()));
         }
+    }
+
+    /// False if it had none.
+    fn forget_directories(&self) -> bool {
+        let directories = std::mem::take(&mut *self.directories.lock());
+        self.all_bytes.fetch_sub(directories.keys().map(bytes_of).sum(), Relaxed);
+        !directories.is_empty()
     }
 
     /// Those of its directories that are at or below `top`.
@@ -95,5 +125,34 @@ impl Subscriber {
     fn sees(&self, path: &RemotePath) -> bool {
         self.tree.as_ref().is_some_and(|tree| path.is_within(tree))
             || self.directories.lock().contains_key(&path.parent().unwrap_or_default())
+    }
+}
+
+impl Drop for Subscriber {
+    fn drop(&mut self) {
+        self.forget_directories();
+    }
+}
+
+fn bytes_of(directory: &RemotePath) -> usize {
+    directory.as_bytes().len() + DIRECTORY_BYTES
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn subscriber_starts_afresh_once_all_paths_take_too_much() {
+        let others = ALL_BYTES_MAX - 10;
+        let all = Arc::new(AtomicUsize::new(others));
+        let subscriber = Subscriber::new(all.clone(), None, None);
+        let [a, b] = [b"a", b"b"].map(|name| RemotePath::parse(name).unwrap());
+        subscriber.add(&a);
+        subscriber.add(&b);
+        assert_eq!(subscriber.directories_within(&RemotePath::root()), [b]);
+        assert_eq!(subscriber.next().await.unwrap(), [Event::rescan(RemotePath::root())]);
+        drop(subscriber);
+        assert_eq!(all.load(Relaxed), others);
     }
 }
