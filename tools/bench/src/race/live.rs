@@ -5,7 +5,7 @@ use std::io::{BufRead, Write};
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use bytesize::{GIB, KIB, MIB};
@@ -29,6 +29,8 @@ const BLOB_BYTES: u64 = 4000;
 const EDIT_BYTES: u64 = 4 * KIB;
 /// Between two lines of a followed log. It is no multiple of `tail`'s pause.
 const LINE_PAUSE: Duration = Duration::from_millis(47);
+/// A rival that caches attributes needs many seconds for each line.
+const FOLLOW_TIME_MAX: Duration = Duration::from_secs(5);
 
 pub(super) fn huge_bytes(bench: &Bench) -> u64 {
     bench.size(10 * GIB, 8 * MIB)
@@ -99,7 +101,6 @@ impl Lane<'_> {
     pub(super) fn follow(&mut self) -> Result<f64> {
         let (log, mut content) = (self.store.export().join(LARGE), self.large()?.to_vec());
         let lines: Vec<_> = (0..=TIMES).map(|number| self.line(number)).collect();
-        content.extend([String::from("\n"), lines.concat()].concat().bytes());
         append(&log, format!("\n{}", lines[0]).as_bytes())?;
         self.settle()?;
         let delays = self.mount()?.bounded(|root| {
@@ -118,8 +119,11 @@ impl Lane<'_> {
                 append(&log, line.as_bytes())?;
                 Ok(timed(|| expect(line))?.1)
             };
-            lines[1..].iter().map(delay).collect::<Result<Vec<_>>>()
+            let began = Instant::now();
+            let in_time = lines[1..].iter().take_while(|_| began.elapsed() < FOLLOW_TIME_MAX);
+            in_time.map(delay).collect::<Result<Vec<_>>>()
         })?;
+        content.extend([String::from("\n"), lines[..=delays.len()].concat()].concat().bytes());
         self.files.insert(LARGE.into(), Arc::new(content));
         Ok(median(delays))
     }
