@@ -75,8 +75,15 @@ impl Draft {
                 let written_end = self.written.get(&at).map_or(at, |written| written.end);
                 let end =
                     range.end.min(written_end.clamp(at + CHUNK_BYTES_MAX + 1, at + BATCH_BYTES));
-                let (cut, hold) =
-                    self.seal(at, self.read_local(at..end).await?, end == range.end).await.ok()?;
+                let (data, is_last) = match self.read_local(at..end).await {
+                    Some(data) => (data, end == range.end),
+                    // The next chunk is not cached, so this one keeps its end.
+                    None => {
+                        let old = self.base.as_ref()?.known_chunk_at(at)?;
+                        (self.read_local(at..old.end().min(range.end)).await?, true)
+                    }
+                };
+                let (cut, hold) = self.seal(at, data, is_last).await.ok()?;
                 self.cached.extend(cut.iter().map(|chunk| chunk.id).filter(|_| hold.is_some()));
                 self.holds.extend(hold);
                 fresh = cut.into_iter().peekable();

@@ -155,3 +155,13 @@ fn flush_appends_publishes_what_an_open_descriptor_has_appended_and_nothing_else
         plain.proxy.assert_kept(&[]).await;
     });
 }
+
+#[tokio::test]
+async fn append_drops_setuid_and_setgid() {
+    let (server, proxy) = pair().await;
+    server.disk.write("tool", "old");
+    server.disk.chmod("tool", 0o6755);
+    append_through(&proxy, "tool", " new").await;
+    server.disk.assert_holds("tool", "old new");
+    assert_eq!(server.disk.stat("tool").mode() & 0o7777, 0o755);
+}

@@ -99,6 +99,41 @@ async fn edit_rewrites_only_its_segments_part_of_the_record_and_a_restart_finds_
     assert_eq!(proxy.counts().await.bytes_from_server, 0);
 }
 
+#[tokio::test]
+async fn edited_page_is_read_back_from_the_cache_though_the_rest_is_not_there() {
+    let server = Server::with_term(ENDLESS).await;
+    let (proxy, mut content) = (Caching::Lease.start(server.address(), "a").await, noise(1, HUGE));
+    server.disk.write("f", &content);
+    server.until_settled("f").await;
+    let page =
+        async || read_at(&mut proxy.session("f", "r").await, 9 * MIB, 4 * KIB).await.unwrap();
+    page().await;
+    edit_through(&proxy, "f", &mut content, 9 * MIB).await;
+    let before = proxy.counts().await.bytes_from_server;
+    assert_same(&page().await, &content[9 * MIB..][..4 * KIB], "the page");
+    assert_eq!(proxy.counts().await.bytes_from_server, before);
+}
+
+#[tokio::test]
+async fn own_edits_and_appends_cause_their_maker_no_callback() {
+    let server = Server::with_term(ENDLESS).await;
+    let (proxy, mut content) = (Caching::Lease.start(server.address(), "a").await, noise(1, LARGE));
+    proxy.write("f", &content).await.unwrap();
+    for round in 0..4 {
+        edit_through(&proxy, "f", &mut content, round * MIB).await;
+        if round % 2 == 1 {
+            append_through(&proxy, "f", "line").await;
+            content.extend(b"line");
+        }
+        // Its callback comes after any for the file.
+        let marker = format!("marker-{round}");
+        proxy.metadata(&marker).await.unwrap_err();
+        server.disk.write(&marker, "");
+        until("the marker shows", async || proxy.metadata(&marker).await.is_ok()).await;
+        proxy.without_rpcs(round, proxy.assert_reads("f", &content)).await;
+    }
+}
+
 #[test]
 fn scattered_writes_take_a_handful_of_rpcs() {
     isolated(async {

@@ -51,6 +51,7 @@ pub(super) fn append(
     let (length, mut added) = (rest.end - rest.start, 0..0);
     let add = || {
         reserve(&file, length)?;
+        drop_privileges(&file, node);
         write(&mut file, staged, rest, &mut added)?;
         if let Some(mode) = publish.attributes.mode {
             fs::fchmod(&file, Mode::from_raw_mode(mode))?;
@@ -104,6 +105,13 @@ fn open(node: &Node) -> Result<File> {
         }
         error => error,
     })
+}
+
+/// The kernel does so at a write, but not for root.
+pub(super) fn drop_privileges(file: &File, node: &Node) {
+    if node.stat.st_mode & 0o6000 != 0 {
+        let _ = fs::fchmod(file, Mode::from_raw_mode(node.stat.st_mode & 0o1777));
+    }
 }
 
 /// So that a full disk refuses the append before any of it shows.

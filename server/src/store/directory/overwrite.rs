@@ -60,6 +60,7 @@ fn write(
     }
     // It sets the mtime, so it comes after the check.
     append::reserve(file, publish.size.saturating_sub(previous.size))?;
+    append::drop_privileges(file, node);
     let set_mode = |mode| fs::fchmod(file, Mode::from_raw_mode(mode));
     let changed = (|| -> Result<Stat> {
         publish.attributes.mode.filter(|mode| *mode != previous.mode).map_or(Ok(()), set_mode)?;

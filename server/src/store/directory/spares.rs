@@ -115,7 +115,7 @@ impl Spares {
         file: &Attributes,
         bytes_max: u64,
     ) -> Option<(Spare, File)> {
-        let spare = {
+        let mut spare = {
             let mut spares = self.kept.lock();
             let at = spares.iter().position(|it| it.successor == Content::of(file))?;
             spares.remove(at)?
@@ -126,6 +126,8 @@ impl Spares {
         let mut pauses = PAUSES_MS.into_iter();
         loop {
             if let Some(opened) = spare.open(directory) {
+                // Closed under the name that it was opened by, it would look like a program's edit.
+                spare.name = self.names.link_outside(&opened).ok()?;
                 return Some((spare, opened));
             }
             std::thread::sleep(Duration::from_millis(pauses.next()?));

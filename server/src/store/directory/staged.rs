@@ -129,7 +129,9 @@ impl Staged {
         let had_writer = unclosed::has(directory, &publish.path);
         let (Appended { before, after, is_exact }, writer) =
             append::append(directory, &node, &self.file, publish, tail)?;
-        if is_exact && tail.is_alone {
+        // A program that has the file open may have overwritten a part meanwhile.
+        let is_known = is_exact && tail.is_alone;
+        if is_known {
             let close = || {
                 drop(writer);
                 Ok(Some(after.clone()))
@@ -140,7 +142,7 @@ impl Staged {
         }
         self.is_published = true;
         let mut settles_in = None;
-        if is_exact {
+        if is_known {
             directory.pins.manifests.carry(&before, &after, &RangeSet::new());
             directory.spares.follow(&before, &after);
             settles_in = settle(directory, &after, self.has_fine_stamps(after.size));
