@@ -12,6 +12,9 @@ use larder_proto::{
     Action, AttributeUpdate, Attributes, Chunk, JournalId, Kind, Proposal, RemotePath, Version,
 };
 
+/// A batch carries whole files. Behind more than this, an append is worth a round trip of its own.
+const RESENT_BYTES_MAX: u64 = 32 << 10;
+
 /// An entry's place in the order of its journal.
 pub type Position = u64;
 
@@ -126,7 +129,12 @@ impl Entry {
     /// Whether it needs an upload of its own, and cannot go in a batch.
     pub fn goes_alone(&self) -> bool {
         let has_order = self.journal().is_some() || self.owned_directory.is_some();
-        self.is_put() && (self.size() > CHUNK_BYTES_MAX || self.base().is_some() || !has_order)
+        let is_mostly_known = matches!(
+            self.operation,
+            Operation::Put { appended_from: Some(from), .. } if from > RESENT_BYTES_MAX
+        );
+        let is_large = self.size() > CHUNK_BYTES_MAX || self.base().is_some();
+        self.is_put() && (is_large || is_mostly_known || !has_order)
     }
 
     /// What programs have been shown of what it makes.

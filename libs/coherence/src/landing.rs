@@ -84,8 +84,8 @@ impl Fate {
     pub fn result_of(&self, entry: &Entry) -> Option<&Attributes> {
         let Self::Applied { attributes: Some(real), previous } = self else { return None };
         let has_grown = entry.result.as_ref().is_some_and(|result| result.size != real.size);
-        let holds_others =
-            entry.appends() && (has_grown || (!previous.is_empty() && *previous != entry.expected));
+        let follows_others = entry.appends() && !previous.is_empty() && *previous != entry.expected;
+        let holds_others = follows_others || (entry.is_put() && has_grown);
         (!holds_others).then_some(real)
     }
 }

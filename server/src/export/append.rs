@@ -44,6 +44,9 @@ impl Append {
 impl Export {
     /// Adds the staged tail to `file`, whoever has changed that since its writer saw it. `None` if
     /// the staging is that very result, and is to be swapped in as any other.
+    ///
+    /// The outcome has no `previous` if the writer saw `file`: it may know that version only by the id
+    /// of a step, and would take it for somebody else's.
     pub(super) async fn append(
         &self,
         authority: &Authority,
@@ -77,10 +80,16 @@ impl Export {
         });
         if goes_in_place {
             let intent = Intent::to_append(&publish.path, file, interrupted_at);
-            let continues = continues.then(|| file.version.clone());
             let is_alone = usage == Some(Usage::Idle);
-            let tail = Tail { from: append.from, continues, interrupted_at, is_alone };
-            let step = staging.append(publish.clone(), tail);
+            let seen = continues.then(|| file.version.clone());
+            let tail = Tail { from: append.from, continues: seen, interrupted_at, is_alone };
+            let step = async {
+                let mut outcome = staging.append(publish.clone(), tail).await?;
+                if continues && outcome.previous == file.version {
+                    outcome.previous = Version::default();
+                }
+                Ok(outcome)
+            };
             match self
                 .commit(authority, ChangeKind::Append, &publish.path, Some(intent), step)
                 .await
@@ -97,7 +106,8 @@ impl Export {
             // They were meant for other bytes.
             (publish.origin.proposal.content, publish.attributes.modified) = (None, None);
         }
-        Box::pin(self.swap_extended(authority, staging, publish, append, file)).await.map(Some)
+        let swap = self.swap_extended(authority, staging, publish, append, file, continues);
+        Box::pin(swap).await.map(Some)
     }
 
     /// Builds a file of `file` and the staged tail, and swaps that in.
@@ -108,6 +118,7 @@ impl Export {
         mut publish: Publish,
         append: Append,
         file: &Attributes,
+        continues: bool,
     ) -> Result<Outcome> {
         let tail = append.from..publish.size;
         publish.size =
@@ -123,8 +134,11 @@ impl Export {
         }
         whole.prepare(publish.size, publish.origin.proposal.content).await?;
         let intent = Intent::to_publish(&publish.path, Some(file), whole.file_id());
-        let replacing =
-            Replacing { version: Some(file.version.clone()), is_kept: false, is_extended: true };
+        let replacing = Replacing {
+            version: Some(file.version.clone()),
+            is_kept: false,
+            is_extended: !continues,
+        };
         let step = whole.publish(publish.clone(), replacing);
         self.commit(authority, ChangeKind::Publish, &publish.path, Some(intent), step).await
     }

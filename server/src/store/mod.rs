@@ -278,7 +278,7 @@ pub struct Replacing {
     pub version: Option<Version>,
     /// It is to be kept as a conflict.
     pub is_kept: bool,
-    /// The new file is that with an append, so the outcome names it as `previous`.
+    /// The new file is that with an append by a writer that has not seen it, so the outcome names it as `previous`.
     pub is_extended: bool,
 }
 

@@ -9,7 +9,7 @@ async fn append_goes_into_the_file_itself_and_costs_its_own_bytes_at_any_size() 
     for caching in Caching::ALL {
         let server = Server::with_term(ENDLESS).await;
         let proxy = caching.start(server.address(), "a").await;
-        for size in [MIB, HUGE] {
+        for size in [100 * KIB, MIB, HUGE] {
             let (name, content) = (format!("{caching:?}-{size}"), noise(1, size));
             server.disk.write(&name, &content);
             server.until_settled(&name).await;

@@ -2,11 +2,15 @@
 
 use super::*;
 
-async fn inotifywait(mount: &Mount) -> Option<Running> {
+/// It has heard of all that was changed on `server` before.
+async fn inotifywait(server: &Server, mount: &Mount) -> Option<Running> {
     let events = "create,modify,delete,move,attrib";
     let words = ["inotifywait", "-m", "-r", "-e", events, "--format", "%e %w%f", "."];
     let mut watcher = Running::within(mount, &words)?;
     watcher.until_it_says("Watches established").await;
+    server.disk.write("ready", "");
+    server.disk.remove("ready");
+    watcher.lines_until("DELETE ./ready").await;
     Some(watcher)
 }
 
@@ -30,7 +34,7 @@ fn inotifywait_hears_each_kind_of_change_once_and_then_reads_the_new_state() {
                 Mount::start(server.address()).await,
             );
             server.disk.write("d/deep/f", "0");
-            let Some(mut watcher) = inotifywait(&a).await else { return };
+            let Some(mut watcher) = inotifywait(&server, &a).await else { return };
             let mut expect = async |lines: &[&str]| {
                 for line in lines {
                     assert_eq!(watcher.line().await, *line, "{caching:?}");
@@ -63,11 +67,24 @@ fn inotifywait_hears_each_kind_of_change_once_and_then_reads_the_new_state() {
 }
 
 #[test]
+fn removal_of_a_tree_is_heard_for_each_entry() {
+    isolated(async {
+        let (server, [a]) = Mount::several(Caching::Lease).await;
+        server.disk.write("d/e/f", "");
+        let Some(mut watcher) = inotifywait(&server, &a).await else { return };
+        server.disk.sh("rm -r d").await.bytes();
+        let inner = ["DELETE ./d/e/f", "DELETE,ISDIR ./d/e"];
+        assert_eq!(watcher.lines_until("DELETE,ISDIR ./d").await, inner);
+        assert!(!a.has("d"));
+    });
+}
+
+#[test]
 fn events_cause_no_write_and_own_changes_no_echo() {
     isolated(async {
         let (server, [a]) = Mount::several(Caching::Lease).await;
         server.disk.write("f", "old");
-        let Some(mut watcher) = inotifywait(&a).await else { return };
+        let Some(mut watcher) = inotifywait(&server, &a).await else { return };
         let mut commits = a.proxy.watch("").await.unwrap();
         a.write("own", "");
         a.rename("own", "mine");
@@ -126,7 +143,7 @@ fn working_directory_and_watches_follow_a_rename_and_an_outage_wakes_the_watcher
     isolated(async {
         let (mut server, [a]) = Mount::several(Caching::Lease).await;
         server.disk.mkdir("d/deep");
-        let Some(mut watcher) = inotifywait(&a).await else { return };
+        let Some(mut watcher) = inotifywait(&server, &a).await else { return };
         let inside = a.open("d/deep", "r").unwrap();
         server.disk.rename("d", "e");
         assert_eq!(watcher.lines_until("MOVED_TO,ISDIR ./e").await, ["MOVED_FROM,ISDIR ./d"]);
@@ -163,7 +180,7 @@ fn changes_cost_a_mount_without_watchers_no_rpc_and_no_process() {
             })
             .await;
         assert_eq!(helpers(&a), 0);
-        let Some(mut watcher) = inotifywait(&a).await else { return };
+        let Some(mut watcher) = inotifywait(&server, &a).await else { return };
         server.disk.remove("d/f");
         watcher.lines_until("DELETE ./d/f").await;
         assert_eq!(helpers(&a), 1);

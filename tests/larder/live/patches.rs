@@ -109,3 +109,19 @@ fn descriptor_that_stays_open_goes_on_from_what_was_sent() {
         }
     });
 }
+
+#[tokio::test]
+async fn edit_behind_an_append_to_a_renamed_file_is_no_conflict() {
+    let server = Server::with_term(ENDLESS).await;
+    let (proxy, mut content) = (Caching::Delayed.start(server.address(), "a").await, noise(1, MIB));
+    server.disk.write("old", &content);
+    server.until_settled("old").await;
+    proxy.assert_reads("old", &content).await;
+    proxy.rename("old", "new").await.unwrap();
+    append_through(&proxy, "new", "line").await;
+    content.extend(b"line");
+    proxy.rename("new", "last").await.unwrap();
+    edit_through(&proxy, "last", &mut content, 0).await;
+    assert_eq!(proxy.sync().await.unwrap(), []);
+    server.disk.assert_holds("last", &content);
+}

@@ -7,7 +7,7 @@ use larder_proto::{Bug, Chunk, RemotePath};
 
 use super::Header;
 use super::codec::{Frame, StoredEntry};
-use crate::{Entry, Position};
+use crate::{Entry, Operation, Position};
 
 #[derive(Debug, Default)]
 pub struct Replayed {
@@ -46,6 +46,15 @@ impl Replayed {
                 replayed.entries.remove(&position);
             }
             replayed.entries.extend(added);
+        }
+        if may_be_torn || !replayed.damaged.is_empty() {
+            // A lost record may have merged an append into one that the server has. As a whole file
+            // it becomes a conflict then, and is not added a second time.
+            for entry in replayed.entries.values_mut() {
+                if let Operation::Put { appended_from, .. } = &mut Arc::make_mut(entry).operation {
+                    *appended_from = None;
+                }
+            }
         }
         replayed
     }

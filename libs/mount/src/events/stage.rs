@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use larder_proto::{Errno, Event, EventKind, Name, RemotePath, Result};
 use parking_lot::Mutex;
 
-use crate::inodes::Found;
+use crate::inodes::{Found, InodeTable};
 use crate::kernel::NodeId;
 use crate::names::Names;
 
@@ -53,7 +53,13 @@ impl Stage {
         let scene = &mut *self.scene.lock();
         let Scene { event, real, given } = scene.as_mut()?;
         if !event.paths().any(|it| *it == path) {
-            return None;
+            // The directories above a removal may be gone by now too.
+            let is_above = event.kind == EventKind::Removed && event.path.is_within(&path);
+            let lend = |table: &mut InodeTable| {
+                let node = table.number_and_nodes_at(&path)?.1.pop()?;
+                table.lend(node)
+            };
+            return is_above.then(|| names.table(lend)).flatten().map(Ok);
         }
         if event.kind == EventKind::Created || event.path != path {
             return Some(Err(Errno::ENOENT.into()));
