@@ -163,7 +163,12 @@ impl Export {
         if !pages.next().await.is_some_and(|page| page.is_ok_and(|entries| !entries.is_empty())) {
             return Ok(());
         }
-        match self.store.lookup(&change.path).await? {
+        let source = self.store.lookup(&change.path).await?;
+        // No lock is held, so the directory may have become the source meanwhile.
+        if !matches!(self.store.lookup(doomed).await, Ok(Some(_))) {
+            return Ok(());
+        }
+        match source {
             Some(found) if found.kind == Kind::Directory || change.path.is_within(doomed) => {
                 Err(Errno::ENOTEMPTY.into())
             }
