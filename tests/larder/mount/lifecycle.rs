@@ -142,29 +142,48 @@ fn write_through_a_mapping_at_sigterm_is_kept_as_a_conflict() {
     });
 }
 
-/// Any other user than root runs every test of a mount this way.
-#[test]
-fn ordinary_user_mounts_through_fusermount3() {
+/// What `work` prints, run by an ordinary user in a folder where that user has mounted `m`.
+async fn as_ordinary_user(server: &Server, work: &str) -> String {
     /// Gives the user a FUSE device as udev does on most machines, in a mount namespace of its own.
     const AS_USER: &str = "mount -t tmpfs tmpfs dev; mknod -m 666 dev/fuse c 10 229
         mount --bind dev/fuse /dev/fuse
         exec setpriv --reuid 65534 --regid 65534 --clear-groups --pdeathsig KILL sh -e script";
+    let (home, larder, address) = (Sandbox::new(), env!("CARGO_BIN_EXE_larder"), server.address());
+    let script = format!(
+        "mkdir m; mkfifo ready; export HOME=$PWD XDG_RUNTIME_DIR=$PWD; larder='{larder}'
+        \"$larder\" mount m --server {address} --insecure > ready & mount=$!; read -r _ < ready
+        {work}
+        fusermount3 -u m; wait $mount"
+    );
+    home.write("script", script);
+    home.write("as-user", AS_USER);
+    home.sh("mkdir dev; chown 65534 .; unshare --mount sh -e as-user").await.text()
+}
+
+/// Any other user than root runs every test of a mount this way.
+#[test]
+fn ordinary_user_mounts_through_fusermount3() {
+    const WORK: &str = "flock m/lock sh -c 'echo text > m/f; ! flock --nonblock m/lock true'
+        stat -c %u m/f";
     isolated(async {
-        let (server, home) = (Server::start().await, Sandbox::new());
-        if !is_root() {
-            return;
+        if is_root() {
+            let server = Server::start().await;
+            assert_eq!(as_ordinary_user(&server, WORK).await, "65534\n");
+            server.disk.assert_holds("f", "text\n");
         }
-        let (larder, address) = (env!("CARGO_BIN_EXE_larder"), server.address());
-        let script = format!(
-            "mkdir m; mkfifo ready; export HOME=$PWD XDG_RUNTIME_DIR=$PWD
-            '{larder}' mount m --server {address} --insecure > ready & read -r _ < ready
-            flock m/lock sh -c 'echo text > m/f; ! flock --nonblock m/lock true'
-            stat -c %u m/f; fusermount3 -u m; wait $!"
-        );
-        home.write("script", script);
-        home.write("as-user", AS_USER);
-        let ran = home.sh("mkdir dev; chown 65534 .; unshare --mount sh -e as-user").await;
-        assert_eq!(ran.text(), "65534\n");
-        server.disk.assert_holds("f", "text\n");
+    });
+}
+
+#[test]
+fn ordinary_users_watcher_hears_of_a_change_made_elsewhere() {
+    const WORK: &str = r#"mkfifo said; inotifywait -t 50 -e create --format %f m 2> said &
+        exec 3< said; read -r _ <&3; read -r _ <&3
+        echo text | "$larder" put - new; wait $!; cat m/new"#;
+    isolated(async {
+        if std::process::Command::new("inotifywait").arg("--help").output().is_err() {
+            skip("inotifywait is not installed");
+        } else if is_root() {
+            assert_eq!(as_ordinary_user(&Server::start().await, WORK).await, "new\ntext\n");
+        }
     });
 }
