@@ -9,7 +9,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
-use larder_coherence::{Entry, Header, Keep, Log, Position, Replayed};
+use larder_coherence::{Entry, Header, Keep, Log, Operation, Position, Replayed};
 use larder_leases::Token;
 use larder_proto::{Chunk, ChunkId, Errno, Error, RemotePath, Result};
 
@@ -107,8 +107,15 @@ impl Journal {
     fn open(cache: &Arc<Cache>, path: &Path, damage: &mut Vec<Damage>) -> Result<Self> {
         let bytes = read(path)?;
         let is_intact = |chunk: &Chunk| cache.vouches_for(chunk);
-        let Replayed { header, entries, damaged, cut_off } =
+        let Replayed { header, mut entries, damaged, cut_off, may_lack_records } =
             Replayed::new(&bytes, &boot(), is_intact);
+        // An append may have been merged into one that the server has. As a whole file it becomes a
+        // conflict then, and is not added a second time.
+        for entry in entries.values_mut().filter(|_| may_lack_records) {
+            if let Operation::Put { appended_from, .. } = &mut Arc::make_mut(entry).operation {
+                *appended_from = None;
+            }
+        }
         let in_tree = |path: &RemotePath| path.moved(&RemotePath::root(), &header.top)?.ok();
         damage.extend(
             damaged.into_iter().map(|(path, bytes)| (path.as_ref().and_then(in_tree), bytes)),

@@ -79,14 +79,20 @@ impl Export {
             _ => true,
         });
         if goes_in_place {
-            let intent = Intent::to_append(&publish.path, file, interrupted_at);
+            let resumes = interrupted_at.is_some() && self.once.was_continuing(authority.id);
+            let mut intent = Intent::to_append(&publish.path, file, interrupted_at);
+            intent.continues = continues || resumes;
             let is_alone = usage == Some(Usage::Idle);
             let seen = continues.then(|| file.version.clone());
             let tail = Tail { from: append.from, continues: seen, interrupted_at, is_alone };
             let step = async {
                 let mut outcome = staging.append(publish.clone(), tail).await?;
-                if continues && outcome.previous == file.version {
+                let is_whole =
+                    outcome.attributes.as_ref().is_some_and(|it| it.size == publish.size);
+                if (continues || (resumes && is_whole)) && outcome.previous == file.version {
                     outcome.previous = Version::default();
+                    // Nothing vouches for the file while the server was down.
+                    outcome.settled &= continues;
                 }
                 Ok(outcome)
             };

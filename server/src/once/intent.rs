@@ -27,6 +27,9 @@ pub(crate) struct Intent {
     /// Of an append: the file's size before it.
     #[prost(uint64, optional, tag = "12")]
     append_at: Option<u64>,
+    /// Of an append: the file was as its writer had seen it.
+    #[prost(bool, tag = "13")]
+    pub(crate) continues: bool,
 }
 
 impl Intent {

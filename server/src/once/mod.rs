@@ -155,6 +155,11 @@ impl Once {
         self.begun.get(&id.id).filter(|_| self.was_interrupted(id, file))?.size_before_append()
     }
 
+    /// Whether that append began on the version that its writer had seen.
+    pub(crate) fn was_continuing(&self, id: ChangeId) -> bool {
+        self.begun.get(&id.id).is_some_and(|intent| intent.continues)
+    }
+
     /// Whether a journal's step could be the last thing that has happened to this file, with no
     /// record of that. The log forgets when the machine restarts.
     pub(crate) fn may_have_forgotten(&self, id: ChangeId, file: &Attributes) -> bool {

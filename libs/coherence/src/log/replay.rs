@@ -7,7 +7,7 @@ use larder_proto::{Bug, Chunk, RemotePath};
 
 use super::Header;
 use super::codec::{Frame, StoredEntry};
-use crate::{Entry, Operation, Position};
+use crate::{Entry, Position};
 
 #[derive(Debug, Default)]
 pub struct Replayed {
@@ -17,6 +17,8 @@ pub struct Replayed {
     pub damaged: Vec<(Option<RemotePath>, Vec<u8>)>,
     /// Entries from the last moment before a power cut, whose chunks had not all reached the disk.
     pub cut_off: Vec<Arc<Entry>>,
+    /// So it may have entries that later ones had replaced.
+    pub may_lack_records: bool,
 }
 
 struct Read {
@@ -47,15 +49,7 @@ impl Replayed {
             }
             replayed.entries.extend(added);
         }
-        if may_be_torn || !replayed.damaged.is_empty() {
-            // A lost record may have merged an append into one that the server has. As a whole file
-            // it becomes a conflict then, and is not added a second time.
-            for entry in replayed.entries.values_mut() {
-                if let Operation::Put { appended_from, .. } = &mut Arc::make_mut(entry).operation {
-                    *appended_from = None;
-                }
-            }
-        }
+        replayed.may_lack_records = may_be_torn || !replayed.damaged.is_empty();
         replayed
     }
 
