@@ -5,7 +5,9 @@ use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::Result;
-use larder_access::{Gate, Keyring, Limits, Purpose, Register, Serving, Ticket, TicketName};
+use larder_access::{
+    Gate, Keyring, Limits, Purpose, Register, Rights, Serving, Ticket, TicketName,
+};
 use larder_cluster::{Bucket, BucketConfig, Metadata};
 
 use crate::{daemon, defaults, listen};
@@ -71,7 +73,7 @@ async fn own_ticket(metadata: &Metadata, keyring: &Keyring, address: SocketAddr)
         (Some(_), _) => metadata.revoke(&name).await?,
         (None, _) => {}
     }
-    Ok(metadata.issue(name, false, vec![address.to_string()]).await?)
+    Ok(metadata.issue(name, Rights::default(), vec![address.to_string()]).await?)
 }
 
 fn endpoint(text: &str) -> Result<String, String> {

@@ -25,6 +25,10 @@ pub(crate) struct Arguments {
     #[arg(long)]
     allow_other: bool,
 
+    /// Whom files appear to belong to
+    #[arg(long, value_enum, default_value_t = Owners::Mine)]
+    owners: Owners,
+
     /// Publish what a program has appended after this time, even if it keeps the file open; others can then see its output unfinished
     #[arg(long, value_name = "TIME", value_parser = values::duration)]
     flush_appends: Option<Duration>,
@@ -34,6 +38,14 @@ pub(crate) struct Arguments {
     as_oldest_kernel: bool,
     #[command(flatten)]
     proxy: proxy::Arguments,
+}
+
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+enum Owners {
+    /// You; `chown` changes nothing
+    Mine,
+    /// The server's numeric owners; new files are their creator's, and `chown` is real. Takes a ticket made with --owners
+    Server,
 }
 
 pub(crate) async fn run(arguments: Arguments) -> Result<()> {
@@ -61,7 +73,8 @@ pub(crate) async fn run(arguments: Arguments) -> Result<()> {
     let (listener, address, _upkeep) = arguments.proxy.front.open(owner).await?;
 
     let Arguments { read_only, allow_other, flush_appends, as_oldest_kernel, .. } = arguments;
-    let options = Options { read_only, allow_other, flush_appends, as_oldest_kernel };
+    let has_owners = arguments.owners == Owners::Server;
+    let options = Options { read_only, allow_other, has_owners, flush_appends, as_oldest_kernel };
     let mount = Mount::start(&proxy, &mountpoint, options).await;
 
     // The proxy stops last, and sends what the mount has left unsent.

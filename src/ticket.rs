@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result, ensure};
-use larder_access::{Issued, Keyring, Purpose, TicketName};
+use larder_access::{Issued, Keyring, Purpose, Rights, TicketName};
 use larder_cluster::Metadata;
 
 use crate::daemon::print;
@@ -42,6 +42,9 @@ enum Action {
         /// Refuse every change made with it
         #[arg(long)]
         read_only: bool,
+        /// Let it set owners, as `larder mount --owners server` does; it can then give any file to any user
+        #[arg(long, conflicts_with = "read_only")]
+        owners: bool,
         /// How its holder reaches the server, or those of a cluster as A,B [default: where the server listens]
         #[arg(long, value_name = "HOST:PORT", value_parser = reachable)]
         address: Option<String>,
@@ -78,7 +81,12 @@ pub(crate) async fn run(arguments: Arguments) -> Result<()> {
     };
     ensure!(!is_of_a_cluster(&Keyring::at(&state_dir)), IN_THE_DATABASE);
     match arguments.action {
-        Action::Create { name, read_only, address } => create(&state_dir, name, read_only, address),
+        Action::Create { name, read_only, owners, address } => create(
+            &state_dir,
+            name,
+            Rights { is_read_only: read_only, sets_owners: owners },
+            address,
+        ),
         Action::List { json } => list(&Keyring::at(&state_dir).list()?, json),
         Action::Revoke { name } => Ok(Keyring::at(&state_dir).revoke(&name)?),
         Action::Certificate => {
@@ -89,7 +97,8 @@ pub(crate) async fn run(arguments: Arguments) -> Result<()> {
 
 async fn in_cluster(metadata: &Metadata, action: Action) -> Result<()> {
     match action {
-        Action::Create { name, read_only, address } => {
+        Action::Create { name, read_only, owners, address } => {
+            let rights = Rights { is_read_only: read_only, sets_owners: owners };
             let addresses = match address {
                 Some(given) => split(&given),
                 None => metadata.addresses().await?,
@@ -98,14 +107,14 @@ async fn in_cluster(metadata: &Metadata, action: Action) -> Result<()> {
                 !addresses.is_empty(),
                 "no server has started on this database; give --address"
             );
-            let ticket = metadata.issue(name.clone(), read_only, addresses).await?;
+            let ticket = metadata.issue(name.clone(), rights, addresses).await?;
             if let Err(error) = print(format!("{ticket}\n").as_bytes()) {
                 let _ = metadata.revoke(&name).await;
                 return Err(error);
             }
             eprintln!(
                 "{} ticket \"{name}\" for the servers at {}",
-                access(read_only),
+                access(rights),
                 ticket.addresses.join(",")
             );
             Ok(())
@@ -134,7 +143,7 @@ fn split(addresses: &str) -> Vec<String> {
 fn create(
     state_dir: &std::path::Path,
     name: TicketName,
-    is_read_only: bool,
+    rights: Rights,
     address: Option<String>,
 ) -> Result<()> {
     let keyring = Keyring::create(state_dir)?;
@@ -159,28 +168,29 @@ fn create(
         }
         (None, Some(bound)) => (bound.to_string(), ""),
     };
-    let ticket = keyring.issue(name.clone(), is_read_only, purpose, split(&address))?;
+    let ticket = keyring.issue(name.clone(), rights, purpose, split(&address))?;
     // Nobody has seen it, so its name should be free for the next try.
     print(format!("{ticket}\n").as_bytes()).inspect_err(|_| drop(keyring.revoke(&name)))?;
-    eprintln!("{} ticket \"{name}\" for the {purpose} at {address}{remark}", access(is_read_only));
+    eprintln!("{} ticket \"{name}\" for the {purpose} at {address}{remark}", access(rights));
     Ok(())
 }
 
 fn as_table(issued: &[Issued]) -> String {
     let width = issued.iter().map(|it| it.name.as_str().chars().count()).max().unwrap_or(0);
     let line = |it: &Issued| {
-        format!("{:width$}  {:10}  {}\n", it.name, access(it.is_read_only), created(it))
+        let remark = if it.rights.sets_owners { "  sets owners" } else { "" };
+        format!("{:width$}  {:10}  {}{remark}\n", it.name, access(it.rights), created(it))
     };
     issued.iter().map(line).collect()
 }
 
 fn as_json(issued: &[Issued]) -> String {
-    let object = |it: &Issued| serde_json::json!({ "name": it.name.as_str(), "read_only": it.is_read_only, "created": created(it) });
+    let object = |it: &Issued| serde_json::json!({ "name": it.name.as_str(), "read_only": it.rights.is_read_only, "owners": it.rights.sets_owners, "created": created(it) });
     format!("{}\n", issued.iter().map(object).collect::<serde_json::Value>())
 }
 
-fn access(is_read_only: bool) -> &'static str {
-    if is_read_only { "read-only" } else { "read-write" }
+fn access(rights: Rights) -> &'static str {
+    if rights.is_read_only { "read-only" } else { "read-write" }
 }
 
 fn created(issued: &Issued) -> String {

@@ -128,7 +128,7 @@ impl Client {
 
     /// Creates a directory with the given permission bits.
     pub async fn create_dir_with_mode(&self, path: impl AsRef<Path>, mode: u32) -> Result<()> {
-        self.apply(path, Action::MakeDirectory(change::MakeDirectory { mode })).await
+        self.apply(path, Action::MakeDirectory(change::MakeDirectory { mode, owner: None })).await
     }
 
     /// Creates a directory and any parents that it lacks. Succeeds if it exists.
@@ -166,7 +166,7 @@ impl Client {
     /// Creates the symlink `link`, whose text is `target`.
     pub async fn symlink(&self, target: impl AsRef<Path>, link: impl AsRef<Path>) -> Result<()> {
         let target = path_bytes(target)?;
-        self.apply(link, Action::MakeSymlink(change::MakeSymlink { target })).await
+        self.apply(link, Action::MakeSymlink(change::MakeSymlink { target, owner: None })).await
     }
 
     /// Sets the mode or times of `path` itself: a symlink in the last place is not followed.
@@ -175,7 +175,7 @@ impl Client {
         path: impl AsRef<Path>,
         update: &AttributeUpdate,
     ) -> Result<()> {
-        self.apply(path, Action::SetAttributes(update.0.into())).await
+        self.apply(path, Action::SetAttributes(update.0.clone().into())).await
     }
 
     /// The proxy's counts and present state.

@@ -6,7 +6,10 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use bytes::Bytes;
 
 use crate::limits::{PATH_BYTES_MAX, VERSION_BYTES_MAX};
-use crate::{AttributeStamp, ContentId, Errno, Error, FileId, Name, Result, required, wire};
+use crate::{
+    AttributeStamp, AttributeUpdate, ContentId, Errno, Error, FileId, Name, Owner, Result, Xattrs,
+    required, wire,
+};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Attributes {
@@ -36,6 +39,8 @@ pub struct Attributes {
     pub file_system: u32,
     /// The server is sure that it may set this entry's mode and times.
     pub is_settable: bool,
+    pub owner: Owner,
+    pub xattrs: Xattrs,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -57,14 +62,6 @@ pub struct Version(Bytes);
 pub struct Timestamp {
     seconds: i64,
     nanos: u32,
-}
-
-/// Attributes to set; `None` leaves one as it is.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct AttributeUpdate {
-    pub mode: Option<u32>,
-    pub accessed: Option<Timestamp>,
-    pub modified: Option<Timestamp>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -95,6 +92,8 @@ impl Attributes {
             default_mode: None,
             file_system: 0,
             is_settable: true,
+            owner: Owner::default(),
+            xattrs: Xattrs::default(),
         }
     }
 
@@ -109,6 +108,16 @@ impl Attributes {
     pub fn may_be_same_file(&self, other: &Self) -> bool {
         let ids = self.id.zip(other.id);
         self.kind == other.kind && self.target == other.target && ids.is_none_or(|(a, b)| a == b)
+    }
+
+    /// Whether this is a directory whose new entries get its group.
+    pub fn passes_on_group(&self) -> bool {
+        self.kind == Kind::Directory && self.mode & AttributeUpdate::SETGID != 0
+    }
+
+    /// The owner of an entry that is created in this directory for `creator`, as far as that is known.
+    pub fn owner_of_new_entry(&self, creator: Owner) -> Owner {
+        Owner { gid: self.owner.gid.filter(|_| self.passes_on_group()).or(creator.gid), ..creator }
     }
 
     /// The mode of an entry that is created in this directory. A default ACL takes the umask's place.
@@ -224,51 +233,6 @@ impl From<Timestamp> for wire::Timestamp {
     }
 }
 
-impl AttributeUpdate {
-    /// The mode bits that a client may set: no setuid and no setgid.
-    pub const MODE_MASK: u32 = 0o1777;
-
-    pub fn is_empty(&self) -> bool {
-        *self == Self::default()
-    }
-
-    /// This update followed by `later`.
-    #[must_use]
-    pub fn then(self, later: Self) -> Self {
-        Self {
-            mode: later.mode.or(self.mode),
-            accessed: later.accessed.or(self.accessed),
-            modified: later.modified.or(self.modified),
-        }
-    }
-
-    pub fn apply_to(&self, attributes: &mut Attributes) {
-        attributes.mode = self.mode.map_or(attributes.mode, |mode| mode & Self::MODE_MASK);
-        attributes.accessed = self.accessed.unwrap_or(attributes.accessed);
-        attributes.modified = self.modified.unwrap_or(attributes.modified);
-    }
-}
-
-impl From<wire::AttributeUpdate> for AttributeUpdate {
-    fn from(update: wire::AttributeUpdate) -> Self {
-        Self {
-            mode: update.mode.map(|mode| mode & Self::MODE_MASK),
-            accessed: update.accessed.map(Into::into),
-            modified: update.modified.map(Into::into),
-        }
-    }
-}
-
-impl From<AttributeUpdate> for wire::AttributeUpdate {
-    fn from(update: AttributeUpdate) -> Self {
-        Self {
-            mode: update.mode,
-            accessed: update.accessed.map(Into::into),
-            modified: update.modified.map(Into::into),
-        }
-    }
-}
-
 impl TryFrom<wire::Attributes> for Attributes {
     type Error = Error;
 
@@ -313,6 +277,8 @@ impl TryFrom<wire::Attributes> for Attributes {
             default_mode: sent.default_mode.map(|mode| (mode & 0o777) as u16),
             file_system: sent.file_system,
             is_settable: sent.settable,
+            owner: sent.owner.into(),
+            xattrs: sent.xattrs.into(),
         })
     }
 }
@@ -322,19 +288,24 @@ pub(crate) fn checked_size(size: u64) -> Result<u64> {
     i64::try_from(size).map(|_| size).map_err(|_| Error::protocol("a size is out of range"))
 }
 
+impl From<Kind> for wire::Kind {
+    fn from(kind: Kind) -> Self {
+        match kind {
+            Kind::File => Self::File,
+            Kind::Directory => Self::Directory,
+            Kind::Symlink => Self::Symlink,
+            Kind::Fifo => Self::Fifo,
+            Kind::Socket => Self::Socket,
+            Kind::CharDevice => Self::CharDevice,
+            Kind::BlockDevice => Self::BlockDevice,
+        }
+    }
+}
+
 impl From<Attributes> for wire::Attributes {
     fn from(attributes: Attributes) -> Self {
-        let kind = match attributes.kind {
-            Kind::File => wire::Kind::File,
-            Kind::Directory => wire::Kind::Directory,
-            Kind::Symlink => wire::Kind::Symlink,
-            Kind::Fifo => wire::Kind::Fifo,
-            Kind::Socket => wire::Kind::Socket,
-            Kind::CharDevice => wire::Kind::CharDevice,
-            Kind::BlockDevice => wire::Kind::BlockDevice,
-        };
         Self {
-            kind: kind.into(),
+            kind: wire::Kind::from(attributes.kind).into(),
             size: attributes.size,
             mode: attributes.mode,
             accessed: Some(attributes.accessed.into()),
@@ -354,6 +325,8 @@ impl From<Attributes> for wire::Attributes {
             default_mode: attributes.default_mode.map(Into::into),
             file_system: attributes.file_system,
             settable: attributes.is_settable,
+            owner: attributes.owner.into(),
+            xattrs: attributes.xattrs.into(),
         }
     }
 }

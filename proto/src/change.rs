@@ -4,7 +4,7 @@ use bytes::Bytes;
 
 use crate::limits::PATH_BYTES_MAX;
 use crate::wire::change as sent;
-use crate::{AttributeUpdate, Errno, Error, RemotePath, Result, required, wire};
+use crate::{AttributeUpdate, Errno, Error, Kind, Owner, RemotePath, Result, required, wire};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Change {
@@ -14,11 +14,26 @@ pub struct Change {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Action {
-    MakeDirectory { mode: u32 },
+    MakeDirectory {
+        mode: u32,
+        owner: Owner,
+    },
     RemoveDirectory,
     RemoveFile,
-    Rename { to: RemotePath, no_replace: bool },
-    MakeSymlink { target: Bytes },
+    Rename {
+        to: RemotePath,
+        no_replace: bool,
+    },
+    MakeSymlink {
+        target: Bytes,
+        owner: Owner,
+    },
+    /// A FIFO or a socket.
+    MakeNode {
+        kind: Kind,
+        mode: u32,
+        owner: Owner,
+    },
     SetAttributes(AttributeUpdate),
 }
 
@@ -29,9 +44,10 @@ impl Change {
         path: impl Fn(Bytes) -> Result<RemotePath>,
     ) -> Result<Self> {
         let action = match required(change.action, "action")? {
-            sent::Action::MakeDirectory(make) => {
-                Action::MakeDirectory { mode: make.mode & AttributeUpdate::MODE_MASK }
-            }
+            sent::Action::MakeDirectory(make) => Action::MakeDirectory {
+                mode: make.mode & AttributeUpdate::MODE_MASK,
+                owner: make.owner.into(),
+            },
             sent::Action::RemoveDirectory(_) => Action::RemoveDirectory,
             sent::Action::RemoveFile(_) => Action::RemoveFile,
             sent::Action::Rename(rename) => {
@@ -43,8 +59,19 @@ impl Change {
             sent::Action::MakeSymlink(link) if link.target.contains(&0) => {
                 return Err(Error::new(Errno::EINVAL, "a symlink's target cannot hold a NUL"));
             }
-            sent::Action::MakeSymlink(link) => Action::MakeSymlink { target: link.target },
-            sent::Action::SetAttributes(update) => Action::SetAttributes(update.into()),
+            sent::Action::MakeSymlink(link) => {
+                Action::MakeSymlink { target: link.target, owner: link.owner.into() }
+            }
+            sent::Action::MakeNode(make) => {
+                let kind = match make.kind() {
+                    wire::Kind::Fifo => Kind::Fifo,
+                    wire::Kind::Socket => Kind::Socket,
+                    _ => return Err(Error::new(Errno::EPERM, "a node must be a FIFO or a socket")),
+                };
+                let (mode, owner) = (make.mode & AttributeUpdate::MODE_MASK, make.owner.into());
+                Action::MakeNode { kind, mode, owner }
+            }
+            sent::Action::SetAttributes(update) => Action::SetAttributes(update.try_into()?),
         };
         Ok(Self { path: path(change.path)?, action })
     }
@@ -65,6 +92,25 @@ impl Action {
         matches!(self, Self::Rename { .. } | Self::SetAttributes(_))
     }
 
+    /// Whether it makes a new entry, and so fails where there is one.
+    pub fn makes(&self) -> bool {
+        matches!(
+            self,
+            Self::MakeDirectory { .. } | Self::MakeSymlink { .. } | Self::MakeNode { .. }
+        )
+    }
+
+    /// To whom it gives the entry.
+    pub fn owner(&self) -> Owner {
+        match self {
+            Self::MakeDirectory { owner, .. }
+            | Self::MakeSymlink { owner, .. }
+            | Self::MakeNode { owner, .. }
+            | Self::SetAttributes(AttributeUpdate { owner, .. }) => *owner,
+            _ => Owner::default(),
+        }
+    }
+
     /// For a log.
     pub fn word(&self) -> &'static str {
         match self {
@@ -73,6 +119,7 @@ impl Action {
             Self::RemoveFile => "remove",
             Self::Rename { .. } => "rename",
             Self::MakeSymlink { .. } => "symlink",
+            Self::MakeNode { .. } => "mknod",
             Self::SetAttributes(_) => "set-attributes",
         }
     }
@@ -81,16 +128,20 @@ impl Action {
 impl From<Change> for wire::Change {
     fn from(change: Change) -> Self {
         let action = match change.action {
-            Action::MakeDirectory { mode } => {
-                sent::Action::MakeDirectory(sent::MakeDirectory { mode })
+            Action::MakeDirectory { mode, owner } => {
+                sent::Action::MakeDirectory(sent::MakeDirectory { mode, owner: owner.into() })
             }
             Action::RemoveDirectory => sent::Action::RemoveDirectory(sent::RemoveDirectory {}),
             Action::RemoveFile => sent::Action::RemoveFile(sent::RemoveFile {}),
             Action::Rename { to, no_replace } => {
                 sent::Action::Rename(sent::Rename { to: to.to_bytes(), no_replace })
             }
-            Action::MakeSymlink { target } => {
-                sent::Action::MakeSymlink(sent::MakeSymlink { target })
+            Action::MakeSymlink { target, owner } => {
+                sent::Action::MakeSymlink(sent::MakeSymlink { target, owner: owner.into() })
+            }
+            Action::MakeNode { kind, mode, owner } => {
+                let (kind, owner) = (wire::Kind::from(kind).into(), owner.into());
+                sent::Action::MakeNode(sent::MakeNode { kind, mode, owner })
             }
             Action::SetAttributes(update) => sent::Action::SetAttributes(update.into()),
         };

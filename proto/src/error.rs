@@ -126,6 +126,8 @@ errnos! {
     ENOENT = 2, NOENT, NotFound, "no such file or directory";
     EINTR = 4, INTR, Aborted, "interrupted";
     EIO = 5, IO, Internal, "input/output error";
+    ENXIO = 6, NXIO, OutOfRange, "no such device or address";
+    E2BIG = 7, TOOBIG, ResourceExhausted, "too large";
     EBADF = 9, BADF, FailedPrecondition, "bad file descriptor";
     EAGAIN = 11, AGAIN, Aborted, "resource temporarily unavailable";
     EACCES = 13, ACCESS, PermissionDenied, "permission denied";
@@ -140,12 +142,14 @@ errnos! {
     EFBIG = 27, FBIG, ResourceExhausted, "file too large";
     ENOSPC = 28, NOSPC, ResourceExhausted, "no space left on device";
     EROFS = 30, ROFS, PermissionDenied, "read-only file system";
+    EMLINK = 31, MLINK, ResourceExhausted, "too many links";
     EPIPE = 32, PIPE, Aborted, "broken pipe";
     EDEADLK = 35, DEADLK, Aborted, "waiting for this lock would deadlock";
     ENAMETOOLONG = 36, NAMETOOLONG, InvalidArgument, "file name too long";
     ENOLCK = 37, NOLCK, ResourceExhausted, "too many locks";
     ENOTEMPTY = 39, NOTEMPTY, FailedPrecondition, "directory not empty";
     ELOOP = 40, LOOP, FailedPrecondition, "too many levels of symbolic links";
+    ENODATA = 61, NODATA, NotFound, "no such attribute";
     EPROTO = 71, PROTO, InvalidArgument, "protocol error";
     EREMCHG = 78, REMCHG, Aborted, "the file has been moved, replaced or removed";
     EOPNOTSUPP = 95, OPNOTSUPP, Unimplemented, "operation not supported";

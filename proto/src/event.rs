@@ -24,7 +24,7 @@ pub enum EventKind {
     Created,
     /// Its content.
     Written,
-    /// Its mode or times.
+    /// Its attributes.
     Restamped,
     Removed,
     RenamedTo(RemotePath),
@@ -51,7 +51,9 @@ impl Event {
     /// For a change whose entry `is_directory`, if it has left one.
     pub fn of_change(path: &RemotePath, action: &Action, is_directory: bool) -> Self {
         let kind = match action {
-            Action::MakeDirectory { .. } | Action::MakeSymlink { .. } => EventKind::Created,
+            Action::MakeDirectory { .. } | Action::MakeSymlink { .. } | Action::MakeNode { .. } => {
+                EventKind::Created
+            }
             Action::RemoveDirectory | Action::RemoveFile => EventKind::Removed,
             Action::Rename { to, .. } => EventKind::RenamedTo(to.clone()),
             Action::SetAttributes(_) => EventKind::Restamped,

@@ -17,13 +17,16 @@ mod journal;
 pub mod limits;
 pub mod machine;
 mod manifest;
+mod owner;
 mod path;
 mod planted;
 pub mod standard;
 mod task;
 pub mod transport;
+mod update;
+mod xattrs;
 
-pub use attributes::{AttributeUpdate, Attributes, Entry, Kind, Timestamp, Version};
+pub use attributes::{Attributes, Entry, Kind, Timestamp, Version};
 pub use change::{Action, Change};
 pub use conflict::{Conflict, ConflictId, Reason};
 pub use counter::Counter;
@@ -34,9 +37,12 @@ pub use identity::{AttributeStamp, ContentId, FileId, Proposal};
 pub use journal::{JournalId, name_in_steps};
 pub use machine::since_boot;
 pub use manifest::{Chunk, ChunkId, Segment, segment_count, segment_index, segment_range};
+pub use owner::Owner;
 pub use path::{Name, RemotePath};
 pub use planted::Bug;
 pub use task::{blocking, joined};
+pub use update::AttributeUpdate;
+pub use xattrs::{XattrChanges, XattrName, Xattrs};
 
 /// Messages and services of the `larder.v1` package, unchecked.
 #[allow(clippy::all, unreachable_pub)]

@@ -11,6 +11,8 @@ pub const PATH_BYTES_MAX: usize = 4095;
 pub const PATH_DEPTH_MAX: usize = 1024;
 /// 16 TiB, the most that ext4 stores in one file.
 pub const FILE_BYTES_MAX: u64 = 1 << 44;
+/// The extended attributes of one entry: a little less than ext4 has room for.
+pub const XATTR_BYTES_MAX: usize = 4000;
 pub const VERSION_BYTES_MAX: usize = 64;
 
 /// Chunking restarts at every multiple of this, so any part of a file can be hashed alone.

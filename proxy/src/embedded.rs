@@ -11,7 +11,7 @@ use std::{fs, io};
 use futures::future::BoxFuture;
 use larder_folder::Format;
 use larder_leases::{Scope, Token, Touch};
-use larder_proto::{Attributes, Errno, Error, RemotePath, Result, blocking, wire};
+use larder_proto::{Attributes, Errno, Error, Owner, RemotePath, Result, blocking, wire};
 
 pub(crate) use self::at_risk::Mark;
 use crate::cache::Report;
@@ -137,6 +137,22 @@ impl Proxy {
     pub fn is_reachable(&self, path: &RemotePath) -> bool {
         let is_up = self.grafts.route(path).is_some_and(|(volume, _)| volume.link.is_up());
         is_up && (self.holds_lease(path) || !self.takes_leases())
+    }
+
+    /// Whether the server that has `path` lets this proxy give any entry to anybody.
+    pub async fn gives_any_owner(&self, path: &RemotePath) -> Result<bool> {
+        let Some((volume, _)) = self.grafts.route(path) else { return Ok(false) };
+        volume.destination.in_use().await?;
+        Ok(volume.link.supports(wire::Capability::AnyOwner))
+    }
+
+    /// Fails with EPERM if a server has answered, and does not let this proxy set owners.
+    pub fn check_sets_owners(&self) -> Result<()> {
+        let mut volumes = self.grafts.volumes().iter();
+        match volumes.find(|volume| volume.link.is_known_to_lack(wire::Capability::Owners)) {
+            Some(volume) => Err(Owner::refusal().about(&volume.graft.server)),
+            None => Ok(()),
+        }
     }
 
     /// Whether the server that has `path` has stopped answering. It takes a moment to be sure.

@@ -100,7 +100,7 @@ impl Proxy {
         };
         if let Some(fixed) = change.paths().find(|path| !is_harmless && grafts.is_fixed(path)) {
             return Err(match change.action {
-                Action::MakeDirectory { .. } | Action::MakeSymlink { .. } => Errno::EEXIST.into(),
+                ref action if action.makes() => Errno::EEXIST.into(),
                 Action::RemoveFile => Errno::EISDIR.into(),
                 _ => Error::new(Errno::EBUSY, format!("a server is grafted at or below {fixed}")),
             });

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
+use larder_access::Client;
 use larder_leases::{Millis, ProxyId, Role};
 use larder_proto::wire::Capability;
 use larder_proto::wire::standing::Role as Sent;
@@ -18,7 +19,7 @@ use crate::once::{Once, Outcome};
 use crate::store::Store;
 use crate::{Server, Settings};
 
-const CAPABILITIES: [Capability; 7] = [
+const CAPABILITIES: [Capability; 8] = [
     Capability::Append,
     Capability::FileLocks,
     Capability::JournalMarks,
@@ -26,6 +27,7 @@ const CAPABILITIES: [Capability; 7] = [
     Capability::Delegations,
     Capability::LiveFiles,
     Capability::Events,
+    Capability::Posix,
 ];
 
 /// A proxy that may hold a lease from an earlier server, and how long to wait for it.
@@ -112,7 +114,7 @@ impl Server {
         }
     }
 
-    pub(crate) fn heartbeat(&self) -> Result<wire::PingReply> {
+    pub(crate) fn heartbeat(&self, client: &Client) -> Result<wire::PingReply> {
         let standing = self.standing.borrow().clone();
         let (epoch, role) = match standing {
             Standing::Standby(Ok(active)) => (u64::MAX, Some(Sent::StandbyFor(active))),
@@ -123,13 +125,19 @@ impl Server {
         };
         let lease_term_ms = self.commons.settings.lease_term.as_millis() as u64;
         let standing = role.map(|role| wire::Standing { role: Some(role), lease_term_ms });
+        let (store, sets_owners) = (&self.commons.store, client.rights.sets_owners);
+        let mut capabilities = CAPABILITIES.to_vec();
+        capabilities.extend(store.has_xattrs().then_some(Capability::Xattrs));
+        capabilities.extend(sets_owners.then_some(Capability::Owners));
+        capabilities
+            .extend((sets_owners && store.gives_any_owner()).then_some(Capability::AnyOwner));
         Ok(wire::PingReply {
             epoch,
             export_id: self.commons.id,
             space: self.commons.space(),
             standing,
             version: env!("CARGO_PKG_VERSION").to_owned(),
-            capabilities: CAPABILITIES.map(Into::into).to_vec(),
+            capabilities: capabilities.into_iter().map(Into::into).collect(),
         })
     }
 }

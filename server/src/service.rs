@@ -42,7 +42,7 @@ impl export_server::Export for Service {
         if let Some(run) = request.run {
             self.0.commons.stagings.abandon_before(run, &client);
         }
-        Ok(Response::new(self.0.heartbeat()?))
+        Ok(Response::new(self.0.heartbeat(&client)?))
     }
 
     async fn lookup(&self, request: Request<wire::LookupRequest>) -> Reply<wire::LookupReply> {

@@ -191,7 +191,7 @@ impl Upload {
             size: sent.size,
             create_new: sent.create_new,
             default_mode: sent.default_mode & AttributeUpdate::MODE_MASK,
-            attributes: sent.attributes.unwrap_or_default().into(),
+            attributes: self.grant.update(sent.attributes)?,
         };
         // A repeat of a publish that succeeded finds its staging gone, and must succeed all the same.
         let incomplete = Error::new(Errno::EAGAIN, "the upload is incomplete");

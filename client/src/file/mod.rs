@@ -102,7 +102,7 @@ impl File {
 
     /// Sets the mode and times that the close will publish.
     pub async fn set_attributes(&mut self, update: &AttributeUpdate) -> Result<()> {
-        self.call(Request::SetAttributes(update.0.into())).await
+        self.call(Request::SetAttributes(update.0.clone().into())).await
     }
 
     /// Publishes all that the session changed, and returns once the server has it on disk. A
@@ -183,7 +183,9 @@ impl File {
             (Request::Truncate(Truncate { size }), Reply::Size(_)) => self.metadata.0.size = size,
             (Request::Extend(_), Reply::Size(size)) => self.metadata.0.size = size,
             (Request::SetAttributes(update), Reply::Size(_)) => {
-                larder_proto::AttributeUpdate::from(update).apply_to(&mut self.metadata.0);
+                larder_proto::AttributeUpdate::try_from(update)
+                    .map_err(Error)?
+                    .apply_to(&mut self.metadata.0);
             }
             (_, other) => return Err(refusal(other)),
         }

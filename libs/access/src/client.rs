@@ -6,9 +6,10 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use larder_proto::{Errno, Error, Result};
+use larder_proto::{Errno, Error, Owner, Result};
 use tokio_util::sync::CancellationToken;
 
+use crate::Rights;
 use crate::throttle::Throttle;
 
 /// Refusals by every quota of this process.
@@ -19,7 +20,7 @@ const NOBODY: &str = "-";
 pub struct Client {
     /// The ticket's name, or `-`.
     pub name: String,
-    pub is_read_only: bool,
+    pub rights: Rights,
     pub revoked: CancellationToken,
     pub connections: Quota,
     pub streams: Quota,
@@ -77,10 +78,10 @@ impl Default for Limits {
 
 impl Client {
     pub fn anonymous(limits: &Limits) -> Arc<Self> {
-        Self::new(NOBODY.to_owned(), false, limits)
+        Self::new(NOBODY.to_owned(), Rights::default(), limits)
     }
 
-    pub(crate) fn new(name: String, is_read_only: bool, limits: &Limits) -> Arc<Self> {
+    pub(crate) fn new(name: String, rights: Rights, limits: &Limits) -> Arc<Self> {
         let who =
             if name == NOBODY { "this client".to_owned() } else { format!("ticket \"{name}\"") };
         let quota = |max, errno, what, flag| {
@@ -95,7 +96,7 @@ impl Client {
         let staged = "bytes sent to the server and not yet published";
         Arc::new(Self {
             name,
-            is_read_only,
+            rights,
             revoked: CancellationToken::new(),
             connections: quota(limits.connections, Errno::EMFILE, "connections", "connections"),
             leases: quota(limits.connections, Errno::EMFILE, "leases", "connections"),
@@ -117,10 +118,15 @@ impl Client {
     }
 
     pub fn refuse_if_read_only(&self) -> Result<()> {
-        if self.is_read_only {
+        if self.rights.is_read_only {
             return Err(Error::new(Errno::EROFS, format!("ticket \"{}\" is read-only", self.name)));
         }
         Ok(())
+    }
+
+    /// Fails with EPERM unless it may give an entry to `owner`, or that names nobody.
+    pub fn check_owner(&self, owner: Owner) -> Result<()> {
+        if owner.is_empty() || self.rights.sets_owners { Ok(()) } else { Err(Owner::refusal()) }
     }
 }
 

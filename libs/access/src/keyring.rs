@@ -22,7 +22,7 @@ use larder_folder::{Folder, Format, create_private};
 use larder_proto::{Errno, Error, Result, Timestamp, blocking};
 use prost::Message;
 
-use crate::{Identity, Issued, Purpose, Register, TICKETS_MAX, Ticket, TicketName};
+use crate::{Identity, Issued, Purpose, Register, Rights, TICKETS_MAX, Ticket, TicketName};
 
 pub const STATE_FORMAT: Format = Format { kind: "state", version: 1 };
 const SETTLED: Duration = Duration::from_secs(3);
@@ -47,6 +47,8 @@ struct Stored {
     is_read_only: bool,
     #[prost(int64, tag = "3")]
     created_seconds: i64,
+    #[prost(bool, tag = "4")]
+    sets_owners: bool,
 }
 
 impl Keyring {
@@ -86,7 +88,7 @@ impl Keyring {
     pub fn issue(
         &self,
         name: TicketName,
-        is_read_only: bool,
+        Rights { is_read_only, sets_owners }: Rights,
         purpose: Purpose,
         addresses: Vec<String>,
     ) -> Result<Ticket> {
@@ -95,7 +97,8 @@ impl Keyring {
         }
         let ticket = Ticket::generate(purpose, addresses, self.identity()?.fingerprint(), name)?;
         let created_seconds = Timestamp::now().seconds();
-        let stored = Stored { digest: ticket.digest().into(), is_read_only, created_seconds };
+        let stored =
+            Stored { digest: ticket.digest().into(), is_read_only, created_seconds, sets_owners };
         match store(&self.tickets().join(ticket.name.as_str()), &stored.encode_to_vec(), false) {
             Err(error) if error.is(Errno::EEXIST) => Err(ticket.name.taken()),
             stored => self.about(stored).map(|()| ticket),
@@ -122,7 +125,7 @@ impl Keyring {
         };
         Ok(Some(Issued {
             name: name.clone(),
-            is_read_only: stored.is_read_only,
+            rights: Rights { is_read_only: stored.is_read_only, sets_owners: stored.sets_owners },
             created: Timestamp::new(stored.created_seconds, 0),
             digest: stored.digest,
         }))
@@ -150,7 +153,7 @@ impl Keyring {
             Some(earlier) => Ticket { addresses: vec![address], ..earlier.clone() },
             None => {
                 issued.iter().try_for_each(|_| self.revoke(&name))?;
-                self.issue(name, false, purpose, vec![address])?
+                self.issue(name, Rights::default(), purpose, vec![address])?
             }
         };
         self.serve_with(ticket)

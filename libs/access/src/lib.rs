@@ -22,5 +22,5 @@ pub use dial::{Credential, Dialer, Socket};
 pub use gate::{Connection, Gate, Line, Pass, Passes, Traffic};
 pub use identity::{Fingerprint, Identity};
 pub use keyring::{Keyring, STATE_FORMAT, Serving};
-pub use register::{Issued, Register, TICKETS_MAX};
+pub use register::{Issued, Register, Rights, TICKETS_MAX};
 pub use ticket::{Purpose, Ticket, TicketName};

@@ -15,10 +15,17 @@ pub trait Register: Send + Sync {
     async fn edition(&self) -> Result<Option<u128>>;
 }
 
+/// What a ticket's holder may do besides reading.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Rights {
+    pub is_read_only: bool,
+    pub sets_owners: bool,
+}
+
 /// What is remembered of a ticket. Its secret is not.
 pub struct Issued {
     pub name: TicketName,
-    pub is_read_only: bool,
+    pub rights: Rights,
     pub created: Timestamp,
     pub digest: Vec<u8>,
 }

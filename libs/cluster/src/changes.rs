@@ -3,8 +3,8 @@
 //! Rows are locked from directories to their entries, and two directories in the order of their ids.
 
 use larder_proto::{
-    Action, AttributeUpdate, Change, Errno, Error, Kind, Reason, RemotePath, Result, Timestamp,
-    wire,
+    Action, AttributeUpdate, Attributes, Change, Errno, Error, Kind, Owner, Reason, RemotePath,
+    Result, Timestamp, wire,
 };
 use larder_server::store::{Origin, Outcome, Publish, Replacing};
 use prost::Message;
@@ -39,23 +39,24 @@ impl Cluster {
             _ => Writes::Entries,
         };
         let mut edit = self.edit(origin, writes).await?;
-        let id = match action {
-            Action::MakeDirectory { .. } | Action::MakeSymlink { .. } => {
-                edit.new_id(edit.stamp).await?
-            }
-            _ => edit.stamp,
-        };
+        let id = if action.makes() { edit.new_id(edit.stamp).await? } else { edit.stamp };
         let new = |mode| Node { stamp: edit.stamp, ..Node::new(id, mode, edit.now) };
         let (before, after) = match action {
-            Action::MakeDirectory { mode } => {
+            Action::MakeDirectory { mode, owner } => {
                 let node = new(mode);
-                (None, Some(edit.make(&path, node).await?))
+                (None, Some(edit.make(&path, node, owner).await?))
             }
-            Action::MakeSymlink { target } if target.is_empty() => return Err(Errno::ENOENT.into()),
-            Action::MakeSymlink { target } => {
+            Action::MakeNode { kind, mode, owner } => {
+                let node = Node { special: Some(kind), ..new(mode) };
+                (None, Some(edit.make(&path, node, owner).await?))
+            }
+            Action::MakeSymlink { target, .. } if target.is_empty() => {
+                return Err(Errno::ENOENT.into());
+            }
+            Action::MakeSymlink { target, owner } => {
                 let node = Node { size: target.len() as u64, target: Some(target), ..new(0o777) };
                 let node = Node { modified: origin.proposal.modified.unwrap_or(edit.now), ..node };
-                (None, Some(edit.make(&path, node).await?))
+                (None, Some(edit.make(&path, node, owner).await?))
             }
             Action::RemoveDirectory => (Some(edit.remove(&path, true).await?), None),
             Action::RemoveFile => (Some(edit.remove(&path, false).await?), None),
@@ -78,7 +79,8 @@ impl Cluster {
     ) -> Result<Outcome> {
         let mut edit = self.edit(publish.origin, Writes::Entries).await?;
         let (place, old) = edit.enter(&publish.path, Errno::EISDIR).await?;
-        let (mut mode, mut conflict) = (publish.default_mode, None);
+        let (mut base, mut conflict) = (Node::new(0, publish.default_mode, edit.now), None);
+        base.owner.gid = place.group.or(base.owner.gid);
         let id = match old.as_ref().filter(|old| old.content.is_some()) {
             Some(file) => file.id,
             None => edit.new_id(id).await?,
@@ -87,7 +89,10 @@ impl Cluster {
             if publish.create_new {
                 return Err(Errno::EEXIST.into());
             }
-            mode = old.content.map_or(mode, |_| old.mode);
+            if old.content.is_some() {
+                base =
+                    Node { mode: old.mode, owner: old.owner, xattrs: old.xattrs.clone(), ..base };
+            }
             if replacing.is_kept && old.content.is_some() {
                 edit.write.delete(&old).await?;
                 let kept = conflicts::keep(&mut edit.write, &old, &publish.path, Reason::Replaced);
@@ -96,7 +101,7 @@ impl Cluster {
                 edit.unlink(&place, &old, false).await?;
             }
         }
-        let node = edit.file((id, content), mode, publish).await?;
+        let node = edit.file((id, content), base, publish).await?;
         edit.write.save(Some(&place), &node).await?;
         let attributes = Some(node.attributes());
         let previous = replacing.previous();
@@ -107,7 +112,7 @@ impl Cluster {
     /// Keeps a finished `content` as a conflict.
     pub(crate) async fn divert(&self, ids: (i64, i64), publish: &Publish) -> Result<Outcome> {
         let mut edit = self.edit(publish.origin, Writes::Rows).await?;
-        let node = edit.file(ids, publish.default_mode, publish).await?;
+        let node = edit.file(ids, Node::new(0, publish.default_mode, edit.now), publish).await?;
         let conflict =
             conflicts::keep(&mut edit.write, &node, &publish.path, Reason::Unsent).await?;
         edit.commit(Outcome { conflict: Some(conflict), ..Outcome::default() }).await
@@ -150,11 +155,13 @@ impl Edit<'_> {
         Ok(if self.write.lock(id).await?.is_none() { id } else { otherwise })
     }
 
-    async fn make(&mut self, path: &RemotePath, node: Node) -> Result<Node> {
+    async fn make(&mut self, path: &RemotePath, mut node: Node, owner: Owner) -> Result<Node> {
         let (place, None) = self.enter(path, Errno::EEXIST).await? else {
             return Err(Errno::EEXIST.into());
         };
+        node.owner = owner.or(Owner::of(None, place.group)).or(node.owner);
         if node.kind() == Kind::Directory {
+            node.mode |= if place.group.is_some() { AttributeUpdate::SETGID } else { 0 };
             self.write.count_subdirectory(&place, 1).await?;
         }
         self.write.save(Some(&place), &node).await.map(|()| node)
@@ -163,13 +170,12 @@ impl Edit<'_> {
     async fn file(
         &mut self,
         (id, content): (i64, i64),
-        mode: u32,
+        base: Node,
         publish: &Publish,
     ) -> Result<Node> {
         holds::adopt(&mut self.write, content).await?;
-        let node =
-            Node { content: Some(content), size: publish.size, ..Node::new(id, mode, self.now) };
-        Ok(self.updated(&node, publish.attributes))
+        let node = Node { id, content: Some(content), size: publish.size, ..base };
+        Ok(self.updated(&node, &publish.attributes))
     }
 
     async fn remove(&mut self, path: &RemotePath, is_directory: bool) -> Result<Node> {
@@ -225,7 +231,7 @@ impl Edit<'_> {
             self.write.count_subdirectory(&source, -1).await?;
             self.write.count_subdirectory(&target, 1).await?;
         }
-        let moved = self.updated(&node, AttributeUpdate::default());
+        let moved = self.updated(&node, &AttributeUpdate::default());
         self.write.save(Some(&target), &moved).await?;
         Ok((Some(node), Some(moved)))
     }
@@ -237,23 +243,17 @@ impl Edit<'_> {
     ) -> Result<BeforeAndAfter> {
         let found = self.write.find(self.origin.term, path).await?.ok_or(Errno::ENOENT)?;
         let node = self.write.lock(found.id).await?.ok_or(Errno::ENOENT)?;
-        if node.kind() == Kind::Symlink && update.mode.is_some() {
-            return Err(Errno::EOPNOTSUPP.into());
-        }
-        let updated = self.updated(&node, update);
+        let updated = self.updated(&node, &update);
         self.write.save(None, &updated).await?;
         Ok((Some(node), Some(updated)))
     }
 
-    fn updated(&self, node: &Node, update: AttributeUpdate) -> Node {
-        Node {
-            mode: update.mode.unwrap_or(node.mode),
-            accessed: update.accessed.unwrap_or(node.accessed),
-            modified: update.modified.unwrap_or(node.modified),
-            changed: self.now,
-            stamp: self.stamp,
-            ..node.clone()
-        }
+    fn updated(&self, node: &Node, update: &AttributeUpdate) -> Node {
+        let mut attributes = node.attributes();
+        update.apply_to(&mut attributes);
+        let Attributes { mode, accessed, modified, owner, xattrs, .. } = attributes;
+        let (changed, stamp) = (self.now, self.stamp);
+        Node { mode, accessed, modified, owner, xattrs, changed, stamp, ..node.clone() }
     }
 
     async fn commit(mut self, outcome: Outcome) -> Result<Outcome> {

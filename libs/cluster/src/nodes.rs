@@ -3,9 +3,10 @@
 
 use bytes::Bytes;
 use larder_proto::{
-    AttributeStamp, Attributes, ContentId, Entry, Errno, Error, FileId, Kind, Link, Name,
-    RemotePath, Result, Timestamp, Version,
+    AttributeStamp, AttributeUpdate, Attributes, ContentId, Entry, Errno, Error, FileId, Kind,
+    Link, Name, Owner, RemotePath, Result, Timestamp, Version, Xattrs, wire,
 };
+use prost::Message;
 use tokio_postgres::Row;
 
 use crate::database::{Connection, damaged};
@@ -27,12 +28,18 @@ pub(crate) struct Node {
     pub changed: Timestamp,
     pub stamp: i64,
     pub subdirectories: i64,
+    /// Of a FIFO or a socket.
+    pub special: Option<Kind>,
+    pub owner: Owner,
+    pub xattrs: Xattrs,
 }
 
 /// A directory, and a name in it that may or may not exist.
 pub(crate) struct Place {
     pub parent: i64,
     pub name: Name,
+    /// That of a setgid directory, which new entries get.
+    pub group: Option<u32>,
 }
 
 impl Node {
@@ -50,13 +57,24 @@ impl Node {
             changed,
             stamp: id,
             subdirectories: 0,
+            special: None,
+            owner: Owner::new(0, 0),
+            xattrs: Xattrs::default(),
         }
     }
 
     fn of(row: &Row) -> Self {
         let time =
             |seconds, nanos| Timestamp::new(row.get(seconds), row.get::<_, i32>(nanos) as u32);
+        let special = row
+            .get::<_, Option<i32>>("special")
+            .map(|kind| if kind == wire::Kind::Fifo as i32 { Kind::Fifo } else { Kind::Socket });
+        let [uid, gid] = ["uid", "gid"].map(|column| row.get::<_, i64>(column) as u32);
+        let xattrs = row.get::<_, Option<&[u8]>>("xattrs").map(wire::Attributes::decode);
         Self {
+            special,
+            owner: Owner::new(uid, gid),
+            xattrs: xattrs.and_then(Result::ok).map(|it| it.xattrs.into()).unwrap_or_default(),
             id: row.get("id"),
             content: row.get("content"),
             target: row.get::<_, Option<Vec<u8>>>("target").map(Into::into),
@@ -74,7 +92,7 @@ impl Node {
         match (self.content, &self.target) {
             (Some(_), _) => Kind::File,
             (None, Some(_)) => Kind::Symlink,
-            (None, None) => Kind::Directory,
+            (None, None) => self.special.unwrap_or(Kind::Directory),
         }
     }
 
@@ -105,6 +123,8 @@ impl Node {
             default_mode: None,
             file_system: 0,
             is_settable: true,
+            owner: self.owner,
+            xattrs: self.xattrs.clone(),
         }
     }
 
@@ -117,7 +137,14 @@ impl Node {
     }
 
     fn expect_directory(self, path: &RemotePath) -> Result<Self> {
-        Some(self.unless_link(path)?).filter(|it| it.content.is_none()).ok_or(Errno::ENOTDIR.into())
+        let node = self.unless_link(path)?;
+        if node.kind() == Kind::Directory { Ok(node) } else { Err(Errno::ENOTDIR.into()) }
+    }
+
+    /// Fails as an open would, unless it is a regular file.
+    pub(crate) fn expect_content(&self) -> Result<i64> {
+        self.kind().expect_file()?;
+        self.content.ok_or_else(|| Errno::EISDIR.into())
     }
 }
 
@@ -158,8 +185,8 @@ impl Connection {
         if missing == 1 { Ok(None) } else { Err(Errno::ENOENT.into()) }
     }
 
-    pub(crate) async fn directory(&mut self, term: u64, path: &RemotePath) -> Result<i64> {
-        Ok(self.find(term, path).await?.ok_or(Errno::ENOENT)?.expect_directory(path)?.id)
+    pub(crate) async fn directory(&mut self, term: u64, path: &RemotePath) -> Result<Node> {
+        self.find(term, path).await?.ok_or(Errno::ENOENT)?.expect_directory(path)
     }
 
     pub(crate) async fn path_of(&mut self, id: i64) -> Result<Option<RemotePath>> {
@@ -183,7 +210,9 @@ impl Connection {
         at_root: Errno,
     ) -> Result<Place> {
         let (parent, name) = path.split().ok_or(at_root)?;
-        Ok(Place { parent: self.directory(term, &parent).await?, name })
+        let parent = self.directory(term, &parent).await?;
+        let group = parent.owner.gid.filter(|_| parent.mode & AttributeUpdate::SETGID != 0);
+        Ok(Place { parent: parent.id, name, group })
     }
 
     /// The entries after `name`, in the order of their bytes.
@@ -229,23 +258,28 @@ impl Connection {
     /// Makes or overwrites the node's row. Without a `place`, it stays where it is.
     pub(crate) async fn save(&mut self, place: Option<&Place>, node: &Node) -> Result<()> {
         let sql = "INSERT INTO nodes AS old
-            VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14)
+            VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, 0, $15, $16, $17, $18)
             ON CONFLICT (id) DO UPDATE SET
                 parent = coalesce($2, old.parent),
                 name = CASE WHEN $2 IS NULL THEN old.name ELSE $3 END,
                 mode = $7, accessed_seconds = $8, accessed_nanos = $9, modified_seconds = $10,
-                modified_nanos = $11, changed_seconds = $12, changed_nanos = $13, stamp = $14";
+                modified_nanos = $11, changed_seconds = $12, changed_nanos = $13, stamp = $14,
+                uid = $16, gid = $17, xattrs = $18";
         let (parent, name) =
             (place.map(|it| it.parent), place.map_or(&[][..], |it| it.name.as_bytes()));
         let (target, size, mode) = (node.target.as_deref(), node.size as i64, node.mode as i32);
         let [a, m, c] = [node.accessed, node.modified, node.changed]
             .map(|it| (it.seconds(), it.nanos() as i32));
+        let special = node.special.map(|kind| wire::Kind::from(kind) as i32);
+        let [uid, gid] = [node.owner.uid, node.owner.gid].map(|id| i64::from(id.unwrap_or(0)));
+        let xattrs = wire::Attributes { xattrs: node.xattrs.clone().into(), ..Default::default() };
+        let xattrs = Some(xattrs.encode_to_vec()).filter(|it| !it.is_empty());
         let Node { id, content, stamp, .. } = node;
         self.run(
             sql,
             &[
                 id, &parent, &name, content, &target, &size, &mode, &a.0, &a.1, &m.0, &m.1, &c.0,
-                &c.1, stamp,
+                &c.1, stamp, &special, &uid, &gid, &xattrs,
             ],
         )
         .await

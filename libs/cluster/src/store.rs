@@ -60,7 +60,7 @@ impl Store for ClusterStore {
 
     async fn list(&self, path: &RemotePath) -> Result<Pages> {
         let (term, database) = (self.0.seat.term()?, self.0.database.clone());
-        let directory = database.connect().await?.directory(term, path).await?;
+        let directory = database.connect().await?.directory(term, path).await?.id;
         let next = move |after: Option<Bytes>| {
             let database = database.clone();
             async move {
@@ -76,7 +76,7 @@ impl Store for ClusterStore {
     async fn pin(&self, path: &RemotePath) -> Result<Option<Arc<dyn Pin>>> {
         let Some(node) = self.0.find(path).await? else { return Ok(None) };
         let node = node.unless_link(path)?;
-        let content = Content::new(&self.0, node.content.ok_or(Errno::EISDIR)?, node.size);
+        let content = Content::new(&self.0, node.expect_content()?, node.size);
         Ok(Some(Arc::new(Pinned { content, attributes: node.attributes() })))
     }
 

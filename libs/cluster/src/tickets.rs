@@ -1,7 +1,7 @@
 //! The servers' one identity, and their tickets. They are in the database, so each works on all.
 
 use async_trait::async_trait;
-use larder_access::{Identity, Issued, Purpose, Register, TICKETS_MAX, Ticket, TicketName};
+use larder_access::{Identity, Issued, Purpose, Register, Rights, TICKETS_MAX, Ticket, TicketName};
 use larder_proto::{Result, Timestamp};
 use tokio_postgres::Row;
 
@@ -37,7 +37,7 @@ impl Metadata {
     pub async fn issue(
         &self,
         name: TicketName,
-        is_read_only: bool,
+        Rights { is_read_only, sets_owners }: Rights,
         addresses: Vec<String>,
     ) -> Result<Ticket> {
         let ticket = Ticket::generate(
@@ -53,10 +53,13 @@ impl Metadata {
             return Err(TicketName::too_many());
         }
         let sql =
-            "INSERT INTO tickets VALUES ($1, $2, $3, $4) ON CONFLICT DO NOTHING RETURNING name";
+            "INSERT INTO tickets VALUES ($1, $2, $3, $4, $5) ON CONFLICT DO NOTHING RETURNING name";
         let (name, digest, now) =
             (ticket.name.as_str(), ticket.digest(), Timestamp::now().seconds());
-        match connection.first(sql, &[&name, &&digest[..], &is_read_only, &now]).await? {
+        match connection
+            .first(sql, &[&name, &&digest[..], &is_read_only, &now, &sets_owners])
+            .await?
+        {
             Some(_) => Ok(ticket),
             None => Err(ticket.name.taken()),
         }
@@ -93,7 +96,10 @@ impl Register for Metadata {
 fn issued(row: &Row) -> Result<Issued> {
     Ok(Issued {
         name: row.get::<_, &str>("name").parse().map_err(damaged)?,
-        is_read_only: row.get("is_read_only"),
+        rights: Rights {
+            is_read_only: row.get("is_read_only"),
+            sets_owners: row.get("sets_owners"),
+        },
         created: Timestamp::new(row.get("created_seconds"), 0),
         digest: row.get("digest"),
     })

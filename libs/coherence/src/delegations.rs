@@ -198,7 +198,7 @@ impl From<&Cede> for wire::Cede {
     fn from(cede: &Cede) -> Self {
         let directory = |(path, update): &(RemotePath, AttributeUpdate)| wire::cede::Directory {
             path: path.to_bytes(),
-            attributes: Some((*update).into()),
+            attributes: Some(update.clone().into()),
         };
         Self {
             token: cede.token.0,

@@ -122,6 +122,16 @@ impl Entry {
         self.content.as_ref().filter(|_| self.is_put()).map_or(&[], |content| &content.chunks)
     }
 
+    /// The attributes that it sets.
+    pub(crate) fn update(&self) -> Option<&AttributeUpdate> {
+        match &self.operation {
+            Operation::Put { update, .. } | Operation::Change(Action::SetAttributes(update)) => {
+                Some(update)
+            }
+            Operation::Change(_) => None,
+        }
+    }
+
     pub fn journal(&self) -> Option<JournalId> {
         JournalId::of_step(&self.id.to_bytes())
     }
@@ -143,7 +153,7 @@ impl Entry {
             (Some(made), None) => {
                 Proposal { file: made.id, content: Some(made.content), modified: None }
             }
-            (Some(made), Some(Action::MakeDirectory { .. } | Action::MakeSymlink { .. })) => {
+            (Some(made), Some(action)) if action.makes() => {
                 let modified = Some(made.modified).filter(|_| made.kind == Kind::Symlink);
                 Proposal { file: made.id, content: None, modified }
             }
@@ -156,7 +166,7 @@ impl Entry {
         match self.action() {
             None => "write".to_owned(),
             Some(Action::Rename { to, .. }) => format!("rename to {to}"),
-            Some(Action::MakeSymlink { target }) => {
+            Some(Action::MakeSymlink { target, .. }) => {
                 format!("symlink to {:?}", String::from_utf8_lossy(target))
             }
             Some(action) => action.word().to_owned(),

@@ -13,7 +13,6 @@ use crate::times::{key_of, now_after};
 use crate::view::{Origin, Seen, View};
 use crate::{Entry, Keep, Manifest, Miss, Operation};
 
-const SETGID: u32 = 0o2000;
 const STICKY: u32 = 0o1000;
 
 /// A session's close.
@@ -62,17 +61,20 @@ impl Judge<'_> {
         }
         let mut verdict = self.verdict(path, Operation::Change(action.clone()), &seen);
         match (action, &seen.attributes) {
-            (Action::MakeSymlink { target }, _) if target.is_empty() => {
+            (Action::MakeSymlink { target, .. }, _) if target.is_empty() => {
                 return Err(Errno::ENOENT.into());
             }
-            (Action::MakeDirectory { .. } | Action::MakeSymlink { .. }, Some(_)) => {
-                return Err(Errno::EEXIST.into());
-            }
-            (Action::MakeDirectory { mode }, None) => {
+            (
+                Action::MakeDirectory { .. } | Action::MakeSymlink { .. } | Action::MakeNode { .. },
+                Some(_),
+            ) => return Err(Errno::EEXIST.into()),
+            (Action::MakeDirectory { mode, owner }, None) => {
                 let parent = self.directory_of(path, None)?;
                 let made = Attributes {
                     kind: Kind::Directory,
-                    mode: parent.mode_of_new_entry(*mode, 0) | (parent.mode & SETGID),
+                    mode: parent.mode_of_new_entry(*mode, 0)
+                        | (parent.mode & AttributeUpdate::SETGID),
+                    owner: parent.owner_of_new_entry(*owner),
                     size: parent.size.min(4096),
                     links: parent.links.min(2),
                     default_mode: parent.default_mode,
@@ -85,12 +87,22 @@ impl Judge<'_> {
                 verdict.entry.result = Some(made);
                 verdict.stir(parent, 1);
             }
-            (Action::MakeSymlink { target }, None) => {
+            (Action::MakeSymlink { target, owner }, None) => {
+                let (parent, new) = (self.directory_of(path, None)?, self.new_entry(0o777));
                 let (size, target) = (target.len() as u64, target.to_vec().into());
-                let made =
-                    Attributes { kind: Kind::Symlink, size, target, ..self.new_entry(0o777) };
-                verdict.entry.result = Some(made);
-                verdict.stir(self.directory_of(path, None)?, 0);
+                let owner = parent.owner_of_new_entry(*owner);
+                verdict.entry.result =
+                    Some(Attributes { kind: Kind::Symlink, size, target, owner, ..new });
+                verdict.stir(parent, 0);
+            }
+            (Action::MakeNode { kind, mode, owner }, None) => {
+                let parent = self.directory_of(path, None)?;
+                let (new, owner) = (
+                    self.new_entry(parent.mode_of_new_entry(*mode, 0)),
+                    parent.owner_of_new_entry(*owner),
+                );
+                verdict.entry.result = Some(Attributes { kind: *kind, owner, ..new });
+                verdict.stir(parent, 0);
             }
             (Action::Rename { to, no_replace }, _) => {
                 self.rename(&mut verdict, &seen, to, *no_replace)?;
@@ -151,10 +163,14 @@ impl Judge<'_> {
 
     fn put_over(&self, put: &Put, old: Option<&Attributes>, expected: Version) -> Verdict {
         let Put { attributes: shown, appended_from, .. } = put;
-        // A publish keeps the mode and the identity that the file has now.
+        // A publish keeps the identity, mode, owner and extended attributes that the file has now.
         let old = old.cloned().unwrap_or_else(|| self.new_entry(shown.mode));
         let mode = put.update.mode.unwrap_or(old.mode & AttributeUpdate::MODE_MASK);
+        let mut xattrs = old.xattrs;
+        xattrs.apply(&put.update.xattrs);
         let result = Attributes {
+            owner: put.update.owner.or(old.owner),
+            xattrs,
             id: old.id,
             file_id: old.file_id,
             mode,
@@ -162,7 +178,7 @@ impl Judge<'_> {
             is_writable: mode & 0o200 != 0,
             ..shown.clone().with_new_content(self.id.clone())
         };
-        let update = AttributeUpdate { modified: Some(shown.modified), ..put.update };
+        let update = AttributeUpdate { modified: Some(shown.modified), ..put.update.clone() };
         let operation = Operation::Put { update, appended_from: *appended_from };
         let absent =
             Seen { attributes: None, origin: Origin::Journal { content: None }, name: expected };
@@ -309,17 +325,15 @@ fn is_based_on(put: &Put, seen: &Seen) -> bool {
 
 fn with_update(found: &Attributes, update: &AttributeUpdate) -> Result<Attributes, Miss> {
     let is_directory = found.kind == Kind::Directory;
-    if found.kind == Kind::Symlink && update.mode.is_some() {
-        return Err(Errno::EOPNOTSUPP.into());
-    }
+    update.check(found)?;
     let mut result = found.clone();
     update.apply_to(&mut result);
     if update.mode.is_some() {
-        result.mode |= if is_directory { found.mode & SETGID } else { 0 };
         result.is_writable = result.mode & 0o200 != 0;
     }
     let is_doubtful = if is_directory { !can_be_entered(result.mode) } else { found.links > 1 };
-    if is_doubtful || !found.is_settable { Err(Miss::Server) } else { Ok(result) }
+    let is_allowed = found.is_settable && (found.is_writable || update.xattrs.is_empty());
+    if is_doubtful || !is_allowed { Err(Miss::Server) } else { Ok(result) }
 }
 
 /// Whether everything below a directory with this mode stays within its owner's reach.

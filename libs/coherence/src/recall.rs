@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use larder_leases::{Scope, Token};
-use larder_proto::{Action, AttributeUpdate, Kind, Name, RemotePath};
+use larder_proto::{AttributeUpdate, Kind, Name, RemotePath};
 
 use crate::journal::order;
 use crate::times::just_after;
@@ -52,12 +52,16 @@ fn excuse(view: &mut View<'_>, path: &RemotePath) -> Option<AttributeUpdate> {
     if !index.names_in(path).iter().any(has_entries) {
         return None;
     }
-    let sets_mode = index.before(path, Position::MAX).iter().any(|position| {
-        let action = view.journal.entry(*position).action();
-        matches!(action, Some(Action::SetAttributes(update)) if update.mode.is_some())
-    });
+    let own = index.before(path, Position::MAX).iter();
+    let updates: Vec<_> = own.filter_map(|it| view.journal.entry(*it).update().cloned()).collect();
     let seen = view.lookup(path).ok()?;
     let mut shown = seen.attributes.filter(|it| it.kind == Kind::Directory)?;
+    // Each of them is still to arrive, and must then take back nothing that a reader has seen.
+    let agrees =
+        |it: &AttributeUpdate| it.is_basic() && it.mode_of(shown.kind, shown.mode) == shown.mode;
+    if !updates.iter().all(agrees) {
+        return None;
+    }
     // The entries in it still have to get in.
     let is_open = shown.mode & 0o700 == 0o700 || matches!(seen.origin, Origin::Server { .. });
     // Its entries may yet cancel out. The server must then not keep a time that programs here have
@@ -68,6 +72,12 @@ fn excuse(view: &mut View<'_>, path: &RemotePath) -> Option<AttributeUpdate> {
     if is_open {
         view.times.give(&shown);
     }
-    let mode = Some(shown.mode & AttributeUpdate::MODE_MASK).filter(|_| sets_mode);
-    is_open.then_some(AttributeUpdate { mode, accessed: None, modified: Some(shown.modified) })
+    let (mode, setgid) =
+        (updates.iter().find_map(|it| it.mode), updates.iter().find_map(|it| it.setgid));
+    is_open.then(|| AttributeUpdate {
+        mode,
+        setgid,
+        modified: Some(shown.modified),
+        ..Default::default()
+    })
 }

@@ -403,5 +403,6 @@ fn go_together(first: &Entry, next: &Entry) -> bool {
 fn weight(entry: &Entry) -> u64 {
     let target = entry.result.as_ref().map_or(0, |result| result.target.len());
     let names: usize = entry.paths().map(|path| path.as_bytes().len()).sum();
-    entry.size() + (names + target) as u64
+    let xattrs = entry.update().map_or(0, |update| update.xattrs.bytes());
+    entry.size() + (names + target + xattrs) as u64
 }

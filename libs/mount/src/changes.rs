@@ -6,7 +6,8 @@ use std::time::Duration;
 
 use larder_leases::Token;
 use larder_proto::{
-    Action, AttributeUpdate, Change, Errno, Error, FileId, Name, RemotePath, Result, Timestamp,
+    Action, AttributeUpdate, Change, Errno, Error, FileId, Name, Owner, RemotePath, Result,
+    Timestamp,
 };
 use larder_proxy::Applied;
 
@@ -25,6 +26,14 @@ pub(crate) struct Changes {
     files: Arc<OpenFiles>,
 }
 
+/// What a call that creates an entry asks for.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct NewMode {
+    pub mode: u32,
+    pub umask: u32,
+    pub creator: Owner,
+}
+
 /// An inode while this mount changes it. No lookup takes that for somebody else's doing.
 struct Seized<'a> {
     names: &'a Names,
@@ -38,19 +47,23 @@ impl Changes {
         Self { names, files }
     }
 
-    /// Decided here, so that the mode shown before the server has the entry is the one that it gets.
-    pub(crate) async fn mode_in(&self, parent: InodeId, mode: u32, umask: u32) -> Result<u32> {
-        let directory =
-            match self.names.proxy.behind_junction(&self.names.last_path(parent)?).await? {
-                Some(directory) => directory,
-                None => {
-                    self.names.table(|table| table.inode(parent).map(|it| it.attributes.clone()))?
-                }
-            };
-        Ok(directory.mode_of_new_entry(mode, umask))
+    /// The mode and the owner of a new entry. Decided here, so that what is shown before the server
+    /// has the entry is what it gets.
+    pub(crate) async fn access_in(&self, parent: InodeId, new: NewMode) -> Result<(u32, Owner)> {
+        let path = self.names.last_path(parent)?;
+        let directory = match self.names.proxy.behind_junction(&path).await? {
+            Some(directory) => directory,
+            None => {
+                self.names.table(|table| table.inode(parent).map(|it| it.attributes.clone()))?
+            }
+        };
+        let is_given = self.has_owners() && self.names.proxy.gives_any_owner(&path).await?;
+        let owner =
+            if is_given { directory.owner_of_new_entry(new.creator) } else { Owner::default() };
+        Ok((directory.mode_of_new_entry(new.mode, new.umask), owner))
     }
 
-    /// Makes a directory or a symlink.
+    /// Makes anything but a regular file.
     pub(crate) async fn make(&self, (parent, name): Place<'_>, action: Action) -> Result<Found> {
         let guard = self.names.lock_path(parent, Some(name)).await?;
         let change = Change { path: guard.usage.path.clone(), action };
@@ -141,25 +154,34 @@ impl Changes {
     pub(crate) async fn set_attributes(
         &self,
         inode: InodeId,
-        update: AttributeUpdate,
+        mut update: AttributeUpdate,
     ) -> Result<()> {
+        if !self.has_owners() {
+            // The kernel has checked that the caller may, and archivers insist that it works.
+            update.owner = Owner::default();
+        }
         if update.is_empty() {
             return Ok(());
         }
         let names = &self.names;
-        let _guard = names.lock_path(inode, None).await?;
+        let guard = names.lock_path(inode, None).await?;
         let mut seized = self.seize(inode).await?;
-        if seized.held.set_with_content(update) {
+        if !update.owner.is_empty() && !names.proxy.gives_any_owner(&guard.usage.path).await? {
+            // The server may refuse, which must not fail the close.
+            seized.held.publish(Attempt::Asked).await?;
+        } else if seized.held.set_with_content(&update)? {
             return Ok(());
         }
         for _ in 0..MOVES_MAX {
             let (has_name, file) = names
                 .table(|table| table.inode(inode).map(|it| (it.has_name(), it.attributes.id)))?;
             if !has_name {
-                return seized.set_here(update);
+                return seized.set_here(&update);
             }
-            let change =
-                Change { path: names.last_path(inode)?, action: Action::SetAttributes(update) };
+            let change = Change {
+                path: names.last_path(inode)?,
+                action: Action::SetAttributes(update.clone()),
+            };
             match names.proxy.change(&change, Vec::new(), file).await {
                 Err(error) if error.is(Errno::EREMCHG) || is_absence(&error) => {
                     drop(names.find(inode).await?)
@@ -168,6 +190,10 @@ impl Changes {
             }
         }
         Err(keeps_moving())
+    }
+
+    fn has_owners(&self) -> bool {
+        self.names.table(|table| table.has_owners)
     }
 
     /// Seizes what has each of these names. A call that this waits for may find that a file has
@@ -253,7 +279,7 @@ impl Seized<'_> {
     }
 
     /// For a file without a name, whose attributes only its descriptors see.
-    fn set_here(&self, update: AttributeUpdate) -> Result<()> {
+    fn set_here(&self, update: &AttributeUpdate) -> Result<()> {
         self.names.table(|table| {
             let attributes = &mut table.inode(self.inode)?.attributes;
             update.apply_to(attributes);

@@ -27,6 +27,7 @@ mod paths;
 mod process;
 mod suspend;
 mod vfs;
+mod xattrs;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -52,6 +53,8 @@ const LINGER: Duration = Duration::from_millis(500);
 pub struct Options {
     pub read_only: bool,
     pub allow_other: bool,
+    /// Show and set the owners that the server has. Otherwise every entry is the mounting user's.
+    pub has_owners: bool,
     /// Publish what is appended through an open descriptor after so long.
     pub flush_appends: Option<Duration>,
     /// Use only what FUSE has in Linux 5.6, whatever the kernel offers.
@@ -71,6 +74,9 @@ pub struct Mount {
 impl Mount {
     /// `mountpoint` comes from [`prepare`].
     pub async fn start(proxy: &Proxy, mountpoint: &Path, options: Options) -> Result<Self> {
+        if options.has_owners && !options.read_only {
+            proxy.check_sets_owners().map_err(|error| error.about("--owners server"))?;
+        }
         let resumes = Resumes::watch()?;
         let (path, takes_leases) = (mountpoint.to_owned(), proxy.takes_leases());
         let device = blocking(move || {

@@ -14,11 +14,13 @@ use bytes::Bytes;
 use futures::FutureExt;
 use futures::future::BoxFuture;
 use larder_leases::{Token, Touch};
-use larder_proto::{Action, AttributeUpdate, Name, RemotePath, Result, Timestamp, wire};
+use larder_proto::{
+    Action, AttributeUpdate, Errno, Kind, Name, RemotePath, Result, Timestamp, XattrName, wire,
+};
 use larder_proxy::{Observer, Proxy};
 
 use crate::Options;
-use crate::changes::Changes;
+use crate::changes::{Changes, NewMode};
 use crate::events::Stage;
 use crate::files::{self, Closed, Closer, Flags, Handle, HandleId, Held, OpenFiles, Origin};
 use crate::inodes::{Found, InodeId, Question, ROOT};
@@ -28,6 +30,7 @@ use crate::listings::{Listings, Sink};
 use crate::locks::guards::{self, Access};
 use crate::locks::{Interrupts, Lock, Locker, Owner, WHOLE_FILE};
 use crate::names::{Names, Resolved};
+use crate::xattrs::{self, XattrEdit};
 
 pub(crate) struct Vfs {
     pub names: Arc<Names>,
@@ -46,13 +49,6 @@ pub(crate) enum Lookup {
     AbsentFor(Duration),
 }
 
-/// What a call that creates an entry asks for.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct NewMode {
-    pub mode: u32,
-    pub umask: u32,
-}
-
 /// What the proxy tells the mount, and asks of it. The proxy outlives the mount, which has nothing
 /// cached or unsent once it is gone.
 struct ProxyObserver(Weak<Vfs>);
@@ -62,6 +58,7 @@ impl Vfs {
         Arc::new_cyclic(|vfs| {
             let proxy = proxy.observed_by(Arc::new(ProxyObserver(vfs.clone())));
             let names = Arc::new(Names::new(proxy, Invalidator::new(kernel)));
+            names.table(|table| table.has_owners = options.has_owners);
             let files = Arc::new(OpenFiles::new(names.clone(), options.flush_appends));
             Self {
                 listings: Listings::new(names.clone()),
@@ -170,6 +167,17 @@ impl Vfs {
         self.attributes(node).await
     }
 
+    /// As [`xattrs::read`].
+    pub(crate) async fn read_xattr(&self, node: NodeId, name: Option<&XattrName>) -> Result<Bytes> {
+        xattrs::read(&self.attributes(node).await?.attributes.xattrs, name)
+    }
+
+    pub(crate) async fn edit_xattr(&self, node: NodeId, edit: XattrEdit) -> Result<()> {
+        let _call = self.names.invalidator.enter(node);
+        let update = edit.update_of(&self.attributes(node).await?.attributes.xattrs)?;
+        self.changes.set_attributes(self.names.inode_of(node)?, update).await
+    }
+
     pub(crate) fn read_link(&self, node: NodeId) -> Result<Bytes> {
         let inode = self.names.inode_of(node)?;
         self.names.table(|table| Ok(table.inode(inode)?.attributes.target.clone()))
@@ -181,11 +189,7 @@ impl Vfs {
         name: &Name,
         new: NewMode,
     ) -> Result<Found> {
-        let make = |[parent]: [InodeId; 1]| async move {
-            let mode = self.changes.mode_in(parent, new.mode, new.umask).await?;
-            self.changes.make((parent, name), Action::MakeDirectory { mode }).await
-        };
-        self.names.within([directory], make).await
+        self.make(directory, name, new, |mode, owner| Action::MakeDirectory { mode, owner }).await
     }
 
     pub(crate) async fn make_symlink(
@@ -193,15 +197,45 @@ impl Vfs {
         directory: NodeId,
         name: &Name,
         target: Bytes,
+        new: NewMode,
     ) -> Result<Found> {
-        let action = Action::MakeSymlink { target };
-        self.names
-            .within([directory], |[parent]| self.changes.make((parent, name), action.clone()))
-            .await
+        let action = |_, owner| Action::MakeSymlink { target: target.clone(), owner };
+        self.make(directory, name, new, action).await
     }
 
-    /// mknod(2) of a regular file.
-    pub(crate) async fn make_file(
+    /// mknod(2), and bind(2) of a Unix socket. The kernel itself serves what is opened or connected.
+    pub(crate) async fn make_node(
+        self: &Arc<Self>,
+        directory: NodeId,
+        name: &Name,
+        new: NewMode,
+    ) -> Result<Found> {
+        let kind = match new.mode & libc::S_IFMT {
+            libc::S_IFREG => return self.make_file(directory, name, new).await,
+            libc::S_IFIFO => Kind::Fifo,
+            libc::S_IFSOCK => Kind::Socket,
+            _ => return Err(Errno::EPERM.into()),
+        };
+        self.make(directory, name, new, |mode, owner| Action::MakeNode { kind, mode, owner }).await
+    }
+
+    /// `action` gets the new entry's mode and owner.
+    async fn make(
+        &self,
+        directory: NodeId,
+        name: &Name,
+        new: NewMode,
+        action: impl Fn(u32, larder_proto::Owner) -> Action,
+    ) -> Result<Found> {
+        let action = &action;
+        let make = |[parent]: [InodeId; 1]| async move {
+            let (mode, owner) = self.changes.access_in(parent, new).await?;
+            self.changes.make((parent, name), action(mode, owner)).await
+        };
+        self.names.within([directory], make).await
+    }
+
+    async fn make_file(
         self: &Arc<Self>,
         directory: NodeId,
         name: &Name,
@@ -281,14 +315,14 @@ impl Vfs {
         flags: Flags,
         thread: u32,
     ) -> Result<(Found, HandleId)> {
-        let mode = self.changes.mode_in(parent, new.mode, new.umask).await?;
+        let access = self.changes.access_in(parent, new).await?;
         let mut guards = Vec::new();
         if flags.update {
             guards = guards::of(&self.locker, Access { directory: parent, subject: None, thread })
                 .await?;
         }
         let (found, handle) =
-            files::create(&self.files, (parent, name), mode, flags, thread).await?;
+            files::create(&self.files, (parent, name), access, flags, thread).await?;
         self.files.guard(handle, &guards);
         Ok((found, handle))
     }

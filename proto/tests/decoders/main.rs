@@ -160,21 +160,27 @@ prop_compose! {
             ids.map(|[file, content, stamp, inode]| wire::Identity { file, content, stamp, inode });
         wire::Attributes {
             kind, size, mode, accessed, modified, changed, version, target, file_id, links, writable,
-            default_mode, identity, file_system: mode, settable: writable,
+            default_mode, identity, file_system: mode, settable: writable, ..Default::default()
         }
     }
 }
 
 fn action() -> impl Strategy<Value = Action> {
     prop_oneof![
-        any::<u32>().prop_map(|mode| Action::MakeDirectory(change::MakeDirectory { mode })),
+        any::<u32>()
+            .prop_map(|mode| Action::MakeDirectory(change::MakeDirectory { mode, owner: None })),
         Just(Action::RemoveDirectory(change::RemoveDirectory {})),
         Just(Action::RemoveFile(change::RemoveFile {})),
         (path(), any::<bool>())
             .prop_map(|(to, no_replace)| Action::Rename(change::Rename { to, no_replace })),
-        path().prop_map(|target| Action::MakeSymlink(change::MakeSymlink { target })),
+        path().prop_map(|target| Action::MakeSymlink(change::MakeSymlink { target, owner: None })),
         (any::<Option<u32>>(), time(), time()).prop_map(|(mode, accessed, modified)| {
-            Action::SetAttributes(wire::AttributeUpdate { mode, accessed, modified })
+            Action::SetAttributes(wire::AttributeUpdate {
+                mode,
+                accessed,
+                modified,
+                ..Default::default()
+            })
         }),
     ]
 }

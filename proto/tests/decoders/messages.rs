@@ -39,9 +39,9 @@ pub(crate) fn change(encoded: &[u8]) {
     }
     let check_mode = |mode: u32| assert_eq!(mode & !0o1777, 0, "no setuid, setgid or type");
     match change.action {
-        Action::MakeDirectory { mode } => check_mode(mode),
-        Action::MakeSymlink { target } => check_target(&target),
-        Action::SetAttributes(AttributeUpdate { mode, accessed, modified }) => {
+        Action::MakeDirectory { mode, .. } | Action::MakeNode { mode, .. } => check_mode(mode),
+        Action::MakeSymlink { target, .. } => check_target(&target),
+        Action::SetAttributes(AttributeUpdate { mode, accessed, modified, .. }) => {
             mode.into_iter().for_each(check_mode);
             accessed.into_iter().chain(modified).for_each(check_time);
         }

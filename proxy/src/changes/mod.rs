@@ -2,6 +2,7 @@
 
 mod delay;
 mod direct;
+pub(crate) mod support;
 
 use std::sync::Arc;
 
@@ -74,6 +75,10 @@ impl Changes {
         file: Option<FileId>,
     ) -> Result<Applied> {
         self.destination.check_paths(&Touch::of(change))?;
+        if !support::is_always_known(&change.action) {
+            self.destination.in_use().await?;
+            support::check(&self.lease.link, &change.action)?;
+        }
         if let Some(applied) = self.apply_here(change, &tokens, file).await? {
             return Ok(applied);
         }
@@ -101,7 +106,8 @@ impl Changes {
         else {
             return Ok(None);
         };
-        if !delay.make_room().await {
+        if !support::is_certain(&self.lease.link, closing.update.owner) || !delay.make_room().await
+        {
             return Ok(None);
         }
         let base = closing.draft.patch_base();
@@ -200,7 +206,8 @@ impl Changes {
         // next holder may be a program on the server, which would play that journal back.
         let is_guarded = change.action == Action::RemoveFile && file.is_some();
         let Some(delay) = self.delay.as_ref().filter(|_| !is_guarded) else { return Ok(None) };
-        if !delay.make_room().await {
+        if !support::is_certain(&self.lease.link, change.action.owner()) || !delay.make_room().await
+        {
             return Ok(None);
         }
         let touches = Touch::of(change);
@@ -209,12 +216,11 @@ impl Changes {
         let content = record.map(|record| (record.version.clone(), record.chunks().collect()));
         let applied = delay.try_here(&touches, |state, trust, now| {
             // Making an entry where there is one fails whoever has it open.
-            let must_fail =
-                matches!(change.action, Action::MakeDirectory { .. } | Action::MakeSymlink { .. })
-                    && state
-                        .coherence
-                        .lookup(&change.path, false, trust, now.elapsed)
-                        .is_ok_and(|it| it.attributes.is_some());
+            let must_fail = change.action.makes()
+                && state
+                    .coherence
+                    .lookup(&change.path, false, trust, now.elapsed)
+                    .is_ok_and(|it| it.attributes.is_some());
             if !must_fail && state.is_taken(&touches, tokens) {
                 return Err(larder_coherence::Miss::Server);
             }

@@ -166,7 +166,7 @@ impl Draft {
             size: self.size,
             create_new: terms.create_new,
             default_mode: terms.mode,
-            attributes: Some(terms.update.into()),
+            attributes: Some(terms.update.clone().into()),
             seen: terms.seen.to_bytes(),
             if_changed: terms.if_changed.into(),
             authority: Some(authority),

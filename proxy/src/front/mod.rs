@@ -11,7 +11,9 @@ use futures::{StreamExt, TryStreamExt};
 use larder_access::{Client, Line};
 use larder_proto::standard::{HealthReporter, ServingStatus, with_standard_services};
 use larder_proto::wire::proxy_server::{self, ProxyServer, SERVICE_NAME};
-use larder_proto::{Action, Change, Conflict, Errno, Error, RemotePath, Result, required, wire};
+use larder_proto::{
+    Action, Change, Conflict, Errno, Error, Owner, RemotePath, Result, required, wire,
+};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 use tonic::service::Routes;
@@ -102,6 +104,7 @@ impl proxy_server::Proxy for Service {
             rename.to = self.0.resolve(&rename.to).await?.to_bytes();
         }
         let change = Change::from_wire(change, RemotePath::from_wire)?;
+        check_owner(&client, change.action.owner())?;
         if ends_in_dot && matches!(change.action, Action::RemoveDirectory | Action::Rename { .. }) {
             return Err(Error::new(Errno::EINVAL, "cannot remove or move \".\"")
                 .about(&change.path)
@@ -210,4 +213,9 @@ impl proxy_server::Proxy for Service {
         report(&client, "drop-conflict", &request.id);
         Ok(Response::new(wire::ResolveConflictReply { kept: kept.map(Into::into) }))
     }
+}
+
+/// The proxy's own user has the rights of the proxy's ticket. Anybody else needs them in their own too.
+fn check_owner(client: &Client, owner: Owner) -> Result<(), Error> {
+    if client.has_ticket() { client.check_owner(owner) } else { Ok(()) }
 }

@@ -10,7 +10,7 @@ use larder_access::Client;
 use larder_proto::limits::SESSION_IO_BYTES;
 use larder_proto::wire::session_reply::Reply;
 use larder_proto::wire::session_request::{Open, Request};
-use larder_proto::{Errno, Error, Escaped, Result, wire};
+use larder_proto::{AttributeUpdate, Errno, Error, Escaped, Owner, Result, wire};
 use tokio::sync::mpsc;
 use tonic::Streaming;
 
@@ -83,7 +83,7 @@ async fn step(
                     Err(error) => (State::Open(session), Err(error)),
                 },
                 Ok(request) => {
-                    let reply = answer(&mut session, request).await;
+                    let reply = answer(&mut session, client, request).await;
                     (State::Open(session), reply)
                 }
                 Err(status) => (State::Ended, Err(Error::protocol(status.message()))),
@@ -135,6 +135,7 @@ async fn open(proxy: Proxy, request: Open, tell: mpsc::Sender<String>) -> Result
         if_unchanged,
         reserve: false,
         mode,
+        owner: Owner::default(),
     };
     // A client that reads too slowly misses some names, and nothing else.
     let on_wait = |owner| drop(report_waiting.then(|| tell.try_send(owner)));
@@ -154,7 +155,7 @@ async fn close(session: &mut Session, client: &Client) -> Result<()> {
     Ok(())
 }
 
-async fn answer(session: &mut Session, request: Option<Request>) -> Result<Reply> {
+async fn answer(session: &mut Session, client: &Client, request: Option<Request>) -> Result<Reply> {
     match request {
         Some(Request::Read(read)) => {
             return session
@@ -167,7 +168,11 @@ async fn answer(session: &mut Session, request: Option<Request>) -> Result<Reply
         }
         Some(Request::Write(write)) => session.write(write.offset, write.data).await?,
         Some(Request::Truncate(truncate)) => session.truncate(truncate.size).await?,
-        Some(Request::SetAttributes(update)) => session.set_attributes(update.into())?,
+        Some(Request::SetAttributes(update)) => {
+            let update = AttributeUpdate::try_from(update)?;
+            super::check_owner(client, update.owner)?;
+            session.set_attributes(update)?
+        }
         Some(Request::Extend(_)) => session.extend().await?,
         _ => return Err(Error::new(Errno::EINVAL, "not a request that an open session knows")),
     }

@@ -8,8 +8,8 @@ use larder_proto::sanitize;
 use larder_proto::wire::{Capability, PingReply};
 use parking_lot::Mutex;
 
-/// Every capability that this proxy uses, and what happens without it.
-const USED: [(Capability, &str); 7] = [
+/// Every capability that any server of this release has, and what happens without it.
+const USED: [(Capability, &str); 8] = [
     (Capability::Append, "a close can replace a file that a program on the server is writing"),
     (Capability::FileLocks, "locks do not exclude programs on the server"),
     (
@@ -24,26 +24,26 @@ const USED: [(Capability, &str); 7] = [
     (Capability::Delegations, "no change is delayed, and `O_EXCL` always costs a round trip"),
     (Capability::LiveFiles, "appends can conflict, and a descriptor does not see later ones"),
     (Capability::Events, "watchers hear of no change"),
+    (Capability::Posix, "there are no hard links, FIFOs, sockets, extended attributes or holes"),
 ];
 const VERSION_CHARS_MAX: usize = 64;
 
 #[derive(Default)]
 pub(super) struct Handshake {
-    /// The capabilities that the server lacks; `None` until it has answered.
-    lacking: Mutex<Option<Vec<Capability>>>,
+    /// `None` until the server has answered.
+    offered: Mutex<Option<Vec<Capability>>>,
     names_a_version: AtomicBool,
 }
 
 impl Handshake {
     /// Call it with every heartbeat: a server can be upgraded, or replaced by an older one.
     pub(super) fn hear(&self, address: &str, reply: &PingReply) {
-        let (lacking, effects): (Vec<_>, Vec<_>) = USED
-            .into_iter()
-            .filter(|(used, _)| !reply.capabilities().any(|it| it == *used))
-            .unzip();
+        let offered: Vec<_> = reply.capabilities().collect();
+        let lacking = USED.into_iter().filter(|(used, _)| !offered.contains(used));
+        let effects: Vec<_> = lacking.map(|(_, effect)| effect).collect();
         self.names_a_version.store(!reply.version.is_empty(), Relaxed);
-        let known = self.lacking.lock().replace(lacking.clone());
-        if lacking.is_empty() || known == Some(lacking) {
+        let known = self.offered.lock().replace(offered.clone());
+        if effects.is_empty() || known == Some(offered) {
             return;
         }
         let version: String = match reply.version.as_str() {
@@ -58,11 +58,11 @@ impl Handshake {
     }
 
     pub(super) fn supports(&self, capability: Capability) -> bool {
-        self.lacking.lock().as_ref().is_some_and(|lacking| !lacking.contains(&capability))
+        self.offered.lock().as_ref().is_some_and(|offered| offered.contains(&capability))
     }
 
     pub(super) fn lacks(&self, capability: Capability) -> bool {
-        self.lacking.lock().as_ref().is_some_and(|lacking| lacking.contains(&capability))
+        self.offered.lock().as_ref().is_some_and(|offered| !offered.contains(&capability))
     }
 
     pub(super) fn is_first_release(&self) -> bool {

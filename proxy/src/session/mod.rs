@@ -14,11 +14,11 @@ use larder_leases::{Token, Touch};
 use larder_proto::limits::FILE_BYTES_MAX;
 use larder_proto::wire::upload_request::publish::IfChanged;
 use larder_proto::{
-    Action, AttributeUpdate, Attributes, Change, ChunkId, Errno, Error, Event, Proposal,
+    Action, AttributeUpdate, Attributes, Change, ChunkId, Errno, Error, Event, Owner, Proposal,
     RemotePath, Result, Timestamp, required,
 };
 
-use crate::changes::Closing;
+use crate::changes::{Closing, support};
 use crate::draft::{Draft, Terms};
 use crate::lease::{Fence, OnWait, Ownership};
 use crate::read_ahead::ReadAhead;
@@ -46,6 +46,8 @@ pub struct OpenOptions {
     pub reserve: bool,
     /// For a file that the session creates.
     pub mode: u32,
+    /// Likewise.
+    pub owner: Owner,
 }
 
 pub struct Session {
@@ -142,6 +144,7 @@ impl Session {
             if_unchanged,
             reserve,
             mode,
+            owner,
         } = options;
         if !write
             && (!read || append || truncate || create || create_new || exclusive || if_unchanged)
@@ -177,6 +180,7 @@ impl Session {
             existing.as_ref().is_none_or(|file| truncate && (file.size > 0 || !is_observers));
         let export_id =
             if write { volume.destination.in_use().await? } else { volume.link.export_id() };
+        let owner = if existing.is_none() { owner } else { Owner::default() };
         let mut session = Self {
             volume: volume.clone(),
             inner: path,
@@ -186,7 +190,7 @@ impl Session {
             attributes: existing.unwrap_or_else(|| Attributes::of_new_file(mode, Timestamp::now())),
             base,
             draft: None,
-            update: AttributeUpdate::default(),
+            update: AttributeUpdate { owner, ..Default::default() },
             read_ahead: ReadAhead::new(volume.content.chunks.clone()),
             ownership,
             holder: None,
@@ -284,8 +288,14 @@ impl Session {
 
     /// Takes effect with the next publish.
     pub fn set_attributes(&mut self, update: AttributeUpdate) -> Result<()> {
-        self.check_writable(0).map_err(|error| error.about(&self.path))?;
-        self.update = self.update.then(update);
+        let both = || {
+            self.check_writable(0)?;
+            support::check_update(&self.volume.link, &update)?;
+            update.check(&self.attributes())?;
+            self.update.then(&update).ok_or_else(|| Error::from(Errno::E2BIG))
+        };
+        self.update = both().map_err(|error| error.about(&self.path))?;
+        self.update.xattrs.prune(&self.attributes.xattrs);
         Ok(())
     }
 
@@ -337,7 +347,7 @@ impl Session {
             let mut terms = Terms {
                 create_new: self.options.create_new,
                 mode: self.attributes.mode,
-                update: self.update,
+                update: self.update.clone(),
                 seen: self.attributes.version.clone(),
                 if_changed,
                 owner,
@@ -351,7 +361,8 @@ impl Session {
             };
             // A mount that asks whether the file is unchanged needs the server's answer.
             let is_a_question = self.is_observers && if_changed == IfChanged::Fail;
-            let (path, update, appended_from) = (&self.inner, self.update, terms.appended_from);
+            let (path, update, appended_from) =
+                (&self.inner, self.update.clone(), terms.appended_from);
             let closed = match volume.changes.delays() && !is_a_question {
                 true => {
                     let closing = Closing { path, draft, attributes, update, appended_from };
@@ -379,8 +390,10 @@ impl Session {
             self.rebase(snapshot);
             self.may_have_diverged = may_have_diverged;
         } else if !self.update.is_empty() {
-            let change =
-                Change { path: self.inner.clone(), action: Action::SetAttributes(self.update) };
+            let change = Change {
+                path: self.inner.clone(),
+                action: Action::SetAttributes(self.update.clone()),
+            };
             volume.changes.apply(&change, Vec::from_iter(owner), None).await?;
 
             self.update.apply_to(&mut self.attributes);

@@ -65,8 +65,13 @@ impl Session {
         if version != attributes.version {
             attributes = attributes.with_new_content(version);
         }
-        let closing =
-            Closing { path: &self.inner, draft, attributes, update: self.update, appended_from };
+        let closing = Closing {
+            path: &self.inner,
+            draft,
+            attributes,
+            update: self.update.clone(),
+            appended_from,
+        };
         let parked = self.volume.changes.park(closing, self.export_id).await;
         parked.map(|snapshot| self.rebase(snapshot)).is_some()
     }
@@ -100,7 +105,7 @@ impl Session {
         let terms = Terms {
             create_new: false,
             mode: self.attributes.mode,
-            update: self.update,
+            update: self.update.clone(),
             seen,
             if_changed: IfChanged::Divert,
             owner: None,

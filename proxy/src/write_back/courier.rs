@@ -95,7 +95,7 @@ impl Courier {
         let terms = Terms {
             create_new: false,
             mode: file.mode,
-            update: *update,
+            update: update.clone(),
             seen: entry.expected.clone(),
             if_changed: IfChanged::Divert,
             owner: None,
@@ -243,7 +243,7 @@ fn encode(content: &Content, entry: &Entry) -> Option<Step> {
                 data: if packed.is_some() { Bytes::new() } else { data },
                 packed,
                 default_mode: file.mode,
-                attributes: Some((*update).into()),
+                attributes: Some(update.clone().into()),
                 append: appended_from.filter(|from| *from < file.size).map(|from| Append {
                     from,
                     file_id,

@@ -82,7 +82,10 @@ impl Note {
             id: Version::from_digest(id[..].try_into().ok()?),
             export: stored.export_id,
             path,
-            operation: Operation::Put { update: stored.update?.into(), appended_from: None },
+            operation: Operation::Put {
+                update: stored.update?.try_into().ok()?,
+                appended_from: None,
+            },
             expected: Version::new(&stored.seen).ok()?,
             source: Version::default(),
             result: Some(Attributes {

@@ -16,7 +16,7 @@ use bytes::Bytes;
 use larder_access::Client;
 use larder_leases::Lock;
 use larder_proto::wire::{self, Lease};
-use larder_proto::{Change, Conflict, Errno, Error, RemotePath, Result};
+use larder_proto::{AttributeUpdate, Change, Conflict, Errno, Error, RemotePath, Result};
 
 use self::paths::Paths;
 use crate::commons::Commons;
@@ -75,7 +75,15 @@ impl<P> Grant<P> {
     }
 
     pub(crate) fn change(&self, sent: wire::Change) -> Result<Authorized<P, Change>> {
-        Ok(Authorized(Change::from_wire(sent, |path| self.inward(path))?, PhantomData))
+        let change = Change::from_wire(sent, |path| self.inward(path))?;
+        self.client.check_owner(change.action.owner())?;
+        Ok(Authorized(change, PhantomData))
+    }
+
+    /// The attributes that go with new content.
+    pub(crate) fn update(&self, sent: Option<wire::AttributeUpdate>) -> Result<AttributeUpdate> {
+        let update = AttributeUpdate::try_from(sent.unwrap_or_default())?;
+        self.client.check_owner(update.owner).map(|()| update)
     }
 
     pub(crate) fn lock(&self, sent: wire::FileLock) -> Result<Authorized<P, Lock>> {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use futures::StreamExt;
 use larder_leases::{Caller, Subject, Touch};
 use larder_proto::wire::Lease;
-use larder_proto::{Action, AttributeUpdate, Change, Errno, Kind, RemotePath, Result};
+use larder_proto::{Action, AttributeUpdate, Change, Errno, Error, Kind, RemotePath, Result};
 
 use super::expected::{Expected, Verdict};
 use super::{Authority, ChangeKind, Export};
@@ -81,6 +81,9 @@ impl Export {
         if self.store.lookup(&path).await?.is_none_or(|found| found.kind != Kind::Directory) {
             return Ok(());
         }
+        if !update.is_basic() {
+            return Err(Error::protocol("a cede sets only modes and times"));
+        }
         let change = Change { path: path.clone(), action: Action::SetAttributes(update) };
         let kind = ChangeKind::Action(change.action.clone());
         let step = async {
@@ -118,6 +121,9 @@ impl Export {
             Verdict::Doubtful => true,
             Verdict::Holds => false,
         };
+        if let (Action::SetAttributes(update), Some(current)) = (&change.action, current) {
+            update.check(current)?;
+        }
         let previous = current.map(|current| current.version.clone()).unwrap_or_default();
         let step = async {
             let applied = self.store.apply(change.clone(), durability, self.origin(authority));

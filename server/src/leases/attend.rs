@@ -39,7 +39,7 @@ pub(crate) async fn serve(
         (Caller::from(required(hello.caller, "caller")?), Role::from(hello.role()));
     let name = sanitize(&hello.name[..hello.name.floor_char_boundary(NAME_BYTES_MAX)]);
     // Before the arbiter has them, and lets their publishes in.
-    let shown = if client.is_read_only { Vec::new() } else { hello.locks };
+    let shown = if client.rights.is_read_only { Vec::new() } else { hello.locks };
     let locks = file_locks::unspoiled(&export, caller, shown).await?;
     let mut on_files: Vec<_> = locks.iter().cloned().map(Granted::Lock).collect();
     for claim in hello.claims.iter().filter(|claim| file_locks::is_lock(claim)) {
@@ -49,7 +49,7 @@ pub(crate) async fn serve(
         hello.claims.into_iter().map(Claim::try_from).collect::<Result<_>>()?;
     let mut delegations: Vec<_> =
         hello.delegations.into_iter().map(Delegation::try_from).collect::<Result<_>>()?;
-    if client.is_read_only {
+    if client.rights.is_read_only {
         // Owning a file would hold up its writers.
         (role, claims, delegations) = (role.min(Role::Caches), Vec::new(), Vec::new());
     }

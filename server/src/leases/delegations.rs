@@ -57,7 +57,7 @@ pub(crate) fn cede(
         let entry = Scope::Entry(path.clone());
         let arbiter = &export.leases.state.lock().arbiter;
         if arbiter.delegation_of(caller, token).is_some_and(|it| it.withholds(&entry).is_some()) {
-            directories.push((path, AttributeUpdate::from(attributes.unwrap_or_default())));
+            directories.push((path, AttributeUpdate::try_from(attributes.unwrap_or_default())?));
         }
     }
     let finish = move |leases: &Arc<Leases>| {

@@ -1,7 +1,7 @@
 //! What a change is about to do, in terms that can be checked after a crash.
 
 use bytes::Bytes;
-use larder_proto::{Action, AttributeUpdate, Attributes, Change, Kind, RemotePath, Result};
+use larder_proto::{Action, AttributeUpdate, Attributes, Change, Kind, RemotePath, Result, wire};
 
 use super::{Fate, Outcome};
 use crate::store::Store;
@@ -30,15 +30,33 @@ pub(crate) struct Intent {
     /// Of an append: the file was as its writer had seen it.
     #[prost(bool, tag = "13")]
     pub(crate) continues: bool,
+    /// It makes a FIFO or a socket.
+    #[prost(bool, tag = "14")]
+    makes_node: bool,
+    /// What a new entry is still to get, if the server has died just after making it.
+    #[prost(message, optional, tag = "15")]
+    finish: Option<wire::AttributeUpdate>,
 }
 
 impl Intent {
     /// New attributes leave the file where it is, so they count as not applied and are set again.
     pub(crate) fn to_apply(change: &Change, current: Option<&Attributes>) -> Self {
         let here = Self::at(&change.path, current);
+        let finish = |mode| {
+            Some(
+                AttributeUpdate { mode, owner: change.action.owner(), ..Default::default() }.into(),
+            )
+        };
         match &change.action {
-            Action::MakeDirectory { mode } => Self { directory_mode: Some(*mode), ..here },
-            Action::MakeSymlink { target } => Self { link_text: Some(target.clone()), ..here },
+            Action::MakeDirectory { mode, .. } => {
+                Self { directory_mode: Some(*mode), finish: finish(None), ..here }
+            }
+            Action::MakeSymlink { target, .. } => {
+                Self { link_text: Some(target.clone()), finish: finish(None), ..here }
+            }
+            Action::MakeNode { mode, .. } => {
+                Self { makes_node: true, finish: finish(Some(*mode)), ..here }
+            }
             Action::Rename { to, .. } => {
                 Self { target: to.to_bytes(), file_id: here.before, ..here }
             }
@@ -95,10 +113,12 @@ impl Intent {
         if !self.describes(attributes.as_ref()) {
             return Ok(Fate::Unclear);
         }
-        if let Some(mode) = self.directory_mode {
-            let mode = store.mode_of_new_directory(&path, mode).await?;
-            let action =
-                Action::SetAttributes(AttributeUpdate { mode: Some(mode), ..Default::default() });
+        let mut finish = AttributeUpdate::try_from(self.finish.clone().unwrap_or_default())?;
+        if let Some(mode) = self.directory_mode.or(finish.mode) {
+            finish.mode = Some(store.mode_of_new_entry(&path, mode).await?);
+        }
+        if !finish.is_empty() {
+            let action = Action::SetAttributes(finish);
             attributes = store
                 .apply(
                     Change { path: path.clone(), action },
@@ -119,6 +139,9 @@ impl Intent {
     }
 
     fn describes(&self, found: Option<&Attributes>) -> bool {
+        if self.makes_node {
+            return found.is_some_and(|found| matches!(found.kind, Kind::Fifo | Kind::Socket));
+        }
         match (found, self.file_id, self.directory_mode, &self.link_text) {
             (None, None, None, None) => true,
             (Some(found), Some(id), ..) => found.file_id == id,

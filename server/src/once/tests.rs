@@ -80,8 +80,8 @@ fn rename() -> Change {
 async fn change_applies_once_wherever_the_server_was_killed() {
     use Killed::*;
     for change in [
-        change("new", Action::MakeDirectory { mode: 0o750 }),
-        change("new", Action::MakeSymlink { target: "old".into() }),
+        change("new", Action::MakeDirectory { mode: 0o750, owner: Default::default() }),
+        change("new", Action::MakeSymlink { target: "old".into(), owner: Default::default() }),
         change("old", Action::RemoveFile),
         change("empty", Action::RemoveDirectory),
         rename(),
@@ -121,11 +121,14 @@ async fn repeat_is_refused_where_nothing_shows_whether_it_applied() {
 
 #[tokio::test]
 async fn directory_that_was_made_and_not_yet_given_its_mode_gets_it() {
-    let (rig, make) = (Rig::new(), change("new", Action::MakeDirectory { mode: 0o775 }));
+    let (rig, make) = (
+        Rig::new(),
+        change("new", Action::MakeDirectory { mode: 0o775, owner: Default::default() }),
+    );
     let repeat = rig.interrupt(&make, Killed::BeforeTheChange).await;
     rig.store
         .apply(
-            change("new", Action::MakeDirectory { mode: 0o700 }),
+            change("new", Action::MakeDirectory { mode: 0o700, owner: Default::default() }),
             Default::default(),
             Default::default(),
         )
@@ -137,7 +140,10 @@ async fn directory_that_was_made_and_not_yet_given_its_mode_gets_it() {
 
 #[tokio::test]
 async fn interrupted_mkdir_stays_within_the_default_acl() {
-    let (rig, make) = (Rig::new(), change("new", Action::MakeDirectory { mode: 0o777 }));
+    let (rig, make) = (
+        Rig::new(),
+        change("new", Action::MakeDirectory { mode: 0o777, owner: Default::default() }),
+    );
     // u::rwx,g::r-x,o::---
     let entry = |tag, permissions| [tag, 0, permissions, 0, 0xff, 0xff, 0xff, 0xff];
     let acl = [&[2, 0, 0, 0][..], &entry(0x01, 7), &entry(0x04, 5), &entry(0x20, 0)].concat();

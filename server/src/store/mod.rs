@@ -65,8 +65,8 @@ pub trait Store: Send + Sync {
         durability: Durability,
         origin: Origin,
     ) -> Result<Option<Attributes>>;
-    /// The mode that a directory has if it is made at `path` with `mode`: a default ACL narrows it.
-    async fn mode_of_new_directory(&self, _path: &RemotePath, mode: u32) -> Result<u32> {
+    /// The mode that an entry has if it is made at `path` with `mode`: a default ACL narrows it.
+    async fn mode_of_new_entry(&self, _path: &RemotePath, mode: u32) -> Result<u32> {
         Ok(mode)
     }
     /// Puts the name `path`, or its absence, on stable storage.
@@ -78,6 +78,15 @@ pub trait Store: Send + Sync {
     fn is_local(&self) -> bool {
         false
     }
+    fn has_xattrs(&self) -> bool {
+        true
+    }
+
+    /// Whether it may give any entry to anybody.
+    fn gives_any_owner(&self) -> bool {
+        true
+    }
+
     /// Whether two versions are known to differ only in name, mode or times.
     fn is_same_content(&self, a: &Version, b: &Version) -> bool;
     /// Whether a file's `current` version has the bytes of the one that a writer has `seen`.

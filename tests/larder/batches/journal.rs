@@ -26,7 +26,7 @@ pub(super) fn write(position: u64, path: &str) -> Step {
 }
 
 pub(super) fn mkdir(position: u64, path: &str) -> Step {
-    change(position, path, Action::MakeDirectory { mode: 0o755 })
+    change(position, path, Action::MakeDirectory { mode: 0o755, owner: Default::default() })
 }
 
 /// Of what the step `made_by` has left there, as is the next.

@@ -107,11 +107,11 @@ impl Any {
     pub(super) fn change(&mut self) -> wire::Change {
         use change::Action::*;
         let action = match self.rng.u8(..7) {
-            0 => Some(MakeDirectory(change::MakeDirectory { mode: u32::MAX })),
+            0 => Some(MakeDirectory(change::MakeDirectory { mode: u32::MAX, owner: None })),
             1 => Some(RemoveDirectory(change::RemoveDirectory {})),
             2 => Some(RemoveFile(change::RemoveFile {})),
             3 => Some(Rename(change::Rename { to: self.path(), no_replace: self.rng.bool() })),
-            4 => Some(MakeSymlink(change::MakeSymlink { target: self.path() })),
+            4 => Some(MakeSymlink(change::MakeSymlink { target: self.path(), owner: None })),
             5 => Some(SetAttributes(self.update())),
             _ => None,
         };

@@ -82,7 +82,10 @@ async fn logged_change_applies_once() {
         id: Some(wire::ChangeId { id: id.into(), ..Default::default() }),
         change: Some(wire::Change {
             path: "last".into(),
-            action: Some(change::Action::MakeDirectory(change::MakeDirectory { mode: 0o755 })),
+            action: Some(change::Action::MakeDirectory(change::MakeDirectory {
+                mode: 0o755,
+                owner: None,
+            })),
         }),
         ..Default::default()
     };

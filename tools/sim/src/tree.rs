@@ -117,9 +117,13 @@ impl<T: Default> Tree<T> {
         let kind = self.find(path)?.map(|node| node.kind);
         let made = match (action, kind) {
             (Action::Rename { to, no_replace }, _) => return self.rename(path, to, *no_replace),
-            (Action::MakeDirectory { mode }, None) => Node::new(Kind::Directory, *mode),
+            (Action::MakeNode { kind, mode, .. }, None) => Node::new(*kind, *mode),
+            (Action::MakeDirectory { mode, .. }, None) => Node::new(Kind::Directory, *mode),
             (Action::MakeSymlink { .. }, None) => Node::new(Kind::Symlink, 0o777),
-            (Action::MakeDirectory { .. } | Action::MakeSymlink { .. }, Some(_)) => {
+            (
+                Action::MakeDirectory { .. } | Action::MakeSymlink { .. } | Action::MakeNode { .. },
+                Some(_),
+            ) => {
                 return Err(Errno::EEXIST.into());
             }
             (_, None) => return Err(Errno::ENOENT.into()),

@@ -103,8 +103,10 @@ impl Workload {
     pub(crate) fn change_for(&mut self, job: Job, path: RemotePath) -> Option<Change> {
         let mode = pick(&[0o755, 0o750, 0o700]);
         let action = match job {
-            Job::MakeDirectory => Action::MakeDirectory { mode },
-            Job::MakeSymlink => Action::MakeSymlink { target: TARGET.into() },
+            Job::MakeDirectory => Action::MakeDirectory { mode, owner: Default::default() },
+            Job::MakeSymlink => {
+                Action::MakeSymlink { target: TARGET.into(), owner: Default::default() }
+            }
             Job::RemoveFile => Action::RemoveFile,
             Job::RemoveDirectory => Action::RemoveDirectory,
             Job::RenameFile | Job::RenameDirectory => {
@@ -115,7 +117,7 @@ impl Workload {
                 let time = Some(Timestamp::new(between(1..=SET_SECONDS_MAX as u64) as i64, 0));
                 let (mode, modified) =
                     pick(&[(Some(mode), None), (None, time), (Some(mode), time)]);
-                Action::SetAttributes(AttributeUpdate { mode, accessed: None, modified })
+                Action::SetAttributes(AttributeUpdate { mode, modified, ..Default::default() })
             }
             _ => return None,
         };

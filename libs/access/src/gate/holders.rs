@@ -52,7 +52,7 @@ impl Holders {
             );
             return Err(Error::new(Errno::EACCES, message));
         };
-        let client = Client::new(name.to_string(), issued.is_read_only, &self.limits);
+        let client = Client::new(name.to_string(), issued.rights, &self.limits);
         Ok(self.known.lock().entry(digest).or_insert((name, client)).1.clone())
     }
 

@@ -6,7 +6,7 @@ use larder_proto::{Errno, Error, Result};
 use parking_lot::Mutex;
 use subtle::ConstantTimeEq;
 
-use crate::{Client, Limits};
+use crate::{Client, Limits, Rights};
 
 /// One for each export that the peer caches.
 #[derive(Default)]
@@ -21,7 +21,11 @@ pub struct Pass {
 impl Passes {
     /// Whoever shows `secret` is the client `name`.
     pub fn accept(self: &Arc<Self>, name: String, secret: &str) -> Pass {
-        let client = Client::new(name, true, &Limits::default());
+        let client = Client::new(
+            name,
+            Rights { is_read_only: true, sets_owners: false },
+            &Limits::default(),
+        );
         self.0.lock().push((format!("Bearer {secret}"), client.clone()));
         Pass { passes: self.clone(), client }
     }

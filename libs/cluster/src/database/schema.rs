@@ -11,7 +11,7 @@ use super::{Connection, Database};
 const MIGRATION_LOCK: i64 = 0x6c61_7264_6572_0002;
 const STEP_TIME_MAX: Duration = Duration::from_secs(86_400);
 
-pub(super) const MIGRATIONS: &[&str] = &[VERSION_1, VERSION_2];
+pub(super) const MIGRATIONS: &[&str] = &[VERSION_1, VERSION_2, VERSION_3];
 
 const VERSION_1: &str = "
 CREATE TABLE export (
@@ -122,6 +122,17 @@ CREATE TABLE loans (
 CREATE INDEX ON loans (owner);
 -- A doomed content that has only lent pieces left has no `held_until`, until a loan ends.
 CREATE INDEX ON contents (id) WHERE is_doomed AND held_until IS NOT NULL;
+";
+
+const VERSION_3: &str = "
+ALTER TABLE tickets ADD sets_owners boolean NOT NULL DEFAULT false;
+ALTER TABLE nodes
+    -- A larder.v1.Kind, for a FIFO or a socket.
+    ADD special integer,
+    ADD uid bigint NOT NULL DEFAULT 0,
+    ADD gid bigint NOT NULL DEFAULT 0,
+    -- A larder.v1.Attributes with only these, unless there are none.
+    ADD xattrs bytea;
 ";
 
 /// Applies the steps that the database lacks: all of them, or none.

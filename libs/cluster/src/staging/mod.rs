@@ -169,7 +169,7 @@ impl Staging for Staged {
     async fn equals(&self, path: &RemotePath) -> Result<bool> {
         let mut state = self.state().await?;
         let node = state.cluster.find(path).await?.ok_or(Errno::ENOENT)?;
-        let other = Content::new(&state.cluster, node.content.ok_or(Errno::EISDIR)?, node.size);
+        let other = Content::new(&state.cluster, node.expect_content()?, node.size);
         for segment in (0..segment_count(node.size)).map(|index| segment_range(index, node.size)) {
             for range in batches(segment) {
                 let theirs = other.extents(range.clone()).await?;

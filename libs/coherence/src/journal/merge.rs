@@ -23,9 +23,11 @@ pub(crate) fn add(journal: &mut Journal, mut new: Queued, is_free: impl Fn(Posit
     let earlier = free(journal, &entry.expected);
     match (entry.operation.clone(), earlier) {
         (Operation::Put { update, appended_from }, Some((position, earlier))) => {
-            if let Operation::Put { update: first, appended_from: from } = earlier.operation {
-                let (update, appended_from) = (first.then(update), appended_from.and(from));
-                entry.operation = Operation::Put { update, appended_from };
+            if let Operation::Put { update: first, appended_from: from } = &earlier.operation
+                && let Some(update) = first.then(&update)
+            {
+                entry.operation =
+                    Operation::Put { update, appended_from: appended_from.and(*from) };
                 entry.expected = earlier.expected.clone();
                 journal.withdraw(position);
             }
@@ -34,10 +36,11 @@ pub(crate) fn add(journal: &mut Journal, mut new: Queued, is_free: impl Fn(Posit
             if !earlier.may_leave_directory() =>
         {
             let mut merged = earlier.operation.clone();
-            if let Operation::Put { update, .. }
-            | Operation::Change(Action::SetAttributes(update)) = &mut merged
+            if let Operation::Put { update, .. } | Operation::Change(Action::SetAttributes(update)) =
+                &mut merged
+                && let Some(both) = update.then(&later)
             {
-                *update = update.then(later);
+                *update = both;
                 let result = entry.result.take();
                 journal.amend(position, |it| (it.operation, it.result) = (merged, result));
                 return journal.skip();
@@ -54,7 +57,7 @@ pub(crate) fn add(journal: &mut Journal, mut new: Queued, is_free: impl Fn(Posit
             entry.expected = retract(journal, &entry.expected, is_free);
             // In another directory, a new file would inherit another group and ACL.
             if let Some((position, put)) = free(journal, &entry.source)
-                && let Operation::Put { update, .. } = put.operation
+                && let Operation::Put { update, .. } = put.operation.clone()
                 && put.expected.is_empty()
                 && entry.expected.is_empty()
                 && entry.path.parent() == to.parent()
@@ -115,11 +118,11 @@ fn unset_mtime(
     is_free: impl Fn(&Journal, Position) -> bool,
 ) {
     let Some(&position) = journal.index().before(directory, Position::MAX).last() else { return };
-    if let Some(&Action::SetAttributes(update)) = journal.entry(position).action()
+    if let Some(Action::SetAttributes(update)) = journal.entry(position).action()
         && update.modified.is_some()
         && is_free(journal, position)
     {
-        let action = Action::SetAttributes(AttributeUpdate { modified: None, ..update });
+        let action = Action::SetAttributes(AttributeUpdate { modified: None, ..update.clone() });
         journal.amend(position, |entry| entry.operation = Operation::Change(action));
     }
 }

@@ -160,7 +160,7 @@ impl StoredEntry {
                     return None;
                 }
                 let content = manifest(&self.chunks, self.patch, file.size)?;
-                let (update, appended_from) = (self.update?.into(), self.appended_from);
+                let (update, appended_from) = (self.update?.try_into().ok()?, self.appended_from);
                 (Operation::Put { update, appended_from }, Some(content))
             }
         };

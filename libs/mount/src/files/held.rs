@@ -217,15 +217,15 @@ impl Held {
     }
 
     /// Sets attributes without the server, if they can go with the content. False otherwise.
-    pub(crate) fn set_with_content(&mut self, update: AttributeUpdate) -> bool {
-        let is_set =
-            self.head().is_ok_and(|head| head.is_changed() && head.set_attributes(update).is_ok());
-        if is_set {
-            self.show_head_by(|table, inode, attributes, nodes| {
-                table.update(inode, Attributes { changed: Timestamp::now(), ..attributes }, nodes);
-            });
-        }
-        is_set
+    pub(crate) fn set_with_content(&mut self, update: &AttributeUpdate) -> Result<bool> {
+        let Some(head) = self.head().ok().filter(|head| head.is_changed()) else {
+            return Ok(false);
+        };
+        head.set_attributes(update.clone())?;
+        self.show_head_by(|table, inode, attributes, nodes| {
+            table.update(inode, Attributes { changed: Timestamp::now(), ..attributes }, nodes);
+        });
+        Ok(true)
     }
 
     /// Takes on the attributes that a change of this mount gave. False if the content is not the head's.

@@ -7,7 +7,7 @@
 
 use std::time::Duration;
 
-use larder_proto::{Attributes, Errno, Error, Name, Result};
+use larder_proto::{Attributes, Errno, Error, Name, Owner, Result};
 use larder_proxy::{OpenOptions, Session};
 
 use super::held::{lock_lost, pages_of};
@@ -84,7 +84,7 @@ pub(crate) async fn open(
 pub(crate) async fn create(
     files: &OpenFiles,
     (parent, name): (InodeId, &Name),
-    mode: u32,
+    (mode, owner): (u32, Owner),
     flags: Flags,
     thread: u32,
 ) -> Result<(Found, HandleId)> {
@@ -95,8 +95,15 @@ pub(crate) async fn create(
     // With O_EXCL, owning the name keeps other mounts from creating it, and shows them no empty
     // file meanwhile.
     let (create_new, reserve) = (flags.exclusive, flags.exclusive);
-    let options =
-        OpenOptions { write: true, create: true, create_new, reserve, mode, ..flags.options() };
+    let options = OpenOptions {
+        write: true,
+        create: true,
+        create_new,
+        reserve,
+        mode,
+        owner,
+        ..flags.options()
+    };
     let session = Box::pin(names.proxy.open_at(path.clone(), options)).await.map_err(|error| {
         // Something other than a file has taken the name: let the kernel look again.
         if error.link().is_some() { Errno::ESTALE.into() } else { error }

@@ -49,6 +49,9 @@ mod flag {
     pub(super) const MAX_PAGES: u64 = 1 << 22;
     pub(super) const CACHE_SYMLINKS: u64 = 1 << 23;
     pub(super) const EXPLICIT_INVAL_DATA: u64 = 1 << 25;
+    /// Setuid bits and capabilities are ours to drop, as every publish does. Without it, the kernel
+    /// asks for `security.capability` before each write.
+    pub(super) const HANDLE_KILLPRIV_V2: u64 = 1 << 28;
     pub(super) const HAS_EXPIRE_ONLY: u64 = 1 << 35;
 }
 
@@ -113,6 +116,7 @@ impl Device {
             | flag::MAX_PAGES
             | flag::CACHE_SYMLINKS
             | flag::EXPLICIT_INVAL_DATA
+            | flag::HANDLE_KILLPRIV_V2
             | if takes_leases { flag::DO_READDIRPLUS } else { 0 };
         let welcome = Reply::of(|body| {
             put_words(

@@ -6,7 +6,7 @@ use futures::FutureExt;
 use futures::future::{BoxFuture, ready};
 use larder_proto::{Name, Result};
 
-use super::reply::{Listing, OWNER, Reply};
+use super::reply::{Listing, Reply};
 use super::request::{Call, Header};
 use crate::files::HandleId;
 use crate::kernel::NodeId;
@@ -49,26 +49,33 @@ pub(super) fn start(vfs: &Arc<Vfs>, header: Header, call: Call) -> (Work, Stake)
         Call::GetAttributes => {
             (work(async move { vfs.attributes(node).await }, Reply::attributes), nothing)
         }
-        Call::SetAttributes { uid, gid, .. }
-            if (uid.unwrap_or(OWNER.0), gid.unwrap_or(OWNER.1)) != *OWNER =>
-        {
-            at_once(Reply::errno(libc::EPERM))
-        }
-        Call::SetAttributes { handle, size, update, .. } => {
+        Call::SetAttributes { handle, size, update } => {
             let set = async move { vfs.set_attributes((node, handle), size, update, thread).await };
             (work(set, Reply::attributes), of_node)
         }
+        Call::ReadXattr { name, room } => {
+            let read = async move { vfs.read_xattr(node, name.as_ref()).await };
+            (work(read, move |value| Reply::xattr(value, room)), nothing)
+        }
+        Call::EditXattr(edit) => {
+            (work(async move { vfs.edit_xattr(node, edit).await }, Reply::empty), of_node)
+        }
         Call::ReadLink => at_once(vfs.read_link(node).map_or_else(Reply::error, Reply::data)),
-        Call::MakeSymlink { name, target } => {
+        Call::MakeSymlink { name, target, mode } => {
             let stake = at(&name);
-            (work(async move { vfs.make_symlink(node, &name, target).await }, Reply::entry), stake)
+            (
+                work(
+                    async move { vfs.make_symlink(node, &name, target, mode).await },
+                    Reply::entry,
+                ),
+                stake,
+            )
         }
-        Call::MakeNode { name, mode } if mode.mode & libc::S_IFMT == libc::S_IFREG => {
+        Call::MakeNode { name, mode } => {
             let stake = at(&name);
-            (work(async move { vfs.make_file(node, &name, mode).await }, Reply::entry), stake)
+            (work(async move { vfs.make_node(node, &name, mode).await }, Reply::entry), stake)
         }
-        // EPERM is what a file system without them says, and what makes git and cp fall back.
-        Call::MakeNode { .. } | Call::Link => at_once(Reply::errno(libc::EPERM)),
+        Call::Link => at_once(Reply::errno(libc::EPERM)),
         Call::MakeDirectory { name, mode } => {
             let stake = at(&name);
             (work(async move { vfs.make_directory(node, &name, mode).await }, Reply::entry), stake)

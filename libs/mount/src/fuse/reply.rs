@@ -25,7 +25,7 @@ const OPEN_BYPASSES_CACHE: u32 = 1;
 const OPEN_KEEPS_CACHE: u32 = 1 << 1;
 const OPEN_NEEDS_NO_FLUSH: u32 = 1 << 5;
 
-/// Every file appears as the mounting user's.
+/// The mounting user, who has every entry whose owner is not shown.
 pub(super) static OWNER: LazyLock<(u32, u32)> =
     LazyLock::new(|| (geteuid().as_raw(), getegid().as_raw()));
 
@@ -99,6 +99,14 @@ impl Reply {
             put_entry(body, &found);
             put_open(body, handle.0, caching(how));
         })
+    }
+
+    pub(super) fn xattr(value: Bytes, room: u32) -> Self {
+        match room {
+            0 => Self::of(|body| put_words(body, [value.len() as u32, 0])),
+            _ if value.len() > room as usize => Self::errno(libc::ERANGE),
+            _ => Self::data(value),
+        }
     }
 
     pub(super) fn written(length: u32) -> Self {
@@ -203,7 +211,9 @@ fn put_attributes(body: &mut Vec<u8>, Found { number, attributes, .. }: &Found) 
     }
     put_words(body, times.map(|time| time.nanos()));
     let mode = file_type(attributes.kind) | attributes.mode;
-    put_words(body, [mode, attributes.links, OWNER.0, OWNER.1, 0, PREFERRED_IO_BYTES, 0]);
+    let (uid, gid) =
+        (attributes.owner.uid.unwrap_or(OWNER.0), attributes.owner.gid.unwrap_or(OWNER.1));
+    put_words(body, [mode, attributes.links, uid, gid, 0, PREFERRED_IO_BYTES, 0]);
 }
 
 fn caching(how: Flags) -> u32 {

@@ -4,12 +4,13 @@ use std::ops::RangeInclusive;
 
 use bytes::{Buf, Bytes, TryGetError};
 use larder_leases::LockMode;
-use larder_proto::{Action, AttributeUpdate, Errno, Error, Name, Result, Timestamp};
+use larder_proto::{Action, AttributeUpdate, Errno, Error, Name, Result, Timestamp, XattrName};
 
+use crate::changes::NewMode;
 use crate::files::{Flags, HandleId, Origin};
 use crate::kernel::NodeId;
 use crate::locks::{Lock, Owner};
-use crate::vfs::NewMode;
+use crate::xattrs::XattrEdit;
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Header {
@@ -18,6 +19,7 @@ pub(super) struct Header {
     pub node: NodeId,
     /// 0 for a caller outside the mount's PID namespace.
     pub thread: u32,
+    caller: larder_proto::Owner,
 }
 
 /// What needs no answer, or is about the connection.
@@ -37,13 +39,18 @@ pub(super) enum Call {
         handle: Option<HandleId>,
         size: Option<u64>,
         update: AttributeUpdate,
-        uid: Option<u32>,
-        gid: Option<u32>,
     },
+    /// Without a name, it asks for the list of them. With no `room`, it asks for the length.
+    ReadXattr {
+        name: Option<XattrName>,
+        room: u32,
+    },
+    EditXattr(XattrEdit),
     ReadLink,
     MakeSymlink {
         name: Name,
         target: Bytes,
+        mode: NewMode,
     },
     MakeNode {
         name: Name,
@@ -134,6 +141,10 @@ mod opcode {
     pub(super) const STATFS: u32 = 17;
     pub(super) const RELEASE: u32 = 18;
     pub(super) const FSYNC: u32 = 20;
+    pub(super) const SETXATTR: u32 = 21;
+    pub(super) const GETXATTR: u32 = 22;
+    pub(super) const LISTXATTR: u32 = 23;
+    pub(super) const REMOVEXATTR: u32 = 24;
     pub(super) const FLUSH: u32 = 25;
     pub(super) const INIT: u32 = 26;
     pub(super) const OPENDIR: u32 = 27;
@@ -164,8 +175,8 @@ pub(super) fn decode(message: &[u8]) -> Option<(Header, Result<Message>)> {
 impl Fields<'_> {
     fn header(&mut self) -> Result<Header> {
         let (opcode, unique, node) = (self.skip(4)?.u32()?, self.u64()?, NodeId(self.u64()?));
-        let thread = self.skip(8)?.u32()?;
-        self.skip(4).map(|_| Header { opcode, unique, node, thread })
+        let (caller, thread) = (larder_proto::Owner::new(self.u32()?, self.u32()?), self.u32()?);
+        self.skip(4).map(|_| Header { opcode, unique, node, thread, caller })
     }
 
     fn message(&mut self, header: Header) -> Result<Message> {
@@ -186,25 +197,38 @@ impl Fields<'_> {
                 Message::Forget(forgotten.collect::<Result<_>>()?)
             }
             opcode::INTERRUPT => Message::Interrupt { unique: self.u64()? },
-            opcode => Message::Call(self.call(opcode)?),
+            _ => Message::Call(self.call(header)?),
         })
     }
 
-    fn call(&mut self, opcode: u32) -> Result<Call> {
+    fn call(&mut self, Header { opcode, caller, .. }: Header) -> Result<Call> {
         Ok(match opcode {
             opcode::LOOKUP => Call::Lookup(self.name()?),
             opcode::GETATTR => Call::GetAttributes,
             opcode::SETATTR => self.set_attributes()?,
+            opcode::GETXATTR => {
+                Call::ReadXattr { room: self.u32()?, name: Some(self.skip(4)?.xattr_name()?) }
+            }
+            opcode::LISTXATTR => Call::ReadXattr { room: self.u32()?, name: None },
+            opcode::SETXATTR => self.set_xattr()?,
+            opcode::REMOVEXATTR => {
+                let name = self.xattr_name()?;
+                Call::EditXattr(XattrEdit { name, value: None, expects_presence: Some(true) })
+            }
             opcode::READLINK => Call::ReadLink,
             opcode::SYMLINK => Call::MakeSymlink {
                 name: self.name()?,
                 target: Bytes::copy_from_slice(self.text()?),
+                mode: NewMode { mode: 0o777, umask: 0, creator: caller },
             },
             opcode::MKNOD => {
-                let mode = NewMode { mode: self.u32()?, umask: self.skip(4)?.u32()? };
+                let mode =
+                    NewMode { mode: self.u32()?, umask: self.skip(4)?.u32()?, creator: caller };
                 Call::MakeNode { mode, name: self.skip(4)?.name()? }
             }
-            opcode::MKDIR => Call::MakeDirectory { mode: self.new_mode()?, name: self.name()? },
+            opcode::MKDIR => {
+                Call::MakeDirectory { mode: self.new_mode(caller)?, name: self.name()? }
+            }
             opcode::UNLINK => Call::Remove { name: self.name()?, action: Action::RemoveFile },
             opcode::RMDIR => Call::Remove { name: self.name()?, action: Action::RemoveDirectory },
             opcode::RENAME | opcode::RENAME2 => {
@@ -217,7 +241,7 @@ impl Fields<'_> {
             opcode::OPEN => Call::Open(self.open_flags()?),
             opcode::CREATE => Call::Create {
                 flags: self.open_flags()?,
-                mode: self.new_mode()?,
+                mode: self.new_mode(caller)?,
                 name: self.skip(4)?.name()?,
             },
             opcode::READ => {
@@ -275,15 +299,24 @@ impl Fields<'_> {
             accessed: has_atime.then(|| time(0, is_atime_now)),
             // A truncate brings the present time along, which it sets anyway.
             modified: (has_mtime && !has_size).then(|| time(1, is_mtime_now)),
+            setgid: has_mode.then_some(mode & AttributeUpdate::SETGID != 0),
+            owner: larder_proto::Owner::of(has_uid.then_some(uid), has_gid.then_some(gid)),
+            ..Default::default()
         };
         let (handle, size) = (has_handle.then_some(handle), has_size.then_some(size));
-        Ok(Call::SetAttributes {
-            handle,
-            size,
-            update,
-            uid: has_uid.then_some(uid),
-            gid: has_gid.then_some(gid),
-        })
+        Ok(Call::SetAttributes { handle, size, update })
+    }
+
+    fn set_xattr(&mut self) -> Result<Call> {
+        let (length, flags, name) = (self.u32()?, self.u32()?.cast_signed(), self.xattr_name()?);
+        let value = Bytes::copy_from_slice(self.0.get(..length as usize).ok_or_else(too_short)?);
+        let expects_presence = match flags {
+            0 => None,
+            libc::XATTR_CREATE => Some(false),
+            libc::XATTR_REPLACE => Some(true),
+            _ => return Err(Errno::EINVAL.into()),
+        };
+        Ok(Call::EditXattr(XattrEdit { name, value: Some(value), expects_presence }))
     }
 
     fn write(&mut self) -> Result<Call> {
@@ -337,8 +370,8 @@ impl Fields<'_> {
         })
     }
 
-    fn new_mode(&mut self) -> Result<NewMode> {
-        Ok(NewMode { mode: self.u32()?, umask: self.u32()? })
+    fn new_mode(&mut self, creator: larder_proto::Owner) -> Result<NewMode> {
+        Ok(NewMode { mode: self.u32()?, umask: self.u32()?, creator })
     }
 
     fn handle(&mut self) -> Result<HandleId> {
@@ -347,6 +380,11 @@ impl Fields<'_> {
 
     fn name(&mut self) -> Result<Name> {
         Name::new(self.text()?)
+    }
+
+    /// Another namespace than `user.` gets EOPNOTSUPP, after which `ls` asks no more.
+    fn xattr_name(&mut self) -> Result<XattrName> {
+        XattrName::new(self.text()?)
     }
 
     /// Up to a NUL.

@@ -89,7 +89,10 @@ impl Inode {
         let state = |it: &Attributes| {
             ((it.kind == Kind::File).then_some(it.content), it.mode, it.modified, it.links)
         };
-        self.has_own_ctime &= state(&found) == state(&self.attributes);
+        let known = &self.attributes;
+        self.has_own_ctime &= state(&found) == state(known)
+            && found.xattrs == known.xattrs
+            && known.owner.or(found.owner) == found.owner;
         let changed = if self.has_own_ctime { self.attributes.changed } else { found.changed };
         Attributes { changed, ..found }
     }

@@ -21,7 +21,7 @@ mod watched;
 use std::time::{Duration, Instant};
 
 use larder_leases::Touch;
-use larder_proto::{Attributes, Errno, FileId, Kind, Name, RemotePath, Result};
+use larder_proto::{Attributes, Errno, FileId, Kind, Name, Owner, RemotePath, Result};
 
 pub(crate) use self::answer::{Answer, Question, Tick};
 use self::id_map::IdMap;
@@ -58,6 +58,8 @@ pub(crate) struct InodeTable {
     /// An open has been sent back, because its node had had two names. The kernel tries only once
     /// more, so from then on lookups give such a node only where a writer needs that.
     pub is_contended: bool,
+    /// The kernel is told whom each entry belongs to on the server.
+    pub has_owners: bool,
     /// Those of which the kernel has been told since this was last emptied.
     pub directories_given: Vec<RemotePath>,
     /// Where each append begins whose pages the kernel has yet to drop. It has zeros there until then.
@@ -91,6 +93,7 @@ impl InodeTable {
             clock: Tick(NodeId::ROOT.0),
             disturbed: Tick(0),
             is_contended: false,
+            has_owners: false,
             directories_given: Vec::new(),
             appends_under_way: Vec::new(),
         }
@@ -406,6 +409,9 @@ impl InodeTable {
         let hidden_from = starts.map(|(_, start)| *start).min();
         attributes.size = attributes.size.min(hidden_from.unwrap_or(u64::MAX));
         node.pages.cut_to(attributes.size);
+        if !self.has_owners {
+            attributes.owner = Owner::default();
+        }
         if !inode.has_name() {
             attributes.links = 0;
         } else if !inode.is_directory() {
@@ -592,6 +598,8 @@ impl InodeTable {
     /// The node that a lookup gives, which is the inode's last if the kernel can use that.
     fn node_to_offer(&mut self, id: InodeId) -> Result<NodeId> {
         let inode = self.tree.get(id).ok_or(Errno::ESTALE)?;
+        // The kernel finds a FIFO's pipe and a socket's listener by the node.
+        let must_stay = matches!(inode.attributes.kind, Kind::Fifo | Kind::Socket);
         let is_contended = self.is_contended;
         if let Some(&last) = inode.nodes.last() {
             let node = self.node(last)?;
@@ -600,7 +608,7 @@ impl InodeTable {
                 Moved::Here => is_contended && !node.has_writer,
                 Moved::Elsewhere(_) => true,
             };
-            if node.frozen.is_none() && !is_spent {
+            if must_stay || (node.frozen.is_none() && !is_spent) {
                 if node.splice == Splice::Due {
                     node.splice = Splice::Offered;
                 }

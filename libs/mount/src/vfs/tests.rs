@@ -134,7 +134,7 @@ impl Machine {
     }
 
     async fn put(&self, at: &str, text: &'static str) {
-        let mode = NewMode { mode: 0o644, umask: 0 };
+        let mode = NewMode { mode: 0o644, umask: 0, creator: Default::default() };
         let (_, handle) = self.vfs.create(NodeId::ROOT, &name(at), mode, REPLACE, 0).await.unwrap();
         self.write_and_close(handle, text).await;
     }

@@ -147,7 +147,7 @@ impl Export {
     /// The place of a skipped change, if the directory there lets in users that it would have kept out.
     async fn too_open_without<'a>(&self, change: &'a Change) -> Option<&'a RemotePath> {
         let mode = match &change.action {
-            Action::MakeDirectory { mode } => *mode,
+            Action::MakeDirectory { mode, .. } => *mode,
             Action::SetAttributes(update) => update.mode?,
             Action::Rename { .. } => self.store.lookup(&change.path).await.ok()??.mode,
             _ => return None,
@@ -160,11 +160,12 @@ impl Export {
 
 /// Whether sending the step again would not help.
 fn is_lasting(error: &Error, authority: &Authority) -> bool {
-    use Errno::{EBUSY, EINVAL, ENOTEMPTY, EOPNOTSUPP};
+    use Errno::{E2BIG, EBUSY, EINVAL, EMLINK, ENOTEMPTY, EOPNOTSUPP};
     if error.is(EBUSY) {
         // The file system's is bare, as for a mount point. The server's own says who is using the
         // file, and ends with that use. The first release would not wait for that.
         return *error == EBUSY.into() || authority.id.journal().is_none();
     }
-    publish::is_final(error) || [ENOTEMPTY, EINVAL, EOPNOTSUPP].contains(&error.errno())
+    publish::is_final(error)
+        || [ENOTEMPTY, EINVAL, EOPNOTSUPP, E2BIG, EMLINK].contains(&error.errno())
 }

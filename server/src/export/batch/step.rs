@@ -78,7 +78,7 @@ impl Step<Sent> {
             size,
             create_new: false,
             default_mode: file.default_mode & AttributeUpdate::MODE_MASK,
-            attributes: file.attributes.unwrap_or_default().into(),
+            attributes: authority.grant.update(file.attributes)?,
         };
         let publish = new.at(&path, durability, export.origin(&authority));
         let staging = stage_whole(&export, &publish, content).await;

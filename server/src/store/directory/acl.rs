@@ -16,7 +16,7 @@ pub(super) const ACCESS: &str = "system.posix_acl_access";
 const DEFAULT: &str = "system.posix_acl_default";
 
 /// `XATTR_SIZE_MAX` and `XATTR_LIST_MAX` of Linux.
-pub(super) const XATTR_BYTES_MAX: usize = 1 << 16;
+pub(super) const KERNEL_BYTES_MAX: usize = 1 << 16;
 /// A version, and then entries: a tag and permissions of two bytes each, and an id of four.
 const HEADER_BYTES: usize = 4;
 const ENTRY_BYTES: usize = 8;
@@ -43,7 +43,7 @@ impl Acl {
         let handle = root::handle(&entry);
         // Most have none, and asking for the size needs no buffer.
         let read = fs::getxattr(&handle, name, &mut [0_u8; 0][..]).and_then(|_| {
-            let mut value = vec![0; XATTR_BYTES_MAX];
+            let mut value = vec![0; KERNEL_BYTES_MAX];
             let length = fs::getxattr(&handle, name, &mut value[..])?;
             value.truncate(length);
             Ok(value)

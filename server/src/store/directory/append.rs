@@ -14,7 +14,7 @@ use rustix::io::Errno as Os;
 
 use super::pin::IntactPins;
 use super::root::Node;
-use super::{Directory, changes, io, versions, watcher};
+use super::{Directory, changes, io, permissions, versions, watcher};
 use crate::store::{Publish, Tail};
 
 /// One write(2) is never interleaved with another's. This bounds the memory for it.
@@ -53,12 +53,15 @@ pub(super) fn append(
         reserve(&file, length)?;
         drop_privileges(&file, node);
         write(&mut file, staged, rest, &mut added)?;
+        permissions::set_with_content(&file, publish)?;
         if let Some(mode) = publish.attributes.mode {
             fs::fchmod(&file, Mode::from_raw_mode(mode))?;
         }
         if is_continued && file.metadata()?.len() == publish.size {
             // Only the file's owner may set them.
-            let _ = fs::futimens(&file, &changes::timestamps(&publish.attributes));
+            let times =
+                changes::timestamps(publish.attributes.accessed, publish.attributes.modified);
+            let _ = fs::futimens(&file, &times);
         }
         Ok(())
     };

@@ -1,14 +1,14 @@
 //! Applies a [`Change`](larder_proto::Change) to the directory, durably.
 
 use larder_proto::{
-    Action, AttributeUpdate, Attributes, Errno, FileId, Kind, Proposal, RemotePath, Result,
+    Action, AttributeUpdate, Attributes, Errno, FileId, Kind, Owner, Proposal, RemotePath, Result,
     Timestamp,
 };
-use rustix::fs::{self, AtFlags, Mode, Timespec, Timestamps};
+use rustix::fs::{self, AtFlags, FileType, Mode, Timespec, Timestamps};
 
 use super::root::{Node, Place};
 use super::watcher::Movement::{Arrives, Leaves};
-use super::{Directory, acl, watcher};
+use super::{Directory, acl, permissions, watcher, xattrs};
 use crate::store::Durability;
 
 pub(super) fn apply(
@@ -43,24 +43,19 @@ pub(super) fn apply(
         sync(&place).map(|()| None)
     };
     match action {
-        Action::MakeDirectory { mode } => {
-            let place = place(Errno::EEXIST)?;
-            let mode = acl::mode_in(&place.directory, mode)?;
-            watcher.expecting(&[(path, Arrives)], || {
-                Ok(fs::mkdirat(&place.directory, place.name(), Mode::from_raw_mode(mode))?)
-            })?;
-            // The server's umask is not the client's.
-            let node = place.node()?;
-            if node.stat.st_mode & 0o1777 != mode & 0o1777 {
-                watcher.restamping(path, &node, || set_mode(&node, mode))?;
-            }
-            made(&place)
+        Action::MakeDirectory { mode, owner } => {
+            made(&make(directory, path, FileType::Directory, mode, owner)?)
         }
-        Action::MakeSymlink { target } => {
+        Action::MakeNode { kind, mode, owner } => {
+            let kind = if kind == Kind::Fifo { FileType::Fifo } else { FileType::Socket };
+            made(&make(directory, path, kind, mode, owner)?)
+        }
+        Action::MakeSymlink { target, owner } => {
             let place = place(Errno::EEXIST)?;
             watcher.expecting(&[(path, Arrives)], || {
                 Ok(fs::symlinkat(&*target, &place.directory, place.name())?)
             })?;
+            give(directory, path, &place, owner)?;
             if proposal.modified.is_some() {
                 let update = AttributeUpdate { modified: proposal.modified, ..Default::default() };
                 // The link stands, so a file system that gives it no time must not fail the step.
@@ -105,6 +100,47 @@ pub(super) fn apply(
     }
 }
 
+/// Makes a directory, a FIFO or a socket.
+fn make(
+    directory: &Directory,
+    path: &RemotePath,
+    kind: FileType,
+    mode: u32,
+    owner: Owner,
+) -> Result<Place> {
+    let place = directory.root.place(path, Errno::EEXIST)?;
+    let mode = acl::mode_in(&place.directory, mode)?;
+    directory.watcher.expecting(&[(path, Arrives)], || {
+        let (parent, name, mode) = (&place.directory, place.name(), Mode::from_raw_mode(mode));
+        Ok(match kind {
+            FileType::Directory => fs::mkdirat(parent, name, mode),
+            _ => fs::mknodat(parent, name, kind, mode, 0),
+        }?)
+    })?;
+    give(directory, path, &place, owner)?;
+    // The server's umask is not the client's.
+    let node = place.node()?;
+    if node.stat.st_mode & AttributeUpdate::MODE_MASK != mode {
+        let mode = mode | (node.stat.st_mode & AttributeUpdate::SETGID);
+        directory.watcher.restamping(path, &node, || set_mode(&node, mode))?;
+    }
+    Ok(place)
+}
+
+/// Gives a new entry to its owner, or else takes it back.
+fn give(directory: &Directory, path: &RemotePath, place: &Place, owner: Owner) -> Result<()> {
+    if owner.is_empty() {
+        return Ok(());
+    }
+    let node = place.node()?;
+    let given = directory.watcher.restamping(path, &node, || permissions::set_owner(&node, owner));
+    given.inspect_err(|_| {
+        let flags =
+            if node.kind() == Kind::Directory { AtFlags::REMOVEDIR } else { AtFlags::empty() };
+        let _ = fs::unlinkat(&place.directory, place.name(), flags);
+    })
+}
+
 fn forget(directory: &Directory, removed: FileId) {
     directory.locks.forget(removed);
     directory.moves.removed(removed);
@@ -136,15 +172,17 @@ fn set_attributes(
     let file =
         matches!(node.kind(), Kind::File | Kind::Directory).then(|| node.open().ok()).flatten();
     let set = || {
-        if let Some(mode) = update.mode {
-            set_mode(&node, mode)?;
+        permissions::set_owner(&node, update.owner)?;
+        xattrs::change(&node, &update.xattrs)?;
+        if node.kind() != Kind::Symlink && (update.mode.is_some() || update.setgid.is_some()) {
+            set_mode(&node, update.mode_of(node.kind(), node.restat()?.st_mode & 0o7777))?;
         }
         if update.accessed.is_some() || update.modified.is_some() {
             // Setting the mtime alone would be reported like a write, which is never an echo.
             let old = Timestamp::new(node.stat.st_atime, node.stat.st_atime_nsec as u32);
-            let update = AttributeUpdate { accessed: update.accessed.or(Some(old)), ..update };
+            let times = timestamps(update.accessed.or(Some(old)), update.modified);
             // The handle leads to a symlink itself, not to its target.
-            fs::utimensat(fs::CWD, node.handle(), &timestamps(&update), AtFlags::empty())?;
+            fs::utimensat(fs::CWD, node.handle(), &times, AtFlags::empty())?;
         }
         Ok(())
     };
@@ -158,25 +196,16 @@ fn set_attributes(
 }
 
 fn set_mode(node: &Node, mode: u32) -> Result<()> {
-    let mode = match node.kind() {
-        Kind::Symlink => return Err(Errno::EOPNOTSUPP.into()),
-        // A shared directory keeps passing on its group.
-        Kind::Directory => mode | (node.stat.st_mode & Mode::SGID.bits()),
-        _ => mode,
-    };
-    if mode != node.stat.st_mode & 0o7777 {
+    if mode != node.restat()?.st_mode & 0o7777 {
         fs::chmod(node.handle(), Mode::from_raw_mode(mode))?;
     }
     Ok(())
 }
 
-pub(super) fn timestamps(update: &AttributeUpdate) -> Timestamps {
+pub(super) fn timestamps(accessed: Option<Timestamp>, modified: Option<Timestamp>) -> Timestamps {
     let timespec = |time: Option<Timestamp>| match time {
         Some(time) => Timespec { tv_sec: time.seconds(), tv_nsec: time.nanos().into() },
         None => Timespec { tv_sec: 0, tv_nsec: fs::UTIME_OMIT },
     };
-    Timestamps {
-        last_access: timespec(update.accessed),
-        last_modification: timespec(update.modified),
-    }
+    Timestamps { last_access: timespec(accessed), last_modification: timespec(modified) }
 }

@@ -82,7 +82,7 @@ impl Identities {
         Self { table: Table { entries, log }.into(), stripes: Default::default() }
     }
 
-    /// The attributes of anything but a symlink's target and a directory's default mode.
+    /// As far as `stat` has them.
     pub(super) fn attributes(&self, inode: Inode, stat: &Stat) -> Attributes {
         let fingerprint = versions::fingerprint(stat, inode.device);
         let entry = self.entry(inode);

@@ -36,6 +36,7 @@ mod stamps;
 mod unclosed;
 mod versions;
 mod watcher;
+mod xattrs;
 
 use std::path::Path;
 use std::sync::{Arc, Once};
@@ -93,6 +94,7 @@ struct Directory {
     locks: Arc<FileLocks>,
     opens: Opens,
     replaced: Replaced,
+    has_xattrs: bool,
 }
 
 impl DirectoryStore {
@@ -108,6 +110,7 @@ impl DirectoryStore {
         let conflicts = Conflicts::open(state.subfolder("conflicts")?, config.settings.retention)?;
         let replaced = Replaced::open(state.subfolder("replaced")?)?;
         let state = state.presence().clone();
+        let has_xattrs = xattrs::are_supported(root.node(&RemotePath::root())?);
         Ok(Self(Arc::new(Directory {
             root,
             remounts,
@@ -125,6 +128,7 @@ impl DirectoryStore {
             locks,
             opens,
             replaced,
+            has_xattrs,
         })))
     }
 }
@@ -217,7 +221,7 @@ impl Store for DirectoryStore {
         self.0.at(&change.path, apply).await
     }
 
-    async fn mode_of_new_directory(&self, path: &RemotePath, mode: u32) -> Result<u32> {
+    async fn mode_of_new_entry(&self, path: &RemotePath, mode: u32) -> Result<u32> {
         let parent = path.parent().unwrap_or_default();
         self.0.at(&parent, move |dir, path| acl::mode_in(dir.root.node(path)?, mode)).await
     }
@@ -233,6 +237,14 @@ impl Store for DirectoryStore {
 
     async fn make_durable(&self, path: &RemotePath) -> Result<()> {
         self.0.at(path, |dir, path| dir.root.place(path, larder_proto::Errno::EBUSY)?.sync()).await
+    }
+
+    fn has_xattrs(&self) -> bool {
+        self.0.has_xattrs
+    }
+
+    fn gives_any_owner(&self) -> bool {
+        rustix::process::geteuid().is_root()
     }
 
     fn is_same_content(&self, a: &Version, b: &Version) -> bool {

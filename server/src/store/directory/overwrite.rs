@@ -10,11 +10,11 @@ use std::ops::Range;
 use std::os::unix::fs::FileExt;
 
 use larder_proto::limits::SMALL_FILE_BYTES;
-use larder_proto::{AttributeUpdate, Errno, Proposal, Result, Timestamp, Version};
+use larder_proto::{Errno, Proposal, Result, Timestamp, Version};
 use rustix::fs::{self, Mode, Stat};
 
 use super::root::Node;
-use super::{Directory, append, changes, io, unclosed, versions};
+use super::{Directory, append, changes, io, permissions, unclosed, versions};
 use crate::once::Outcome;
 use crate::store::{Publish, changed_meanwhile};
 
@@ -63,10 +63,11 @@ fn write(
     append::drop_privileges(file, node);
     let set_mode = |mode| fs::fchmod(file, Mode::from_raw_mode(mode));
     let changed = (|| -> Result<Stat> {
+        permissions::set_with_content(file, publish)?;
         publish.attributes.mode.filter(|mode| *mode != previous.mode).map_or(Ok(()), set_mode)?;
         file.write_all_at(&new[range.clone()], range.start as u64)?;
         let modified = publish.attributes.modified.or_else(|| Some(Timestamp::now()));
-        let times = changes::timestamps(&AttributeUpdate { modified, ..publish.attributes });
+        let times = changes::timestamps(publish.attributes.accessed, modified);
         // Only the file's owner may set them.
         let _ = fs::futimens(file, &times);
         let stat = node.restat()?;
@@ -89,7 +90,10 @@ fn write(
             Proposal { content, ..Proposal::default() },
         );
     }
-    Ok(Outcome { attributes: Some(node.attributes_as(&stat)), ..Outcome::default() })
+    Ok(Outcome {
+        attributes: Some(node.completed(node.attributes_as(&stat))?),
+        ..Outcome::default()
+    })
 }
 
 /// The part of `new` to write over `old`, if that shortens nothing and changes one of its pages at most.

@@ -4,11 +4,13 @@
 use std::fs::File;
 use std::os::fd::AsFd;
 
-use larder_proto::{AttributeUpdate, Result};
-use rustix::fs::{self, Gid, Mode, Uid, XattrFlags};
+use larder_proto::{AttributeUpdate, Owner, Result};
+use rustix::fs::{self, AtFlags, Gid, Mode, Uid};
 
-use super::acl::{self, Acl, XATTR_BYTES_MAX};
+use super::acl::{self, Acl};
 use super::root::Node;
+use super::xattrs;
+use crate::store::Publish;
 
 /// Gives `new` the ACL of the file that it replaces, and returns the mode that goes with it.
 ///
@@ -27,7 +29,7 @@ pub(super) fn inherit_from_file(new: &File, old: &Node) -> Result<u32> {
     }
     acl::set(new, acl)?;
     let _ = fs::fchown(new, Some(Uid::from_raw(old.stat.st_uid)), None);
-    copy_extended_attributes(old, new);
+    xattrs::inherit(old, new);
     Ok(mode)
 }
 
@@ -52,16 +54,20 @@ pub(super) fn inherit_from_directory(new: &File, directory: impl AsFd, mode: u32
     Ok(mode)
 }
 
-fn copy_extended_attributes(old: &Node, new: &File) {
-    let handle = old.handle();
-    let mut names = vec![0; XATTR_BYTES_MAX];
-    let Ok(length @ 1..) = fs::listxattr(&handle, &mut names[..]) else { return };
-    let mut value = vec![0; XATTR_BYTES_MAX];
-    // Capabilities are privileges, as setuid is, and do not pass to new content.
-    let left_out = ["security.capability", acl::ACCESS].map(str::as_bytes);
-    for name in names[..length].split(|&byte| byte == 0).filter(|name| !left_out.contains(name)) {
-        if let Ok(length) = fs::getxattr(&handle, name, &mut value[..]) {
-            let _ = fs::fsetxattr(new, name, &value[..length], XattrFlags::empty());
-        }
+/// Fails with EPERM where this user may not give it away.
+pub(super) fn set_owner(entry: impl AsFd, owner: Owner) -> Result<()> {
+    if !owner.is_empty() {
+        let (uid, gid) = (owner.uid.map(Uid::from_raw), owner.gid.map(Gid::from_raw));
+        fs::chownat(entry, "", uid, gid, AtFlags::EMPTY_PATH)?;
     }
+    Ok(())
+}
+
+/// Sets the owner and the extended attributes that go with new content. That matters more than they
+/// do, so it is published even where the file system does not take an attribute.
+pub(super) fn set_with_content(file: &File, publish: &Publish) -> Result<()> {
+    if let Err(error) = xattrs::change(file, &publish.attributes.xattrs) {
+        tracing::warn!("{}: cannot set its extended attributes: {error}", publish.path);
+    }
+    set_owner(file, publish.attributes.owner)
 }

@@ -193,7 +193,7 @@ impl PinnedFile {
             }));
         }
         node.kind().expect_file()?;
-        let attributes = node.attributes_as(&node.stat);
+        let attributes = node.completed(node.attributes_as(&node.stat))?;
         if attributes.size > FILE_BYTES_MAX {
             return Err(Errno::EFBIG.into());
         }

@@ -2,7 +2,7 @@
 
 use std::fs::File;
 
-use larder_proto::{AttributeUpdate, Conflict, Errno, Kind, Proposal, Reason, Result, Timestamp};
+use larder_proto::{Conflict, Errno, Kind, Proposal, Reason, Result, Timestamp};
 use rustix::fs::{self, Mode, Stat};
 
 use super::identities::Inode;
@@ -45,6 +45,7 @@ pub(super) fn swap(
         Some(old) => permissions::inherit_from_file(file, old)?,
         None => permissions::inherit_from_directory(file, &place.directory, publish.default_mode)?,
     };
+    permissions::set_with_content(file, publish)?;
     set_attributes(file, publish, mode)?;
     if publish.durability == Durability::Now {
         file.sync_all()?;
@@ -128,8 +129,5 @@ pub(super) fn set_attributes(file: &File, publish: &Publish, mode: u32) -> Resul
     fs::fchmod(file, Mode::from_raw_mode(mode))?;
     // Finer than the kernel's tick, so that two publishes on a reused inode differ in version.
     let modified = publish.attributes.modified.or_else(|| Some(Timestamp::now()));
-    Ok(fs::futimens(
-        file,
-        &changes::timestamps(&AttributeUpdate { modified, ..publish.attributes }),
-    )?)
+    Ok(fs::futimens(file, &changes::timestamps(publish.attributes.accessed, modified))?)
 }

@@ -224,10 +224,15 @@ impl Node {
     }
 
     pub(super) fn attributes(&self) -> Result<Attributes> {
-        versions::complete(self.attributes_as(&self.restat()?), &self.fd, b"")
+        self.completed(self.attributes_as(&self.restat()?))
     }
 
-    /// The attributes of a regular file at the moment of `stat`.
+    /// Adds what a `stat` does not say.
+    pub(super) fn completed(&self, attributes: Attributes) -> Result<Attributes> {
+        versions::complete(attributes, &self.fd, b"")
+    }
+
+    /// What `stat` says of a regular file.
     pub(super) fn attributes_as(&self, stat: &Stat) -> Attributes {
         self.ids.identities.attributes(self.inode(), stat)
     }

@@ -19,7 +19,7 @@ use super::coverage::bytes_in;
 use super::manifests::Content;
 use super::root::{self, Root};
 use super::spool::{Spool, TemporaryName};
-use super::{Directory, versions};
+use super::{Directory, versions, xattrs};
 
 const SPARES_MAX: usize = 64;
 const BYTES_MAX: u64 = 256 << 30;
@@ -81,7 +81,8 @@ impl Spare {
             return None;
         }
         fs::chmod(root::handle(&located), Mode::RUSR | Mode::WUSR).ok()?;
-        File::options().read(true).write(true).open(root::handle(&located)).ok()
+        let file = File::options().read(true).write(true).open(root::handle(&located)).ok()?;
+        xattrs::clear(&file).ok().map(|()| file)
     }
 }
 

@@ -148,7 +148,10 @@ impl Staged {
             settles_in = settle(directory, &after, self.has_fine_stamps(after.size));
         }
         let previous = if is_exact { before.version } else { Version::of_no_file() };
-        Ok((Outcome { attributes: Some(after), previous, ..Outcome::default() }, settles_in))
+        Ok((
+            Outcome { attributes: Some(node.completed(after)?), previous, ..Outcome::default() },
+            settles_in,
+        ))
     }
 
     pub(super) fn swap(
@@ -190,7 +193,8 @@ impl Staged {
             }
         }
         let settles_in = settle(directory, &new, has_fine_stamps);
-        let (attributes, previous) = (Some(new), replacing.previous());
+        let attributes = Some(versions::complete(new, &self.file, b"")?);
+        let previous = replacing.previous();
         Ok((Outcome { attributes, conflict, previous, ..Outcome::default() }, settles_in))
     }
 

@@ -9,12 +9,12 @@ use std::sync::LazyLock;
 use std::time::{Duration, SystemTime};
 
 use larder_proto::{
-    AttributeStamp, Attributes, ChunkId, ContentId, FileId, Kind, Result, Timestamp, Version,
+    AttributeStamp, Attributes, ChunkId, ContentId, FileId, Kind, Owner, Result, Timestamp, Version,
 };
 use rustix::fs::{self, FileType, Stat};
 
-use super::acl;
 use super::devices::Device;
+use super::{acl, xattrs};
 
 const FINGERPRINT_BYTES: usize = 16;
 
@@ -115,7 +115,7 @@ pub(super) fn kind(stat: &Stat) -> Kind {
     }
 }
 
-/// The attributes of anything but a symlink or a directory.
+/// As far as `stat` has them.
 pub(super) fn attributes(stat: &Stat, device: Device, id: FileId, version: Version) -> Attributes {
     static USER: LazyLock<fs::Uid> = LazyLock::new(rustix::process::geteuid);
     Attributes {
@@ -137,6 +137,8 @@ pub(super) fn attributes(stat: &Stat, device: Device, id: FileId, version: Versi
         default_mode: None,
         file_system: if kind(stat) == Kind::Directory { file_system(device) } else { 0 },
         is_settable: USER.is_root() || stat.st_uid == USER.as_raw(),
+        owner: Owner::new(stat.st_uid, stat.st_gid),
+        xattrs: Default::default(),
     }
 }
 
@@ -144,12 +146,15 @@ fn file_system(device: Device) -> u32 {
     (device.0 ^ (device.0 >> 32)) as u32
 }
 
-/// Adds what only symlinks and directories have. `name` is in `directory`, or empty for that itself.
+/// Adds what a `stat` does not say. `name` is in `directory`, or empty for that itself.
 pub(super) fn complete(
     mut attributes: Attributes,
     directory: impl AsFd,
     name: &[u8],
 ) -> Result<Attributes> {
+    if matches!(attributes.kind, Kind::File | Kind::Directory) {
+        attributes.xattrs = xattrs::read(&directory, name);
+    }
     match attributes.kind {
         Kind::Symlink => {
             attributes.target = fs::readlinkat(directory, name, Vec::new())?.into_bytes().into();

@@ -16,8 +16,8 @@ use futures::StreamExt;
 use futures::stream::{self, BoxStream};
 use larder_leases::Touch;
 use larder_proto::{
-    Action, Attributes, Change, Conflict, ConflictId, Entry, Errno, Error, JournalId, Proposal,
-    RemotePath, Result, Version, wire,
+    Attributes, Change, Conflict, ConflictId, Entry, Errno, Error, JournalId, Proposal, RemotePath,
+    Result, Version, wire,
 };
 use larder_server::store::{
     Durability, Origin, Outcome, Pages, Pin, Publish, Sought, Staging, Store, Watched,
@@ -237,7 +237,7 @@ impl Store for Memory {
         durability: Durability,
         origin: Origin,
     ) -> Result<Option<Attributes>> {
-        if matches!(change.action, Action::MakeDirectory { .. } | Action::MakeSymlink { .. }) {
+        if change.action.makes() {
             self.lock().check_room()?;
         }
         let apply = |volume: &mut Volume| {

@@ -80,7 +80,7 @@ impl Volume {
                 return self.lookup(place);
             }
             Action::Rename { .. } => self.facts(place).restamp(),
-            Action::MakeDirectory { .. } | Action::MakeSymlink { .. } => {
+            Action::MakeDirectory { .. } | Action::MakeSymlink { .. } | Action::MakeNode { .. } => {
                 *self.facts(place) = Facts::new(moment(), ids);
             }
             Action::RemoveFile | Action::RemoveDirectory => {}
