@@ -31,6 +31,10 @@ pub struct Attributes {
     /// The number that programs on the server see; 0 if there is none.
     pub inode: u64,
     pub links: u32,
+    /// How many of those, this name included, were made through a server and get new content together.
+    pub own_links: u32,
+    /// It has no other links than those, and a lease on this name covers edits through any of them.
+    pub are_links_watched: bool,
     /// The server is sure that it may write this entry.
     pub is_writable: bool,
     /// Of a directory with a default ACL: the permission bits that it allows a new entry.
@@ -88,6 +92,8 @@ impl Attributes {
             stamp: AttributeStamp::default(),
             inode: 0,
             links: 1,
+            own_links: 1,
+            are_links_watched: false,
             is_writable: true,
             default_mode: None,
             file_system: 0,
@@ -108,6 +114,24 @@ impl Attributes {
     pub fn may_be_same_file(&self, other: &Self) -> bool {
         let ids = self.id.zip(other.id);
         self.kind == other.kind && self.target == other.target && ids.is_none_or(|(a, b)| a == b)
+    }
+
+    /// Whether a change of this entry shows under other names too.
+    pub fn is_linked(&self) -> bool {
+        self.own_links > 1
+    }
+
+    /// Whether it can be edited under a name that no lease covers.
+    pub fn has_unwatched_links(&self) -> bool {
+        self.kind != Kind::Directory && self.links > 1 && !self.are_links_watched
+    }
+
+    /// The same file with so many more of its own names.
+    #[must_use]
+    pub fn with_links(self, added: i32) -> Self {
+        let [links, own_links] =
+            [self.links, self.own_links].map(|it| it.saturating_add_signed(added));
+        Self { links, own_links, are_links_watched: !self.has_unwatched_links(), ..self }
     }
 
     /// Whether this is a directory whose new entries get its group.
@@ -273,6 +297,8 @@ impl TryFrom<wire::Attributes> for Attributes {
             stamp,
             inode,
             links: sent.links,
+            own_links: sent.own_links.clamp(1, sent.links.max(1)),
+            are_links_watched: sent.links_watched,
             is_writable: sent.writable,
             default_mode: sent.default_mode.map(|mode| (mode & 0o777) as u16),
             file_system: sent.file_system,
@@ -321,6 +347,8 @@ impl From<Attributes> for wire::Attributes {
                 inode: attributes.inode,
             }),
             links: attributes.links,
+            own_links: if attributes.own_links > 1 { attributes.own_links } else { 0 },
+            links_watched: attributes.are_links_watched,
             writable: attributes.is_writable,
             default_mode: attributes.default_mode.map(Into::into),
             file_system: attributes.file_system,

@@ -35,6 +35,13 @@ pub enum Action {
         owner: Owner,
     },
     SetAttributes(AttributeUpdate),
+    /// Gives the entry a further name.
+    Link {
+        to: RemotePath,
+    },
+    Exchange {
+        other: RemotePath,
+    },
 }
 
 impl Change {
@@ -62,6 +69,8 @@ impl Change {
             sent::Action::MakeSymlink(link) => {
                 Action::MakeSymlink { target: link.target, owner: link.owner.into() }
             }
+            sent::Action::MakeLink(link) => Action::Link { to: path(link.to)? },
+            sent::Action::Exchange(exchange) => Action::Exchange { other: path(exchange.other)? },
             sent::Action::MakeNode(make) => {
                 let kind = match make.kind() {
                     wire::Kind::Fifo => Kind::Fifo,
@@ -78,18 +87,41 @@ impl Change {
 
     /// The one or two paths that the change touches.
     pub fn paths(&self) -> impl Iterator<Item = &RemotePath> {
-        let to = match &self.action {
-            Action::Rename { to, .. } => Some(to),
-            _ => None,
-        };
-        std::iter::once(&self.path).chain(to)
+        std::iter::once(&self.path).chain(self.action.target())
+    }
+
+    /// What it does to tables that go by path, as renames that follow each other.
+    pub fn moves(&self) -> Vec<(RemotePath, RemotePath)> {
+        let (path, aside) = (self.path.clone(), RemotePath::aside());
+        match &self.action {
+            Action::Rename { to, .. } if *to != path => vec![(path, to.clone())],
+            Action::Exchange { other } if *other != path => {
+                vec![(path.clone(), aside.clone()), (other.clone(), path), (aside, other.clone())]
+            }
+            _ => Vec::new(),
+        }
     }
 }
 
 impl Action {
     /// Whether it leaves what was at its path, under a new name or with new attributes.
     pub fn keeps_content(&self) -> bool {
-        matches!(self, Self::Rename { .. } | Self::SetAttributes(_))
+        self.target().is_some() || matches!(self, Self::SetAttributes(_))
+    }
+
+    /// The second path, at which it leaves what was at the first.
+    pub fn target(&self) -> Option<&RemotePath> {
+        match self {
+            Self::Rename { to, .. } | Self::Link { to } | Self::Exchange { other: to } => Some(to),
+            _ => None,
+        }
+    }
+
+    pub fn target_mut(&mut self) -> Option<&mut RemotePath> {
+        match self {
+            Self::Rename { to, .. } | Self::Link { to } | Self::Exchange { other: to } => Some(to),
+            _ => None,
+        }
     }
 
     /// Whether it makes a new entry, and so fails where there is one.
@@ -120,6 +152,8 @@ impl Action {
             Self::Rename { .. } => "rename",
             Self::MakeSymlink { .. } => "symlink",
             Self::MakeNode { .. } => "mknod",
+            Self::Link { .. } => "link",
+            Self::Exchange { .. } => "exchange",
             Self::SetAttributes(_) => "set-attributes",
         }
     }
@@ -138,6 +172,10 @@ impl From<Change> for wire::Change {
             }
             Action::MakeSymlink { target, owner } => {
                 sent::Action::MakeSymlink(sent::MakeSymlink { target, owner: owner.into() })
+            }
+            Action::Link { to } => sent::Action::MakeLink(sent::MakeLink { to: to.to_bytes() }),
+            Action::Exchange { other } => {
+                sent::Action::Exchange(sent::Exchange { other: other.to_bytes() })
             }
             Action::MakeNode { kind, mode, owner } => {
                 let (kind, owner) = (wire::Kind::from(kind).into(), owner.into());

@@ -3,7 +3,7 @@
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use crate::{Action, Error, RemotePath, Result, wire};
+use crate::{Action, Attributes, Error, Kind, RemotePath, Result, wire};
 
 /// With the longest paths, so many still fit in one message.
 const BATCH_MAX: usize = 256;
@@ -48,17 +48,34 @@ impl Event {
         Self::new(EventKind::Rescan, path, true)
     }
 
-    /// For a change whose entry `is_directory`, if it has left one.
-    pub fn of_change(path: &RemotePath, action: &Action, is_directory: bool) -> Self {
-        let kind = match action {
-            Action::MakeDirectory { .. } | Action::MakeSymlink { .. } | Action::MakeNode { .. } => {
-                EventKind::Created
-            }
-            Action::RemoveDirectory | Action::RemoveFile => EventKind::Removed,
-            Action::Rename { to, .. } => EventKind::RenamedTo(to.clone()),
-            Action::SetAttributes(_) => EventKind::Restamped,
+    /// For a change that has left the entry `result`, and with an exchange `second` at its first path.
+    pub fn of_change(
+        path: &RemotePath,
+        action: &Action,
+        result: Option<&Attributes>,
+        second: Option<&Attributes>,
+    ) -> Vec<Self> {
+        use EventKind::{Created, Removed, RenamedTo, Restamped};
+        let event = |kind, path: &RemotePath, entry: Option<&Attributes>| {
+            Self::new(kind, path.clone(), entry.is_some_and(|it| it.kind == Kind::Directory))
         };
-        Self::new(kind, path.clone(), is_directory || *action == Action::RemoveDirectory)
+        match action {
+            Action::Rename { to, .. } | Action::Exchange { other: to } if to == path => Vec::new(),
+            Action::MakeDirectory { .. } | Action::MakeSymlink { .. } | Action::MakeNode { .. } => {
+                vec![event(Created, path, result)]
+            }
+            Action::RemoveDirectory => vec![Self::new(Removed, path.clone(), true)],
+            Action::RemoveFile => vec![event(Removed, path, None)],
+            Action::Rename { to, .. } => vec![event(RenamedTo(to.clone()), path, result)],
+            Action::SetAttributes(_) => vec![event(Restamped, path, result)],
+            Action::Link { to } => vec![event(Created, to, result)],
+            Action::Exchange { other } => vec![
+                event(Removed, path, result),
+                event(Removed, other, second),
+                event(Created, path, second),
+                event(Created, other, result),
+            ],
+        }
     }
 
     /// For new content at `path`.

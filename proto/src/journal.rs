@@ -6,6 +6,8 @@ use crate::{Kind, Version};
 const VERSION_BYTE: usize = 6;
 /// That of a custom UUID. The ids of all other changes have version 4.
 const STEP_VERSION: u8 = 8;
+/// Follows a step's id in the name of its second entry.
+const SECOND: u8 = 2;
 
 /// One ordered run of steps. Every step's id begins with it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -43,5 +45,19 @@ pub fn name_in_steps(kind: Kind, file_id: u64, version: &Version) -> Version {
     match kind {
         Kind::Directory => Version::new(&file_id.to_be_bytes()).unwrap_or_default(),
         _ => version.clone(),
+    }
+}
+
+/// What steps call the second entry that the step with this `id` has left, as in `larder.v1.Outcome`.
+pub fn second_of(id: &Version) -> Version {
+    Version::new(&[&id.to_bytes()[..], &[SECOND]].concat()).unwrap_or_default()
+}
+
+/// The id of the change that `name` may stand for, and whether it means that one's second entry.
+pub fn maker_of(name: &Version) -> Option<([u8; 16], bool)> {
+    match name.to_bytes().split_first_chunk()? {
+        (id, []) => Some((*id, false)),
+        (id, [SECOND]) => Some((*id, true)),
+        _ => None,
     }
 }

@@ -34,7 +34,7 @@ pub use error::{Errno, Error, Link, Result, required};
 pub use escape::{Escaped, sanitize};
 pub use event::{Event, EventKind, EventQueue};
 pub use identity::{AttributeStamp, ContentId, FileId, Proposal};
-pub use journal::{JournalId, name_in_steps};
+pub use journal::{JournalId, maker_of, name_in_steps, second_of};
 pub use machine::since_boot;
 pub use manifest::{Chunk, ChunkId, Segment, segment_count, segment_index, segment_range};
 pub use owner::Owner;

@@ -13,6 +13,10 @@ pub const PATH_DEPTH_MAX: usize = 1024;
 pub const FILE_BYTES_MAX: u64 = 1 << 44;
 /// The extended attributes of one entry: a little less than ext4 has room for.
 pub const XATTR_BYTES_MAX: usize = 4000;
+/// Names that a file can be given. A change goes to each, and one callback names them all.
+pub const LINKS_MAX: u32 = 1000;
+/// A proxy follows a change to so many other names of its file. With more, that is the server's work.
+pub const OTHER_NAMES_MAX: usize = 32;
 pub const VERSION_BYTES_MAX: usize = 64;
 
 /// Chunking restarts at every multiple of this, so any part of a file can be hashed alone.

@@ -20,6 +20,11 @@ impl RemotePath {
         Self::default()
     }
 
+    /// A place for the middle of an exchange. No entry can have it, and it is never sent.
+    pub(crate) fn aside() -> Self {
+        Self(Bytes::from_static(b"\0"))
+    }
+
     /// Reads a path as a person writes it. `..` drops the name before it, as in a shell's `cd`.
     pub fn parse(text: &[u8]) -> Result<Self> {
         let mut names = Vec::new();

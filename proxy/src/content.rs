@@ -64,8 +64,7 @@ impl Content {
         else {
             return None;
         };
-        // An edit through another hard link is not reported for this directory.
-        if file.links > 1 || file.kind.expect_file().is_err() {
+        if file.has_unwatched_links() || file.kind.expect_file().is_err() {
             return None;
         }
         let record = self.records.get(path).await?;
@@ -78,17 +77,22 @@ impl Content {
             settled.iter().flat_map(|(it, _)| [&it.expected, &it.source]).collect();
         let mut filed = Vec::new();
         for (entry, fate) in settled {
-            let (place, Some(real)) = (entry.place(), fate.result_of(entry)) else { continue };
-            if entry.moves_directory() && real.kind == Kind::Directory {
-                self.records.follow(&entry.path, place);
-            } else if let Some(Manifest { chunks, base: None }) = &entry.content
-                && !built_on.contains(&entry.id)
-                // An upload has recorded its own file.
-                && !self.records.has(place, &real.version)
+            if entry.moves_directory()
+                && fate.result_of(entry).is_some_and(|it| it.kind == Kind::Directory)
             {
-                let record = Arc::new(Record::of_chunks(real.version.clone(), chunks));
-                filed.push(self.records.file(place, &record));
-                self.offer(&record);
+                self.records.follow(&entry.path, entry.place());
+            }
+            for (path, left) in entry.paths().map(|path| (path, entry.left_at(path))) {
+                if let Some(Manifest { chunks, base: None }) = entry.content_of(left)
+                    && let Some(real) = fate.attributes_of(entry, left)
+                    && !built_on.contains(&entry.name_of(left))
+                    // An upload has recorded its own file.
+                    && !self.records.has(path, &real.version)
+                {
+                    let record = Arc::new(Record::of_chunks(real.version.clone(), chunks));
+                    filed.push(self.records.file(path, &record));
+                    self.offer(&record);
+                }
             }
         }
         if !filed.is_empty() {

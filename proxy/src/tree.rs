@@ -2,7 +2,7 @@
 
 use larder_leases::{Token, Touch};
 use larder_proto::{
-    Action, Attributes, Change, Errno, Error, Event, FileId, Kind, RemotePath, Result, wire,
+    Action, Attributes, Change, Errno, Error, Event, FileId, RemotePath, Result, wire,
 };
 
 use crate::resolve::{Walk, followed};
@@ -107,7 +107,7 @@ impl Proxy {
         }
         let (volume, path) = grafts.volume_of(&change.path, true)?;
         let mut inner = Change { path, action: change.action.clone() };
-        if let Action::Rename { to, .. } = &mut inner.action {
+        if let Some(to) = inner.action.target_mut() {
             self.check_rename(&change.path, to)?;
             *to = grafts.volume_of(to, true)?.1;
         }
@@ -118,6 +118,8 @@ impl Proxy {
             .apply(&inner, tokens, file)
             .await
             .map_err(|error| grafts.outward(volume, error))?;
+        applied.others =
+            applied.others.iter().filter_map(|it| volume.graft.outward(it).ok()).collect();
         applied.attributes = match grafts.is_junction(&change.path) {
             true => Some(grafts.placeholder(&change.path)),
             false => grafts.present(&change.path, applied.attributes),
@@ -154,33 +156,36 @@ impl Proxy {
                 "both are grafts of one export, where this would move it onto itself",
             ));
         }
-        Err(Error::new(Errno::EXDEV, "cannot rename from one server to another"))
+        Err(Error::new(Errno::EXDEV, "cannot rename or link from one server to another"))
     }
 
     async fn apply_through_links(&self, mut change: Change) -> Result<Option<Attributes>> {
         let mut walk = Walk::new(self);
         // Which volumes a rename is between shows only once no link is left on either path.
-        if let (Action::Rename { to, .. }, 2..) = (&mut change.action, self.grafts.volumes().len())
-        {
+        if let (Some(to), 2..) = (change.action.target_mut(), self.grafts.volumes().len()) {
             change.path = self.with_real_parent(&mut walk, &change.path).await?;
             *to = self.with_real_parent(&mut walk, to).await?;
         }
         loop {
             let applied = self.change(&change, Vec::new(), None).await;
-            self.tell_observer(Touch::of(&change)).await;
+            let others = applied
+                .iter()
+                .flat_map(|applied| applied.others.iter().cloned().map(Touch::shallow));
+            self.tell_observer(Touch::of(&change).into_iter().chain(others).collect()).await;
             if let (Ok(applied), Some((volume, _))) = (&applied, self.grafts.route(&change.path)) {
-                let is_directory =
-                    applied.attributes.as_ref().is_some_and(|it| it.kind == Kind::Directory);
-                volume.invalidations.report(Event::of_change(
-                    &change.path,
-                    &change.action,
-                    is_directory,
-                ));
-            }
-            match (applied.map(|applied| applied.attributes), &mut change.action) {
-                (Err(error), Action::Rename { to, .. }) => {
-                    walk.redirect(error, [&mut change.path, to]).await?
+                let second = match change.action {
+                    Action::Exchange { .. } => self.lookup(&change.path).await.unwrap_or_default(),
+                    _ => None,
+                };
+                let Change { path, action } = &change;
+                for event in
+                    Event::of_change(path, action, applied.attributes.as_ref(), second.as_ref())
+                {
+                    volume.invalidations.report(event);
                 }
+            }
+            match (applied.map(|applied| applied.attributes), change.action.target_mut()) {
+                (Err(error), Some(to)) => walk.redirect(error, [&mut change.path, to]).await?,
                 (Err(error), _) => walk.redirect(error, [&mut change.path]).await?,
                 (applied, _) => return applied,
             }

@@ -30,7 +30,7 @@ impl Cluster {
         origin: Origin,
     ) -> Result<Outcome> {
         let writes = match action {
-            Action::RemoveDirectory => Writes::Shape,
+            Action::RemoveDirectory | Action::Exchange { .. } => Writes::Shape,
             Action::Rename { .. } => {
                 let found = self.database.connect().await?.find(origin.term, &path).await?;
                 let is_directory = found.is_some_and(|it| it.kind() == Kind::Directory);
@@ -41,6 +41,7 @@ impl Cluster {
         let mut edit = self.edit(origin, writes).await?;
         let id = if action.makes() { edit.new_id(edit.stamp).await? } else { edit.stamp };
         let new = |mode| Node { stamp: edit.stamp, ..Node::new(id, mode, edit.now) };
+        let mut second = None;
         let (before, after) = match action {
             Action::MakeDirectory { mode, owner } => {
                 let node = new(mode);
@@ -59,7 +60,19 @@ impl Cluster {
                 (None, Some(edit.make(&path, node, owner).await?))
             }
             Action::RemoveDirectory => (Some(edit.remove(&path, true).await?), None),
-            Action::RemoveFile => (Some(edit.remove(&path, false).await?), None),
+            Action::RemoveFile => {
+                let removed = edit.remove(&path, false).await?;
+                if removed.links > 1 {
+                    second = edit.write.any_name_of(&removed).await?;
+                }
+                (Some(removed), None)
+            }
+            Action::Link { to } => edit.link(&path, &to).await?,
+            Action::Exchange { other } => {
+                let (before, [moved, left]) = edit.exchange(&path, &other).await?;
+                second = Some(left);
+                (Some(before), Some(moved))
+            }
             Action::Rename { to, no_replace } => {
                 edit.rename((&path, &to), no_replace, writes).await?
             }
@@ -67,7 +80,8 @@ impl Cluster {
         };
         let previous = before.map(|node| node.attributes().version).unwrap_or_default();
         let attributes = after.map(|node| node.attributes());
-        edit.commit(Outcome { attributes, previous, ..Outcome::default() }).await
+        let second = second.map(|node| node.attributes().into());
+        edit.commit(Outcome { attributes, previous, second, ..Outcome::default() }).await
     }
 
     /// Gives a finished `content` its name. A file that replaces none becomes the node `id`.
@@ -90,15 +104,18 @@ impl Cluster {
                 return Err(Errno::EEXIST.into());
             }
             if old.content.is_some() {
-                base =
-                    Node { mode: old.mode, owner: old.owner, xattrs: old.xattrs.clone(), ..base };
-            }
-            if replacing.is_kept && old.content.is_some() {
+                let Node { mode, owner, file, links, .. } = old;
+                base = Node { mode, owner, file, links, xattrs: old.xattrs.clone(), ..base };
                 edit.write.delete(&old).await?;
-                let kept = conflicts::keep(&mut edit.write, &old, &publish.path, Reason::Replaced);
-                conflict = Some(kept.await?);
-            } else {
-                edit.unlink(&place, &old, false).await?;
+            }
+            match old.content {
+                Some(_) if replacing.is_kept => {
+                    let kept =
+                        conflicts::keep(&mut edit.write, &old, &publish.path, Reason::Replaced);
+                    conflict = Some(kept.await?);
+                }
+                Some(content) => self.release(&mut edit.write, content).await?,
+                None => edit.unlink(&place, &old, false).await?,
             }
         }
         let node = edit.file((id, content), base, publish).await?;
@@ -152,7 +169,7 @@ impl Edit<'_> {
         let Some(id) = self.origin.proposal.file.map(|id| id.0.cast_signed()) else {
             return Ok(otherwise);
         };
-        Ok(if self.write.lock(id).await?.is_none() { id } else { otherwise })
+        Ok(if self.write.is_taken(id).await? { otherwise } else { id })
     }
 
     async fn make(&mut self, path: &RemotePath, mut node: Node, owner: Owner) -> Result<Node> {
@@ -194,6 +211,12 @@ impl Edit<'_> {
             }
             _ => self.write.delete(node).await?,
         }
+        if node.links > 1
+            && let Some(other) = self.write.any_name_of(node).await?
+        {
+            let other = Node { links: other.links - 1, ..self.restamped(&other) };
+            return self.write.save(None, &other).await;
+        }
         match node.content {
             Some(content) => self.cluster.release(&mut self.write, content).await,
             None if is_directory => self.write.count_subdirectory(place, -1).await,
@@ -209,16 +232,19 @@ impl Edit<'_> {
     ) -> Result<BeforeAndAfter> {
         let source = self.write.place(self.origin.term, from, Errno::EBUSY).await?;
         let target = self.write.place(self.origin.term, to, Errno::EBUSY).await?;
-        if from != to {
-            for parent in [source.parent.min(target.parent), source.parent.max(target.parent)] {
-                self.write.touch(parent, self.now, self.stamp).await?;
-            }
+        if self.are_one_file([&source, &target]).await? {
+            let node = self.write.at(&source).await?.ok_or(Errno::ENOENT)?;
+            return if no_replace {
+                Err(Errno::EEXIST.into())
+            } else {
+                Ok((Some(node.clone()), Some(node)))
+            };
         }
+        self.touch_both([&source, &target]).await?;
         let node = self.write.at(&source).await?.ok_or(Errno::ENOENT)?;
         let is_directory = node.kind() == Kind::Directory;
         match self.write.at(&target).await? {
             Some(_) if no_replace => return Err(Errno::EEXIST.into()),
-            _ if from == to => return Ok((Some(node.clone()), Some(node))),
             _ if to.is_within(from) => return Err(Errno::EINVAL.into()),
             _ if from.is_within(to) => return Err(Errno::ENOTEMPTY.into()),
             _ if is_directory && writes != Writes::Shape => {
@@ -231,9 +257,72 @@ impl Edit<'_> {
             self.write.count_subdirectory(&source, -1).await?;
             self.write.count_subdirectory(&target, 1).await?;
         }
-        let moved = self.updated(&node, &AttributeUpdate::default());
+        let moved = self.restamped(&node);
         self.write.save(Some(&target), &moved).await?;
         Ok((Some(node), Some(moved)))
+    }
+
+    async fn link(&mut self, from: &RemotePath, to: &RemotePath) -> Result<BeforeAndAfter> {
+        let found = self.write.find(self.origin.term, from).await?.ok_or(Errno::ENOENT)?;
+        let (place, None) = self.enter(to, Errno::EEXIST).await? else {
+            return Err(Errno::EEXIST.into());
+        };
+        let node = self.write.lock(found.id).await?.ok_or(Errno::ENOENT)?;
+        if node.kind() == Kind::Directory {
+            return Err(Errno::EPERM.into());
+        }
+        let (file, links) = (Some(node.identity()), node.links + 1);
+        let linked = Node { file, links, ..self.restamped(&node) };
+        self.write.save(None, &linked).await?;
+        let new = Node { id: self.stamp, ..linked };
+        self.write.save(Some(&place), &new).await?;
+        Ok((Some(node), Some(new)))
+    }
+
+    /// Returns what was at `a`, and what `b` and `a` have now.
+    async fn exchange(&mut self, a: &RemotePath, b: &RemotePath) -> Result<(Node, [Node; 2])> {
+        let at_a = self.write.place(self.origin.term, a, Errno::EBUSY).await?;
+        let at_b = self.write.place(self.origin.term, b, Errno::EBUSY).await?;
+        let first = self.write.at(&at_a).await?.ok_or(Errno::ENOENT)?;
+        let second = self.write.at(&at_b).await?.ok_or(Errno::ENOENT)?;
+        if first.identity() == second.identity() {
+            return Ok((first.clone(), [first, second]));
+        }
+        if a.is_within(b) || b.is_within(a) {
+            return Err(Errno::EINVAL.into());
+        }
+        self.touch_both([&at_a, &at_b]).await?;
+        let step = i64::from(second.kind() == Kind::Directory)
+            - i64::from(first.kind() == Kind::Directory);
+        self.write.count_subdirectory(&at_a, step).await?;
+        self.write.count_subdirectory(&at_b, -step).await?;
+        let moved = [self.restamped(&first), self.restamped(&second)];
+        self.write.free_name_of(&first).await?;
+        self.write.save(Some(&at_a), &moved[1]).await?;
+        self.write.save(Some(&at_b), &moved[0]).await?;
+        Ok((first, moved))
+    }
+
+    /// Locks nothing, since directories come first.
+    async fn are_one_file(&mut self, [a, b]: [&Place; 2]) -> Result<bool> {
+        let sql = "SELECT FROM nodes AS a JOIN nodes AS b ON coalesce(a.file, a.id) = coalesce(b.file, b.id)
+            WHERE (a.parent, a.name, b.parent, b.name) = ($1, $2, $3, $4)";
+        let rows = self
+            .write
+            .rows(sql, &[&a.parent, &a.name.as_bytes(), &b.parent, &b.name.as_bytes()])
+            .await?;
+        Ok(!rows.is_empty())
+    }
+
+    async fn touch_both(&mut self, [a, b]: [&Place; 2]) -> Result<()> {
+        for parent in [a.parent.min(b.parent), a.parent.max(b.parent)] {
+            self.write.touch(parent, self.now, self.stamp).await?;
+        }
+        Ok(())
+    }
+
+    fn restamped(&self, node: &Node) -> Node {
+        self.updated(node, &AttributeUpdate::default())
     }
 
     async fn set_attributes(

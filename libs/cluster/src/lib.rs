@@ -83,7 +83,7 @@ impl Member {
             grace: config.grace,
             retention: config.settings.retention,
         });
-        let store = Arc::new(ClusterStore(cluster.clone()));
+        let store = Arc::new(ClusterStore::new(cluster.clone()));
         let server = Server::standing_by(store, config.settings);
         let candidate = Arc::new(Candidate::new(&cluster, &server, config)?);
         candidate.register().await?;

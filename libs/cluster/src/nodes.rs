@@ -32,6 +32,9 @@ pub(crate) struct Node {
     pub special: Option<Kind>,
     pub owner: Owner,
     pub xattrs: Xattrs,
+    /// What the names of a hard link have in common, once there has been a second.
+    pub file: Option<i64>,
+    pub links: u32,
 }
 
 /// A directory, and a name in it that may or may not exist.
@@ -58,6 +61,8 @@ impl Node {
             stamp: id,
             subdirectories: 0,
             special: None,
+            file: None,
+            links: 1,
             owner: Owner::new(0, 0),
             xattrs: Xattrs::default(),
         }
@@ -73,6 +78,8 @@ impl Node {
         let xattrs = row.get::<_, Option<&[u8]>>("xattrs").map(wire::Attributes::decode);
         Self {
             special,
+            file: row.get("file"),
+            links: row.get::<_, i32>("links").cast_unsigned(),
             owner: Owner::new(uid, gid),
             xattrs: xattrs.and_then(Result::ok).map(|it| it.xattrs.into()).unwrap_or_default(),
             id: row.get("id"),
@@ -96,11 +103,16 @@ impl Node {
         }
     }
 
+    /// The same for all its names.
+    pub(crate) fn identity(&self) -> i64 {
+        self.file.unwrap_or(self.id)
+    }
+
     pub(crate) fn attributes(&self) -> Attributes {
-        let origin = self.content.unwrap_or(self.id);
+        let origin = self.content.unwrap_or(self.identity());
         let token = [&[VERSION_FORMAT][..], &origin.to_be_bytes(), &self.stamp.to_be_bytes()];
         // 0 stands for a file that no server has seen.
-        let file_id = self.id.cast_unsigned().wrapping_add(1);
+        let file_id = self.identity().cast_unsigned().wrapping_add(1);
         Attributes {
             kind: self.kind(),
             size: self.size,
@@ -111,14 +123,16 @@ impl Node {
             version: Version::new(&token.concat()).unwrap_or_default(),
             target: self.target.clone().unwrap_or_default(),
             file_id,
-            id: Some(FileId(self.id.cast_unsigned())),
+            id: Some(FileId(self.identity().cast_unsigned())),
             content: ContentId(origin.cast_unsigned()),
             stamp: AttributeStamp(self.stamp.cast_unsigned()),
             inode: file_id & i64::MAX.cast_unsigned(),
             links: match self.kind() {
                 Kind::Directory => u32::try_from(2 + self.subdirectories).unwrap_or(u32::MAX),
-                _ => 1,
+                _ => self.links,
             },
+            own_links: self.links,
+            are_links_watched: self.links > 1,
             is_writable: true,
             default_mode: None,
             file_system: 0,
@@ -189,17 +203,31 @@ impl Connection {
         self.find(term, path).await?.ok_or(Errno::ENOENT)?.expect_directory(path)
     }
 
-    pub(crate) async fn path_of(&mut self, id: i64) -> Result<Option<RemotePath>> {
+    /// All paths of the entry with this identity.
+    pub(crate) async fn paths_of(&mut self, identity: i64) -> Result<Vec<RemotePath>> {
         let sql = "WITH RECURSIVE climb AS (
-                SELECT parent, name AS path FROM nodes WHERE id = $1
+                SELECT parent, name AS path FROM nodes WHERE id = $1 OR file = $1
                 UNION ALL
                 SELECT above.parent, above.name || '/'::bytea || path
                 FROM climb JOIN nodes AS above ON above.id = climb.parent WHERE climb.parent <> 0
             )
             SELECT path FROM climb WHERE parent = 0";
-        let path = self.first(sql, &[&id]).await?.map(|row| row.get::<_, Vec<u8>>(0));
+        let paths =
+            self.rows(sql, &[&identity]).await?.into_iter().map(|row| row.get::<_, Vec<u8>>(0));
         // Renames can take a file deeper than any path reaches.
-        Ok(path.and_then(|path| RemotePath::from_wire(path.into()).ok()))
+        Ok(paths.filter_map(|path| RemotePath::from_wire(path.into()).ok()).collect())
+    }
+
+    /// Whether a row has this id, or has it as its identity.
+    pub(crate) async fn is_taken(&mut self, id: i64) -> Result<bool> {
+        let sql = "SELECT FROM nodes WHERE id = $1 OR file = $1 LIMIT 1";
+        Ok(!self.rows(sql, &[&id]).await?.is_empty())
+    }
+
+    /// As it is under one of its names.
+    pub(crate) async fn any_name_of(&mut self, node: &Node) -> Result<Option<Node>> {
+        let sql = "SELECT * FROM nodes WHERE file = $1 LIMIT 1 FOR NO KEY UPDATE";
+        Ok(self.first(sql, &[&node.file]).await?.as_ref().map(Node::of))
     }
 
     /// The root has no place; `at_root` is the error for it.
@@ -255,16 +283,17 @@ impl Connection {
         Ok(self.first(sql, &[&id]).await?.as_ref().map(Node::of))
     }
 
-    /// Makes or overwrites the node's row. Without a `place`, it stays where it is.
+    /// Makes or overwrites the node's row. Without a `place`, it stays where it is. Its other names get
+    /// the same attributes.
     pub(crate) async fn save(&mut self, place: Option<&Place>, node: &Node) -> Result<()> {
         let sql = "INSERT INTO nodes AS old
-            VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, 0, $15, $16, $17, $18)
+            VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, 0, $15, $16, $17, $18, $19, $20)
             ON CONFLICT (id) DO UPDATE SET
                 parent = coalesce($2, old.parent),
                 name = CASE WHEN $2 IS NULL THEN old.name ELSE $3 END,
                 mode = $7, accessed_seconds = $8, accessed_nanos = $9, modified_seconds = $10,
                 modified_nanos = $11, changed_seconds = $12, changed_nanos = $13, stamp = $14,
-                uid = $16, gid = $17, xattrs = $18";
+                uid = $16, gid = $17, xattrs = $18, file = $19, links = $20";
         let (parent, name) =
             (place.map(|it| it.parent), place.map_or(&[][..], |it| it.name.as_bytes()));
         let (target, size, mode) = (node.target.as_deref(), node.size as i64, node.mode as i32);
@@ -274,15 +303,30 @@ impl Connection {
         let [uid, gid] = [node.owner.uid, node.owner.gid].map(|id| i64::from(id.unwrap_or(0)));
         let xattrs = wire::Attributes { xattrs: node.xattrs.clone().into(), ..Default::default() };
         let xattrs = Some(xattrs.encode_to_vec()).filter(|it| !it.is_empty());
-        let Node { id, content, stamp, .. } = node;
+        let (Node { id, content, stamp, file, .. }, links) = (node, node.links.cast_signed());
         self.run(
             sql,
             &[
                 id, &parent, &name, content, &target, &size, &mode, &a.0, &a.1, &m.0, &m.1, &c.0,
-                &c.1, stamp, &special, &uid, &gid, &xattrs,
+                &c.1, stamp, &special, &uid, &gid, &xattrs, file, &links,
             ],
         )
-        .await
+        .await?;
+        if file.is_none() {
+            return Ok(());
+        }
+        let sql = "UPDATE nodes SET content = it.content, size = it.size, mode = it.mode,
+                accessed_seconds = it.accessed_seconds, accessed_nanos = it.accessed_nanos,
+                modified_seconds = it.modified_seconds, modified_nanos = it.modified_nanos,
+                changed_seconds = it.changed_seconds, changed_nanos = it.changed_nanos,
+                stamp = it.stamp, uid = it.uid, gid = it.gid, xattrs = it.xattrs, links = it.links
+            FROM nodes AS it WHERE it.id = $1 AND nodes.file = it.file AND nodes.id <> it.id";
+        self.run(sql, &[id]).await
+    }
+
+    /// Until the node is saved at a place, in this transaction.
+    pub(crate) async fn free_name_of(&mut self, node: &Node) -> Result<()> {
+        self.run("UPDATE nodes SET name = '' WHERE id = $1", &[&node.id]).await
     }
 
     pub(crate) async fn delete(&mut self, node: &Node) -> Result<()> {

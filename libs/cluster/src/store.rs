@@ -9,10 +9,12 @@ use futures::stream::{self, BoxStream};
 use larder_leases::Touch;
 use larder_proto::limits::CHUNK_BYTES_MAX;
 use larder_proto::{
-    Attributes, Change, Conflict, ConflictId, Errno, RemotePath, Result, Timestamp, Version, wire,
+    Action, Attributes, Change, Conflict, ConflictId, Errno, RemotePath, Result, Timestamp,
+    Version, wire,
 };
 use larder_server::store::{
-    Durability, Origin, Pages, Pin, Prefix, Sought, Staging, Store, Watched, unknown_conflict,
+    Durability, Origin, Outcome, Pages, Pin, Prefix, Sought, Staging, Store, Watched,
+    unknown_conflict,
 };
 
 use crate::Cluster;
@@ -24,7 +26,16 @@ use crate::staging::Staged;
 const NOMINAL_BYTES: u64 = 1 << 50;
 const NOMINAL_FILES: u64 = 1 << 40;
 
-pub(crate) struct ClusterStore(pub Arc<Cluster>);
+pub(crate) struct ClusterStore(pub Arc<Cluster>, HasLinks);
+
+/// With the term in which that was found. Only the active server can make one.
+type HasLinks = tokio::sync::Mutex<Option<(u64, bool)>>;
+
+impl ClusterStore {
+    pub(crate) fn new(cluster: Arc<Cluster>) -> Self {
+        Self(cluster, HasLinks::default())
+    }
+}
 
 impl Cluster {
     pub(crate) async fn find(&self, path: &RemotePath) -> Result<Option<Node>> {
@@ -50,7 +61,7 @@ impl Store for ClusterStore {
     }
 
     async fn locate(&self, sought: Sought) -> Result<Option<RemotePath>> {
-        self.0.database.connect().await?.path_of(sought.file.0.cast_signed()).await
+        Ok(self.0.database.connect().await?.paths_of(sought.file.0.cast_signed()).await?.pop())
     }
 
     /// Modes bind no server here, as they do not bind one that runs as root.
@@ -102,13 +113,29 @@ impl Store for ClusterStore {
         Ok(Arc::new(Staged::new(&self.0)?))
     }
 
-    async fn apply(
-        &self,
-        change: Change,
-        _: Durability,
-        origin: Origin,
-    ) -> Result<Option<Attributes>> {
-        Ok(self.0.apply(change, origin).await?.attributes)
+    async fn apply(&self, change: Change, _: Durability, origin: Origin) -> Result<Outcome> {
+        if matches!(change.action, Action::Link { .. }) {
+            *self.1.lock().await = Some((origin.term, true));
+        }
+        self.0.apply(change, origin).await
+    }
+
+    async fn has_links(&self) -> Result<bool> {
+        let (term, mut known) = (self.0.seat.term()?, self.1.lock().await);
+        if known.is_none_or(|(found_in, _)| found_in != term) {
+            let sql = "SELECT FROM nodes WHERE file IS NOT NULL LIMIT 1";
+            *known = Some((term, !self.0.database.rows(sql, &[]).await?.is_empty()));
+        }
+        Ok(*known == Some((term, true)))
+    }
+
+    async fn other_names(&self, path: &RemotePath) -> Result<Vec<RemotePath>> {
+        let Some(file) = self.0.find(path).await?.and_then(|node| node.file) else {
+            return Ok(Vec::new());
+        };
+        let mut paths = self.0.database.connect().await?.paths_of(file).await?;
+        paths.retain(|other| other != path);
+        Ok(paths)
     }
 
     /// Every commit is durable already.

@@ -42,6 +42,8 @@ pub struct Applied {
     pub attributes: Option<Attributes>,
     /// That entry's version just before.
     pub previous: Version,
+    /// Other names at which it shows, and for which no callback comes.
+    pub others: Vec<RemotePath>,
 }
 
 impl Coherence {
@@ -194,7 +196,7 @@ impl Coherence {
         }
         let scope = Scope::Entry(path.clone());
         let is_unsent = self.outbox.has_unsent(&scope)
-            || matches!(overlay::trace(&self.outbox.journal, &directory).end, End::Made(_));
+            || matches!(overlay::trace(&self.outbox.journal, &directory).end, End::Made(..));
         match trust {
             Trust::HeldUp if is_unsent => Ok(seen),
             _ if is_unsent => Err(Miss::Unsent(Scope::Tree(directory))),
@@ -251,6 +253,22 @@ impl Coherence {
 
     // Changes.
 
+    /// `touches`, and after them those for the other names of their files that are known here.
+    pub fn with_other_names(&mut self, touches: &[Touch], now: Millis) -> Vec<Touch> {
+        let (mut view, mut all) = (self.view(Trust::HeldUp, now), touches.to_vec());
+        for Touch { path, .. } in touches {
+            let Some(found) = view.lookup(path).ok().and_then(|seen| seen.attributes) else {
+                continue;
+            };
+            for other in view.other_names(path, &found) {
+                if all.iter().all(|touch| touch.path != other) {
+                    all.push(Touch::shallow(other));
+                }
+            }
+        }
+        all
+    }
+
     /// Makes a change here alone. `content` is that of the file at its path, if the caller has it for
     /// that version. With a `file`, it fails with EREMCHG unless its path leads there.
     pub fn change(
@@ -264,9 +282,12 @@ impl Coherence {
         let touches = Touch::of(change);
         let mut verdict = self.judged(&touches, trust, now, |judge| judge.change(change, file))?;
         let Verdict { entry, previous, .. } = &mut verdict;
-        if let Some((_, content)) = content.filter(|it| it.0 == *previous && entry.result.is_some())
-        {
-            entry.content.get_or_insert(content);
+        if let Some((_, content)) = content.filter(|it| it.0 == *previous) {
+            match (&entry.result, &mut entry.second) {
+                (Some(_), _) => drop(entry.content.get_or_insert(content)),
+                (None, Some(survivor)) => drop(survivor.content.get_or_insert(content)),
+                (None, None) => {}
+            }
         }
         Ok(self.enter(verdict, None, true, now))
     }
@@ -293,6 +314,7 @@ impl Coherence {
             self.enter(verdict, Some(put.keep.clone()), false, now)
         } else {
             let (attributes, entry) = (verdict.entry.result.clone(), Arc::new(verdict.entry));
+            let others = entry.others.clone();
             let (keep, pins) = (Some(put.keep.clone()), Vec::new());
             self.outbox.journal.push(Queued {
                 entry,
@@ -302,7 +324,7 @@ impl Coherence {
                 pins,
             });
             self.outbox.journal.commit();
-            Applied { attributes, previous: verdict.previous }
+            Applied { attributes, previous: verdict.previous, others }
         };
         self.outbox.make_due();
         applied
@@ -478,6 +500,7 @@ impl Coherence {
         now: Now,
         decide: impl FnOnce(Judge<'_>) -> Result<Verdict, Miss>,
     ) -> Result<Verdict, Miss> {
+        let touches = self.with_other_names(touches, now.elapsed);
         if self.remaining(now.elapsed).is_none() || touches.iter().any(|it| self.is_changing(it)) {
             return Err(Miss::Server);
         }
@@ -506,7 +529,7 @@ impl Coherence {
                 self.times.give(directory);
             }
         }
-        let attributes = entry.result.clone();
+        let (attributes, others) = (entry.result.clone(), entry.others.clone());
         // It is no safer from other proxies than what it builds on.
         let mut earlier = entry
             .paths()
@@ -517,7 +540,7 @@ impl Coherence {
         let queued =
             Queued { entry: Arc::new(entry), keep, is_delegated, is_in_doubt: false, pins };
         self.outbox.add(queued, &links);
-        Applied { attributes, previous }
+        Applied { attributes, previous, others }
     }
 
     /// The server swaps a new version in by a rename, which must not show in its directory's times.

@@ -10,6 +10,7 @@ use larder_leases::Touch;
 use larder_proto::limits::CHUNK_BYTES_MAX;
 use larder_proto::{
     Action, AttributeUpdate, Attributes, Chunk, JournalId, Kind, Proposal, RemotePath, Version,
+    second_of,
 };
 
 /// A batch carries whole files. Behind more than this, an append is worth a round trip of its own.
@@ -48,14 +49,32 @@ pub struct Entry {
     pub operation: Operation,
     /// What it replaces, removes or alters; empty if there is nothing.
     pub expected: Version,
-    /// What a rename moves.
+    /// What a change with two paths has at the first.
     pub source: Version,
     /// What it leaves at its [place](Self::place). The first release did not record it.
     pub result: Option<Attributes>,
     /// Of that, if it is a file. Only a put is sure to have it.
     pub content: Option<Manifest>,
+    /// All other names of its file, at which it shows too.
+    pub others: Vec<RemotePath>,
+    pub second: Option<Box<Second>>,
     /// For a step that the first release has journalled: the directory that it owned.
     pub owned_directory: Option<RemotePath>,
+}
+
+/// What an exchange leaves at its first path, or a removal at the file's other names.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Second {
+    pub attributes: Attributes,
+    pub content: Option<Manifest>,
+}
+
+/// What an entry leaves at one of its paths.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Left {
+    Result,
+    Second,
+    Nothing,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -89,19 +108,61 @@ impl Entry {
 
     /// Where it leaves its result.
     pub fn place(&self) -> &RemotePath {
-        match self.action() {
-            Some(Action::Rename { to, .. }) => to,
-            _ => &self.path,
-        }
+        self.action().and_then(Action::target).unwrap_or(&self.path)
     }
 
     pub fn paths(&self) -> impl Iterator<Item = &RemotePath> {
-        std::iter::once(&self.path).chain(Some(self.place()).filter(|place| **place != self.path))
+        let place = Some(self.place()).filter(|place| **place != self.path);
+        std::iter::once(&self.path).chain(place).chain(&self.others)
+    }
+
+    /// Whether it decides what `path`, which is one of its own, leads to.
+    pub(crate) fn names(&self, path: &RemotePath) -> bool {
+        match self.action() {
+            Some(Action::SetAttributes(_)) => false,
+            Some(Action::Link { to }) => path == to,
+            _ => *path == self.path || path == self.place(),
+        }
+    }
+
+    /// `path` is one of its own.
+    pub fn left_at(&self, path: &RemotePath) -> Left {
+        match (self.action(), *path == self.path) {
+            (Some(Action::RemoveFile), false) | (Some(Action::Exchange { .. }), true) => {
+                Left::Second
+            }
+            (Some(Action::RemoveFile | Action::RemoveDirectory | Action::Rename { .. }), true) => {
+                Left::Nothing
+            }
+            _ => Left::Result,
+        }
+    }
+
+    /// As programs are shown it.
+    pub fn attributes_of(&self, left: Left) -> Option<&Attributes> {
+        match left {
+            Left::Result => self.result.as_ref(),
+            Left::Second => self.second.as_ref().map(|second| &second.attributes),
+            Left::Nothing => None,
+        }
+    }
+
+    pub fn content_of(&self, left: Left) -> Option<&Manifest> {
+        match left {
+            Left::Result => self.content.as_ref(),
+            Left::Second => self.second.as_ref()?.content.as_ref(),
+            Left::Nothing => None,
+        }
+    }
+
+    /// What later entries call it.
+    pub fn name_of(&self, left: Left) -> Version {
+        if left == Left::Second { second_of(&self.id) } else { self.id.clone() }
     }
 
     pub fn touches(&self) -> impl Iterator<Item = Touch> {
-        let touch = if self.only_sets_attributes() { Touch::shallow } else { Touch::deep };
-        self.paths().cloned().map(touch)
+        self.paths()
+            .map(|path| if self.names(path) { Touch::deep } else { Touch::shallow }(path.clone()))
     }
 
     /// The bytes of content that it sends.
@@ -166,6 +227,8 @@ impl Entry {
         match self.action() {
             None => "write".to_owned(),
             Some(Action::Rename { to, .. }) => format!("rename to {to}"),
+            Some(Action::Link { to }) => format!("link as {to}"),
+            Some(Action::Exchange { other }) => format!("exchange with {other}"),
             Some(Action::MakeSymlink { target, .. }) => {
                 format!("symlink to {:?}", String::from_utf8_lossy(target))
             }

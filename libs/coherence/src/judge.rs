@@ -3,7 +3,7 @@
 //! Where the answer would depend on something that the proxy cannot know, such as who the server
 //! runs as, it leaves the change to the server.
 
-use larder_proto::limits::PATH_BYTES_MAX;
+use larder_proto::limits::{OTHER_NAMES_MAX, PATH_BYTES_MAX};
 use larder_proto::{
     Action, AttributeStamp, AttributeUpdate, Attributes, Change, ContentId, Errno, FileId, Kind,
     RemotePath, Timestamp, Version,
@@ -11,7 +11,7 @@ use larder_proto::{
 
 use crate::times::{key_of, now_after};
 use crate::view::{Origin, Seen, View};
-use crate::{Entry, Keep, Manifest, Miss, Operation};
+use crate::{Entry, Keep, Manifest, Miss, Operation, Second};
 
 const STICKY: u32 = 0o1000;
 
@@ -60,6 +60,9 @@ impl Judge<'_> {
             return Err(Errno::EREMCHG.into());
         }
         let mut verdict = self.verdict(path, Operation::Change(action.clone()), &seen);
+        if let Some(found) = seen.attributes.as_ref().filter(|_| !action.makes()) {
+            verdict.entry.others = self.others_of(path, found)?;
+        }
         match (action, &seen.attributes) {
             (Action::MakeSymlink { target, .. }, _) if target.is_empty() => {
                 return Err(Errno::ENOENT.into());
@@ -107,11 +110,16 @@ impl Judge<'_> {
             (Action::Rename { to, no_replace }, _) => {
                 self.rename(&mut verdict, &seen, to, *no_replace)?;
             }
+            (Action::Exchange { other }, _) => self.exchange(&mut verdict, &seen, other)?,
             (_, None) => return Err(Errno::ENOENT.into()),
+            (Action::Link { to }, Some(found)) => self.link(&mut verdict, &seen, found, to)?,
             (Action::RemoveFile, Some(found)) if found.kind == Kind::Directory => {
                 return Err(Errno::EISDIR.into());
             }
             (Action::RemoveFile, Some(found)) => {
+                if found.is_linked() {
+                    verdict.leave_second(self.restamped(found.clone().with_links(-1)), &seen);
+                }
                 verdict.stir(self.directory_of(path, Some(found))?, 0);
             }
             (Action::RemoveDirectory, Some(found)) => {
@@ -136,8 +144,15 @@ impl Judge<'_> {
         }
         let parent = self.directory_of(&put.path, seen.attributes.as_ref())?;
         let mut verdict = self.put_over(put, seen.attributes.as_ref(), seen.name.clone());
-        if seen.attributes.is_none() {
-            verdict.stir(parent, 0);
+        match &seen.attributes {
+            None => verdict.stir(parent, 0),
+            Some(file) => {
+                verdict.entry.others = self.others_of(&put.path, file)?;
+                // The server swaps the new version in under each.
+                for other in &verdict.entry.others {
+                    self.directory_of(other, Some(file))?;
+                }
+            }
         }
         Ok(verdict)
     }
@@ -146,7 +161,12 @@ impl Judge<'_> {
     pub(crate) fn park(mut self, put: &Put) -> Verdict {
         let seen = self.view.lookup(&put.path).ok().filter(|seen| is_based_on(put, seen));
         let mut verdict = match seen {
-            Some(seen) => self.put_over(put, seen.attributes.as_ref(), seen.name.clone()),
+            Some(seen) => {
+                let mut verdict = self.put_over(put, seen.attributes.as_ref(), seen.name.clone());
+                let others = seen.attributes.map(|file| self.view.other_names(&put.path, &file));
+                verdict.entry.others = others.unwrap_or_default();
+                verdict
+            }
             None => {
                 let version = put.attributes.version.clone();
                 self.put_over(
@@ -174,7 +194,9 @@ impl Judge<'_> {
             id: old.id,
             file_id: old.file_id,
             mode,
-            links: 1,
+            links: old.own_links,
+            own_links: old.own_links,
+            are_links_watched: old.are_links_watched,
             is_writable: mode & 0o200 != 0,
             ..shown.clone().with_new_content(self.id.clone())
         };
@@ -213,7 +235,9 @@ impl Judge<'_> {
         // A directory that changes its parent has its ".." rewritten.
         let is_doubtful = is_directory
             && ((!stays && !moved.is_writable) || to.as_bytes().len() > PATH_BYTES_MAX / 2);
-        if is_doubtful || old_parent.file_system != new_parent.file_system {
+        // An entry has the other names of one file only.
+        let replaces_link = target.attributes.as_ref().is_some_and(has_several_names);
+        if is_doubtful || replaces_link || old_parent.file_system != new_parent.file_system {
             return Err(Miss::Server);
         }
         (verdict.entry.source, verdict.entry.expected) = (source.name.clone(), target.name.clone());
@@ -233,6 +257,75 @@ impl Judge<'_> {
         Ok(())
     }
 
+    fn link(
+        &mut self,
+        verdict: &mut Verdict,
+        source: &Seen,
+        file: &Attributes,
+        to: &RemotePath,
+    ) -> Result<(), Miss> {
+        if self.view.lookup(to)?.attributes.is_some() {
+            return Err(Errno::EEXIST.into());
+        }
+        if file.kind == Kind::Directory {
+            return Err(Errno::EPERM.into());
+        }
+        let old_parent = self.view.directory(&verdict.entry.path.parent().unwrap_or_default())?;
+        let new_parent = self.directory_of(to, None)?;
+        // Linux may refuse a link to another user's file.
+        if !file.is_settable
+            || old_parent.file_system != new_parent.file_system
+            || verdict.entry.others.len() >= OTHER_NAMES_MAX
+        {
+            return Err(Miss::Server);
+        }
+        (verdict.entry.source, verdict.entry.expected) = (source.name.clone(), Version::default());
+        verdict.leave(self.restamped(file.clone().with_links(1)), source);
+        verdict.stir(new_parent, 0);
+        Ok(())
+    }
+
+    /// Only entries with one name each, and nothing below them, are exchanged here.
+    fn exchange(
+        &mut self,
+        verdict: &mut Verdict,
+        source: &Seen,
+        other: &RemotePath,
+    ) -> Result<(), Miss> {
+        let (path, target) = (verdict.entry.path.clone(), self.view.lookup(other)?);
+        let (Some(first), Some(second)) = (&source.attributes, &target.attributes) else {
+            return Err(Errno::ENOENT.into());
+        };
+        let is_simple = |it: &Attributes| it.kind != Kind::Directory && it.links <= 1;
+        if path == *other || !is_simple(first) || !is_simple(second) {
+            return Err(Miss::Server);
+        }
+        let parents =
+            [self.directory_of(&path, Some(first))?, self.directory_of(other, Some(second))?];
+        if parents[0].file_system != parents[1].file_system {
+            return Err(Miss::Server);
+        }
+        (verdict.entry.source, verdict.entry.expected) = (source.name.clone(), target.name.clone());
+        verdict.leave(self.restamped(first.clone()), source);
+        verdict.leave_second(self.restamped(second.clone()), &target);
+        parents.into_iter().for_each(|parent| verdict.stir(parent, 0));
+        Ok(())
+    }
+
+    /// A change shows under all names of its file, so it can be delayed only if all are known.
+    fn others_of(
+        &mut self,
+        path: &RemotePath,
+        found: &Attributes,
+    ) -> Result<Vec<RemotePath>, Miss> {
+        if !has_several_names(found) {
+            return Ok(Vec::new());
+        }
+        let others = self.view.other_names(path, found);
+        let are_all = !found.has_unwatched_links() && others.len() + 1 == found.links as usize;
+        if are_all { Ok(others) } else { Err(Miss::Server) }
+    }
+
     /// The directory of `path`, if the server is sure to let that name be given or taken from `found`.
     fn directory_of(
         &mut self,
@@ -243,11 +336,7 @@ impl Judge<'_> {
         let parent = self.view.directory(&directory)?;
         let is_doubtful = found.is_some_and(|found| {
             let is_guarded = parent.mode & STICKY != 0 && !parent.is_settable && !found.is_settable;
-            match found.kind {
-                Kind::Directory => is_guarded || found.file_system != parent.file_system,
-                // The file's other names would show it.
-                _ => is_guarded || found.links > 1,
-            }
+            is_guarded || (found.kind == Kind::Directory && found.file_system != parent.file_system)
         });
         if is_doubtful || !self.view.is_editable(&directory, Some(&parent))? {
             return Err(Miss::Server);
@@ -272,6 +361,8 @@ impl Judge<'_> {
             source: Version::default(),
             result: None,
             content: None,
+            others: Vec::new(),
+            second: None,
             owned_directory: None,
         };
         let previous = seen.attributes.as_ref().map(|it| it.version.clone()).unwrap_or_default();
@@ -312,6 +403,19 @@ impl Verdict {
         }
         self.entry.result = Some(result);
     }
+
+    /// Likewise, for what else it leaves.
+    fn leave_second(&mut self, attributes: Attributes, seen: &Seen) {
+        let content = match &seen.origin {
+            Origin::Journal { content } => content.clone(),
+            Origin::Server { .. } => None,
+        };
+        self.entry.second = Some(Box::new(Second { attributes, content }));
+    }
+}
+
+fn has_several_names(found: &Attributes) -> bool {
+    found.kind != Kind::Directory && found.links > 1
 }
 
 fn is_based_on(put: &Put, seen: &Seen) -> bool {
@@ -331,7 +435,7 @@ fn with_update(found: &Attributes, update: &AttributeUpdate) -> Result<Attribute
     if update.mode.is_some() {
         result.is_writable = result.mode & 0o200 != 0;
     }
-    let is_doubtful = if is_directory { !can_be_entered(result.mode) } else { found.links > 1 };
+    let is_doubtful = is_directory && !can_be_entered(result.mode);
     let is_allowed = found.is_settable && (found.is_writable || update.xattrs.is_empty());
     if is_doubtful || !is_allowed { Err(Miss::Server) } else { Ok(result) }
 }

@@ -13,7 +13,7 @@ use crate::names::Names;
 use crate::schedule::Schedule;
 use crate::times::DirectoryTimes;
 use crate::underway::is_crossed;
-use crate::{Entry, FlightId, Operation, Position, is_held_up};
+use crate::{Entry, FlightId, Left, Operation, Position, is_held_up};
 
 /// The server's answer to a flight.
 #[derive(Clone, Debug, Default)]
@@ -31,8 +31,8 @@ pub struct Reply {
 
 #[derive(Clone, Debug)]
 pub enum Fate {
-    /// With what it has left at its place, and for an append the version that it went into.
-    Applied { attributes: Option<Attributes>, previous: Version },
+    /// With what it has left at its place, its second entry, and for an append the version that it went into.
+    Applied { attributes: Option<Attributes>, second: Option<Box<Attributes>>, previous: Version },
     /// The server keeps the content, and has left the file alone.
     Diverted(Conflict),
     /// It would have hit somebody else's work.
@@ -80,9 +80,18 @@ impl Fate {
         matches!(self, Self::Applied { .. })
     }
 
+    /// As [`Self::result_of`], for anything that `entry` has left.
+    pub fn attributes_of(&self, entry: &Entry, left: Left) -> Option<&Attributes> {
+        match (left, self) {
+            (Left::Result, _) => self.result_of(entry),
+            (Left::Second, Self::Applied { second, .. }) => second.as_deref(),
+            _ => None,
+        }
+    }
+
     /// The server's attributes for the very content that `entry` has left.
     pub fn result_of(&self, entry: &Entry) -> Option<&Attributes> {
-        let Self::Applied { attributes: Some(real), previous } = self else { return None };
+        let Self::Applied { attributes: Some(real), previous, .. } = self else { return None };
         let has_grown = entry.result.as_ref().is_some_and(|result| result.size != real.size);
         let follows_others = entry.appends() && !previous.is_empty() && *previous != entry.expected;
         let holds_others = follows_others || (entry.is_put() && has_grown);
@@ -124,17 +133,8 @@ impl Landing<'_> {
         let entry = queued.entry;
         entry.paths().for_each(|path| self.times.note_settled(path));
         let result = fate.result_of(&entry);
-        if let (Some(successor), Fate::Applied { attributes: Some(real), .. }) =
-            (self.journal.settle(position), &fate)
-        {
-            let name = match result {
-                Some(real) => name_in_steps(real.kind, real.file_id ^ self.salt, &real.version),
-                // Only another append can go on from a file that holds others' bytes too.
-                None => Version::of_no_file(),
-            };
-            self.journal.amend(successor, |next| learn(next, &entry.id, name, real));
-        }
-
+        self.journal.settle(position);
+        self.tell_successors(&entry, &fate);
         let is_as_shown = match (&entry.result, result) {
             (Some(shown), Some(real)) => {
                 let has_own_names = real.kind == Kind::Directory && !entry.only_sets_attributes();
@@ -145,9 +145,14 @@ impl Landing<'_> {
             }
             (shown, _) => shown.is_none() && fate.is_applied() && result.is_none(),
         };
+        let is_as_linked = |left| {
+            let links = |it: &Attributes| (it.kind != Kind::Directory).then_some(it.links);
+            entry.attributes_of(left).map(links) == fate.attributes_of(&entry, left).map(links)
+        };
+        let is_as_shown = is_as_shown && is_as_linked(Left::Result) && is_as_linked(Left::Second);
         let was_delegated = queued.is_delegated || self.ceded.contains(&position);
         if is_as_shown && was_delegated && !queued.is_in_doubt {
-            self.cache(&entry, result);
+            self.cache(&entry, &fate);
         } else {
             self.is_as_shown = false;
             for touch in entry.touches() {
@@ -156,6 +161,23 @@ impl Landing<'_> {
             }
         }
         self.landed.settled.push((entry, fate));
+    }
+
+    /// Gives the entries that expect what `entry` has left the server's names for that.
+    fn tell_successors(&mut self, entry: &Entry, fate: &Fate) {
+        let Fate::Applied { attributes, second, .. } = fate else { return };
+        let left = [(Left::Result, attributes.as_ref()), (Left::Second, second.as_deref())];
+        let left =
+            left.map(|(left, real)| (left, real, self.journal.successor_of(&entry.name_of(left))));
+        for (left, real, successor) in left {
+            let (Some(real), Some(successor)) = (real, successor) else { continue };
+            let name = match fate.attributes_of(entry, left) {
+                Some(real) => name_in_steps(real.kind, real.file_id ^ self.salt, &real.version),
+                // Only another append can go on from a file that holds others' bytes too.
+                None => Version::of_no_file(),
+            };
+            self.journal.amend(successor, |next| learn(next, &entry.name_of(left), name, real));
+        }
     }
 
     fn finish(mut self, directories: Vec<(RemotePath, Attributes)>) {
@@ -176,25 +198,32 @@ impl Landing<'_> {
         self.journal.commit();
     }
 
-    fn cache(&mut self, entry: &Entry, result: Option<&Attributes>) {
+    fn cache(&mut self, entry: &Entry, fate: &Fate) {
+        let named = || entry.paths().filter(|path| entry.names(path));
         if entry.moves_directory() {
             let (from, to) = (&entry.path, entry.place());
             self.names.follow(from, to);
             let inside = Vec::from_iter(self.stirred.extract_if(.., |it| it.is_within(from)));
             self.stirred.extend(inside.iter().filter_map(|it| it.moved(from, to)?.ok()));
-        } else if !entry.only_sets_attributes() {
-            entry.paths().for_each(|path| self.names.forget_below(path));
+        } else {
+            named().for_each(|path| self.names.forget_below(path));
         }
-        if !entry.only_sets_attributes() {
-            for path in entry.paths() {
-                self.names.replace(path, None, false);
-                self.stirred.extend(path.parent());
+        for path in named() {
+            self.names.replace(path, None, false);
+            self.stirred.extend(path.parent());
+        }
+        for (path, left) in entry.paths().map(|path| (path, entry.left_at(path))) {
+            if let Some(real) =
+                fate.attributes_of(entry, left).filter(|it| it.kind != Kind::Directory)
+            {
+                self.names.replace(path, Some(real.clone()), entry.content_of(left).is_some());
             }
         }
-        let (place, Some(real)) = (entry.place(), result) else { return };
-        if real.kind != Kind::Directory {
-            return self.names.replace(place, Some(real.clone()), entry.content.is_some());
-        }
+        let (place, Some(real @ Attributes { kind: Kind::Directory, .. })) =
+            (entry.place(), fate.result_of(entry))
+        else {
+            return;
+        };
         self.stirred.remove(place);
         self.cache_directory(place, real.clone());
         if matches!(entry.action(), Some(Action::MakeDirectory { .. })) {

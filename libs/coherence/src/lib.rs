@@ -29,7 +29,7 @@ use larder_proto::{Errno, Error, RemotePath, Timestamp};
 
 pub use self::coherence::{Applied, Coherence};
 pub use self::delegations::{Cede, Delegations};
-pub use self::entry::{Base, Entry, Keep, Manifest, Operation, Position};
+pub use self::entry::{Base, Entry, Keep, Left, Manifest, Operation, Position, Second};
 pub use self::flights::Flights;
 pub use self::journal::Record;
 pub use self::judge::Put;

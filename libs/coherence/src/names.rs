@@ -4,8 +4,9 @@ use std::collections::{BTreeMap, HashMap};
 
 use larder_leases::{Subject, Touch, take_within};
 use larder_lru::Lru;
+use larder_proto::limits::OTHER_NAMES_MAX;
 use larder_proto::wire::Lease;
-use larder_proto::{Attributes, Entry, Kind, Name, RemotePath};
+use larder_proto::{Attributes, Entry, FileId, Kind, Name, RemotePath};
 
 /// About 60 MiB.
 const ENTRIES_MAX: u64 = 200_000;
@@ -15,6 +16,8 @@ pub struct Names {
     directories: BTreeMap<RemotePath, Directory>,
     /// Weighted by entries.
     order: Lru<RemotePath, ()>,
+    /// Where files with several names have been seen, oldest first. Any may have gone since.
+    links: Lru<FileId, Vec<RemotePath>>,
 }
 
 #[derive(Default)]
@@ -122,6 +125,7 @@ impl Names {
         is_confirmed: bool,
         lease: Lease,
     ) {
+        attributes.iter().for_each(|attributes| self.note_link(attributes, || Some(path.clone())));
         let (parent, name) = place(path);
         self.edit(parent, lease, |directory| {
             let old = directory.slots.remove(&name);
@@ -136,6 +140,9 @@ impl Names {
     }
 
     pub fn keep_listing(&mut self, path: &RemotePath, entries: Vec<Entry>, lease: Lease) {
+        for entry in &entries {
+            self.note_link(&entry.attributes, || path.join(&entry.name).ok());
+        }
         self.edit(path.clone(), lease, |directory| {
             let mut old = std::mem::take(&mut directory.slots);
             directory.slots.extend(old.remove_entry(&None));
@@ -146,6 +153,23 @@ impl Names {
             }
             directory.is_complete = true;
         });
+    }
+
+    /// Paths that may be names of `file`.
+    pub(crate) fn links_of(&mut self, file: FileId) -> Vec<RemotePath> {
+        self.links.get(&file).cloned().unwrap_or_default()
+    }
+
+    fn note_link(&mut self, found: &Attributes, path: impl FnOnce() -> Option<RemotePath>) {
+        let Some(file) = found.id.filter(|_| found.is_linked()) else { return };
+        let (Some(path), mut paths) = (path(), self.links.remove(&file).unwrap_or_default()) else {
+            return;
+        };
+        paths.retain(|known| *known != path);
+        paths.push(path);
+        paths.drain(..paths.len().saturating_sub(2 * OTHER_NAMES_MAX));
+        let weight = paths.len() as u64;
+        self.links.insert_within(file, paths, weight, ENTRIES_MAX);
     }
 
     fn edit(&mut self, path: RemotePath, lease: Lease, change: impl FnOnce(&mut Directory)) {
@@ -194,6 +218,11 @@ impl Names {
         for (path, directory) in take_within(&mut self.directories, from) {
             self.order.remove(&path);
             if let Some(Ok(path)) = path.moved(from, to) {
+                for (name, slot) in &directory.slots {
+                    if let (Some(name), Slot::Present { attributes, .. }) = (name, slot) {
+                        self.note_link(attributes, || path.join(name).ok());
+                    }
+                }
                 self.order.insert(path.clone(), (), 2 + directory.slots.len() as u64);
                 self.directories.insert(path, directory);
             }

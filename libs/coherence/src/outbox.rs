@@ -3,12 +3,12 @@
 use std::collections::BTreeSet;
 
 use larder_leases::{Scope, Touch};
-use larder_proto::{ContentId, Errno, Error, FileId, JournalId, RemotePath, Version};
+use larder_proto::{Action, ContentId, Errno, Error, FileId, JournalId, RemotePath, Version};
 
 use crate::journal::overlay::{self, End};
 use crate::journal::{Journal, Queued, merge, moves, order};
 use crate::schedule::{Schedule, Wanted};
-use crate::{Entry, Manifest, Position, Recall, Record, Sent, Stuck, WaitId};
+use crate::{Entry, Left, Manifest, Position, Recall, Record, Sent, Stuck, WaitId};
 
 /// A lookup passes through each unsent rename of a directory above it, so more do not wait for the delay.
 const MOVES_MAX: usize = 256;
@@ -38,10 +38,15 @@ impl Outbox {
 
     /// Whether the server lacks the file at `path`, or has it under another name.
     pub fn is_only_here(&self, path: &RemotePath) -> bool {
-        let End::Made(position) = overlay::trace(&self.journal, path).end else { return false };
+        let End::Made(position, Left::Result) = overlay::trace(&self.journal, path).end else {
+            return false;
+        };
         let (positions, before) =
             merge::history(&self.journal, &self.journal.entry(position).id, |_| true);
-        before.is_empty() || positions.iter().any(|it| self.journal.entry(*it).paths().count() > 1)
+        before.is_empty()
+            || positions
+                .iter()
+                .any(|it| self.journal.entry(*it).action().and_then(Action::target).is_some())
     }
 
     /// Where the server has the content of a file that unsent entries have only moved or altered.
@@ -61,7 +66,9 @@ impl Outbox {
 
     /// Tells the entry that has moved or altered the file at `path` which chunks that has.
     pub fn learn_content(&mut self, path: &RemotePath, content: ContentId, chunks: Manifest) {
-        let End::Made(position) = overlay::trace(&self.journal, path).end else { return };
+        let End::Made(position, Left::Result) = overlay::trace(&self.journal, path).end else {
+            return;
+        };
         let entry = self.journal.entry(position);
         if entry.content.is_none() && entry.result.as_ref().is_some_and(|it| it.content == content)
         {
@@ -84,7 +91,8 @@ impl Outbox {
             .filter_map(|it| overlay::last_naming(&self.journal, &it, Position::MAX));
         let mut in_the_way =
             naming.chain(self.journal.index().before(path, Position::MAX).iter().copied());
-        in_the_way.all(|position| moot.contains(&position)).then_some(moot)
+        let has_other_names = moot.iter().any(|it| !self.journal.entry(*it).others.is_empty());
+        (!has_other_names && in_the_way.all(|position| moot.contains(&position))).then_some(moot)
     }
 
     /// They are not sent until [`Self::resume`].
@@ -248,7 +256,9 @@ impl Outbox {
     /// The latest entries that have only brought about the file at `path`.
     fn history_of(&self, path: &RemotePath, is_free: impl Fn(Position) -> bool) -> Vec<Position> {
         match overlay::trace(&self.journal, path).end {
-            End::Made(position) if !self.journal.entry(position).may_leave_directory() => {
+            End::Made(position, Left::Result)
+                if !self.journal.entry(position).may_leave_directory() =>
+            {
                 merge::history(&self.journal, &self.journal.entry(position).id, is_free).0
             }
             _ => Vec::new(),

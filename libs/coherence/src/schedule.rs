@@ -326,7 +326,7 @@ impl Schedule {
             // What an append leaves is known only from its reply, and a patch needs its file to be there.
             let mut makers = [&entry.expected, &entry.source]
                 .into_iter()
-                .filter_map(|id| journal.position_of(id));
+                .filter_map(|name| journal.maker_of(name));
             let (mut is_blocked, mut is_early) = (
                 false,
                 makers.any(|maker| entry.base().is_some() || journal.entry(maker).appends()),

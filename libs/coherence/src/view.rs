@@ -1,14 +1,15 @@
 //! What programs see: the journal's effect, and where it says nothing, the names under the lease.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use larder_leases::{Scope, Subject};
+use larder_proto::limits::OTHER_NAMES_MAX;
 use larder_proto::{
     Attributes, Entry, Errno, Error, Kind, Link, Name, RemotePath, Version, name_in_steps,
 };
 
-use crate::journal::Journal;
 use crate::journal::overlay::{self, End, Trace};
+use crate::journal::{Journal, moves};
 use crate::names::Names;
 use crate::times::{DirectoryTimes, key_of};
 use crate::underway::Underway;
@@ -73,14 +74,18 @@ impl View<'_> {
         let mut seen = match self.trusted(trace).ok_or_else(unsent)? {
             End::Unknown => return Err(unsent()),
             End::Gone => absent(),
-            End::Made(position) => {
+            End::Made(position, left) => {
                 let entry = self.journal.entry(position);
                 uncounted_from = position + 1;
-                let origin = Origin::Journal { content: entry.content.clone() };
-                Seen { attributes: entry.result.clone(), origin, name: entry.id.clone() }
+                let origin = Origin::Journal { content: entry.content_of(left).cloned() };
+                Seen {
+                    attributes: entry.attributes_of(left).cloned(),
+                    origin,
+                    name: entry.name_of(left),
+                }
             }
             End::Below { levels, made } => {
-                match made.and_then(|made| self.journal.entry(made).result.as_ref()) {
+                match made.and_then(|(made, left)| self.journal.entry(made).attributes_of(left)) {
                     Some(above) if above.kind == Kind::Directory && levels == 1 => absent(),
                     above => return Err(blocked(path, levels, above).into()),
                 }
@@ -103,6 +108,26 @@ impl View<'_> {
         };
         seen.attributes.iter_mut().for_each(|it| self.bring_up_to_date(path, it, uncounted_from));
         Ok(seen)
+    }
+
+    /// The other names of `found`, the entry at `path`, as far as they are known here.
+    pub(crate) fn other_names(&mut self, path: &RemotePath, found: &Attributes) -> Vec<RemotePath> {
+        let Some(file) = found.id.filter(|_| found.is_linked()) else { return Vec::new() };
+        // The last entry for a file has all its names.
+        let (since, guesses) = match overlay::trace(self.journal, path).end {
+            End::Made(position, _) => {
+                (position, self.journal.entry(position).paths().cloned().collect())
+            }
+            _ => (0, self.names.links_of(file)),
+        };
+        let guesses =
+            guesses.into_iter().map(|guess| moves::moved_since(self.journal, guess, since));
+        let guesses = BTreeSet::from_iter(guesses.filter(|guess| guess != path));
+        let is_name = |guess: &RemotePath| {
+            let other = self.lookup(guess).ok().and_then(|seen| seen.attributes);
+            other.is_some_and(|other| other.id == found.id && other.is_linked())
+        };
+        guesses.into_iter().filter(is_name).take(OTHER_NAMES_MAX).collect()
     }
 
     pub(crate) fn list(&mut self, path: &RemotePath) -> Result<Vec<Entry>, Miss> {

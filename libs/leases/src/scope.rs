@@ -115,8 +115,9 @@ impl Touch {
     }
 
     pub fn of(change: &Change) -> Vec<Self> {
-        let only_alters = matches!(change.action, Action::SetAttributes(_));
-        change.paths().cloned().map(if only_alters { Self::shallow } else { Self::deep }).collect()
+        let keeps_name = matches!(change.action, Action::SetAttributes(_) | Action::Link { .. });
+        let first = if keeps_name { Self::shallow } else { Self::deep }(change.path.clone());
+        std::iter::once(first).chain(change.action.target().cloned().map(Self::deep)).collect()
     }
 
     /// What the reply to a change with these touches tells about.

@@ -6,15 +6,15 @@ use std::time::Duration;
 
 use larder_leases::Token;
 use larder_proto::{
-    Action, AttributeUpdate, Change, Errno, Error, FileId, Name, Owner, RemotePath, Result,
-    Timestamp,
+    Action, AttributeUpdate, Attributes, Change, Errno, Error, FileId, Name, Owner, RemotePath,
+    Result, Timestamp,
 };
 use larder_proxy::Applied;
 
 use crate::files::{Attempt, Held, OpenFiles};
 use crate::inodes::{Found, InodeId};
 use crate::names::{Names, is_absence, keeps_moving};
-use crate::paths::Usage;
+use crate::paths::{PathGuard, Usage};
 
 /// How often a change follows a file that keeps being moved elsewhere.
 const MOVES_MAX: usize = 16;
@@ -72,7 +72,7 @@ impl Changes {
         let inode = self.names.insert((parent, name), made.ok_or(Errno::ENOENT)?, home);
         self.names.table(|table| {
             table.keep_ctime(inode.id);
-            table.look_up(inode.id, Duration::ZERO, Duration::ZERO)
+            table.look_up(inode.id)
         })
     }
 
@@ -96,7 +96,7 @@ impl Changes {
             }
         }
         if let Some(victim) = &mut victim {
-            victim.removed();
+            victim.removed(place);
         }
         Ok(())
     }
@@ -108,21 +108,10 @@ impl Changes {
         no_replace: bool,
     ) -> Result<()> {
         let names = &self.names;
-        let usage = || {
-            let (path, target) =
-                (names.path_in(from.0, Some(from.1))?, names.path_in(to.0, Some(to.1))?);
-            let moves_directory = names.table(|table| {
-                table
-                    .tree
-                    .inode_at(from.0, from.1)
-                    .is_some_and(|id| table.inode(id).is_ok_and(|it| it.is_directory()))
-            });
-            Ok(Usage { path, target: Some(target), moves_directory })
-        };
-        let guard = names.paths.lock(usage).await?;
+        let guard = self.lock_both(from, to).await?;
         let (old, new) = (guard.usage.path.clone(), guard.usage.target.clone().unwrap_or_default());
         // The kernel takes it for two files if it was replaced between the two lookups.
-        if old == new {
+        if old == new || self.are_one_file(from, to) {
             return Ok(());
         }
         names.proxy.check_rename(&old, &new)?;
@@ -138,17 +127,69 @@ impl Changes {
         let change = Change { path: old, action: Action::Rename { to: new, no_replace } };
         let applied = names.proxy.change(&change, tokens, None).await?;
         if let Some(victim) = &mut victim {
-            victim.removed();
+            victim.removed(to);
         }
         match &mut moving {
             Some(moving) => {
-                names.table(|table| table.moved(moving.inode, to));
+                names.table(|table| table.moved(moving.inode, from, to));
                 moving.restamp(&applied);
             }
             // The kernel has moved a node that no longer stands for what had the name.
             None => names.table(|table| table.outdate_unknown_name(to.0, to.1)),
         }
         Ok(())
+    }
+
+    pub(crate) async fn exchange(&self, a: Place<'_>, b: Place<'_>) -> Result<()> {
+        let (names, guard) = (&self.names, self.lock_both(a, b).await?);
+        let (path, other) =
+            (guard.usage.path.clone(), guard.usage.target.clone().unwrap_or_default());
+        if path == other || self.are_one_file(a, b) {
+            return Ok(());
+        }
+        names.proxy.check_rename(&path, &other)?;
+        let mut both = self.seize_at([a, b]).await?;
+        for seized in both.iter_mut().flatten() {
+            seized.held.publish(Attempt::Asked).await?;
+        }
+        let tokens =
+            [self.reservations_below(&path).await, self.reservations_below(&other).await].concat();
+        let change = Change { path, action: Action::Exchange { other } };
+        let applied = names.proxy.change(&change, tokens, None).await?;
+        if let [Some(first), Some(second)] = &mut both {
+            names.table(|table| table.exchanged([(first.inode, a), (second.inode, b)]));
+            first.restamp(&applied);
+            second.alter(|attributes| attributes);
+        } else {
+            names.table(|table| {
+                [a, b].map(|(parent, name)| table.outdate_unknown_name(parent, name))
+            });
+        }
+        Ok(())
+    }
+
+    /// Gives the inode the further name `to`, or its first if it was made with `O_TMPFILE`.
+    pub(crate) async fn link(&self, inode: InodeId, to: Place<'_>) -> Result<Found> {
+        let names = &self.names;
+        let usage = || {
+            let (path, target) = (names.last_path(inode)?, Some(names.path_in(to.0, Some(to.1))?));
+            Ok(Usage { path, target, moves_directory: false })
+        };
+        let guard = names.paths.lock(usage).await?;
+        let new = guard.usage.target.clone().unwrap_or_default();
+        names.proxy.check_rename(&guard.usage.path, &new)?;
+        let mut seized = self.seize(inode).await?;
+        if seized.held.is_unnamed() {
+            seized.held.publish_as(to).await?;
+            return names.table(|table| table.look_up(inode));
+        }
+        // The new name must not show less than the old one does here.
+        seized.held.publish(Attempt::Asked).await?;
+        let applied =
+            self.change_file(inode, Action::Link { to: new }).await?.ok_or(Errno::ENOENT)?;
+        names.table(|table| table.linked(inode, to));
+        seized.restamp(&applied);
+        names.table(|table| table.look_up(inode))
     }
 
     pub(crate) async fn set_attributes(
@@ -172,24 +213,64 @@ impl Changes {
         } else if seized.held.set_with_content(&update)? {
             return Ok(());
         }
+        match self.change_file(inode, Action::SetAttributes(update.clone())).await? {
+            Some(applied) => seized.restamp(&applied),
+            None => seized.set_here(&update)?,
+        }
+        Ok(())
+    }
+
+    /// Makes a change to the inode, wherever that is by now. `None` if it has no name.
+    async fn change_file(&self, inode: InodeId, action: Action) -> Result<Option<Applied>> {
+        let names = &self.names;
         for _ in 0..MOVES_MAX {
             let (has_name, file) = names
                 .table(|table| table.inode(inode).map(|it| (it.has_name(), it.attributes.id)))?;
             if !has_name {
-                return seized.set_here(&update);
+                return Ok(None);
             }
-            let change = Change {
-                path: names.last_path(inode)?,
-                action: Action::SetAttributes(update.clone()),
-            };
+            let change = Change { path: names.last_path(inode)?, action: action.clone() };
             match names.proxy.change(&change, Vec::new(), file).await {
                 Err(error) if error.is(Errno::EREMCHG) || is_absence(&error) => {
-                    drop(names.find(inode).await?)
+                    let is_there =
+                        names.find(inode).await?.is_some_and(|(path, _)| path == change.path);
+                    // Then it is the second path that leads nowhere.
+                    if is_there && is_absence(&error) && action.target().is_some() {
+                        return Err(error);
+                    }
                 }
-                applied => return applied.map(|applied| seized.restamp(&applied)),
+                applied => return applied.map(Some),
             }
         }
         Err(keeps_moving())
+    }
+
+    async fn lock_both(&self, from: Place<'_>, to: Place<'_>) -> Result<PathGuard> {
+        let names = &self.names;
+        let is_directory = |(parent, name): Place<'_>| {
+            names.table(|table| {
+                let id = table.tree.inode_at(parent, name);
+                id.is_some_and(|id| table.inode(id).is_ok_and(|it| it.is_directory()))
+            })
+        };
+        let usage = || {
+            let (path, target) =
+                (names.path_in(from.0, Some(from.1))?, names.path_in(to.0, Some(to.1))?);
+            Ok(Usage {
+                path,
+                target: Some(target),
+                moves_directory: is_directory(from) || is_directory(to),
+            })
+        };
+        names.paths.lock(usage).await
+    }
+
+    /// Between two names of one file, a rename does nothing.
+    fn are_one_file(&self, a: Place<'_>, b: Place<'_>) -> bool {
+        self.names.table(|table| {
+            let [a, b] = [a, b].map(|(parent, name)| table.tree.inode_at(parent, name));
+            a.is_some() && a == b
+        })
     }
 
     fn has_owners(&self) -> bool {
@@ -247,6 +328,10 @@ async fn prepare_removal(victim: Option<&mut Seized<'_>>) -> Result<Vec<Token>> 
     {
         return Err(Errno::ENOTEMPTY.into());
     }
+    if victim.attributes()?.is_linked() {
+        // Its other names are to have what has been written.
+        victim.held.publish(Attempt::Asked).await?;
+    }
     victim.held.prepare_removal().await?;
     Ok(Vec::from_iter(victim.held.reservation()))
 }
@@ -256,9 +341,26 @@ impl Seized<'_> {
         self.names.table(|table| table.inode(self.inode).ok()?.attributes.id)
     }
 
-    fn removed(&mut self) {
+    fn attributes(&self) -> Result<Attributes> {
+        self.names.table(|table| table.inode(self.inode).map(|it| it.attributes.clone()))
+    }
+
+    /// It has lost the name `from`.
+    fn removed(&mut self, from: Place<'_>) {
+        if self.attributes().is_ok_and(|it| it.is_linked()) {
+            self.names.table(|table| table.unlinked(self.inode, from));
+            return self.alter(|attributes| attributes.with_links(-1));
+        }
         self.held.removed();
-        self.names.table(|table| table.tree.removed(self.inode));
+        self.names.table(|table| table.removed(self.inode, from));
+    }
+
+    /// For a change whose reply describes another entry.
+    fn alter(&mut self, alter: impl FnOnce(Attributes) -> Attributes) {
+        let Ok(old) = self.attributes() else { return };
+        let (previous, changed) = (old.version.clone(), Timestamp::now().max(old.changed));
+        let attributes = Some(Attributes { changed, ..alter(old) });
+        self.restamp(&Applied { attributes, previous, others: Vec::new() });
     }
 
     /// Takes on the attributes that the change has given.

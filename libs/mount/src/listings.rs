@@ -145,7 +145,8 @@ impl Listings {
         self.names.table(|table| {
             let id = table.enter((parent, name), &answer, &[]).ok()??;
             let ttl = Some(table.usable_ttl(&answer)).filter(|_| !table.awaits_lookup(id));
-            let found = ttl.and_then(|ttl| table.look_up(id, ttl, ttl_max).ok());
+            let found =
+                ttl.and_then(|ttl| table.look_up_for(id, Some((parent, name)), ttl, ttl_max).ok());
             table.tree.unpin(id);
             found
         })

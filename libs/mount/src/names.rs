@@ -307,8 +307,8 @@ impl Names {
         if standing != Standing::Displaced {
             return Ok(());
         }
-        // Another name of a hard link is somebody's backup, and not where this file went.
-        let path = if is_directory || seen.links <= 1 {
+        // A link that a program has made is somebody's backup, and not where this file went.
+        let path = if is_directory || seen.links <= seen.own_links {
             self.proxy.locate(&self.last_path(id)?, &seen).await?
         } else {
             None

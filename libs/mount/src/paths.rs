@@ -26,9 +26,9 @@ struct Queue {
 #[derive(Clone, PartialEq)]
 pub(crate) struct Usage {
     pub path: RemotePath,
-    /// For a rename.
+    /// For a change with two paths.
     pub target: Option<RemotePath>,
-    /// Everything below `path` moves with it.
+    /// Everything below them moves with them.
     pub moves_directory: bool,
 }
 
@@ -92,7 +92,10 @@ impl Usage {
 
     fn moves(&self, other: &Self) -> bool {
         let mut paths = [&other.path].into_iter().chain(&other.target);
-        self.moves_directory && paths.any(|path| path.is_within(&self.path))
+        let is_moved = |path: &RemotePath| {
+            [&self.path].into_iter().chain(&self.target).any(|top| path.is_within(top))
+        };
+        self.moves_directory && paths.any(is_moved)
     }
 }
 

@@ -86,7 +86,12 @@ impl Vfs {
                     return names.table(|table| {
                         let ttl = table.usable_ttl(&answer);
                         Ok(match &inode {
-                            Some(inode) => Lookup::Found(table.look_up(inode.id, ttl, ttl_max)?),
+                            Some(inode) => Lookup::Found(table.look_up_for(
+                                inode.id,
+                                Some((parent, name)),
+                                ttl,
+                                ttl_max,
+                            )?),
                             None => {
                                 Lookup::AbsentFor(table.cache_name(parent, name, ttl.min(ttl_max)))
                             }
@@ -281,6 +286,17 @@ impl Vfs {
         let rename =
             |[old, new]: [InodeId; 2]| self.changes.rename((old, from.1), (new, to.1), no_replace);
         self.names.within([from.0, to.0], rename).await
+    }
+
+    pub(crate) async fn exchange(&self, a: (NodeId, &Name), b: (NodeId, &Name)) -> Result<()> {
+        let exchange =
+            |[first, second]: [InodeId; 2]| self.changes.exchange((first, a.1), (second, b.1));
+        self.names.within([a.0, b.0], exchange).await
+    }
+
+    pub(crate) async fn link(&self, node: NodeId, directory: NodeId, name: &Name) -> Result<Found> {
+        let inode = self.names.inode_of(node)?;
+        self.names.within([directory], |[parent]| self.changes.link(inode, (parent, name))).await
     }
 
     /// `thread` is the caller, or 0.

@@ -45,7 +45,11 @@ pub(crate) fn change(encoded: &[u8]) {
             mode.into_iter().for_each(check_mode);
             accessed.into_iter().chain(modified).for_each(check_time);
         }
-        Action::RemoveDirectory | Action::RemoveFile | Action::Rename { .. } => {}
+        Action::RemoveDirectory
+        | Action::RemoveFile
+        | Action::Rename { .. }
+        | Action::Link { .. }
+        | Action::Exchange { .. } => {}
     }
 }
 

@@ -53,7 +53,8 @@ impl Delay {
             if misses.iter().filter(|earlier| **earlier == miss).count() >= tries_max {
                 break;
             }
-            if !Box::pin(self.make_good(&miss, touches, &mut trust)).await? {
+            let touches = self.lease.with_other_names(touches);
+            if !Box::pin(self.make_good(&miss, &touches, &mut trust)).await? {
                 return Ok(None);
             }
             misses.push(miss);

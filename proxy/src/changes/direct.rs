@@ -45,17 +45,19 @@ impl Direct {
         tokens: Vec<Token>,
         file: Option<FileId>,
     ) -> Result<Applied> {
-        let touches = Touch::of(change);
+        let touches = self.lease.with_other_names(&Touch::of(change));
         let _way = Way::begin(&self.lease, &touches);
         match self.make_way(&touches, None).await {
-            Ok(()) => self.mutate(change, tokens, file).await,
+            Ok(()) => self.mutate(change, touches, tokens, file).await,
             // It is how to get rid of a file that the server has no room for.
             Err(error) if change.action == Action::RemoveFile && is_held_up(&error) => {
                 let moot = Moot::after_removal(&self.write_back, &change.path).ok_or(error)?;
-                let removed = match self.mutate(change, tokens, file).await {
-                    Err(error) if error.is(Errno::ENOENT) && !moot.1.is_empty() => {
-                        Applied { attributes: None, previous: Version::default() }
-                    }
+                let removed = match self.mutate(change, touches, tokens, file).await {
+                    Err(error) if error.is(Errno::ENOENT) && !moot.1.is_empty() => Applied {
+                        attributes: None,
+                        previous: Version::default(),
+                        others: Vec::new(),
+                    },
                     removed => removed?,
                 };
                 // The name may never have been on the server, and moved no time there.
@@ -83,7 +85,7 @@ impl Direct {
         mut terms: Terms,
         seen: &Attributes,
     ) -> Result<Published> {
-        let touches = vec![Touch::deep(path.clone())];
+        let touches = self.lease.with_other_names(&[Touch::deep(path.clone())]);
         let way = Way::begin(&self.lease, &touches);
         if self.keeps_times && !seen.version.is_empty() {
             self.lease.coherence().begin_rewrite(way.1, path, now());
@@ -125,6 +127,11 @@ impl Direct {
         let directories = self.directories_of(&touches);
         let is_append = terms.appended_from.is_some();
         let published = draft.publish(terms, &announce).await?;
+        if let Some(snapshot) = &published.snapshot {
+            for other in &touches[1..] {
+                self.content.records.put(&other.path, &snapshot.record).await;
+            }
+        }
         let outcome = &published.outcome;
         let is_same_file = outcome.attributes.as_ref().is_some_and(|file| file.id == seen.id);
         let after = described(outcome, &path.parent().unwrap_or_default()).filter(|_| is_same_file);
@@ -190,17 +197,20 @@ impl Direct {
     async fn mutate(
         &self,
         change: &Change,
+        touches: Vec<Touch>,
         mut tokens: Vec<Token>,
         file: Option<FileId>,
     ) -> Result<Applied> {
         let old_record = match self.lease.peek(&change.path) {
-            Some(seen) if !matches!(change.action, Action::RemoveFile) => {
+            Some(seen) if change.action != Action::RemoveFile || touches.len() > 1 => {
                 self.content.record_of(&seen).await
             }
             _ => None,
         };
-        let touches = Touch::of(change);
-        let (directories, asking) = (self.directories_of(&touches), self.lease.change_of(change));
+        let others = touches.iter().skip(change.paths().count()).map(|touch| touch.path.clone());
+        let others: Vec<_> = others.collect();
+        let directories = self.directories_of(&touches);
+        let asking = self.lease.change_of(change, touches.clone());
         tokens.extend(self.lease.locks_reached(&touches));
         let authority =
             wire::Authority { file: file.map(|file| file.0), ..asking.authority(tokens.clone()) };
@@ -208,14 +218,14 @@ impl Direct {
         let is_recorded = match &outcome {
             Ok(outcome) => {
                 self.update_claims(change, &tokens);
-                self.update_records(change, outcome, old_record.is_some()).await
+                self.update_records(change, &others, outcome, old_record.is_some()).await
             }
             Err(_) => false,
         };
         asking.changed(outcome.as_ref(), is_recorded);
 
         let (outcome, place) = (outcome?, change.paths().last().unwrap_or(&change.path));
-        if !matches!(&change.action, Action::Rename { to, .. } if *to == change.path) {
+        if change.action.target() != Some(&change.path) {
             self.note_names(directories, &outcome).await;
         }
         let Outcome { mut attributes, previous, .. } = outcome;
@@ -228,45 +238,67 @@ impl Direct {
                 _ => coherence.show(place, attributes),
             }
         }
-        Ok(Applied { attributes, previous })
+        Ok(Applied { attributes, previous, others })
     }
 
     /// Does to the claims and locks here what the server has done to its own.
-    fn update_claims(&self, Change { path, action }: &Change, passed: &[Token]) {
-        match action {
-            Action::Rename { to, .. } if to != path => self.lease.lock().renamed(path, to, passed),
-            Action::RemoveFile => self.lease.lock().unnamed(path),
-            _ => {}
+    fn update_claims(&self, change: &Change, passed: &[Token]) {
+        let state = &mut *self.lease.lock();
+        change.moves().iter().for_each(|(from, to)| state.renamed(from, to, passed));
+        if change.action == Action::RemoveFile {
+            state.unnamed(&change.path);
         }
     }
 
-    /// Carries a file's record over to its new name and version. True if it describes them now.
-    async fn update_records(&self, change: &Change, outcome: &Outcome, is_confirmed: bool) -> bool {
-        let records = &self.content.records;
-        let (record, path) = match &change.action {
-            Action::Rename { to, .. } if *to != change.path => {
-                if outcome.attributes.as_ref().is_some_and(|it| it.kind == Kind::Directory) {
-                    records.follow(&change.path, to);
-                    return false;
-                }
-                (records.take(&change.path).await, to)
+    /// Carries a file's record over to its new name and version, and to its `others`. True if it
+    /// describes them now.
+    async fn update_records(
+        &self,
+        change: &Change,
+        others: &[RemotePath],
+        outcome: &Outcome,
+        is_confirmed: bool,
+    ) -> bool {
+        let (records, from) = (&self.content.records, &change.path);
+        let (record, file, mut paths) = match &change.action {
+            Action::Rename { to, .. } if to == from => return false,
+            Action::Rename { to, .. }
+                if outcome.attributes.as_ref().is_none_or(|it| it.kind != Kind::Directory) =>
+            {
+                (records.take(from).await, outcome.attributes.as_ref(), vec![to])
             }
-            Action::SetAttributes(_) => (records.get(&change.path).await, &change.path),
+            Action::Rename { to, .. } | Action::Exchange { other: to } => {
+                if !to.is_within(from) && !from.is_within(to) {
+                    records.follow(from, to);
+                }
+                return false;
+            }
+            Action::SetAttributes(_) | Action::Link { .. } => {
+                (records.get(from).await, outcome.attributes.as_ref(), change.paths().collect())
+            }
+            Action::RemoveFile if !others.is_empty() => {
+                (records.take(from).await, outcome.second.as_deref(), Vec::new())
+            }
             Action::RemoveFile => {
-                self.content.forget(&change.path);
+                self.content.forget(from);
                 return false;
             }
             _ => return false,
         };
-        let (Some(record), Some(attributes)) = (record, &outcome.attributes) else { return false };
-        if let Some(replaced) = records.get(path).await.filter(|_| record.is_complete()) {
+        let (Some(record), Some(file)) = (record, file) else { return false };
+        if let Some(place) = paths.last().filter(|_| record.is_complete())
+            && let Some(replaced) = records.get(place).await
+        {
             records.supersede(&replaced, Some(&record));
         }
         // Otherwise the next open finds by hash whether the content is the same.
         let is_same = record.version == outcome.previous && (record.is_settled || is_confirmed);
         let record =
-            if is_same { Arc::new(record.restamped(attributes.version.clone())) } else { record };
-        records.put(path, &record).await;
+            if is_same { Arc::new(record.restamped(file.version.clone())) } else { record };
+        paths.extend(
+            others.iter().filter(|_| file.is_linked() || change.action == Action::RemoveFile),
+        );
+        records.save(paths.into_iter().map(|path| records.file(path, &record)).collect()).await;
         is_same
     }
 }

@@ -114,7 +114,10 @@ impl Changes {
         let Some(put) = self.seal(closing, base).await else { return Ok(None) };
         let touches = [Touch::deep(put.path.clone())];
         let applied = delay.try_here(&touches, |state, trust, now| {
-            if !state.may_close(&put.path, session) {
+            let others = state.coherence.with_other_names(&touches, now.elapsed).split_off(1);
+            if !state.may_close(&put.path, session)
+                || others.iter().any(|it| !state.may_close(&it.path, None))
+            {
                 return Err(larder_coherence::Miss::Server);
             }
             state.coherence.put(&put, trust, now)
@@ -211,7 +214,13 @@ impl Changes {
             return Ok(None);
         }
         let touches = Touch::of(change);
-        let keeps_content = change.action.keeps_content();
+        let is_linked = || {
+            self.lease
+                .peek(&change.path)
+                .and_then(|it| it.attributes)
+                .is_some_and(|it| it.is_linked())
+        };
+        let keeps_content = change.action.keeps_content() || is_linked();
         let record = if keeps_content { self.current_record(&change.path).await } else { None };
         let content = record.map(|record| (record.version.clone(), record.chunks().collect()));
         let applied = delay.try_here(&touches, |state, trust, now| {
@@ -221,17 +230,18 @@ impl Changes {
                     .coherence
                     .lookup(&change.path, false, trust, now.elapsed)
                     .is_ok_and(|it| it.attributes.is_some());
+            let touches = state.coherence.with_other_names(&touches, now.elapsed);
             if !must_fail && state.is_taken(&touches, tokens) {
                 return Err(larder_coherence::Miss::Server);
             }
             let applied = state.coherence.change(change, file, content.clone(), trust, now)?;
-            if let Action::Rename { to, .. } = &change.action {
-                state.renamed(&change.path, to, tokens);
-            }
+            change.moves().iter().for_each(|(from, to)| state.renamed(from, to, tokens));
             Ok(applied)
         });
         let applied = applied.await?;
-        if applied.is_some() && change.action == Action::RemoveFile {
+        if applied.as_ref().is_some_and(|it| it.others.is_empty())
+            && change.action == Action::RemoveFile
+        {
             let place = self.lease.coherence().outbox.place_of(&change.path);
             place.iter().for_each(|place| self.content.forget(place));
         }

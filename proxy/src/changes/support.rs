@@ -9,16 +9,18 @@ use crate::link::Link;
 pub(super) fn is_always_known(action: &Action) -> bool {
     match action {
         Action::SetAttributes(update) => update.is_basic(),
-        Action::MakeNode { .. } => false,
+        Action::MakeNode { .. } | Action::Link { .. } | Action::Exchange { .. } => false,
         _ => action.owner().is_empty(),
     }
 }
 
 pub(super) fn check(link: &Link, action: &Action) -> Result<()> {
+    let is_old = !link.supports(Capability::Posix);
     match action {
         Action::SetAttributes(update) => check_update(link, update),
-        // EPERM is what a file system without them says, and what makes programs fall back.
-        Action::MakeNode { .. } if !link.supports(Capability::Posix) => Err(too_old(Errno::EPERM)),
+        // These are what a file system without them says, and what makes programs fall back.
+        Action::MakeNode { .. } | Action::Link { .. } if is_old => Err(too_old(Errno::EPERM)),
+        Action::Exchange { .. } if is_old => Err(too_old(Errno::EINVAL)),
         _ => check_owner(link, action.owner()),
     }
 }

@@ -124,6 +124,12 @@ impl Draft {
         self.upload.may_divert = true;
     }
 
+    /// The file has no name, so nothing goes to the server unless the cache is full.
+    pub(crate) fn orphan(&mut self) {
+        self.stage_anywhere();
+        self.sends_ahead = false;
+    }
+
     /// `base` has the same bytes as the one that the draft began from.
     pub(crate) fn rebase(&mut self, base: Arc<Snapshot>) {
         self.keepable.extend(keepable(&base));

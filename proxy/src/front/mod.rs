@@ -10,6 +10,7 @@ use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 use larder_access::{Client, Line};
 use larder_proto::standard::{HealthReporter, ServingStatus, with_standard_services};
+use larder_proto::wire::change::Action as Sent;
 use larder_proto::wire::proxy_server::{self, ProxyServer, SERVICE_NAME};
 use larder_proto::{
     Action, Change, Conflict, Errno, Error, Owner, RemotePath, Result, required, wire,
@@ -100,8 +101,13 @@ impl proxy_server::Proxy for Service {
         let mut change = request.into_inner();
         let ends_in_dot = change.path.ends_with(b"/.");
         change.path = self.0.resolve(&change.path).await?.to_bytes();
-        if let Some(wire::change::Action::Rename(rename)) = &mut change.action {
-            rename.to = self.0.resolve(&rename.to).await?.to_bytes();
+        if let Some(
+            Sent::Rename(wire::change::Rename { to, .. })
+            | Sent::MakeLink(wire::change::MakeLink { to })
+            | Sent::Exchange(wire::change::Exchange { other: to }),
+        ) = &mut change.action
+        {
+            *to = self.0.resolve(to).await?.to_bytes();
         }
         let change = Change::from_wire(change, RemotePath::from_wire)?;
         check_owner(&client, change.action.owner())?;

@@ -13,6 +13,8 @@ pub(crate) struct Asking {
     lease: Arc<Lease>,
     question: Question,
     caller: Option<Caller>,
+    /// As in `larder.v1.Authority`.
+    other_names: Vec<RemotePath>,
     /// A change that the server may still apply, without calling this proxy back.
     is_in_doubt: bool,
 }
@@ -22,6 +24,12 @@ impl Asking {
         let mut state = lease.lock();
         Self {
             lease: lease.clone(),
+            other_names: touches
+                .iter()
+                .skip(1)
+                .filter(|it| !it.is_naming)
+                .map(|it| it.path.clone())
+                .collect(),
             is_in_doubt: !touches.is_empty() && lease.caches(),
             question: state.coherence.ask(subjects, touches),
             caller: state.caller.filter(|_| lease.caches()),
@@ -31,7 +39,14 @@ impl Asking {
     /// For a change that passes `tokens`.
     pub(crate) fn authority(&self, tokens: Vec<Token>) -> wire::Authority {
         let (caller, tokens) = (self.caller(), tokens.iter().map(|token| token.0).collect());
-        wire::Authority { caller, tokens, proxy: Some(self.lease.proxy.0), ..Default::default() }
+        let other_names = self.other_names.iter().map(RemotePath::to_bytes).collect();
+        wire::Authority {
+            caller,
+            tokens,
+            other_names,
+            proxy: Some(self.lease.proxy.0),
+            ..Default::default()
+        }
     }
 
     pub(crate) fn caller(&self) -> Option<wire::Caller> {

@@ -158,6 +158,11 @@ impl Lease {
         let _ = timeout(COURTESY, phase.wait_for(|phase| *phase == Phase::Absent)).await;
     }
 
+    /// As [`Coherence::with_other_names`].
+    pub(crate) fn with_other_names(&self, touches: &[Touch]) -> Vec<Touch> {
+        self.coherence().with_other_names(touches, now())
+    }
+
     pub(crate) fn ask(self: &Arc<Self>, subjects: Vec<Subject>) -> Asking {
         Asking::begin(self, subjects, Vec::new())
     }
@@ -168,8 +173,7 @@ impl Lease {
     }
 
     /// As [`Self::change`], for a change whose reply may lease the listing of a new directory.
-    pub(crate) fn change_of(self: &Arc<Self>, change: &Change) -> Asking {
-        let touches = Touch::of(change);
+    pub(crate) fn change_of(self: &Arc<Self>, change: &Change, touches: Vec<Touch>) -> Asking {
         let mut subjects = Touch::subjects(&touches);
         if matches!(change.action, Action::MakeDirectory { .. }) {
             subjects.push(Subject::Listing(change.path.clone()));

@@ -35,6 +35,7 @@ pub(crate) struct Outcome {
     pub previous: Version,
     pub listing: Lease,
     pub directory_before: Option<Box<Attributes>>,
+    pub second: Option<Box<Attributes>>,
 }
 
 /// The checked form of `larder.v1.BatchReply`.
@@ -299,6 +300,7 @@ impl Link {
             attributes: attributes.map(|attributes| self.salted(attributes)),
             is_settled: sent.settled,
             directory_before: self.checked(sent.directory_before)?.map(Box::new),
+            second: self.checked(sent.second)?.map(Box::new),
             previous: Version::new(&sent.previous)?,
             leased: sent.leased.into_iter().map(leased).collect::<Result<_>>()?,
             conflict: sent.conflict.map(TryInto::try_into).transpose()?,

@@ -143,7 +143,12 @@ impl Session {
     /// The file has lost its name. The session goes on, and must not be published.
     pub fn orphan(&mut self) {
         (self.is_orphan, self.ownership, self.fence) = (true, None, None);
-        self.draft.iter_mut().for_each(|draft| draft.stage_anywhere());
+        self.draft.iter_mut().for_each(|draft| draft.orphan());
+    }
+
+    /// Lets a new file that has no name be published at its path, unless that is taken.
+    pub fn adopt(&mut self) {
+        (self.is_orphan, self.options.create_new) = (false, true);
     }
 
     /// The file has been removed or replaced elsewhere. A publish goes to its last name regardless.

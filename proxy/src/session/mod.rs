@@ -7,6 +7,7 @@ mod following;
 mod lasting;
 mod unsent;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -309,6 +310,11 @@ impl Session {
     async fn publish_or(&mut self, if_changed: IfChanged) -> Result<()> {
         let is_news = !self.is_observers && self.has_news();
         let (was_changed, is_new) = (self.is_changed(), self.attributes.version.is_empty());
+        let own = [Touch::deep(self.inner.clone())];
+        let names = |volume: &Volume| {
+            if is_news { volume.lease.with_other_names(&own) } else { Vec::new() }
+        };
+        let known_before = names(&self.volume);
         // Boxed, because an unoptimised build has copies of this future in each caller's stack frame.
         let published = Box::pin(self.try_publish(if_changed)).await;
         if let (Some(fence), Err(error)) = (&self.fence, &published)
@@ -321,7 +327,8 @@ impl Session {
             self.trace_content("publish", format_args!(""));
         }
         if is_news {
-            self.volume.invalidations.tell(vec![Touch::deep(self.inner.clone())]).await;
+            let touches = BTreeSet::from_iter(known_before.into_iter().chain(names(&self.volume)));
+            self.volume.invalidations.tell(touches.into_iter().collect()).await;
             if published.is_ok() {
                 self.volume.invalidations.report(Event::of_publish(&self.path, is_new));
             }
@@ -457,7 +464,7 @@ impl Session {
                 !self.attributes.version.is_empty(),
             );
             if self.is_orphan {
-                draft.stage_anywhere();
+                draft.orphan();
             }
             draft
         })

@@ -1,5 +1,6 @@
 //! Takes a flight to the server over gRPC: as a batch, or as the upload of one file.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -9,7 +10,7 @@ use larder_leases::Touch;
 use larder_proto::wire::batch_request::{File, Step, step::Deed};
 use larder_proto::wire::upload_request::publish::{Append, IfChanged};
 use larder_proto::{
-    Attributes, Bug, Change, Errno, Error, Result, Version, blocking, required, wire,
+    Attributes, Bug, Change, Errno, Error, RemotePath, Result, Version, blocking, required, wire,
 };
 
 use super::{Destination, Remote, Reporter};
@@ -174,7 +175,13 @@ impl Courier {
         let touches: Vec<Touch> = flight.entries.iter().flat_map(|entry| entry.touches()).collect();
         let after = flight.after.as_ref().map(|id| id.to_bytes()).unwrap_or_default();
         let order = Some(wire::Order { after, floor: flight.floor });
-        wire::Authority { order, ..self.destination.lease.authority_of_journal(&touches) }
+        let others = BTreeSet::from_iter(flight.entries.iter().flat_map(|entry| &entry.others));
+        let other_names = others.into_iter().map(RemotePath::to_bytes).collect();
+        wire::Authority {
+            order,
+            other_names,
+            ..self.destination.lease.authority_of_journal(&touches)
+        }
     }
 
     /// Up to the first entry whose content cannot be read.
@@ -210,10 +217,10 @@ impl Courier {
     }
 }
 
-fn fate_of(Outcome { attributes, conflict, previous, .. }: Outcome) -> Fate {
+fn fate_of(Outcome { attributes, conflict, previous, second, .. }: Outcome) -> Fate {
     match conflict {
         Some(conflict) if attributes.is_none() => Fate::Diverted(conflict),
-        _ => Fate::Applied { attributes, previous },
+        _ => Fate::Applied { attributes, second, previous },
     }
 }
 

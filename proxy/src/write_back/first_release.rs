@@ -93,6 +93,8 @@ impl Note {
                 ..file.with_new_content(record.version.clone())
             }),
             content: Some(record.chunks().collect()),
+            others: Vec::new(),
+            second: None,
             owned_directory: stored.directory.map(RemotePath::from_wire).transpose().ok()?,
         };
         if let Some(change) = stored.change.filter(|_| entry.owned_directory.is_some()) {

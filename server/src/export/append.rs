@@ -70,10 +70,11 @@ impl Export {
         } else {
             None
         };
+        let own_names = self.other_names(&publish.path, Some(file)).await?.len() + 1;
         let goes_in_place = usage.is_some_and(|usage| match usage {
             usage if usage.is_busy() || interrupted_at.is_some() => true,
-            // Another link keeps the old content.
-            _ if file.links > 1 => false,
+            // A link that a program has made keeps the old content.
+            _ if file.links as usize > own_names => false,
             // A batch makes all its swaps durable with two flushes.
             Usage::Idle => !(is_result && authority.id.is_batched),
             _ => true,

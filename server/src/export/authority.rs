@@ -1,11 +1,12 @@
 //! Which change a call asks for, and in whose name.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use larder_access::Client;
 use larder_leases::{Caller, ProxyId, Token};
-use larder_proto::limits::TOKENS_MAX;
-use larder_proto::{ConflictId, Error, FileId, Proposal, Result, wire};
+use larder_proto::limits::{BATCH_STEPS_MAX, OTHER_NAMES_MAX, TOKENS_MAX};
+use larder_proto::{ConflictId, Error, FileId, Proposal, RemotePath, Result, wire};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::Export;
@@ -22,6 +23,8 @@ pub(crate) struct Authority {
     /// The proxy whose delegations it passes, with or without a lease.
     pub(super) maker: Option<ProxyId>,
     pub(super) tokens: Arc<[Token]>,
+    /// As in `larder.v1.Authority`.
+    pub(super) other_names: Arc<HashSet<RemotePath>>,
     pub(super) order: Order,
     pub(super) required: Option<Token>,
     /// What the change's first path must lead to.
@@ -58,7 +61,13 @@ impl Export {
         }
         self.leases.confine(grant.client(), &mut sent)?;
         let sent = sent.unwrap_or_default();
+        if sent.other_names.len() > BATCH_STEPS_MAX * OTHER_NAMES_MAX {
+            return Err(Error::protocol("too many other names"));
+        }
+        let other_names =
+            sent.other_names.into_iter().map(|it| Ok(RemotePath::clone(&*grant.path(it)?)));
         Ok(Authority {
+            other_names: Arc::new(other_names.collect::<Result<_>>()?),
             id: ChangeId::default(),
             grant: grant.clone(),
             caller: sent.caller.map(Into::into),

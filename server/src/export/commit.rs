@@ -4,8 +4,7 @@ use std::sync::Arc;
 
 use larder_leases::ProxyId;
 use larder_proto::{
-    Action, Attributes, Conflict, ConflictId, Errno, Error, Event, Kind, RemotePath, Result,
-    Version,
+    Action, Attributes, Conflict, ConflictId, Errno, Error, Event, RemotePath, Result, Version,
 };
 use tokio::sync::broadcast;
 
@@ -69,8 +68,14 @@ impl Export {
         step: impl Future<Output = Result<Outcome>>,
     ) -> Result<Outcome> {
         let ticket = &authority.client().name;
-        let event = kind.event(path, intent.as_ref().is_some_and(|it| it.file_before().is_none()));
-        let changing = self.feed.begin(event.iter().flat_map(Event::paths));
+        let is_new = intent.as_ref().is_some_and(|it| it.file_before().is_none());
+        let others = match kind {
+            ChangeKind::Action(_) | ChangeKind::Divert(_) => Vec::new(),
+            _ if !self.feed.has_subscribers() || !self.store.has_links().await? => Vec::new(),
+            _ => self.store.other_names(path).await.unwrap_or_default(),
+        };
+        let expected = kind.events(path, is_new, &Outcome::default());
+        let changing = self.feed.begin(expected.iter().flat_map(Event::paths).chain(&others));
         let outcome = match intent {
             Some(intent) => self.once.intending(authority.id, intent.by(ticket), step).await?,
             None => step.await?,
@@ -84,12 +89,12 @@ impl Export {
             conflict: outcome.conflict.clone(),
             restored: authority.restores,
         };
-        if let Some(mut event) = event {
-            event.is_directory |=
-                record.attributes.as_ref().is_some_and(|it| it.kind == Kind::Directory);
+        if !expected.is_empty() {
+            let mut events = record.kind.events(path, is_new, &outcome);
+            events.extend(others.iter().map(|other| Event::of_publish(other, false)));
             let is_crossed =
                 record.kind == ChangeKind::Append && self.is_crossed(path, &outcome).await;
-            changing.finish(event, authority.maker.or(record.proxy), is_crossed).await;
+            changing.finish(events, authority.maker.or(record.proxy), is_crossed).await;
         }
         self.counters.count(&record);
         record.log();
@@ -109,14 +114,18 @@ impl Export {
 }
 
 impl ChangeKind {
-    /// What watchers are told, if anything. `is_new` says that `path` had no entry.
-    fn event(&self, path: &RemotePath, is_new: bool) -> Option<Event> {
+    /// What watchers are told. `is_new` says that `path` had no entry.
+    fn events(&self, path: &RemotePath, is_new: bool, outcome: &Outcome) -> Vec<Event> {
         match self {
-            Self::Action(Action::Rename { to, .. }) if to == path => None,
-            Self::Action(action) => Some(Event::of_change(path, action, false)),
-            Self::Publish => Some(Event::of_publish(path, is_new)),
-            Self::Append | Self::Overwrite => Some(Event::of_publish(path, false)),
-            Self::Divert(_) => None,
+            Self::Action(action) => Event::of_change(
+                path,
+                action,
+                outcome.attributes.as_ref(),
+                outcome.second.as_deref(),
+            ),
+            Self::Publish => vec![Event::of_publish(path, is_new)],
+            Self::Append | Self::Overwrite => vec![Event::of_publish(path, false)],
+            Self::Divert(_) => Vec::new(),
         }
     }
 }
@@ -126,8 +135,13 @@ impl ChangeRecord {
         let (ticket, path) = (&self.ticket, self.path.to_string());
         match &self.kind {
             ChangeKind::Action(action) => {
-                let to = if let Action::Rename { to, .. } = action { Some(to) } else { None };
-                tracing::info!(ticket, path, to = to.map(ToString::to_string), "{}", action.word());
+                tracing::info!(
+                    ticket,
+                    path,
+                    to = action.target().map(ToString::to_string),
+                    "{}",
+                    action.word()
+                );
             }
             ChangeKind::Publish | ChangeKind::Append | ChangeKind::Overwrite => {
                 let size = self.attributes.as_ref().map(|file| file.size);

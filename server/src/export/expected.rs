@@ -12,7 +12,7 @@ use super::first_release::AtTarget;
 
 /// `seen` is what the change removes, replaces or alters; empty if there was nothing.
 pub(super) enum Expected {
-    /// `source` is what a rename moves.
+    /// `source` is what a change with two paths has at the first.
     Everywhere {
         seen: Version,
         source: Version,
@@ -38,9 +38,9 @@ impl Expected {
         change: &Change,
         current: &Result<Option<Attributes>>,
     ) -> Result<Verdict> {
-        let (target, replaced) = match &change.action {
-            Action::Rename { to, .. } => (to, Some(export.store.lookup(to).await?)),
-            _ => (&change.path, None),
+        let (target, replaced) = match change.action.target() {
+            Some(to) => (to, Some(export.store.lookup(to).await?)),
+            None => (&change.path, None),
         };
         let at_source = current.as_ref().map_err(Error::clone)?.as_ref();
         let at_target = replaced.as_ref().map_or(at_source, Option::as_ref);
@@ -53,7 +53,7 @@ impl Expected {
             None => {}
             Some(found) => expect(export, target, found, seen).await?,
         }
-        if matches!(change.action, Action::Rename { .. }) {
+        if change.action.target().is_some() {
             expect(export, &change.path, at_source.ok_or(Errno::ENOENT)?, source).await?;
         }
         Ok(Verdict::Holds)

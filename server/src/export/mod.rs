@@ -11,6 +11,7 @@ mod commit;
 mod conflicts;
 mod expected;
 mod first_release;
+mod links;
 mod mutate;
 mod notices;
 mod owners;
@@ -61,6 +62,8 @@ pub(crate) struct Export {
     pub feed: Arc<Feed>,
     pub term: Option<(u64, Arc<dyn Office>)>,
     locks: Locks<RemotePath>,
+    /// As in [`links::Order`].
+    moves: tokio::sync::RwLock<()>,
     once: Once,
     makers: first_release::Makers,
     batch_files: batch::BatchFiles,
@@ -90,6 +93,7 @@ impl Export {
             feed: Feed::new(commons.store.clone()),
             term,
             locks: Locks::default(),
+            moves: Default::default(),
             once,
             makers: Default::default(),
             batch_files: Default::default(),

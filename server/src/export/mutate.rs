@@ -4,8 +4,11 @@ use std::sync::Arc;
 
 use futures::StreamExt;
 use larder_leases::{Caller, Subject, Touch};
+use larder_proto::limits::LINKS_MAX;
 use larder_proto::wire::Lease;
-use larder_proto::{Action, AttributeUpdate, Change, Errno, Error, Kind, RemotePath, Result};
+use larder_proto::{
+    Action, AttributeUpdate, Attributes, Change, Errno, Error, Kind, RemotePath, Result,
+};
 
 use super::expected::{Expected, Verdict};
 use super::{Authority, ChangeKind, Export};
@@ -88,7 +91,7 @@ impl Export {
         let kind = ChangeKind::Action(change.action.clone());
         let step = async {
             let applied = self.store.apply(change, Durability::Later, self.origin(&authority));
-            Ok(Outcome { attributes: applied.await?, ..Outcome::default() })
+            Ok(Outcome { attributes: applied.await?.attributes, ..Outcome::default() })
         };
         self.commit(&authority, kind, &path, None, step).await.map(drop)
     }
@@ -121,24 +124,45 @@ impl Export {
             Verdict::Doubtful => true,
             Verdict::Holds => false,
         };
-        if let (Action::SetAttributes(update), Some(current)) = (&change.action, current) {
-            update.check(current)?;
+        let others = self.other_names(&change.path, current).await?;
+        match (&change.action, current) {
+            (Action::SetAttributes(update), Some(current)) => update.check(current)?,
+            (Action::Link { .. }, _) if others.len() + 1 >= LINKS_MAX as usize => {
+                return Err(Error::new(
+                    Errno::EMLINK,
+                    format!("a file has at most {LINKS_MAX} names"),
+                ));
+            }
+            _ => {}
         }
+        let survivor = others.first().filter(|_| change.action == Action::RemoveFile);
         let previous = current.map(|current| current.version.clone()).unwrap_or_default();
         let step = async {
             let applied = self.store.apply(change.clone(), durability, self.origin(authority));
-            let attributes = applied.await?.filter(|after| {
+            let Outcome { attributes, second, .. } = applied.await?;
+            let is_as_checked = |after: &Attributes| {
                 !is_doubtful && checked.is_none_or(|before| before.content == after.content)
-            });
-            Ok(Outcome { attributes, previous, ..Outcome::default() })
+            };
+            let second = second.filter(|it| survivor.is_none() || is_as_checked(it));
+            Ok(Outcome {
+                attributes: attributes.filter(is_as_checked),
+                second,
+                previous,
+                ..Outcome::default()
+            })
         };
         let kind = ChangeKind::Action(change.action.clone());
-        let intent = Intent::to_apply(change, current);
+        let intent = Intent::to_apply(change, current).leaving(survivor);
         let outcome = self.commit(authority, kind, &change.path, Some(intent), step).await?;
-        match &change.action {
-            Action::Rename { to, .. } => self.leases.renamed(&change.path, to),
-            Action::RemoveFile => self.leases.removed(&change.path),
-            _ => {}
+        for (from, to) in change.moves() {
+            self.leases.renamed(&from, &to);
+        }
+        if change.action == Action::RemoveFile {
+            let locks = self.leases.locks_reached(&Touch::of(change));
+            self.leases.removed(&change.path);
+            for (proxy, lock) in locks.into_iter().filter(|_| survivor.is_some()) {
+                self.leases.move_lock(proxy, lock.token, survivor.cloned());
+            }
         }
         Ok(outcome)
     }

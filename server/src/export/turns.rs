@@ -13,6 +13,9 @@ use crate::leases::Leases;
 use crate::once::{Attempt, ChangeId, Outcome};
 use crate::store::Store;
 
+/// Each turn that is given up stands for another change that has succeeded.
+const TURNS_MAX: usize = 256;
+
 /// Boxed, since each function that takes a future by value holds it twice. Nested, they would
 /// overflow a thread's stack.
 pub(super) type Work<'a> = BoxFuture<'a, Result<Outcome>>;
@@ -66,16 +69,38 @@ impl Export {
         self.once.run(id, change).await
     }
 
-    /// Runs `apply` once no proxy can answer from before it, and with the paths locked.
+    /// Runs `apply` once no proxy can answer from before it, and with the paths locked: those of
+    /// `touches`, and the other names of their files.
     pub(super) async fn in_turn(
         &self,
         authority: &Authority,
         touches: Vec<Touch>,
-        apply: Work<'_>,
+        mut apply: Work<'_>,
     ) -> Result<Outcome> {
+        for _ in 0..TURNS_MAX {
+            if let Some(outcome) = self.take_turn(authority, &touches, &mut apply).await? {
+                return Ok(outcome);
+            }
+        }
+        Err(Error::new(Errno::EBUSY, "the file keeps getting other names"))
+    }
+
+    /// `None` if the change has turned out to reach further than its turn, and was not tried.
+    async fn take_turn(
+        &self,
+        authority: &Authority,
+        named: &[Touch],
+        apply: &mut Work<'_>,
+    ) -> Result<Option<Outcome>> {
         let Authority { caller, required, file, waits, writes, .. } = *authority;
+        let reach = self.reach_of(named).await?;
+        let others = reach.other_names.iter().cloned().map(Touch::shallow);
+        let (announced, unannounced): (Vec<_>, Vec<_>) =
+            others.partition(|touch| authority.other_names.contains(&touch.path));
+        let known = [named, &announced].concat();
+        let touches = [&known[..], &unannounced].concat();
         let mut subjects = Vec::new();
-        for subject in Touch::subjects(&touches) {
+        for subject in Touch::subjects(&known) {
             if caller.is_some() && self.watch(&subject).await != Lease::Unspecified {
                 subjects.push(subject);
             }
@@ -84,6 +109,7 @@ impl Export {
             caller,
             maker: authority.maker,
             touches: touches.clone(),
+            unannounced,
             subjects: subjects.clone(),
             tokens: authority.tokens.to_vec(),
             required,
@@ -100,22 +126,26 @@ impl Export {
         let locks =
             self.locks.write_all(touches.iter().map(|touch| touch.path.clone()).collect()).await;
         let outcome = async {
+            let _order = self.order_for(&reach).await;
+            if !reach.covers(&self.reach_of(named).await?) {
+                return Ok(None);
+            }
             // It may have ended during the callbacks, and let another writer in.
             required.map_or(Ok(()), |token| self.leases.refuse_if_lapsed(token, &touches))?;
             if let (Some(file), Some(first)) = (file, touches.first()) {
                 self.expect_file(&first.path, file).await?;
             }
-            apply.await
+            apply.await.map(Some)
         };
         let outcome = outcome.await;
         drop(locks);
         forget(&*self.store, &self.leases, &turn.touches()).await;
 
-        let mut outcome = outcome?;
+        let Some(mut outcome) = outcome? else { return Ok(None) };
         self.makers.note_owner(&outcome, authority);
         // A batch describes each directory once, after its last step.
         if authority.id.is_batched {
-            return Ok(outcome);
+            return Ok(Some(outcome));
         }
         for subject in subjects {
             let lease = watched.remove(&subject).unwrap_or_default();
@@ -133,7 +163,7 @@ impl Export {
                 });
             }
         }
-        Ok(outcome)
+        Ok(Some(outcome))
     }
 }
 

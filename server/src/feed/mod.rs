@@ -225,26 +225,31 @@ impl State {
 
 impl Changing<'_> {
     /// The commit has succeeded. If it `is_crossed`, a program may have changed the file as well.
-    pub(crate) async fn finish(mut self, event: Event, maker: Option<ProxyId>, is_crossed: bool) {
+    pub(crate) async fn finish(
+        mut self,
+        events: Vec<Event>,
+        maker: Option<ProxyId>,
+        is_crossed: bool,
+    ) {
         let feed = self.feed;
         {
             let state = &mut *feed.state.lock();
             state.read_reports();
             let paths = std::mem::take(&mut self.paths);
             let held: Vec<_> = paths.iter().filter_map(|it| state.held_back.remove(it)).collect();
-            state.tell(&event, maker);
-            if !takes_a_name(&event) {
+            events.iter().for_each(|event| state.tell(event, maker));
+            if !events.iter().any(takes_a_name) {
                 // From a removal or rename on, they are a program's.
                 let since = |held: Vec<Event>| held.into_iter().skip_while(|it| !takes_a_name(it));
                 held.into_iter().flat_map(since).for_each(|report| state.pass_on(report));
             }
-            if is_crossed {
+            for event in events.iter().filter(|_| is_crossed) {
                 state.tell(&Event { is_direct: true, ..event.clone() }, None);
             }
             feed.announce_arrivals(state);
         }
-        if brings_directory(&event) {
-            feed.watch_arrival(&event).await;
+        for event in events.iter().filter(|event| brings_directory(event)) {
+            feed.watch_arrival(event).await;
         }
     }
 }

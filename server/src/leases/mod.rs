@@ -245,8 +245,17 @@ impl Leases {
     async fn until_holders_are_back(self: &Arc<Self>) -> Result<()> {
         let (caller, maker, touches, subjects, tokens, required) = Default::default();
         let (waits, writes) = (true, false);
-        let nothing =
-            Request::Change { caller, maker, touches, subjects, tokens, required, waits, writes };
+        let nothing = Request::Change {
+            caller,
+            maker,
+            touches,
+            unannounced: Vec::new(),
+            subjects,
+            tokens,
+            required,
+            waits,
+            writes,
+        };
         self.submit(nothing).admitted().await.map(drop)
     }
 

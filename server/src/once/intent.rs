@@ -36,6 +36,9 @@ pub(crate) struct Intent {
     /// What a new entry is still to get, if the server has died just after making it.
     #[prost(message, optional, tag = "15")]
     finish: Option<wire::AttributeUpdate>,
+    /// Where it leaves the second entry of its outcome.
+    #[prost(bytes = "bytes", optional, tag = "16")]
+    second: Option<Bytes>,
 }
 
 impl Intent {
@@ -60,9 +63,19 @@ impl Intent {
             Action::Rename { to, .. } => {
                 Self { target: to.to_bytes(), file_id: here.before, ..here }
             }
+            Action::Exchange { other } => {
+                let second = Some(here.path.clone());
+                Self { target: other.to_bytes(), file_id: here.before, second, ..here }
+            }
+            Action::Link { to } => Self { file_id: here.before, ..Self::at(to, None) },
             Action::SetAttributes(_) => Self { file_id: here.before, ..here },
             Action::RemoveDirectory | Action::RemoveFile => here,
         }
+    }
+
+    /// For a removal: one of the file's other names, if it has any.
+    pub(crate) fn leaving(self, name: Option<&RemotePath>) -> Self {
+        Self { second: name.map(RemotePath::to_bytes).or(self.second.clone()), ..self }
     }
 
     pub(crate) fn to_publish(path: &RemotePath, current: Option<&Attributes>, staged: u64) -> Self {
@@ -125,7 +138,8 @@ impl Intent {
                     Default::default(),
                     Default::default(),
                 )
-                .await?;
+                .await?
+                .attributes;
         }
         tracing::info!(
             ticket = self.ticket,
@@ -135,7 +149,11 @@ impl Intent {
         // The last run may have died before its fsync.
         store.make_durable(&path).await?;
         store.make_durable(&target).await?;
-        Ok(Fate::Applied(Outcome { attributes, ..Outcome::default() }.into()))
+        let second = match self.second.clone() {
+            Some(at) => store.lookup(&RemotePath::from_wire(at)?).await?.map(Box::new),
+            None => None,
+        };
+        Ok(Fate::Applied(Outcome { attributes, second, ..Outcome::default() }.into()))
     }
 
     fn describes(&self, found: Option<&Attributes>) -> bool {

@@ -23,7 +23,8 @@ use std::sync::Arc;
 use larder_locks::Locks;
 use larder_lru::Lru;
 use larder_proto::{
-    Attributes, Conflict, Errno, Error, JournalId, Result, Timestamp, Version, required, wire,
+    Attributes, Conflict, Errno, Error, JournalId, Result, Timestamp, Version, maker_of, required,
+    wire,
 };
 use parking_lot::Mutex;
 use tokio::sync::OnceCell;
@@ -79,6 +80,7 @@ pub struct Outcome {
     pub previous: Version,
     pub listing: wire::Lease,
     pub directory_before: Option<Box<Attributes>>,
+    pub second: Option<Box<Attributes>>,
 }
 
 #[derive(Clone)]
@@ -175,13 +177,14 @@ impl Once {
 
     /// The entry that a change has made, moved or altered, if `id` is that of a known one.
     pub(crate) async fn made_by(&self, id: &Version) -> Result<Option<Attributes>> {
-        let Ok(id) = Uuid::from_slice(&id.to_bytes()) else { return Ok(None) };
-        Ok(self.outcome_of(id).await?.and_then(|outcome| outcome.attributes))
+        let Some((id, is_second)) = maker_of(id) else { return Ok(None) };
+        let Some(outcome) = self.outcome_of(Uuid::from_bytes(id)).await? else { return Ok(None) };
+        Ok(if is_second { outcome.second.map(|it| *it) } else { outcome.attributes })
     }
 
     /// Remembers anew those steps in the mark that the next one `names`, for [`Self::made_by`].
     pub(crate) fn recall<const N: usize>(&self, attempt: &Attempt, names: [&Version; N]) {
-        for id in names.into_iter().filter_map(|name| Uuid::from_slice(&name.to_bytes()).ok()) {
+        for id in names.into_iter().filter_map(|name| Some(Uuid::from_bytes(maker_of(name)?.0))) {
             if let Some(outcome) = attempt.outcome_of(id) {
                 self.fates.lock().insert_within(id, Fate::of(&outcome), 1, REMEMBERED_MAX);
             }
@@ -297,13 +300,22 @@ impl Outcome {
 
 impl From<Outcome> for wire::Outcome {
     fn from(outcome: Outcome) -> Self {
-        let Outcome { attributes, settled, leased, conflict, previous, listing, directory_before } =
-            outcome;
+        let Outcome {
+            attributes,
+            settled,
+            leased,
+            conflict,
+            previous,
+            listing,
+            directory_before,
+            second,
+        } = outcome;
         Self {
             attributes: attributes.map(Into::into),
             settled,
             leased,
             directory_before: directory_before.map(|it| (*it).into()),
+            second: second.map(|it| (*it).into()),
             conflict: conflict.map(Into::into),
             previous: previous.to_bytes(),
             listing: listing.into(),
@@ -320,6 +332,7 @@ impl TryFrom<wire::Outcome> for Outcome {
             attributes: stored.attributes.map(TryInto::try_into).transpose()?,
             conflict: stored.conflict.map(TryInto::try_into).transpose()?,
             previous: Version::new(&stored.previous)?,
+            second: stored.second.map(TryInto::try_into).transpose()?.map(Box::new),
             ..Self::default()
         })
     }

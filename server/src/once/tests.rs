@@ -59,10 +59,7 @@ impl Rig {
     }
 
     async fn attempt(&self, once: &Once, id: ChangeId, change: &Change) -> Result<Outcome> {
-        let apply = self
-            .store
-            .apply(change.clone(), Default::default(), Default::default())
-            .map(|applied| applied.map(|attributes| Outcome { attributes, ..Outcome::default() }));
+        let apply = self.store.apply(change.clone(), Default::default(), Default::default());
         once.run(id, once.intending(id, self.intent(change).await, apply)).await
     }
 }

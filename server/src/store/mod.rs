@@ -58,13 +58,19 @@ pub trait Store: Send + Sync {
     /// Starts an empty file that is likely to be published at `path`.
     /// If it `may_divert`, this succeeds even where nothing can be published.
     async fn stage(&self, path: &RemotePath, may_divert: bool) -> Result<Arc<dyn Staging>>;
-    /// Returns the attributes of the entry made, moved or changed.
+    /// Of the outcome, `attributes` and `second` count.
     async fn apply(
         &self,
         change: Change,
         durability: Durability,
         origin: Origin,
-    ) -> Result<Option<Attributes>>;
+    ) -> Result<Outcome>;
+
+    /// False for as long as it has made no hard link.
+    async fn has_links(&self) -> Result<bool>;
+
+    /// The names that this store has linked with `path`. A publish to one goes to all.
+    async fn other_names(&self, path: &RemotePath) -> Result<Vec<RemotePath>>;
     /// The mode that an entry has if it is made at `path` with `mode`: a default ACL narrows it.
     async fn mode_of_new_entry(&self, _path: &RemotePath, mode: u32) -> Result<u32> {
         Ok(mode)

@@ -1,5 +1,6 @@
 //! A program on a proxy's machine. It makes the calls that a mount would, and records the answers.
 
+use std::collections::BTreeMap;
 use std::sync::{Arc, Weak};
 
 use larder_leases::LockMode;
@@ -72,9 +73,11 @@ impl Program {
     pub(crate) async fn survey(proxy: &Proxy) -> Result<Tree> {
         let root = RemotePath::root();
         let (mut tree, mut left) = (Tree::default(), vec![(proxy.stat(&root, false).await?, root)]);
-        let mut shown = Vec::new();
+        let (mut shown, mut first_names) = (Vec::new(), BTreeMap::new());
         while let Some((found @ Attributes { kind, mode, modified, .. }, path)) = left.pop() {
             let mut node = Node { set_time: set_time(kind, modified), ..Node::new(kind, mode) };
+            node.label = Shown::from(&found).label;
+            node.first_name = Some(first_names.entry(found.id).or_insert(path.clone()).clone());
             if kind == Kind::File {
                 let options = OpenOptions { read: true, ..OpenOptions::default() };
                 node.text = text_of(&mut proxy.open_at(path.clone(), options).await?).await?;
@@ -86,6 +89,7 @@ impl Program {
             shown.push((path.clone(), Shown::from(&found)));
             tree.0.insert(path, node);
         }
+        tree.regroup();
         match shown.into_iter().find(|(path, shown)| tree.shown(path) != *shown) {
             Some((path, it)) => Err(Error::new(Errno::EIO, format!("{path} is shown as {it:?}"))),
             None => Ok(tree),
@@ -305,7 +309,7 @@ impl Program {
         let is_alone = plan.has_lone_writer && !self.only_reads;
         match error.errno() {
             errno @ (ENOENT | EEXIST | ENOTDIR | EISDIR | ENOTEMPTY | ELOOP | EINVAL
-            | EOPNOTSUPP) => {
+            | EOPNOTSUPP | EPERM) => {
                 return Answer::Refused(errno);
             }
             EBUSY => {}

@@ -5,7 +5,7 @@ use larder_proto::{Action, AttributeUpdate, Change, Kind, RemotePath, Timestamp}
 use crate::history::{Call, History};
 use crate::kernel::{between, one_in, pick};
 use crate::plan::Plan;
-use crate::tree::{Node, SET_SECONDS_MAX, TARGET, Tree};
+use crate::tree::{Node, SET_SECONDS_MAX, TARGET, Tree, labelling};
 
 const DEPTH_MAX: usize = 3;
 
@@ -29,6 +29,10 @@ pub(crate) enum Job {
     RenameFile,
     RenameDirectory,
     SetAttributes,
+    SetXattr,
+    MakeFifo,
+    Link,
+    Exchange,
     Sync,
 }
 
@@ -73,6 +77,10 @@ impl Job {
         Self::RenameFile,
         Self::RenameDirectory,
         Self::SetAttributes,
+        Self::SetXattr,
+        Self::MakeFifo,
+        Self::Link,
+        Self::Exchange,
         Self::Sync,
     ];
 }
@@ -89,11 +97,12 @@ impl Workload {
             _ if one_in(4) && !self.latest.is_root() => self.latest.clone(),
             _ if one_in(10) => self.place(None),
             List => self.existing(|node| node.kind == Kind::Directory),
-            Stat | SetAttributes => self.existing(|_| true),
-            CreateNew | MakeDirectory | MakeSymlink => self.place(Some(Kind::Directory)),
+            Stat | SetAttributes | SetXattr => self.existing(|_| true),
+            Exchange => self.below_root(|_| true),
+            CreateNew | MakeDirectory | MakeSymlink | MakeFifo => self.place(Some(Kind::Directory)),
             Write if one_in(2) => self.place(Some(Kind::Directory)),
             RemoveDirectory | RenameDirectory => self.below_root(|it| it.kind == Kind::Directory),
-            RemoveFile | RenameFile => self.below_root(|it| it.kind != Kind::Directory),
+            RemoveFile | RenameFile | Link => self.below_root(|it| it.kind != Kind::Directory),
             _ => self.below_root(|it| it.kind == Kind::File),
         };
         self.latest.clone()
@@ -106,6 +115,16 @@ impl Workload {
             Job::MakeDirectory => Action::MakeDirectory { mode, owner: Default::default() },
             Job::MakeSymlink => {
                 Action::MakeSymlink { target: TARGET.into(), owner: Default::default() }
+            }
+            Job::MakeFifo => Action::MakeNode { kind: Kind::Fifo, mode, owner: Default::default() },
+            Job::Link => {
+                self.latest = self.place(Some(Kind::Directory));
+                Action::Link { to: self.latest.clone() }
+            }
+            Job::Exchange => Action::Exchange { other: self.below_root(|_| true) },
+            Job::SetXattr => {
+                let xattrs = labelling(pick(&[None, Some(1), Some(2)]));
+                Action::SetAttributes(AttributeUpdate { xattrs, ..Default::default() })
             }
             Job::RemoveFile => Action::RemoveFile,
             Job::RemoveDirectory => Action::RemoveDirectory,

@@ -132,7 +132,12 @@ ALTER TABLE nodes
     ADD uid bigint NOT NULL DEFAULT 0,
     ADD gid bigint NOT NULL DEFAULT 0,
     -- A larder.v1.Attributes with only these, unless there are none.
-    ADD xattrs bytea;
+    ADD xattrs bytea,
+    -- Each name of a hard link has a row of its own, with all the same attributes. This is the id of
+    -- the first, and stays if that goes.
+    ADD file bigint,
+    ADD links integer NOT NULL DEFAULT 1;
+CREATE INDEX ON nodes (file) WHERE file IS NOT NULL;
 ";
 
 /// Applies the steps that the database lacks: all of them, or none.

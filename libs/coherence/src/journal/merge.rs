@@ -46,7 +46,9 @@ pub(crate) fn add(journal: &mut Journal, mut new: Queued, is_free: impl Fn(Posit
                 return journal.skip();
             }
         }
-        (Operation::Change(Action::RemoveFile | Action::RemoveDirectory), _) => {
+        (Operation::Change(Action::RemoveFile | Action::RemoveDirectory), _)
+            if entry.others.is_empty() =>
+        {
             entry.expected = retract(journal, &entry.expected, is_free);
             if entry.expected.is_empty() {
                 unset_mtime(journal, &entry.path.parent().unwrap_or_default(), is_free);
@@ -89,6 +91,7 @@ pub(crate) fn history(
                 Some(source) if is_new_file(journal.entry(source)) => positions.push(source),
                 _ => break,
             },
+            Some(Action::Link { .. } | Action::Exchange { .. }) => break,
             _ if is_needed_below(journal, position) => break,
             _ => {}
         }

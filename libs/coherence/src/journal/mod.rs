@@ -13,7 +13,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::ops::RangeBounds;
 use std::sync::Arc;
 
-use larder_proto::{Bug, FileId, JournalId, RemotePath, Version};
+use larder_proto::{Bug, FileId, JournalId, RemotePath, Version, maker_of};
 
 use self::index::Index;
 use self::links::Links;
@@ -31,7 +31,7 @@ pub(crate) struct Journal {
     foreign: BTreeMap<Position, Queued>,
     index: Index,
     positions: HashMap<Version, Position>,
-    /// By an entry's id: the one that expects its result.
+    /// By the name of what an entry leaves: the one that expects it.
     successors: HashMap<Version, Position>,
     links: Links,
     /// The renames of directories.
@@ -193,6 +193,16 @@ impl Journal {
         self.positions.get(id).copied()
     }
 
+    /// The entry that leaves what later ones call `name`.
+    pub(crate) fn maker_of(&self, name: &Version) -> Option<Position> {
+        self.position_of(&Version::from_digest(maker_of(name)?.0))
+    }
+
+    /// The entry that expects what is called `name`, the result of one that is or was here.
+    pub(crate) fn successor_of(&self, name: &Version) -> Option<Position> {
+        self.successors.get(name).copied()
+    }
+
     pub(crate) fn links(&self) -> &Links {
         &self.links
     }
@@ -241,12 +251,11 @@ impl Journal {
         Some(queued)
     }
 
-    /// Takes out an entry that the server has dealt with. Returns the one that expects its result.
-    pub(crate) fn settle(&mut self, position: Position) -> Option<Position> {
-        let queued = self.unlink(position)?;
+    /// Takes out an entry that the server has dealt with.
+    pub(crate) fn settle(&mut self, position: Position) {
+        let Some(queued) = self.unlink(position) else { return };
         self.open.remove(position);
         self.open.sent.extend(queued.keep);
-        self.successors.get(&queued.entry.id).copied()
     }
 
     /// Notes the link counts that directories have now. Each lasts while an entry pins it.
@@ -315,7 +324,7 @@ impl Journal {
         entry.paths().for_each(|path| self.index.insert(path, position));
         self.positions.insert(entry.id.clone(), position);
         for name in [&entry.expected, &entry.source] {
-            if self.positions.contains_key(name) {
+            if self.maker_of(name).is_some() {
                 self.successors.insert(name.clone(), position);
             }
         }

@@ -5,6 +5,7 @@ use larder_proto::{Action, RemotePath};
 
 use super::Journal;
 use super::overlay::{self, End};
+use crate::{Left, Position};
 
 /// Where the server has the content that programs find at `path`, if it is not at that very path
 /// or an unsent entry has touched it.
@@ -14,7 +15,10 @@ pub(crate) fn source_of(journal: &Journal, path: &RemotePath) -> Option<RemotePa
     loop {
         trace = match trace.end {
             End::Server(source) => return Some(source),
-            End::Made(position) => match journal.entry(position) {
+            End::Made(position, left) => match journal.entry(position) {
+                entry if left == Left::Second => {
+                    overlay::trace_before(journal, entry.place(), position)
+                }
                 entry if entry.keeps_content() => {
                     overlay::trace_before(journal, &entry.path, position)
                 }
@@ -23,6 +27,20 @@ pub(crate) fn source_of(journal: &Journal, path: &RemotePath) -> Option<RemotePa
             _ => return None,
         };
     }
+}
+
+/// Where the renames of directories after `position` have taken what was at `path` then.
+pub(crate) fn moved_since(
+    journal: &Journal,
+    mut path: RemotePath,
+    position: Position,
+) -> RemotePath {
+    for entry in journal.moves().range(position + 1..).map(|later| journal.entry(*later)) {
+        if let Some(Ok(moved)) = path.moved(&entry.path, entry.place()) {
+            path = moved;
+        }
+    }
+    path
 }
 
 /// What the server calls the name `path`, unless it lacks its directory.

@@ -4,7 +4,7 @@
 use larder_proto::{Name, RemotePath};
 
 use super::Journal;
-use crate::Position;
+use crate::{Left, Position};
 
 pub(crate) struct Trace {
     pub end: End,
@@ -14,11 +14,11 @@ pub(crate) struct Trace {
 
 pub(crate) enum End {
     /// This entry has left something there.
-    Made(Position),
+    Made(Position, Left),
     /// An entry has taken the name away.
     Gone,
     /// So many levels up, this entry has made something new, or taken the name away.
-    Below { levels: usize, made: Option<Position> },
+    Below { levels: usize, made: Option<(Position, Left)> },
     /// It is whatever the server has at this path.
     Server(RemotePath),
     /// Only sending the entries will tell.
@@ -52,7 +52,7 @@ pub(crate) fn origin_of_directory(journal: &Journal, path: &RemotePath) -> Trace
 /// The last entry before `end` that decides what `path` leads to.
 pub(crate) fn last_naming(journal: &Journal, path: &RemotePath, end: Position) -> Option<Position> {
     let mut before = journal.index().before(path, end).iter().rev().copied();
-    before.find(|&position| !journal.entry(position).only_sets_attributes())
+    before.find(|&position| journal.entry(position).names(path))
 }
 
 /// Follows the entry at `path` itself, or else what is in it. `visit` gets each name that it had.
@@ -83,12 +83,11 @@ fn walk(
         };
         is_delegated = Some(is_delegated.unwrap_or(true) && queued.is_delegated);
         let (entry, is_here) = (&queued.entry, levels == 0 && is_itself);
-        let is_removal = entry.place() != &at || is_removal(entry);
-        let made = Some(position).filter(|_| !is_removal);
+        let made = Some((position, entry.left_at(&at))).filter(|(_, left)| *left != Left::Nothing);
         let reached = match made {
             None if is_here => End::Gone,
-            Some(_) if entry.result.is_none() => End::Unknown,
-            Some(position) if is_here => End::Made(position),
+            Some((_, left)) if entry.attributes_of(left).is_none() => End::Unknown,
+            Some((position, left)) if is_here => End::Made(position, left),
             Some(_) if entry.moves_directory() => match path.moved(&at, &entry.path) {
                 // The server's names may be from after a rename that is in doubt.
                 Some(Ok(earlier)) if !queued.is_in_doubt => {
@@ -101,9 +100,4 @@ fn walk(
         };
         return Trace { end: reached, is_delegated };
     }
-}
-
-fn is_removal(entry: &crate::Entry) -> bool {
-    use larder_proto::Action::{RemoveDirectory, RemoveFile};
-    matches!(entry.action(), Some(RemoveDirectory | RemoveFile))
 }

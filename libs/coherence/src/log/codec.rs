@@ -10,7 +10,7 @@ use larder_proto::limits::FILE_BYTES_MAX;
 use larder_proto::{Attributes, Change, Chunk, ChunkId, Kind, RemotePath, Version, wire};
 use prost::Message;
 
-use crate::{Base, Entry, Manifest, Operation, Position};
+use crate::{Base, Entry, Manifest, Operation, Position, Second};
 
 const MAGIC: &[u8; 4] = b"LRJ1";
 const HEAD_BYTES: usize = 8;
@@ -69,6 +69,10 @@ pub(super) struct StoredEntry {
     owned_directory: Option<Bytes>,
     #[prost(message, optional, tag = "13")]
     patch: Option<StoredPatch>,
+    #[prost(bytes = "bytes", repeated, tag = "14")]
+    others: Vec<Bytes>,
+    #[prost(message, optional, tag = "15")]
+    second: Option<wire::Attributes>,
 }
 
 #[derive(Message)]
@@ -132,6 +136,8 @@ impl StoredEntry {
             chunks: entry.chunks().iter().map(Chunk::to_wire).collect(),
             owned_directory: entry.owned_directory.as_ref().map(RemotePath::to_bytes),
             patch: entry.base().map(|base| StoredPatch::new(base, entry.chunks())),
+            others: entry.others.iter().map(RemotePath::to_bytes).collect(),
+            second: entry.second.as_ref().map(|second| second.attributes.clone().into()),
             ..Self::default()
         };
         match entry.operation.clone() {
@@ -164,7 +170,11 @@ impl StoredEntry {
                 (Operation::Put { update, appended_from }, Some(content))
             }
         };
+        let second = self.second.map(Attributes::try_from).transpose().ok()?;
+        let others = self.others.into_iter().map(|other| RemotePath::from_wire(other).ok());
         let entry = Entry {
+            others: others.collect::<Option<_>>()?,
+            second: second.map(|attributes| Box::new(Second { attributes, content: None })),
             id: Version::from_digest(*self.id.first_chunk()?),
             export: self.export,
             path,

@@ -156,6 +156,8 @@ fn entry(position: Position, is_put: bool) -> Arc<Entry> {
         source: Version::default(),
         result: Some(Attributes { size: chunk.end(), id: Some(larder_proto::FileId(4)), ..file }),
         content: is_put.then(|| [chunk].into_iter().collect()),
+        others: Vec::new(),
+        second: None,
         owned_directory: None,
     })
 }

@@ -111,7 +111,11 @@ impl Arbiter {
 
     /// If the touches are a rename's: the proxies whose locks it moves, each with the tree that those go to.
     pub(super) fn locks_moved_by(&self, touches: &[Touch]) -> Vec<(ProxyId, Scope)> {
-        let [from, to] = touches else { return Vec::new() };
+        let [from @ Touch { is_naming: true, .. }, to @ Touch { is_naming: true, .. }, ..] =
+            touches
+        else {
+            return Vec::new();
+        };
         let moved = self.locks.all().filter(|(_, lock)| lock.is_within(&from.path));
         moved.map(|(proxy, _)| (proxy, Scope::Tree(to.path.clone()))).collect()
     }

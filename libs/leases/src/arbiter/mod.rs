@@ -72,13 +72,15 @@ pub enum Request {
     /// Runs until [`Arbiter::finish`]. It passes the owners that `tokens` name, and is refused
     /// unless the `required` token owns the first path. Its reply tells about `subjects`. Unless it
     /// `waits`, it is refused as soon as it meets an exclusive session. If it `writes` new content to
-    /// its first path, an exclusive lock counts as such a session. It passes its `maker`'s delegations.
+    /// its paths, an exclusive lock counts as such a session. It passes its `maker`'s delegations.
     /// One that does not wait is from that proxy's journal, and passes its sessions and locks too:
     /// a claim or a release may cross it on the way.
     Change {
         caller: Option<Caller>,
         maker: Option<ProxyId>,
         touches: Vec<Touch>,
+        /// Those of them that the caller does not know of, and is called back about as others are.
+        unannounced: Vec<Touch>,
         subjects: Vec<Subject>,
         tokens: Vec<Token>,
         required: Option<Token>,

@@ -226,9 +226,10 @@ impl Arbiter {
         let exclusive =
             in_the_way.iter().find(|(_, owner)| !owner.may_delay).map(|(_, owner)| owner.proxy);
         let exclusive = exclusive.or_else(|| {
-            let written = touches.first().filter(|_| writes)?;
             let passes = [tokens, required.as_slice()].concat();
-            self.locks.writer_at(&written.path, &passes).filter(|holder| Some(*holder) != own)
+            let written = touches.iter().filter(|_| writes);
+            let mut holders = written.filter_map(|it| self.locks.writer_at(&it.path, &passes));
+            holders.find(|holder| Some(*holder) != own)
         });
         let in_the_way: Vec<_> = in_the_way.into_iter().map(|(path, _)| path.clone()).collect();
         self.recall(&in_the_way);
@@ -338,12 +339,16 @@ impl Arbiter {
             Request::Own { caller, .. } => Some(caller.proxy),
             _ => None,
         };
+        let mut news = Vec::new();
         let (caller, touches, subjects, may_delay) = match request {
             Request::Read { caller, subject, is_leasable } => {
                 let leased = self.lease(caller.filter(|_| is_leasable), vec![subject]);
                 return self.actions.push(Action::Proceed { ticket, leased, may_delay: false });
             }
-            Request::Change { caller, touches, subjects, .. } => (caller, touches, subjects, false),
+            Request::Change { caller, touches, unannounced, subjects, .. } => {
+                news = unannounced;
+                (caller, touches, subjects, false)
+            }
             Request::Notice { touches } => (None, touches, Vec::new(), false),
             Request::Delegate { .. } => return,
             Request::Lock { caller, lock, .. } => {
@@ -367,11 +372,13 @@ impl Arbiter {
         if Bug::ChangesWithoutCallbacks.is_planted() {
             unacknowledged.clear();
         }
-        if let Some(caller) = caller.filter(|&caller| self.is_current(caller)) {
-            unacknowledged.remove(&caller.proxy);
+        let own = caller.filter(|&caller| self.is_current(caller)).map(|caller| caller.proxy);
+        if let Some(own) = own.filter(|own| !self.holders_of(&news).contains(own)) {
+            unacknowledged.remove(&own);
         }
         for &proxy in &unacknowledged {
-            self.actions.push(Action::CallBack { proxy, ticket, touches: touches.clone() });
+            let touches = if Some(proxy) == own { &news } else { &touches }.clone();
+            self.actions.push(Action::CallBack { proxy, ticket, touches });
         }
         let mut proceed = Some(Action::Proceed { ticket, leased, may_delay });
         self.actions.extend(proceed.take_if(|_| unacknowledged.is_empty()));

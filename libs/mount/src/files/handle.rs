@@ -22,6 +22,8 @@ pub(crate) struct Flags {
     pub create: bool,
     pub exclusive: bool,
     pub execute: bool,
+    /// `O_TMPFILE`.
+    pub unnamed: bool,
 }
 
 pub(crate) struct Handle {

@@ -3,7 +3,9 @@
 use std::sync::Arc;
 
 use larder_leases::Token;
-use larder_proto::{AttributeUpdate, Attributes, ConflictId, Errno, Error, Result, Timestamp};
+use larder_proto::{
+    AttributeUpdate, Attributes, ConflictId, Errno, Error, Name, Result, Timestamp,
+};
 use larder_proxy::{Applied, Fence, OpenOptions, Session};
 use tokio::sync::OwnedMutexGuard;
 
@@ -11,7 +13,7 @@ use super::OpenFile;
 use super::copies::Copies;
 use super::file::Status;
 use super::guard::Change;
-use crate::inodes::{InodeTable, Pages};
+use crate::inodes::{InodeId, InodeTable, Pages};
 use crate::kernel::NodeId;
 use crate::names::{is_absence, keeps_moving};
 use crate::paths::PathGuard;
@@ -67,6 +69,25 @@ impl Held {
 
     pub(crate) fn is_only_here(&self) -> bool {
         self.copies.head.as_ref().is_some_and(|head| head.session.attributes().version.is_empty())
+    }
+
+    /// Whether it was made without a name, and has never had one.
+    pub(crate) fn is_unnamed(&self) -> bool {
+        self.is_only_here()
+            && self.copies.head.as_ref().is_some_and(|head| head.session.is_orphan())
+    }
+
+    /// Publishes such a file under its first name. After a failure it has none again.
+    pub(crate) async fn publish_as(&mut self, (parent, name): (InodeId, &Name)) -> Result<()> {
+        self.table(|table, file| table.named(file.inode, (parent, name)));
+        self.update_paths();
+        self.head()?.adopt();
+        let published = self.publish(Attempt::Asked).await;
+        if published.is_err() {
+            self.removed();
+            self.table(|table, file| table.tree.removed(file.inode));
+        }
+        published
     }
 
     pub(super) fn is_fenced(&mut self, node: NodeId) -> bool {
@@ -392,10 +413,7 @@ impl Held {
         (status.has_failed_close, status.is_left_behind) = (false, false);
     }
 
-    fn show_head_by(
-        &mut self,
-        show: impl FnOnce(&mut InodeTable, crate::inodes::InodeId, Attributes, &[NodeId]),
-    ) {
+    fn show_head_by(&mut self, show: impl FnOnce(&mut InodeTable, InodeId, Attributes, &[NodeId])) {
         let Some(head) = &self.copies.head else { return };
         let pages = pages_of(&head.session);
         self.table(|table, file| {

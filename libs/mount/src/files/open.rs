@@ -94,7 +94,8 @@ pub(crate) async fn create(
     let (path, asked) = (&guard.usage.path, names.table(InodeTable::tick));
     // With O_EXCL, owning the name keeps other mounts from creating it, and shows them no empty
     // file meanwhile.
-    let (create_new, reserve) = (flags.exclusive, flags.exclusive);
+    let is_exclusive = flags.exclusive && !flags.unnamed;
+    let (create_new, reserve) = (is_exclusive, is_exclusive);
     let options = OpenOptions {
         write: true,
         create: true,
@@ -108,7 +109,9 @@ pub(crate) async fn create(
         // Something other than a file has taken the name: let the kernel look again.
         if error.link().is_some() { Errno::ESTALE.into() } else { error }
     })?;
-    names.note_entry_change(parent, path);
+    if !flags.unnamed {
+        names.note_entry_change(parent, path);
+    }
     let (attributes, home) = (session.attributes(), names.home_of(path));
     let inode = if attributes.version.is_empty() {
         names.insert((parent, name), attributes, home)
@@ -118,7 +121,7 @@ pub(crate) async fn create(
         names.enter((parent, name), &answer).await?
     };
     let mut held = Held::within_path_lock(&files.file(inode.id)).await;
-    let found = names.table(|table| table.look_up(inode.id, Duration::ZERO, Duration::ZERO))?;
+    let found = names.table(|table| table.look_up(inode.id))?;
     let opening = Opening::begin(files, found.node, flags)?;
     let opened = async {
         if held.copies.head.is_some() {
@@ -127,6 +130,10 @@ pub(crate) async fn create(
             return Box::pin(open(files, found.node, flags, thread)).await;
         }
         held.replace_head(Some(session));
+        if flags.unnamed {
+            held.removed();
+            names.table(|table| table.tree.removed(inode.id));
+        }
         held.show_head();
         join_head(&mut held, found.node).await?;
         opening.succeed();

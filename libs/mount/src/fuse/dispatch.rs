@@ -75,7 +75,10 @@ pub(super) fn start(vfs: &Arc<Vfs>, header: Header, call: Call) -> (Work, Stake)
             let stake = at(&name);
             (work(async move { vfs.make_node(node, &name, mode).await }, Reply::entry), stake)
         }
-        Call::Link => at_once(Reply::errno(libc::EPERM)),
+        Call::Link { file, name } => {
+            let stake = at(&name);
+            (work(async move { vfs.link(file, node, &name).await }, Reply::entry), stake)
+        }
         Call::MakeDirectory { name, mode } => {
             let stake = at(&name);
             (work(async move { vfs.make_directory(node, &name, mode).await }, Reply::entry), stake)
@@ -86,6 +89,11 @@ pub(super) fn start(vfs: &Arc<Vfs>, header: Header, call: Call) -> (Work, Stake)
                 work(async move { vfs.remove(node, &name, action, thread).await }, Reply::empty),
                 stake,
             )
+        }
+        Call::Rename { name, to, flags: libc::RENAME_EXCHANGE } => {
+            let stake = Stake::Change(vec![(node, name.clone()), to.clone()]);
+            let exchange = async move { vfs.exchange((node, &name), (to.0, &to.1)).await };
+            (work(exchange, Reply::empty), stake)
         }
         Call::Rename { flags, .. } if flags & !libc::RENAME_NOREPLACE != 0 => {
             at_once(Reply::errno(libc::EINVAL))

@@ -69,7 +69,10 @@ pub(super) enum Call {
         to: (NodeId, Name),
         flags: u32,
     },
-    Link,
+    Link {
+        file: NodeId,
+        name: Name,
+    },
     Open(Flags),
     Create {
         name: Name,
@@ -160,6 +163,7 @@ mod opcode {
     pub(super) const BATCH_FORGET: u32 = 42;
     pub(super) const READDIRPLUS: u32 = 44;
     pub(super) const RENAME2: u32 = 45;
+    pub(super) const TMPFILE: u32 = 51;
 }
 
 /// The fields of a message, in order.
@@ -237,7 +241,13 @@ impl Fields<'_> {
                     if opcode == opcode::RENAME2 { [self.u32()?, self.u32()?] } else { [0; 2] };
                 Call::Rename { flags, name: self.name()?, to: (directory, self.name()?) }
             }
-            opcode::LINK => Call::Link,
+            opcode::LINK => Call::Link { file: NodeId(self.u64()?), name: self.name()? },
+            opcode::TMPFILE => Call::Create {
+                flags: Flags { unnamed: true, truncate: true, ..self.open_flags()? },
+                mode: self.new_mode(caller)?,
+                // It says where the file is staged, and is never shown.
+                name: Name::new(format!(".larder-{:032x}", fastrand::u128(..)).as_bytes())?,
+            },
             opcode::OPEN => Call::Open(self.open_flags()?),
             opcode::CREATE => Call::Create {
                 flags: self.open_flags()?,
@@ -367,6 +377,7 @@ impl Fields<'_> {
             create: false,
             exclusive: how & libc::O_EXCL != 0,
             execute: how & FMODE_EXEC != 0,
+            unnamed: false,
         })
     }
 

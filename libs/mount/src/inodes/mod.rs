@@ -11,6 +11,7 @@ mod entries;
 mod growth;
 mod id_map;
 mod inode;
+mod links;
 mod node;
 mod numbers;
 #[cfg(test)]
@@ -163,14 +164,25 @@ impl InodeTable {
             let here = &self.tree[id];
             let is_older = here.placed_at > answer.asked;
             let stays = is_older || here.changes_under_way > 0 || here.is_only_here();
-            match answer.found.as_ref().filter(|found| found.may_be_same_file(&here.attributes)) {
+            let has_changes = here.has_changes;
+            // Links that have become the server's own since are one inode from then on.
+            let is_it = |found: &&Attributes| {
+                let linked = self.linked_inode(found, answer.home).filter(|it| self.is_placed(*it));
+                found.may_be_same_file(&here.attributes)
+                    && (has_changes || linked.is_none_or(|it| it == id))
+            };
+            let found = answer.found.as_ref().filter(is_it);
+            if !stays {
+                self.tree.prefer(id, (parent, name));
+            }
+            match found {
                 Some(found) if !stays => {
                     if self.is_open_with_other_content(id, found, answer.asked) {
                         raise(Question::IsCatchingUp(id))?;
                     }
                     self.confirm(id, answer);
                 }
-                None if !stays && here.has_changes => raise(Question::HasMoved(id))?,
+                None if !stays && has_changes => raise(Question::HasMoved(id))?,
                 None if !stays => self.displace(id),
                 _ => {}
             }
@@ -179,7 +191,8 @@ impl InodeTable {
             }
         }
         let Some(found) = &answer.found else { return Ok(None) };
-        let known = found.id.and_then(|id| self.tree.with_key((answer.home, id)));
+        let linked = self.linked_inode(found, answer.home);
+        let known = linked.or_else(|| self.tree.with_key((answer.home, found.id?)));
         // A directory that is mounted below itself on the server has two places, as a hard link has.
         let known = known.filter(|&id| {
             let is_above =
@@ -189,12 +202,21 @@ impl InodeTable {
         if let Some(id) = known {
             let inode = &self.tree[id];
             let may_have_both = found.links > 1 || inode.is_directory();
-            if may_have_both && matches!(inode.standing, Standing::Named | Standing::Doubted) {
+            let is_placed = matches!(inode.standing, Standing::Named | Standing::Doubted);
+            if linked.is_some() && is_placed {
+                if inode.placed_at > answer.asked {
+                    raise(Question::AskAgain)?;
+                }
+                self.add_name(id, (parent, name), answer.asked);
+                self.confirm(id, answer);
+                return Ok(Some(self.tree.pin(id)));
+            } else if may_have_both && is_placed {
                 raise(Question::IsStillAtItsPlace(id))?;
             } else if inode.placed_at > answer.asked {
                 raise(Question::AskAgain)?;
             } else {
                 // The callback about its old name may still be on its way.
+                self.keep_names(id, 1);
                 self.displace(id);
                 self.note_move(id, (parent, name), Mover::Another);
                 self.put(id, (parent, name), answer.asked);
@@ -206,6 +228,11 @@ impl InodeTable {
         let id = self.insert((parent, name), found.clone(), answer.home, answer.asked);
         self.tree.edit(id, |inode| inode.is_unleased = answer.ttl.is_zero());
         Ok(Some(id))
+    }
+
+    /// The one that has the other names of `found`, if a server keeps those together with it.
+    fn linked_inode(&self, found: &Attributes, home: u32) -> Option<InodeId> {
+        self.tree.linked_with((home, found.id.filter(|_| found.is_linked())?))
     }
 
     /// Gives the name a new inode, which is pinned.
@@ -234,12 +261,16 @@ impl InodeTable {
             Standing::Doubted if is_leased => Standing::Named,
             standing => standing,
         };
+        let are_names_current = inode.changes_under_way == 0 && inode.placed_at <= answer.asked;
         if !inode.has_changes && inode.changes_under_way == 0 && inode.as_of <= answer.asked {
             inode.as_of = answer.asked;
             if inode.attributes != *found {
                 let found = inode.with_own_ctime(found.clone());
                 self.set_attributes(id, found, answer.asked, &[]);
             }
+        }
+        if are_names_current && found.kind != Kind::Directory {
+            self.keep_names(id, found.own_links);
         }
     }
 
@@ -315,7 +346,9 @@ impl InodeTable {
             self.outdate_name(parent, name.clone(), Manner::Drop);
             self.tree.entries.empty(parent, &name, Instant::now());
             self.doubt_below(id);
-            self.tree.edit(id, |inode| inode.standing = Standing::Displaced);
+            let standing =
+                if self.tree.fall_back(id) { Standing::Doubted } else { Standing::Displaced };
+            self.tree.edit(id, |inode| inode.standing = standing);
         }
     }
 
@@ -345,7 +378,8 @@ impl InodeTable {
     }
 
     /// This mount has renamed it, and the kernel takes its cached name along.
-    pub(crate) fn moved(&mut self, id: InodeId, to: (InodeId, &Name)) {
+    pub(crate) fn moved(&mut self, id: InodeId, from: (InodeId, &Name), to: (InodeId, &Name)) {
+        self.tree.prefer(id, from);
         let place = self.tree.current_place(id);
         let cached =
             place.and_then(|(parent, name)| self.tree.entries.get(parent, &name).cached_until);
@@ -359,10 +393,43 @@ impl InodeTable {
         self.doubt_below(id);
     }
 
-    /// Counts as one lookup by the kernel. The answer holds for `ttl`.
-    pub(crate) fn look_up(
+    /// This mount has exchanged two inodes, each given with its former place, as has the kernel.
+    pub(crate) fn exchanged(&mut self, [(a, at_a), (b, at_b)]: [(InodeId, (InodeId, &Name)); 2]) {
+        let cached =
+            [at_a, at_b].map(|(parent, name)| self.tree.entries.get(parent, name).cached_until);
+        let now = self.tick();
+        self.tree.prefer(a, at_a);
+        self.tree.prefer(b, at_b);
+        // Or the first directory could go before it gets the second inode.
+        self.tree.pin(at_a.0);
+        for (id, to) in [(a, at_b), (b, at_a)] {
+            self.note_move(id, to, Mover::ThisMount);
+            self.tree.place(id, to, now);
+            if let Some(until) = cached.into_iter().flatten().max() {
+                self.tree.entries.cache(to.0, to.1, until, Instant::now());
+            }
+            self.doubt_below(id);
+        }
+        self.tree.unpin(at_a.0);
+    }
+
+    /// This mount has given a name to a file that had none.
+    pub(crate) fn named(&mut self, id: InodeId, to: (InodeId, &Name)) {
+        let now = self.tick();
+        self.put(id, to, now);
+        self.outdate_attributes(id);
+    }
+
+    /// Counts as one lookup by the kernel, which keeps neither the name nor, of a directory, the attributes.
+    pub(crate) fn look_up(&mut self, id: InodeId) -> Result<Found> {
+        self.look_up_for(id, None, Duration::ZERO, Duration::ZERO)
+    }
+
+    /// As [`Self::look_up`], for an answer about `place` that holds for `ttl`.
+    pub(crate) fn look_up_for(
         &mut self,
         id: InodeId,
+        place: Option<(InodeId, &Name)>,
         ttl: Duration,
         name_ttl_max: Duration,
     ) -> Result<Found> {
@@ -376,8 +443,11 @@ impl InodeTable {
         }
         let inode = self.inode(id)?;
         let is_the_servers = !inode.has_changes && inode.changes_under_way == 0;
-        found.name_ttl = match inode.place.clone().filter(|_| is_the_servers) {
-            Some((parent, name)) => self.cache_name(parent, &name, ttl.min(name_ttl_max)),
+        let place = place.filter(|(parent, name)| {
+            is_the_servers && self.tree.inode_at(*parent, name) == Some(id)
+        });
+        found.name_ttl = match place {
+            Some((parent, name)) => self.cache_name(parent, name, ttl.min(name_ttl_max)),
             None => Duration::ZERO,
         };
         Ok(found)
@@ -414,9 +484,6 @@ impl InodeTable {
         }
         if !inode.has_name() {
             attributes.links = 0;
-        } else if !inode.is_directory() {
-            // Each name of a hard link is a file of its own here.
-            attributes.links = 1;
         }
         let attributes_ttl = match inode.standing {
             _ if inode.is_directory() && inode.nodes.len() > 1 => Duration::ZERO,
@@ -630,6 +697,7 @@ impl InodeTable {
     /// Makes the name lead to the inode, in place of any other.
     fn put(&mut self, id: InodeId, (parent, name): (InodeId, &Name), as_of: Tick) {
         if let Some(other) = self.tree.inode_at(parent, name).filter(|&other| other != id) {
+            self.tree.prefer(other, (parent, name));
             self.displace(other);
         }
         self.tree.place(id, (parent, name), as_of);

@@ -1,9 +1,9 @@
 //! Chooses each file's `st_ino`.
 //!
 //! It is the server's inode number if that is free, and then stays, although every publish gives
-//! the file another on the server. No two files have one number at the same time.
+//! the file another on the server. Two inodes have one number only if they were one file there.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use larder_lru::Lru;
 use larder_proto::Attributes;
@@ -20,6 +20,8 @@ const MADE_UP: u64 = 1 << 62;
 pub(super) struct Numbers {
     /// Those of the inodes in the table, and the kept ones.
     taken: BTreeSet<u64>,
+    /// By number: how many more inodes have it, since they are one on the server.
+    shared: BTreeMap<u64, u32>,
     /// Of files that the kernel has forgotten, and whose number the server could not tell again.
     kept: Lru<FileKey, u64>,
 }
@@ -53,8 +55,17 @@ impl Numbers {
         number
     }
 
+    /// Takes a number once more.
+    pub(super) fn share(&mut self, number: u64) -> u64 {
+        *self.shared.entry(number).or_default() += 1;
+        number
+    }
+
     pub(super) fn free(&mut self, number: u64) {
-        self.taken.remove(&number);
+        match self.shared.remove(&number) {
+            None => drop(self.taken.remove(&number)),
+            Some(more) => self.shared.extend((more > 1).then_some((number, more - 1))),
+        }
     }
 
     /// Saves a number that is taken for the file's return.

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::ops::Index;
+use std::time::Instant;
 
 use larder_proto::{Attributes, FileId, Kind, Name, RemotePath, Result, Timestamp};
 
@@ -15,6 +16,10 @@ pub(crate) struct Tree {
     inodes: IdMap<InodeId, Box<Inode>>,
     /// Of a file with several names, the inode of the first that was seen.
     by_file: BTreeMap<FileKey, InodeId>,
+    /// The inode of the names that a server keeps together.
+    linked: BTreeMap<FileKey, InodeId>,
+    /// As in [`super::links`], oldest first. Each pins its directory.
+    aliases: BTreeMap<InodeId, Vec<Place>>,
     pub(super) entries: Entries,
     numbers: Numbers,
 }
@@ -27,7 +32,14 @@ impl Tree {
         (root.nodes, root.references) = (vec![NodeId::ROOT], 1);
         let (mut inodes, (by_file, entries, numbers)) = (IdMap::default(), Default::default());
         inodes.insert(ROOT, Box::new(root));
-        Self { inodes, by_file, entries, numbers }
+        Self {
+            inodes,
+            by_file,
+            linked: BTreeMap::new(),
+            aliases: BTreeMap::new(),
+            entries,
+            numbers,
+        }
     }
 
     pub(crate) fn inode_at(&self, parent: InodeId, name: &Name) -> Option<InodeId> {
@@ -81,6 +93,10 @@ impl Tree {
                 return;
             }
             self.leave_place(id);
+            for (parent, name) in self.take_aliases(id, 0) {
+                self.entries.remove(parent, &name);
+                self.unpin(parent);
+            }
             if self[id].is_directory() {
                 self.entries.remove_all(id);
             }
@@ -137,11 +153,77 @@ impl Tree {
 
     /// The caller must give it a place, and pin it.
     pub(super) fn add(&mut self, id: InodeId, attributes: Attributes, home: u32, as_of: Tick) {
-        let is_second_name = attributes.id.is_some_and(|id| self.by_file.contains_key(&(home, id)));
-        let key = number_key(home, &attributes).filter(|_| !is_second_name);
-        let number = self.numbers.take(key, &attributes, id.0);
+        let first = attributes.id.and_then(|id| self.get(self.with_key((home, id))?));
+        let number = match first {
+            Some(first) if attributes.links > 1 && !first.is_directory() => {
+                self.numbers.share(first.number)
+            }
+            Some(_) => self.numbers.take(None, &attributes, id.0),
+            None => self.numbers.take(number_key(home, &attributes), &attributes, id.0),
+        };
+        let is_linked = attributes.is_linked();
         self.inodes.insert(id, Inode::new(attributes, number, home, as_of).into());
         self.rekey(id, None);
+        self.note_linked(id, is_linked);
+    }
+
+    pub(super) fn linked_with(&self, key: FileKey) -> Option<InodeId> {
+        self.linked.get(&key).copied()
+    }
+
+    pub(super) fn note_linked(&mut self, id: InodeId, is_linked: bool) {
+        let Some(key) = self.get(id).and_then(Inode::key) else { return };
+        if is_linked {
+            self.linked.entry(key).or_insert(id);
+        } else if self.linked_with(key) == Some(id) {
+            self.linked.remove(&key);
+        }
+    }
+
+    /// The caller has pinned its directory. The kernel may have it `cached_until` then.
+    pub(super) fn add_alias(
+        &mut self,
+        id: InodeId,
+        (parent, name): Place,
+        cached_until: Option<Instant>,
+    ) {
+        self.entries.fill(parent, &name, id);
+        if let Some(until) = cached_until {
+            self.entries.cache(parent, &name, until, Instant::now());
+        }
+        self.aliases.entry(id).or_default().push((parent, name));
+    }
+
+    /// Takes out all but the `kept` latest. The caller sees to their entries and pins.
+    pub(super) fn take_aliases(&mut self, id: InodeId, kept: usize) -> Vec<Place> {
+        let Some(mut all) = self.aliases.remove(&id) else { return Vec::new() };
+        let latest = all.split_off(all.len().saturating_sub(kept));
+        self.aliases.extend((!latest.is_empty()).then_some((id, latest)));
+        all
+    }
+
+    /// If that is an alias of the inode, it becomes its place.
+    pub(crate) fn prefer(&mut self, id: InodeId, (parent, name): (InodeId, &Name)) {
+        let (Some(aliases), Some(inode)) = (self.aliases.get_mut(&id), self.inodes.get_mut(id))
+        else {
+            return;
+        };
+        if let Some(at) = aliases.iter().position(|it| (it.0, &it.1) == (parent, name)) {
+            let former = inode.place.replace(aliases.remove(at));
+            aliases.extend(former);
+        }
+    }
+
+    /// The inode has lost its place, and takes an alias for that. False if it has none.
+    pub(super) fn fall_back(&mut self, id: InodeId) -> bool {
+        let Some(alias) = self.aliases.get_mut(&id).and_then(Vec::pop) else { return false };
+        if self.aliases[&id].is_empty() {
+            self.aliases.remove(&id);
+        }
+        if let Some((parent, _)) = self.get_mut(id).and_then(|inode| inode.place.replace(alias)) {
+            self.unpin(parent);
+        }
+        true
     }
 
     /// Makes a name that leads to no other inode lead to this one.
@@ -166,6 +248,9 @@ impl Tree {
         if let Some(old) = old.filter(|&old| self.with_key(old) == Some(id)) {
             self.by_file.remove(&old);
         }
+        if let Some(old) = old.filter(|&old| self.linked_with(old) == Some(id)) {
+            self.linked.remove(&old);
+        }
         if let Some(new) = new {
             self.by_file.entry(new).or_insert(id);
         }
@@ -181,7 +266,7 @@ impl Tree {
         self.inodes()
     }
 
-    fn leave_place(&mut self, id: InodeId) {
+    pub(super) fn leave_place(&mut self, id: InodeId) {
         if let Some((parent, name)) = self.current_place(id) {
             self.entries.remove(parent, &name);
         }
@@ -189,6 +274,7 @@ impl Tree {
 
     /// Stops finding the inode by its file's id. False if that id finds another.
     fn unregister(&mut self, id: InodeId) -> bool {
+        self.note_linked(id, false);
         let Some(key) = self.get(id).and_then(Inode::key) else { return true };
         self.with_key(key) == Some(id) && self.by_file.remove(&key).is_some()
     }

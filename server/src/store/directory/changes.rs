@@ -1,103 +1,61 @@
 //! Applies a [`Change`](larder_proto::Change) to the directory, durably.
 
 use larder_proto::{
-    Action, AttributeUpdate, Attributes, Errno, FileId, Kind, Owner, Proposal, RemotePath, Result,
+    Action, AttributeUpdate, Attributes, Change, Errno, Kind, Owner, Proposal, RemotePath, Result,
     Timestamp,
 };
 use rustix::fs::{self, AtFlags, FileType, Mode, Timespec, Timestamps};
 
+use super::naming::Naming;
 use super::root::{Node, Place};
-use super::watcher::Movement::{Arrives, Leaves};
-use super::{Directory, acl, permissions, watcher, xattrs};
-use crate::store::Durability;
+use super::watcher::Movement::Arrives;
+use super::{Directory, acl, links, permissions, xattrs};
+use crate::store::{Durability, Outcome};
 
 pub(super) fn apply(
     directory: &Directory,
-    path: &RemotePath,
-    action: Action,
+    change: Change,
     durability: Durability,
     proposal: Proposal,
-) -> Result<Option<Attributes>> {
+) -> Result<Outcome> {
     directory.check_state()?;
-    let sync = |place: &Place| if durability == Durability::Now { place.sync() } else { Ok(()) };
-    let placed = |place: &Place| -> Result<_> {
-        sync(place)?;
-        place.find()?.map(|node| node.attributes()).transpose()
-    };
+    let (path, naming) = (&change.path, Naming { directory, durability });
     let made = |place: &Place| {
         if let Some(node) = proposal.file.and_then(|_| place.node().ok()) {
             let ids = Proposal { content: None, ..proposal };
             directory.root.identities().give(node.inode(), &node.stat, ids);
         }
-        placed(place)
+        naming.placed(path, place)
     };
-    let place = |at_root| directory.root.place(path, at_root);
-    let watcher = &directory.watcher;
-    let remove = |place: Place, flags| {
-        let removed = place.node().ok().map(|node| node.file_id());
-        let unlink = || Ok(fs::unlinkat(&place.directory, place.name(), flags)?);
-        watcher.expecting(&[(path, Leaves)], || emptying(directory, path, unlink))?;
-        if let Some(file) = removed {
-            forget(directory, file);
-        }
-        sync(&place).map(|()| None)
-    };
-    match action {
+    let attributes = match &change.action {
         Action::MakeDirectory { mode, owner } => {
-            made(&make(directory, path, FileType::Directory, mode, owner)?)
+            made(&make(directory, path, FileType::Directory, *mode, *owner)?)?
         }
         Action::MakeNode { kind, mode, owner } => {
-            let kind = if kind == Kind::Fifo { FileType::Fifo } else { FileType::Socket };
-            made(&make(directory, path, kind, mode, owner)?)
+            let kind = if *kind == Kind::Fifo { FileType::Fifo } else { FileType::Socket };
+            made(&make(directory, path, kind, *mode, *owner)?)?
         }
         Action::MakeSymlink { target, owner } => {
-            let place = place(Errno::EEXIST)?;
-            watcher.expecting(&[(path, Arrives)], || {
-                Ok(fs::symlinkat(&*target, &place.directory, place.name())?)
+            let place = directory.root.place(path, Errno::EEXIST)?;
+            directory.watcher.expecting(&[(path, Arrives)], || {
+                Ok(fs::symlinkat(&**target, &place.directory, place.name())?)
             })?;
-            give(directory, path, &place, owner)?;
+            give(directory, path, &place, *owner)?;
             if proposal.modified.is_some() {
                 let update = AttributeUpdate { modified: proposal.modified, ..Default::default() };
                 // The link stands, so a file system that gives it no time must not fail the step.
-                let _ = set_attributes(directory, path, update, Durability::Later);
+                let _ = set_attributes(directory, path, &update, Durability::Later);
             }
-            made(&place)
+            made(&place)?
         }
-        Action::RemoveDirectory => remove(place(Errno::EBUSY)?, AtFlags::REMOVEDIR),
-        Action::RemoveFile => remove(place(Errno::EISDIR)?, AtFlags::empty()),
-        Action::Rename { to, no_replace } => {
-            let (source, target) = (place(Errno::EBUSY)?, directory.root.place(&to, Errno::EBUSY)?);
-            let node = source.node()?;
-            let rename = || {
-                emptying(directory, &to, || {
-                    target.take(&source.directory, source.name(), no_replace)
-                })
-            };
-            // Between two names of one file, a rename does nothing and causes no event.
-            let replaced = target.find()?;
-            let is_same = replaced.as_ref().is_some_and(|other| other.is_same_file(&node.stat));
-            let events = if is_same { &[][..] } else { &[(path, Leaves), (&to, Arrives)] };
-            let rename = || watcher.expecting(events, rename);
-            if node.kind() == Kind::Directory && !is_same {
-                watcher::moving(directory, path, &to, rename)?;
-            } else {
-                node.keeping_content(false, rename)?;
-            }
-
-            if let Some(replaced) = replaced.filter(|_| !is_same) {
-                forget(directory, replaced.file_id());
-            }
-            directory.moves.renamed(path, &to);
-            directory.hints.rename(path, &to);
-            if path.parent() != to.parent() {
-                sync(&source)?;
-            }
-            placed(&target)
-        }
-        Action::SetAttributes(update) => {
-            set_attributes(directory, path, update, durability).map(Some)
-        }
-    }
+        Action::SetAttributes(update) => Some(set_attributes(directory, path, update, durability)?),
+        Action::RemoveDirectory => return naming.remove(path, Errno::EBUSY, AtFlags::REMOVEDIR),
+        Action::RemoveFile => return naming.remove(path, Errno::EISDIR, AtFlags::empty()),
+        Action::Rename { to, no_replace } => naming.rename(path, to, *no_replace)?,
+        Action::Link { to } => naming.link(path, to)?,
+        Action::Exchange { other } => return naming.exchange(path, other, &change.moves()),
+    };
+    Ok(Outcome { attributes, ..Outcome::default() })
 }
 
 /// Makes a directory, a FIFO or a socket.
@@ -141,30 +99,10 @@ fn give(directory: &Directory, path: &RemotePath, place: &Place, owner: Owner) -
     })
 }
 
-fn forget(directory: &Directory, removed: FileId) {
-    directory.locks.forget(removed);
-    directory.moves.removed(removed);
-}
-
-/// Runs a change that needs the directory at `path` to be empty, which it may be but for staged files.
-fn emptying(
-    directory: &Directory,
-    path: &RemotePath,
-    change: impl Fn() -> Result<()>,
-) -> Result<()> {
-    match change() {
-        Err(error) if error.is(Errno::ENOTEMPTY) => {
-            directory.spool.move_out_of(&directory.root, path).map_err(|_| error)?;
-            change()
-        }
-        changed => changed,
-    }
-}
-
 fn set_attributes(
     directory: &Directory,
     path: &RemotePath,
-    update: AttributeUpdate,
+    update: &AttributeUpdate,
     durability: Durability,
 ) -> Result<Attributes> {
     let node = directory.root.node(path)?;
@@ -192,7 +130,9 @@ fn set_attributes(
     if let Some(file) = file.filter(|_| durability == Durability::Now) {
         file.sync_all()?;
     }
-    node.attributes()
+    let own = links::others(directory, path, &node)?;
+    directory.watcher.names_changed(&node, node.file_id(), path, &own);
+    directory.describe(path, &node)
 }
 
 fn set_mode(node: &Node, mode: u32) -> Result<()> {

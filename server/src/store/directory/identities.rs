@@ -9,7 +9,8 @@
 
 mod log;
 
-use std::os::fd::AsFd;
+use std::collections::BTreeSet;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::path::Path;
 
 use larder_lru::Lru;
@@ -37,7 +38,7 @@ pub(super) struct Identities {
 pub(super) struct Inode {
     pub device: Device,
     number: u64,
-    natural_id: FileId,
+    pub natural_id: FileId,
     has_birth_time: bool,
 }
 
@@ -117,22 +118,28 @@ impl Identities {
         self.entry(inode).filter(|it| it.content == versions::content_of(version))?.modified
     }
 
-    /// Runs a change that leaves the content of `entry` alone, and sets its mtime only if told.
+    /// Runs a change that leaves the content of `entries` alone, and sets their mtime only if told.
     pub(super) fn keeping_content(
         &self,
-        (entry, inode): (impl AsFd, Inode),
+        entries: &[(BorrowedFd<'_>, Inode)],
         sets_mtime: bool,
         change: impl FnOnce() -> Result<()>,
     ) -> Result<()> {
-        let _stripe = self.pause(inode);
-        let before = self.attributes(inode, &fs::fstat(&entry)?);
+        let stripes = BTreeSet::from_iter(entries.iter().map(|(_, inode)| self.stripe_of(*inode)));
+        let _stripes: Vec<_> =
+            stripes.into_iter().map(|index| self.stripes[index].lock()).collect();
+        let describe =
+            |(entry, inode): &(_, Inode)| Ok(self.attributes(*inode, &fs::fstat(entry)?));
+        let before = entries.iter().map(describe).collect::<Result<Vec<_>>>()?;
         change()?;
-        let after = fs::fstat(&entry)?;
-        let is_untouched = before.size == after.st_size as u64
-            && (sets_mtime || before.modified == versions::modified(&after));
-        if before.kind == Kind::File && is_untouched {
-            let ids = Proposal { content: Some(before.content), ..Proposal::default() };
-            self.give(inode, &after, ids);
+        for ((entry, inode), before) in entries.iter().zip(before) {
+            let after = fs::fstat(entry)?;
+            let is_untouched = before.size == after.st_size as u64
+                && (sets_mtime || before.modified == versions::modified(&after));
+            if before.kind == Kind::File && is_untouched {
+                let ids = Proposal { content: Some(before.content), ..Proposal::default() };
+                self.give(*inode, &after, ids);
+            }
         }
         Ok(())
     }
@@ -176,7 +183,11 @@ impl Identities {
 
     /// Waits for a change to this inode to be recorded, and holds off the next.
     pub(super) fn pause(&self, inode: Inode) -> MutexGuard<'_, ()> {
-        self.stripes[inode.number as usize % self.stripes.len()].lock()
+        self.stripes[self.stripe_of(inode)].lock()
+    }
+
+    fn stripe_of(&self, inode: Inode) -> usize {
+        inode.number as usize % self.stripes.len()
     }
 
     fn entry(&self, inode: Inode) -> Option<Entry> {

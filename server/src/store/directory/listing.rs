@@ -7,7 +7,7 @@ use larder_proto::{Entry, Errno, Name, RemotePath, Result};
 use rustix::fs::{self, AtFlags, Dir};
 
 use super::identities::Inode;
-use super::{Directory, versions};
+use super::{Directory, links, versions};
 use crate::blocking;
 use crate::store::Pages;
 
@@ -15,12 +15,12 @@ use crate::store::Pages;
 const PAGE_ENTRIES: usize = 512;
 
 pub(super) fn open(directory: &Arc<Directory>, path: &RemotePath) -> Result<Pages> {
-    let start = Some((directory.clone(), Dir::new(directory.root.directory(path)?)?));
+    let start = Some((directory.clone(), path.clone(), Dir::new(directory.root.directory(path)?)?));
     let pages = stream::try_unfold(start, |state| async move {
-        let Some((directory, mut dir)) = state else { return Ok(None) };
+        let Some((directory, path, mut dir)) = state else { return Ok(None) };
         blocking(move || {
-            let page = read_page(&directory, &mut dir)?;
-            let rest = (page.len() == PAGE_ENTRIES).then_some((directory, dir));
+            let page = read_page(&directory, &path, &mut dir)?;
+            let rest = (page.len() == PAGE_ENTRIES).then_some((directory, path, dir));
             Ok(Some((page, rest)))
         })
         .await
@@ -28,7 +28,7 @@ pub(super) fn open(directory: &Arc<Directory>, path: &RemotePath) -> Result<Page
     Ok(pages.boxed())
 }
 
-fn read_page(directory: &Directory, dir: &mut Dir) -> Result<Vec<Entry>> {
+fn read_page(directory: &Directory, path: &RemotePath, dir: &mut Dir) -> Result<Vec<Entry>> {
     let mut page = Vec::new();
     let (st_dev, device) = (dir.stat()?.st_dev, directory.root.device_of(dir.fd()?)?);
     while page.len() < PAGE_ENTRIES {
@@ -48,6 +48,10 @@ fn read_page(directory: &Directory, dir: &mut Dir) -> Result<Vec<Entry>> {
                     directory.root.node_in(dir.fd()?, &name)?.attributes()
                 }
             });
+        let attributes = attributes.and_then(|it| match path.join(&name) {
+            Ok(path) => links::describe(directory, &path, it),
+            Err(_) => Ok(it),
+        });
         match attributes {
             Ok(attributes) => page.push(Entry { name, attributes }),
             // Removed, or no longer a symlink, since its name was read.

@@ -75,7 +75,7 @@ pub(super) fn locate(directory: &Directory, sought: &Sought) -> Result<Option<Re
 }
 
 /// Looks through all that is below each directory above `last_path`, nearest first.
-fn search(
+pub(super) fn search(
     directory: &Directory,
     last_path: &RemotePath,
     is_it: impl Fn(u64, &RemotePath) -> bool,

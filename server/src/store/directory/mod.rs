@@ -15,10 +15,12 @@ mod file_system;
 mod hints;
 mod identities;
 mod io;
+mod links;
 mod listing;
 mod locate;
 mod manifests;
 mod mounts;
+mod naming;
 mod overwrite;
 mod permissions;
 mod pin;
@@ -69,6 +71,7 @@ use super::{
     Durability, EditReporter, FileLock, LockKind, LockPlace, LockWish, Origin, Pages, Pin, Sought,
     Staging, Store, Usage, Watched,
 };
+use crate::store::Outcome;
 use crate::{Config, blocking, in_place};
 
 const CONCURRENT_SEARCHES: usize = 4;
@@ -85,6 +88,7 @@ struct Directory {
     spares: Spares,
     append_notes: AppendNotes,
     moves: Moves,
+    links: links::Links,
     /// Each takes a thread for a while.
     searches: tokio::sync::Semaphore,
     pins: Pins,
@@ -109,9 +113,11 @@ impl DirectoryStore {
         let watcher = Watcher::new(config.max_watches);
         let conflicts = Conflicts::open(state.subfolder("conflicts")?, config.settings.retention)?;
         let replaced = Replaced::open(state.subfolder("replaced")?)?;
+        let links = links::Links::open(state.path())?;
         let state = state.presence().clone();
         let has_xattrs = xattrs::are_supported(root.node(&RemotePath::root())?);
-        Ok(Self(Arc::new(Directory {
+        let directory = Directory {
+            links,
             root,
             remounts,
             state,
@@ -129,7 +135,9 @@ impl DirectoryStore {
             opens,
             replaced,
             has_xattrs,
-        })))
+        };
+        links::finish_swaps(&directory)?;
+        Ok(Self(Arc::new(directory)))
     }
 }
 
@@ -142,6 +150,11 @@ impl Directory {
     ) -> Result<T> {
         let (directory, path) = (self.clone(), path.clone());
         in_place(move || work(&directory, &path)).await
+    }
+
+    /// All that clients are told of `node`, which is at `path`. Blocks.
+    fn describe(&self, path: &RemotePath, node: &root::Node) -> Result<Attributes> {
+        links::describe(self, path, node.attributes()?)
     }
 
     /// Blocks.
@@ -174,7 +187,9 @@ impl Store for DirectoryStore {
 
     async fn lookup(&self, path: &RemotePath) -> Result<Option<Attributes>> {
         self.0
-            .at(path, |dir, path| dir.root.find(path)?.map(|node| node.attributes()).transpose())
+            .at(path, |dir, path| {
+                dir.root.find(path)?.map(|node| dir.describe(path, &node)).transpose()
+            })
             .await
     }
 
@@ -214,11 +229,21 @@ impl Store for DirectoryStore {
         change: Change,
         durability: Durability,
         origin: Origin,
-    ) -> Result<Option<Attributes>> {
-        let apply = move |dir: &Arc<Directory>, path: &RemotePath| {
-            changes::apply(dir, path, change.action, durability, origin.proposal)
+    ) -> Result<Outcome> {
+        let dir = self.0.clone();
+        in_place(move || changes::apply(&dir, change, durability, origin.proposal)).await
+    }
+
+    async fn has_links(&self) -> Result<bool> {
+        Ok(self.0.links.exist())
+    }
+
+    async fn other_names(&self, path: &RemotePath) -> Result<Vec<RemotePath>> {
+        let others = |dir: &Arc<Directory>, path: &RemotePath| match dir.root.find(path)? {
+            Some(node) => links::others(dir, path, &node),
+            None => Ok(Vec::new()),
         };
-        self.0.at(&change.path, apply).await
+        self.0.at(path, others).await
     }
 
     async fn mode_of_new_entry(&self, path: &RemotePath, mode: u32) -> Result<u32> {
@@ -228,7 +253,8 @@ impl Store for DirectoryStore {
 
     async fn flush(&self, directories: Vec<RemotePath>) -> Result<()> {
         let dir = self.0.clone();
-        blocking(move || dir.root.sync_file_systems(&directories)).await
+        blocking(move || dir.links.sync().and_then(|()| dir.root.sync_file_systems(&directories)))
+            .await
     }
 
     fn is_local(&self) -> bool {

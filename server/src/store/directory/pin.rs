@@ -29,7 +29,7 @@ use super::edits::{Edits, Watch};
 use super::identities::Inode;
 use super::manifests::{Content, Described, Manifests, checksum};
 use super::root::Node;
-use super::{Directory, io, programs, versions};
+use super::{Directory, io, links, programs, versions};
 use crate::blocking;
 use crate::store::Pin;
 
@@ -194,12 +194,14 @@ impl PinnedFile {
         }
         node.kind().expect_file()?;
         let attributes = node.completed(node.attributes_as(&node.stat))?;
+        let attributes = links::describe(directory, path, attributes)?;
         if attributes.size > FILE_BYTES_MAX {
             return Err(Errno::EFBIG.into());
         }
-        if let Some(shared) =
-            directory.pins.find(&attributes.version).filter(|pin| pin.0.path == *path)
-        {
+        if let Some(shared) = directory.pins.find(&attributes.version).filter(|pin| {
+            pin.0.path == *path
+                && pin.0.attributes.are_links_watched == attributes.are_links_watched
+        }) {
             return Ok(Some(shared));
         }
         let file = Arc::new(node.open()?);

@@ -6,6 +6,7 @@ use larder_proto::{Conflict, Errno, Kind, Proposal, Reason, Result, Timestamp};
 use rustix::fs::{self, Mode, Stat};
 
 use super::identities::Inode;
+use super::links::Siblings;
 use super::programs::Swap;
 use super::root::{Node, Place};
 use super::spool::TemporaryName;
@@ -61,6 +62,7 @@ pub(super) fn swap(
     }
 
     let before = fs::fstat(file)?;
+    let mut other_names = Vec::new();
     // Before the rename, so that neither a reader nor a kill finds the file under another id.
     let (identities, proposal) = (directory.root.identities(), publish.origin.proposal);
     let id = old.as_ref().map(Node::file_id).or(proposal.file);
@@ -68,6 +70,9 @@ pub(super) fn swap(
         identities.give(inode, &before, Proposal { file: id, ..Proposal::default() });
     }
     let rename = || {
+        let prepare = |old| Siblings::prepare(directory, &publish.path, old, file, inode);
+        let mut siblings = old.as_ref().map(prepare).transpose()?.flatten();
+        other_names = siblings.as_ref().map(Siblings::paths).unwrap_or_default();
         let swap = Swap::begin(directory, &publish.path, old.as_ref(), (file, inode))?;
         if !publish.create_new && !is_as_judged(&place, replacing)? {
             return Err(changed_meanwhile());
@@ -81,11 +86,16 @@ pub(super) fn swap(
             renamed => renamed,
         };
         let arrival = [(&publish.path, Movement::Arrives)];
-        swap.finish(replacing.is_kept, || {
+        swap.finish(replacing.is_kept, 1 + other_names.len() as u64, || {
             if let Some(old) = &old {
                 retire(old);
             }
-            directory.watcher.expecting(&arrival, rename)
+            directory.watcher.expecting(&arrival, rename)?;
+            if let Some(siblings) = &mut siblings {
+                siblings.swap();
+                place.sync().unwrap_or_else(|error| tracing::error!("{}: {error}", publish.path));
+            }
+            Ok(())
         })
     };
     rename().inspect_err(|_| {
@@ -104,7 +114,13 @@ pub(super) fn swap(
         identities.give(inode, &stat, Proposal { file: None, ..proposal });
     }
     if let Some(old) = &old {
-        identities.supersede(old.inode(), old.stat.st_nlink > 1);
+        identities.supersede(old.inode(), old.stat.st_nlink > 1 + other_names.len() as u64);
+        directory.watcher.names_changed(
+            old,
+            id.unwrap_or(old.file_id()),
+            &publish.path,
+            &other_names,
+        );
     }
     *name = None;
     if publish.durability == Durability::Now {

@@ -171,6 +171,11 @@ impl Root {
             }
             fs::accessat(fs::CWD, node.handle(), Access::WRITE_OK, AtFlags::EACCESS)?;
         }
+        self.check_directory_writable(path)
+    }
+
+    /// For the directory that `path` is in.
+    pub(super) fn check_directory_writable(&self, path: &RemotePath) -> Result<()> {
         let parent = self.node(&path.parent().ok_or(Errno::EISDIR)?)?;
         Ok(fs::accessat(fs::CWD, parent.handle(), Access::WRITE_OK, AtFlags::EACCESS)?)
     }
@@ -251,7 +256,17 @@ impl Node {
         sets_mtime: bool,
         change: impl FnOnce() -> Result<()>,
     ) -> Result<()> {
-        self.ids.identities.keeping_content((&self.fd, self.inode()), sets_mtime, change)
+        self.ids.identities.keeping_content(&[(self.fd.as_fd(), self.inode())], sets_mtime, change)
+    }
+
+    /// As [`Self::keeping_content`], for a change of both names.
+    pub(super) fn keeping_content_with(
+        &self,
+        other: &Self,
+        change: impl FnOnce() -> Result<()>,
+    ) -> Result<()> {
+        let both = [self, other].map(|node| (node.fd.as_fd(), node.inode()));
+        self.ids.identities.keeping_content(&both, false, change)
     }
 
     /// Opens the entry for reading. The caller has checked its kind.

@@ -81,11 +81,11 @@ impl Spool {
     /// Names an unnamed file on the file system of `directory`, which is at `parent`.
     pub(super) fn link(
         &self,
-        file: &File,
+        file: impl AsFd,
         directory: impl AsFd,
         parent: &RemotePath,
     ) -> Result<TemporaryName> {
-        self.link_outside(file).or_else(|_| self.beside_target(directory, parent)?.given_to(file))
+        self.link_outside(&file).or_else(|_| self.beside_target(directory, parent)?.given_to(file))
     }
 
     /// Gives a file a name in the state folder. Fails if that is on another file system.

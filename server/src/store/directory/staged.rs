@@ -18,7 +18,7 @@ use super::pin::PinnedFile;
 use super::root::Node;
 use super::spares::Spare;
 use super::spool::TemporaryName;
-use super::{Directory, hints, io, publish, root, unclosed, versions, watcher};
+use super::{Directory, hints, io, links, publish, root, unclosed, versions, watcher};
 use crate::once::Outcome;
 use crate::store::{Pin, Publish, Replacing, Tail};
 
@@ -148,10 +148,8 @@ impl Staged {
             settles_in = settle(directory, &after, self.has_fine_stamps(after.size));
         }
         let previous = if is_exact { before.version } else { Version::of_no_file() };
-        Ok((
-            Outcome { attributes: Some(node.completed(after)?), previous, ..Outcome::default() },
-            settles_in,
-        ))
+        let attributes = Some(links::describe(directory, &publish.path, node.completed(after)?)?);
+        Ok((Outcome { attributes, previous, ..Outcome::default() }, settles_in))
     }
 
     pub(super) fn swap(
@@ -193,7 +191,8 @@ impl Staged {
             }
         }
         let settles_in = settle(directory, &new, has_fine_stamps);
-        let attributes = Some(versions::complete(new, &self.file, b"")?);
+        let new = versions::complete(new, &self.file, b"")?;
+        let attributes = Some(links::describe(directory, &publish.path, new)?);
         let previous = replacing.previous();
         Ok((Outcome { attributes, conflict, previous, ..Outcome::default() }, settles_in))
     }

@@ -137,6 +137,8 @@ pub(super) fn attributes(stat: &Stat, device: Device, id: FileId, version: Versi
         default_mode: None,
         file_system: if kind(stat) == Kind::Directory { file_system(device) } else { 0 },
         is_settable: USER.is_root() || stat.st_uid == USER.as_raw(),
+        own_links: 1,
+        are_links_watched: false,
         owner: Owner::new(stat.st_uid, stat.st_gid),
         xattrs: Default::default(),
     }

@@ -49,6 +49,10 @@ pub(super) fn check(history: &History, mode: Mode, until: Moment) {
                 }
             }
             (Call::Change(change), Answer::Done) => {
+                let names = tree.names_of(&change.path);
+                if change.action.target().is_some_and(|to| names.contains(to)) {
+                    continue;
+                }
                 let _ = tree.apply(change);
                 if let Action::SetAttributes(AttributeUpdate { modified: Some(time), .. }) =
                     change.action
@@ -71,12 +75,15 @@ fn follow(expected: &mut BTreeMap<RemotePath, Expected>, change: &Change) {
         Action::SetAttributes(AttributeUpdate { modified, .. }) => {
             return expected.extend(modified.map(|time| (path.clone(), Expected::Still(time))));
         }
-        Action::Rename { to, .. } if to == path => return,
-        Action::Rename { to, .. } => {
-            expected.remove(to);
-            let moved = Vec::from_iter(expected.extract_if(.., |it, _| it.is_within(path)));
-            expected
-                .extend(moved.iter().filter_map(|(at, it)| Some((at.moved(path, to)?.ok()?, *it))));
+        Action::Link { to } => return stir(expected, to),
+        Action::Rename { .. } | Action::Exchange { .. } => {
+            for (from, to) in change.moves() {
+                expected.remove(&to);
+                let moved = Vec::from_iter(expected.extract_if(.., |it, _| it.is_within(&from)));
+                expected.extend(
+                    moved.iter().filter_map(|(at, it)| Some((at.moved(&from, &to)?.ok()?, *it))),
+                );
+            }
         }
         _ => drop(expected.remove(path)),
     }

@@ -74,8 +74,12 @@ fn places(history: &History, call: &Record, path: &RemotePath) -> BTreeSet<Remot
     let mut places = BTreeSet::from([path.clone()]);
     // Twice, since calls that overlap may have taken effect in either order.
     for record in later.clone().chain(later) {
-        if let Call::Change(Change { path, action: Action::Rename { to, .. } }) = &record.call {
-            places.extend(Vec::from_iter(places.iter().filter_map(|it| it.moved(path, to)?.ok())));
+        let Call::Change(Change { path, action }) = &record.call else { continue };
+        let Some(to) = action.target() else { continue };
+        // A link or an exchange can lead either way.
+        let back = (!matches!(action, Action::Rename { .. })).then_some((to, path));
+        for (from, to) in [(path, to)].into_iter().chain(back) {
+            places.extend(Vec::from_iter(places.iter().filter_map(|it| it.moved(from, to)?.ok())));
         }
     }
     places

@@ -16,8 +16,8 @@ use futures::StreamExt;
 use futures::stream::{self, BoxStream};
 use larder_leases::Touch;
 use larder_proto::{
-    Attributes, Change, Conflict, ConflictId, Entry, Errno, Error, JournalId, Proposal, RemotePath,
-    Result, Version, wire,
+    Action, Attributes, Change, Conflict, ConflictId, Entry, Errno, Error, JournalId, Proposal,
+    RemotePath, Result, Version, wire,
 };
 use larder_server::store::{
     Durability, Origin, Outcome, Pages, Pin, Publish, Sought, Staging, Store, Watched,
@@ -76,6 +76,12 @@ impl Memory {
 
     pub(crate) fn edit(&self, edit: &Edit) -> Result<()> {
         let state = &mut *self.lock();
+        let paths = match edit {
+            Edit::Change(change) => Vec::from_iter(change.paths()),
+            Edit::Replace(path, _) | Edit::Append(path, _) => vec![path],
+        };
+        let names = Vec::from_iter(paths.into_iter().map(|path| state.volume.tree.names_of(path)));
+        let linked = names.into_iter().filter(|names| names.len() > 1).flatten();
         let touches = match edit {
             Edit::Change(change) => {
                 state.volume.apply(change, Proposal::default())?;
@@ -101,7 +107,7 @@ impl Memory {
             }
         };
         state.flushed = None;
-        state.notices.extend(touches);
+        state.notices.extend(touches.into_iter().chain(linked.map(Touch::shallow)));
         self.has_notices.notify_one();
         Ok(())
     }
@@ -236,15 +242,28 @@ impl Store for Memory {
         change: Change,
         durability: Durability,
         origin: Origin,
-    ) -> Result<Option<Attributes>> {
+    ) -> Result<Outcome> {
         if change.action.makes() {
             self.lock().check_room()?;
         }
-        let apply = |volume: &mut Volume| {
-            let attributes = volume.apply(&change, origin.proposal)?;
-            Ok(Outcome { attributes, ..Outcome::default() })
-        };
-        Ok(self.commit(origin, durability, apply).await?.attributes)
+        if JournalId::of_step(origin.change.as_bytes()).is_some() {
+            match change.action {
+                Action::Link { .. } => reach("links sent late"),
+                Action::Exchange { .. } => reach("exchanges sent late"),
+                _ => {}
+            }
+        }
+        self.commit(origin, durability, |volume| volume.apply(&change, origin.proposal)).await
+    }
+
+    async fn has_links(&self) -> Result<bool> {
+        Ok(self.lock().volume.tree.0.values().any(|node| node.first_name.is_some()))
+    }
+
+    async fn other_names(&self, path: &RemotePath) -> Result<Vec<RemotePath>> {
+        let mut names = self.reach().await.volume.tree.names_of(path);
+        names.retain(|name| name != path);
+        Ok(names)
     }
 
     async fn make_durable(&self, _: &RemotePath) -> Result<()> {

@@ -3,9 +3,10 @@
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
+use larder_leases::Touch;
 use larder_proto::{
     Action, AttributeStamp, Attributes, Change, Conflict, ContentId, Errno, FileId, Kind, Proposal,
-    Reason, RemotePath, Result, Timestamp, Version,
+    Reason, RemotePath, Result, Timestamp, Version, Xattrs,
 };
 use larder_server::store::{Outcome, Publish, new_conflict_id};
 use uuid::Uuid;
@@ -13,7 +14,7 @@ use uuid::Uuid;
 use crate::kernel::{Moment, moment};
 use crate::text::{Text, WriteId};
 use crate::trace::reach;
-use crate::tree::{Node, TARGET, Tree, set_time};
+use crate::tree::{Node, TARGET, Tree, labelling, set_time};
 
 /// All that a power cut can take back.
 #[derive(Clone, Default)]
@@ -43,10 +44,17 @@ pub(crate) struct Facts {
 
 impl Volume {
     pub(super) fn lookup(&self, path: &RemotePath) -> Result<Option<Attributes>> {
-        let Some(Node { kind, mode, facts, .. }) = self.tree.find(path)? else { return Ok(None) };
+        let Some(Node { kind, mode, label, facts, .. }) = self.tree.find(path)? else {
+            return Ok(None);
+        };
         let version = u128::from(facts.written) << 64 | u128::from(facts.stamped);
         let target = if *kind == Kind::Symlink { TARGET } else { &[] };
+        let (own_links, mut xattrs) = (self.tree.names_of(path).len() as u32, Xattrs::default());
+        xattrs.apply(&labelling(*label));
         Ok(Some(Attributes {
+            own_links,
+            are_links_watched: own_links > 1,
+            xattrs,
             kind: *kind,
             size: (facts.bytes.len() + target.len()) as u64,
             modified: facts.modified,
@@ -67,26 +75,49 @@ impl Volume {
         *self.facts(&RemotePath::root()) = Facts::new(moment(), Proposal::default());
     }
 
-    pub(super) fn apply(&mut self, change: &Change, ids: Proposal) -> Result<Option<Attributes>> {
+    pub(super) fn apply(&mut self, change: &Change, ids: Proposal) -> Result<Outcome> {
         let place = change.paths().last().unwrap_or(&change.path);
+        let mut survivors = self.tree.names_of(place);
+        let is_idle = change.action.target().is_some() && survivors.contains(&change.path);
+        survivors.retain(|name| name != place);
         let gone = self.tree.apply(change)?;
-        self.depart(place, gone);
+        let survivor = survivors.first().filter(|_| gone.is_some());
+        survivor.iter().for_each(|survivor| self.restamp(survivor));
+        self.depart(place, gone.filter(|_| survivor.is_none()));
+        let mut second = None;
         match &change.action {
-            Action::Rename { to, .. } if *to == change.path => return self.lookup(to),
             Action::SetAttributes(update) => {
                 let facts = self.facts(place);
-                facts.restamp();
                 facts.modified = update.modified.unwrap_or(facts.modified);
-                return self.lookup(place);
+                self.restamp(place);
             }
-            Action::Rename { .. } => self.facts(place).restamp(),
+            Action::Exchange { .. } if is_idle => second = self.lookup(&change.path)?,
+            _ if is_idle => {}
+            Action::Exchange { .. } => {
+                change.paths().for_each(|path| self.restamp(path));
+                second = self.lookup(&change.path)?;
+            }
+            Action::Rename { .. } | Action::Link { .. } => self.restamp(place),
             Action::MakeDirectory { .. } | Action::MakeSymlink { .. } | Action::MakeNode { .. } => {
                 *self.facts(place) = Facts::new(moment(), ids);
             }
-            Action::RemoveFile | Action::RemoveDirectory => {}
+            Action::RemoveFile | Action::RemoveDirectory => {
+                second = survivor.map(|name| self.lookup(name)).transpose()?.flatten();
+            }
         }
-        change.paths().for_each(|path| self.stir_directory_of(path));
-        self.lookup(place)
+        for touch in Touch::of(change).iter().filter(|touch| touch.is_naming && !is_idle) {
+            self.stir_directory_of(&touch.path);
+        }
+        Ok(Outcome {
+            attributes: self.lookup(place)?,
+            second: second.map(Box::new),
+            ..Outcome::default()
+        })
+    }
+
+    fn restamp(&mut self, path: &RemotePath) {
+        self.facts(path).restamp();
+        self.tree.spread(path);
     }
 
     /// Swaps a new inode in. What was there becomes a conflict if it `is_kept`.
@@ -122,6 +153,7 @@ impl Volume {
         node.mode = mode.unwrap_or(node.mode);
         node.facts.modified = modified.unwrap_or(node.facts.modified);
         node.set_time = set_time(Kind::File, node.facts.modified);
+        self.tree.spread(path);
         self.lookup(path)
     }
 
@@ -154,6 +186,7 @@ impl Volume {
         for write in &node.text.writes {
             self.arrivals.entry(*write).or_insert_with(moment);
         }
+        self.tree.spread(path);
     }
 
     fn depart(&mut self, path: &RemotePath, gone: Option<Node<Facts>>) {

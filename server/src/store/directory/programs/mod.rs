@@ -99,18 +99,27 @@ impl<'a> Swap<'a> {
         Ok(Self { directory, path, old, keys, new, successor })
     }
 
-    /// `is_kept` says that the old inode is a conflict already.
-    pub(super) fn finish(self, is_kept: bool, rename: impl FnOnce() -> Result<()>) -> Result<()> {
+    /// `is_kept` says that the old inode is a conflict already. `rename` takes so many `names` from it.
+    pub(super) fn finish(
+        self,
+        is_kept: bool,
+        names: u64,
+        rename: impl FnOnce() -> Result<()>,
+    ) -> Result<()> {
         let Self { directory, path, old, keys, new, successor } = self;
         let (old, probe) = old.unzip();
         // An inode that has lost its last name cannot be given another, so the link comes first. It
         // changes the ctime, which a reader must not see until the rename explains it.
         let _stripe = old.map(|old| directory.root.identities().pause(old.inode()));
         let link = old
-            .filter(|old| !is_kept && old.stat.st_nlink == 1)
+            .filter(|old| !is_kept && old.stat.st_nlink == names)
             .and_then(|old| directory.replaced.link(old));
         rename()?;
-        directory.locks.pass_on(keys, (new, successor), old.filter(|old| old.stat.st_nlink == 1));
+        directory.locks.pass_on(
+            keys,
+            (new, successor),
+            old.filter(|old| old.stat.st_nlink == names),
+        );
         if let Some(link) = link
             && probe.is_some_and(|probe| probe.may_have_writer())
         {

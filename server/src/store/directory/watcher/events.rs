@@ -3,11 +3,11 @@
 use std::mem::MaybeUninit;
 
 use larder_leases::Touch;
-use larder_proto::{Attributes, Kind, Name, RemotePath, Result};
+use larder_proto::{Attributes, Name, RemotePath, Result};
 use parking_lot::MutexGuard;
 use rustix::fs::inotify::{self, ReadFlags};
 
-use super::{Directory, Movement, Node, Unclosed, examine};
+use super::{Directory, Movement, Node, Unclosed, examine, new_links};
 
 /// Beyond this many touches at once, it is cheaper for proxies to check everything.
 const TOUCHES_MAX: usize = 8192;
@@ -56,6 +56,7 @@ fn read_events(directory: &Directory) -> Vec<Touch> {
     let mut touches = std::mem::take(&mut watcher.table.lock().extra);
     touches.extend(directory.remounts.lock().look(&directory.root));
     let stamped = watcher.table.lock().stamps.count();
+    let mut created = Vec::new();
     let mut buffer = vec![MaybeUninit::uninit(); 64 << 10];
     let mut events =
         watcher.inotify.as_ref().map(|inotify| inotify::Reader::new(inotify, &mut buffer));
@@ -65,7 +66,13 @@ fn read_events(directory: &Directory) -> Vec<Touch> {
             touch.path.is_root() || watcher.table.lock().paths.contains_key(&event.wd())
         };
         watcher.table.lock().unclosed.note(&event);
-        touches.extend(interpret(directory, &event).filter(still_counts));
+        if let Some(touch) = interpret(directory, &event).filter(still_counts) {
+            if event.events().contains(ReadFlags::CREATE) {
+                created.push(touch.path.clone());
+            }
+            touches.extend(watcher.table.lock().aliases.spread(&touch));
+            touches.insert(touch);
+        }
         if touches.len() > TOUCHES_MAX {
             // Those in the buffer are lost.
             watcher.table.lock().unclosed = Unclosed::default();
@@ -73,6 +80,7 @@ fn read_events(directory: &Directory) -> Vec<Touch> {
         }
     }
     watcher.table.lock().stamps.forget_first(stamped);
+    touches.extend(new_links::touches(directory, &created));
     touches.into_iter().collect()
 }
 
@@ -97,21 +105,7 @@ fn interpret(directory: &Directory, event: &inotify::Event) -> Option<Touch> {
         let is_echo = table
             .lock()
             .take_echo(&path, if arrives { Movement::Arrives } else { Movement::Leaves });
-        // A new hard link causes no event for the file's other names, which could be anywhere.
-        let is_link = || {
-            directory
-                .root
-                .node(&path)
-                .is_ok_and(|node| node.kind() == Kind::File && node.stat.st_nlink > 1)
-        };
-        let reach = || {
-            if flags.contains(ReadFlags::CREATE) && is_link() {
-                RemotePath::root()
-            } else {
-                path.clone()
-            }
-        };
-        return (!is_echo).then(|| Touch::deep(reach()));
+        return (!is_echo).then(|| Touch::deep(path));
     }
     // The kernel calls a staged file "#INODE".
     if event.file_name().is_some_and(|name| name.to_bytes().starts_with(b"#"))

@@ -3,7 +3,9 @@
 //! A directory is watched together with all those above it, since moving any of them changes what
 //! its path means. A watch ends only after its holders have been called back.
 
+mod aliases;
 mod events;
+mod new_links;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::os::fd::{AsFd, OwnedFd};
@@ -12,7 +14,7 @@ use std::time::Duration;
 
 use larder_leases::{Touch, take_within, within};
 use larder_lru::Lru;
-use larder_proto::{Name, RemotePath, Result};
+use larder_proto::{FileId, Kind, Name, RemotePath, Result};
 use parking_lot::Mutex;
 use rustix::fs::inotify::{self, CreateFlags, WatchFlags};
 use rustix::fs::{self, Access, AtFlags};
@@ -54,6 +56,8 @@ struct Table {
     extra: BTreeSet<Touch>,
     stamps: Stamps,
     unclosed: Unclosed,
+    /// Only names in watched directories.
+    aliases: aliases::Aliases,
 }
 
 struct Watch {
@@ -151,6 +155,49 @@ impl Watcher {
         for (path, watch) in take_within(&mut table.watches, top) {
             table.order.remove(&path);
             self.end(table, &watch);
+            self.lose_names(table, &path);
+        }
+    }
+
+    /// Edits through the links at and below `top` are no longer seen, so leases on their other names must end.
+    fn lose_names(&self, table: &mut Table, top: &RemotePath) {
+        for touch in table.aliases.lose_within(top) {
+            self.report(table, touch);
+        }
+    }
+
+    /// `path` is one of the names of `file`. Returns whether edits through all of them are seen;
+    /// `None` if not even those through this one are.
+    pub(super) fn note_name(&self, path: &RemotePath, file: FileId) -> Option<bool> {
+        let table = &mut *self.table.lock();
+        table.watches.get(&path.parent()?)?;
+        let (is_covered, evicted) = table.aliases.note(path, file);
+        evicted.into_iter().for_each(|touch| self.report(table, touch));
+        Some(is_covered)
+    }
+
+    /// `names` are all that `file` has. False unless each is noted.
+    pub(super) fn cover(&self, file: FileId, names: &[RemotePath]) -> bool {
+        self.table.lock().aliases.cover(file, names)
+    }
+
+    /// This server has changed `node`, whose id was `file`, at `path`. Proxies have been called back about
+    /// its `own` other names, and now are about those that programs have made.
+    pub(super) fn names_changed(
+        &self,
+        node: &Node,
+        file: FileId,
+        path: &RemotePath,
+        own: &[RemotePath],
+    ) {
+        if node.stat.st_nlink <= 1 || node.kind() == Kind::Directory {
+            return;
+        }
+        let (table, own) = (&mut *self.table.lock(), BTreeSet::from_iter(own));
+        table.aliases.forget(path);
+        for name in table.aliases.doubt(file).into_iter().filter(|name| !own.contains(name)) {
+            table.aliases.forget(&name);
+            self.report(table, Touch::shallow(name));
         }
     }
 
@@ -294,6 +341,11 @@ pub(super) fn moving(
     let table = &mut *watcher.table.lock();
     watcher.end_within(table, to);
     let has_parent = to.parent().is_some_and(|parent| table.watches.contains_key(&parent));
+    if has_parent {
+        table.aliases.follow(from, to);
+    } else {
+        watcher.lose_names(table, from);
+    }
     // The deepest first, so that each ends up younger than those below it.
     for (path, watch) in take_within(&mut table.watches, from).into_iter().rev() {
         table.order.remove(&path);
