@@ -2,6 +2,17 @@
 
 use std::{path::PathBuf, time::Duration};
 
+/// What a copy keeps besides mode and mtime.
+#[derive(Clone, Copy, Debug, Default, clap::Args)]
+pub struct Keep {
+    /// Copy a file with several names once, and link the others to it
+    #[arg(short = 'H', long)]
+    pub hard_links: bool,
+    /// Copy the extended attributes in "user."
+    #[arg(short = 'X', long)]
+    pub xattrs: bool,
+}
+
 /// A command that talks to a proxy.
 #[derive(Debug, clap::Subcommand)]
 pub enum Command {
@@ -22,6 +33,8 @@ pub enum Command {
         /// Copy directories, with the symlinks in them
         #[arg(short, long, short_alias = 'R')]
         recursive: bool,
+        #[command(flatten)]
+        keep: Keep,
         /// What to copy from the export
         #[arg(required = true, value_name = "PATH")]
         paths: Vec<PathBuf>,
@@ -36,6 +49,8 @@ pub enum Command {
         /// Copy directories, with the symlinks in them
         #[arg(short, long, short_alias = 'R')]
         recursive: bool,
+        #[command(flatten)]
+        keep: Keep,
         /// What to copy; "-" is standard input
         #[arg(required = true, value_name = "LOCAL")]
         locals: Vec<PathBuf>,
@@ -117,6 +132,8 @@ pub enum Command {
     ///
     /// From one server to another it copies, and removes the source once the copy is on its server.
     Mv {
+        #[command(flatten)]
+        keep: Keep,
         /// What to move
         #[arg(required = true)]
         from: Vec<PathBuf>,

@@ -12,6 +12,7 @@ mod failure;
 mod get;
 mod inspect;
 mod json;
+mod links;
 mod local;
 mod moving;
 mod placement;
@@ -29,7 +30,7 @@ use std::process::ExitCode;
 
 use larder_client::{Address, Client, Ticket};
 
-pub use command::{Command, ConflictAction, SyncFlags};
+pub use command::{Command, ConflictAction, Keep, SyncFlags};
 use failure::Result;
 use report::Report;
 #[cfg(any(test, feature = "fuzzing"))]
@@ -56,11 +57,11 @@ pub async fn run(address: &Address, ticket: Option<&Ticket>, command: Command) -
             _ => Err(failure::Failure::misuse("--follow takes one PATH")),
         },
         Command::Watch { json, path } => events::watch(client, report, &path, json).await,
-        Command::Get { recursive, paths, local } => {
-            get::get(client, report, &paths, &local, recursive).await
+        Command::Get { recursive, keep, paths, local } => {
+            get::get(client, report, &paths, &local, recursive, keep).await
         }
-        Command::Put { recursive, locals, path } => {
-            put::put(client, report, &locals, &path, recursive).await
+        Command::Put { recursive, keep, locals, path } => {
+            put::put(client, report, &locals, &path, recursive, keep).await
         }
         Command::Edit { read_only, path } => edit::edit(client, report, &path, read_only).await,
         Command::Ls { long, json, path } => inspect::ls(client, &path, long, json).await,
@@ -76,7 +77,7 @@ pub async fn run(address: &Address, ticket: Option<&Ticket>, command: Command) -
         Command::Rm { recursive, force, paths } => {
             change::rm(client, report, &paths, recursive, force).await
         }
-        Command::Mv { from, to } => moving::mv(client, report, &from, &to).await,
+        Command::Mv { keep, from, to } => moving::mv(client, report, &from, &to, keep).await,
         Command::Stats { json, watch: false, .. } => inspect::stats(client, json).await,
         Command::Stats { json, interval, .. } => watch::watch(client, interval, json).await,
         Command::Warm { paths } => warm::warm(client, report, &paths).await,

@@ -1,10 +1,13 @@
 //! This machine's files and streams, with the blocking calls kept off the async runtime.
 
+use std::ffi::OsString;
 use std::io::{self, Write};
+use std::os::unix::ffi::OsStringExt;
 use std::{fs, os::fd::AsFd, path::Path, path::PathBuf, sync::Arc};
 
 use bytes::Bytes;
 use larder_proto::Errno;
+use rustix::buffer::spare_capacity;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use crate::failure::{Failure, Reach, Result};
@@ -17,6 +20,23 @@ pub(crate) const HOLE_BYTES: usize = 64 << 10;
 pub(crate) fn is_zeros(data: &[u8]) -> bool {
     static ZEROS: [u8; HOLE_BYTES] = [0; HOLE_BYTES];
     data.chunks(HOLE_BYTES).all(|part| part == &ZEROS[..part.len()])
+}
+
+/// The extended attributes in `user.`. Blocks.
+pub(crate) fn read_xattrs(path: &Path) -> io::Result<Vec<(OsString, Vec<u8>)>> {
+    /// Linux has no longer list of names, and no longer value.
+    const BYTES_MAX: usize = 64 << 10;
+    let mut names = Vec::with_capacity(BYTES_MAX);
+    match rustix::fs::listxattr(path, spare_capacity(&mut names)) {
+        Ok(_) | Err(rustix::io::Errno::OPNOTSUPP) => {}
+        Err(error) => return Err(error.into()),
+    }
+    let read = |name: &[u8]| {
+        let mut value = Vec::with_capacity(BYTES_MAX);
+        rustix::fs::getxattr(path, name, spare_capacity(&mut value))?;
+        Ok((OsString::from_vec(name.to_vec()), value))
+    };
+    names.split(|byte| *byte == 0).filter(|name| name.starts_with(b"user.")).map(read).collect()
 }
 
 /// Runs `work` on a blocking thread, and blames `path` if it fails.

@@ -1,7 +1,7 @@
 //! `put`. A file is published by its close, so a failed or killed `put` publishes no part of it.
 
 use std::io::{self, IsTerminal, Read, SeekFrom};
-use std::os::{fd::AsFd, unix::fs::PermissionsExt};
+use std::os::{fd::AsFd, unix::fs::MetadataExt, unix::fs::PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::{fs, sync::Arc};
 
@@ -9,8 +9,10 @@ use larder_client::{AttributeUpdate, Client, Error, File};
 use larder_proto::{Errno, limits::SESSION_IO_BYTES};
 use tokio::io::AsyncSeekExt;
 
+use crate::Keep;
 use crate::failure::{Failure, Result};
-use crate::local::{OWNER_ALL, blocking, is_zeros};
+use crate::links::{Links, LocalKey};
+use crate::local::{OWNER_ALL, blocking, is_zeros, read_xattrs};
 use crate::placement::{Target, is_dash, names_a_directory};
 use crate::report::Report;
 use crate::walk::{Budget, Next, walk};
@@ -21,8 +23,9 @@ pub(crate) async fn put(
     sources: &[PathBuf],
     to: &Path,
     recursive: bool,
+    keep: Keep,
 ) -> Result<()> {
-    let put = Put { client, report, budget: Budget::new() };
+    let put = Put { client, report, keep, links: Links::new(keep), budget: Budget::new() };
     match sources {
         [source] if is_dash(source) => return put.standard_input(to).await,
         _ if sources.iter().any(|source| is_dash(source)) => {
@@ -32,7 +35,7 @@ pub(crate) async fn put(
     }
     // Trying the open first saves the usual single file a round trip.
     if let ([source], false) = (sources, recursive || names_a_directory(to)) {
-        let source = Source::open(source).await?;
+        let source = Source::open(source, keep).await?;
         report.expect_bytes(source.size);
         let mut file = match client.create(to).await {
             Err(error) if error.kind() == io::ErrorKind::IsADirectory => {
@@ -63,6 +66,8 @@ pub(crate) async fn put(
 struct Put<'a> {
     client: &'a Client,
     report: &'a Report,
+    keep: Keep,
+    links: Links<LocalKey, PathBuf>,
     budget: Budget,
 }
 
@@ -106,7 +111,10 @@ impl Put<'_> {
             Job::Child { entry, .. } if entry.metadata.is_symlink() => self.symlink(&entry).await?,
             Job::Child { entry, .. } => self.report.skip_special(&entry.from),
             Job::FinishDirectory(entry) => {
-                self.client.set_attributes(&entry.to, &attributes(&entry.metadata)).await?;
+                let (from, keep) = (entry.from.clone(), self.keep);
+                let update =
+                    blocking(&entry.from, move || attributes(&from, &entry.metadata, keep));
+                self.client.set_attributes(&entry.to, &update.await?).await?;
             }
         }
         Ok(Next::Nothing)
@@ -173,9 +181,34 @@ impl Put<'_> {
     }
 
     async fn file(&self, entry: &Entry) -> Result<()> {
-        let _memory = self.budget.reserve(entry.metadata.len()).await;
-        let source = Source::open(&entry.from).await?;
-        send(self.report, source, &mut self.client.create(&entry.to).await?).await
+        let Entry { from, to, metadata } = entry;
+        let copy = async {
+            let _memory = self.budget.reserve(metadata.len()).await;
+            let source = Source::open(from, self.keep).await?;
+            send(self.report, source, &mut self.client.create(to).await?).await.map(|()| to.clone())
+        };
+        let key = (metadata.dev(), metadata.ino());
+        if let Some(first) = self.links.copy_once(key, metadata.nlink(), copy).await? {
+            self.link(&first, to).await?;
+            self.report.moved_bytes(metadata.len() as usize);
+        }
+        Ok(())
+    }
+
+    /// Replaces what is at `to` in one step.
+    async fn link(&self, first: &Path, to: &Path) -> Result<()> {
+        match self.client.hard_link(first, to).await {
+            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {}
+            linked => return Ok(linked?),
+        }
+        let temporary = to.with_file_name(format!(".larder-{:032x}", fastrand::u128(..)));
+        self.client.hard_link(first, &temporary).await?;
+        let renamed = self.client.rename(&temporary, to).await;
+        // A rename also leaves it if both are names of one file.
+        match self.client.remove_file(&temporary).await {
+            Err(error) if error.kind() != io::ErrorKind::NotFound => Ok(renamed.and(Err(error))?),
+            _ => Ok(renamed?),
+        }
     }
 
     async fn standard_input(&self, to: &Path) -> Result<()> {
@@ -197,7 +230,8 @@ impl Put<'_> {
 pub(crate) async fn replace_content(report: &Report, from: &Path, file: &mut File) -> Result<()> {
     file.set_len(0).await?;
     file.rewind().await.map_err(Error::from)?;
-    send(report, Source { attributes: None, ..Source::open(from).await? }, file).await
+    send(report, Source { attributes: None, ..Source::open(from, Keep::default()).await? }, file)
+        .await
 }
 
 /// Each block is read while those before it are still on their way.
@@ -236,17 +270,18 @@ struct Source {
 }
 
 impl Source {
-    async fn open(path: &Path) -> Result<Self> {
+    async fn open(path: &Path, keep: Keep) -> Result<Self> {
         let owned = path.to_owned();
         let opened = blocking(path, move || {
-            let file = fs::File::open(owned)?;
-            Ok((file.metadata()?, Arc::new(file)))
+            let file = fs::File::open(&owned)?;
+            let metadata = file.metadata()?;
+            let update = metadata.is_file().then(|| attributes(&owned, &metadata, keep));
+            Ok((update.transpose()?, metadata, Arc::new(file)))
         });
-        let (metadata, file) = opened.await?;
+        let (attributes, metadata, file) = opened.await?;
         if metadata.is_dir() {
             return Err(Failure::needs_recursive(path));
         }
-        let attributes = metadata.is_file().then(|| attributes(&metadata));
         Ok(Self { path: path.into(), file, size: metadata.len(), attributes })
     }
 
@@ -263,11 +298,17 @@ impl Source {
     }
 }
 
-fn attributes(metadata: &fs::Metadata) -> AttributeUpdate {
+/// Blocks.
+fn attributes(path: &Path, metadata: &fs::Metadata, keep: Keep) -> io::Result<AttributeUpdate> {
     let mut update = AttributeUpdate::new();
     update.mode(metadata.permissions().mode());
     if let Ok(modified) = metadata.modified() {
         update.modified(modified);
     }
-    update
+    if keep.xattrs {
+        for (name, value) in read_xattrs(path)? {
+            update.xattr(name, value)?;
+        }
+    }
+    Ok(update)
 }

@@ -169,13 +169,49 @@ impl Client {
         self.apply(link, Action::MakeSymlink(change::MakeSymlink { target, owner: None })).await
     }
 
-    /// Sets the mode or times of `path` itself: a symlink in the last place is not followed.
+    /// Gives the file or symlink `original` the further name `link`, on the same server.
+    pub async fn hard_link(
+        &self,
+        original: impl AsRef<Path>,
+        link: impl AsRef<Path>,
+    ) -> Result<()> {
+        self.apply(original, Action::MakeLink(change::MakeLink { to: path_bytes(link)? })).await
+    }
+
+    /// Swaps two entries in one step, as `RENAME_EXCHANGE` does. Both must exist.
+    pub async fn exchange(&self, a: impl AsRef<Path>, b: impl AsRef<Path>) -> Result<()> {
+        self.apply(a, Action::Exchange(change::Exchange { other: path_bytes(b)? })).await
+    }
+
+    /// Creates a FIFO, which programs on one mount can talk through.
+    pub async fn create_fifo(&self, path: impl AsRef<Path>, mode: u32) -> Result<()> {
+        let node = change::MakeNode { kind: wire::Kind::Fifo.into(), mode, owner: None };
+        self.apply(path, Action::MakeNode(node)).await
+    }
+
+    /// Creates or replaces `to` with the content and mode of `from`, and returns the size. Within one
+    /// export, the server makes the copy.
+    pub async fn copy(&self, from: impl AsRef<Path>, to: impl AsRef<Path>) -> Result<u64> {
+        let mode = self.metadata(&from).await?.mode();
+        let mut file = self.create(to).await?;
+        let size = file.copy_from(from, 0, u64::MAX).await?;
+        file.set_mode(mode).await?;
+        file.close().await.map(|()| size)
+    }
+
+    /// Sets attributes of `path` itself: a symlink in the last place is not followed.
     pub async fn set_attributes(
         &self,
         path: impl AsRef<Path>,
         update: &AttributeUpdate,
     ) -> Result<()> {
-        self.apply(path, Action::SetAttributes(update.0.clone().into())).await
+        let action = Some(Action::SetAttributes(update.0.clone().into()));
+        let change = wire::Change { path: path_bytes(path)?, action };
+        let set = self.received(self.connection.proxy().apply(change).await)?.attributes;
+        let Some(Metadata(set)) = set.map(Metadata::from_wire).transpose()? else { return Ok(()) };
+        let has_xattrs = update.0.xattrs.iter().all(|(name, value)| set.xattrs.get(name) == value);
+        let has_owner = update.0.owner.is_empty() || !set.owner.is_empty();
+        if has_xattrs && has_owner { Ok(()) } else { Err(Error::old_proxy()) }
     }
 
     /// The proxy's counts and present state.

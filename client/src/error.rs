@@ -42,6 +42,14 @@ impl Error {
         Self(larder_proto::Error::new(errno, message))
     }
 
+    /// A proxy of the first release passes over an owner and extended attributes.
+    pub(crate) fn old_proxy() -> Self {
+        Self::new(
+            Errno::EOPNOTSUPP,
+            "the proxy is too old for owners and extended attributes; upgrade it",
+        )
+    }
+
     pub(crate) fn protocol(what: &str) -> Self {
         Self(larder_proto::Error::protocol(what))
     }

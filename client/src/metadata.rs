@@ -2,7 +2,7 @@
 
 use std::{ffi::OsStr, fmt, os::unix::ffi::OsStrExt, path::Path, time::SystemTime};
 
-use larder_proto::{Attributes, Kind, wire};
+use larder_proto::{Attributes, Errno, Kind, Owner, XattrChanges, XattrName, wire};
 
 use crate::{Error, Result};
 
@@ -34,7 +34,7 @@ pub enum FileType {
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Version(larder_proto::Version);
 
-/// A mode and times to set. What is not named stays as it is.
+/// A mode, times, owner and extended attributes to set. What is not named stays as it is.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct AttributeUpdate(pub(crate) larder_proto::AttributeUpdate);
 
@@ -98,6 +98,42 @@ impl Metadata {
         (!self.0.version.is_empty()).then(|| Version(self.0.version.clone()))
     }
 
+    /// The bytes of storage that a file takes: less than its size if it has holes.
+    pub fn allocated(&self) -> u64 {
+        self.0.allocated_bytes()
+    }
+
+    /// The number of hard links.
+    pub fn links(&self) -> u32 {
+        self.0.links
+    }
+
+    /// The same for all names of a file, and different from that of any other that exists now. New
+    /// content may change it.
+    pub fn file_id(&self) -> u64 {
+        self.0.file_id
+    }
+
+    /// The server's number for the owner, if it is known.
+    pub fn uid(&self) -> Option<u32> {
+        self.0.owner.uid
+    }
+
+    /// The server's number for the group, if it is known.
+    pub fn gid(&self) -> Option<u32> {
+        self.0.owner.gid
+    }
+
+    /// The value of one extended attribute, such as `user.colour`.
+    pub fn xattr(&self, name: impl AsRef<OsStr>) -> Option<&[u8]> {
+        Some(self.0.xattrs.get(&XattrName::new(name.as_ref().as_bytes()).ok()?)?)
+    }
+
+    /// The extended attributes in `user.`, by name.
+    pub fn xattrs(&self) -> impl Iterator<Item = (&OsStr, &[u8])> {
+        self.0.xattrs.iter().map(|(name, value)| (OsStr::from_bytes(name.as_bytes()), &value[..]))
+    }
+
     /// The text of a symlink; `None` for everything else.
     pub fn symlink_target(&self) -> Option<&Path> {
         self.is_symlink().then(|| Path::new(OsStr::from_bytes(&self.0.target)))
@@ -124,6 +160,39 @@ impl AttributeUpdate {
     pub fn mode(&mut self, mode: u32) -> &mut Self {
         self.0.mode = Some(mode & larder_proto::AttributeUpdate::MODE_MASK);
         self
+    }
+
+    /// Sets whether a directory gives its group to new entries. Anything else ignores it.
+    pub fn setgid(&mut self, setgid: bool) -> &mut Self {
+        self.0.setgid = Some(setgid);
+        self
+    }
+
+    /// Sets the owner, the group or both, by the server's numbers. That takes a ticket made with
+    /// `--owners`, and fails with `EPERM` otherwise.
+    pub fn owner(&mut self, uid: Option<u32>, gid: Option<u32>) -> &mut Self {
+        self.0.owner = Owner::of(uid, gid);
+        self
+    }
+
+    /// Sets an extended attribute. Fails with `EOPNOTSUPP` unless its name begins with `user.`, and
+    /// with `E2BIG` if it cannot fit: those of one entry take at most 4,000 bytes, where each counts
+    /// with its name, its value and 24 more.
+    pub fn xattr(&mut self, name: impl AsRef<OsStr>, value: impl AsRef<[u8]>) -> Result<&mut Self> {
+        self.change_xattr(name.as_ref(), Some(value.as_ref()))
+    }
+
+    /// Removes an extended attribute, if the entry has it.
+    pub fn remove_xattr(&mut self, name: impl AsRef<OsStr>) -> Result<&mut Self> {
+        self.change_xattr(name.as_ref(), None)
+    }
+
+    fn change_xattr(&mut self, name: &OsStr, value: Option<&[u8]>) -> Result<&mut Self> {
+        let xattrs = XattrName::new(name.as_bytes()).and_then(|it| XattrChanges::of(it, value));
+        let later =
+            larder_proto::AttributeUpdate { xattrs: xattrs.map_err(Error)?, ..Default::default() };
+        self.0 = self.0.then(&later).ok_or_else(|| Error(Errno::E2BIG.into()))?;
+        Ok(self)
     }
 
     /// Sets the mtime.

@@ -15,6 +15,8 @@ use crate::{
 pub struct Attributes {
     pub kind: Kind,
     pub size: u64,
+    /// The bytes of storage that a file takes. `None` stands for its size.
+    pub allocated: Option<u64>,
     pub mode: u32,
     pub accessed: Timestamp,
     pub modified: Timestamp,
@@ -80,6 +82,7 @@ impl Attributes {
         Self {
             kind: Kind::File,
             size: 0,
+            allocated: None,
             mode: mode & AttributeUpdate::MODE_MASK,
             accessed: now,
             modified: now,
@@ -114,6 +117,15 @@ impl Attributes {
     pub fn may_be_same_file(&self, other: &Self) -> bool {
         let ids = self.id.zip(other.id);
         self.kind == other.kind && self.target == other.target && ids.is_none_or(|(a, b)| a == b)
+    }
+
+    pub fn allocated_bytes(&self) -> u64 {
+        self.allocated.unwrap_or(self.size)
+    }
+
+    /// Whether it takes less storage than its size. Otherwise nobody looks for holes in it.
+    pub fn is_sparse(&self) -> bool {
+        self.allocated_bytes() < self.size
     }
 
     /// Whether a change of this entry shows under other names too.
@@ -285,6 +297,7 @@ impl TryFrom<wire::Attributes> for Attributes {
         Ok(Self {
             kind,
             size: checked_size(sent.size)?,
+            allocated: sent.allocated.map(checked_size).transpose()?,
             mode: sent.mode & 0o7777,
             accessed: sent.accessed.unwrap_or_default().into(),
             modified: sent.modified.unwrap_or_default().into(),
@@ -333,6 +346,7 @@ impl From<Attributes> for wire::Attributes {
         Self {
             kind: wire::Kind::from(attributes.kind).into(),
             size: attributes.size,
+            allocated: attributes.allocated,
             mode: attributes.mode,
             accessed: Some(attributes.accessed.into()),
             modified: Some(attributes.modified.into()),

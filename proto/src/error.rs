@@ -232,7 +232,7 @@ mod tests {
     #[test]
     fn every_errno_of_the_protocol_has_its_name_and_number() {
         let known: Vec<_> = (1..200).filter_map(|n| wire::Errno::try_from(n).ok()).collect();
-        assert_eq!(known.len(), 32);
+        assert_eq!(known.len(), 36);
         for errno in known {
             let ours = Errno::from_wire(errno as i32);
             assert_eq!(format!("ERRNO_{}", ours.name()), errno.as_str_name());

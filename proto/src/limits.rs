@@ -45,3 +45,9 @@ pub const PEERS_AVOIDED_MAX: usize = 32;
 pub const REPORT_KEYS_MAX: usize = 1 << 14;
 /// Each may be a descriptor on the server.
 pub const BATCH_STEPS_MAX: usize = 256;
+/// The unit of holes, and of the storage that a file is said to take.
+pub const BLOCK_BYTES: u64 = 4 * KIB;
+/// Ranges of data in one answer about holes.
+pub const EXTENTS_MAX: usize = 4096;
+/// Ranges of one file that can be given storage ahead of their data.
+pub const PREALLOCATED_MAX: usize = 1024;

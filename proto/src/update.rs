@@ -1,5 +1,9 @@
 //! New attributes for an entry, apart from its content.
 
+use std::ops::Range;
+
+use crate::limits::{FILE_BYTES_MAX, PREALLOCATED_MAX};
+use crate::wire::attribute_update::Span;
 use crate::{Attributes, Errno, Error, Kind, Owner, Result, Timestamp, XattrChanges, wire};
 
 /// Attributes to set; `None` leaves one as it is.
@@ -12,6 +16,8 @@ pub struct AttributeUpdate {
     pub setgid: Option<bool>,
     pub owner: Owner,
     pub xattrs: XattrChanges,
+    /// Only with new content: where that is to have storage, if there is room.
+    pub preallocated: Vec<Range<u64>>,
 }
 
 impl AttributeUpdate {
@@ -37,6 +43,7 @@ impl AttributeUpdate {
             setgid: later.setgid.or(self.setgid),
             owner: later.owner.or(self.owner),
             xattrs: self.xattrs.then(&later.xattrs)?,
+            preallocated: self.preallocated.clone(),
         })
     }
 
@@ -80,7 +87,15 @@ impl TryFrom<wire::AttributeUpdate> for AttributeUpdate {
     type Error = Error;
 
     fn try_from(update: wire::AttributeUpdate) -> Result<Self> {
+        if update.preallocated.len() > PREALLOCATED_MAX {
+            return Err(Error::protocol("too many ranges to allocate"));
+        }
+        let range = |Span { offset, length }| match offset.checked_add(length) {
+            Some(end) if end <= FILE_BYTES_MAX => Ok(offset..end),
+            _ => Err(Error::from(Errno::EFBIG)),
+        };
         Ok(Self {
+            preallocated: update.preallocated.into_iter().map(range).collect::<Result<_>>()?,
             mode: update.mode.map(|mode| mode & Self::MODE_MASK),
             accessed: update.accessed.map(Into::into),
             modified: update.modified.map(Into::into),
@@ -93,7 +108,10 @@ impl TryFrom<wire::AttributeUpdate> for AttributeUpdate {
 
 impl From<AttributeUpdate> for wire::AttributeUpdate {
     fn from(update: AttributeUpdate) -> Self {
+        let span =
+            |range: Range<u64>| Span { offset: range.start, length: range.end - range.start };
         Self {
+            preallocated: update.preallocated.into_iter().map(span).collect(),
             mode: update.mode,
             accessed: update.accessed.map(Into::into),
             modified: update.modified.map(Into::into),

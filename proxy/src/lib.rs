@@ -57,7 +57,7 @@ pub use crate::lease::{Fence, FileLock, LockRequest};
 pub use crate::listing::Listing;
 pub use crate::peers::PeerConfig;
 use crate::peers::Peers;
-pub use crate::session::{OpenOptions, Session};
+pub use crate::session::{Allocation, Excerpt, OpenOptions, Session, Sought};
 use crate::stats::Counters;
 pub use crate::stats::Stats;
 use crate::tasks::Tasks;

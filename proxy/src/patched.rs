@@ -5,10 +5,10 @@ use std::ops::Range;
 use std::sync::{Arc, Weak};
 
 use bytes::Bytes;
-use larder_proto::{Chunk, Errno, Error, Result, Version};
+use larder_proto::{Chunk, Errno, Error, Extent, Result, Version};
 use parking_lot::Mutex;
 
-use crate::snapshot::{Snapshot, concat, part_of};
+use crate::snapshot::{Snapshot, concat, first_run, part_of};
 
 pub(crate) struct Patched {
     pub base: Arc<Snapshot>,
@@ -19,7 +19,7 @@ pub(crate) struct Patched {
 }
 
 /// Where some bytes of such a file are.
-enum Part {
+pub(crate) enum Part {
     Written(Chunk),
     Base,
     Zeros,
@@ -62,27 +62,40 @@ impl Patched {
         Some(part_of(&chunk, &self.base.content.chunks.local(chunk).await?, &range))
     }
 
+    /// What lies at the start of `range`.
+    pub(crate) async fn extent_at(&self, range: Range<u64>) -> Extent {
+        match self.first_part(range) {
+            (range, Part::Base) => self.base.extent_at(range.start).await.up_to(range.end),
+            (range, own @ Part::Written(_)) => match self.read_own(own, range.clone()).await {
+                Some(content) => first_run(range.start, &content),
+                None => Extent::data(range.end),
+            },
+            (range, Part::Zeros) => Extent::hole(range.end),
+        }
+    }
+
     /// Splits `range` by where its bytes are.
     fn parts(&self, range: Range<u64>) -> Vec<(Range<u64>, Part)> {
-        let first = self.chunks.partition_point(|chunk| chunk.end() <= range.start);
-        let mut chunks = self.chunks[first..].iter().peekable();
         let (mut parts, mut at) = (Vec::new(), range.start);
         while at < range.end {
-            let (part, end) = match chunks.next_if(|chunk| chunk.offset <= at) {
-                Some(chunk) => (Part::Written(*chunk), chunk.end()),
-                None => {
-                    let end = chunks.peek().map_or(range.end, |next| next.offset);
-                    if at < self.kept {
-                        (Part::Base, end.min(self.kept))
-                    } else {
-                        (Part::Zeros, end)
-                    }
-                }
-            };
-            parts.push((at..end.min(range.end), part));
-            at = end;
+            let part = self.first_part(at..range.end);
+            at = part.0.end;
+            parts.push(part);
         }
         parts
+    }
+
+    /// `range` is not empty.
+    pub(crate) fn first_part(&self, range: Range<u64>) -> (Range<u64>, Part) {
+        let at = range.start;
+        let next = self.chunks.get(self.chunks.partition_point(|chunk| chunk.end() <= at));
+        let gap_end = next.map_or(range.end, |next| next.offset);
+        let (part, end) = match next {
+            Some(chunk) if chunk.offset <= at => (Part::Written(*chunk), chunk.end()),
+            _ if at < self.kept => (Part::Base, gap_end.min(self.kept)),
+            _ => (Part::Zeros, gap_end),
+        };
+        (at..end.min(range.end), part)
     }
 }
 

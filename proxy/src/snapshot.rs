@@ -16,6 +16,7 @@ use larder_proto::wire::download_request::{Request, Resume};
 use larder_proto::{
     Attributes, Chunk, ChunkId, Errno, Error, RemotePath, Result, Segment, segment_index, wire,
 };
+use larder_proto::{Extent, Extents};
 use tokio::sync::OwnedSemaphorePermit;
 
 use crate::cache::{Hold, Key};
@@ -25,6 +26,9 @@ use crate::growth::prefix_of;
 use crate::link::{Download, Failure, Opening, Patience};
 use crate::patched::Patched;
 use crate::records::Record;
+
+/// So much is searched for holes at a time.
+const SCAN_BYTES: u64 = 256 << 10;
 
 pub(crate) struct Snapshot {
     pub content: Arc<Content>,
@@ -46,6 +50,8 @@ pub(crate) struct Snapshot {
     holds: Option<Vec<Arc<Hold>>>,
     pin: tokio::sync::Mutex<Option<Arc<Download>>>,
     loading: Locks<u32>,
+    /// The server's latest answer about holes.
+    extents: parking_lot::Mutex<Option<Extents>>,
     /// Without a memory tier: the chunk in which the last read ended, for the next.
     in_hand: parking_lot::Mutex<Option<(ChunkId, Bytes, OwnedSemaphorePermit)>>,
 }
@@ -98,6 +104,7 @@ impl Snapshot {
             pin: Default::default(),
             loading: Locks::default(),
             in_hand: Default::default(),
+            extents: Default::default(),
         };
         snapshot.retire_previous();
         snapshot
@@ -160,7 +167,12 @@ impl Snapshot {
         self.patched.as_ref().map_or(self, |patched| &patched.base)
     }
 
-    fn path(&self) -> RemotePath {
+    /// Whether the server can tell these very bytes by their version.
+    pub(crate) fn is_known_to_server(&self) -> bool {
+        self.record.is_settled && !self.is_unsent && !self.is_presumed
+    }
+
+    pub(crate) fn path(&self) -> RemotePath {
         self.path.lock().clone()
     }
 
@@ -214,6 +226,37 @@ impl Snapshot {
             at = chunk.end();
         }
         Some(concat(parts))
+    }
+
+    /// What lies at `offset`, which is within the file. Where nobody can tell, that is data.
+    pub(crate) async fn extent_at(&self, offset: u64) -> Extent {
+        let size = self.record.size;
+        if let Some(patched) = &self.patched {
+            return Box::pin(patched.extent_at(offset..size)).await;
+        }
+        if !self.attributes.is_sparse() {
+            return Extent::data(size);
+        }
+        let told = if self.is_known_to_server() { self.ask_for_extent(offset).await } else { None };
+        match told {
+            Some(extent) => extent,
+            // Of a sparse file that a proxy has written, the server makes each block of zeros a hole.
+            None => {
+                let end = size.min(offset + SCAN_BYTES);
+                self.read_local(offset..end)
+                    .await
+                    .map_or(Extent::data(size), |it| first_run(offset, &it))
+            }
+        }
+    }
+
+    async fn ask_for_extent(&self, offset: u64) -> Option<Extent> {
+        if let Some(known) = self.extents.lock().as_ref().and_then(|known| known.at(offset)) {
+            return Some(known);
+        }
+        let ask = || async { self.pin().await?.extents(offset..self.record.size).await };
+        let extents = self.content.link.retrying(Patience::Brief, ask).await.ok()?;
+        self.extents.lock().insert(extents).at(offset)
     }
 
     pub(crate) fn known_chunk_at(&self, offset: u64) -> Option<Chunk> {
@@ -368,6 +411,13 @@ fn hold(content: &Content, record: &Record, earlier: Option<&Snapshot>) -> Optio
         shared(index, &segment).or_else(|| content.cache.hold(keys).map(Arc::new))
     };
     record.segments().into_iter().map(hold).collect()
+}
+
+/// The extent with which `content` begins, if its blocks of zeros are holes. It lies at `offset`.
+pub(crate) fn first_run(offset: u64, content: &[u8]) -> Extent {
+    let end = offset + content.len() as u64;
+    let first = larder_chunking::runs(offset, content).into_iter().next();
+    first.map_or(Extent::data(end), |(run, is_data)| Extent { is_data, end: run.end })
 }
 
 /// The part of a chunk's content that lies in `range` of the file.

@@ -127,6 +127,10 @@ impl Download {
                     chunk_sized(wire::Range { offset: chunk.offset, length: chunk.length.into() })?;
                     Ok(self.deliver(tag, &wishes, chunk).await)
                 }
+                Some(Request::ExtentsFrom(offset)) if offset < self.pin.attributes().size => {
+                    let extents = self.pin.extents(offset..self.pin.attributes().size).await?;
+                    Ok(reply(tag, Ok(Reply::Extents(extents.into()))))
+                }
                 _ => Err(Error::protocol("expected a read, or a segment of this file")),
             }
         };

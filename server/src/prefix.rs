@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use bytes::Bytes;
+use larder_proto::Extents;
 use larder_proto::limits::{FILE_BYTES_MAX, PROBES_MAX};
 use larder_proto::wire::download_request as sent;
 use larder_proto::{
@@ -116,5 +117,9 @@ impl Pin for Shortened {
 
     async fn read(&self, range: Range<u64>) -> Result<Bytes> {
         self.pin.read(range).await
+    }
+
+    async fn extents(&self, range: Range<u64>) -> Result<Extents> {
+        self.pin.extents(range).await
     }
 }

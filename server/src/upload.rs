@@ -146,7 +146,17 @@ impl Upload {
                     return Ok(Reply::Lacking(Lacking {}));
                 }
             }
-            Request::Zero(range) => staging.zero(chunk_sized(range)?).await?,
+            Request::Zero(range) => staging.zero(within_a_file(range)?).await?,
+            Request::Copy(copy) => {
+                let to = required(copy.to, "range")?;
+                within_a_file(wire::Range { offset: copy.from, ..to })?;
+                let (path, to) = (self.grant.path(copy.path)?, within_a_file(to)?);
+                slot.charge(&to)?;
+                match staging.copy(&path, &Version::new(&copy.version)?, copy.from, to).await {
+                    Err(error) if error.is(Errno::ESTALE) => return Ok(Reply::Lacking(Lacking {})),
+                    copied => copied?,
+                }
+            }
             Request::Keep(keep) => {
                 let ranges =
                     keep.ranges.into_iter().map(within_a_file).collect::<Result<Vec<_>>>()?;

@@ -37,6 +37,7 @@ mod names;
 mod operation;
 mod outages;
 mod peers;
+mod posix;
 mod prefetch;
 mod random_access;
 mod released;

@@ -2,7 +2,7 @@
 
 use std::ffi::{OsStr, OsString};
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, LazyLock};
 use std::{fs, io};
@@ -13,7 +13,9 @@ use larder_proto::{AttributeUpdate, Errno, Timestamp};
 use rustix::fs::{self as sys, AtFlags, Mode, OFlags, Timespec, Timestamps};
 
 use super::temporary::TemporaryName;
+use crate::Keep;
 use crate::failure::{Failure, Result};
+use crate::links::LocalKey;
 use crate::local::{HOLE_BYTES, OWNER_ALL, Stream, blocking, is_zeros};
 
 /// A file without a name can be given one only through this directory.
@@ -30,7 +32,7 @@ pub(super) enum Destination {
 #[derive(Clone)]
 pub(super) struct Directory {
     fd: Arc<OwnedFd>,
-    /// For messages only.
+    /// Nothing is written by way of it.
     path: Arc<Path>,
 }
 
@@ -48,6 +50,13 @@ pub(super) struct Partial {
     /// Only on a file system that has no unnamed files.
     name: Option<TemporaryName>,
     size: u64,
+}
+
+/// A file that is complete. It holds no directory open, since a tree can have very many.
+#[derive(Clone)]
+pub(super) struct Saved {
+    path: PathBuf,
+    key: LocalKey,
 }
 
 impl Destination {
@@ -87,8 +96,8 @@ impl Directory {
         Place { parent: self.clone(), name: name.into() }
     }
 
-    pub(super) async fn finish(self, metadata: Metadata) -> Result<()> {
-        blocking(&self.path.clone(), move || set_attributes(&*self.fd, &metadata)).await
+    pub(super) async fn finish(self, metadata: Metadata, keep: Keep) -> Result<()> {
+        blocking(&self.path.clone(), move || set_attributes(&*self.fd, &metadata, keep)).await
     }
 }
 
@@ -137,6 +146,29 @@ impl Place {
         .await
     }
 
+    /// Becomes another name of `first`, in place of whatever has this one.
+    pub(super) async fn link(self, first: Saved) -> Result<()> {
+        blocking(&self.path(), move || {
+            let parent = &self.parent.fd;
+            let is_first = |name: &OsStr| {
+                sys::statat(parent, name, AtFlags::SYMLINK_NOFOLLOW)
+                    .is_ok_and(|it| (it.st_dev, it.st_ino) == first.key)
+            };
+            if is_first(&self.name) {
+                return Ok(());
+            }
+            let (name, is_linked) = TemporaryName::make(parent, |name| {
+                sys::linkat(sys::CWD, &first.path, parent, name, AtFlags::empty())
+                    .map(|()| is_first(name))
+            })?;
+            if !is_linked {
+                return Err(io::Error::other("the copy of its other name has been replaced"));
+            }
+            name.rename_to(&self.name)
+        })
+        .await
+    }
+
     pub(super) async fn start_file(self) -> Result<Partial> {
         blocking(&self.path(), move || {
             let (parent, private) = (&self.parent.fd, Mode::RUSR | Mode::WUSR);
@@ -172,15 +204,17 @@ impl Partial {
     }
 
     /// Sets the mode and mtime, and replaces whatever has the name.
-    pub(super) async fn finish(self, metadata: Metadata) -> Result<()> {
+    pub(super) async fn finish(self, metadata: Metadata, keep: Keep) -> Result<Saved> {
         let Self { place, file, name, size } = self;
         blocking(&place.path(), move || {
-            if file.metadata()?.len() < size {
+            let written = file.metadata()?;
+            if written.len() < size {
                 file.set_len(size)?;
             }
-            set_attributes(&*file, &metadata)?;
+            set_attributes(&*file, &metadata, keep)?;
+            let saved = Saved { path: place.path(), key: (written.dev(), written.ino()) };
             if let Some(name) = name {
-                return name.rename_to(&place.name);
+                return name.rename_to(&place.name).map(|()| saved);
             }
             let (parent, unnamed) =
                 (&place.parent.fd, format!("{OWN_DESCRIPTORS}/{}", file.as_raw_fd()));
@@ -189,10 +223,11 @@ impl Partial {
             };
             match link(&place.name) {
                 Err(rustix::io::Errno::EXIST) => {
-                    TemporaryName::make(parent, link)?.0.rename_to(&place.name)
+                    TemporaryName::make(parent, link)?.0.rename_to(&place.name)?;
                 }
-                result => Ok(result?),
+                result => result?,
             }
+            Ok(saved)
         })
         .await
     }
@@ -210,7 +245,11 @@ fn write_sparse(file: &fs::File, offset: u64, data: &[u8]) -> io::Result<()> {
     file.write_all_at(&data[start..], offset + start as u64)
 }
 
-fn set_attributes(fd: impl AsFd, metadata: &Metadata) -> io::Result<()> {
+fn set_attributes(fd: impl AsFd, metadata: &Metadata, keep: Keep) -> io::Result<()> {
+    // First, because it takes the write bit.
+    for (name, value) in metadata.xattrs().filter(|_| keep.xattrs) {
+        sys::fsetxattr(&fd, name, value, sys::XattrFlags::empty())?;
+    }
     // The copy belongs to whoever runs `get`, so a setuid bit would hand out that user's rights.
     let mode = Mode::from_raw_mode(metadata.mode() & AttributeUpdate::MODE_MASK);
     sys::futimens(&fd, &times(metadata))?;

@@ -13,8 +13,10 @@ use larder_proto::Errno;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::SignalKind;
 
-use self::destination::{Destination, Directory, Place};
+use self::destination::{Destination, Directory, Place, Saved};
+use crate::Keep;
 use crate::failure::{Failure, Result};
+use crate::links::{Links, RemoteKey, key_of};
 use crate::local::{Stream, blocking, listen};
 use crate::placement::{Target, is_dash};
 use crate::report::Report;
@@ -34,6 +36,7 @@ pub(crate) async fn get(
     sources: &[PathBuf],
     to: &Path,
     recursive: bool,
+    keep: Keep,
 ) -> Result<()> {
     // Opened anew, /dev/stdout would not share its offset with the commands around this one.
     if is_dash(to) || to == Path::new("/dev/stdout") {
@@ -51,7 +54,16 @@ pub(crate) async fn get(
     let (mut interrupt, mut terminate) =
         (listen(SignalKind::interrupt())?, listen(SignalKind::terminate())?);
     report.show_progress();
-    let get = Get { client, report, to, target, recursive, budget: Budget::new() };
+    let get = Get {
+        client,
+        report,
+        to,
+        target,
+        recursive,
+        keep,
+        links: Links::new(keep),
+        budget: Budget::new(),
+    };
     let jobs = sources.iter().cloned().map(Job::Argument).collect();
     let caught = tokio::select! {
         result = walk(report, jobs, |job| get.run(job)) => return result,
@@ -68,6 +80,8 @@ struct Get<'a> {
     to: &'a Path,
     target: Target<'a>,
     recursive: bool,
+    keep: Keep,
+    links: Links<RemoteKey, Saved>,
     budget: Budget,
 }
 
@@ -90,13 +104,15 @@ impl Get<'_> {
             Job::Child { from, to, metadata } => match metadata.file_type() {
                 FileType::Directory => return self.directory(&from, to, metadata).await,
                 FileType::File => {
-                    let _memory = self.budget.reserve(metadata.len()).await;
-                    self.save(self.client.open(from).await?, to).await?;
+                    let open = async { Ok(self.client.open(from).await?) };
+                    self.file(open, &metadata, to).await?;
                 }
                 FileType::Symlink => to.make_symlink(metadata).await?,
                 _ => self.report.skip_special(&from),
             },
-            Job::FinishDirectory(directory, metadata) => directory.finish(metadata).await?,
+            Job::FinishDirectory(directory, metadata) => {
+                directory.finish(metadata, self.keep).await?
+            }
         }
         Ok(Next::Nothing)
     }
@@ -108,12 +124,17 @@ impl Get<'_> {
             result => result?,
         };
         self.report.expect_bytes(file.metadata().len());
-        let _memory = self.budget.reserve(file.metadata().len()).await;
         let to = self.target.place(from, false)?;
         let is_spelled_out = to == self.to;
         match Destination::find(to, is_spelled_out).await? {
-            Destination::File(place) => self.save(file, place).await?,
-            Destination::Stream(out) => stream(self.report, file, &out).await?,
+            Destination::File(place) => {
+                let metadata = file.metadata().clone();
+                self.file(async { Ok(file) }, &metadata, place).await?;
+            }
+            Destination::Stream(out) => {
+                let _memory = self.budget.reserve(file.metadata().len()).await;
+                stream(self.report, file, &out).await?;
+            }
         }
         Ok(Next::Nothing)
     }
@@ -148,16 +169,34 @@ impl Get<'_> {
         Ok(jobs)
     }
 
+    async fn file(
+        &self,
+        open: impl Future<Output = Result<File>>,
+        metadata: &Metadata,
+        to: Place,
+    ) -> Result<()> {
+        let copy = async {
+            let _memory = self.budget.reserve(metadata.len()).await;
+            self.save(open.await?, to.clone()).await
+        };
+        let (key, names) = (key_of(metadata), metadata.links().into());
+        if let Some(first) = self.links.copy_once(key, names, copy).await? {
+            to.link(first).await?;
+            self.report.moved_bytes(metadata.len() as usize);
+        }
+        Ok(())
+    }
+
     /// The file's read-ahead goes on while each block is written.
-    async fn save(&self, mut file: File, place: Place) -> Result<()> {
+    async fn save(&self, mut file: File, place: Place) -> Result<Saved> {
         let mut partial = place.start_file().await?;
         while let Some(block) = file.read_bytes().await? {
             self.report.moved_bytes(block.len());
             partial.append(block).await?;
         }
-        partial.finish(file.metadata().clone()).await?;
+        let saved = partial.finish(file.metadata().clone(), self.keep).await?;
         release(file).await;
-        Ok(())
+        Ok(saved)
     }
 }
 

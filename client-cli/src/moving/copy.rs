@@ -1,13 +1,15 @@
 //! Copies a surveyed tree to a new name, with its modes and times.
 
-use std::{io::SeekFrom, path::Path};
+use std::{io::SeekFrom, path::Path, path::PathBuf};
 
 use larder_client::{AttributeUpdate, Client, Error, File, Metadata};
 use larder_proto::{Errno, limits::SESSION_IO_BYTES};
 use tokio::{io::AsyncSeekExt, sync::watch};
 
 use super::tree::{Entry, Step, Tree};
+use crate::Keep;
 use crate::failure::{Failure, Result};
+use crate::links::{Links, RemoteKey, key_of};
 use crate::local::{OWNER_ALL, is_zeros};
 use crate::{report::Report, walk::Budget};
 
@@ -16,6 +18,8 @@ pub(super) struct Copier<'a> {
     report: &'a Report,
     from: &'a Path,
     to: &'a Path,
+    keep: Keep,
+    links: Links<RemoteKey, PathBuf>,
     budget: Budget,
     halted: watch::Sender<bool>,
 }
@@ -26,8 +30,18 @@ impl<'a> Copier<'a> {
         report: &'a Report,
         from: &'a Path,
         to: &'a Path,
+        keep: Keep,
     ) -> Self {
-        Self { client, report, from, to, budget: Budget::new(), halted: watch::Sender::new(false) }
+        Self {
+            client,
+            report,
+            from,
+            to,
+            keep,
+            links: Links::new(keep),
+            budget: Budget::new(),
+            halted: watch::Sender::new(false),
+        }
     }
 
     pub(super) async fn copy(&self, tree: &Tree) -> Result<()> {
@@ -55,17 +69,27 @@ impl<'a> Copier<'a> {
             (Step::Leaf(_), Some(target)) => self.client.symlink(target, &to).await?,
             (Step::Leave(_), _) => {}
         }
-        Ok(self.client.set_attributes(to, &attributes(metadata)).await?)
+        Ok(self.client.set_attributes(to, &attributes(metadata, self.keep)?).await?)
     }
 
     async fn file(&self, entry: &Entry, to: &Path) -> Result<()> {
+        let copy = async { self.transfer(entry, to).await.map(|()| to.to_owned()) };
+        let (key, names) = (key_of(&entry.metadata), entry.metadata.links().into());
+        if let Some(first) = self.links.copy_once(key, names, copy).await? {
+            self.client.hard_link(first, to).await?;
+            self.report.moved_bytes(entry.metadata.len() as usize);
+        }
+        Ok(())
+    }
+
+    async fn transfer(&self, entry: &Entry, to: &Path) -> Result<()> {
         // One transfer in, and one out.
         let _memory = self.budget.reserve(entry.metadata.len().saturating_mul(2)).await;
         let open = async { Ok(self.client.open(entry.under(self.from)).await?) };
         let mut source = self.unless_halted(open).await?;
         let mut copy = self.client.create(to).await?;
         self.unless_halted(self.fill(&mut source, &mut copy)).await?;
-        copy.set_attributes(&attributes(&entry.metadata)).await?;
+        copy.set_attributes(&attributes(&entry.metadata, self.keep)?).await?;
         Ok(copy.close().await?)
     }
 
@@ -96,11 +120,14 @@ impl<'a> Copier<'a> {
     }
 }
 
-fn attributes(metadata: &Metadata) -> AttributeUpdate {
+fn attributes(metadata: &Metadata, keep: Keep) -> Result<AttributeUpdate> {
     let mut update = AttributeUpdate::new();
     update.modified(metadata.modified()).accessed(metadata.accessed());
     if !metadata.is_symlink() {
         update.mode(metadata.mode());
     }
-    update
+    for (name, value) in metadata.xattrs().filter(|_| keep.xattrs) {
+        update.xattr(name, value)?;
+    }
+    Ok(update)
 }

@@ -17,6 +17,7 @@ use sha2::{Digest, Sha256};
 
 use self::copy::Copier;
 use self::tree::{Entry, Step, Tree};
+use crate::Keep;
 use crate::change::{expect_name, rename};
 use crate::conflicts::not_published;
 use crate::edit::signals::Pair;
@@ -33,6 +34,7 @@ pub(crate) async fn mv(
     report: &Report,
     sources: &[PathBuf],
     to: &Path,
+    keep: Keep,
 ) -> Result<()> {
     let target = Target::in_export(client, to, sources.len()).await?;
     let mut signals = Pair::listen(Signal::INT, Signal::TERM)?;
@@ -52,7 +54,7 @@ pub(crate) async fn mv(
             Ok(Some(place)) => {
                 // Without trailing slashes, so that a symlink to a directory is never followed.
                 let [from, to] = [from, &place].map(|path| path.components().collect());
-                Move { client, report, from, to }.run(&mut signals).await
+                Move { client, report, from, to, keep }.run(&mut signals).await
             }
             other => other.map(drop),
         };
@@ -67,6 +69,7 @@ struct Move<'a> {
     report: &'a Report,
     from: PathBuf,
     to: PathBuf,
+    keep: Keep,
 }
 
 impl Move<'_> {
@@ -116,7 +119,7 @@ impl Move<'_> {
 
     async fn place_copy(&self, tree: &Tree, signals: &mut Pair) -> Result<()> {
         let temporary = self.to.with_file_name(format!(".moving-{:016x}", fastrand::u64(..)));
-        let copier = Copier::new(self.client, self.report, &self.from, &temporary);
+        let copier = Copier::new(self.client, self.report, &self.from, &temporary, self.keep);
         let mut copying = Some(copier.copy(tree).boxed_local());
         let ready = signals.or_stop(async {
             let copied = OptionFuture::from(copying.as_mut()).await;

@@ -5,6 +5,7 @@
 //! - A write that was accepted is kept until the proxy confirms it, and `close` is sent only when
 //!   none is left. So a failed write never becomes a gap in a published file.
 
+mod ranges;
 mod reading;
 #[cfg(test)]
 mod tests;
@@ -16,7 +17,7 @@ use std::{collections::VecDeque, fmt, future::poll_fn, time::SystemTime};
 
 use larder_proto::wire::session_reply::Reply;
 use larder_proto::wire::session_request::{Close, Extend, Open, Request, Truncate, Write};
-use larder_proto::{Errno, Escaped};
+use larder_proto::{Errno, Escaped, wire};
 
 use self::{reading::Reading, writing::Writing};
 use crate::session::{Session, refusal};
@@ -35,6 +36,8 @@ pub struct File {
     metadata: Metadata,
     position: u64,
     closed: bool,
+    /// What the last search for data or a hole has found.
+    found: Option<u64>,
     sent: VecDeque<Sent>,
     reading: Reading,
     writing: Writing,
@@ -60,6 +63,7 @@ impl File {
             metadata,
             position: 0,
             closed: false,
+            found: None,
             sent: VecDeque::new(),
             reading: Reading::default(),
             writing: Writing::default(),
@@ -100,7 +104,7 @@ impl File {
         self.set_attributes(AttributeUpdate::new().modified(time)).await
     }
 
-    /// Sets the mode and times that the close will publish.
+    /// Sets the attributes that the close will publish.
     pub async fn set_attributes(&mut self, update: &AttributeUpdate) -> Result<()> {
         self.call(Request::SetAttributes(update.0.clone().into())).await
     }
@@ -133,6 +137,11 @@ impl File {
     /// Sends a change behind all accepted writes, and waits for its result.
     async fn call(&mut self, request: Request) -> Result<()> {
         self.check_writable()?;
+        self.ask(request).await
+    }
+
+    /// As [`Self::call`], for any request.
+    async fn ask(&mut self, request: Request) -> Result<()> {
         self.forget_reads();
         poll_fn(|cx| self.poll_settle(cx)).await?;
         self.start_call(request);
@@ -183,9 +192,20 @@ impl File {
             (Request::Truncate(Truncate { size }), Reply::Size(_)) => self.metadata.0.size = size,
             (Request::Extend(_), Reply::Size(size)) => self.metadata.0.size = size,
             (Request::SetAttributes(update), Reply::Size(_)) => {
-                larder_proto::AttributeUpdate::try_from(update)
-                    .map_err(Error)?
-                    .apply_to(&mut self.metadata.0);
+                let update = larder_proto::AttributeUpdate::try_from(update).map_err(Error)?;
+                if !update.is_basic() {
+                    return Err(self.named(Error::old_proxy()));
+                }
+                update.apply_to(&mut self.metadata.0);
+            }
+            (Request::SetAttributes(_) | Request::Allocate(_), Reply::Attributes(attributes)) => {
+                self.metadata = Metadata::from_wire(attributes)?;
+            }
+            (Request::Copy(copy), Reply::Offset(end)) if end > copy.to => self.wrote(end, 0),
+            (Request::Copy(_), Reply::Offset(_)) => {}
+            (Request::Seek(_), Reply::Offset(offset)) => self.found = Some(offset),
+            (Request::Seek(_), Reply::Error(error)) if error.errno() == wire::Errno::Enxio => {
+                self.found = None;
             }
             (_, other) => return Err(refusal(other)),
         }

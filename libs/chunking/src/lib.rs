@@ -7,10 +7,11 @@
 mod memory;
 mod packing;
 
+use std::ops::Range;
 use std::sync::LazyLock;
 
 use fastcdc::v2020::FastCDC;
-use larder_proto::limits::CHUNK_BYTES_MAX;
+use larder_proto::limits::{BLOCK_BYTES, CHUNK_BYTES_MAX};
 use larder_proto::{Chunk, ChunkId};
 
 pub use self::memory::Memory;
@@ -54,6 +55,23 @@ pub fn cut(offset: u64, content: &[u8], is_last: bool) -> Vec<Chunk> {
 pub fn is_zero(content: &[u8]) -> bool {
     static ZEROS: [u8; 4096] = [0; 4096];
     content.chunks(ZEROS.len()).all(|block| *block == ZEROS[..block.len()])
+}
+
+/// Splits `content`, which lies at `offset` of a file, into runs of blocks that are all zeros and
+/// runs of the others. True goes with the others.
+pub fn runs(offset: u64, content: &[u8]) -> Vec<(Range<u64>, bool)> {
+    let mut runs: Vec<(Range<u64>, bool)> = Vec::new();
+    let (mut at, end) = (offset, offset + content.len() as u64);
+    while at < end {
+        let block = at..end.min((at + 1).next_multiple_of(BLOCK_BYTES));
+        let is_data = !is_zero(&content[(at - offset) as usize..(block.end - offset) as usize]);
+        at = block.end;
+        match runs.last_mut() {
+            Some((run, was_data)) if *was_data == is_data => run.end = at,
+            _ => runs.push((block, is_data)),
+        }
+    }
+    runs
 }
 
 #[cfg(test)]

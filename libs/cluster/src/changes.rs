@@ -190,8 +190,8 @@ impl Edit<'_> {
         base: Node,
         publish: &Publish,
     ) -> Result<Node> {
-        holds::adopt(&mut self.write, content).await?;
-        let node = Node { id, content: Some(content), size: publish.size, ..base };
+        let holes = holds::adopt(&mut self.write, content).await?;
+        let node = Node { id, content: Some(content), size: publish.size, holes, ..base };
         Ok(self.updated(&node, &publish.attributes))
     }
 

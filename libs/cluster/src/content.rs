@@ -8,6 +8,7 @@ use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
 use larder_chunking::BATCH_BYTES;
 use larder_lru::Lru;
+use larder_proto::Extents;
 use larder_proto::limits::{CHUNK_BYTES_MAX, MIB, SEGMENT_CHUNKS_MAX};
 use larder_proto::{
     Attributes, Chunk, ChunkId, Errno, Result, Segment, segment_count, segment_index, segment_range,
@@ -201,6 +202,10 @@ impl Pin for Pinned {
 
     async fn read(&self, range: Range<u64>) -> Result<Bytes> {
         self.content.read(range).await
+    }
+
+    async fn extents(&self, range: Range<u64>) -> Result<Extents> {
+        self.content.cluster.extents(&self.content, range).await
     }
 }
 

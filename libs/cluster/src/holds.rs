@@ -85,8 +85,10 @@ impl Cluster {
 }
 
 /// In the transaction that gives a new content its name.
-pub(crate) async fn adopt(write: &mut Connection, content: i64) -> Result<()> {
+/// Returns how many of its bytes are holes.
+pub(crate) async fn adopt(write: &mut Connection, content: i64) -> Result<u64> {
     let sql = "UPDATE contents SET held_until = NULL
-        WHERE id = $1 AND held_until IS NOT NULL AND NOT is_doomed RETURNING id";
-    write.first(sql, &[&content]).await?.map(drop).ok_or_else(larder_server::store::gone)
+        WHERE id = $1 AND held_until IS NOT NULL AND NOT is_doomed RETURNING holes";
+    let row = write.first(sql, &[&content]).await?.ok_or_else(larder_server::store::gone)?;
+    Ok(row.get::<_, i64>(0) as u64)
 }

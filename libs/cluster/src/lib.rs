@@ -15,6 +15,7 @@ mod database;
 mod fsck;
 mod garbage;
 mod holds;
+mod holes;
 mod loans;
 mod marks;
 mod nodes;

@@ -22,6 +22,8 @@ pub(crate) struct Node {
     pub content: Option<i64>,
     pub target: Option<Bytes>,
     pub size: u64,
+    /// So many of its bytes take no storage.
+    pub holes: u64,
     pub mode: u32,
     pub accessed: Timestamp,
     pub modified: Timestamp,
@@ -54,6 +56,7 @@ impl Node {
             content: None,
             target: None,
             size: 0,
+            holes: 0,
             mode,
             accessed,
             modified,
@@ -86,6 +89,7 @@ impl Node {
             content: row.get("content"),
             target: row.get::<_, Option<Vec<u8>>>("target").map(Into::into),
             size: row.get::<_, i64>("size") as u64,
+            holes: row.get::<_, i64>("holes") as u64,
             mode: row.get::<_, i32>("mode") as u32,
             accessed: time("accessed_seconds", "accessed_nanos"),
             modified: time("modified_seconds", "modified_nanos"),
@@ -116,6 +120,7 @@ impl Node {
         Attributes {
             kind: self.kind(),
             size: self.size,
+            allocated: (self.holes > 0).then(|| self.size.saturating_sub(self.holes)),
             mode: self.mode,
             accessed: self.accessed,
             modified: self.modified,
@@ -287,7 +292,7 @@ impl Connection {
     /// the same attributes.
     pub(crate) async fn save(&mut self, place: Option<&Place>, node: &Node) -> Result<()> {
         let sql = "INSERT INTO nodes AS old
-            VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, 0, $15, $16, $17, $18, $19, $20)
+            VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, 0, $15, $16, $17, $18, $19, $20, $21)
             ON CONFLICT (id) DO UPDATE SET
                 parent = coalesce($2, old.parent),
                 name = CASE WHEN $2 IS NULL THEN old.name ELSE $3 END,
@@ -307,15 +312,35 @@ impl Connection {
         self.run(
             sql,
             &[
-                id, &parent, &name, content, &target, &size, &mode, &a.0, &a.1, &m.0, &m.1, &c.0,
-                &c.1, stamp, &special, &uid, &gid, &xattrs, file, &links,
+                id,
+                &parent,
+                &name,
+                content,
+                &target,
+                &size,
+                &mode,
+                &a.0,
+                &a.1,
+                &m.0,
+                &m.1,
+                &c.0,
+                &c.1,
+                stamp,
+                &special,
+                &uid,
+                &gid,
+                &xattrs,
+                file,
+                &links,
+                &(node.holes as i64),
             ],
         )
         .await?;
         if file.is_none() {
             return Ok(());
         }
-        let sql = "UPDATE nodes SET content = it.content, size = it.size, mode = it.mode,
+        let sql = "UPDATE nodes SET content = it.content, size = it.size, holes = it.holes,
+                mode = it.mode,
                 accessed_seconds = it.accessed_seconds, accessed_nanos = it.accessed_nanos,
                 modified_seconds = it.modified_seconds, modified_nanos = it.modified_nanos,
                 changed_seconds = it.changed_seconds, changed_nanos = it.changed_nanos,

@@ -17,7 +17,7 @@ use larder_leases::{Token, Touch};
 use larder_proto::{
     Action, AttributeUpdate, Errno, Kind, Name, RemotePath, Result, Timestamp, XattrName, wire,
 };
-use larder_proxy::{Observer, Proxy};
+use larder_proxy::{Allocation, Observer, Proxy, Sought};
 
 use crate::Options;
 use crate::changes::{Changes, NewMode};
@@ -355,6 +355,25 @@ impl Vfs {
         origin: Origin,
     ) -> Result<()> {
         files::write(&self.files, &*self.files.handle(handle)?, offset, data, origin).await
+    }
+
+    pub(crate) async fn allocate(&self, handle: HandleId, allocation: Allocation) -> Result<()> {
+        files::allocate(&*self.files.handle(handle)?, allocation).await
+    }
+
+    /// As [`files::copy`].
+    pub(crate) async fn copy(
+        &self,
+        from: (HandleId, u64),
+        to: (HandleId, u64),
+        length: u64,
+    ) -> Result<u32> {
+        let (source, target) = (self.files.handle(from.0)?, self.files.handle(to.0)?);
+        files::copy((&source, from.1), (&target, to.1), length).await
+    }
+
+    pub(crate) async fn seek(&self, handle: HandleId, offset: u64, sought: Sought) -> Result<u64> {
+        files::seek(&*self.files.handle(handle)?, offset, sought).await
     }
 
     /// A FLUSH adds half to the cost of a warm open and close. A reader needs it only to end its

@@ -110,6 +110,9 @@ impl Changes {
         {
             return Ok(None);
         }
+        if closing.draft.is_large_copy() {
+            return Ok(None);
+        }
         let base = closing.draft.patch_base();
         let Some(put) = self.seal(closing, base).await else { return Ok(None) };
         let touches = [Touch::deep(put.path.clone())];

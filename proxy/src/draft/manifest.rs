@@ -19,7 +19,7 @@ const CUTS_MAX: u32 = 1024;
 
 impl Draft {
     pub(crate) async fn fill_manifest(&mut self, record: &Record) {
-        self.fill(record, CUTS_MAX).await;
+        self.describe(record, CUTS_MAX).await;
     }
 
     /// Puts the whole content into the cache, if that needs no server. The chunks that only the base
@@ -28,7 +28,7 @@ impl Draft {
         self.cached.clear();
         let record = Record::new(Version::default(), false, self.size);
         if self.fits_in_cache() {
-            self.fill(&record, u32::MAX).await;
+            self.describe(&record, u32::MAX).await;
         }
         if !record.is_complete() {
             return None;
@@ -48,7 +48,7 @@ impl Draft {
         self.size <= self.content.cache.capacity() / 2
     }
 
-    async fn fill(&mut self, record: &Record, mut cuts_left: u32) {
+    async fn describe(&mut self, record: &Record, mut cuts_left: u32) {
         if let Some(base) = &self.base {
             record.inherit(&base.record, |range| self.is_base(range));
         }
@@ -99,6 +99,9 @@ impl Draft {
     fn intact_chunk_at(&self, offset: u64) -> Option<Chunk> {
         if let Some((valid, chunk)) = self.sealed.get_key_value(&offset) {
             return (chunk.offset == offset && *valid == chunk.range()).then_some(*chunk);
+        }
+        if let Some(chunk) = self.fills.chunk_at(offset) {
+            return Some(chunk);
         }
         let base = self.base.as_ref()?;
         let chunk = base.known_chunk_at(offset)?;

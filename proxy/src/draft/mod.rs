@@ -1,9 +1,11 @@
 //! A writer's private copy: written ranges laid over a base version.
 //!
-//! A written byte is in at least one of three places, tried in this order: the local overlay, a
-//! chunk in the cache, the server's staging. It leaves the overlay only for a chunk that is held,
+//! A written byte is in at least one of four places, tried in this order: the local overlay, a
+//! [fill](fills), a chunk in the cache, the server's staging. It leaves the overlay only for a chunk that is held,
 //! or for the upload. Any other byte is the base's below `base_length`, and zero above.
 
+mod blocks;
+mod fills;
 mod manifest;
 mod overlay;
 mod patch;
@@ -16,10 +18,13 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use larder_proto::limits::{CHUNK_BYTES_MAX, FILE_BYTES_MAX, SMALL_FILE_BYTES};
-use larder_proto::{Chunk, ChunkId, Errno, Error, RemotePath, Result, Timestamp, Version};
+use larder_proto::limits::{BLOCK_BYTES, CHUNK_BYTES_MAX, FILE_BYTES_MAX, SMALL_FILE_BYTES};
+use larder_proto::{Chunk, ChunkId, Errno, Error, Extent, RemotePath, Result, Timestamp, Version};
 use rangemap::{RangeMap, RangeSet};
 
+use self::blocks::Blocks;
+use self::fills::Fills;
+pub(crate) use self::fills::{Fill, Shifted};
 use self::overlay::Overlay;
 pub(crate) use self::publish::{Announced, Published, Terms};
 use crate::cache::Hold;
@@ -45,6 +50,11 @@ pub(crate) struct Draft {
     append_in_doubt: Option<uuid::Uuid>,
     written: RangeSet<u64>,
     overlay: Overlay,
+    fills: Fills,
+    /// False once the server has lacked a version to copy from.
+    copies_on_server: bool,
+    blocks: Blocks,
+    began_sparse: bool,
     /// Written ranges that were cut into chunks. A later write may leave only part of one valid.
     sealed: RangeMap<u64, Chunk>,
     /// Keep sealed chunks in the cache, so that the upload can start over if the server restarts.
@@ -74,7 +84,8 @@ enum Source {
     Overlay,
     Sealed(Chunk),
     Staging,
-    Base(Arc<Snapshot>),
+    /// The base, or what has been copied from another.
+    Version(Shifted),
     Zeros,
 }
 
@@ -91,6 +102,13 @@ impl Draft {
             keepable: base.iter().filter_map(|base| keepable(base)).collect(),
             appended_from: (base.is_some() || !replaces).then_some(size),
             append_in_doubt: None,
+            fills: Fills::default(),
+            copies_on_server: true,
+            blocks: Blocks::new(
+                size,
+                base.as_ref().map_or(0, |it| it.attributes.allocated_bytes()),
+            ),
+            began_sparse: base.as_ref().is_some_and(|base| base.attributes.is_sparse()),
             base,
             replaces,
             size,
@@ -155,6 +173,21 @@ impl Draft {
         self.modified
     }
 
+    /// The storage that it will take, or more.
+    pub(crate) fn allocated(&self) -> u64 {
+        self.blocks.bytes()
+    }
+
+    /// Whether its blocks of zeros are to be holes.
+    fn is_sparse(&self) -> bool {
+        self.began_sparse || self.allocated() < self.size
+    }
+
+    /// Whether it has more from other files on the server than is worth sending from the journal.
+    pub(crate) fn is_large_copy(&self) -> bool {
+        self.fills.copied_bytes() > SMALL_FILE_BYTES
+    }
+
     /// Where the appended bytes start, if there are any and nothing else has changed.
     pub(crate) fn appended_from(&self) -> Option<u64> {
         self.appended_from.filter(|&from| from < self.size)
@@ -191,18 +224,50 @@ impl Draft {
             self.spill(offset).await?;
             self.overlay.write_regardless(offset, &data).await?;
         }
+        self.fills.remove(range.clone());
+        self.blocks.fill(&range);
+        self.note_written(range);
+        self.send_ahead(offset).await;
+        Ok(())
+    }
+
+    /// `range` is not empty. False if the caller has to write its bytes instead.
+    pub(crate) async fn fill(&mut self, range: Range<u64>, fill: Fill) -> Result<bool> {
+        if !self.fills.has_room_for(&fill) {
+            return Ok(false);
+        }
+        self.overlay.remove(range.clone()).await?;
+        match fill {
+            Fill::Zeros if range.end >= self.size => {
+                self.blocks.free(&(range.start..range.end.next_multiple_of(BLOCK_BYTES)));
+            }
+            Fill::Zeros => self.blocks.free(&range),
+            Fill::Copy(_) => self.blocks.fill(&range),
+        }
+        self.fills.insert(range.clone(), fill);
+        self.appended_from = None;
+        self.note_written(range);
+        Ok(true)
+    }
+
+    /// Counts `range` as having storage.
+    pub(crate) fn preallocate(&mut self, range: &Range<u64>) {
+        self.blocks.fill(range);
+    }
+
+    fn note_written(&mut self, range: Range<u64>) {
         self.sealed.remove(range.clone());
         self.written.insert(range.clone());
         self.unsent.insert(range.clone());
         self.changed(self.size.max(range.end));
-        self.send_ahead(offset).await;
-        Ok(())
     }
 
     pub(crate) async fn truncate(&mut self, size: u64) -> Result<()> {
         if size < self.size {
             let cut = size..FILE_BYTES_MAX;
             self.overlay.remove(cut.clone()).await?;
+            self.fills.remove(cut.clone());
+            self.blocks.free(&cut);
             self.sealed.remove(cut.clone());
             self.written.remove(cut.clone());
             self.unsent.remove(cut.clone());
@@ -231,7 +296,7 @@ impl Draft {
             let (source, end) = self.locate(at..range.end);
             let part = match (self.read_from(&source, at..end).await?, source) {
                 (Some(part), _) => part,
-                (None, Source::Base(base)) => base.read(at..end).await?,
+                (None, Source::Version(it)) => it.source.read(it.origin(at..end)).await?,
                 (None, _) => self.read_staged(at..end.min(at + CHUNK_BYTES_MAX)).await?,
             };
             at += part.len() as u64;
@@ -247,7 +312,7 @@ impl Draft {
         while at < range.end {
             let (source, end) = self.locate(at..range.end);
             parts.push(match &source {
-                Source::Base(base) => base.read_local(at..end).await?,
+                Source::Version(it) => it.source.read_local(it.origin(at..end)).await?,
                 source => self.read_from(source, at..end).await.ok()??,
             });
             at = end;
@@ -255,7 +320,28 @@ impl Draft {
         Some(concat(parts))
     }
 
-    /// `None` for the base, and for what is not on this machine.
+    /// What lies at `offset`, which is within the file.
+    pub(crate) async fn extent_at(&self, offset: u64) -> Extent {
+        match self.locate(offset..self.size) {
+            (Source::Zeros, end) => Extent::hole(end),
+            (Source::Version(it), end) => {
+                let there = it.source.extent_at(it.origin(offset..end).start).await;
+                Extent { end: there.end.wrapping_add_signed(it.shift), ..there }.up_to(end)
+            }
+            (_, end) => Extent::data(end),
+        }
+    }
+
+    /// What the start of `range` is filled with, unless it has bytes of its own, and how far that goes.
+    pub(crate) fn fill_at(&self, range: Range<u64>) -> (Option<Fill>, u64) {
+        match self.locate(range) {
+            (Source::Zeros, end) => (Some(Fill::Zeros), end),
+            (Source::Version(it), end) => (Some(Fill::Copy(it)), end),
+            (_, end) => (None, end),
+        }
+    }
+
+    /// `None` for a version, and for what is not on this machine.
     async fn read_from(&self, source: &Source, range: Range<u64>) -> Result<Option<Bytes>> {
         Ok(match source {
             Source::Overlay => Some(self.overlay.read(range).await?),
@@ -263,7 +349,7 @@ impl Draft {
                 self.content.chunks.local(*chunk).await.map(|whole| part_of(chunk, &whole, &range))
             }
             Source::Zeros => Some(vec![0; (range.end - range.start) as usize].into()),
-            Source::Base(_) | Source::Staging => None,
+            Source::Version(_) | Source::Staging => None,
         })
     }
 
@@ -288,7 +374,7 @@ impl Draft {
                 let end = next.map_or(end, |written| written.start);
                 return match &self.base {
                     Some(base) if at < self.base_length => {
-                        (Source::Base(base.clone()), end.min(self.base_length))
+                        (Source::Version(Shifted::in_place(base)), end.min(self.base_length))
                     }
                     _ => (Source::Zeros, end),
                 };
@@ -297,6 +383,12 @@ impl Draft {
         match self.overlay.first_in(&(at..end)) {
             Some(local) if local.start <= at => return (Source::Overlay, local.end.min(end)),
             Some(local) => end = local.start,
+            None => {}
+        }
+        match self.fills.within(at..end).next() {
+            Some((filled, _)) if filled.start > at => end = filled.start,
+            Some((filled, Fill::Zeros)) => return (Source::Zeros, filled.end),
+            Some((filled, Fill::Copy(it))) => return (Source::Version(it.clone()), filled.end),
             None => {}
         }
         match self.sealed.overlapping(at..end).next() {
@@ -318,6 +410,10 @@ impl Draft {
                 if self.keepable.is_empty() {
                     self.unsent.extend(kept);
                 }
+            }
+            UploadError::SourceGone(ranges) => {
+                self.copies_on_server = false;
+                self.unsent.extend(ranges);
             }
             UploadError::StagingLost(ref in_flight) => {
                 let lost =

@@ -84,6 +84,10 @@ impl Overlay {
         self.places.overlapping(range).next().map(|(stretch, _)| stretch.clone())
     }
 
+    pub(super) fn has(&self, range: &Range<u64>) -> bool {
+        self.places.gaps(range).next().is_none()
+    }
+
     /// `range` lies within one such stretch.
     pub(super) async fn read(&self, range: Range<u64>) -> Result<Bytes> {
         match self.places.get(&range.start) {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use larder_chunking::{BATCH_BYTES, MIN_BYTES};
 use larder_coherence::{Base, Manifest};
 use larder_proto::limits::SMALL_FILE_BYTES;
-use larder_proto::{Chunk, RemotePath, wire};
+use larder_proto::{Attributes, Chunk, RemotePath, wire};
 use rangemap::RangeSet;
 
 use super::Draft;
@@ -21,10 +21,12 @@ impl Draft {
         path: &RemotePath,
         base: Arc<Snapshot>,
         patch: &Manifest,
-        size: u64,
+        file: &Attributes,
     ) -> Self {
         let mut draft = Self::of_unsent(path, base, true);
-        (draft.size, draft.base_length) = (size, patch.base.as_ref().map_or(0, |base| base.kept));
+        (draft.size, draft.base_length) =
+            (file.size, patch.base.as_ref().map_or(0, |base| base.kept));
+        draft.began_sparse = file.is_sparse();
         for chunk in patch.chunks.iter() {
             draft.written.insert(chunk.range());
             draft.unsent.insert(chunk.range());
@@ -38,9 +40,10 @@ impl Draft {
         let base = self.base.as_ref()?.fetchable();
         let is_worth_it =
             base.record.size > SMALL_FILE_BYTES && self.base_length > SMALL_FILE_BYTES;
-        let is_servers = base.record.is_settled && !base.is_unsent && !base.is_presumed;
-        (is_worth_it && is_servers && self.content.link.supports(wire::Capability::LiveFiles))
-            .then(|| base.clone())
+        (is_worth_it
+            && base.is_known_to_server()
+            && self.content.link.supports(wire::Capability::LiveFiles))
+        .then(|| base.clone())
     }
 
     /// Puts the changes since `base` into the cache, those of earlier unsent closes included.

@@ -1,5 +1,7 @@
 //! Saves what is left of a draft when the server had the only copy of a part, and has it no more.
 
+use larder_proto::Errno;
+
 use super::{Draft, Source, within};
 
 impl Draft {
@@ -25,11 +27,16 @@ impl Draft {
                 let is_gone = match source {
                     Source::Staging => true,
                     Source::Sealed(chunk) => self.content.chunks.local(chunk).await.is_none(),
-                    Source::Overlay | Source::Base(_) | Source::Zeros => false,
+                    Source::Version(it) => {
+                        let first = it.source.read(it.origin(at..at + 1)).await;
+                        first.is_err_and(|error| error.is(Errno::ESTALE))
+                    }
+                    Source::Overlay | Source::Zeros => false,
                 };
                 if is_gone {
                     self.written.remove(at..end);
                     self.sealed.remove(at..end);
+                    self.fills.remove(at..end);
                 }
                 at = end;
             }

@@ -4,11 +4,13 @@ use std::collections::HashSet;
 use std::ops::Range;
 
 use bytes::Bytes;
-use larder_chunking::{BATCH_BYTES, MIN_BYTES, is_zero};
-use larder_proto::limits::{CHUNK_BYTES_MAX, SEGMENT_BYTES, SMALL_FILE_BYTES, UPLOAD_RANGES_MAX};
+use larder_chunking::{BATCH_BYTES, MIN_BYTES, is_zero, runs};
+use larder_proto::limits::{
+    BLOCK_BYTES, CHUNK_BYTES_MAX, SEGMENT_BYTES, SMALL_FILE_BYTES, UPLOAD_RANGES_MAX,
+};
 use larder_proto::{Chunk, ChunkId, Errno, Result, wire};
 
-use super::{Draft, within};
+use super::{Draft, Fill, within};
 use crate::blocking;
 use crate::cache::{Hold, Key};
 use crate::link::{Piece, UploadError};
@@ -24,16 +26,53 @@ enum Tail {
 impl Draft {
     /// Uploads behind a writer of a large file, so that its close has little left to do.
     pub(super) async fn send_ahead(&mut self, written_at: u64) {
-        let Some(run) = self.unsent.get(&written_at).map(|run| run.start..run.end.min(self.size))
-        else {
-            return;
-        };
-        let enough = if self.sent.is_empty() { SMALL_FILE_BYTES } else { BATCH_BYTES };
-        if self.sends_ahead && run.end - run.start > enough {
+        if self.sends_ahead && self.long_run_at(written_at).is_some() {
             // The write itself has succeeded. The close will meet any lasting error again.
-            let sent = self.send_run(run, Tail::Wait, &HashSet::new()).await;
-            self.sends_ahead = sent.map(drop).or_else(|error| self.recover(error)).is_ok();
+            let sent = self.send_long_run(written_at).await;
+            self.sends_ahead = sent.or_else(|error| self.recover(error)).is_ok();
         }
+    }
+
+    /// The unsent run around `offset`, if that is worth sending.
+    fn long_run_at(&self, offset: u64) -> Option<Range<u64>> {
+        let run = self.unsent.get(&offset).map(|run| run.start..run.end.min(self.size))?;
+        let enough = if self.sent.is_empty() { SMALL_FILE_BYTES } else { BATCH_BYTES };
+        (run.end - run.start > enough).then_some(run)
+    }
+
+    async fn send_long_run(&mut self, offset: u64) -> Result<(), UploadError> {
+        self.send_fills().await?;
+        if let Some(run) = self.long_run_at(offset) {
+            self.send_run(run, Tail::Wait, &HashSet::new()).await?;
+        }
+        Ok(())
+    }
+
+    /// What the server cannot fill in stays unsent, and goes as any other bytes.
+    async fn send_fills(&mut self) -> Result<(), UploadError> {
+        if !self.content.link.supports(wire::Capability::Posix) {
+            return Ok(());
+        }
+        let mut pieces = Vec::new();
+        for (filled, fill) in self.fills.within(0..self.size) {
+            for to in within(&self.unsent, &filled) {
+                let piece = match fill {
+                    Fill::Zeros => Piece::Zero(to.clone()),
+                    Fill::Copy(_) if !self.copies_on_server => continue,
+                    Fill::Copy(copy) => Piece::Copy {
+                        path: copy.source.path(),
+                        version: copy.source.record.version.clone(),
+                        from: copy.origin(to.clone()).start,
+                        to: to.clone(),
+                    },
+                };
+                pieces.push((to, piece));
+            }
+        }
+        for (range, piece) in pieces {
+            self.push_piece(range, piece).await?;
+        }
+        Ok(())
     }
 
     /// Empties the overlay into the upload, because the cache has no more room for it.
@@ -67,6 +106,7 @@ impl Draft {
         continues_at: Option<u64>,
         familiar: &HashSet<ChunkId>,
     ) -> Result<(), UploadError> {
+        self.send_fills().await?;
         if self.content.link.supports(wire::Capability::LiveFiles) {
             self.send_short_runs(continues_at).await?;
         }
@@ -92,6 +132,8 @@ impl Draft {
             run.end - run.start < MIN_BYTES as u64
                 && Some(run.end) != continues_at
                 && !is_whole_file
+                // It may have a hole, which scattered zeros would fill.
+                && !(self.is_sparse() && run.end - run.start >= BLOCK_BYTES && !self.overlay.has(run))
         };
         let runs: Vec<_> = within(&self.unsent, &(0..self.size)).filter(is_short).collect();
         let mut runs = runs.into_iter().peekable();
@@ -175,10 +217,31 @@ impl Draft {
     async fn push(
         &mut self,
         range: Range<u64>,
-        content: &[u8],
+        content: &Bytes,
         piece: Piece,
     ) -> Result<(), UploadError> {
-        self.upload.push(if is_zero(content) { Piece::Zero(range.clone()) } else { piece }).await?;
+        if is_zero(content) {
+            return self.push_piece(range.clone(), Piece::Zero(range)).await;
+        }
+        let runs = if self.is_sparse() { runs(range.start, content) } else { Vec::new() };
+        if !runs.iter().any(|(run, is_data)| !is_data && run.end - run.start >= BLOCK_BYTES) {
+            return self.push_piece(range, piece).await;
+        }
+        for (run, is_data) in runs {
+            let data =
+                content.slice((run.start - range.start) as usize..(run.end - range.start) as usize);
+            let piece = if is_data {
+                Piece::Write { offset: run.start, data, id: None }
+            } else {
+                Piece::Zero(run.clone())
+            };
+            self.push_piece(run, piece).await?;
+        }
+        Ok(())
+    }
+
+    async fn push_piece(&mut self, range: Range<u64>, piece: Piece) -> Result<(), UploadError> {
+        self.upload.push(piece).await?;
         self.unsent.remove(range.clone());
         self.sent.insert(range);
         Ok(())

@@ -9,19 +9,19 @@ use futures::{FutureExt, StreamExt, stream};
 use larder_access::Client;
 use larder_proto::limits::SESSION_IO_BYTES;
 use larder_proto::wire::session_reply::Reply;
-use larder_proto::wire::session_request::{Open, Request};
+use larder_proto::wire::session_request::{Allocate, Copy, Open, Request};
 use larder_proto::{AttributeUpdate, Errno, Error, Escaped, Owner, Result, wire};
 use tokio::sync::mpsc;
 use tonic::Streaming;
 
 use super::Replies;
 use crate::resolve::names_a_directory;
-use crate::{OpenOptions, Proxy, Session};
+use crate::{Allocation, OpenOptions, Proxy, Session, Sought};
 
 type Requests = Pin<Box<Peekable<Streaming<wire::SessionRequest>>>>;
 
 enum State {
-    Unopened(Proxy),
+    Unopened,
     /// With the names of the owners that it waits for.
     Opening(BoxFuture<'static, Result<Session>>, mpsc::Receiver<String>),
     Open(Box<Session>),
@@ -42,12 +42,12 @@ pub(super) fn serve(
         Ok(share) => Some(share),
         Err(error) => return stream::iter([answer(Err(error))]).boxed(),
     };
-    let start = (State::Unopened(proxy), Box::pin(requests.peekable()), client, share);
-    let replies = stream::unfold(start, move |(state, mut requests, client, share)| async move {
-        let (state, reply) = step(state, &client, &mut requests).await?;
+    let start = (State::Unopened, Box::pin(requests.peekable()), (proxy, client), share);
+    let replies = stream::unfold(start, move |(state, mut requests, ends, share)| async move {
+        let (state, reply) = step(state, &ends.0, &ends.1, &mut requests).await?;
         // Given back before the reply to a close, so that the next open finds the room.
         let share = share.filter(|_| !matches!(state, State::Ended));
-        Some((answer(reply), (state, requests, client, share)))
+        Some((answer(reply), (state, requests, ends, share)))
     });
     replies.boxed()
 }
@@ -55,19 +55,20 @@ pub(super) fn serve(
 /// `None` ends the stream.
 async fn step(
     state: State,
+    proxy: &Proxy,
     client: &Client,
     requests: &mut Requests,
 ) -> Option<(State, Result<Reply>)> {
     let (mut opening, mut owners) = match state {
         State::Ended => return None,
         State::Opening(opening, owners) => (opening, owners),
-        State::Unopened(proxy) => match requests.next().await?.map(|sent| sent.request) {
+        State::Unopened => match requests.next().await?.map(|sent| sent.request) {
             Ok(Some(Request::Open(request))) => {
                 if let Some(error) = client.refuse_if_read_only().err().filter(|_| request.write) {
                     return Some((State::Ended, Err(error.about(Escaped(&request.path)))));
                 }
                 let (tell, owners) = mpsc::channel(16);
-                (open(proxy, request, tell).boxed(), owners)
+                (open(proxy.clone(), request, tell).boxed(), owners)
             }
             _ => {
                 return Some((
@@ -83,7 +84,7 @@ async fn step(
                     Err(error) => (State::Open(session), Err(error)),
                 },
                 Ok(request) => {
-                    let reply = answer(&mut session, client, request).await;
+                    let reply = answer(&mut session, proxy, client, request).await;
                     (State::Open(session), reply)
                 }
                 Err(status) => (State::Ended, Err(Error::protocol(status.message()))),
@@ -155,7 +156,12 @@ async fn close(session: &mut Session, client: &Client) -> Result<()> {
     Ok(())
 }
 
-async fn answer(session: &mut Session, client: &Client, request: Option<Request>) -> Result<Reply> {
+async fn answer(
+    session: &mut Session,
+    proxy: &Proxy,
+    client: &Client,
+    request: Option<Request>,
+) -> Result<Reply> {
     match request {
         Some(Request::Read(read)) => {
             return session
@@ -171,10 +177,45 @@ async fn answer(session: &mut Session, client: &Client, request: Option<Request>
         Some(Request::SetAttributes(update)) => {
             let update = AttributeUpdate::try_from(update)?;
             super::check_owner(client, update.owner)?;
-            session.set_attributes(update)?
+            let is_basic = update.is_basic();
+            session.set_attributes(update)?;
+            if !is_basic {
+                return Ok(Reply::Attributes(session.attributes().into()));
+            }
+        }
+        Some(Request::Allocate(Allocate { offset, length, zero, reserve, keep_size })) => {
+            let allocation = Allocation {
+                offset,
+                length,
+                zeros: zero,
+                reserves: reserve,
+                keeps_size: keep_size,
+            };
+            session.allocate(allocation).await?;
+            return Ok(Reply::Attributes(session.attributes().into()));
+        }
+        Some(Request::Copy(request)) => {
+            return copy(session, proxy, request).await.map(Reply::Offset);
+        }
+        Some(Request::Seek(seek)) => {
+            let sought = if seek.hole { Sought::Hole } else { Sought::Data };
+            return session.seek(seek.offset, sought).await.map(Reply::Offset);
         }
         Some(Request::Extend(_)) => session.extend().await?,
         _ => return Err(Error::new(Errno::EINVAL, "not a request that an open session knows")),
     }
     Ok(Reply::Size(session.size()))
+}
+
+/// Returns where the copied bytes end.
+async fn copy(session: &mut Session, proxy: &Proxy, request: Copy) -> Result<u64> {
+    let Copy { path, mut from, mut to, length } = request;
+    let options = OpenOptions { read: true, ..OpenOptions::default() };
+    let mut source = proxy.open(&proxy.resolve(&path).await?, options).await?;
+    let end = from.saturating_add(length);
+    while let Some(excerpt) = source.excerpt(from..end).await? {
+        session.paste(to, &excerpt).await?;
+        (from, to) = (from + excerpt.length(), to + excerpt.length());
+    }
+    Ok(to)
 }

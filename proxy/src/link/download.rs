@@ -1,9 +1,11 @@
 //! The proxy's end of a `Download` stream, which pins one version on the server while it lasts.
 
 use std::collections::HashMap;
+use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use larder_proto::Extents;
 use larder_proto::limits::{FILE_BYTES_MAX, SMALL_FILE_BYTES};
 use larder_proto::wire::download_reply::Reply;
 use larder_proto::wire::download_request::{Read, Request};
@@ -132,6 +134,14 @@ impl Download {
             Some(Reply::Segment(sent)) => {
                 Ok(Segment::from_wire(segment_range(index, file_size), &sent)?)
             }
+            other => Err(unexpected(other)),
+        }
+    }
+
+    /// `range` ends with the file.
+    pub(crate) async fn extents(&self, range: Range<u64>) -> Result<Extents, Failure> {
+        match self.ask(Request::ExtentsFrom(range.start), None).await?.reply {
+            Some(Reply::Extents(sent)) => Ok(Extents::from_wire(range, sent)?),
             other => Err(unexpected(other)),
         }
     }

@@ -5,6 +5,7 @@
 
 mod following;
 mod lasting;
+mod ranges;
 mod unsent;
 
 use std::collections::BTreeSet;
@@ -18,7 +19,9 @@ use larder_proto::{
     Action, AttributeUpdate, Attributes, Change, ChunkId, Errno, Error, Event, Owner, Proposal,
     RemotePath, Result, Timestamp, required,
 };
+use rangemap::RangeSet;
 
+pub use self::ranges::{Allocation, Excerpt, Sought};
 use crate::changes::{Closing, support};
 use crate::draft::{Draft, Terms};
 use crate::lease::{Fence, OnWait, Ownership};
@@ -67,6 +70,8 @@ pub struct Session {
     /// The private copy, from the first change until it is published.
     draft: Option<Draft>,
     update: AttributeUpdate,
+    /// Goes with each content that it publishes.
+    preallocated: RangeSet<u64>,
     read_ahead: ReadAhead,
     ownership: Option<Ownership>,
     /// Of a mount's locks on the file, which do not hold its publishes up.
@@ -191,6 +196,7 @@ impl Session {
             attributes: existing.unwrap_or_else(|| Attributes::of_new_file(mode, Timestamp::now())),
             base,
             draft: None,
+            preallocated: RangeSet::new(),
             update: AttributeUpdate { owner, ..Default::default() },
             read_ahead: ReadAhead::new(volume.content.chunks.clone()),
             ownership,
@@ -218,7 +224,7 @@ impl Session {
     pub fn attributes(&self) -> Attributes {
         let mut attributes = self.attributes.clone();
         if let Some(draft) = &self.draft {
-            attributes.size = draft.size();
+            (attributes.size, attributes.allocated) = (draft.size(), Some(draft.allocated()));
             (attributes.modified, attributes.changed) = (draft.modified(), draft.modified());
         }
         self.update.apply_to(&mut attributes);
@@ -279,6 +285,9 @@ impl Session {
     pub async fn truncate(&mut self, size: u64) -> Result<()> {
         let truncated = async {
             self.check_writable(size)?;
+            if size < self.size() {
+                self.preallocated.remove(size..u64::MAX);
+            }
             if size == self.size() { Ok(()) } else { self.draft().truncate(size).await }
         };
         truncated.await.map_err(|error| error.about(&self.path))?;
@@ -350,11 +359,12 @@ impl Session {
         let (volume, attributes) = (&self.volume, self.attributes());
         let owner = self.token().or(self.fence.as_ref().map(|fence| fence.token));
         let may_append = !self.options.create_new && !self.options.if_unchanged;
+        let update = self.update_with_content();
         if let Some(draft) = &mut self.draft {
             let mut terms = Terms {
                 create_new: self.options.create_new,
                 mode: self.attributes.mode,
-                update: self.update.clone(),
+                update: update.clone(),
                 seen: self.attributes.version.clone(),
                 if_changed,
                 owner,
@@ -368,8 +378,7 @@ impl Session {
             };
             // A mount that asks whether the file is unchanged needs the server's answer.
             let is_a_question = self.is_observers && if_changed == IfChanged::Fail;
-            let (path, update, appended_from) =
-                (&self.inner, self.update.clone(), terms.appended_from);
+            let (path, appended_from) = (&self.inner, terms.appended_from);
             let closed = match volume.changes.delays() && !is_a_question {
                 true => {
                     let closing = Closing { path, draft, attributes, update, appended_from };
@@ -407,6 +416,13 @@ impl Session {
         }
         self.update = AttributeUpdate::default();
         Ok(())
+    }
+
+    fn update_with_content(&self) -> AttributeUpdate {
+        AttributeUpdate {
+            preallocated: self.preallocated.iter().cloned().collect(),
+            ..self.update.clone()
+        }
     }
 
     /// Goes on from a version that this session has just made.

@@ -61,17 +61,12 @@ impl Session {
     async fn park_over(&mut self, seen: Option<Version>) -> bool {
         let (mut attributes, (version, appended_from)) =
             (self.attributes(), self.expectation(seen));
+        let update = self.update_with_content();
         let Some(draft) = &mut self.draft else { return true };
         if version != attributes.version {
             attributes = attributes.with_new_content(version);
         }
-        let closing = Closing {
-            path: &self.inner,
-            draft,
-            attributes,
-            update: self.update.clone(),
-            appended_from,
-        };
+        let closing = Closing { path: &self.inner, draft, attributes, update, appended_from };
         let parked = self.volume.changes.park(closing, self.export_id).await;
         parked.map(|snapshot| self.rebase(snapshot)).is_some()
     }
@@ -105,7 +100,7 @@ impl Session {
         let terms = Terms {
             create_new: false,
             mode: self.attributes.mode,
-            update: self.update.clone(),
+            update: self.update_with_content(),
             seen,
             if_changed: IfChanged::Divert,
             owner: None,

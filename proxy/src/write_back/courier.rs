@@ -160,12 +160,12 @@ impl Courier {
                     record.filter(|it| (&it.version, it.size) == (&base.version, base.size));
                 let unknown = || Arc::new(Record::new(base.version.clone(), true, base.size));
                 let attributes = file.clone().with_new_content(base.version.clone());
-                let attributes = Attributes { size: base.size, ..attributes };
+                let attributes = Attributes { size: base.size, allocated: None, ..attributes };
                 let record = record.unwrap_or_else(unknown);
                 Arc::new(Snapshot::new(&self.content, path, attributes, record, None))
             }
         };
-        let mut draft = Draft::of_patch(path, snapshot, manifest, file.size);
+        let mut draft = Draft::of_patch(path, snapshot, manifest, file);
         // A patch has the changes of those before it too, so it fits what they have left.
         draft.keep_from(&entry.expected);
         Ok(draft)
@@ -250,6 +250,7 @@ fn encode(content: &Content, entry: &Entry) -> Option<Step> {
                 data: if packed.is_some() { Bytes::new() } else { data },
                 packed,
                 default_mode: file.mode,
+                is_sparse: file.is_sparse(),
                 attributes: Some(update.clone().into()),
                 append: appended_from.filter(|from| *from < file.size).map(|from| Append {
                     from,

@@ -1,6 +1,5 @@
 use std::fs;
 
-use futures::FutureExt;
 use larder_folder::Folder;
 use larder_proto::{Action, Change, RemotePath};
 

@@ -15,6 +15,7 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use futures::stream::BoxStream;
 use larder_leases::{LockMode, Token, Touch};
+use larder_proto::Extents;
 use larder_proto::limits::{CHUNK_BYTES_MAX, FILE_BYTES_MAX};
 use larder_proto::{
     AttributeStamp, AttributeUpdate, Attributes, Change, Chunk, ChunkId, Conflict, ConflictId,
@@ -223,6 +224,10 @@ pub trait Pin: Send + Sync {
     async fn segment(&self, index: u32) -> Result<Arc<Segment>>;
     /// Unchecked: after an edit in place these are other bytes, which the proxy's hash exposes.
     async fn read(&self, range: Range<u64>) -> Result<Bytes>;
+    /// Describes the start of `range` at least, which lies within the file.
+    async fn extents(&self, range: Range<u64>) -> Result<Extents> {
+        Ok(Extents::new(range.clone(), [range]))
+    }
 }
 
 /// A file being built, which nobody sees. Bytes never written read as zeros.
@@ -240,6 +245,14 @@ pub trait Staging: Send + Sync {
         path: &RemotePath,
         version: &Version,
         ranges: Vec<Range<u64>>,
+    ) -> Result<()>;
+    /// Fills `to` with the bytes at `from` of a version that was at `path`, or fails with ESTALE.
+    async fn copy(
+        &self,
+        path: &RemotePath,
+        version: &Version,
+        from: u64,
+        to: Range<u64>,
     ) -> Result<()>;
     async fn read(&self, range: Range<u64>) -> Result<Bytes>;
     /// Does the slow part of a publish, before the file's lock is taken.
@@ -302,6 +315,14 @@ impl Replacing {
     pub fn previous(&self) -> Version {
         self.version.clone().filter(|_| self.is_extended).unwrap_or_default()
     }
+}
+
+/// Fails unless a version of `size` has bytes up to `end`.
+pub fn check_source(end: u64, size: u64) -> Result<()> {
+    if end > size {
+        return Err(Error::protocol("cannot take bytes from beyond the end of a version"));
+    }
+    Ok(())
 }
 
 pub(crate) fn changed_meanwhile() -> Error {

@@ -65,7 +65,8 @@ impl Any {
             || wire::Timestamp { seconds: self.number() as i64, nanos: self.rng.u32(..) };
         let (accessed, modified) = (Some(time()), Some(time()));
         // The owner keeps its rights, so that the test can clean up.
-        wire::AttributeUpdate { mode: Some(self.rng.u32(..) | 0o700), accessed, modified }
+        let (mode, setgid) = (Some(self.rng.u32(..) | 0o700), Some(self.rng.bool()));
+        wire::AttributeUpdate { mode, accessed, modified, setgid, ..Default::default() }
     }
 
     pub(super) fn caller(&mut self) -> Option<wire::Caller> {

@@ -7,7 +7,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt, chown};
 use std::time::{Duration, UNIX_EPOCH};
 
-use rustix::fs::{self as sys, CWD, FallocateFlags, FileType, Mode, RenameFlags, XattrFlags};
+use rustix::fs::{self as sys, CWD, FileType, Mode};
 use rustix::io::Errno;
 
 use super::content;
@@ -127,7 +127,7 @@ fn modes_and_nanosecond_times_reach_the_export_and_other_mounts() {
 }
 
 #[test]
-fn files_are_the_mounting_users_and_cannot_be_given_away() {
+fn files_are_the_mounting_users_whatever_chown_says() {
     isolated(async {
         let Some(server) = Server::unprivileged().await else { return };
         let mount = Mount::start(server.address()).await;
@@ -136,37 +136,17 @@ fn files_are_the_mounting_users_and_cannot_be_given_away() {
             (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
         assert_eq!((mount.stat("f").uid(), mount.stat("f").gid()), (user, group));
         chown(mount.path("f"), Some(user), Some(group)).unwrap();
-        assert_eq!(refusal(chown(mount.path("f"), Some(user + 1), None)), Errno::PERM);
-        assert_eq!(refusal(chown(mount.path("f"), None, Some(group + 4321))), Errno::PERM);
+        let given = chown(mount.path("f"), Some(user + 1), Some(group + 4321));
+        assert_eq!(errno(given), if is_root() { "ok" } else { "EPERM" });
+        assert_eq!((mount.stat("f").uid(), mount.stat("f").gid()), (user, group));
     });
 }
 
 #[test]
-fn unsupported_calls_fail_with_the_errno_that_makes_tools_fall_back() {
+fn mknod_makes_a_regular_file() {
     isolated(async {
         let (server, [mount]) = Mount::several(Caching::Lease).await;
-        mount.write("f", "f");
-        mount.write("g", "g");
-        let before = server.disk.tree();
-        let [f, g, new] = ["f", "g", "new"].map(|name| mount.path(name));
-        assert_eq!(refusal(fs::hard_link(&f, &new)), Errno::PERM);
-        for kind in [FileType::Fifo, FileType::Socket, FileType::CharacterDevice] {
-            assert_eq!(refusal(sys::mknodat(CWD, &new, kind, Mode::RUSR, 0)), Errno::PERM);
-        }
-        assert_eq!(
-            refusal(sys::setxattr(&f, "user.a", b"b", XattrFlags::empty())),
-            Errno::OPNOTSUPP
-        );
-        assert_eq!(refusal(sys::getxattr(&f, "user.a", &mut [0; 8])), Errno::OPNOTSUPP);
-        let file = mount.open("f", "r+").unwrap();
-        assert_eq!(refusal(sys::fallocate(file, FallocateFlags::empty(), 0, 9)), Errno::OPNOTSUPP);
-        assert_eq!(
-            refusal(sys::renameat_with(CWD, &f, CWD, &g, RenameFlags::EXCHANGE)),
-            Errno::INVAL
-        );
-        assert_eq!(server.disk.tree(), before);
-
-        sys::mknodat(CWD, &new, FileType::RegularFile, Mode::RUSR, 0).unwrap();
+        sys::mknodat(CWD, mount.path("new"), FileType::RegularFile, Mode::RUSR, 0).unwrap();
         server.disk.assert_holds("new", "");
     });
 }

@@ -1,21 +1,20 @@
 //! Seeded random calls, each made on a mount and on a local folder, which must answer alike.
 
+mod calls;
+
 use std::collections::HashMap;
-use std::fs::{self, File, Metadata, Permissions};
-use std::io::{self, Read, Seek, SeekFrom, Write};
-use std::os::fd::AsRawFd;
-use std::os::fd::OwnedFd;
-use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
-use std::path::Path;
-use std::time::{Duration, UNIX_EPOCH};
+use std::fs::File;
+use std::io::{self, Write};
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::unix::fs::MetadataExt;
 
 use fastrand::Rng;
-use rustix::fs::{CWD, FlockOperation, Mode, OFlags, RenameFlags, flock, renameat_with};
+use rustix::fs::{Mode, OFlags};
 
+use self::calls::{Call, Program, SLOTS, Use, path};
 use super::content;
 use crate::harness::*;
 
-const SLOTS: usize = 4;
 /// Flushes come at random points, and the defaults that the harness turns off are on.
 const HASTY: [&str; 6] = ["--write-delay", "7ms", "--prefetch", "64MiB", "--compress", "always"];
 
@@ -225,7 +224,9 @@ fn compare<'a>(call: &Call, real: &mut Program<'a>, model: &mut Program<'a>) -> 
         [real, model].map(|side| side.make(call).map_err(|error| error.to_string()));
     println!("{:?}", expected.as_ref().map(Vec::len));
     match (&found, &expected) {
-        (Ok(found), Ok(expected)) if matches!(call, Call::Cat(_) | Call::Use(_, Use::Read(..))) => {
+        (Ok(found), Ok(expected))
+            if matches!(call, Call::Cat(_) | Call::Use(_, Use::Read(..) | Use::ReadData)) =>
+        {
             assert_same(found, expected, "what the last call read");
         }
         _ => assert_eq!(
@@ -236,165 +237,6 @@ fn compare<'a>(call: &Call, real: &mut Program<'a>, model: &mut Program<'a>) -> 
     expected.is_ok()
 }
 
-#[derive(Debug)]
-enum Call {
-    Mkdir(String),
-    Rmdir(String),
-    Unlink(String),
-    Symlink(String, &'static str),
-    Rename(String, String, RenameFlags),
-    Chmod(String, u32),
-    Stat(String),
-    List(String),
-    Cat(String),
-    Open(usize, String, &'static str),
-    Close(usize),
-    Use(usize, Use),
-}
-
-#[derive(Debug)]
-enum Use {
-    /// Offset and length.
-    Read(u64, usize),
-    Write(u64, usize),
-    Truncate(u64),
-    SetModified(u64),
-    Chmod(u32),
-    Lock(FlockOperation),
-    Stat,
-    Sync,
-}
-
-/// Few names, so that calls collide. `d` and `e` are mostly directories.
-fn path(rng: &mut Rng) -> String {
-    let parent = rng.choice(["", "", "", "d/", "d/", "e/", "d/e/"]).unwrap();
-    format!("{parent}{}", rng.choice(["a", "b", "c"]).unwrap())
-}
-
-fn directory(rng: &mut Rng) -> String {
-    rng.choice(["d", "d", "e", "e", "d/e", "e/e", "c"]).unwrap().to_owned()
-}
-
-impl Call {
-    fn on_a_name(rng: &mut Rng) -> Self {
-        let how = if rng.u8(..4) == 0 { RenameFlags::NOREPLACE } else { RenameFlags::empty() };
-        match rng.u8(..20) {
-            0..2 => Self::Mkdir(directory(rng)),
-            2 => Self::Rmdir(directory(rng)),
-            3..6 => Self::Unlink(path(rng)),
-            6 => Self::Symlink(path(rng), rng.choice(["a", "b", "d"]).unwrap()),
-            7..10 => Self::Rename(path(rng), path(rng), how),
-            10 => Self::Rename(directory(rng), directory(rng), how),
-            11 => Self::Chmod(path(rng), 0o700 | rng.u32(..0o100)),
-            12..15 => Self::Stat(path(rng)),
-            15 => Self::List(String::new()),
-            16 => Self::List(directory(rng)),
-            _ => Self::Cat(path(rng)),
-        }
-    }
-
-    fn on_a_slot(rng: &mut Rng, span: usize) -> Self {
-        let slot = rng.usize(..SLOTS);
-        match rng.u8(..12) {
-            0..3 => Self::Open(
-                slot,
-                path(rng),
-                rng.choice(["r", "r+", "r+", "w", "w+", "a+", "wx"]).unwrap(),
-            ),
-            3 => Self::Close(slot),
-            _ => Self::Use(slot, Use::any(rng, span)),
-        }
-    }
-}
-
-impl Use {
-    fn any(rng: &mut Rng, span: usize) -> Self {
-        let (offset, length) = (rng.u64(..span as u64), 1 + (rng.usize(..span) >> rng.u8(..8)));
-        match rng.u8(..15) {
-            0..3 => Self::Read(offset, length),
-            3..7 => Self::Write(offset, length),
-            7 => Self::Truncate(offset),
-            8 => Self::SetModified(rng.u64(..1 << 60)),
-            9 => Self::Chmod(0o700 | rng.u32(..0o100)),
-            10 => Self::Stat,
-            11 => Self::Lock(FlockOperation::NonBlockingLockShared),
-            12 => Self::Lock(FlockOperation::NonBlockingLockExclusive),
-            13 => Self::Lock(FlockOperation::Unlock),
-            _ => Self::Sync,
-        }
-    }
-
-    fn on(&self, mut file: &File) -> io::Result<Vec<u8>> {
-        let mut seen = Vec::new();
-        match *self {
-            Self::Read(offset, length) => {
-                file.seek(SeekFrom::Start(offset))?;
-                file.take(length as u64).read_to_end(&mut seen)?;
-            }
-            Self::Write(offset, length) => file.write_all_at(&noise(offset, length), offset)?,
-            Self::Truncate(size) => file.set_len(size)?,
-            Self::SetModified(nanos) => {
-                file.set_modified(UNIX_EPOCH + Duration::from_nanos(nanos))?;
-                write!(seen, "{:?}", file.metadata()?.modified()?)?;
-            }
-            Self::Chmod(mode) => file.set_permissions(Permissions::from_mode(mode))?,
-            Self::Lock(how) => flock(file, how)?,
-            Self::Stat => seen = describe(&file.metadata()?),
-            Self::Sync => file.sync_all()?,
-        }
-        Ok(seen)
-    }
-}
-
-/// A folder, and the files that are open in it.
-struct Program<'a> {
-    folder: &'a Folder,
-    /// Where in it the calls are made.
-    top: &'a Path,
-    slots: [Option<File>; SLOTS],
-}
-
-impl<'a> Program<'a> {
-    fn new(folder: &'a Folder, top: &'a str) -> Self {
-        Self { folder, top: top.as_ref(), slots: Default::default() }
-    }
-
-    /// Returns what the call saw.
-    fn make(&mut self, call: &Call) -> io::Result<Vec<u8>> {
-        let at = |name| self.folder.path(self.top.join(name));
-        match call {
-            Call::Mkdir(name) => fs::create_dir(at(name))?,
-            Call::Rmdir(name) => fs::remove_dir(at(name))?,
-            Call::Unlink(name) => fs::remove_file(at(name))?,
-            Call::Symlink(name, target) => std::os::unix::fs::symlink(target, at(name))?,
-            Call::Rename(from, to, how) => renameat_with(CWD, at(from), CWD, at(to), *how)?,
-            Call::Chmod(name, mode) => {
-                fs::set_permissions(at(name), Permissions::from_mode(*mode))?
-            }
-            Call::Stat(name) => return Ok(describe(&fs::symlink_metadata(at(name))?)),
-            Call::Cat(name) => return fs::read(at(name)),
-            Call::List(name) => {
-                let mut lines = Vec::new();
-                for entry in fs::read_dir(at(name))? {
-                    let entry = entry?;
-                    lines.push(format!("{:?} {} ", entry.file_name(), entry.file_type()?.is_dir()));
-                }
-                lines.sort();
-                return Ok(lines.concat().into());
-            }
-            Call::Open(slot, name, mode) => {
-                let file = self.folder.open(self.top.join(name), mode)?;
-                self.slots[*slot] = file.metadata()?.is_file().then_some(file);
-            }
-            Call::Close(slot) => self.slots[*slot] = None,
-            Call::Use(slot, how) => {
-                return how.on(self.slots[*slot].as_ref().ok_or(io::ErrorKind::NotFound)?);
-            }
-        }
-        Ok(Vec::new())
-    }
-}
-
 /// The `st_ino` that a mount has shown for each local inode, which is kept open so that no other
 /// file gets its number.
 #[derive(Default)]
@@ -402,7 +244,11 @@ struct Numbers(HashMap<u64, (OwnedFd, u64)>);
 
 impl Numbers {
     fn check(&mut self, call: &Call, real: &Program, model: &Program) {
-        let (Call::Stat(name) | Call::Chmod(name, _) | Call::Rename(_, name, _)) = call else {
+        let (Call::Stat(name)
+        | Call::Chmod(name, _)
+        | Call::Rename(_, name, _)
+        | Call::Link(_, name)) = call
+        else {
             return;
         };
         let [real, model] = [real, model].map(|side| side.folder.path(side.top.join(name)));
@@ -414,9 +260,4 @@ impl Numbers {
             (rustix::fs::fstat(&local).unwrap().st_ino, real.symlink_metadata().unwrap().ino());
         assert_eq!(self.0.entry(inode).or_insert((local, shown)).1, shown, "st_ino of {name}");
     }
-}
-
-fn describe(found: &Metadata) -> Vec<u8> {
-    let size_and_links = (!found.is_dir()).then(|| (found.len(), found.nlink()));
-    format!("{:o} {size_and_links:?}", found.mode()).into()
 }

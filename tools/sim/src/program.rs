@@ -5,7 +5,7 @@ use std::sync::{Arc, Weak};
 
 use larder_leases::LockMode;
 use larder_proto::{Attributes, Change, Entry, Errno, Error, Kind, RemotePath, Result};
-use larder_proxy::{Growth, LockRequest, OpenOptions, Proxy, Session};
+use larder_proxy::{Allocation, Growth, LockRequest, OpenOptions, Proxy, Session};
 use parking_lot::Mutex;
 
 use crate::history::{Answer, Call, Close, Manner, Mtime};
@@ -123,6 +123,9 @@ impl Program {
                     self.close(session, text.unwrap_or_default(), Manner::Replace).await;
                 }
             }
+            (Job::Copy, _) => {
+                drop(self.copy(path, OpenOptions { create: true, truncate: true, ..write }).await)
+            }
             (Job::Follow, _) => drop(self.follow(path).await),
             (Job::Sync, _) => note!("sync: {:?}", self.proxy.sync_all().await.err()),
             _ => drop(self.read(path, OpenOptions { read: true, ..Default::default() }).await),
@@ -201,6 +204,32 @@ impl Program {
             let manner = if create_new { Manner::CreateNew } else { Manner::Replace };
             self.close(session, Text::default(), manner).await;
         }
+    }
+
+    async fn copy(&self, from: &RemotePath, options: OpenOptions) -> Option<()> {
+        let (mut source, text) =
+            self.read(from, OpenOptions { read: true, ..Default::default() }).await?;
+        let path = self.workload.lock().path_for(Job::Write);
+        let (call, opening) = (
+            Call::Open { path: path.clone(), create_new: false },
+            self.proxy.open_at(path, options),
+        );
+        let mut copy = self.record(call, opening, |_| Answer::Done).await?;
+        // What it pastes first is to turn into a hole, and then into the file's bytes again.
+        for punches in [true, false].into_iter().skip(usize::from(one_in(2))) {
+            let mut at = 0;
+            while let Some(excerpt) = source.excerpt(at..u64::MAX).await.ok()? {
+                copy.paste(at, &excerpt).await.ok()?;
+                at += excerpt.length();
+            }
+            let (zeros, reserves) = (punches, !punches);
+            let allocation =
+                Allocation { offset: 0, length: at + 1, zeros, reserves, keeps_size: true };
+            copy.allocate(allocation).await.ok()?;
+        }
+        drop(source);
+        self.close(copy, text.unwrap_or_default(), Manner::Replace).await;
+        Some(())
     }
 
     async fn append(

@@ -21,6 +21,8 @@ pub(crate) enum Job {
     AppendUnderLock,
     /// Writes at the end, without `O_APPEND`.
     Edit,
+    /// Gives another file its content, and writes at the end of that.
+    Copy,
     Follow,
     MakeDirectory,
     MakeSymlink,
@@ -69,6 +71,7 @@ impl Job {
         Self::AppendExclusively,
         Self::AppendUnderLock,
         Self::Edit,
+        Self::Copy,
         Self::Follow,
         Self::MakeDirectory,
         Self::MakeSymlink,

@@ -24,6 +24,8 @@ fn promises_hold_in_runs_that_reach_the_hard_cases() {
         "appends in place",
         "appends behind others'",
         "sessions grown",
+        "links sent late",
+        "exchanges sent late",
         "locks held",
         "proxies killed",
         "servers killed",

@@ -136,7 +136,11 @@ ALTER TABLE nodes
     -- Each name of a hard link has a row of its own, with all the same attributes. This is the id of
     -- the first, and stays if that goes.
     ADD file bigint,
-    ADD links integer NOT NULL DEFAULT 1;
+    ADD links integer NOT NULL DEFAULT 1,
+    -- That of its content.
+    ADD holes bigint NOT NULL DEFAULT 0;
+-- The bytes that no piece covers, or fewer: those of older contents were not counted.
+ALTER TABLE contents ADD holes bigint NOT NULL DEFAULT 0;
 CREATE INDEX ON nodes (file) WHERE file IS NOT NULL;
 ";
 

@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use std::ops::Range;
 
 use larder_chunking::{BATCH_BYTES, MIN_BYTES};
+use larder_proto::limits::SEGMENT_BYTES;
 use larder_proto::{
     Chunk, ContentId, Result, blocking, segment_count, segment_index, segment_range,
 };
@@ -32,11 +33,16 @@ impl State {
         if indices.is_empty() {
             self.record(&content, Vec::new(), writes).await?;
         }
+        let mut holes = size;
         for (id, base) in &self.bases {
             let untouched = self.untouched_segments(*id, size.min(base.size));
             if !untouched.is_empty() {
                 self.cluster.borrow(&content, base, &untouched).await?;
                 indices.retain(|index| !untouched.contains(index));
+                let segments: u64 =
+                    untouched.iter().map(|run| u64::from(run.end - run.start)).sum();
+                let borrowed = segments * SEGMENT_BYTES;
+                holes -= borrowed.saturating_sub(self.cluster.holes_in(base, &untouched).await?);
             }
         }
         for index in indices {
@@ -45,7 +51,12 @@ impl State {
                 self.cut_anew(run).await?;
             }
             self.uploads.settle().await?;
-            self.record(&content, self.extents(segment).await?, writes).await?;
+            let extents = self.extents(segment).await?;
+            holes -= extents.iter().map(|it| it.range.end - it.range.start).sum::<u64>();
+            self.record(&content, extents, writes).await?;
+        }
+        if holes > 0 {
+            self.cluster.note_holes(&content, holes).await?;
         }
         Ok(self.finished.insert(content).hold.id)
     }

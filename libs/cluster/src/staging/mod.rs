@@ -13,7 +13,7 @@ use larder_proto::{
     Chunk, ChunkId, Conflict, ContentId, Errno, Error, RemotePath, Result, Version, blocking,
     required, segment_count, segment_range,
 };
-use larder_server::store::{Outcome, Publish, Replacing, Staging, gone};
+use larder_server::store::{Outcome, Publish, Replacing, Staging, check_source, gone};
 use rangemap::RangeMap;
 use tokio::sync::{Mutex, MutexGuard};
 
@@ -23,8 +23,8 @@ use crate::{Cluster, nodes};
 
 /// About 400 MiB of memory, for 512 GiB of new data in one upload.
 const EXTENTS_MAX: usize = 1 << 22;
-/// A proxy keeps ranges of one version only.
-const BASES_MAX: usize = 16;
+/// Twice as many as a proxy copies from.
+const BASES_MAX: usize = 128;
 
 pub(crate) struct Staged {
     /// Of the node that it will become, if the file is new. Until then, a content of this id holds its chunks.
@@ -98,6 +98,33 @@ impl State {
         Ok(())
     }
 
+    /// Keeps a version's chunks for as long as the staging lasts. Returns the id of its content.
+    async fn hold(&mut self, version: &Version) -> Result<i64> {
+        let id = nodes::origin(version).ok_or(Errno::ESTALE)?;
+        if !self.bases.contains_key(&id) {
+            if self.bases.len() >= BASES_MAX {
+                return Err(Errno::ESTALE.into());
+            }
+            self.bases.insert(id, Content::revive(&self.cluster, id).await?);
+        }
+        Ok(id)
+    }
+
+    /// Puts `range` of a base at the offsets from `start` on. Whole chunks are not read.
+    async fn place(&mut self, base: i64, range: Range<u64>, start: u64) -> Result<()> {
+        for extent in self.bases[&base].extents(range.clone()).await? {
+            let offset = extent.range.start - range.start + start;
+            if extent.is_whole() {
+                let chunk = Chunk { offset, ..extent.chunk };
+                self.set(chunk.range(), Some(Source::Chunk(chunk)))?;
+            } else {
+                let data = self.bases[&base].read(extent.range).await?;
+                self.add(offset, &data, &[Chunk::of(offset, &data)]).await?;
+            }
+        }
+        Ok(())
+    }
+
     async fn extents(&self, range: Range<u64>) -> Result<Vec<Extent>> {
         let mut extents = Vec::new();
         for (part, source) in self.sources.overlapping(&range) {
@@ -148,13 +175,37 @@ impl Staging for Staged {
     }
 
     async fn keep(&self, _: &RemotePath, version: &Version, ranges: Vec<Range<u64>>) -> Result<()> {
-        let (mut state, id) = (self.state().await?, nodes::origin(version).ok_or(Errno::ESTALE)?);
-        if !state.bases.contains_key(&id) {
-            (state.bases.len() < BASES_MAX).then_some(()).ok_or(Errno::ESTALE)?;
-            let base = Content::revive(&state.cluster, id).await?;
-            state.bases.insert(id, base);
-        }
+        let mut state = self.state().await?;
+        let id = state.hold(version).await?;
         ranges.into_iter().try_for_each(|range| state.set(range, Some(Source::Base(id))))
+    }
+
+    async fn copy(
+        &self,
+        _: &RemotePath,
+        version: &Version,
+        from: u64,
+        to: Range<u64>,
+    ) -> Result<()> {
+        let mut state = self.state().await?;
+        let (id, end) = (state.hold(version).await?, from + (to.end - to.start));
+        check_source(end, state.bases[&id].size)?;
+        if from == to.start {
+            return state.set(to, Some(Source::Base(id)));
+        }
+        state.set(to.clone(), None)?;
+        let mut at = from;
+        while at < end {
+            // Passes over holes, which may be terabytes long.
+            let extents = state.cluster.extents(&state.bases[&id], at..end).await?;
+            while let Some(extent) = extents.at(at) {
+                if extent.is_data {
+                    state.place(id, at..extent.end, at - from + to.start).await?;
+                }
+                at = extent.end;
+            }
+        }
+        Ok(())
     }
 
     async fn read(&self, range: Range<u64>) -> Result<Bytes> {

@@ -24,8 +24,9 @@ pub(crate) fn add(journal: &mut Journal, mut new: Queued, is_free: impl Fn(Posit
     match (entry.operation.clone(), earlier) {
         (Operation::Put { update, appended_from }, Some((position, earlier))) => {
             if let Operation::Put { update: first, appended_from: from } = &earlier.operation
-                && let Some(update) = first.then(&update)
+                && let Some(both) = first.then(&update)
             {
+                let update = AttributeUpdate { preallocated: update.preallocated, ..both };
                 entry.operation =
                     Operation::Put { update, appended_from: appended_from.and(*from) };
                 entry.expected = earlier.expected.clone();

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use bytes::Bytes;
 use larder_proto::{Errno, Result};
-use larder_proxy::Session;
+use larder_proxy::{Allocation, Excerpt, Session};
 
 use super::appends::Hidden;
 use super::held::lock_lost;
@@ -23,11 +23,13 @@ pub(crate) enum Origin {
     Mapping,
 }
 
-enum Edit {
+pub(super) enum Edit {
     Write(u64, Bytes),
     /// With where the kernel has the end.
     Append(u64, Bytes),
     Resize(u64),
+    Allocate(Allocation),
+    Paste(u64, Excerpt),
 }
 
 pub(crate) async fn read(handle: &Handle, offset: u64, length: usize) -> Result<Bytes> {
@@ -87,7 +89,12 @@ pub(crate) async fn write(
 }
 
 pub(crate) async fn resize(handle: &Handle, size: u64) -> Result<()> {
-    let Changed { outdated, has_joined, .. } = change(handle, &Edit::Resize(size)).await?;
+    edit(handle, &Edit::Resize(size)).await
+}
+
+/// For an edit after which the kernel itself drops the pages of the handle's node.
+pub(super) async fn edit(handle: &Handle, edit: &Edit) -> Result<()> {
+    let Changed { outdated, has_joined, .. } = change(handle, edit).await?;
     if has_joined {
         // The kernel holds this node's changed pages back until it has the answer.
         drop(handle.file.names.invalidator.drop_pages(vec![(handle.node, ALL_PAGES)]));
@@ -167,6 +174,12 @@ impl Edit {
             }
             Self::Append(_, data) => {
                 session.append(data.clone()).await.map(|()| size..session.size())
+            }
+            Self::Allocate(allocation) => {
+                session.allocate(*allocation).await.map(|()| allocation.range())
+            }
+            Self::Paste(offset, excerpt) => {
+                session.paste(*offset, excerpt).await.map(|()| *offset..offset + excerpt.length())
             }
             Self::Resize(new) => session.truncate(*new).await.map(|()| size.min(*new)..u64::MAX),
         }

@@ -14,6 +14,7 @@ mod handle;
 mod held;
 mod io;
 mod open;
+mod ranges;
 
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
@@ -34,6 +35,7 @@ pub(crate) use self::handle::{Flags, Handle, HandleId};
 pub(crate) use self::held::{Attempt, Held};
 pub(crate) use self::io::{Origin, read, resize, write};
 pub(crate) use self::open::{create, open};
+pub(crate) use self::ranges::{allocate, copy, seek};
 use crate::inodes::InodeId;
 use crate::kernel::NodeId;
 use crate::names::Names;

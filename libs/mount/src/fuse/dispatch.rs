@@ -18,7 +18,9 @@ pub(super) type Work = BoxFuture<'static, Reply>;
 pub(super) enum Stake {
     /// It can be dropped halfway. With the name that it is about, if any.
     Nothing(Option<Name>),
-    /// It goes on, and the kernel must hear of what it did to these names, or else to its node.
+    /// It goes on, and the kernel must hear of what it did to this node.
+    Content(NodeId),
+    /// Likewise, for these names.
     Change(Vec<(NodeId, Name)>),
     /// It goes on, and `sync` must know.
     Close(HandleId),
@@ -30,7 +32,7 @@ pub(super) enum Stake {
 pub(super) fn start(vfs: &Arc<Vfs>, header: Header, call: Call) -> (Work, Stake) {
     let (Header { node, thread, .. }, vfs) = (header, vfs.clone());
     let at = |name: &Name| Stake::Change(vec![(node, name.clone())]);
-    let (of_node, nothing) = (Stake::Change(Vec::new()), Stake::Nothing(None));
+    let (of_node, nothing) = (Stake::Content(node), Stake::Nothing(None));
     let at_once = |reply| (ready(reply).boxed(), Stake::Nothing(None));
     if vfs.stage.is_helper(thread)
         && let Some(reply) = for_helper(&vfs, node, &call)
@@ -128,6 +130,16 @@ pub(super) fn start(vfs: &Arc<Vfs>, header: Header, call: Call) -> (Work, Stake)
             let length = data.len() as u32;
             let write = async move { vfs.write(handle, offset, data, origin).await };
             (work(write, move |()| Reply::written(length)), of_node)
+        }
+        Call::Allocate(handle, allocation) => {
+            (work(async move { vfs.allocate(handle, allocation).await }, Reply::empty), of_node)
+        }
+        Call::Copy { from, target, to, length } => {
+            let copy = async move { vfs.copy(from, to, length).await };
+            (work(copy, Reply::written), Stake::Content(target))
+        }
+        Call::Seek { handle, offset, sought } => {
+            (work(async move { vfs.seek(handle, offset, sought).await }, Reply::offset), nothing)
         }
         Call::Flush { handle, owner } => (
             work(async move { vfs.flush(handle, owner, thread).await }, Reply::empty),

@@ -115,9 +115,11 @@ impl Pending {
                 for (directory, name) in places {
                     self.vfs.correct(*directory, Some(name)).await;
                 }
-                if places.is_empty() {
-                    self.vfs.correct(self.header.node, None).await;
-                }
+            }
+            Stake::Content(node) => {
+                self.answer(&interrupted);
+                work.await;
+                self.vfs.correct(*node, None).await;
             }
         }
     }
@@ -181,7 +183,7 @@ impl Pending {
         match &self.stake {
             Stake::Nothing(name) => name.as_ref(),
             Stake::Change(places) => places.first().map(|(_, name)| name),
-            Stake::Lock { .. } | Stake::Close(_) => None,
+            Stake::Content(_) | Stake::Lock { .. } | Stake::Close(_) => None,
         }
     }
 

@@ -113,6 +113,10 @@ impl Reply {
         Self::of(|body| put_words(body, [length, 0]))
     }
 
+    pub(super) fn offset(offset: u64) -> Self {
+        Self::of(|body| body.put_u64_ne(offset))
+    }
+
     pub(super) fn space(space: wire::Space) -> Self {
         Self::of(|body| {
             for bytes in [space.total_bytes, space.free_bytes, space.available_bytes] {
@@ -203,7 +207,7 @@ fn put_entry_head(body: &mut Vec<u8>, node: NodeId, name_ttl: Duration, attribut
 
 fn put_attributes(body: &mut Vec<u8>, Found { number, attributes, .. }: &Found) {
     let times = [attributes.accessed, attributes.modified, attributes.changed];
-    for word in [*number, attributes.size, attributes.size.div_ceil(512)] {
+    for word in [*number, attributes.size, attributes.allocated_bytes().div_ceil(512)] {
         body.put_u64_ne(word);
     }
     for time in times {

@@ -5,6 +5,7 @@ use std::ops::RangeInclusive;
 use bytes::{Buf, Bytes, TryGetError};
 use larder_leases::LockMode;
 use larder_proto::{Action, AttributeUpdate, Errno, Error, Name, Result, Timestamp, XattrName};
+use larder_proxy::{Allocation, Sought};
 
 use crate::changes::NewMode;
 use crate::files::{Flags, HandleId, Origin};
@@ -90,6 +91,19 @@ pub(super) enum Call {
         data: Bytes,
         origin: Origin,
     },
+    Allocate(HandleId, Allocation),
+    /// Each handle with its offset. The header's node is the source's.
+    Copy {
+        from: (HandleId, u64),
+        target: NodeId,
+        to: (HandleId, u64),
+        length: u64,
+    },
+    Seek {
+        handle: HandleId,
+        offset: u64,
+        sought: Sought,
+    },
     Flush {
         handle: HandleId,
         owner: u64,
@@ -161,8 +175,11 @@ mod opcode {
     pub(super) const INTERRUPT: u32 = 36;
     pub(super) const DESTROY: u32 = 38;
     pub(super) const BATCH_FORGET: u32 = 42;
+    pub(super) const FALLOCATE: u32 = 43;
     pub(super) const READDIRPLUS: u32 = 44;
     pub(super) const RENAME2: u32 = 45;
+    pub(super) const LSEEK: u32 = 46;
+    pub(super) const COPY_FILE_RANGE: u32 = 47;
     pub(super) const TMPFILE: u32 = 51;
 }
 
@@ -258,6 +275,22 @@ impl Fields<'_> {
                 Call::Read { handle: self.handle()?, offset: self.u64()?, length: self.u32()? }
             }
             opcode::WRITE => self.write()?,
+            opcode::FALLOCATE => Call::Allocate(self.handle()?, self.allocation()?),
+            opcode::COPY_FILE_RANGE => Call::Copy {
+                from: (self.handle()?, self.u64()?),
+                target: NodeId(self.u64()?),
+                to: (self.handle()?, self.u64()?),
+                length: self.u64()?,
+            },
+            opcode::LSEEK => Call::Seek {
+                handle: self.handle()?,
+                offset: self.u64()?,
+                sought: match self.u32()?.cast_signed() {
+                    libc::SEEK_DATA => Sought::Data,
+                    libc::SEEK_HOLE => Sought::Hole,
+                    _ => return Err(Errno::EINVAL.into()),
+                },
+            },
             opcode::FLUSH => Call::Flush { handle: self.handle()?, owner: self.skip(8)?.u64()? },
             opcode::FSYNC => Call::Fsync(self.handle()?),
             opcode::RELEASE => Call::Release(self.handle()?),
@@ -342,6 +375,18 @@ impl Fields<'_> {
             Origin::Write
         };
         Ok(Call::Write { handle, offset, data: Bytes::copy_from_slice(data), origin })
+    }
+
+    fn allocation(&mut self) -> Result<Allocation> {
+        let (offset, length, mode) = (self.u64()?, self.u64()?, self.u32()?.cast_signed());
+        let (zeros, reserves) = match mode & !libc::FALLOC_FL_KEEP_SIZE {
+            0 => (false, true),
+            libc::FALLOC_FL_ZERO_RANGE => (true, true),
+            libc::FALLOC_FL_PUNCH_HOLE => (true, false),
+            _ => return Err(Errno::EOPNOTSUPP.into()),
+        };
+        let keeps_size = mode & libc::FALLOC_FL_KEEP_SIZE != 0;
+        Ok(Allocation { offset, length, zeros, reserves, keeps_size })
     }
 
     fn lock(&mut self, opcode: u32) -> Result<Call> {
@@ -454,8 +499,8 @@ mod tests {
     #[test]
     fn message_that_is_cut_short_is_an_error_or_reads_as_the_whole_one() {
         let mut rng = fastrand::Rng::with_seed(1);
-        // A time that is set to now would differ between the two.
-        for opcode in (0..60).filter(|&opcode| opcode != opcode::SETATTR) {
+        // A time that is set to now would differ between the two, and so would a made-up name.
+        for opcode in (0..60).filter(|it| ![opcode::SETATTR, opcode::TMPFILE].contains(it)) {
             let body: Vec<_> = (0..96).map(|_| *rng.choice(b"\0\0\0\x01a").unwrap()).collect();
             let whole = message(opcode, &body);
             let read = |bytes| Some(format!("{:?}", decode(bytes)?.1.ok()?));

@@ -75,6 +75,7 @@ pub(crate) enum Pages {
 pub(super) struct Frozen {
     content: ContentId,
     size: u64,
+    allocated: Option<u64>,
     modified: Timestamp,
     changed: Timestamp,
 }
@@ -97,8 +98,8 @@ impl Node {
 
     /// From now on it shows the content of `attributes`, whatever becomes of the file.
     pub(super) fn freeze(&mut self, attributes: &Attributes) {
-        let Attributes { content, size, modified, changed, .. } = *attributes;
-        self.frozen = Some(Box::new(Frozen { content, size, modified, changed }));
+        let Attributes { content, size, allocated, modified, changed, .. } = *attributes;
+        self.frozen = Some(Box::new(Frozen { content, size, allocated, modified, changed }));
     }
 
     /// False if the kernel must not be told to drop its attributes.
@@ -114,8 +115,8 @@ impl Node {
     /// The file's `attributes`, as they are for the content that this node has.
     pub(super) fn view(&self, attributes: &Attributes) -> Attributes {
         match self.frozen.as_deref() {
-            Some(&Frozen { content, size, modified, changed }) => {
-                Attributes { content, size, modified, changed, ..attributes.clone() }
+            Some(&Frozen { content, size, allocated, modified, changed }) => {
+                Attributes { content, size, allocated, modified, changed, ..attributes.clone() }
             }
             None => attributes.clone(),
         }

@@ -34,7 +34,7 @@ fn look_up(table: &mut InodeTable, at: &str, found: Attributes) -> Found {
             Err(question) => settled.push(question),
         }
     };
-    let found = table.look_up(id, TERM, TERM).unwrap();
+    let found = table.look_up_for(id, Some((ROOT, &name(at))), TERM, TERM).unwrap();
     table.tree.unpin(id);
     found
 }
@@ -110,7 +110,7 @@ fn late_answer_does_not_undo_a_rename_of_this_mount() {
     let mut table = InodeTable::new();
     let found = look_up(&mut table, "f", file(1, 1));
     let (id, late) = (table.node(found.node).unwrap().inode, answer(&mut table, file(2, 1)));
-    table.moved(id, (ROOT, &name("g")));
+    table.moved(id, (ROOT, &name("f")), (ROOT, &name("g")));
     assert_eq!(table.enter((ROOT, &name("g")), &late, &[]), Ok(Some(id)));
 }
 
@@ -153,7 +153,7 @@ fn table_is_empty_once_the_kernel_has_forgotten_everything() {
                 (1, ..) if !open.is_empty() => table.close(open.swap_remove(0)),
                 (2, Some(_), _) => table.forget(known.swap_remove(rng.usize(..known.len())), 1),
                 (3, _, Some(id)) => table.tree.removed(id),
-                (4, _, Some(id)) => table.moved(id, (ROOT, &name("c"))),
+                (4, _, Some(id)) => table.moved(id, (ROOT, &name(at)), (ROOT, &name("c"))),
                 _ => known.push(look_up(&mut table, at, file(rng.u64(1..5), rng.u8(1..4))).node),
             }
             let mut numbers: Vec<_> = table.tree.all().map(|inode| inode.number).collect();

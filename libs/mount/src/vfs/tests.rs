@@ -17,6 +17,7 @@ use super::*;
 use crate::kernel::Features;
 
 const READ: Flags = Flags {
+    unnamed: false,
     write: false,
     update: false,
     append: false,

@@ -43,6 +43,8 @@ pub(crate) enum UploadError {
     StagingLost(RangeSet<u64>),
     /// The server cannot keep bytes of the base version. Such pieces have left the window.
     BaseGone,
+    /// The server lacks a version to copy from. All such pieces have left the window; they had these ranges.
+    SourceGone(RangeSet<u64>),
     Failed(Error),
 }
 

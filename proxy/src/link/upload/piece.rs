@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use bytes::Bytes;
 use larder_proto::wire::upload_request::{self as sent, Request};
-use larder_proto::{Chunk, ChunkId, Version, wire};
+use larder_proto::{Chunk, ChunkId, RemotePath, Version};
 
 pub(crate) enum Piece {
     Write {
@@ -27,6 +27,13 @@ pub(crate) enum Piece {
         version: Version,
         ranges: Vec<Range<u64>>,
     },
+    /// From the offset `from` of a version that was at `path`.
+    Copy {
+        path: RemotePath,
+        version: Version,
+        from: u64,
+        to: Range<u64>,
+    },
 }
 
 impl Piece {
@@ -35,15 +42,19 @@ impl Piece {
             Self::Write { data, .. } | Self::Offer { data, .. } | Self::Scatter { data, .. } => {
                 data.len() as u64
             }
-            Self::Zero(_) | Self::Keep { .. } => 0,
+            Self::Zero(_) | Self::Keep { .. } | Self::Copy { .. } => 0,
         }
+    }
+
+    pub(super) fn is_copy(&self) -> bool {
+        matches!(self, Self::Copy { .. })
     }
 
     pub(super) fn ranges(&self) -> Vec<Range<u64>> {
         let range = match self {
             Self::Write { offset, data, .. } => *offset..offset + data.len() as u64,
             Self::Offer { chunk, .. } => chunk.range(),
-            Self::Zero(range) => range.clone(),
+            Self::Zero(range) | Self::Copy { to: range, .. } => range.clone(),
             Self::Keep { ranges, .. } | Self::Scatter { ranges, .. } => return ranges.clone(),
         };
         vec![range]
@@ -66,20 +77,22 @@ impl Piece {
             Self::Scatter { ranges, data } => {
                 let packed = larder_chunking::pack(data, compress);
                 Request::Scatter(sent::Scatter {
-                    ranges: ranges.iter().map(to_wire).collect(),
+                    ranges: ranges.iter().cloned().map(Into::into).collect(),
                     data: if packed.is_some() { Bytes::new() } else { data.clone() },
                     packed,
                 })
             }
-            Self::Zero(range) => Request::Zero(to_wire(range)),
+            Self::Zero(range) => Request::Zero(range.clone().into()),
+            Self::Copy { path, version, from, to } => Request::Copy(sent::Copy {
+                path: path.to_bytes(),
+                version: version.to_bytes(),
+                from: *from,
+                to: Some(to.clone().into()),
+            }),
             Self::Keep { version, ranges } => Request::Keep(sent::Keep {
                 version: version.to_bytes(),
-                ranges: ranges.iter().map(to_wire).collect(),
+                ranges: ranges.iter().cloned().map(Into::into).collect(),
             }),
         }
     }
-}
-
-pub(super) fn to_wire(range: &Range<u64>) -> wire::Range {
-    wire::Range { offset: range.start, length: range.end - range.start }
 }

@@ -17,7 +17,7 @@ use tokio::sync::OwnedSemaphorePermit;
 use uuid::Uuid;
 
 use super::UploadError;
-use super::piece::{Piece, to_wire};
+use super::piece::Piece;
 use crate::link::duplex::Duplex;
 use crate::link::lanes::{Lane, Load};
 use crate::link::{ChangeId, Failure, Link, Outcome, Patience};
@@ -174,7 +174,7 @@ impl Window {
     ) -> Result<Result<Option<Reply>, UploadError>, Failure> {
         match goal {
             Goal::FewerPiecesThan(_) => {}
-            Goal::Read(range) => self.send(QUESTION, Request::Read(to_wire(range))),
+            Goal::Read(range) => self.send(QUESTION, Request::Read(range.clone().into())),
             Goal::Publish(publish, id) => {
                 let change = Some(id.for_attempt(&self.link));
                 self.send(
@@ -208,6 +208,13 @@ impl Window {
                     if matches!(self.pieces.get(&tag), Some((Piece::Keep { .. }, _))) =>
                 {
                     refusal = refusal.or(Some(UploadError::BaseGone));
+                }
+                (_, Reply::Lacking(_))
+                    if matches!(self.pieces.get(&tag), Some((Piece::Copy { .. }, _))) =>
+                {
+                    let copies = self.pieces.values().filter(|(piece, _)| piece.is_copy());
+                    let ranges = copies.flat_map(|(piece, _)| piece.ranges());
+                    refusal = refusal.or(Some(UploadError::SourceGone(ranges.collect())));
                 }
                 (_, reply) => self.settle(tag, &reply)?,
             }
@@ -244,16 +251,16 @@ impl Window {
             UploadError::StagingLost(_) => {
                 (self.staging, self.has_staged) = (Uuid::new_v4(), false)
             }
-            UploadError::BaseGone => {
-                let keeps = self
-                    .pieces
-                    .iter()
-                    .filter(|(_, (piece, _))| matches!(piece, Piece::Keep { .. }));
-                for tag in keeps.map(|(&tag, _)| tag).collect::<Vec<_>>() {
-                    self.forget(tag);
-                }
-            }
+            UploadError::BaseGone => self.forget_all(|piece| matches!(piece, Piece::Keep { .. })),
+            UploadError::SourceGone(_) => self.forget_all(Piece::is_copy),
             UploadError::Failed(_) => {}
+        }
+    }
+
+    fn forget_all(&mut self, is_meant: impl Fn(&Piece) -> bool) {
+        let meant = self.pieces.iter().filter(|(_, (piece, _))| is_meant(piece));
+        for tag in meant.map(|(&tag, _)| tag).collect::<Vec<_>>() {
+            self.forget(tag);
         }
     }
 

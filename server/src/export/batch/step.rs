@@ -81,7 +81,7 @@ impl Step<Sent> {
             attributes: authority.grant.update(file.attributes)?,
         };
         let publish = new.at(&path, durability, export.origin(&authority));
-        let staging = stage_whole(&export, &publish, content).await;
+        let staging = stage_whole(&export, &publish, content, file.is_sparse).await;
         let deed = Deed::File(path, Staged { publish, append, staging });
         Ok(Step { authority, seen, source, deed })
     }
@@ -101,9 +101,17 @@ async fn stage_whole(
     export: &Export,
     publish: &Publish,
     content: Bytes,
+    is_sparse: bool,
 ) -> Result<Arc<dyn Staging>> {
     let staging = stage_near(export, &publish.path).await?;
-    if !larder_chunking::is_zero(&content) {
+    if is_sparse {
+        for (run, _) in
+            larder_chunking::runs(0, &content).into_iter().filter(|(_, is_data)| *is_data)
+        {
+            let data = content.slice(run.start as usize..run.end as usize);
+            staging.write(run.start, data, None).await?;
+        }
+    } else if !larder_chunking::is_zero(&content) {
         staging.write(0, content, None).await?;
     }
     staging.prepare(publish.size, publish.origin.proposal.content).await?;

@@ -16,6 +16,7 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use larder_locks::Locks;
 use larder_lru::Lru;
+use larder_proto::Extents;
 use larder_proto::limits::{FILE_BYTES_MAX, KIB, SMALL_FILE_BYTES};
 use larder_proto::{
     Attributes, ContentId, Errno, Error, Kind, Link, Proposal, RemotePath, Result, Segment,
@@ -437,5 +438,14 @@ impl Pin for PinnedFile {
         }
         let open = self.0.clone();
         blocking(move || open.read(range)).await.map(Bytes::from)
+    }
+
+    async fn extents(&self, range: Range<u64>) -> Result<Extents> {
+        let open = self.0.clone();
+        blocking(move || {
+            let extents = Extents::new(range.clone(), io::data_in(&open.file, range));
+            open.check_intact().map(|()| extents)
+        })
+        .await
     }
 }

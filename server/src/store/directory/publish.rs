@@ -11,7 +11,7 @@ use super::programs::Swap;
 use super::root::{Node, Place};
 use super::spool::TemporaryName;
 use super::watcher::Movement;
-use super::{Directory, changes, permissions, versions};
+use super::{Directory, changes, io, permissions, versions};
 use crate::store::{Durability, Publish, Replacing, changed_meanwhile};
 
 /// `name` is the file's temporary name, if it has one. It keeps one after a failure, because a
@@ -46,6 +46,10 @@ pub(super) fn swap(
         Some(old) => permissions::inherit_from_file(file, old)?,
         None => permissions::inherit_from_directory(file, &place.directory, publish.default_mode)?,
     };
+    // The content matters more than the room beside it.
+    if let Err(error) = io::preallocate(file, &publish.attributes.preallocated) {
+        tracing::warn!("{}: cannot allocate storage ahead of its data: {error}", publish.path);
+    }
     permissions::set_with_content(file, publish)?;
     set_attributes(file, publish, mode)?;
     if publish.durability == Durability::Now {

@@ -110,6 +110,21 @@ impl Staged {
         self.bound_coverage()
     }
 
+    /// Fills `to` with the bytes of `source` from the offset `from` on.
+    pub(super) fn copy(
+        &mut self,
+        directory: &Directory,
+        source: &PinnedFile,
+        from: u64,
+        to: Range<u64>,
+    ) -> Result<()> {
+        let length = to.end - to.start;
+        self.note_write(to.clone())?;
+        self.dirty_bytes += length;
+        let copy = |file: &File| io::copy_over_at(file, &self.file, to.start, from..from + length);
+        directory.spares.giving_way(|| source.copying(copy))
+    }
+
     /// Makes it a whole file of `size`. Returns about how much a sync has to write.
     pub(super) fn cut_to(&mut self, size: u64) -> Result<u64> {
         self.file.set_len(size)?;

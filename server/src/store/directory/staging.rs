@@ -10,8 +10,8 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use larder_proto::limits::SMALL_FILE_BYTES;
 use larder_proto::{
-    Chunk, ChunkId, Conflict, ContentId, Errno, Error, Reason, RemotePath, Result, Version,
-    segment_count, segment_index,
+    Chunk, ChunkId, Conflict, ContentId, Errno, Reason, RemotePath, Result, Version, segment_count,
+    segment_index,
 };
 use parking_lot::Mutex;
 use rustix::fs::{self, Mode, OFlags};
@@ -22,7 +22,7 @@ use super::spool::TemporaryName;
 use super::staged::Staged;
 use super::{Directory, io, overwrite, publish};
 use crate::once::Outcome;
-use crate::store::{Pin, Publish, Replacing, Staging, Tail};
+use crate::store::{Pin, Publish, Replacing, Staging, Tail, check_source};
 use crate::{blocking, in_place, stagings};
 
 pub(super) struct StagedFile {
@@ -174,11 +174,22 @@ impl Staging for StagedFile {
         ranges: Vec<Range<u64>>,
     ) -> Result<()> {
         let base = pin::of_version(&self.directory, path, version).await?;
-        if ranges.iter().any(|range| range.end > base.attributes().size) {
-            return Err(Error::protocol("cannot keep bytes beyond the end of a version"));
-        }
+        ranges.iter().try_for_each(|range| check_source(range.end, base.attributes().size))?;
         let directory = self.directory.clone();
         blocking(self.job(move |state| state.keep(&directory, &base, &ranges))).await
+    }
+
+    async fn copy(
+        &self,
+        path: &RemotePath,
+        version: &Version,
+        from: u64,
+        to: Range<u64>,
+    ) -> Result<()> {
+        let source = pin::of_version(&self.directory, path, version).await?;
+        check_source(from + (to.end - to.start), source.attributes().size)?;
+        let directory = self.directory.clone();
+        blocking(self.job(move |state| state.copy(&directory, &source, from, to))).await
     }
 
     async fn read(&self, range: Range<u64>) -> Result<Bytes> {

@@ -121,6 +121,7 @@ pub(super) fn attributes(stat: &Stat, device: Device, id: FileId, version: Versi
     Attributes {
         kind: kind(stat),
         size: stat.st_size as u64,
+        allocated: (kind(stat) == Kind::File).then_some(stat.st_blocks as u64 * 512),
         mode: stat.st_mode & 0o7777,
         accessed: Timestamp::new(stat.st_atime, stat.st_atime_nsec as u32),
         modified: modified(stat),

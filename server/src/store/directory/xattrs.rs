@@ -84,13 +84,14 @@ pub(super) fn clear(file: &File) -> Result<()> {
 
 /// In order, so that the same ones are left out each time if they do not all fit.
 fn names(list: impl Fn(&mut [u8]) -> rustix::io::Result<usize>) -> Vec<Vec<u8>> {
-    // Most have none, and asking for the size needs no buffer.
-    if !matches!(list(&mut []), Ok(1..)) {
-        return Vec::new();
+    // Most have none, and need no large buffer.
+    let mut all = vec![0; 256];
+    let mut length = list(&mut all);
+    if length == Err(Os::RANGE) {
+        all.resize(KERNEL_BYTES_MAX, 0);
+        length = list(&mut all);
     }
-    let mut all = vec![0; KERNEL_BYTES_MAX];
-    let length = list(&mut all).unwrap_or(0);
-    let names = all[..length].split(|&byte| byte == 0).filter(|name| !name.is_empty());
+    let names = all[..length.unwrap_or(0)].split(|&byte| byte == 0).filter(|name| !name.is_empty());
     let mut names: Vec<_> = names.map(<[u8]>::to_vec).collect();
     names.sort();
     names

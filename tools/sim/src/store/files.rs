@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use bytes::Bytes;
+use larder_proto::AttributeUpdate;
 use larder_proto::limits::{CHUNK_BYTES_MAX, SMALL_FILE_BYTES};
 use larder_proto::{
     Attributes, Chunk, ChunkId, Conflict, ContentId, Errno, Error, Reason, RemotePath, Result,
@@ -104,6 +105,19 @@ impl Staging for Staged {
         Ok(())
     }
 
+    async fn copy(
+        &self,
+        path: &RemotePath,
+        version: &Version,
+        from: u64,
+        to: Range<u64>,
+    ) -> Result<()> {
+        let source = self.store.reach().await.pin_version(path, version)?;
+        reach("copies made on the server");
+        self.put(to.start, &source.bytes[within(from..from + (to.end - to.start), &source.bytes)]);
+        Ok(())
+    }
+
     async fn read(&self, range: Range<u64>) -> Result<Bytes> {
         self.put(range.end, &[]);
         let bytes = self.bytes.lock();
@@ -150,7 +164,8 @@ impl Staging for Staged {
             let content = publish.origin.proposal.content.filter(|_| is_continued);
             volume.append(&publish.path, &added, content)?;
             let modified = publish.attributes.modified.filter(|_| is_continued);
-            let attributes = volume.update(&publish.path, publish.attributes.mode, modified)?;
+            let update = AttributeUpdate { modified, ..publish.attributes.clone() };
+            let attributes = volume.update(&publish.path, &update)?;
             Ok(Outcome { attributes, previous: current, settled: true, ..Outcome::default() })
         };
         self.store.commit(publish.origin, Default::default(), append).await

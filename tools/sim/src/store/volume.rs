@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 use larder_leases::Touch;
 use larder_proto::{
-    Action, AttributeStamp, Attributes, Change, Conflict, ContentId, Errno, FileId, Kind, Proposal,
-    Reason, RemotePath, Result, Timestamp, Version, Xattrs,
+    Action, AttributeStamp, AttributeUpdate, Attributes, Change, Conflict, ContentId, Errno,
+    FileId, Kind, Proposal, Reason, RemotePath, Result, Timestamp, Version, Xattrs,
 };
 use larder_server::store::{Outcome, Publish, new_conflict_id};
 use uuid::Uuid;
@@ -138,7 +138,7 @@ impl Volume {
         self.fill(path, bytes);
         self.depart(path, old);
         self.stir_directory_of(path);
-        let attributes = self.update(path, update.mode, update.modified)?;
+        let attributes = self.update(path, update)?;
         Ok(Outcome { attributes, settled: true, conflict, ..Outcome::default() })
     }
 
@@ -146,12 +146,14 @@ impl Volume {
     pub(super) fn update(
         &mut self,
         path: &RemotePath,
-        mode: Option<u32>,
-        modified: Option<Timestamp>,
+        update: &AttributeUpdate,
     ) -> Result<Option<Attributes>> {
         let node = self.tree.0.get_mut(path).ok_or(Errno::ENOENT)?;
-        node.mode = mode.unwrap_or(node.mode);
-        node.facts.modified = modified.unwrap_or(node.facts.modified);
+        node.mode = update.mode.unwrap_or(node.mode);
+        if let Some((_, value)) = update.xattrs.iter().next() {
+            node.label = value.map(|value| value[0]);
+        }
+        node.facts.modified = update.modified.unwrap_or(node.facts.modified);
         node.set_time = set_time(Kind::File, node.facts.modified);
         self.tree.spread(path);
         self.lookup(path)

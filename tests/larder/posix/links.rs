@@ -1,0 +1,186 @@
+//! Hard links, and which names share an edit.
+
+use std::fs;
+use std::io::Write;
+use std::os::unix::fs::MetadataExt;
+
+use rustix::io::Errno;
+
+use super::{in_each_mode, rpcs_of, views};
+use crate::harness::*;
+
+#[track_caller]
+pub(super) fn assert_linked(folder: &Folder, names: &[&str], content: impl AsRef<[u8]>) {
+    for name in names {
+        folder.assert_holds(name, &content);
+        let (found, first) = (folder.stat(name), folder.stat(names[0]));
+        assert_eq!((found.ino(), found.nlink()), (first.ino(), names.len() as u64), "{name}");
+    }
+}
+
+#[test]
+fn change_through_one_name_shows_through_the_others_in_any_store() {
+    in_each_mode(async |server, here, there| {
+        here.sh("mkdir d e; printf one > a; ln a d/b; ln d/b e/c").await.bytes();
+        let names = ["a", "d/b", "e/c"];
+        for (mount, script, content) in [
+            (here, "printf two > d/b", "two"),
+            (there, "printf ' more' >> e/c", "two more"),
+            (here, "printf T | dd of=a conv=notrunc status=none", "Two more"),
+            (there, "truncate -s 1 d/b; chmod 600 a", "T"),
+        ] {
+            mount.sh(script).await.bytes();
+            for folder in [here, there] {
+                assert_linked(folder, &names, content);
+            }
+        }
+        here.sh("mv d moved; rm a; printf last > moved/b").await.bytes();
+        for folder in views(server, here, there).await {
+            assert_linked(folder, &["moved/b", "e/c"], "last");
+            assert_eq!(folder.mode("e/c"), 0o600);
+        }
+        // An editor's save gives one name a new file.
+        here.sh("printf new > e/saved; mv e/saved e/c").await.bytes();
+        for folder in views(server, here, there).await {
+            assert_linked(folder, &["moved/b"], "last");
+            assert_linked(folder, &["e/c"], "new");
+        }
+    });
+}
+
+#[test]
+fn open_file_goes_on_under_its_other_name_in_any_store() {
+    in_each_mode(async |server, here, there| {
+        let mut file = here.open("first", "w").unwrap();
+        file.write_all(b"before").unwrap();
+        fs::hard_link(here.path("first"), here.path("second")).unwrap();
+        file.write_all(b" between").unwrap();
+        here.assert_holds("second", "before between");
+        here.remove("first");
+        file.write_all(b" after").unwrap();
+        drop(file);
+        for folder in views(server, here, there).await {
+            assert_eq!(folder.names(), ["second"]);
+            assert_linked(folder, &["second"], "before between after");
+        }
+    });
+}
+
+#[test]
+fn links_that_cannot_be_made_are_refused_in_any_store() {
+    in_each_mode(async |_, here, _| {
+        here.sh("mkdir d; touch f g").await.bytes();
+        let link = |from, to| refusal(fs::hard_link(here.path(from), here.path(to)));
+        assert_eq!(link("d", "e"), Errno::PERM);
+        assert_eq!(link("f", "g"), Errno::EXIST);
+        assert_eq!(link("absent", "h"), Errno::NOENT);
+        assert_eq!(link("f", "absent/h"), Errno::NOENT);
+    });
+}
+
+#[test]
+fn file_with_very_many_names_is_edited_under_all_and_gets_no_more_in_any_store() {
+    in_each_mode(async |_, here, there| {
+        here.write("0", "old");
+        let link = |index: usize| fs::hard_link(here.path("0"), here.path(index.to_string()));
+        (1..1000).for_each(|index| link(index).unwrap());
+        assert_eq!(refusal(link(1000)), Errno::MLINK);
+        there.assert_holds("999", "old");
+        here.write("500", "new");
+        for folder in [here, there] {
+            folder.assert_holds("999", "new");
+            assert_eq!(folder.stat("1").nlink(), 1000);
+        }
+    });
+}
+
+#[test]
+fn link_that_a_backup_has_made_keeps_the_old_content() {
+    in_each_mode(async |server, here, there| {
+        here.sh("echo old > a; ln a b").await.bytes();
+        here.proxy.sync().await.unwrap();
+        server.disk.sh("ln a backup").await.bytes();
+        until("the link shows", async || here.has("backup") && there.has("backup")).await;
+        here.sh("echo more >> a; echo last >> b").await.bytes();
+        for folder in views(server, here, there).await {
+            assert_linked(folder, &["a", "b"], "old\nmore\nlast\n");
+            folder.assert_holds("backup", "old\n");
+        }
+        assert_eq!(server.disk.stat("backup").nlink(), 1);
+    });
+}
+
+#[tokio::test]
+async fn links_stay_together_after_a_restart_and_a_move_behind_the_servers_back() {
+    let (mut server, proxy) = pair().await;
+    server.disk.write("d/a", "old");
+    server.disk.mkdir("e");
+    proxy.hard_link("d/a", "e/b").await.unwrap();
+    server.daemon.kill().await;
+    server.disk.rename("e", "elsewhere");
+    server.daemon.start_again().await;
+    proxy.until_reachable().await;
+    proxy.write("d/a", "new").await.unwrap();
+    assert_linked(&server.disk, &["d/a", "elsewhere/b"], "new");
+}
+
+#[tokio::test]
+async fn swap_that_a_kill_cuts_short_is_finished_for_all_names() {
+    let (mut server, proxy) = pair().await;
+    ["d", "e", "f"].iter().for_each(|name| server.disk.mkdir(name));
+    proxy.write("d/a", "old").await.unwrap();
+    proxy.hard_link("d/a", "e/a").await.unwrap();
+    proxy.hard_link("d/a", "f/a").await.unwrap();
+    let middle = server.disk.path("e");
+    let Some(killer) =
+        strace(&["-e", "inject=/^renameat:error=EIO:signal=KILL", "-P", middle.to_str().unwrap()])
+    else {
+        return;
+    };
+    server.daemon.stop().await;
+    server.daemon.set_wrapper(killer);
+    server.daemon.start_again().await;
+    let writer = Proxy::start(server.address()).await;
+    tokio::select! {
+        written = writer.write("d/a", "new") => panic!("{written:?}"),
+        _ = server.daemon.ended() => drop(writer),
+    }
+    server.disk.assert_holds("d/a", "new");
+    server.disk.assert_holds("e/a", "old");
+    server.daemon.set_wrapper(Vec::new());
+    server.daemon.start_again().await;
+    assert_linked(&server.disk, &["d/a", "e/a", "f/a"], "new");
+}
+
+#[test]
+fn delayed_links_wait_for_no_server_and_outlive_a_kill_in_any_store() {
+    isolated(async {
+        let server = Server::with_term(TERM).await;
+        let mut mount = Mount::with(Caching::Delayed, server.address(), &[]).await;
+        mount
+            .sh("mkdir -p top/store; echo package > top/store/a; echo other > top/store/b")
+            .await
+            .bytes();
+        let script = "cd top; cp -al store copy; echo edit >> copy/a; rm store/b; mkfifo pipe";
+        assert_eq!(rpcs_of(&mount, script).await, 0);
+        mount.proxy.daemon.kill().await;
+        mount.proxy.start_again().await;
+        assert_eq!(mount.proxy.sync().await.unwrap(), []);
+        let other = Mount::start(server.address()).await;
+        assert_linked(&other, &["top/store/a", "top/copy/a"], "package\nedit\n");
+        assert_linked(&other, &["top/copy/b"], "other\n");
+        other.sh("test -p top/pipe").await.bytes();
+    });
+}
+
+#[test]
+fn local_clone_shares_its_objects_in_any_store() {
+    in_each_mode(async |_, here, there| {
+        let script = "git init -q one; cd one; echo soup > menu; git add menu
+            git -c user.name=A -c user.email=a@example.com commit -qm first
+            cd ..; git clone -q --local one two";
+        here.sh(script).await.bytes();
+        let counts = "find two/.git/objects -type f -printf '%n\n' | sort -u; git -C two fsck";
+        assert_eq!(there.sh(counts).await.text(), "2\n");
+    });
+}
