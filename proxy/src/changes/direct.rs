@@ -225,7 +225,7 @@ impl Direct {
         asking.changed(outcome.as_ref(), is_recorded);
 
         let (outcome, place) = (outcome?, change.paths().last().unwrap_or(&change.path));
-        if change.action.target() != Some(&change.path) {
+        if !has_moved_nothing(change, &outcome) {
             self.note_names(directories, &outcome).await;
         }
         let Outcome { mut attributes, previous, .. } = outcome;
@@ -301,6 +301,14 @@ impl Direct {
         records.save(paths.into_iter().map(|path| records.file(path, &record)).collect()).await;
         is_same
     }
+}
+
+/// Whether it was a rename or an exchange within the names of one file.
+fn has_moved_nothing(change: &Change, outcome: &Outcome) -> bool {
+    let ids = [described(outcome, &change.path), outcome.attributes.as_ref()].map(|it| it?.id);
+    let is_move = matches!(change.action, Action::Rename { .. } | Action::Exchange { .. });
+    change.action.target() == Some(&change.path)
+        || (is_move && ids[0].is_some() && ids[0] == ids[1])
 }
 
 fn described<'a>(outcome: &'a Outcome, path: &RemotePath) -> Option<&'a Attributes> {

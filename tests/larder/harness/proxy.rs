@@ -54,7 +54,8 @@ impl Proxy {
         let listen = format!("unix:{}", home.path("socket").display());
         let size = cache_bytes.to_string();
         let cache = ["--cache-dir", "cache", "--cache-size", &size];
-        let args = [command, &["--server", server, "--insecure"], &cache[..], flags].concat();
+        let insecure: &[_] = if flags.contains(&"--ticket") { &[] } else { &["--insecure"] };
+        let args = [command, &["--server", server], insecure, &cache[..], flags].concat();
         let daemon = Daemon::start(home, wrapper, &args, &listen).await;
         Self { client: connect(&daemon).await, cache_bytes, daemon, local: Sandbox::new() }
     }

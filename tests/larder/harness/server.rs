@@ -33,11 +33,25 @@ impl Server {
 
     /// With `LARDER_TEST_STORE=cluster` its export is in PostgreSQL and S3, and `disk` does not exist.
     pub(crate) async fn with_flags(flags: &[&str]) -> Self {
-        if std::env::var("LARDER_TEST_STORE").as_deref() == Ok("cluster") {
+        if is_in_cluster() {
             let daemon = Backend::new().await.server(&[&["--insecure"], flags].concat()).await;
             return Self { disk: Folder::new(daemon.home.path("export")), daemon };
         }
         Self::launch(home(), Vec::new(), flags).await
+    }
+
+    /// A server with TLS in any store, and a ticket for it that may set owners.
+    pub(crate) async fn with_owners() -> (Self, String) {
+        const CREATE: &str = "ticket create admin --owners";
+        let (daemon, register) = if is_in_cluster() {
+            let backend = Backend::new().await;
+            (backend.server(&[]).await, format!("--metadata {}", backend.metadata))
+        } else {
+            let (args, listen) = (["serve", "--root", "export"], format!("{}:0", own_host()));
+            (Daemon::start(home(), Vec::new(), &args, &listen).await, "--root export".to_owned())
+        };
+        let ticket = super::run(&daemon.home, &format!("{CREATE} {register}")).await.text();
+        (Self { disk: Folder::new(daemon.home.path("export")), daemon }, ticket)
     }
 
     pub(crate) async fn with_term(term: Duration) -> Self {
@@ -158,6 +172,10 @@ impl Server {
     pub(crate) fn spares(&self) -> Folder {
         self.daemon.sees(&STAGING.replace("staging", "spares"))
     }
+}
+
+fn is_in_cluster() -> bool {
+    std::env::var("LARDER_TEST_STORE").as_deref() == Ok("cluster")
 }
 
 fn home() -> Sandbox {

@@ -43,8 +43,8 @@ fn roots_chown_succeeds_and_changes_nothing_by_default() {
 fn server_owners_are_shown_given_and_changed_in_any_store() {
     as_root(async {
         for caching in [Caching::Lease, Caching::Delayed] {
-            let (server, flags) =
-                (Server::with_term(ENDLESS).await, ["--owners", "server", "--allow-other"]);
+            let (server, ticket) = Server::with_owners().await;
+            let flags = ["--owners", "server", "--allow-other", "--ticket", &ticket];
             let here = Mount::with(caching, server.address(), &flags).await;
             let there = Mount::with(Caching::Lease, server.address(), &flags).await;
             here.sh("mkdir -m 777 open; mkdir team; chown :77 team; chmod 2777 team").await.bytes();

@@ -124,7 +124,7 @@ impl Program {
                 }
             }
             (Job::Copy, _) => {
-                drop(self.copy(path, OpenOptions { create: true, truncate: true, ..write }).await)
+                self.copy(path, OpenOptions { create: true, truncate: true, ..write }).await;
             }
             (Job::Follow, _) => drop(self.follow(path).await),
             (Job::Sync, _) => note!("sync: {:?}", self.proxy.sync_all().await.err()),

@@ -41,6 +41,10 @@ pub(super) fn check(history: &History, mode: Mode, until: Moment) {
             }
             (Call::Close(close), Answer::Done) => {
                 let file = crate::tree::Node::new(larder_proto::Kind::File, close.mode);
+                // The server renames the new version into the directory of each other name too.
+                for other in tree.names_of(&close.path).iter().filter(|it| **it != close.path) {
+                    expected.remove(&other.parent().unwrap_or_default());
+                }
                 match tree.publish(&close.path, file, close.manner == Manner::CreateNew) {
                     Ok(None) => stir(&mut expected, &close.path),
                     _ if mode == Mode::Delayed => {}

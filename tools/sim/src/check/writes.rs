@@ -54,12 +54,12 @@ fn is_given_up(history: &History, volume: &Volume, made: &Record, close: &Close)
     let mut victims = victims.filter(|(it, _)| {
         it.host == made.host || volume.arrivals.get(&close.write).is_some_and(|at| *at < it.ended)
     });
+    let names = |call, path| with_links(history, places(history, call, path));
     if let Some((departed, path)) = volume.departures.get(&close.write) {
-        return victims
-            .any(|(it, at)| it.began < *departed && places(history, it, at).contains(path));
+        return victims.any(|(it, at)| it.began < *departed && names(it, at).contains(path));
     }
     // It has never left its journal, so only its own proxy knew where it was.
-    let places = places(history, made, &close.path);
+    let places = names(made, &close.path);
     let is_merged = victims.any(|(_, path)| places.contains(path));
     if is_merged {
         reach("writes merged away");
@@ -83,6 +83,29 @@ fn places(history: &History, call: &Record, path: &RemotePath) -> BTreeSet<Remot
         }
     }
     places
+}
+
+/// `paths`, and all that may ever have been other names of their files.
+fn with_links(history: &History, mut paths: BTreeSet<RemotePath>) -> BTreeSet<RemotePath> {
+    let mut files: Vec<BTreeSet<RemotePath>> = Vec::new();
+    for record in history.calls.iter().filter(|it| it.may_have_applied()) {
+        let Call::Change(change) = &record.call else { continue };
+        if let Action::Link { to } = &change.action {
+            let linked = files.extract_if(.., |names| names.contains(&change.path)).flatten();
+            let names = linked.chain([change.path.clone(), to.clone()]).collect();
+            files.push(names);
+        }
+        for (from, to) in change.moves() {
+            for names in &mut files {
+                names.extend(Vec::from_iter(
+                    names.iter().filter_map(|it| it.moved(&from, &to)?.ok()),
+                ));
+            }
+        }
+    }
+    files.retain(|names| !names.is_disjoint(&paths));
+    paths.extend(files.into_iter().flatten());
+    paths
 }
 
 /// The path at which a call means to destroy what is there.
