@@ -55,3 +55,22 @@ fn assert_unreachable<T>(result: larder_client::Result<T>, cause: &str) {
     let error = result.err().expect("it has succeeded");
     assert!(error.errno_name() == "EHOSTUNREACH" && error.to_string().contains(cause), "{error:?}");
 }
+
+#[tokio::test]
+#[ignore = "needs the services of libs/cluster/run"]
+async fn file_gets_no_more_than_a_thousand_names() {
+    let backend = Backend::new().await;
+    let server = backend.server(&["--insecure"]).await;
+    let proxy = Proxy::start(server.address()).await;
+    proxy.write("first", "").await.unwrap();
+    proxy.hard_link("first", "second").await.unwrap();
+    // Quicker than making them one by one.
+    let copies = "UPDATE nodes SET links = 999 WHERE file IS NOT NULL;
+        CREATE TEMP TABLE more AS SELECT * FROM nodes, generate_series(3, 999) AS n WHERE name = 'first';
+        UPDATE more SET id = -n, name = n::text::bytea;
+        ALTER TABLE more DROP n;
+        INSERT INTO nodes SELECT * FROM more";
+    backend.sql(copies).await;
+    assert_eq!(errno(proxy.hard_link("first", "last").await), "ok");
+    assert_eq!(errno(proxy.hard_link("first", "more").await), "EMLINK");
+}

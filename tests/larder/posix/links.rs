@@ -79,18 +79,15 @@ fn links_that_cannot_be_made_are_refused_in_any_store() {
 }
 
 #[test]
-fn file_with_very_many_names_is_edited_under_all_and_gets_no_more_in_any_store() {
+fn file_with_more_names_than_a_proxy_follows_is_edited_under_all_in_any_store() {
     in_each_mode(async |_, here, there| {
+        let names = Vec::from_iter((0..40).map(|index| index.to_string()));
         here.write("0", "old");
-        let link = |index: usize| fs::hard_link(here.path("0"), here.path(index.to_string()));
-        (1..1000).for_each(|index| link(index).unwrap());
-        assert_eq!(refusal(link(1000)), Errno::MLINK);
-        there.assert_holds("999", "old");
-        here.write("500", "new");
-        for folder in [here, there] {
-            folder.assert_holds("999", "new");
-            assert_eq!(folder.stat("1").nlink(), 1000);
-        }
+        names[1..].iter().for_each(|name| fs::hard_link(here.path("0"), here.path(name)).unwrap());
+        let names = Vec::from_iter(names.iter().map(String::as_str));
+        [here, there].iter().for_each(|folder| assert_linked(folder, &names, "old"));
+        here.write("20", "new");
+        [here, there].iter().for_each(|folder| assert_linked(folder, &names, "new"));
     });
 }
 

@@ -133,10 +133,13 @@ impl Editing<'_> {
             self.state.table.place(&own.parent)?;
         }
         let (mut found, mut missing) = (Vec::new(), Vec::new());
-        for link in recorded {
-            match self.at_its_path(&link)? {
-                Some((path, other)) if other.is_same_file(&node.stat) => found.push(path),
-                _ => missing.push(link),
+        for siblings in recorded.chunk_by(|a, b| a.parent == b.parent) {
+            let is_in_place = self.is_at(&siblings[0].parent, &siblings[0].parent.path)?;
+            for link in siblings {
+                match if is_in_place { self.named_by(link)? } else { None } {
+                    Some((path, other)) if other.is_same_file(&node.stat) => found.push(path),
+                    _ => missing.push(link.clone()),
+                }
             }
         }
         for link in missing {
@@ -255,10 +258,11 @@ impl Editing<'_> {
 
     /// What has the name, if its directory is where it was last.
     fn at_its_path(&self, link: &Link) -> Result<Option<(RemotePath, Node)>> {
+        if self.is_at(&link.parent, &link.parent.path)? { self.named_by(link) } else { Ok(None) }
+    }
+
+    fn named_by(&self, link: &Link) -> Result<Option<(RemotePath, Node)>> {
         let Ok(path) = link.parent.path.join(&link.name) else { return Ok(None) };
-        if !self.is_at(&link.parent, &link.parent.path)? {
-            return Ok(None);
-        }
         Ok(self.directory.root.find(&path)?.map(|node| (path, node)))
     }
 
