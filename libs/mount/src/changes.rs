@@ -327,7 +327,7 @@ async fn prepare_removal(victim: Option<&mut Seized<'_>>) -> Result<Vec<Token>> 
     {
         return Err(Errno::ENOTEMPTY.into());
     }
-    if victim.attributes()?.is_linked() {
+    if victim.is_linked().await? {
         // Its other names are to have what has been written.
         victim.held.publish(Attempt::Asked).await?;
     }
@@ -342,6 +342,18 @@ impl Seized<'_> {
 
     fn attributes(&self) -> Result<Attributes> {
         self.names.table(|table| table.inode(self.inode).map(|it| it.attributes.clone()))
+    }
+
+    /// An inode with unpublished changes keeps its attributes, and may have been linked elsewhere.
+    async fn is_linked(&self) -> Result<bool> {
+        let known = self.attributes()?;
+        if known.is_linked() || !self.held.has_changes() || self.held.is_only_here() {
+            return Ok(known.is_linked());
+        }
+        let found = self.names.proxy.look(&self.names.last_path(self.inode)?).await;
+        Ok(
+            matches!(found, Ok((Some(file), _)) if file.is_linked() && file.may_be_same_file(&known)),
+        )
     }
 
     /// It has lost the name `from`.

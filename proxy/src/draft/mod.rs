@@ -193,6 +193,11 @@ impl Draft {
         self.appended_from.filter(|&from| from < self.size)
     }
 
+    /// Whether it has just the bytes of its base.
+    pub(crate) fn is_as_it_began(&self) -> bool {
+        self.base.is_some() && self.appended_from == Some(self.size)
+    }
+
     pub(crate) fn is_based_on_unsent(&self) -> bool {
         self.base.as_ref().is_some_and(|base| base.is_unsent)
     }

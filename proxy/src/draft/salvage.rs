@@ -1,8 +1,8 @@
 //! Saves what is left of a draft when the server had the only copy of a part, and has it no more.
 
-use larder_proto::Errno;
+use larder_proto::limits::SEGMENT_BYTES;
 
-use super::{Draft, Source, within};
+use super::{Draft, Fill, Source, within};
 
 impl Draft {
     /// Whether that is why the last publish failed.
@@ -23,20 +23,24 @@ impl Draft {
         for run in within(&self.unsent, &(0..self.size)).collect::<Vec<_>>() {
             let mut at = run.start;
             while at < run.end {
-                let (source, end) = self.locate(at..run.end);
+                let (source, mut end) = self.locate(at..run.end);
                 let is_gone = match source {
                     Source::Staging => true,
                     Source::Sealed(chunk) => self.content.chunks.local(chunk).await.is_none(),
-                    Source::Version(it) => {
-                        let first = it.source.read(it.origin(at..at + 1)).await;
-                        first.is_err_and(|error| error.is(Errno::ESTALE))
+                    // Only what the cache has of it is left.
+                    Source::Version(copy) if !self.copies_on_server => {
+                        let start = copy.origin(at..end).start;
+                        let chunk = copy.source.known_chunk_at(start);
+                        let reach = chunk
+                            .map_or((start + 1).next_multiple_of(SEGMENT_BYTES), |it| it.end());
+                        end = end.min(at + (reach - start));
+                        copy.source.read_local(copy.origin(at..end)).await.is_none()
                     }
-                    Source::Overlay | Source::Zeros => false,
+                    Source::Overlay | Source::Version(_) | Source::Zeros => false,
                 };
                 if is_gone {
-                    self.written.remove(at..end);
                     self.sealed.remove(at..end);
-                    self.fills.remove(at..end);
+                    self.fills.insert(at..end, Fill::Zeros);
                 }
                 at = end;
             }

@@ -325,7 +325,10 @@ impl Session {
         };
         let known_before = names(&self.volume);
         // Boxed, because an unoptimised build has copies of this future in each caller's stack frame.
-        let published = Box::pin(self.try_publish(if_changed)).await;
+        let published = match self.draft.as_ref().is_some_and(Draft::is_as_it_began) {
+            true => Box::pin(self.publish_allocation()).await,
+            false => Box::pin(self.try_publish(if_changed)).await,
+        };
         if let (Some(fence), Err(error)) = (&self.fence, &published)
             && error.is(Errno::ESTALE)
             && if_changed == IfChanged::Replace
@@ -347,6 +350,17 @@ impl Session {
 
     pub(crate) fn has_news(&self) -> bool {
         self.draft.is_some() || !self.update.is_empty()
+    }
+
+    /// For a draft that only allocates storage. That is not worth replacing anybody's work for.
+    async fn publish_allocation(&mut self) -> Result<()> {
+        match self.try_publish(IfChanged::Fail).await {
+            Err(error) if error.is(Errno::ESTALE) || error.is(Errno::EBUSY) => {
+                (self.draft, self.update.modified, self.may_have_diverged) = (None, None, true);
+                self.try_publish(IfChanged::Fail).await
+            }
+            published => published,
+        }
     }
 
     async fn try_publish(&mut self, if_changed: IfChanged) -> Result<()> {
@@ -377,7 +391,8 @@ impl Session {
                 proposal: Proposal::default(),
             };
             // A mount that asks whether the file is unchanged needs the server's answer.
-            let is_a_question = self.is_observers && if_changed == IfChanged::Fail;
+            let is_a_question =
+                (self.is_observers || draft.is_as_it_began()) && if_changed == IfChanged::Fail;
             let (path, appended_from) = (&self.inner, terms.appended_from);
             let closed = match volume.changes.delays() && !is_a_question {
                 true => {

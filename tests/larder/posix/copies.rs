@@ -100,3 +100,26 @@ async fn client_copies_within_a_server_and_to_another() {
         assert_eq!(server.disk.mode(name), 0o640);
     }
 }
+
+#[test]
+fn writes_beside_a_copy_whose_source_is_gone_are_kept_as_a_conflict() {
+    isolated(async {
+        let (server, [mount]) = Mount::several(Caching::Lease).await;
+        let content = noise(1, 40 * MIB);
+        server.disk.write("source", &content);
+        let (source, target) =
+            (mount.open("source", "r").unwrap(), mount.open("copy", "w").unwrap());
+        source.read_exact_at(&mut [0; 10], 0).unwrap();
+        assert_eq!(copy(&source, 0, &target, 0, content.len()), content.len());
+        target.write_all_at(b"own", 30 * MIB as u64).unwrap();
+        server.disk.write("source", "");
+        drop((source, target));
+        until("a conflict is kept", async || !mount.proxy.conflicts().await.unwrap().is_empty())
+            .await;
+        let id = &mount.proxy.conflicts().await.unwrap()[0].id;
+        mount.proxy.restore_conflict(id).await.unwrap();
+        let kept = std::fs::read(server.disk.path("copy")).unwrap();
+        assert_eq!((kept.len(), &kept[..10]), (content.len(), &content[..10]));
+        assert_eq!(&kept[30 * MIB..][..4], b"own\0");
+    });
+}

@@ -159,3 +159,17 @@ async fn client_punches_allocates_and_finds_holes_in_any_store() {
     assert_eq!(file.next_data(M).await, Ok(Some(5 * M)));
     assert_eq!(file.next_data(7 * M).await, Ok(None));
 }
+
+#[test]
+fn allocation_alone_replaces_nothing_that_others_have_written_in_any_store() {
+    in_each_mode(async |server, here, there| {
+        here.write("log", "one\n");
+        let file = here.open("log", "a").unwrap();
+        fallocate(&file, FallocateFlags::KEEP_SIZE, 0, M).unwrap();
+        there.sh("echo two >> log").await.bytes();
+        drop(file);
+        for folder in views(server, here, there).await {
+            folder.assert_holds("log", "one\ntwo\n");
+        }
+    });
+}

@@ -181,3 +181,19 @@ fn local_clone_shares_its_objects_in_any_store() {
         assert_eq!(there.sh(counts).await.text(), "2\n");
     });
 }
+
+#[test]
+fn unpublished_writes_reach_a_name_that_another_mount_has_added_in_any_store() {
+    in_each_mode(async |server, here, there| {
+        here.write("a", "old");
+        let mut file = here.open("a", "r+").unwrap();
+        file.write_all(b"new").unwrap();
+        fs::hard_link(there.path("a"), there.path("b")).unwrap();
+        here.remove("a");
+        file.write_all(b"er").unwrap();
+        drop(file);
+        for folder in views(server, here, there).await {
+            assert_linked(folder, &["b"], "newer");
+        }
+    });
+}

@@ -117,3 +117,21 @@ async fn client_sets_them_with_the_content_or_apart_in_any_store() {
     assert_eq!(Vec::from_iter(found.xattrs()), [("user.b".as_ref(), &b"2"[..])]);
     assert_eq!(errno(update.xattr("trusted.a", "")), "EOPNOTSUPP");
 }
+
+#[test]
+fn delayed_attribute_of_a_file_that_is_writable_for_a_moment_is_set() {
+    isolated(async {
+        let Some(server) = Server::unprivileged().await else { return };
+        let mount = Mount::with(Caching::Delayed, server.address(), &[]).await;
+        mount.sh("touch f; chmod 444 f").await.bytes();
+        mount.proxy.sync().await.unwrap();
+        mount.chmod("f", 0o644);
+        set(&mount, "f", "user.a", b"1").unwrap();
+        mount.chmod("f", 0o444);
+        mount.proxy.sync().await.unwrap();
+        assert_eq!(
+            (get(&server.disk, "f", "user.a").unwrap(), server.disk.mode("f")),
+            (b"1".to_vec(), 0o444)
+        );
+    });
+}

@@ -39,6 +39,8 @@ pub(crate) fn add(journal: &mut Journal, mut new: Queued, is_free: impl Fn(Posit
             let mut merged = earlier.operation.clone();
             if let Operation::Put { update, .. } | Operation::Change(Action::SetAttributes(update)) =
                 &mut merged
+                // The earlier mode may be what allows them.
+                && (earlier.is_put() || update.mode.is_none() || later.xattrs.is_empty())
                 && let Some(both) = update.then(&later)
             {
                 *update = both;
