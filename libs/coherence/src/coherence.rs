@@ -188,10 +188,7 @@ impl Coherence {
             return Ok(seen);
         }
         let directory = path.parent().unwrap_or_default();
-        let parent = view.directory(&directory).ok();
-        if seen.attributes.as_ref().is_none_or(|found| found.is_writable)
-            && view.is_editable(&directory, parent.as_ref()) == Ok(true)
-        {
+        if view.is_writable(path, seen.attributes.as_ref()) {
             return Ok(seen);
         }
         let scope = Scope::Entry(path.clone());

@@ -204,6 +204,17 @@ impl View<'_> {
         }
     }
 
+    /// Whether the server is sure to let a publish replace what is `found` at `path`, under all its names.
+    pub(crate) fn is_writable(&mut self, path: &RemotePath, found: Option<&Attributes>) -> bool {
+        let others = found.map(|file| self.other_names(path, file)).unwrap_or_default();
+        found.is_none_or(|file| file.is_writable && others.len() + 1 >= file.own_links as usize)
+            && others.iter().chain([path]).all(|name| {
+                let directory = name.parent().unwrap_or_default();
+                let parent = self.directory(&directory).ok();
+                self.is_editable(&directory, parent.as_ref()) == Ok(true)
+            })
+    }
+
     /// Turns attributes that the server has given into those that programs are shown.
     pub(crate) fn show(&mut self, path: &RemotePath, attributes: &mut Attributes) {
         self.hear(path, attributes);

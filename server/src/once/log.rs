@@ -30,7 +30,7 @@ pub(super) struct Log {
 }
 
 pub(super) enum Event {
-    Intended(Intent),
+    Intended(Box<Intent>),
     Ended(Fate),
 }
 
@@ -88,7 +88,7 @@ impl Log {
     pub(super) fn append(&mut self, id: Uuid, event: Event) -> Result<()> {
         let mut stored = Stored { id: id.into(), ..Stored::default() };
         match event {
-            Event::Intended(intent) => stored.intent = Some(intent),
+            Event::Intended(intent) => stored.intent = Some(*intent),
             Event::Ended(Fate::Applied(outcome)) => stored.outcome = Some((*outcome).into()),
             Event::Ended(Fate::Unclear) => stored.is_unclear = true,
             Event::Ended(Fate::NotApplied) => {}
@@ -102,7 +102,7 @@ impl Log {
             return (stored.boot == self.boot).then_some(());
         }
         let event = match (stored.intent, stored.outcome) {
-            (Some(intent), _) => Event::Intended(intent),
+            (Some(intent), _) => Event::Intended(Box::new(intent)),
             (None, Some(outcome)) => {
                 Event::Ended(Fate::Applied(Box::new(outcome.try_into().ok()?)))
             }

@@ -102,7 +102,7 @@ impl Once {
                 for (id, _) in interrupted.extract_if(|_, earlier| intent.disturbs(earlier)) {
                     fates.insert_within(id, Fate::Unclear, 1, REMEMBERED_MAX);
                 }
-                interrupted.insert(id, intent);
+                interrupted.insert(id, *intent);
             }
             Event::Ended(fate) => {
                 interrupted.remove(&id);
@@ -261,7 +261,7 @@ impl Once {
         intent: Intent,
         step: impl Future<Output = Result<Outcome>>,
     ) -> Result<Outcome> {
-        self.record(id.id, Event::Intended(intent)).await?;
+        self.record(id.id, Event::Intended(Box::new(intent))).await?;
         let result = step.await;
         self.conclude(id.id, result.as_ref().map_or(Fate::NotApplied, Fate::of)).await;
         result

@@ -45,7 +45,7 @@ impl Rig {
         if killed == Killed::BeforeTheReply {
             self.attempt(&once, id, change).await.unwrap();
         } else if killed != Killed::BeforeTheIntent {
-            once.record(id.id, Event::Intended(self.intent(change).await)).await.unwrap();
+            once.record(id.id, Event::Intended(self.intent(change).await.into())).await.unwrap();
         }
         if killed == Killed::AfterTheChange {
             self.store.apply(change.clone(), Default::default(), Default::default()).await.unwrap();

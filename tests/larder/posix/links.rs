@@ -197,3 +197,26 @@ fn unpublished_writes_reach_a_name_that_another_mount_has_added_in_any_store() {
         }
     });
 }
+
+#[test]
+fn name_in_a_closed_directory_stops_writes_at_their_open_and_nothing_else() {
+    isolated(async {
+        for caching in [Caching::Lease, Caching::Delayed] {
+            let Some(server) = Server::unprivileged().await else { return };
+            let (here, there) = (
+                Mount::with(caching, server.address(), &[]).await,
+                Mount::start(server.address()).await,
+            );
+            here.sh("mkdir a b; printf old > a/f; ln a/f b/f").await.bytes();
+            for mode in [0o555, 0] {
+                here.chmod("b", mode);
+                assert_eq!(there.sh("ls a; cat a/f").await.text(), "f\nold");
+                for mount in [&here, &there] {
+                    assert_eq!(refusal(mount.open("a/f", "w")), Errno::ACCESS);
+                }
+            }
+            here.sh("rm a/f; chmod 755 b; printf new > b/f").await.bytes();
+            assert_linked(&there, &["b/f"], "new");
+        }
+    });
+}

@@ -199,7 +199,11 @@ impl Store for DirectoryStore {
     }
 
     async fn check_writable(&self, path: &RemotePath) -> Result<()> {
-        self.0.at(path, |dir, path| dir.root.check_writable(path)).await
+        self.0
+            .at(path, |dir, path| {
+                dir.root.check_writable(path).and_then(|()| links::check_writable(dir, path))
+            })
+            .await
     }
 
     async fn list(&self, path: &RemotePath) -> Result<Pages> {

@@ -79,6 +79,23 @@ pub(super) fn others(
     }
 }
 
+/// Fails unless a publish at `path` may replace the file's other names too.
+pub(super) fn check_writable(directory: &Directory, path: &RemotePath) -> Result<()> {
+    if directory.links.exist()
+        && let Some(node) = directory.root.find(path)?
+    {
+        others(directory, path, &node)?
+            .iter()
+            .try_for_each(|other| check_other(directory, other))?;
+    }
+    Ok(())
+}
+
+fn check_other(directory: &Directory, other: &RemotePath) -> Result<()> {
+    let checked = directory.root.check_directory_writable(other);
+    checked.map_err(|error| error.about(format_args!("the directory of its hard link {other}")))
+}
+
 /// Adds what `attributes`, those of `path`, say of its links. If its directory is watched, so are
 /// those of the other names from now on.
 pub(super) fn describe(
@@ -89,8 +106,8 @@ pub(super) fn describe(
     if attributes.kind == Kind::Directory || attributes.links <= 1 {
         return Ok(attributes);
     }
-    let Some(node) = directory.root.find(path)?.filter(|it| it.stat.st_ino == attributes.inode)
-    else {
+    let found = directory.root.find(path).ok().flatten();
+    let Some(node) = found.filter(|it| it.stat.st_ino == attributes.inode) else {
         return Ok(attributes);
     };
     let (watcher, file) = (&directory.watcher, node.file_id());
@@ -134,11 +151,19 @@ impl Editing<'_> {
         }
         let (mut found, mut missing) = (Vec::new(), Vec::new());
         for siblings in recorded.chunk_by(|a, b| a.parent == b.parent) {
-            let is_in_place = self.is_at(&siblings[0].parent, &siblings[0].parent.path)?;
+            let is_in_place = self.is_at(&siblings[0].parent, &siblings[0].parent.path);
             for link in siblings {
-                match if is_in_place { self.named_by(link)? } else { None } {
-                    Some((path, other)) if other.is_same_file(&node.stat) => found.push(path),
-                    _ => missing.push(link.clone()),
+                let named = is_in_place
+                    .clone()
+                    .and_then(|is| if is { self.named_by(link) } else { Ok(None) });
+                match named {
+                    Ok(Some((path, other))) if other.is_same_file(&node.stat) => found.push(path),
+                    Ok(_) => missing.push(link.clone()),
+                    // The record is all there is to go by.
+                    Err(error) if error.is(Errno::EACCES) => {
+                        found.extend(link.parent.path.join(&link.name))
+                    }
+                    Err(error) => return Err(error),
                 }
             }
         }

@@ -7,7 +7,7 @@ use std::os::fd::AsFd;
 
 use larder_proto::{Errno, FileId, RemotePath, Result};
 
-use super::{Editing, edit, has_several_names};
+use super::{Editing, check_other, edit, has_several_names};
 use crate::store::directory::Directory;
 use crate::store::directory::identities::Inode;
 use crate::store::directory::root::{Node, Place};
@@ -43,7 +43,7 @@ impl<'a> Siblings<'a> {
         }
         let mut names = Vec::new();
         for other in others {
-            directory.root.check_directory_writable(&other).map_err(|error| error.about(&other))?;
+            check_other(directory, &other)?;
             let name = spare_name(directory, &other, &new)?.1;
             names.push((other, name));
         }
