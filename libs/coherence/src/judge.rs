@@ -435,7 +435,8 @@ fn with_update(found: &Attributes, update: &AttributeUpdate) -> Result<Attribute
     if update.mode.is_some() {
         result.is_writable = result.mode & 0o200 != 0;
     }
-    let is_doubtful = is_directory && !can_be_entered(result.mode);
+    // What is below it is asked for on the server, which goes by the mode that it has.
+    let is_doubtful = is_directory && !(can_be_entered(found.mode) && can_be_entered(result.mode));
     let is_allowed = found.is_settable && (found.is_writable || update.xattrs.is_empty());
     if is_doubtful || !is_allowed { Err(Miss::Server) } else { Ok(result) }
 }
