@@ -86,7 +86,9 @@ enum Mover {
 impl InodeTable {
     pub(crate) fn new() -> Self {
         let mut nodes = IdMap::default();
-        nodes.insert(NodeId::ROOT, Node::new(ROOT));
+        // The kernel starts the root with mode 0, and keeps that if the first reply crosses a notice.
+        // So there are none until a lookup shows that it has the real mode.
+        nodes.insert(NodeId::ROOT, Node { size: Size::Uncached, ..Node::new(ROOT) });
         Self {
             tree: Tree::new(),
             nodes,
@@ -433,6 +435,7 @@ impl InodeTable {
         ttl: Duration,
         name_ttl_max: Duration,
     ) -> Result<Found> {
+        self.node(NodeId::ROOT)?.size = Size::Known;
         let node = self.node_to_offer(id)?;
         // So that the kernel's next use of it shows.
         let ttl = if self.node(node)?.splice == Splice::Done { ttl } else { Duration::ZERO };
@@ -487,6 +490,7 @@ impl InodeTable {
         }
         let attributes_ttl = match inode.standing {
             _ if inode.is_directory() && inode.nodes.len() > 1 => Duration::ZERO,
+            _ if id == NodeId::ROOT && node.size != Size::Known => Duration::ZERO,
             _ if inode.is_directory() => ttl.saturating_sub(CACHE_MARGIN),
             Standing::Doubted | Standing::Displaced => Duration::ZERO,
             _ if hidden_from.is_some() => Duration::ZERO,

@@ -106,6 +106,20 @@ fn answer_that_a_callback_has_overtaken_is_not_cached() {
 }
 
 #[test]
+fn root_is_neither_cached_nor_taken_back_until_the_kernel_has_entered_it() {
+    let mut table = InodeTable::new();
+    for is_entered in [false, true] {
+        assert_eq!(
+            table.describe(NodeId::ROOT, TERM).unwrap().attributes_ttl.is_zero(),
+            !is_entered
+        );
+        table.outdate_attributes(ROOT);
+        assert_eq!(table.take_stale().attributes.contains(&NodeId::ROOT), is_entered);
+        look_up(&mut table, "f", file(1, 1));
+    }
+}
+
+#[test]
 fn late_answer_does_not_undo_a_rename_of_this_mount() {
     let mut table = InodeTable::new();
     let found = look_up(&mut table, "f", file(1, 1));
