@@ -312,8 +312,13 @@ impl Session {
     /// Publishes what has changed, if anything has. Whether or not that succeeds, the session
     /// stays usable; to close it, drop it afterwards.
     pub async fn publish(&mut self) -> Result<()> {
-        let fails = self.options.if_unchanged;
+        let fails = self.needs_file_unchanged();
         self.publish_or(if fails { IfChanged::Fail } else { IfChanged::Replace }).await
+    }
+
+    /// An exclusive session owns one name, so a writer may have got in through another.
+    fn needs_file_unchanged(&self) -> bool {
+        self.options.if_unchanged || (self.options.exclusive && self.attributes.is_linked())
     }
 
     async fn publish_or(&mut self, if_changed: IfChanged) -> Result<()> {
@@ -372,7 +377,7 @@ impl Session {
         }
         let (volume, attributes) = (&self.volume, self.attributes());
         let owner = self.token().or(self.fence.as_ref().map(|fence| fence.token));
-        let may_append = !self.options.create_new && !self.options.if_unchanged;
+        let may_append = !self.options.create_new && !self.needs_file_unchanged();
         let update = self.update_with_content();
         if let Some(draft) = &mut self.draft {
             let mut terms = Terms {

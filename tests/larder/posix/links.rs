@@ -220,3 +220,29 @@ fn name_in_a_closed_directory_stops_writes_at_their_open_and_nothing_else() {
         }
     });
 }
+
+#[tokio::test]
+async fn of_two_exclusive_sessions_on_different_names_one_publishes_in_any_store() {
+    for caching in Caching::ALL {
+        let server = Server::with_term(ENDLESS).await;
+        let (here, there) = (
+            caching.start(server.address(), "here").await,
+            caching.start(server.address(), "there").await,
+        );
+        here.write("a", "0").await.unwrap();
+        here.hard_link("a", "b").await.unwrap();
+        for other in [&here, &there] {
+            let before = here.read("a").await.unwrap();
+            let mut first = here.open_with("a", &exclusive("a")).await.unwrap();
+            let mut second = other.open_with("b", &exclusive("a")).await.unwrap();
+            write_at(&mut first, 0, b"+").await;
+            write_at(&mut second, 0, b"+").await;
+            let close = async |mut file: larder_client::File| errno(file.close().await);
+            let mut closed: [_; 2] =
+                promptly(async { tokio::join!(close(first), close(second)) }).await.into();
+            closed.sort_unstable();
+            assert_eq!(closed, ["ESTALE", "ok"], "{caching:?}");
+            there.assert_reads("b", [&before[..], b"+"].concat()).await;
+        }
+    }
+}

@@ -215,7 +215,11 @@ impl Arbiter {
             return Some(Err(Refusal::Lapsed));
         }
         let reached = touches.iter().flat_map(|touch| {
-            within(&self.owners, &touch.path).filter(|(path, _)| touch.reaches(path))
+            // The owners of two names of one file would wait for each other. The first to publish wins.
+            let passes_claims = writes && required.is_some() && !touch.is_deep;
+            within(&self.owners, &touch.path).filter(move |(path, owner)| {
+                touch.reaches(path) && (owner.may_delay || !passes_claims)
+            })
         });
         let around = touches.iter().filter_map(|touch| self.delayer_above(&touch.path));
         let in_the_way: Vec<_> = reached
