@@ -27,7 +27,7 @@ fn copy_of_a_cold_file_moves_no_content_in_any_store() {
         let content = noise(1, 35 * MIB + 5);
         there.write("source", &content);
         let (source, whole) = (here.open("source", "r").unwrap(), here.open("whole", "w").unwrap());
-        assert_eq!(copy(&source, 0, &whole, 0, 1 << 30), content.len());
+        assert_eq!(copy(&source, 0, &whole, 0, 1 << 26), content.len());
         let shifted = here.open("shifted", "w").unwrap();
         assert_eq!(copy(&source, 1000, &shifted, 7, 34 * MIB), 34 * MIB);
         // Neither needs the source's name.
@@ -48,12 +48,12 @@ fn copy_has_what_is_written_but_not_yet_sent_and_keeps_holes_in_any_store() {
         here.edit("source", MIB, b"closed");
         let source = here.open("source", "r+").unwrap();
         source.write_all_at(b"open", 3 * MIB as u64).unwrap();
-        source.set_len(1 << 30).unwrap();
+        source.set_len(1 << 26).unwrap();
         let target = here.open("target", "w").unwrap();
-        assert_eq!(copy(&source, 0, &target, 0, 1 << 30), 1 << 30);
+        assert_eq!(copy(&source, 0, &target, 0, 1 << 26), 1 << 26);
         source.write_all_at(b"too late", 0).unwrap();
         drop((source, target));
-        assert!(moved(&here.proxy).await < 100);
+        assert!(moved(&here.proxy).await < 100, "{:?}", here.proxy.counts().await);
         content[MIB..][..6].copy_from_slice(b"closed");
         content[3 * MIB..][..4].copy_from_slice(b"open");
         let (copied, mut found) = (there.open("target", "r").unwrap(), vec![0; LARGE]);

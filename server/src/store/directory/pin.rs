@@ -69,7 +69,8 @@ struct OpenFile {
 
 /// What pins share: the settled versions that are open, and the manifests of large files.
 pub(super) struct Pins {
-    open: Mutex<HashMap<Version, Weak<OpenFile>>>,
+    /// A version has several if it is open under different names, or was opened twice at once.
+    open: Mutex<HashMap<Version, Vec<Weak<OpenFile>>>>,
     /// Versions of this server's making that were settled from the start.
     own: Mutex<Lru<Version, ()>>,
     pub manifests: Manifests,
@@ -136,7 +137,7 @@ impl IntactPins {
     /// Blocks.
     pub(super) fn of(directory: &Directory, node: &Node) -> Self {
         let mut pins =
-            Vec::from_iter(directory.pins.open.lock().values().filter_map(Weak::upgrade));
+            Vec::from_iter(directory.pins.open.lock().values().flatten().filter_map(Weak::upgrade));
         pins.retain(|pin| {
             let is_of_node = node.is_same_file(&pin.known.lock().0);
             is_of_node && pin.check_intact().is_ok()
@@ -179,7 +180,11 @@ impl Pins {
     }
 
     fn find(&self, version: &Version) -> Option<PinnedFile> {
-        self.open.lock().get(version).and_then(Weak::upgrade).map(PinnedFile)
+        self.all_of(version).pop().map(PinnedFile)
+    }
+
+    fn all_of(&self, version: &Version) -> Vec<Arc<OpenFile>> {
+        self.open.lock().get(version).into_iter().flatten().filter_map(Weak::upgrade).collect()
     }
 }
 
@@ -199,11 +204,12 @@ impl PinnedFile {
         if attributes.size > FILE_BYTES_MAX {
             return Err(Errno::EFBIG.into());
         }
-        if let Some(shared) = directory.pins.find(&attributes.version).filter(|pin| {
-            pin.0.path == *path
-                && pin.0.attributes.are_links_watched == attributes.are_links_watched
-        }) {
-            return Ok(Some(shared));
+        let is_alike = |pin: &Arc<OpenFile>| {
+            pin.path == *path && pin.attributes.are_links_watched == attributes.are_links_watched
+        };
+        if let Some(shared) = directory.pins.all_of(&attributes.version).into_iter().find(is_alike)
+        {
+            return Ok(Some(Self(shared)));
         }
         let file = Arc::new(node.open()?);
         let is_own = directory.pins.own.lock().peek(&attributes.version).is_some();
@@ -232,11 +238,8 @@ impl PinnedFile {
             time_to_settle,
         }));
         if pin.is_settled() {
-            directory
-                .pins
-                .open
-                .lock()
-                .insert(pin.0.attributes.version.clone(), Arc::downgrade(&pin.0));
+            let mut open = directory.pins.open.lock();
+            open.entry(pin.0.attributes.version.clone()).or_default().push(Arc::downgrade(&pin.0));
         }
         Ok(Some(pin))
     }
@@ -372,8 +375,11 @@ impl OpenFile {
 impl Drop for OpenFile {
     fn drop(&mut self) {
         let mut open = self.directory.pins.open.lock();
-        if open.get(&self.attributes.version).is_some_and(|pin| pin.strong_count() == 0) {
-            open.remove(&self.attributes.version);
+        if let Some(pins) = open.get_mut(&self.attributes.version) {
+            pins.retain(|pin| pin.strong_count() > 0);
+            if pins.is_empty() {
+                open.remove(&self.attributes.version);
+            }
         }
     }
 }
