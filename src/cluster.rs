@@ -73,7 +73,7 @@ async fn own_ticket(metadata: &Metadata, keyring: &Keyring, address: SocketAddr)
         (Some(_), _) => metadata.revoke(&name).await?,
         (None, _) => {}
     }
-    Ok(metadata.issue(name, Rights::default(), vec![address.to_string()]).await?)
+    Ok(metadata.issue(name, &Rights::default(), vec![address.to_string()]).await?)
 }
 
 fn endpoint(text: &str) -> Result<String, String> {

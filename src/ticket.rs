@@ -1,15 +1,19 @@
 //! `larder ticket`. It works on the state folder or the cluster's database, whether or not a daemon runs.
 
+mod listing;
 mod servers;
+mod terms;
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use larder_access::{Issued, Keyring, Purpose, Rights, TicketName};
+use larder_access::{Keyring, Purpose, Rights, TicketName};
 use larder_cluster::Metadata;
 
+use self::listing::{access, limits, list};
+use self::terms::Terms;
 use crate::daemon::print;
 use crate::{defaults, listen, values};
 
@@ -21,7 +25,7 @@ pub(crate) struct Arguments {
     #[arg(long, global = true, value_name = "DIR")]
     state_dir: Option<PathBuf>,
 
-    /// The exported directory, if you run several servers; a ticket opens all of it
+    /// The exported directory, if you run several servers
     #[arg(long, global = true, value_name = "DIR")]
     root: Option<PathBuf>,
 
@@ -39,12 +43,8 @@ enum Action {
     Create {
         /// Who or what will use it; the log shows this with each change
         name: TicketName,
-        /// Refuse every change made with it
-        #[arg(long)]
-        read_only: bool,
-        /// Let it set owners, as `larder mount --owners server` does; it can then give any file to any user
-        #[arg(long, conflicts_with = "read_only")]
-        owners: bool,
+        #[command(flatten)]
+        terms: Terms,
         /// How its holder reaches the server, or those of a cluster as A,B [default: where the server listens]
         #[arg(long, value_name = "HOST:PORT", value_parser = reachable)]
         address: Option<String>,
@@ -81,12 +81,9 @@ pub(crate) async fn run(arguments: Arguments) -> Result<()> {
     };
     ensure!(!is_of_a_cluster(&Keyring::at(&state_dir)), IN_THE_DATABASE);
     match arguments.action {
-        Action::Create { name, read_only, owners, address } => create(
-            &state_dir,
-            name,
-            Rights { is_read_only: read_only, sets_owners: owners },
-            address,
-        ),
+        Action::Create { name, terms, address } => {
+            create(&state_dir, name, &terms.rights(), address)
+        }
         Action::List { json } => list(&Keyring::at(&state_dir).list()?, json),
         Action::Revoke { name } => Ok(Keyring::at(&state_dir).revoke(&name)?),
         Action::Certificate => {
@@ -97,8 +94,13 @@ pub(crate) async fn run(arguments: Arguments) -> Result<()> {
 
 async fn in_cluster(metadata: &Metadata, action: Action) -> Result<()> {
     match action {
-        Action::Create { name, read_only, owners, address } => {
-            let rights = Rights { is_read_only: read_only, sets_owners: owners };
+        Action::Create { name, terms, address } => {
+            let rights = &terms.rights();
+            ensure!(
+                metadata.has_directory(&rights.top).await?,
+                "--path: the export has no directory {}; make it first",
+                rights.top
+            );
             let addresses = match address {
                 Some(given) => split(&given),
                 None => metadata.addresses().await?,
@@ -113,8 +115,9 @@ async fn in_cluster(metadata: &Metadata, action: Action) -> Result<()> {
                 return Err(error);
             }
             eprintln!(
-                "{} ticket \"{name}\" for the servers at {}",
+                "{} ticket \"{name}\"{} for the servers at {}",
                 access(rights),
+                limits(rights),
                 ticket.addresses.join(",")
             );
             Ok(())
@@ -132,10 +135,6 @@ fn is_of_a_cluster(keyring: &Keyring) -> bool {
     keyring.local_ticket().is_ok_and(|own| own.name != TicketName::local())
 }
 
-fn list(issued: &[Issued], json: bool) -> Result<()> {
-    print(if json { as_json(issued) } else { as_table(issued) }.as_bytes())
-}
-
 fn split(addresses: &str) -> Vec<String> {
     addresses.split(',').map(str::to_owned).collect()
 }
@@ -143,12 +142,13 @@ fn split(addresses: &str) -> Vec<String> {
 fn create(
     state_dir: &std::path::Path,
     name: TicketName,
-    rights: Rights,
+    rights: &Rights,
     address: Option<String>,
 ) -> Result<()> {
     let keyring = Keyring::create(state_dir)?;
     let own = keyring.local_ticket().ok();
     let purpose = own.as_ref().map_or(Purpose::Server, |own| own.purpose);
+    terms::check_top(&rights.top, purpose, keyring.root().as_deref())?;
     let bound = own.and_then(|own| own.addresses.first()?.parse::<SocketAddr>().ok());
     let (address, remark) = match (address, bound) {
         (Some(address), _) => (address, ""),
@@ -171,31 +171,9 @@ fn create(
     let ticket = keyring.issue(name.clone(), rights, purpose, split(&address))?;
     // Nobody has seen it, so its name should be free for the next try.
     print(format!("{ticket}\n").as_bytes()).inspect_err(|_| drop(keyring.revoke(&name)))?;
-    eprintln!("{} ticket \"{name}\" for the {purpose} at {address}{remark}", access(rights));
+    let (access, limits) = (access(rights), limits(rights));
+    eprintln!("{access} ticket \"{name}\"{limits} for the {purpose} at {address}{remark}");
     Ok(())
-}
-
-fn as_table(issued: &[Issued]) -> String {
-    let width = issued.iter().map(|it| it.name.as_str().chars().count()).max().unwrap_or(0);
-    let line = |it: &Issued| {
-        let remark = if it.rights.sets_owners { "  sets owners" } else { "" };
-        format!("{:width$}  {:10}  {}{remark}\n", it.name, access(it.rights), created(it))
-    };
-    issued.iter().map(line).collect()
-}
-
-fn as_json(issued: &[Issued]) -> String {
-    let object = |it: &Issued| serde_json::json!({ "name": it.name.as_str(), "read_only": it.rights.is_read_only, "owners": it.rights.sets_owners, "created": created(it) });
-    format!("{}\n", issued.iter().map(object).collect::<serde_json::Value>())
-}
-
-fn access(rights: Rights) -> &'static str {
-    if rights.is_read_only { "read-only" } else { "read-write" }
-}
-
-fn created(issued: &Issued) -> String {
-    let time = SystemTime::from(issued.created).clamp(SystemTime::UNIX_EPOCH, SystemTime::now());
-    humantime::format_rfc3339_seconds(time).to_string()
 }
 
 fn reachable(text: &str) -> Result<String, String> {

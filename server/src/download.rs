@@ -25,7 +25,7 @@ use crate::commons::Commons;
 use crate::export::Aim;
 use crate::peers::Asker;
 use crate::service::Replies;
-use crate::store::{Pin, Prefix, chunk_sized};
+use crate::store::{Pin, Prefix, Source, chunk_sized};
 
 /// Handing less than this to another thread costs more than compressing it.
 const PACK_INLINE_BYTES: usize = 32 << 10;
@@ -57,7 +57,8 @@ pub(crate) async fn serve(
             if open.is_guess {
                 export.leases.admit_guess(caller, Subject::Entry(RemotePath::clone(&path)))?;
             }
-            let extends = open.extends.take().map(Prefix::from_wire).transpose()?;
+            let extends = open.extends.take().map(|it| Prefix::from_wire(it, grant.top()));
+            let extends = extends.transpose()?;
             let aim = match extends {
                 Some(_) => Aim::Follow,
                 None if open.for_writing => Aim::Write,
@@ -79,8 +80,9 @@ pub(crate) async fn serve(
         Some(Request::Resume(resume)) => {
             let grant = authorize::<ToRead>(&commons, client.clone())?;
             let (path, version) = (grant.path(resume.path)?, Version::new(&resume.version)?);
-            let prefix = resume.prefix.map(Prefix::from_wire).transpose()?;
-            let pin = match (commons.store.pin_version(&path, &version).await, prefix) {
+            let prefix = resume.prefix.map(|it| Prefix::from_wire(it, grant.top())).transpose()?;
+            let source = Source { path: &path, version: &version, top: grant.top() };
+            let pin = match (commons.store.pin_version(source).await, prefix) {
                 (Err(error), Some(prefix)) if error.is(Errno::ESTALE) => {
                     prefix.pin(&*commons.store, &path).await.ok_or(error)
                 }
@@ -149,7 +151,9 @@ impl Download {
             counters.chunks_referred.add(1);
             return reply(tag, Ok(Reply::Elsewhere(holder)));
         }
-        let (content, from_memory) = match memory.get(&chunk) {
+        // Memory goes by the hash alone, and nothing says that this file has that chunk.
+        let sees_all = self.client.rights.top.is_root();
+        let (content, from_memory) = match sees_all.then(|| memory.get(&chunk)).flatten() {
             Some(content) => (content, true),
             None => match self.pin.read(chunk.range()).await {
                 Ok(content) => (content, false),

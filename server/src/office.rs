@@ -12,6 +12,7 @@ use larder_proto::wire::standing::Role as Sent;
 use larder_proto::{Errno, Error, JournalId, Result, wire};
 use uuid::Uuid;
 
+use crate::authorize::Realm;
 use crate::commons::Commons;
 use crate::export::Export;
 use crate::leases::Leases;
@@ -133,7 +134,7 @@ impl Server {
             .extend((sets_owners && store.gives_any_owner()).then_some(Capability::AnyOwner));
         Ok(wire::PingReply {
             epoch,
-            export_id: self.commons.id,
+            export_id: Realm::of(&client.rights.top).export_id(self.commons.id),
             space: self.commons.space(),
             standing,
             version: env!("CARGO_PKG_VERSION").to_owned(),

@@ -25,6 +25,8 @@ pub struct Prefix {
     pub version: Version,
     pub file_id: u64,
     pub size: u64,
+    /// As in [`Source`](crate::store::Source).
+    pub top: RemotePath,
     probes: Vec<Chunk>,
 }
 
@@ -35,7 +37,7 @@ struct Shortened {
 }
 
 impl Prefix {
-    pub(crate) fn from_wire(sent: sent::Prefix) -> Result<Self> {
+    pub(crate) fn from_wire(sent: sent::Prefix, top: &RemotePath) -> Result<Self> {
         let chunk = |it: sent::Read| Chunk::from_wire(it.offset, &required(it.chunk, "chunk")?);
         let probes = sent.probes.into_iter().map(chunk).collect::<Result<Vec<_>>>()?;
         let is_sound = probes.len() <= PROBES_MAX
@@ -46,7 +48,7 @@ impl Prefix {
             return Err(Error::protocol("the probes of a prefix must lie within it, in order"));
         }
         let version = Version::new(&sent.version)?;
-        Ok(Self { version, file_id: sent.file_id, size: sent.size, probes })
+        Ok(Self { version, file_id: sent.file_id, size: sent.size, top: top.clone(), probes })
     }
 
     pub(crate) async fn is_start_of(&self, store: &dyn Store, pin: &dyn Pin) -> bool {

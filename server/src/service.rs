@@ -171,7 +171,8 @@ impl export_server::Export for Service {
         let (grant, wire::TestOwnerRequest { path, proxy, wanted }) = self.authorized(request)?;
         let (path, proxy, export) = (grant.path(path)?, ProxyId(proxy), self.0.export()?);
         if let Some(wanted) = wanted {
-            let held = export.test_lock(proxy, &grant.lock(wanted)?).await?;
+            let held = export.test_lock(&grant, proxy, &grant.lock(wanted)?).await;
+            let held = held.map_err(|error| grant.reveal(error))?;
             let (is_another, shared) = (held.is_some(), held == Some(LockMode::Shared));
             return Ok(Response::new(wire::TestOwnerReply { is_another, shared }));
         }

@@ -23,8 +23,9 @@ pub(crate) async fn serve(
     let share = grant.client().pins.take(1)?;
     let first = required(requests.message().await?, "request")?;
     let tree = first.tree.map(|tree| grant.path(tree)).transpose()?;
-    let subscription =
-        Arc::new(export.feed.subscribe(first.proxy.map(ProxyId), tree.as_deref().cloned()).await?);
+    let (proxy, top) = (first.proxy.map(ProxyId), grant.top().clone());
+    let subscribed = export.feed.subscribe(proxy, top, tree.as_deref().cloned()).await;
+    let subscription = Arc::new(subscribed.map_err(|error| grant.reveal(error))?);
     let add = {
         let grant = grant.clone();
         move |subscription: Arc<Subscription>, directories: Vec<bytes::Bytes>| {

@@ -23,7 +23,7 @@ use crate::authorize::{Authorized, Grant, ToChange, authorize};
 use crate::export::{Append, Expectation, Export, NewFile};
 use crate::service::Replies;
 use crate::stagings::{self, Claim, Slot};
-use crate::store::{Staging, chunk_sized, within_a_file};
+use crate::store::{Source, Staging, chunk_sized, within_a_file};
 
 /// Far more than a proxy has in flight.
 const UNMET_MAX: usize = 1 << 14;
@@ -50,7 +50,7 @@ pub(crate) async fn serve(
     };
     let grant = authorize(&export, client)?;
     let id = Uuid::from_slice(&begin.staging).map_err(Error::protocol)?;
-    let path = grant.path(begin.path.clone())?;
+    let path = grant.file(begin.path.clone())?;
     let claim = export.stagings.claim(id, &begin, grant.client()).await;
     let (may_divert, uploader) = (begin.may_divert, begin.origin.map(|it| ProxyId(it.proxy)));
     let upload = Upload { export, grant, path, may_divert, uploader, claim, unmet: HashSet::new() };
@@ -142,7 +142,7 @@ impl Upload {
                     offset: chunk.offset,
                     length: chunk.length.into(),
                 })?)?;
-                if !staging.reuse(chunk).await? {
+                if !staging.reuse(chunk, self.grant.top()).await? {
                     return Ok(Reply::Lacking(Lacking {}));
                 }
             }
@@ -152,7 +152,9 @@ impl Upload {
                 within_a_file(wire::Range { offset: copy.from, ..to })?;
                 let (path, to) = (self.grant.path(copy.path)?, within_a_file(to)?);
                 slot.charge(&to)?;
-                match staging.copy(&path, &Version::new(&copy.version)?, copy.from, to).await {
+                let version = &Version::new(&copy.version)?;
+                let source = Source { path: &path, version, top: self.grant.top() };
+                match staging.copy(source, copy.from, to).await {
                     Err(error) if error.is(Errno::ESTALE) => return Ok(Reply::Lacking(Lacking {})),
                     copied => copied?,
                 }
@@ -161,7 +163,9 @@ impl Upload {
                 let ranges =
                     keep.ranges.into_iter().map(within_a_file).collect::<Result<Vec<_>>>()?;
                 ranges.iter().try_for_each(|range| slot.charge(range))?;
-                match staging.keep(&self.path, &Version::new(&keep.version)?, ranges).await {
+                let version = &Version::new(&keep.version)?;
+                let source = Source { path: &self.path, version, top: self.grant.top() };
+                match staging.keep(source, ranges).await {
                     Err(error) if error.is(Errno::ESTALE) => return Ok(Reply::Lacking(Lacking {})),
                     kept => kept?,
                 }
@@ -196,7 +200,7 @@ impl Upload {
         let mut authority = self.export.authority(&self.grant, sent.change, sent.authority)?;
         authority.uploader = self.uploader;
         authority.proposal = sent.proposal.unwrap_or_default().into();
-        let path = self.grant.path(sent.path)?;
+        let path = self.grant.file(sent.path)?;
         let file = NewFile {
             size: sent.size,
             create_new: sent.create_new,

@@ -25,6 +25,8 @@ use crate::listen;
 const CONNECTIONS_MAX: usize = 1024;
 const EXCHANGE_MAX: Duration = Duration::from_secs(10);
 const NEEDS_TLS: &str = "the metrics need https, and a ticket as `authorization: Bearer TICKET`";
+const NEEDS_WHOLE_EXPORT: &str =
+    "the metrics tell of the whole export; use a ticket made with --metrics-only";
 const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
 /// Serves until the handle is dropped. `gate` is given the address that was bound.
@@ -65,6 +67,9 @@ async fn answer(
     let refusal = match gate.identify(line, request.headers().get(header::AUTHORIZATION)).await {
         Err(_) if !line.is_encrypted => Some((StatusCode::UNAUTHORIZED, NEEDS_TLS.to_owned())),
         Err(error) => Some((StatusCode::UNAUTHORIZED, error.to_string())),
+        Ok(client) if !client.rights.top.is_root() => {
+            Some((StatusCode::FORBIDDEN, NEEDS_WHOLE_EXPORT.to_owned()))
+        }
         Ok(_) if request.uri().path() != "/metrics" => {
             Some((StatusCode::NOT_FOUND, "the metrics are at /metrics".to_owned()))
         }

@@ -53,7 +53,7 @@ fn only(servers: &[Listener]) -> Result<Search> {
 }
 
 /// A ticket may be made before its server's first start. But a folder inside another export is
-/// far more often a wish for a ticket to only that part, which could never work.
+/// far more often a wish for a ticket to only that part.
 fn with_root(root: &Path, servers: &[Listener]) -> Result<Search> {
     let usual = defaults::state_dir(root)?;
     let root = root.canonicalize()?;
@@ -65,9 +65,10 @@ fn with_root(root: &Path, servers: &[Listener]) -> Result<Search> {
     }
     match root.ancestors().find(|above| servers.iter().any(|it| exports(it, above))) {
         Some(export) => Ok(Search::Missing(format!(
-            "no server has the root {root:?}. It lies inside the export {export:?}, and a ticket \
-             opens a whole export: give --root {export:?}, or first run `larder serve --root \
-             {root:?}` on another port. For a server that starts later, give --state-dir {usual:?}"
+            "no server has the root {root:?}. It lies inside the export {export:?}: for a ticket \
+             to only this part, give --root {export:?} --path {:?}. For a server that starts later, \
+             give --state-dir {usual:?}",
+            root.strip_prefix(export)?
         ))),
         None => Ok(Search::Found(usual)),
     }

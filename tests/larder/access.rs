@@ -1,8 +1,10 @@
 //! TLS and tickets.
 
 pub(crate) mod addresses;
+mod expiry;
 mod leases;
 mod roots;
+mod subtrees;
 mod uploads;
 
 use larder_client::{Client, Ticket};

@@ -7,6 +7,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use larder_proto::{Errno, Error, Owner, Result};
+use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
 use crate::Rights;
@@ -21,7 +22,10 @@ pub struct Client {
     /// The ticket's name, or `-`.
     pub name: String,
     pub rights: Rights,
+    /// Also at its expiry.
     pub revoked: CancellationToken,
+    /// The expiry, on the clock that leases go by.
+    pub ends: Option<Instant>,
     pub connections: Quota,
     pub streams: Quota,
     /// At a proxy.
@@ -81,7 +85,7 @@ impl Client {
         Self::new(NOBODY.to_owned(), Rights::default(), limits)
     }
 
-    pub(crate) fn new(name: String, rights: Rights, limits: &Limits) -> Arc<Self> {
+    pub fn new(name: String, rights: Rights, limits: &Limits) -> Arc<Self> {
         let who =
             if name == NOBODY { "this client".to_owned() } else { format!("ticket \"{name}\"") };
         let quota = |max, errno, what, flag| {
@@ -96,6 +100,7 @@ impl Client {
         let staged = "bytes sent to the server and not yet published";
         Arc::new(Self {
             name,
+            ends: rights.time_left().and_then(|left| Instant::now().checked_add(left)),
             rights,
             revoked: CancellationToken::new(),
             connections: quota(limits.connections, Errno::EMFILE, "connections", "connections"),
@@ -115,6 +120,10 @@ impl Client {
 
     pub fn has_ticket(&self) -> bool {
         self.name != NOBODY
+    }
+
+    pub(crate) fn has_expired(&self) -> bool {
+        self.rights.have_expired() || self.ends.is_some_and(|ends| ends <= Instant::now())
     }
 
     pub fn refuse_if_read_only(&self) -> Result<()> {

@@ -4,7 +4,7 @@
 //! | File | Holds |
 //! |---|---|
 //! | `identity.pem` | The certificate and its key. |
-//! | `tickets/NAME` | A protobuf message with the SHA-256 of the ticket's secret. |
+//! | `tickets/NAME` | A protobuf message with the ticket's rights, and the SHA-256 of its secret. |
 //! | `local.ticket` | The ticket `local` in full, with the address of the last start. |
 //! | `root` | The exported directory of the last start, if it was a server's that has one. |
 //! | `serving` | Nothing. A daemon locks it for as long as it listens. |
@@ -19,8 +19,9 @@ use std::time::{Duration, SystemTime};
 
 use async_trait::async_trait;
 use larder_folder::{Folder, Format, create_private};
-use larder_proto::{Errno, Error, Result, Timestamp, blocking};
+use larder_proto::{Errno, Error, RemotePath, Result, Timestamp, blocking};
 use prost::Message;
+use prost::bytes::Bytes;
 
 use crate::{Identity, Issued, Purpose, Register, Rights, TICKETS_MAX, Ticket, TicketName};
 
@@ -49,6 +50,16 @@ struct Stored {
     created_seconds: i64,
     #[prost(bool, tag = "4")]
     sets_owners: bool,
+    /// In place of `digest`, as [`Rights::are_limited`] says. It comes last, so that an entry that
+    /// is cut short loses it before any limit.
+    #[prost(bytes = "vec", tag = "15")]
+    limited_digest: Vec<u8>,
+    #[prost(bytes = "bytes", tag = "6")]
+    top: Bytes,
+    #[prost(int64, optional, tag = "7")]
+    expires_seconds: Option<i64>,
+    #[prost(bool, tag = "8")]
+    is_metrics_only: bool,
 }
 
 impl Keyring {
@@ -88,7 +99,7 @@ impl Keyring {
     pub fn issue(
         &self,
         name: TicketName,
-        Rights { is_read_only, sets_owners }: Rights,
+        rights: &Rights,
         purpose: Purpose,
         addresses: Vec<String>,
     ) -> Result<Ticket> {
@@ -96,9 +107,20 @@ impl Keyring {
             return Err(TicketName::too_many());
         }
         let ticket = Ticket::generate(purpose, addresses, self.identity()?.fingerprint(), name)?;
-        let created_seconds = Timestamp::now().seconds();
-        let stored =
-            Stored { digest: ticket.digest().into(), is_read_only, created_seconds, sets_owners };
+        let mut stored = Stored {
+            is_read_only: rights.is_read_only,
+            created_seconds: Timestamp::now().seconds(),
+            sets_owners: rights.sets_owners,
+            top: rights.top.to_bytes(),
+            expires_seconds: rights.expires.map(|at| at.seconds()),
+            is_metrics_only: rights.is_metrics_only,
+            ..Stored::default()
+        };
+        if rights.are_limited() {
+            stored.limited_digest = ticket.digest().into();
+        } else {
+            stored.digest = ticket.digest().into();
+        }
         match store(&self.tickets().join(ticket.name.as_str()), &stored.encode_to_vec(), false) {
             Err(error) if error.is(Errno::EEXIST) => Err(ticket.name.taken()),
             stored => self.about(stored).map(|()| ticket),
@@ -123,11 +145,18 @@ impl Keyring {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
             read => Stored::decode(&*read?).unwrap_or_default(),
         };
+        let rights = Rights {
+            is_read_only: stored.is_read_only,
+            sets_owners: stored.sets_owners,
+            top: RemotePath::from_wire(stored.top).unwrap_or_default(),
+            expires: stored.expires_seconds.map(|seconds| Timestamp::new(seconds, 0)),
+            is_metrics_only: stored.is_metrics_only,
+        };
         Ok(Some(Issued {
             name: name.clone(),
-            rights: Rights { is_read_only: stored.is_read_only, sets_owners: stored.sets_owners },
             created: Timestamp::new(stored.created_seconds, 0),
-            digest: stored.digest,
+            digest: if rights.are_limited() { stored.limited_digest } else { stored.digest },
+            rights,
         }))
     }
 
@@ -153,7 +182,7 @@ impl Keyring {
             Some(earlier) => Ticket { addresses: vec![address], ..earlier.clone() },
             None => {
                 issued.iter().try_for_each(|_| self.revoke(&name))?;
-                self.issue(name, Rights::default(), purpose, vec![address])?
+                self.issue(name, &Rights::default(), purpose, vec![address])?
             }
         };
         self.serve_with(ticket)

@@ -1,7 +1,9 @@
 //! Where a listener's tickets are recorded: a [`Keyring`](crate::Keyring), or a cluster's database.
 
+use std::time::{Duration, SystemTime};
+
 use async_trait::async_trait;
-use larder_proto::{Errno, Error, Result, Timestamp};
+use larder_proto::{Errno, Error, RemotePath, Result, Timestamp};
 use subtle::ConstantTimeEq;
 
 use crate::TicketName;
@@ -15,11 +17,16 @@ pub trait Register: Send + Sync {
     async fn edition(&self) -> Result<Option<u128>>;
 }
 
-/// What a ticket's holder may do besides reading.
-#[derive(Clone, Copy, Debug, Default)]
+/// What a ticket's holder may do. The default is to read and write the whole export, for ever.
+#[derive(Clone, Debug, Default)]
 pub struct Rights {
     pub is_read_only: bool,
     pub sets_owners: bool,
+    /// The directory of the export that is the holder's root.
+    pub top: RemotePath,
+    pub expires: Option<Timestamp>,
+    /// It makes no call at all.
+    pub is_metrics_only: bool,
 }
 
 /// What is remembered of a ticket. Its secret is not.
@@ -28,6 +35,24 @@ pub struct Issued {
     pub rights: Rights,
     pub created: Timestamp,
     pub digest: Vec<u8>,
+}
+
+impl Rights {
+    /// Whether they have a limit that the first release would ignore. A register keeps the digest of
+    /// such a ticket where that release does not look, so that it refuses the ticket.
+    pub fn are_limited(&self) -> bool {
+        !self.top.is_root() || self.expires.is_some() || self.is_metrics_only
+    }
+
+    /// `None` if they never end.
+    pub fn time_left(&self) -> Option<Duration> {
+        let expires = SystemTime::from(self.expires?);
+        Some(expires.duration_since(SystemTime::now()).unwrap_or_default())
+    }
+
+    pub fn have_expired(&self) -> bool {
+        self.time_left() == Some(Duration::ZERO)
+    }
 }
 
 impl Issued {

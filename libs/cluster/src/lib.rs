@@ -20,6 +20,7 @@ mod loans;
 mod marks;
 mod nodes;
 mod office;
+mod reach;
 mod staging;
 mod store;
 mod tickets;
@@ -66,6 +67,7 @@ struct Cluster {
     seat: Arc<Seat>,
     chunks: Chunks,
     manifests: Manifests,
+    opened: reach::Opened,
     holds: Arc<Holds>,
     grace: Duration,
     retention: Retention,
@@ -80,6 +82,7 @@ impl Member {
             seat: Arc::default(),
             chunks: Chunks::new(bucket),
             manifests: Manifests::default(),
+            opened: Default::default(),
             holds: Arc::default(),
             grace: config.grace,
             retention: config.settings.retention,

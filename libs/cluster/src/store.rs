@@ -13,7 +13,7 @@ use larder_proto::{
     Version, wire,
 };
 use larder_server::store::{
-    Durability, Origin, Outcome, Pages, Pin, Prefix, Sought, Staging, Store, Watched,
+    Durability, Origin, Outcome, Pages, Pin, Prefix, Sought, Source, Staging, Store, Watched,
     unknown_conflict,
 };
 
@@ -88,22 +88,23 @@ impl Store for ClusterStore {
         let Some(node) = self.0.find(path).await? else { return Ok(None) };
         let node = node.unless_link(path)?;
         let content = Content::new(&self.0, node.expect_content()?, node.size);
+        self.0.opened.note(content.hold.id, path);
         Ok(Some(Arc::new(Pinned { content, attributes: node.attributes() })))
     }
 
     async fn may_have_only_grown(&self, earlier: &Prefix, current: &Attributes) -> bool {
         let compare = async {
-            let [old, new] = [&earlier.version, &current.version].map(nodes::origin);
-            let old = Content::revive(&self.0, old.ok_or(Errno::ESTALE)?).await?;
-            Content::new(&self.0, new.ok_or(Errno::ESTALE)?, current.size).begins_with(&old).await
+            let old = self.0.content_within(&earlier.version, &earlier.top).await?;
+            let old = Content::revive(&self.0, old).await?;
+            let new = nodes::origin(&current.version).ok_or(Errno::ESTALE)?;
+            Content::new(&self.0, new, current.size).begins_with(&old).await
         };
         compare.await.unwrap_or(false)
     }
 
     /// A version names its content, wherever that is now. A standby can do this too.
-    async fn pin_version(&self, _: &RemotePath, version: &Version) -> Result<Arc<dyn Pin>> {
-        let content =
-            Content::revive(&self.0, nodes::origin(version).ok_or(Errno::ESTALE)?).await?;
+    async fn pin_version(&self, Source { version, top, .. }: Source<'_>) -> Result<Arc<dyn Pin>> {
+        let content = Content::revive(&self.0, self.0.content_within(version, top).await?).await?;
         let nameless = Attributes::of_new_file(0, Timestamp::default());
         let attributes = Attributes { size: content.size, version: version.clone(), ..nameless };
         Ok(Arc::new(Pinned { content, attributes }))

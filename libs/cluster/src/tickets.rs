@@ -2,8 +2,9 @@
 
 use async_trait::async_trait;
 use larder_access::{Identity, Issued, Purpose, Register, Rights, TICKETS_MAX, Ticket, TicketName};
-use larder_proto::{Result, Timestamp};
+use larder_proto::{RemotePath, Result, Timestamp};
 use tokio_postgres::Row;
+use tokio_postgres::types::ToSql;
 
 use crate::Metadata;
 use crate::database::damaged;
@@ -37,7 +38,7 @@ impl Metadata {
     pub async fn issue(
         &self,
         name: TicketName,
-        Rights { is_read_only, sets_owners }: Rights,
+        rights: &Rights,
         addresses: Vec<String>,
     ) -> Result<Ticket> {
         let ticket = Ticket::generate(
@@ -52,14 +53,23 @@ impl Metadata {
         {
             return Err(TicketName::too_many());
         }
-        let sql =
-            "INSERT INTO tickets VALUES ($1, $2, $3, $4, $5) ON CONFLICT DO NOTHING RETURNING name";
-        let (name, digest, now) =
-            (ticket.name.as_str(), ticket.digest(), Timestamp::now().seconds());
-        match connection
-            .first(sql, &[&name, &&digest[..], &is_read_only, &now, &sets_owners])
-            .await?
-        {
+        let sql = "INSERT INTO tickets VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9)
+            ON CONFLICT DO NOTHING RETURNING name";
+        let digest = ticket.digest();
+        let (full, limited) =
+            if rights.are_limited() { (&[][..], Some(&digest[..])) } else { (&digest[..], None) };
+        let columns: [&(dyn ToSql + Sync); _] = [
+            &ticket.name.as_str(),
+            &full,
+            &rights.is_read_only,
+            &Timestamp::now().seconds(),
+            &rights.sets_owners,
+            &limited,
+            &rights.top.as_bytes(),
+            &rights.expires.map(|at| at.seconds()),
+            &rights.is_metrics_only,
+        ];
+        match connection.first(sql, &columns).await? {
             Some(_) => Ok(ticket),
             None => Err(ticket.name.taken()),
         }
@@ -99,8 +109,11 @@ fn issued(row: &Row) -> Result<Issued> {
         rights: Rights {
             is_read_only: row.get("is_read_only"),
             sets_owners: row.get("sets_owners"),
+            top: RemotePath::from_wire(row.get::<_, Vec<u8>>("top").into())?,
+            expires: row.get::<_, Option<_>>("expires_seconds").map(|it| Timestamp::new(it, 0)),
+            is_metrics_only: row.get("is_metrics_only"),
         },
         created: Timestamp::new(row.get("created_seconds"), 0),
-        digest: row.get("digest"),
+        digest: row.get::<_, Option<_>>("limited_digest").unwrap_or_else(|| row.get("digest")),
     })
 }

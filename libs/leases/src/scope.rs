@@ -152,6 +152,14 @@ impl Touch {
         *path == self.path || (self.is_deep && path.is_within(&self.path))
     }
 
+    /// What it alters at or below `top`.
+    pub fn part_within(&self, top: &RemotePath) -> Option<Self> {
+        if self.path.is_within(top) {
+            return Some(self.clone());
+        }
+        self.reaches(top).then(|| Self::deep(top.clone()))
+    }
+
     /// Whether either could alter or move the other's entry.
     pub fn meets(&self, other: &Self) -> bool {
         self.reaches(&other.path) || other.reaches(&self.path)

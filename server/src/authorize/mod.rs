@@ -4,9 +4,11 @@
 //! Nothing else can make an [`Authorized`] path, and the export accepts no other from a call. A
 //! lease's messages pass [`Grant::admit`] whole. Paths in replies go back through [`Grant::reveal`].
 //!
-//! Every ticket has the whole export, so a path is the same on both sides.
+//! A ticket has a *top*: the directory that its holder sees as the root. What a call names by hash,
+//! version or id counts only if it is found at or below that, so such lookups take [`Grant::top`].
 
 mod paths;
+mod realm;
 
 use std::cell::OnceCell;
 use std::marker::PhantomData;
@@ -14,12 +16,14 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use larder_access::Client;
-use larder_leases::Lock;
+use larder_leases::{Lock, Touch};
 use larder_proto::wire::{self, Lease};
-use larder_proto::{AttributeUpdate, Change, Conflict, Errno, Error, RemotePath, Result};
+use larder_proto::{Action, AttributeUpdate, Change, Conflict, Errno, Error, RemotePath, Result};
 
 use self::paths::Paths;
+pub(crate) use self::realm::Realm;
 use crate::commons::Commons;
+use crate::store::unknown_conflict;
 
 pub(crate) trait Purpose: Clone {
     const CHANGES: bool;
@@ -70,13 +74,40 @@ impl<P> Grant<P> {
         &self.client
     }
 
+    pub(crate) fn top(&self) -> &RemotePath {
+        &self.client.rights.top
+    }
+
+    pub(crate) fn realm(&self) -> Realm {
+        Realm::of(self.top())
+    }
+
     pub(crate) fn path(&self, sent: Bytes) -> Result<Authorized<P>> {
         Ok(Authorized(self.inward(sent)?, PhantomData))
+    }
+
+    /// A path that new content is to go to.
+    pub(crate) fn file(&self, sent: Bytes) -> Result<Authorized<P>> {
+        if sent.is_empty() && !self.top().is_root() {
+            return Err(Errno::EISDIR.into());
+        }
+        self.path(sent)
     }
 
     pub(crate) fn change(&self, sent: wire::Change) -> Result<Authorized<P, Change>> {
         let change = Change::from_wire(sent, |path| self.inward(path))?;
         self.client.check_owner(change.action.owner())?;
+        // The top's own name is in a directory that is not the client's.
+        let names_top = |touch: &Touch| touch.is_naming && touch.path == *self.top();
+        if !self.top().is_root() && Touch::of(&change).iter().any(names_top) {
+            use Action::{Exchange, RemoveDirectory, RemoveFile, Rename};
+            return Err(match change.action {
+                RemoveDirectory | Rename { .. } | Exchange { .. } => Errno::EBUSY,
+                RemoveFile => Errno::EISDIR,
+                _ => Errno::EEXIST,
+            }
+            .into());
+        }
         Ok(Authorized(change, PhantomData))
     }
 
@@ -94,25 +125,27 @@ impl<P> Grant<P> {
 
     /// The path of a conflict, which a call names only by its id. Fails if it is not the client's.
     pub(crate) fn path_of(&self, conflict: &Conflict) -> Result<Authorized<P>> {
+        if !conflict.path.parent().unwrap_or_default().is_within(self.top()) {
+            return Err(unknown_conflict(conflict.id));
+        }
         Ok(Authorized(conflict.path.clone(), PhantomData))
     }
 
     /// A message about leases, with its paths as the export knows them.
     pub(crate) fn admit<T: Paths>(&self, mut sent: T) -> Result<T> {
         let refusal = OnceCell::new();
-        sent.map_paths(&|path| match self.inward(path) {
-            Ok(path) => path.to_bytes(),
-            Err(error) => {
-                let _ = refusal.set(error);
-                Bytes::new()
-            }
+        sent.map_paths(&|path| {
+            let path = self.inward(path).map_err(|error| refusal.set(error));
+            path.ok().map(|path| path.to_bytes())
         });
         refusal.into_inner().map_or(Ok(sent), Err)
     }
 
-    /// A reply or an error, with its paths as the client knows them.
+    /// A reply or an error, with its paths as the client knows them. Parts with other paths are left out.
     pub(crate) fn reveal<T: Paths>(&self, mut reply: T) -> T {
-        reply.map_paths(&|path| self.outward(path));
+        if !self.top().is_root() {
+            reply.map_paths(&|path| self.outward(path));
+        }
         reply
     }
 
@@ -123,12 +156,17 @@ impl<P> Grant<P> {
 
     /// The export's path for one that the client has sent.
     fn inward(&self, sent: Bytes) -> Result<RemotePath> {
-        RemotePath::from_wire(sent)
+        let path = RemotePath::from_wire(sent)?;
+        if self.top().is_root() {
+            return Ok(path);
+        }
+        path.moved(&RemotePath::root(), self.top()).ok_or(Errno::EINVAL)?
     }
 
     /// The reverse.
-    fn outward(&self, path: Bytes) -> Bytes {
-        path
+    fn outward(&self, path: Bytes) -> Option<Bytes> {
+        let path = RemotePath::from_wire(path).ok()?;
+        Some(path.moved(self.top(), &RemotePath::root())?.ok()?.to_bytes())
     }
 }
 

@@ -3,18 +3,21 @@
 use bytes::Bytes;
 use larder_proto::wire::attend_reply::{self, Reply};
 use larder_proto::wire::attend_request::{self, Request};
-use larder_proto::{Error, Result, wire};
+use larder_proto::{Errno, Error, Result, wire};
+
+type Map<'a> = &'a dyn Fn(Bytes) -> Option<Bytes>;
 
 pub(crate) trait Paths {
-    fn map_paths(&mut self, map: &dyn Fn(Bytes) -> Bytes);
+    /// False if `map` has nothing for a path that it cannot do without. That path is then empty.
+    fn map_paths(&mut self, map: Map) -> bool;
 }
 
 /// Lists, for each message, the fields that are paths or hold some.
 macro_rules! paths_in {
     ($($message:ty { $($field:ident),* })*) => {$(
         impl Paths for $message {
-            fn map_paths(&mut self, map: &dyn Fn(Bytes) -> Bytes) {
-                $(self.$field.map_paths(map);)*
+            fn map_paths(&mut self, map: Map) -> bool {
+                $(self.$field.map_paths(map))&*
             }
         }
     )*};
@@ -39,8 +42,6 @@ paths_in! {
     wire::batch_reply::Result { outcome, skipped }
     wire::Conflict { path }
     wire::ConflictPage { conflicts }
-    wire::Error { link }
-    wire::Event { path, to }
     wire::Events { events }
     wire::LeasedEntry { path }
     wire::Link { path }
@@ -50,7 +51,7 @@ paths_in! {
 }
 
 impl Paths for Request {
-    fn map_paths(&mut self, map: &dyn Fn(Bytes) -> Bytes) {
+    fn map_paths(&mut self, map: Map) -> bool {
         match self {
             Self::Hello(hello) => hello.map_paths(map),
             Self::Own(own) => own.map_paths(map),
@@ -61,13 +62,13 @@ impl Paths for Request {
             | Self::Acknowledge(_)
             | Self::Release(_)
             | Self::Downgrade(_)
-            | Self::Leave(_) => {}
+            | Self::Leave(_) => true,
         }
     }
 }
 
 impl Paths for Reply {
-    fn map_paths(&mut self, map: &dyn Fn(Bytes) -> Bytes) {
+    fn map_paths(&mut self, map: Map) -> bool {
         match self {
             Self::CallBack(call_back) => call_back.map_paths(map),
             Self::Refused(refused) => refused.map_paths(map),
@@ -78,29 +79,45 @@ impl Paths for Reply {
             | Self::Queued(_)
             | Self::Owned(_)
             | Self::Recall(_)
-            | Self::Probe(_) => {}
+            | Self::Probe(_) => true,
         }
     }
 }
 
 impl Paths for Bytes {
-    fn map_paths(&mut self, map: &dyn Fn(Bytes) -> Bytes) {
-        *self = map(std::mem::take(self));
+    fn map_paths(&mut self, map: Map) -> bool {
+        map(std::mem::take(self)).map(|mapped| *self = mapped).is_some()
+    }
+}
+
+impl Paths for wire::Event {
+    fn map_paths(&mut self, map: Map) -> bool {
+        self.path.map_paths(map) & (self.to.is_empty() || self.to.map_paths(map))
+    }
+}
+
+impl Paths for wire::Error {
+    fn map_paths(&mut self, map: Map) -> bool {
+        if self.link.as_mut().is_some_and(|link| !link.map_paths(map)) {
+            *self = Error::new(Errno::ENOENT, "the ticket's directory is gone").into();
+        }
+        true
     }
 }
 
 impl Paths for Error {
-    fn map_paths(&mut self, map: &dyn Fn(Bytes) -> Bytes) {
+    fn map_paths(&mut self, map: Map) -> bool {
         if self.link().is_some() {
             let mut sent = wire::Error::from(self.clone());
             sent.map_paths(map);
             *self = sent.into();
         }
+        true
     }
 }
 
 impl<T: Paths> Paths for Result<T> {
-    fn map_paths(&mut self, map: &dyn Fn(Bytes) -> Bytes) {
+    fn map_paths(&mut self, map: Map) -> bool {
         match self {
             Ok(reply) => reply.map_paths(map),
             Err(error) => error.map_paths(map),
@@ -109,17 +126,15 @@ impl<T: Paths> Paths for Result<T> {
 }
 
 impl<T: Paths> Paths for Option<T> {
-    fn map_paths(&mut self, map: &dyn Fn(Bytes) -> Bytes) {
-        if let Some(part) = self {
-            part.map_paths(map);
-        }
+    fn map_paths(&mut self, map: Map) -> bool {
+        self.take_if(|part| !part.map_paths(map));
+        true
     }
 }
 
 impl<T: Paths> Paths for Vec<T> {
-    fn map_paths(&mut self, map: &dyn Fn(Bytes) -> Bytes) {
-        for part in self {
-            part.map_paths(map);
-        }
+    fn map_paths(&mut self, map: Map) -> bool {
+        self.retain_mut(|part| part.map_paths(map));
+        true
     }
 }

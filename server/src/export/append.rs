@@ -3,12 +3,14 @@
 use std::ops::Range;
 use std::time::Duration;
 
+use larder_proto::RemotePath;
 use larder_proto::limits::CHUNK_BYTES_MAX;
 use larder_proto::wire::upload_request::publish as sent;
 use larder_proto::{Attributes, Errno, Error, Result, Version, wire};
 
 use super::{Authority, ChangeKind, Export};
 use crate::once::{Intent, Outcome};
+use crate::store::Source;
 use crate::store::{
     Durability, Publish, Replacing, Staging, Tail, Usage, changed_meanwhile, within_a_file,
 };
@@ -133,7 +135,10 @@ impl Export {
         // A batch has flushed its content before this is staged.
         publish.durability = Durability::Now;
         let whole = self.store.stage(&publish.path, false).await?;
-        let kept = whole.keep(&publish.path, &file.version, Vec::from([0..file.size; 1])).await;
+        let (path, top) = (&publish.path, &RemotePath::root());
+        let kept = whole
+            .keep(Source { path, version: &file.version, top }, Vec::from([0..file.size; 1]))
+            .await;
         kept.map_err(|error| if error.is(Errno::ESTALE) { changed_meanwhile() } else { error })?;
         for piece in pieces(tail.clone()) {
             let offset = file.size + (piece.start - tail.start);

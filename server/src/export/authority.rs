@@ -47,7 +47,10 @@ impl Export {
         id: Option<wire::ChangeId>,
         sent: Option<wire::Authority>,
     ) -> Result<Authority> {
-        Ok(Authority { id: ChangeId::from_wire(id)?, ..self.shared_authority(grant, sent)? })
+        Ok(Authority {
+            id: ChangeId::from_wire(id, grant.realm())?,
+            ..self.shared_authority(grant, sent)?
+        })
     }
 
     /// What the steps of a batch share. It names no change itself.
@@ -74,7 +77,7 @@ impl Export {
             uploader: None,
             maker: sent.proxy.map(ProxyId),
             tokens: sent.tokens.into_iter().map(Token).collect(),
-            order: Order::from_wire(sent.order)?,
+            order: Order::from_wire(sent.order, grant.realm())?,
             required: sent.required.map(Token),
             file: sent.file.map(FileId),
             proposal: Proposal::default(),
@@ -93,7 +96,7 @@ impl Authority {
 
     /// For one step of a batch, which is withdrawn with the batch.
     pub(super) fn for_step(&self, id: wire::ChangeId, proposal: Proposal) -> Result<Self> {
-        let mut id = ChangeId::from_wire(Some(id))?;
+        let mut id = ChangeId::from_wire(Some(id), self.grant.realm())?;
         id.is_batched = true;
         let is_withdrawn = self.is_withdrawn.child_token();
         let mut step = Self { id, proposal, is_withdrawn, ..self.clone() };

@@ -9,6 +9,7 @@ use larder_proto::{
 
 use super::Export;
 use super::first_release::AtTarget;
+use crate::authorize::Realm;
 
 /// `seen` is what the change removes, replaces or alters; empty if there was nothing.
 pub(super) enum Expected {
@@ -35,6 +36,7 @@ impl Expected {
     pub(super) async fn check(
         &self,
         export: &Export,
+        realm: Realm,
         change: &Change,
         current: &Result<Option<Attributes>>,
     ) -> Result<Verdict> {
@@ -46,15 +48,17 @@ impl Expected {
         let at_target = replaced.as_ref().map_or(at_source, Option::as_ref);
         let (seen, source) = match self {
             Self::Everywhere { seen, source } => (seen, source),
-            Self::FirstRelease(it) => return it.check(export, change, at_source, at_target).await,
+            Self::FirstRelease(it) => {
+                return it.check(export, realm, change, at_source, at_target).await;
+            }
         };
         match at_target {
             None if is_removal(change) => return Ok(Verdict::Done(None)),
             None => {}
-            Some(found) => expect(export, target, found, seen).await?,
+            Some(found) => expect(export, realm, target, found, seen).await?,
         }
         if change.action.target().is_some() {
-            expect(export, &change.path, at_source.ok_or(Errno::ENOENT)?, source).await?;
+            expect(export, realm, &change.path, at_source.ok_or(Errno::ENOENT)?, source).await?;
         }
         Ok(Verdict::Holds)
     }
@@ -67,12 +71,14 @@ pub(super) fn is_removal(change: &Change) -> bool {
 /// Fails unless `found` is the entry that a step calls `name`.
 pub(super) async fn expect(
     export: &Export,
+    realm: Realm,
     path: &RemotePath,
     found: &Attributes,
     name: &Version,
 ) -> Result<()> {
     let name_of = |entry: &Attributes| name_in_steps(entry.kind, entry.file_id, &entry.version);
-    let expected = export.once.made_by(name).await?.map_or_else(|| name.clone(), |it| name_of(&it));
+    let expected =
+        export.once.made_by(name, realm).await?.map_or_else(|| name.clone(), |it| name_of(&it));
     if export.store.is_same_content(&name_of(found), &expected)
         || Bug::RemovesUnchecked.is_planted()
     {

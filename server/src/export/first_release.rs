@@ -13,6 +13,7 @@ use parking_lot::Mutex;
 
 use super::expected::{Verdict, expect, is_removal};
 use super::{Authority, Export};
+use crate::authorize::Realm;
 use crate::once::{Attempt, Outcome};
 
 /// A rename follows the making of its file closely.
@@ -76,6 +77,7 @@ impl AtTarget {
     pub(super) async fn check(
         &self,
         export: &Export,
+        realm: Realm,
         change: &Change,
         at_source: Option<&Attributes>,
         at_target: Option<&Attributes>,
@@ -85,7 +87,7 @@ impl AtTarget {
             None => {}
             Some(found) if found.kind != Kind::Directory => {
                 let target = change.paths().last().unwrap_or(&change.path);
-                expect(export, target, found, &self.seen).await?;
+                expect(export, realm, target, found, &self.seen).await?;
             }
             Some(found) if matches!(change.action, Action::MakeDirectory { .. }) => {
                 return Ok(Verdict::Done(Some(found.clone().into())));

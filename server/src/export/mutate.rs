@@ -114,7 +114,7 @@ impl Export {
         // take that for their own content.
         let checked = current.filter(|it| it.kind == Kind::File && expected.is_some());
         let verdict = match expected.filter(|_| !is_resumed) {
-            Some(expected) => expected.check(self, change, &found).await?,
+            Some(expected) => expected.check(self, authority.grant.realm(), change, &found).await?,
             None => Verdict::Holds,
         };
         let is_doubtful = match verdict {

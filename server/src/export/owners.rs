@@ -1,11 +1,12 @@
 //! Answers questions about who is using a file.
 
 use larder_leases::{Lock, LockMode, ProxyId};
-use larder_proto::{Result, wire};
+use larder_proto::{FileId, Result, wire};
 
 use super::Export;
-use crate::authorize::{Authorized, ToRead};
+use crate::authorize::{Authorized, Grant, ToRead};
 use crate::leases;
+use crate::store::Sought;
 
 impl Export {
     pub(crate) fn sharing(&self, path: &Authorized<ToRead>) -> wire::Sharing {
@@ -15,10 +16,27 @@ impl Export {
     /// The mode of a lock that would stand in the way of `wanted`.
     pub(crate) async fn test_lock(
         &self,
+        grant: &Grant<ToRead>,
         asker: ProxyId,
         wanted: &Authorized<ToRead, Lock>,
     ) -> Result<Option<LockMode>> {
-        leases::test_lock(self, asker, wanted).await
+        let file = self.file_within(grant, wanted).await?;
+        leases::test_lock(self, asker, &Lock { file, ..Lock::clone(wanted) }).await
+    }
+
+    /// The file that a lock is to go on. To a client that has only a subtree, any file that is not
+    /// found there is as one that was removed: its lock meets nobody's outside.
+    pub(crate) async fn file_within(&self, grant: &Grant<ToRead>, lock: &Lock) -> Result<FileId> {
+        let (&Lock { file, inode, .. }, top) = (lock, grant.top());
+        if top.is_root() {
+            return Ok(file);
+        }
+        let last_path = lock.path.clone().unwrap_or_default();
+        let is_within = self.expect_file(&last_path, file).await.is_ok() || {
+            let found = self.store.locate(Sought { file, last_path, inode }).await?;
+            found.is_some_and(|path| path.is_within(top))
+        };
+        Ok(if is_within { file } else { grant.realm().stranger(file) })
     }
 
     /// Whether another proxy or a program has a lock or an exclusive session on the file.

@@ -85,7 +85,7 @@ impl Export {
             let result = match attempt.result_of(id) {
                 Some(result) => result,
                 None => {
-                    export.once.recall(&attempt, [&expected.seen]);
+                    export.once.recall(&attempt, [&expected.seen], authority.grant.realm());
                     if attempt.bars(&publish.path) {
                         expected.seen = Version::of_no_file();
                     }
@@ -212,7 +212,7 @@ impl Export {
         let current = self.store.lookup(&publish.path).await?;
         let is_as_seen = match &current {
             Some(current) => {
-                let seen = self.once.resolve(&expected.seen).await?;
+                let seen = self.once.resolve(&expected.seen, authority.grant.realm()).await?;
                 self.store.still_has_content(&current.version, &seen).await
             }
             None => expected.seen.is_empty(),

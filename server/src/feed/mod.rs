@@ -73,9 +73,10 @@ impl Feed {
     pub(crate) async fn subscribe(
         self: &Arc<Self>,
         proxy: Option<ProxyId>,
+        top: RemotePath,
         tree: Option<RemotePath>,
     ) -> Result<Subscription> {
-        let subscriber = Arc::new(Subscriber::new(self.directory_bytes.clone(), proxy, tree));
+        let subscriber = Arc::new(Subscriber::new(self.directory_bytes.clone(), proxy, top, tree));
         {
             let state = &mut *self.state.lock();
             if state.reporter.is_none()
@@ -99,9 +100,12 @@ impl Feed {
 
     /// A proxy is about to learn of `directory`, and may be asked to watch it before it can say so.
     pub(crate) async fn anticipate(&self, proxy: ProxyId, directory: &RemotePath) {
-        let is_its = |it: &&Arc<Subscriber>| it.proxy == Some(proxy);
-        let subscriber = self.state.lock().subscribers.iter().find(is_its).cloned();
-        if let Some(subscriber) = subscriber {
+        let is_its =
+            |it: &&Arc<Subscriber>| it.proxy == Some(proxy) && directory.is_within(&it.top);
+        // Anybody can name a proxy, and must not take its place.
+        let subscribers =
+            Vec::from_iter(self.state.lock().subscribers.iter().filter(is_its).cloned());
+        for subscriber in subscribers {
             self.add(&subscriber, directory).await;
         }
     }

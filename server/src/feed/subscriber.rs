@@ -23,6 +23,8 @@ pub(super) struct Subscriber {
     failure: SetOnce<Error>,
     /// Its own changes are left out.
     pub(super) proxy: Option<ProxyId>,
+    /// Its client's root. It hears of nothing outside.
+    pub(super) top: RemotePath,
     /// It hears of all that is at or below this.
     pub(super) tree: Option<RemotePath>,
     /// It hears of the entries directly in these.
@@ -34,13 +36,15 @@ impl Subscriber {
     pub(super) fn new(
         all_bytes: Arc<AtomicUsize>,
         proxy: Option<ProxyId>,
+        top: RemotePath,
         tree: Option<RemotePath>,
     ) -> Self {
-        let queue = EventQueue::new(tree.clone().unwrap_or_default());
+        let queue = EventQueue::new(tree.as_ref().unwrap_or(&top).clone());
         Self {
             queue,
             failure: SetOnce::new(),
             proxy,
+            top,
             tree,
             directories: Mutex::default(),
             all_bytes,
@@ -73,7 +77,7 @@ impl Subscriber {
     /// Forgets its directories. It asks for those again that it still needs.
     pub(super) fn start_afresh(&self) {
         if self.forget_directories() {
-            self.queue.push(Event::rescan(RemotePath::root()));
+            self.queue.push(Event::rescan(self.top.clone()));
         }
     }
 
@@ -104,7 +108,9 @@ impl Subscriber {
     pub(super) fn tell(&self, event: &Event, maker: Option<ProxyId>) {
         if let (EventKind::RenamedTo(to), true) = (&event.kind, event.is_directory) {
             for directory in self.directories_within(&event.path) {
-                if let Some(Ok(moved)) = directory.moved(&event.path, to) {
+                if let Some(Ok(moved)) = directory.moved(&event.path, to)
+                    && moved.is_within(&self.top)
+                {
                     self.add(&moved);
                 }
             }
@@ -112,19 +118,24 @@ impl Subscriber {
         if maker.is_some() && maker == self.proxy {
             return;
         }
-        if let Some(shown) = event.shown(|path| self.sees(path).then(|| path.clone())) {
-            self.queue.push(shown);
-        } else if let Some(tree) = &self.tree
-            && !matches!(event.kind, EventKind::Written | EventKind::Restamped)
-            && event.paths().any(|above| tree.is_within(above))
-        {
-            self.queue.push(Event::rescan(tree.clone()));
+        let replaces = |below: &RemotePath| {
+            !matches!(event.kind, EventKind::Written | EventKind::Restamped)
+                && event.paths().any(|above| below.is_within(above))
+        };
+        let tree = self.tree.as_ref().unwrap_or(&self.top);
+        // To its client, nothing can happen to the root's name.
+        let shown = event.shown(|path| self.sees(path).then(|| path.clone()));
+        match shown.filter(|it| it.kind == EventKind::Rescan || !replaces(&self.top)) {
+            Some(shown) => self.queue.push(shown),
+            None if replaces(tree) => self.queue.push(Event::rescan(tree.clone())),
+            None => {}
         }
     }
 
     fn sees(&self, path: &RemotePath) -> bool {
+        let directory = path.parent().filter(|_| *path != self.top).unwrap_or_else(|| path.clone());
         self.tree.as_ref().is_some_and(|tree| path.is_within(tree))
-            || self.directories.lock().contains_key(&path.parent().unwrap_or_default())
+            || self.directories.lock().contains_key(&directory)
     }
 }
 
@@ -146,7 +157,7 @@ mod tests {
     async fn subscriber_starts_afresh_once_all_paths_take_too_much() {
         let others = ALL_BYTES_MAX - 10;
         let all = Arc::new(AtomicUsize::new(others));
-        let subscriber = Subscriber::new(all.clone(), None, None);
+        let subscriber = Subscriber::new(all.clone(), None, RemotePath::root(), None);
         let [a, b] = [b"a", b"b"].map(|name| RemotePath::parse(name).unwrap());
         subscriber.add(&a);
         subscriber.add(&b);

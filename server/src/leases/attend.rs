@@ -6,12 +6,13 @@ use std::sync::Arc;
 use futures::{StreamExt, stream};
 use larder_access::Client;
 use larder_leases::{
-    Caller, Claim, Delegation, Holdings, Lock, Request as Ask, Role, Ticket, Token,
+    Caller, Claim, Delegation, Holdings, Lock, Millis, Request as Ask, Role, Ticket, Token,
 };
 use larder_proto::wire::attend_reply::{Owned, Refused, Reply, Welcome};
 use larder_proto::wire::attend_request::{Own, Request};
 use larder_proto::{Errno, Error, Result, required, sanitize, wire};
 use tokio::sync::mpsc;
+use tokio::time::Instant;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Status, Streaming};
 
@@ -32,7 +33,9 @@ pub(crate) async fn serve(
     mut requests: Streaming<wire::AttendRequest>,
 ) -> Result<Replies<wire::AttendReply>, Status> {
     let (client, first) = (grant.client().clone(), requests.message().await?);
-    let Some(Request::Hello(hello)) = grant.admit(first.and_then(|first| first.request))? else {
+    let Request::Hello(hello) =
+        admit(&export, &grant, required(first.and_then(|it| it.request), "hello")?).await?
+    else {
         return Err(Error::protocol("a lease starts with hello").into());
     };
     let (caller, mut role) =
@@ -84,6 +87,7 @@ pub(crate) async fn serve(
                 role,
                 name,
                 ticket: client.name.clone(),
+                top: grant.top().clone(),
                 outbox: Some(outbox),
             },
         );
@@ -111,7 +115,7 @@ pub(crate) async fn serve(
     // Before the proxy can rely on the lease, a restarted server must know to wait for it.
     leases.record(caller.proxy).await?;
     let welcome = Welcome {
-        term_ms: export.within_term(leases.term.as_millis() as u64)?,
+        term_ms: granted_term(&export, &client, leases.term.as_millis() as Millis)?,
         tokens: tokens.iter().map(|token| token.0).collect(),
     };
 
@@ -120,21 +124,51 @@ pub(crate) async fn serve(
         while let Ok(Some(wire::AttendRequest { request: Some(request) })) =
             requests.message().await
         {
-            let handled = inward.admit(request).and_then(|it| handle(&export, &client, caller, it));
-            if let Err(error) = handled {
+            let admitted = admit(&export, &inward, request).await;
+            if let Err(error) = admitted.and_then(|it| handle(&export, &client, caller, it)) {
                 tracing::warn!("dropping a proxy's stream: {error}");
                 break;
             }
         }
-        let mut state = export.leases.state.lock();
-        if let Some(seat) =
-            state.seats.get_mut(&caller.proxy).filter(|seat| seat.generation == caller.generation)
+        let leases = &export.leases;
+        if let Some(seat) = leases
+            .state
+            .lock()
+            .seats
+            .get_mut(&caller.proxy)
+            .filter(|seat| seat.generation == caller.generation)
         {
             seat.outbox = None;
+        }
+        // No term has gone beyond the ticket's end, so nobody need wait for this proxy after that.
+        if let Some(ends) = client.ends.filter(|ends| *ends < Instant::now() + leases.term) {
+            tokio::time::sleep_until(ends).await;
+            leases.step(|state, now| state.arbiter.leave(caller, now));
         }
     });
     let replies = stream::iter([Reply::Welcome(welcome)]).chain(ReceiverStream::new(replies));
     Ok(replies.map(move |reply| Ok(wire::AttendReply { reply: Some(grant.reveal(reply)) })).boxed())
+}
+
+/// A lock names its file by id, so that is checked as well as the paths.
+async fn admit(export: &Export, grant: &Grant<ToRead>, request: Request) -> Result<Request> {
+    let mut request = grant.admit(request)?;
+    let locks = match &mut request {
+        Request::Hello(hello) => &mut hello.locks[..],
+        Request::Lock(asked) => asked.lock.as_mut_slice(),
+        _ => &mut [],
+    };
+    for lock in locks {
+        lock.file = export.file_within(grant, &lock.clone().try_into()?).await?.0;
+    }
+    Ok(request)
+}
+
+/// A lease ends with the server's term, and with its ticket.
+fn granted_term(export: &Export, client: &Client, term: Millis) -> Result<Millis> {
+    let left = client.ends.map(|ends| (ends - Instant::now()).as_millis() as Millis);
+    // In a welcome, 0 has another meaning.
+    export.within_term(left.map_or(term, |left| term.min(left.max(1))))
 }
 
 fn handle(
@@ -152,7 +186,7 @@ fn handle(
     match request {
         Request::Renew(renew) => leases.step(|state, now| {
             if let Some(term) = state.arbiter.renew(caller, renew.progress, now) {
-                state.tell(caller.proxy, Reply::Renewed(export.within_term(term)?));
+                state.tell(caller.proxy, Reply::Renewed(granted_term(export, client, term)?));
             }
             Ok::<_, Error>(())
         })?,
@@ -181,7 +215,9 @@ fn handle(
             }
         }
         Request::Delegate(asked) => match to_change() {
-            Ok(_) => delegations::grant(export.leases.clone(), caller, asked)?,
+            Ok(grant) => {
+                delegations::grant(export.leases.clone(), caller, asked, grant.top().clone())?
+            }
             Err(error) => refuse(asked.token, error),
         },
         Request::Cede(cede) => delegations::cede(export, &to_change()?, caller, cede)?,

@@ -14,14 +14,19 @@ use crate::export::Export;
 /// As many as a holder names.
 const DIRECTORIES_MAX: usize = 256;
 
-pub(super) fn grant(leases: Arc<Leases>, caller: Caller, asked: Delegate) -> Result<()> {
+pub(super) fn grant(
+    leases: Arc<Leases>,
+    caller: Caller,
+    asked: Delegate,
+    ceiling: RemotePath,
+) -> Result<()> {
     let (token, purpose) = (Token(asked.token), Purpose::try_from(asked.purpose())?);
     if purpose == Purpose::Drain {
         return Err(Error::protocol("only a hello brings a delegation to drain"));
     }
     let directory = RemotePath::from_wire(asked.directory)?;
     let busy_tree = asked.busy_tree.map(RemotePath::from_wire).transpose()?;
-    let wish = Wish { token, directory, purpose, busy_tree };
+    let wish = Wish { token, directory, purpose, busy_tree, ceiling };
     let mut turn = leases.submit(Request::Delegate { caller, wish });
     tokio::spawn(async move {
         let admitted = turn.admitted().await;

@@ -6,7 +6,7 @@ mod file_locks;
 mod locking;
 mod roster;
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -61,6 +61,8 @@ struct Seat {
     role: Role,
     name: String,
     ticket: String,
+    /// The ticket's root.
+    top: RemotePath,
     _share: larder_access::Share,
     /// Taken away when the proxy stops reading, which ends its stream.
     outbox: Option<mpsc::Sender<Reply>>,
@@ -338,7 +340,8 @@ impl Leases {
     fn step<T>(self: &Arc<Self>, event: impl FnOnce(&mut State, Millis) -> T) -> T {
         let mut state = self.state.lock();
         let result = event(&mut state, self.started.elapsed().as_millis() as Millis);
-        for action in state.arbiter.take_actions() {
+        let mut actions = VecDeque::from(state.arbiter.take_actions());
+        while let Some(action) = actions.pop_front() {
             if let Action::Expired { proxy } = action {
                 let leases = self.clone();
                 self.unrecorded.send_modify(|count| *count += 1);
@@ -350,6 +353,7 @@ impl Leases {
                 });
             }
             state.carry_out(action);
+            actions.extend(state.arbiter.take_actions());
         }
         result
     }
@@ -386,12 +390,18 @@ impl State {
                 }
             }
             Action::CallBack { proxy, ticket, touches } => {
-                let touches = touches.iter().map(Into::into).collect();
-                self.tell(proxy, Reply::CallBack(CallBack { id: ticket.0, touches }));
+                let top = self.top_of(proxy);
+                let touches = touches.iter().filter_map(|touch| touch.part_within(&top));
+                self.call_back(proxy, ticket, touches.map(|touch| (&touch).into()).collect());
             }
             Action::CallBackDirectory { proxy, ticket, directory } => {
-                let touch = wire::Touch { only_entries: true, ..(&Touch::deep(directory)).into() };
-                self.tell(proxy, Reply::CallBack(CallBack { id: ticket.0, touches: vec![touch] }));
+                let top = self.top_of(proxy);
+                let touch = if directory.is_within(&top) {
+                    Some(wire::Touch { only_entries: true, ..(&Touch::deep(directory)).into() })
+                } else {
+                    (top.parent() == Some(directory)).then(|| (&Touch::shallow(top)).into())
+                };
+                self.call_back(proxy, ticket, Vec::from_iter(touch));
             }
             Action::RecallPart { proxy, token, scope } => {
                 let scope = Some((&scope).into());
@@ -404,6 +414,21 @@ impl State {
                     tracing::info!("the lease of {} has ended", seat.name);
                 }
             }
+        }
+    }
+
+    fn top_of(&self, proxy: ProxyId) -> RemotePath {
+        self.seats.get(&proxy).map(|seat| seat.top.clone()).unwrap_or_default()
+    }
+
+    /// A lease on a ticket's root is one on the directory around it. Its holder must neither hear of
+    /// the other entries there, nor hold up their changes.
+    fn call_back(&mut self, proxy: ProxyId, ticket: Ticket, touches: Vec<wire::Touch>) {
+        match self.seats.get(&proxy) {
+            Some(&Seat { generation, .. }) if touches.is_empty() => {
+                self.arbiter.acknowledge(Caller { proxy, generation }, ticket);
+            }
+            _ => self.tell(proxy, Reply::CallBack(CallBack { id: ticket.0, touches })),
         }
     }
 

@@ -4,6 +4,7 @@
 //! Only two things order them: an attempt waits for the result of the step that its [`Order`] names,
 //! and two attempts at the same step take turns.
 
+use crate::authorize::Realm;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -41,9 +42,10 @@ pub(crate) struct Attempt {
 }
 
 impl Order {
-    pub(crate) fn from_wire(sent: Option<wire::Order>) -> Result<Self> {
+    pub(crate) fn from_wire(sent: Option<wire::Order>, realm: Realm) -> Result<Self> {
         let wire::Order { after, floor } = sent.unwrap_or_default();
-        let after = (!after.is_empty()).then(|| Uuid::from_slice(&after));
+        let after =
+            (!after.is_empty()).then(|| Uuid::from_slice(&after).map(|id| realm.change(id)));
         Ok(Self { after: after.transpose().map_err(Error::protocol)?, floor })
     }
 

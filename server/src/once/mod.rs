@@ -37,6 +37,7 @@ pub(crate) use self::mark::result_to_wire;
 use self::mark_folder::MarkFolder;
 pub(crate) use self::marks::Marks;
 use crate::Office;
+use crate::authorize::Realm;
 use crate::store::Store;
 
 /// A repeat comes within a proxy's timeout: this covers 30 s at over 2,000 changes a second.
@@ -171,20 +172,28 @@ impl Once {
     }
 
     /// A proxy that has had no reply yet knows a version only by the id of the change that made it.
-    pub(crate) async fn resolve(&self, seen: &Version) -> Result<Version> {
-        Ok(self.made_by(seen).await?.map_or_else(|| seen.clone(), |it| it.version))
+    pub(crate) async fn resolve(&self, seen: &Version, realm: Realm) -> Result<Version> {
+        Ok(self.made_by(seen, realm).await?.map_or_else(|| seen.clone(), |it| it.version))
     }
 
     /// The entry that a change has made, moved or altered, if `id` is that of a known one.
-    pub(crate) async fn made_by(&self, id: &Version) -> Result<Option<Attributes>> {
+    pub(crate) async fn made_by(&self, id: &Version, realm: Realm) -> Result<Option<Attributes>> {
         let Some((id, is_second)) = maker_of(id) else { return Ok(None) };
-        let Some(outcome) = self.outcome_of(Uuid::from_bytes(id)).await? else { return Ok(None) };
+        let Some(outcome) = self.outcome_of(realm.change(Uuid::from_bytes(id))).await? else {
+            return Ok(None);
+        };
         Ok(if is_second { outcome.second.map(|it| *it) } else { outcome.attributes })
     }
 
     /// Remembers anew those steps in the mark that the next one `names`, for [`Self::made_by`].
-    pub(crate) fn recall<const N: usize>(&self, attempt: &Attempt, names: [&Version; N]) {
-        for id in names.into_iter().filter_map(|name| Some(Uuid::from_bytes(maker_of(name)?.0))) {
+    pub(crate) fn recall<const N: usize>(
+        &self,
+        attempt: &Attempt,
+        names: [&Version; N],
+        realm: Realm,
+    ) {
+        for (id, _) in names.into_iter().filter_map(maker_of) {
+            let id = realm.change(Uuid::from_bytes(id));
             if let Some(outcome) = attempt.outcome_of(id) {
                 self.fates.lock().insert_within(id, Fate::of(&outcome), 1, REMEMBERED_MAX);
             }
@@ -339,10 +348,10 @@ impl TryFrom<wire::Outcome> for Outcome {
 }
 
 impl ChangeId {
-    pub(crate) fn from_wire(sent: Option<wire::ChangeId>) -> Result<Self> {
+    pub(crate) fn from_wire(sent: Option<wire::ChangeId>, realm: Realm) -> Result<Self> {
         let sent = required(sent, "change id")?;
         Ok(Self {
-            id: Uuid::from_slice(&sent.id).map_err(Error::protocol)?,
+            id: realm.change(Uuid::from_slice(&sent.id).map_err(Error::protocol)?),
             first_epoch: sent.first_epoch,
             is_batched: false,
         })

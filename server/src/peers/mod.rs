@@ -9,13 +9,14 @@ use futures::StreamExt;
 use larder_access::{Client, Passes};
 use larder_proto::limits::{PEERS_AVOIDED_MAX, REPORT_KEYS_MAX, SITE_BYTES_MAX};
 use larder_proto::wire::join_request::{Hello, Report, Request};
-use larder_proto::{ChunkId, Errno, Error, Result, transport, wire};
+use larder_proto::{ChunkId, Errno, Error, RemotePath, Result, transport, wire};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 use tokio_stream::wrappers::WatchStream;
 use tonic::{Status, Streaming};
 
 use self::directory::{Directory, Place, Serial};
+use crate::authorize::Realm;
 use crate::service::Replies;
 
 const MEMBERS_MAX: usize = 1 << 14;
@@ -37,6 +38,8 @@ struct State {
 struct Member {
     hello: Hello,
     ticket: String,
+    /// A pass opens all that a member has, so it goes only to those who see the same files.
+    top: RemotePath,
     /// Mixed into its keys, so that each site has hints of its own.
     site: u64,
     pass: watch::Sender<String>,
@@ -83,7 +86,9 @@ impl Peers {
         let is_usable = |other| {
             let avoids = |id| asker.avoid.iter().take(PEERS_AVOIDED_MAX).any(|&it| it == id);
             members.get(&other).is_some_and(|it| {
-                other != serial && it.hello.site == own.hello.site && !avoids(it.hello.member)
+                other != serial
+                    && (&it.hello.site, &it.top) == (&own.hello.site, &own.top)
+                    && !avoids(it.hello.member)
             })
         };
         let Some(place) = directory.find(key, is_usable).filter(|_| !asker.is_direct) else {
@@ -135,9 +140,10 @@ impl Peers {
             tokio::spawn(self.clone().change_passes_after(client.clone()));
         }
         state.last_serial = state.last_serial.wrapping_add(1);
-        let (serial, site) = (state.last_serial, ChunkId::of(hello.site.as_bytes()).key());
+        let (ticket, top) = (client.name.clone(), client.rights.top.clone());
+        let (serial, site) = (state.last_serial, Realm::of(&top).site(&hello.site));
         state.serials.insert(hello.member, serial);
-        state.members.insert(serial, Member { hello, ticket: client.name.clone(), site, pass });
+        state.members.insert(serial, Member { hello, ticket, top, site, pass });
         Ok((serial, passes))
     }
 

@@ -54,8 +54,8 @@ pub trait Store: Send + Sync {
     async fn may_have_only_grown(&self, earlier: &Prefix, current: &Attributes) -> bool {
         earlier.file_id == current.file_id
     }
-    /// Pins a version that was at `path`, or fails with ESTALE.
-    async fn pin_version(&self, path: &RemotePath, version: &Version) -> Result<Arc<dyn Pin>>;
+    /// Fails with ESTALE if the version is gone.
+    async fn pin_version(&self, source: Source<'_>) -> Result<Arc<dyn Pin>>;
     /// Starts an empty file that is likely to be published at `path`.
     /// If it `may_divert`, this succeeds even where nothing can be published.
     async fn stage(&self, path: &RemotePath, may_divert: bool) -> Result<Arc<dyn Staging>>;
@@ -163,6 +163,16 @@ pub trait EditReporter: Send + Sync {
     fn take(&self) -> Vec<Event>;
 }
 
+/// A version that a client names.
+#[derive(Clone, Copy)]
+pub struct Source<'a> {
+    /// Where it was.
+    pub path: &'a RemotePath,
+    pub version: &'a Version,
+    /// The client's root. A version that has only been seen outside it counts as gone.
+    pub top: &'a RemotePath,
+}
+
 /// An entry, as a proxy last saw it.
 pub struct Sought {
     pub file: FileId,
@@ -236,24 +246,13 @@ pub trait Staging: Send + Sync {
     /// The `file_id` that it will have once it is published.
     fn file_id(&self) -> u64;
     async fn write(&self, offset: u64, data: Bytes, id: Option<ChunkId>) -> Result<()>;
-    /// Writes a chunk that the store already has somewhere. False if it finds none.
-    async fn reuse(&self, chunk: Chunk) -> Result<bool>;
+    /// Writes a chunk that the store already has in a file below `top`. False if it finds none.
+    async fn reuse(&self, chunk: Chunk, top: &RemotePath) -> Result<bool>;
     async fn zero(&self, range: Range<u64>) -> Result<()>;
-    /// Copies ranges of a version that was at `path` to the same offsets, or fails with ESTALE.
-    async fn keep(
-        &self,
-        path: &RemotePath,
-        version: &Version,
-        ranges: Vec<Range<u64>>,
-    ) -> Result<()>;
-    /// Fills `to` with the bytes at `from` of a version that was at `path`, or fails with ESTALE.
-    async fn copy(
-        &self,
-        path: &RemotePath,
-        version: &Version,
-        from: u64,
-        to: Range<u64>,
-    ) -> Result<()>;
+    /// Copies ranges of a version to the same offsets, or fails with ESTALE.
+    async fn keep(&self, source: Source<'_>, ranges: Vec<Range<u64>>) -> Result<()>;
+    /// Fills `to` with the bytes at `from` of a version, or fails with ESTALE.
+    async fn copy(&self, source: Source<'_>, from: u64, to: Range<u64>) -> Result<()>;
     async fn read(&self, range: Range<u64>) -> Result<Bytes>;
     /// Does the slow part of a publish, before the file's lock is taken.
     async fn prepare(&self, size: u64, proposed: Option<ContentId>) -> Result<()>;

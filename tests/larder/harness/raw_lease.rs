@@ -4,7 +4,7 @@ use futures::channel::mpsc;
 use larder_proto::wire::attend_reply::Reply;
 use larder_proto::wire::attend_request::{Hello, Request, hello::Role};
 use larder_proto::wire::{AttendReply, AttendRequest, Caller};
-use tonic::Streaming;
+use tonic::{Response, Status, Streaming};
 
 use super::{Server, promptly};
 
@@ -16,11 +16,22 @@ pub(crate) struct RawLease {
 
 impl RawLease {
     pub(crate) async fn new(server: &Server, proxy: u64, role: Role) -> Self {
+        Self::over(proxy, role, async |requests| server.raw().await.attend(requests).await).await
+    }
+
+    /// `attend` makes the call.
+    pub(crate) async fn over(
+        proxy: u64,
+        role: Role,
+        attend: impl AsyncFnOnce(
+            mpsc::UnboundedReceiver<AttendRequest>,
+        ) -> Result<Response<Streaming<AttendReply>>, Status>,
+    ) -> Self {
         let ((requests, outbox), caller) =
             (mpsc::unbounded(), Some(Caller { proxy, generation: 1 }));
         let hello = Hello { caller, role: role.into(), ..Hello::default() };
         requests.unbounded_send(AttendRequest { request: Some(Request::Hello(hello)) }).unwrap();
-        let replies = server.raw().await.attend(outbox).await.unwrap().into_inner();
+        let replies = attend(outbox).await.unwrap().into_inner();
         let mut lease = Self { caller, requests, replies };
         assert!(matches!(lease.next().await, Reply::Welcome(_)));
         lease

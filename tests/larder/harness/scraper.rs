@@ -34,7 +34,7 @@ impl Scraper {
         let ticket = async |words| run(&daemon.home, &format!("ticket {words}{flag}")).await.text();
         Self {
             certificate: Some(ticket("certificate").await),
-            ticket: ticket("create prometheus --read-only").await.trim().to_owned(),
+            ticket: ticket("create prometheus --metrics-only").await.trim().to_owned(),
             ..Self::plain(daemon)
         }
     }

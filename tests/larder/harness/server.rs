@@ -24,6 +24,8 @@ pub(crate) struct Server {
     pub daemon: Daemon,
     /// The exported directory, for edits and checks behind the server's back.
     pub disk: Folder,
+    /// The flags by which `larder ticket` finds its tickets.
+    register: String,
 }
 
 impl Server {
@@ -35,23 +37,35 @@ impl Server {
     pub(crate) async fn with_flags(flags: &[&str]) -> Self {
         if is_in_cluster() {
             let daemon = Backend::new().await.server(&[&["--insecure"], flags].concat()).await;
-            return Self { disk: Folder::new(daemon.home.path("export")), daemon };
+            let disk = Folder::new(daemon.home.path("export"));
+            return Self { disk, daemon, register: String::new() };
         }
         Self::launch(home(), Vec::new(), flags).await
     }
 
     /// A server with TLS in any store, and a ticket for it that may set owners.
     pub(crate) async fn with_owners() -> (Self, String) {
-        const CREATE: &str = "ticket create admin --owners";
+        let server = Self::with_tickets(&[]).await;
+        let ticket = server.ticket("create admin --owners").await.text();
+        (server, ticket)
+    }
+
+    /// A server with TLS in any store.
+    pub(crate) async fn with_tickets(flags: &[&str]) -> Self {
         let (daemon, register) = if is_in_cluster() {
             let backend = Backend::new().await;
-            (backend.server(&[]).await, format!("--metadata {}", backend.metadata))
+            (backend.server(flags).await, format!("--metadata {}", backend.metadata))
         } else {
-            let (args, listen) = (["serve", "--root", "export"], format!("{}:0", own_host()));
+            let args = [&["serve", "--root", "export"], flags].concat();
+            let listen = format!("{}:0", own_host());
             (Daemon::start(home(), Vec::new(), &args, &listen).await, "--root export".to_owned())
         };
-        let ticket = super::run(&daemon.home, &format!("{CREATE} {register}")).await.text();
-        (Self { disk: Folder::new(daemon.home.path("export")), daemon }, ticket)
+        Self { disk: Folder::new(daemon.home.path("export")), daemon, register }
+    }
+
+    /// `larder ticket WORDS`, for a server that has tickets.
+    pub(crate) async fn ticket(&self, words: &str) -> super::Outcome {
+        super::run(&self.daemon.home, &format!("ticket {words} {}", self.register)).await
     }
 
     pub(crate) async fn with_term(term: Duration) -> Self {
@@ -86,15 +100,16 @@ impl Server {
     ) -> Option<Self> {
         let home = home();
         let wrapper = wrapper(&home)?;
-        let Self { daemon, .. } = Self::launch(home, wrapper, &[]).await;
-        Some(Self { disk: daemon.sees("export"), daemon })
+        let server = Self::launch(home, wrapper, &[]).await;
+        Some(Self { disk: server.daemon.sees("export"), ..server })
     }
 
     async fn launch(home: Sandbox, wrapper: Vec<String>, flags: &[&str]) -> Self {
         let disk = Folder::new(home.path("export"));
         let args = [&["serve", "--root", "export", "--state-dir", "state", "--insecure"], flags];
         let listen = format!("{}:0", own_host());
-        Self { daemon: Daemon::start(home, wrapper, &args.concat(), &listen).await, disk }
+        let daemon = Daemon::start(home, wrapper, &args.concat(), &listen).await;
+        Self { daemon, disk, register: String::new() }
     }
 
     pub(crate) fn address(&self) -> &str {

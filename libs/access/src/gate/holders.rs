@@ -43,8 +43,9 @@ impl Holders {
             return Err(Error::new(Errno::EACCES, format!("the {purpose} {message}")));
         };
         let (name, digest) = (ticket.name.clone(), ticket.digest());
-        if let Some((_, client)) = self.known.lock().get(&digest) {
-            return Ok(client.clone());
+        let known = self.known.lock().get(&digest).map(|(_, client)| client.clone());
+        if let Some(client) = known {
+            return if client.has_expired() { Err(expired(&name)) } else { Ok(client) };
         }
         let Some(issued) = self.register.find(&name).await?.filter(|it| it.matches(&digest)) else {
             let message = format!(
@@ -52,11 +53,24 @@ impl Holders {
             );
             return Err(Error::new(Errno::EACCES, message));
         };
+        if issued.rights.have_expired() {
+            return Err(expired(&name));
+        }
+        if purpose == Purpose::Proxy && !issued.rights.top.is_root() {
+            let message =
+                format!("the ticket \"{name}\" has a --path, which only a server honours");
+            return Err(Error::new(Errno::EACCES, message));
+        }
         let client = Client::new(name.to_string(), issued.rights, &self.limits);
         Ok(self.known.lock().entry(digest).or_insert((name, client)).1.clone())
     }
 
-    pub(super) async fn keep_revoking(self: Arc<Self>) {
+    /// Side by side, so that a register which does not answer keeps no ticket from expiring.
+    pub(super) async fn keep_checking(self: Arc<Self>) {
+        tokio::join!(self.keep_expiring(), self.keep_revoking());
+    }
+
+    async fn keep_revoking(&self) {
         // The register's edition and the count of holders when all were last found valid.
         let mut checked = None;
         loop {
@@ -65,6 +79,16 @@ impl Holders {
             let state = edition.map(|edition| (edition, self.known.lock().len()));
             if state.is_none() || state != checked {
                 checked = self.drop_revoked().await.ok().and(state);
+            }
+        }
+    }
+
+    async fn keep_expiring(&self) {
+        loop {
+            tokio::time::sleep(CHECK_EVERY).await;
+            for (_, (name, client)) in self.known.lock().extract_if(|_, (_, it)| it.has_expired()) {
+                client.revoked.cancel();
+                tracing::info!(ticket = %name, "expired; its connections are closed");
             }
         }
     }
@@ -86,4 +110,8 @@ impl Holders {
         }
         outcome
     }
+}
+
+fn expired(name: &TicketName) -> Error {
+    Error::new(Errno::EACCES, format!("the ticket \"{name}\" has expired; ask for a new one"))
 }

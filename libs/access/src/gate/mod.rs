@@ -76,7 +76,7 @@ impl Gate {
         limits: Limits,
     ) -> Arc<Self> {
         let holders = Arc::new(Holders::new(register, purpose, limits));
-        let _watching = AbortOnDropHandle::new(tokio::spawn(holders.clone().keep_revoking()));
+        let _watching = AbortOnDropHandle::new(tokio::spawn(holders.clone().keep_checking()));
         Self::new(
             Some(Guard { identity, accepts: Accepts::Tickets { holders, _watching } }),
             limits,
@@ -125,6 +125,11 @@ impl Gate {
         let shown = request.headers_mut().remove(http::header::AUTHORIZATION);
         let admitted = async {
             let client = self.identify(&*line.ok_or(Errno::EACCES)?, shown.as_ref()).await?;
+            if client.rights.is_metrics_only {
+                self.refusals.fetch_add(1, Relaxed);
+                let message = format!("the ticket \"{}\" is only for metrics", client.name);
+                return Err(Error::new(Errno::EACCES, message));
+            }
             Ok::<_, Error>((client.streams.take(1)?, client))
         };
         let (stream, client) = match admitted.await {

@@ -23,7 +23,7 @@ impl Passes {
     pub fn accept(self: &Arc<Self>, name: String, secret: &str) -> Pass {
         let client = Client::new(
             name,
-            Rights { is_read_only: true, sets_owners: false },
+            Rights { is_read_only: true, ..Rights::default() },
             &Limits::default(),
         );
         self.0.lock().push((format!("Bearer {secret}"), client.clone()));

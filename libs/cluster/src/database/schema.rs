@@ -125,7 +125,12 @@ CREATE INDEX ON contents (id) WHERE is_doomed AND held_until IS NOT NULL;
 ";
 
 const VERSION_3: &str = "
-ALTER TABLE tickets ADD sets_owners boolean NOT NULL DEFAULT false;
+ALTER TABLE tickets
+    ADD sets_owners boolean NOT NULL DEFAULT false,
+    ADD limited_digest bytea,
+    ADD top bytea NOT NULL DEFAULT '',
+    ADD expires_seconds bigint,
+    ADD is_metrics_only boolean NOT NULL DEFAULT false;
 ALTER TABLE nodes
     -- A larder.v1.Kind, for a FIFO or a socket.
     ADD special integer,

@@ -10,16 +10,16 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use bytes::Bytes;
 use larder_proto::{
-    Chunk, ChunkId, Conflict, ContentId, Errno, Error, RemotePath, Result, Version, blocking,
-    required, segment_count, segment_range,
+    Chunk, ChunkId, Conflict, ContentId, Errno, Error, RemotePath, Result, blocking, required,
+    segment_count, segment_range,
 };
-use larder_server::store::{Outcome, Publish, Replacing, Staging, check_source, gone};
+use larder_server::store::{self, Outcome, Publish, Replacing, Staging, check_source, gone};
 use rangemap::RangeMap;
 use tokio::sync::{Mutex, MutexGuard};
 
 use self::uploads::Uploads;
+use crate::Cluster;
 use crate::content::{Content, Extent, are_alike, batches};
-use crate::{Cluster, nodes};
 
 /// About 400 MiB of memory, for 512 GiB of new data in one upload.
 const EXTENTS_MAX: usize = 1 << 22;
@@ -99,8 +99,8 @@ impl State {
     }
 
     /// Keeps a version's chunks for as long as the staging lasts. Returns the id of its content.
-    async fn hold(&mut self, version: &Version) -> Result<i64> {
-        let id = nodes::origin(version).ok_or(Errno::ESTALE)?;
+    async fn hold(&mut self, base: store::Source<'_>) -> Result<i64> {
+        let id = self.cluster.content_within(base.version, base.top).await?;
         if !self.bases.contains_key(&id) {
             if self.bases.len() >= BASES_MAX {
                 return Err(Errno::ESTALE.into());
@@ -161,9 +161,10 @@ impl Staging for Staged {
         self.state().await?.add(offset, &data, &chunks.await?).await
     }
 
-    async fn reuse(&self, chunk: Chunk) -> Result<bool> {
+    async fn reuse(&self, chunk: Chunk, top: &RemotePath) -> Result<bool> {
         let mut state = self.state().await?;
-        let is_there = state.cluster.reuse_chunk(self.id, chunk).await?;
+        let is_there = state.cluster.may_reuse(chunk.id, top).await?
+            && state.cluster.reuse_chunk(self.id, chunk).await?;
         if is_there {
             state.set(chunk.range(), Some(Source::Chunk(chunk)))?;
         }
@@ -174,21 +175,15 @@ impl Staging for Staged {
         self.state().await?.set(range, None)
     }
 
-    async fn keep(&self, _: &RemotePath, version: &Version, ranges: Vec<Range<u64>>) -> Result<()> {
+    async fn keep(&self, base: store::Source<'_>, ranges: Vec<Range<u64>>) -> Result<()> {
         let mut state = self.state().await?;
-        let id = state.hold(version).await?;
+        let id = state.hold(base).await?;
         ranges.into_iter().try_for_each(|range| state.set(range, Some(Source::Base(id))))
     }
 
-    async fn copy(
-        &self,
-        _: &RemotePath,
-        version: &Version,
-        from: u64,
-        to: Range<u64>,
-    ) -> Result<()> {
+    async fn copy(&self, base: store::Source<'_>, from: u64, to: Range<u64>) -> Result<()> {
         let mut state = self.state().await?;
-        let (id, end) = (state.hold(version).await?, from + (to.end - to.start));
+        let (id, end) = (state.hold(base).await?, from + (to.end - to.start));
         check_source(end, state.bases[&id].size)?;
         if from == to.start {
             return state.set(to, Some(Source::Base(id)));
@@ -237,6 +232,7 @@ impl Staging for Staged {
     async fn publish(&self, publish: Publish, replacing: Replacing) -> Result<Outcome> {
         let mut state = self.state().await?;
         let content = state.finish(publish.size, publish.origin.proposal.content).await?;
+        state.cluster.opened.note(content, &publish.path);
         let outcome = state.cluster.publish((self.id, content), &publish, &replacing).await?;
         state.is_published = true;
         Ok(outcome)

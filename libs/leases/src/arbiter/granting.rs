@@ -70,6 +70,7 @@ impl Arbiter {
 
         let mut top = directory.clone();
         while purpose == Purpose::Delay
+            && top != wish.ceiling
             && let Some(parent) = top.parent()
             && self.used_by_others(proxy, wish, &Scope::Tree(parent.clone())).next().is_none()
         {

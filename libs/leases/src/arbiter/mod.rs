@@ -106,6 +106,8 @@ pub struct Wish {
     pub directory: RemotePath,
     pub purpose: Purpose,
     pub busy_tree: Option<RemotePath>,
+    /// The grant reaches no higher.
+    pub ceiling: RemotePath,
 }
 
 /// What a proxy had under its last lease, and means to keep.

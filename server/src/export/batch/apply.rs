@@ -34,7 +34,7 @@ impl Run {
     pub(super) async fn take(&mut self, step: Step<Staged>) -> Result<()> {
         let Step { authority, seen, source, deed } = step;
         let id = authority.id;
-        self.export.once.recall(&self.attempt, [&seen, &source]);
+        self.export.once.recall(&self.attempt, [&seen, &source], authority.grant.realm());
         self.directories.note(match &deed {
             Deed::Change(change) => Touch::of(change),
             Deed::File(path, _) => vec![Touch::deep(RemotePath::clone(path))],

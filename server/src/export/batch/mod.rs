@@ -64,7 +64,7 @@ impl Export {
             return Err(Error::protocol("too many steps or cedes in a batch"));
         }
         // A proxy repeats a batch to whatever answers at the address.
-        if request.export_id != 0 && request.export_id != self.id {
+        if request.export_id != 0 && request.export_id != grant.realm().export_id(self.id) {
             let message = "these changes are for another export; serve that one again";
             return Err(Error::new(Errno::EXDEV, message));
         }

@@ -40,7 +40,7 @@ impl Step<Sent> {
         let id = wire::ChangeId { id, first_epoch: None };
         let deed = match required(deed, "deed")? {
             step::Deed::Change(change) => Deed::Change(batch.grant.change(change)?),
-            step::Deed::File(file) => Deed::File(batch.grant.path(file.path.clone())?, file),
+            step::Deed::File(file) => Deed::File(batch.grant.file(file.path.clone())?, file),
         };
         Ok(Self {
             authority: batch.for_step(id, proposal.unwrap_or_default().into())?,

@@ -50,10 +50,10 @@ impl Hints {
         }
     }
 
-    /// The chunk's content, if it is still where it was seen. Blocks.
-    pub(super) fn read(&self, root: &Root, chunk: &Chunk) -> Option<Vec<u8>> {
+    /// The chunk's content, if it is still where it was seen, and that is below `top`. Blocks.
+    pub(super) fn read(&self, root: &Root, chunk: &Chunk, top: &RemotePath) -> Option<Vec<u8>> {
         let (location, offset) = self.0.lock().chunks.get(&chunk.id)?.clone();
-        let path = location.lock().clone();
+        let path = Some(location.lock().clone()).filter(|path| path.is_within(top))?;
         let file = root.node(&path).ok().filter(|node| node.kind() == Kind::File)?.open().ok()?;
         io::read(&file, Chunk { offset, ..*chunk }.range()).ok().filter(|data| chunk.matches(data))
     }

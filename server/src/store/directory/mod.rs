@@ -72,6 +72,7 @@ use super::{
     Staging, Store, Usage, Watched,
 };
 use crate::store::Outcome;
+use crate::store::Source;
 use crate::{Config, blocking, in_place};
 
 const CONCURRENT_SEARCHES: usize = 4;
@@ -218,8 +219,8 @@ impl Store for DirectoryStore {
         Ok(self.0.at(path, pin::PinnedFile::open).await?.map(|pin| Arc::new(pin) as _))
     }
 
-    async fn pin_version(&self, path: &RemotePath, version: &Version) -> Result<Arc<dyn Pin>> {
-        Ok(Arc::new(pin::of_version(&self.0, path, version).await?))
+    async fn pin_version(&self, source: Source<'_>) -> Result<Arc<dyn Pin>> {
+        Ok(Arc::new(pin::of_version(&self.0, source).await?))
     }
 
     async fn stage(&self, path: &RemotePath, may_divert: bool) -> Result<Arc<dyn Staging>> {

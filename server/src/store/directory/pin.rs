@@ -32,7 +32,7 @@ use super::manifests::{Content, Described, Manifests, checksum};
 use super::root::Node;
 use super::{Directory, io, links, programs, versions};
 use crate::blocking;
-use crate::store::Pin;
+use crate::store::{Pin, Source};
 
 const CONCURRENT_HASHES: usize = 8;
 /// So much of each end of a large file shows whether it has been cut and written anew.
@@ -103,11 +103,12 @@ pub(super) async fn current(
 
 pub(super) async fn of_version(
     directory: &Arc<Directory>,
-    path: &RemotePath,
-    version: &Version,
+    Source { path, version, top }: Source<'_>,
 ) -> Result<PinnedFile> {
-    if let Some(pin) = directory.pins.find(version) {
-        return Ok(pin);
+    if let Some(open) =
+        directory.pins.all_of(version).into_iter().rfind(|it| it.path.is_within(top))
+    {
+        return Ok(PinnedFile(open));
     }
     match current(directory, path).await {
         Ok(Some(pin)) if versions::is_same_content(&pin.0.attributes.version, version) => Ok(pin),

@@ -22,7 +22,7 @@ use super::spool::TemporaryName;
 use super::staged::Staged;
 use super::{Directory, io, overwrite, publish};
 use crate::once::Outcome;
-use crate::store::{Pin, Publish, Replacing, Staging, Tail, check_source};
+use crate::store::{Pin, Publish, Replacing, Source, Staging, Tail, check_source};
 use crate::{blocking, in_place, stagings};
 
 pub(super) struct StagedFile {
@@ -84,10 +84,10 @@ impl StagedFile {
         }
     }
 
-    async fn read_by_hint(&self, chunk: Chunk) -> Option<Bytes> {
-        let directory = self.directory.clone();
+    async fn read_by_hint(&self, chunk: Chunk, top: &RemotePath) -> Option<Bytes> {
+        let (directory, top) = (self.directory.clone(), top.clone());
         directory.hints.knows(&chunk.id).then_some(())?;
-        blocking(move || Ok(directory.hints.read(&directory.root, &chunk)))
+        blocking(move || Ok(directory.hints.read(&directory.root, &chunk, &top)))
             .await
             .ok()?
             .map(Bytes::from)
@@ -152,8 +152,8 @@ impl Staging for StagedFile {
         if offset == 0 || id.is_none() { in_place(write).await } else { blocking(write).await }
     }
 
-    async fn reuse(&self, chunk: Chunk) -> Result<bool> {
-        let data = match self.read_by_hint(chunk).await {
+    async fn reuse(&self, chunk: Chunk, top: &RemotePath) -> Result<bool> {
+        let data = match self.read_by_hint(chunk, top).await {
             None => self.read_from_replaced(chunk).await,
             found => found,
         };
@@ -167,26 +167,15 @@ impl Staging for StagedFile {
         self.with(move |state| state.zero(range)).await
     }
 
-    async fn keep(
-        &self,
-        path: &RemotePath,
-        version: &Version,
-        ranges: Vec<Range<u64>>,
-    ) -> Result<()> {
-        let base = pin::of_version(&self.directory, path, version).await?;
+    async fn keep(&self, source: Source<'_>, ranges: Vec<Range<u64>>) -> Result<()> {
+        let base = pin::of_version(&self.directory, source).await?;
         ranges.iter().try_for_each(|range| check_source(range.end, base.attributes().size))?;
         let directory = self.directory.clone();
         blocking(self.job(move |state| state.keep(&directory, &base, &ranges))).await
     }
 
-    async fn copy(
-        &self,
-        path: &RemotePath,
-        version: &Version,
-        from: u64,
-        to: Range<u64>,
-    ) -> Result<()> {
-        let source = pin::of_version(&self.directory, path, version).await?;
+    async fn copy(&self, source: Source<'_>, from: u64, to: Range<u64>) -> Result<()> {
+        let source = pin::of_version(&self.directory, source).await?;
         check_source(from + (to.end - to.start), source.attributes().size)?;
         let directory = self.directory.clone();
         blocking(self.job(move |state| state.copy(&directory, &source, from, to))).await

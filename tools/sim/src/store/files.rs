@@ -9,8 +9,9 @@ use larder_proto::AttributeUpdate;
 use larder_proto::limits::{CHUNK_BYTES_MAX, SMALL_FILE_BYTES};
 use larder_proto::{
     Attributes, Chunk, ChunkId, Conflict, ContentId, Errno, Error, Reason, RemotePath, Result,
-    Segment, Version,
+    Segment,
 };
+use larder_server::store::Source;
 use larder_server::store::{Outcome, Pin, Publish, Replacing, Staging, Tail};
 use parking_lot::Mutex;
 
@@ -80,7 +81,7 @@ impl Staging for Staged {
         Ok(())
     }
 
-    async fn reuse(&self, _: Chunk) -> Result<bool> {
+    async fn reuse(&self, _: Chunk, _: &RemotePath) -> Result<bool> {
         Ok(false)
     }
 
@@ -91,8 +92,7 @@ impl Staging for Staged {
 
     async fn keep(
         &self,
-        path: &RemotePath,
-        version: &Version,
+        Source { path, version, .. }: Source<'_>,
         ranges: Vec<Range<u64>>,
     ) -> Result<()> {
         let old = self.store.reach().await.pin_version(path, version)?;
@@ -107,8 +107,7 @@ impl Staging for Staged {
 
     async fn copy(
         &self,
-        path: &RemotePath,
-        version: &Version,
+        Source { path, version, .. }: Source<'_>,
         from: u64,
         to: Range<u64>,
     ) -> Result<()> {

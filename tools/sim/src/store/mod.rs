@@ -19,6 +19,7 @@ use larder_proto::{
     Action, Attributes, Change, Conflict, ConflictId, Entry, Errno, Error, JournalId, Proposal,
     RemotePath, Result, Version, wire,
 };
+use larder_server::store::Source;
 use larder_server::store::{
     Durability, Origin, Outcome, Pages, Pin, Publish, Sought, Staging, Store, Watched,
     unknown_conflict,
@@ -224,7 +225,7 @@ impl Store for Memory {
         Ok(self.reach().await.pin(path)?.map(|pinned| pinned as _))
     }
 
-    async fn pin_version(&self, path: &RemotePath, version: &Version) -> Result<Arc<dyn Pin>> {
+    async fn pin_version(&self, Source { path, version, .. }: Source<'_>) -> Result<Arc<dyn Pin>> {
         Ok(self.reach().await.pin_version(path, version)?)
     }
 
