@@ -11,6 +11,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
 use tracing_subscriber::EnvFilter;
 
+use crate::background::IS_DETACHING;
 use crate::values;
 
 static LOG_FORMAT: OnceLock<LogFormat> = OnceLock::new();
@@ -47,7 +48,7 @@ pub(crate) fn start_logging(level: &str, format: LogFormat) {
         .log_internal_errors(false)
         .with_writer(std::io::stderr);
     match LOG_FORMAT.get_or_init(|| format) {
-        LogFormat::Text => logs.with_ansi(std::io::stderr().is_terminal()).init(),
+        LogFormat::Text => logs.with_ansi(std::io::stderr().is_terminal() && !*IS_DETACHING).init(),
         LogFormat::Json => logs.json().flatten_event(true).init(),
     }
     mistake.into_iter().for_each(|error| tracing::warn!("ignoring RUST_LOG: {error}"));

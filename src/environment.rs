@@ -5,6 +5,7 @@
 //! variable, and an empty variable is not set.
 
 use std::env;
+use std::ffi::OsString;
 
 use clap::builder::BoolishValueParser;
 use clap::error::{ContextKind, ContextValue};
@@ -39,8 +40,8 @@ pub(crate) fn with_variables(command: Command) -> Command {
 }
 
 /// Exits on misuse. A ticket or a password that was pasted in the wrong place is not repeated.
-pub(crate) fn parse(command: Command) -> ArgMatches {
-    command.try_get_matches().unwrap_or_else(|mut error| {
+pub(crate) fn parse(command: Command, words: Vec<OsString>) -> ArgMatches {
+    command.try_get_matches_from(words).unwrap_or_else(|mut error| {
         for kind in [ContextKind::InvalidValue, ContextKind::InvalidArg, ContextKind::InvalidSubcommand] {
             if matches!(error.get(kind), Some(ContextValue::String(text)) if Ticket::is_text(text.as_bytes())) {
                 error.insert(kind, ContextValue::String("(a ticket)".to_owned()));
@@ -77,7 +78,8 @@ fn name_variable(flag: Arg, prefix: &str) -> Arg {
     }
 }
 
-fn is_given(long: &str) -> bool {
+/// Whether the flag is on the command line.
+pub(crate) fn is_given(long: &str) -> bool {
     let flag = format!("--{long}");
     env::args_os().any(|word| word.to_string_lossy().split('=').next() == Some(&flag))
 }

@@ -8,10 +8,10 @@ use std::sync::Arc;
 use anyhow::{Context, Result, bail};
 use larder_access::{Gate, Limits, Purpose, Serving};
 use larder_client::Address;
-use larder_proxy::{Listener, Proxy};
+use larder_proxy::{Config, Listener, Proxy};
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::registry::{self, Entry, Registration};
+use crate::registry::{self, Entry};
 use crate::{daemon, defaults, listen, metrics, values};
 
 #[derive(clap::Args)]
@@ -39,8 +39,10 @@ pub(crate) struct Arguments {
 /// The daemon that the front belongs to.
 pub(crate) struct Owner<'a> {
     pub proxy: &'a Proxy,
-    pub cache_dir: &'a Path,
+    pub config: &'a Config,
     pub mountpoint: Option<&'a Path>,
+    /// Where it logs, if that is a file of its own.
+    pub log: Option<&'a Path>,
     pub is_insecure: bool,
 }
 
@@ -49,7 +51,6 @@ pub(crate) struct Owner<'a> {
 pub(crate) struct Upkeep {
     guard: Option<(Arc<Gate>, Serving)>,
     _metrics: Option<AbortOnDropHandle<()>>,
-    _registration: Option<Registration>,
 }
 
 impl Arguments {
@@ -76,16 +77,26 @@ impl Arguments {
         }
         let entry = Entry {
             address: address.clone(),
-            cache_dir: owner.cache_dir.to_owned(),
+            cache_dir: owner.config.cache_dir.clone(),
+            server: crate::upstream::describe(&owner.config.grafts),
+            log: owner.log.map(Path::to_owned),
             mountpoint: owner.mountpoint.map(Path::to_owned),
         };
         match tokio::task::spawn_blocking(|| registry::register(entry)).await? {
-            Ok(registration) => upkeep._registration = Some(registration),
+            Ok(()) => {}
             Err(error) => tracing::warn!(
                 "plain `larder sync` may miss this proxy ({error:#}), so give it --proxy {address}"
             ),
         }
         Ok((listener, address, upkeep))
+    }
+
+    pub(crate) fn paths(&mut self) -> impl Iterator<Item = &mut PathBuf> {
+        let socket = match &mut self.listen {
+            Some(Address::Unix(path)) => Some(path),
+            _ => None,
+        };
+        socket.into_iter().chain(&mut self.state_dir)
     }
 
     fn socket(&self, mut path: PathBuf, mountpoint: Option<&Path>) -> Result<(Listener, Address)> {
@@ -112,7 +123,7 @@ impl Arguments {
         if let Some((gate, _)) = &upkeep.guard {
             return Ok(gate.clone());
         }
-        let usual = || defaults::proxy_state_dir(owner.cache_dir);
+        let usual = || defaults::proxy_state_dir(&owner.config.cache_dir);
         let state_dir = self.state_dir.clone().map_or_else(usual, Ok)?;
         let home = defaults::state_home(owner.mountpoint);
         let guard = listen::guard(&state_dir, home, (Purpose::Proxy, address), self.limits())?;

@@ -3,22 +3,28 @@
 // The futures of a mount nest more deeply than the compiler allows by default.
 #![recursion_limit = "256"]
 
+mod background;
+mod client;
 mod cluster;
 mod daemon;
 mod defaults;
 mod environment;
+mod far_side;
 mod front;
 mod fsck;
+mod fstab;
 mod heap;
 mod listen;
 mod manual;
 mod metrics;
 mod mount;
+mod neighbours;
 mod proxy;
 mod registry;
 mod replay;
 mod serve;
 mod ticket;
+mod umount;
 mod up;
 mod upstream;
 mod values;
@@ -28,19 +34,13 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
-use larder_client::{Address, Ticket};
 
 /// A caching distributed file system: reads at nearly local speed, and stays fresh.
 #[derive(Parser)]
 #[command(name = "larder", version = env!("LARDER_VERSION"))]
 struct Arguments {
-    /// The proxy that client commands use: unix:PATH or HOST:PORT [default: the proxy's default socket; for sync, all your proxies and mounts]
-    #[arg(long, env = "LARDER_PROXY", global = true, value_name = "ADDRESS", value_parser = values::proxy)]
-    proxy: Option<Address>,
-
-    /// The ticket for a proxy that listens on TCP, unless you run that on this machine
-    #[arg(long, env = "LARDER_PROXY_TICKET", global = true, value_name = "FILE")]
-    proxy_ticket: Option<PathBuf>,
+    #[command(flatten)]
+    proxy: client::Choice,
 
     #[command(subcommand)]
     command: Command,
@@ -54,8 +54,18 @@ enum Command {
     Serve(serve::Arguments),
     /// Cache a server's export for the programs on this machine
     Proxy(proxy::Arguments),
-    /// Show a server's export as a folder; also serves as a proxy
+    /// Show a directory on another machine, or a server's export, as a folder; also serves as a proxy
     Mount(mount::Arguments),
+    /// Send what a mount has not sent, unmount it, and wait for its end
+    ///
+    /// Exits with 1 if a write stays unsent or unpublished. That is kept in the cache, for the next mount there.
+    Umount(umount::Arguments),
+    /// Show what each of your mounts and proxies is doing, and whether its server is in reach
+    Status {
+        /// Print one JSON array
+        #[arg(long)]
+        json: bool,
+    },
     /// Let others connect to a server, or stop them
     Ticket(ticket::Arguments),
     /// Check that an export on PostgreSQL and S3 has all its chunks
@@ -77,13 +87,24 @@ enum Command {
 const BLOCKING_THREADS_MAX: usize = 64;
 
 fn main() -> ExitCode {
-    let words: Vec<_> = std::env::args_os().collect();
-    if words.get(1).is_some_and(|word| word == larder_mount::HELPER_COMMAND) {
-        return larder_mount::run_helper(&words[2..]);
-    }
-    let matches = environment::parse(command_line());
-    let arguments = Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
-    run(arguments).unwrap_or_else(|error| {
+    let mut words: Vec<_> = std::env::args_os().collect();
+    let outcome = match words.get(1).and_then(|word| word.to_str()) {
+        Some(larder_mount::HELPER_COMMAND) => return larder_mount::run_helper(&words[2..]),
+        Some(larder_ssh::FAR_SIDE_COMMAND) => {
+            far_side::run(&words[2..]).map(|()| ExitCode::SUCCESS)
+        }
+        _ => match fstab::Helper::named(&words) {
+            Some(helper) => helper.run(&words[1..]),
+            None => {
+                if *background::IS_DETACHING {
+                    words.remove(1);
+                }
+                let matches = environment::parse(command_line(), words);
+                run(Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit()))
+            }
+        },
+    };
+    outcome.unwrap_or_else(|error| {
         daemon::report_failure(&error);
         ExitCode::FAILURE
     })
@@ -106,26 +127,18 @@ fn run(arguments: Arguments) -> Result<ExitCode> {
             Command::Up(up) => return up::run(up).await,
             Command::Serve(serve) => serve::run(serve).await,
             Command::Proxy(proxy) => proxy::run(proxy).await,
+            Command::Mount(mount) if mount.background && !*background::IS_DETACHING => {
+                return background::relaunch().await;
+            }
             Command::Mount(mount) => mount::run(mount).await,
+            Command::Umount(umount) => return umount::run(umount).await,
+            Command::Status { json } => return arguments.proxy.status(json).await,
             Command::Ticket(ticket) => ticket::run(ticket).await,
             Command::Fsck(fsck) => return fsck::run(fsck).await,
             Command::Replay(replay) => replay::run(replay).await,
             Command::Completions { shell } => manual::completions(command_line(), shell),
             Command::Man { folder } => manual::pages(command_line(), folder),
-            Command::Client(command) => {
-                let ticket = arguments.proxy_ticket.map(Ticket::from_file).transpose()?;
-                let address = arguments.proxy.or(ticket.as_ref().map(Ticket::address));
-                if address.is_none()
-                    && let larder_client_cli::Command::Sync { flags, discard: None } = command
-                {
-                    let known = tokio::task::spawn_blocking(registry::find).await??;
-                    if !known.is_empty() {
-                        return Ok(larder_client_cli::sync_all(&known, flags).await);
-                    }
-                }
-                let address = address.unwrap_or_else(Address::default_socket);
-                return Ok(larder_client_cli::run(&address, ticket.as_ref(), command).await);
-            }
+            Command::Client(command) => return arguments.proxy.run(command).await,
         }
         .map(|()| ExitCode::SUCCESS)
     });

@@ -1,25 +1,38 @@
 //! `larder mount`.
 
+use std::ffi::OsString;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use larder_mount::{Mount, Options};
 use larder_proxy::{Mode, Proxy};
+use larder_ssh::Target;
 use tokio_util::sync::CancellationToken;
 
+use crate::background::{self, IS_DETACHING};
 use crate::front::Owner;
 use crate::{daemon, defaults, proxy, values};
 
 #[derive(clap::Args)]
 #[group(skip)]
+#[command(allow_missing_positional = true)]
 pub(crate) struct Arguments {
     /// An existing directory
+    #[arg(index = 2)]
     mountpoint: PathBuf,
+
+    /// Return once the mount is ready, or with its error; `larder umount` ends it, and `larder status` names its log
+    #[arg(long)]
+    pub background: bool,
 
     /// Refuse every change through the mount
     #[arg(long)]
     read_only: bool,
+
+    /// Let no program run from the mount
+    #[arg(long)]
+    no_exec: bool,
 
     /// Let other users in, as far as the files' modes allow
     #[arg(long)]
@@ -28,6 +41,18 @@ pub(crate) struct Arguments {
     /// Whom files appear to belong to
     #[arg(long, value_enum, default_value_t = Owners::Mine)]
     owners: Owners,
+
+    /// The user that files appear to belong to, for a mount that root makes for somebody else [default: you]
+    #[arg(long, value_name = "NUMBER", requires = "allow_other")]
+    uid: Option<u32>,
+
+    /// Likewise, their group
+    #[arg(long, value_name = "NUMBER", requires = "allow_other")]
+    gid: Option<u32>,
+
+    /// What the table of mounts shows as the source, so that `mount -a` finds its line
+    #[arg(long, hide = true)]
+    source_name: Option<OsString>,
 
     /// Publish what a program has appended after this time, even if it keeps the file open; others can then see its output unfinished
     #[arg(long, value_name = "TIME", value_parser = values::duration)]
@@ -48,11 +73,19 @@ enum Owners {
     Server,
 }
 
-pub(crate) async fn run(arguments: Arguments) -> Result<()> {
+pub(crate) async fn run(mut arguments: Arguments) -> Result<()> {
+    if arguments.owners == Owners::Server && (arguments.uid.is_some() || arguments.gid.is_some()) {
+        daemon::misuse("give --owners server, or --uid and --gid, not both");
+    }
     daemon::start_logging("info", arguments.proxy.front.watching.log_format);
     let stop = daemon::stop_on_signal()?;
-    let mountpoint = larder_mount::prepare(&arguments.mountpoint)?;
-    let config = arguments.proxy.config(Mode::Lease, || defaults::mount_cache_dir(&mountpoint))?;
+    let mountpoint = arguments.prepare()?;
+    let log = IS_DETACHING.then(|| background::log_of("mount", &mountpoint)).transpose()?;
+    if log.is_some() {
+        arguments.proxy.make_paths_absolute()?;
+    }
+    let config = arguments.proxy.config(Mode::Lease, || defaults::mount_cache_dir(&mountpoint));
+    let Some(config) = stop.run_until_cancelled(config).await.transpose()? else { return Ok(()) };
     ensure!(
         !larder_server::lies_within(&config.cache_dir, &mountpoint),
         "the cache folder {:?} would be hidden under the mount; give --cache-dir another",
@@ -65,17 +98,25 @@ pub(crate) async fn run(arguments: Arguments) -> Result<()> {
             "the trace {trace:?} would be hidden under the mount; give --trace another file"
         );
     }
-    let (server, cache_dir) = (crate::upstream::describe(&config.grafts), config.cache_dir.clone());
-    let proxy = Proxy::start(config).await?;
+    let (server, proxy) =
+        (crate::upstream::describe(&config.grafts), Proxy::start(config.clone()).await?);
+    if log.is_some() {
+        // Nobody would see the warning.
+        stop.run_until_cancelled(proxy.check_reachable()).await.transpose()?;
+    }
     let is_insecure = arguments.proxy.upstream.insecure;
-    let owner =
-        Owner { proxy: &proxy, cache_dir: &cache_dir, mountpoint: Some(&mountpoint), is_insecure };
+    let owner = Owner {
+        proxy: &proxy,
+        config: &config,
+        mountpoint: Some(&mountpoint),
+        log: log.as_deref(),
+        is_insecure,
+    };
     let (listener, address, _upkeep) = arguments.proxy.front.open(owner).await?;
-
-    let Arguments { read_only, allow_other, flush_appends, as_oldest_kernel, .. } = arguments;
-    let has_owners = arguments.owners == Owners::Server;
-    let options = Options { read_only, allow_other, has_owners, flush_appends, as_oldest_kernel };
-    let mount = Mount::start(&proxy, &mountpoint, options).await;
+    let target = arguments.proxy.upstream.target.as_ref().map(Target::as_os_str);
+    let source =
+        arguments.source_name.as_deref().or(target).unwrap_or(config.grafts[0].server.as_ref());
+    let mount = Mount::start(&proxy, source, &mountpoint, arguments.options()).await;
 
     // The proxy stops last, and sends what the mount has left unsent.
     let unmounted = CancellationToken::new();
@@ -83,12 +124,52 @@ pub(crate) async fn run(arguments: Arguments) -> Result<()> {
     let mounted = async {
         let _unmounted = unmounted.drop_guard();
         let mount = mount?;
-        daemon::announce(format_args!("mounted {server} at {mountpoint:?}; proxy on {address}"));
+        let line = format!("mounted {server} at {mountpoint:?}; proxy on {address}");
+        match log.map(|log| background::detach(log, &line)) {
+            None => daemon::announce(format_args!("{line}")),
+            Some(Ok(())) => {}
+            Some(Err(error)) => {
+                tracing::error!("unmounting: {error:#}");
+                stop.cancel();
+            }
+        }
         mount.serve(stop).await
     };
     match tokio::join!(mounted, serving) {
         // Each may name files that are not where they were written.
         (Err(first), Err(second)) => anyhow::bail!("{first}; {second}"),
         (mounted, served) => Ok(mounted.and(served)?),
+    }
+}
+
+impl Arguments {
+    fn prepare(&self) -> Result<PathBuf> {
+        let is_target = Target::parse(self.mountpoint.as_os_str()).is_ok();
+        if is_target
+            && self.proxy.upstream.target.is_none()
+            && self.mountpoint.symlink_metadata().is_err()
+        {
+            anyhow::bail!(
+                "{:?} is no directory here; if it is a source, name a mount point after it",
+                self.mountpoint
+            );
+        }
+        Ok(larder_mount::prepare(&self.mountpoint)?)
+    }
+
+    fn options(&self) -> Options {
+        let Self {
+            read_only, no_exec, allow_other, uid, gid, flush_appends, as_oldest_kernel, ..
+        } = *self;
+        let (has_owners, owner) = (self.owners == Owners::Server, larder_proto::Owner { uid, gid });
+        Options {
+            read_only,
+            no_exec,
+            allow_other,
+            has_owners,
+            owner,
+            flush_appends,
+            as_oldest_kernel,
+        }
     }
 }

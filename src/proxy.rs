@@ -114,11 +114,15 @@ enum Compression {
 pub(crate) async fn run(arguments: Arguments) -> Result<()> {
     daemon::start_logging("info", arguments.front.watching.log_format);
     let stop = daemon::stop_on_signal()?;
-    let config = arguments.config(Mode::Check, defaults::cache_dir)?;
+    let Some(config) =
+        stop.run_until_cancelled(arguments.config(Mode::Check, defaults::cache_dir)).await
+    else {
+        return Ok(());
+    };
+    let config = config?;
     let proxy = Proxy::start(config.clone()).await?;
     let is_insecure = arguments.upstream.insecure;
-    let owner =
-        Owner { proxy: &proxy, cache_dir: &config.cache_dir, mountpoint: None, is_insecure };
+    let owner = Owner { proxy: &proxy, config: &config, mountpoint: None, log: None, is_insecure };
     let (listener, address, _upkeep) = arguments.front.open(owner).await?;
     daemon::announce(format_args!("proxy for {} on {address}", upstream::describe(&config.grafts)));
 
@@ -126,7 +130,18 @@ pub(crate) async fn run(arguments: Arguments) -> Result<()> {
 }
 
 impl Arguments {
-    pub(crate) fn config(
+    /// For a daemon that is going to leave its working directory.
+    pub(crate) fn make_paths_absolute(&mut self) -> std::io::Result<()> {
+        for path in
+            [&mut self.cache_dir, &mut self.trace].into_iter().flatten().chain(self.front.paths())
+        {
+            *path = std::path::absolute(&path)?;
+        }
+        Ok(())
+    }
+
+    /// With an ssh target, it connects.
+    pub(crate) async fn config(
         &self,
         usual_mode: Mode,
         usual_cache: impl FnOnce() -> Result<PathBuf>,
@@ -142,7 +157,7 @@ impl Arguments {
         };
         let cache_dir = self.cache_dir.clone().map_or_else(usual_cache, Ok)?;
         let mut config = Config::new(String::new(), cache_dir, self.cache_size);
-        (config.grafts, config.mode) = (self.upstream.choose()?, mode);
+        (config.grafts, config.mode) = (self.upstream.choose().await?, mode);
         (config.memory_cache, config.trace) = (self.memory_cache, self.trace.clone());
         config.prefetch = self.prefetch;
         config.compress = match self.compress {

@@ -1,4 +1,4 @@
-//! This user's proxies and mounts on this machine, so that `larder sync` can cover them all.
+//! This user's proxies and mounts on this machine, so that commands can find them.
 //!
 //! Each leaves an entry in the user's state folder, named after its cache, and keeps it locked
 //! while it runs. The entry outlasts it, because its cache may still hold unsent writes. Every
@@ -15,36 +15,26 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use larder_access::local;
 use larder_client::Address;
-use larder_client_cli::Known;
+use larder_client_cli::{Daemon, DaemonState};
 use larder_proxy::Proxy;
 
 use crate::defaults;
 
-/// A running daemon's lock on its entry.
-pub(crate) struct Registration {
-    _lock: File,
-}
-
-/// Stored as its fields and its socket's id, with a NUL between them.
+/// Stored as its fields, with its socket's id after the third, and a NUL between them.
 pub(crate) struct Entry {
     pub address: Address,
     pub cache_dir: PathBuf,
     pub mountpoint: Option<PathBuf>,
-}
-
-enum Status {
-    Running,
-    /// It runs, but its socket was removed, and may be another daemon's by now.
-    Unreachable,
-    Stopped,
+    pub server: String,
+    pub log: Option<PathBuf>,
 }
 
 /// Also drops the entries of caches that are gone.
-pub(crate) fn register(entry: Entry) -> Result<Registration> {
+pub(crate) fn register(entry: Entry) -> Result<()> {
     let folder = folder_in(&defaults::state_home(entry.mountpoint.as_deref())?);
     larder_folder::create_private(&folder).with_context(|| format!("cannot create {folder:?}"))?;
     for path in paths_in(&folder)? {
-        if let Ok(Some((old, Status::Stopped))) = Entry::load(&path)
+        if let Ok(Some((old, DaemonState::Stopped))) = Entry::load(&path)
             && old.cache_dir.try_exists().is_ok_and(|exists| !exists)
         {
             let _ = fs::remove_file(path);
@@ -58,33 +48,46 @@ pub(crate) fn register(entry: Entry) -> Result<Registration> {
     entry.store(&folder).with_context(|| format!("cannot write in {folder:?}"))
 }
 
-/// Those that run, and those that have stopped with something unsent.
-pub(crate) fn find() -> Result<Vec<Known>> {
-    let spare = Some(local::spare_state_home()).filter(|home| local::is_own_folder(home));
+/// Those that run, and those that have left something unsent or a dead mount.
+pub(crate) fn find() -> Result<Vec<Daemon>> {
     let mut found = Vec::new();
-    for home in local::state_home().into_iter().chain(spare) {
-        for path in paths_in(&folder_in(&home))? {
-            let loaded = Entry::load(&path).with_context(|| {
-                format!("cannot read {path:?}; remove it, and start its proxy or mount again")
-            })?;
-            let Some((entry, status)) = loaded else { continue };
-            let Entry { address, cache_dir, mountpoint } = entry;
-            match status {
-                Status::Running => found.push(Known::Running(address)),
-                Status::Unreachable => found.push(Known::Unreachable { cache_dir, mountpoint }),
-                Status::Stopped if Proxy::has_left_unsent(&cache_dir).unwrap_or(true) => {
-                    found.push(Known::Stopped { cache_dir, mountpoint });
-                }
-                Status::Stopped => {}
+    for path in entries()? {
+        let loaded = Entry::load(&path).with_context(|| {
+            format!("cannot read {path:?}; remove it, and start its proxy or mount again")
+        })?;
+        match loaded {
+            Some((entry, DaemonState::Stopped))
+                if Proxy::has_left_unsent(&entry.cache_dir).unwrap_or(true) =>
+            {
+                found.push(entry.into_daemon(DaemonState::StoppedWithUnsent));
             }
+            Some((entry, DaemonState::Stopped)) if !entry.has_left_dead_mount() => {}
+            Some((entry, state)) => found.push(entry.into_daemon(state)),
+            None => {}
         }
     }
-    for socket in usual_sockets()?.into_iter().map(|path| Known::Running(Address::Unix(path))) {
-        if !found.contains(&socket) {
-            found.push(socket);
+    found.sort_by(|a, b| a.mountpoint.cmp(&b.mountpoint));
+    for socket in usual_sockets()?.into_iter().map(Address::Unix) {
+        if !found.iter().any(|it| it.state == DaemonState::Running && it.address == socket) {
+            found.push(Daemon::at(socket));
         }
     }
     Ok(found)
+}
+
+/// The mounts that run. Every command asks, so what cannot be read is passed over.
+pub(crate) fn mounts() -> Vec<Daemon> {
+    let loaded =
+        entries().unwrap_or_default().into_iter().filter_map(|path| Entry::load(&path).ok()?);
+    let mounts = loaded
+        .filter(|(entry, state)| entry.mountpoint.is_some() && *state == DaemonState::Running);
+    mounts.map(|(entry, state)| entry.into_daemon(state)).collect()
+}
+
+fn entries() -> Result<Vec<PathBuf>> {
+    let spare = Some(local::spare_state_home()).filter(|home| local::is_own_folder(home));
+    let homes = local::state_home().into_iter().chain(spare);
+    Ok(homes.map(|home| paths_in(&folder_in(&home))).collect::<Result<Vec<_>>>()?.concat())
 }
 
 /// The live sockets in the default folder: their daemons may be too old to leave an entry.
@@ -127,25 +130,43 @@ fn socket_id(address: &Address) -> String {
 }
 
 impl Entry {
+    fn into_daemon(self, state: DaemonState) -> Daemon {
+        let Self { address, cache_dir, mountpoint, server, log } = self;
+        Daemon { address, state, cache_dir: Some(cache_dir), mountpoint, server: Some(server), log }
+    }
+
+    fn has_left_dead_mount(&self) -> bool {
+        self.mountpoint.as_deref().is_some_and(larder_mount::is_dead)
+    }
+
     /// It is whole and locked by the time that it has its name.
-    fn store(&self, folder: &Path) -> io::Result<Registration> {
+    fn store(&self, folder: &Path) -> io::Result<()> {
         let address = match &self.address {
             Address::Unix(path) => path.as_os_str().to_owned(),
             other => other.to_string().into(),
         };
         let mountpoint = self.mountpoint.as_deref().unwrap_or("".as_ref());
         let socket = socket_id(&self.address);
-        let fields =
-            [&address, self.cache_dir.as_os_str(), mountpoint.as_os_str(), socket.as_ref()];
+        let log = self.log.as_deref().unwrap_or("".as_ref());
+        let fields = [
+            &address,
+            self.cache_dir.as_os_str(),
+            mountpoint.as_os_str(),
+            socket.as_ref(),
+            self.server.as_ref(),
+            log.as_os_str(),
+        ];
         let mut file = tempfile::Builder::new().prefix(".").tempfile_in(folder)?;
         file.write_all(&fields.map(OsStr::as_bytes).join(&0))?;
         file.as_file().sync_data()?;
         file.as_file().lock()?;
-        Ok(Registration { _lock: file.persist(folder.join(defaults::name_for(&self.cache_dir)))? })
+        // The lock lasts as long as the process, as that on its cache does. `umount` waits for it.
+        std::mem::forget(file.persist(folder.join(defaults::name_for(&self.cache_dir)))?);
+        Ok(())
     }
 
     /// `None` if the entry has just been removed.
-    fn load(path: &Path) -> Result<Option<(Self, Status)>> {
+    fn load(path: &Path) -> Result<Option<(Self, DaemonState)>> {
         let mut file = match File::open(path) {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
             opened => opened?,
@@ -166,13 +187,15 @@ impl Entry {
             address.to_string_lossy().parse()?
         };
         let mountpoint = Some(mountpoint).filter(|path| path.is_absolute());
-        let status = if !is_running {
-            Status::Stopped
+        let server = field().unwrap_or_default().to_string_lossy().into_owned();
+        let log = field().ok().filter(|path| path.is_absolute());
+        let state = if !is_running {
+            DaemonState::Stopped
         } else if socket.as_os_str() == &*socket_id(&address) {
-            Status::Running
+            DaemonState::Running
         } else {
-            Status::Unreachable
+            DaemonState::Unreachable
         };
-        Ok(Some((Self { address, cache_dir, mountpoint }, status)))
+        Ok(Some((Self { address, cache_dir, mountpoint, server, log }, state)))
     }
 }

@@ -2,9 +2,10 @@
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use futures::{StreamExt, stream};
 use larder_access::{Gate, Keyring, Limits, Purpose, STATE_FORMAT, Serving, local};
 use larder_cluster::{Member, Metadata};
 use larder_folder::Folder;
@@ -14,7 +15,10 @@ use larder_server::{Config, Server, Settings};
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 
-use crate::{cluster, daemon, defaults, listen, metrics, values};
+use crate::neighbours::Presence;
+use crate::{background, cluster, daemon, defaults, listen, metrics, values};
+
+const USE_LOOK_EVERY: Duration = Duration::from_millis(250);
 
 #[derive(clap::Args)]
 pub(crate) struct Arguments {
@@ -34,6 +38,10 @@ pub(crate) struct Arguments {
     /// The server's own folder, outside the export [default: under ~/.local/state/larder]
     #[arg(long, value_name = "DIR")]
     state_dir: Option<PathBuf>,
+
+    /// Serve only ssh mounts, and end after this time without one
+    #[arg(long, hide = true, requires = "root", value_parser = values::age)]
+    on_demand: Option<Duration>,
 
     /// Refuse every change
     #[arg(long)]
@@ -98,6 +106,18 @@ pub(crate) async fn run(arguments: Arguments) -> Result<()> {
     }
 }
 
+async fn stop_when_unused(gate: Arc<Gate>, linger: Duration, stop: CancellationToken) {
+    let mut used = Instant::now();
+    while used.elapsed() < linger {
+        tokio::time::sleep(USE_LOOK_EVERY).await;
+        if gate.traffic().connections > 0 {
+            used = Instant::now();
+        }
+    }
+    tracing::info!("ending, after {linger:?} without a client");
+    stop.cancel();
+}
+
 fn grace(text: &str) -> Result<Duration, String> {
     const RANGE: std::ops::RangeInclusive<Duration> =
         Duration::from_secs(1)..=Duration::from_secs(3650 * 86_400);
@@ -125,7 +145,16 @@ impl Arguments {
             max_watches: self.max_watches,
             settings: self.settings(),
         };
+        let presence = Presence::announce(root, &state_dir, self.on_demand.is_some()).await?;
         let (server, real_root) = (Server::open(config)?, root.canonicalize()?);
+        if let Some(linger) = self.on_demand {
+            let gate = Gate::open(self.limits());
+            let connections = presence.open(&gate, &stop)?;
+            let line = format!("serving {real_root:?} to ssh mounts");
+            background::detach(background::log_of("server", &real_root)?, &line)?;
+            tokio::spawn(stop_when_unused(gate.clone(), linger, stop.clone()));
+            return Ok(server.serve_connections(connections, gate, stop).await?);
+        }
         warn_if_secrets_are_exported(&real_root);
         let listener = listen::bind(&self.listen).await?;
         let (home, place) =
@@ -138,7 +167,7 @@ impl Arguments {
         {
             tracing::warn!("`larder ticket` may need --state-dir to find this server: {error}");
         }
-        self.serve(server, (listener, guard), format!("{root:?}"), stop).await
+        self.serve(server, (listener, guard), Some(presence), format!("{root:?}"), stop).await
     }
 
     async fn join_cluster(&self, stop: CancellationToken) -> Result<()> {
@@ -167,7 +196,7 @@ impl Arguments {
         };
         let member = Member::join(&metadata, bucket, config).await?;
         let what = format!("the export {:016x}", metadata.id);
-        let served = self.serve(member.server.clone(), (listener, guard), what, stop).await;
+        let served = self.serve(member.server.clone(), (listener, guard), None, what, stop).await;
         member.leave().await;
         served
     }
@@ -176,6 +205,7 @@ impl Arguments {
         &self,
         server: Server,
         (listener, guard): (TcpListener, Option<(Arc<Gate>, Serving)>),
+        presence: Option<Presence>,
         what: String,
         stop: CancellationToken,
     ) -> Result<()> {
@@ -191,8 +221,11 @@ impl Arguments {
             }
             None => None,
         };
+        let by_door = presence.map(|presence| presence.open(&gate, &stop)).transpose()?;
+        let connections =
+            stream::select(gate.accept_tcp(listener, "h2")?, stream::iter(by_door).flatten());
         daemon::announce(format_args!("serving {what} on {address}"));
-        Ok(server.serve(listener, gate, stop).await?)
+        Ok(server.serve_connections(connections, gate, stop).await?)
     }
 
     fn settings(&self) -> Settings {

@@ -5,12 +5,14 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::{Context, Result};
+use futures::stream;
 use larder_access::{Gate, Keyring, Limits, Purpose};
 use larder_client::{Address, Client};
 use larder_proxy::{Listener, Proxy};
 use larder_server::Server;
 use tokio_util::sync::CancellationToken;
 
+use crate::neighbours::Presence;
 use crate::{daemon, defaults, listen, values};
 
 #[derive(clap::Args)]
@@ -34,6 +36,7 @@ pub(crate) async fn run(arguments: Arguments) -> Result<ExitCode> {
     let (stop_server, stop_proxy) = (CancellationToken::new(), CancellationToken::new());
 
     let state_dir = arguments.state_dir.map_or_else(|| defaults::state_dir(&arguments.root), Ok)?;
+    let presence = Presence::announce(&arguments.root, &state_dir, false).await?;
     let server =
         Server::open(larder_server::Config::new(arguments.root.clone(), state_dir.clone()))?;
 
@@ -49,7 +52,9 @@ pub(crate) async fn run(arguments: Arguments) -> Result<ExitCode> {
     let server_address = listener.local_addr()?.to_string();
     let ticket = keyring.serve(Purpose::Server, server_address.clone())?.ticket;
     let gate = Gate::guarded(keyring, Purpose::Server, Limits::default())?;
-    let server = tokio::spawn(server.serve(listener, gate, stop_server.clone()));
+    let connections =
+        stream::select(gate.accept_tcp(listener, "h2")?, presence.open(&gate, &stop_server)?);
+    let server = tokio::spawn(server.serve_connections(connections, gate, stop_server.clone()));
 
     let socket = scratch.path().join("proxy.sock");
     let mut config = larder_proxy::Config::new(

@@ -1,16 +1,33 @@
 //! Which servers a proxy uses, where in its tree, and with which tickets.
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
+use clap::builder::{OsStringValueParser, TypedValueParser};
 use larder_access::{Purpose, Ticket, local};
 use larder_proto::RemotePath;
 use larder_proxy::Graft;
+use larder_ssh::{SshCommand, Target, Tunnel};
 
+use crate::environment::is_given;
 use crate::{daemon, defaults, values};
 
 #[derive(clap::Args)]
 pub(crate) struct Upstream {
+    /// A directory on a machine that you can ssh to, which needs nothing installed [default: a server, as the flags say]
+    #[arg(value_name = "[USER@]HOST:PATH", index = 1, value_parser = OsStringValueParser::new().try_map(|text| Target::parse(&text)))]
+    pub target: Option<Target>,
+
+    /// How to run ssh, split into words: 'ssh -p 2222 -i KEY' [default: ssh]
+    #[arg(long, value_name = "COMMAND")]
+    ssh: Option<SshCommand>,
+
+    /// How long a server that is started over ssh outlasts its last client
+    #[arg(long, value_name = "TIME", default_value = "5m", value_parser = linger)]
+    server_linger: Duration,
+
     /// The server to cache, or those of a cluster as A,B [default: the ticket's, or the one that you run on this machine]
     #[arg(long, value_name = "HOST:PORT", value_parser = values::servers)]
     server: Option<String>,
@@ -30,12 +47,17 @@ pub(crate) struct Upstream {
 
 impl Upstream {
     /// With grafts, the root has a server only if one is named.
-    pub(crate) fn choose(&self) -> Result<Vec<Graft>> {
+    pub(crate) async fn choose(&self) -> Result<Vec<Graft>> {
         if self.ticket.is_some() && self.insecure {
             daemon::misuse("give --ticket or --insecure, not both");
         }
+        if self.target.is_none() && is_given("ssh") {
+            daemon::misuse("--ssh needs a [USER@]HOST:PATH to reach");
+        }
         let mut grafts = Vec::new();
-        if self.graft.is_empty() || self.server.is_some() || self.ticket.is_some() {
+        if let Some(target) = &self.target {
+            grafts.push(self.reach_by_ssh(target).await?);
+        } else if self.graft.is_empty() || self.server.is_some() || self.ticket.is_some() {
             grafts.push(self.reach(
                 RemotePath::root(),
                 self.server.clone(),
@@ -52,6 +74,17 @@ impl Upstream {
         Ok(grafts)
     }
 
+    async fn reach_by_ssh(&self, target: &Target) -> Result<Graft> {
+        // Their variables may be set for other mounts.
+        if is_given("ticket") || is_given("server") {
+            daemon::misuse("give [USER@]HOST:PATH, or --ticket or --server, not both");
+        }
+        let ssh = self.ssh.clone().unwrap_or_default();
+        let tunnel = Tunnel::open(ssh, target.clone(), self.server_linger).await?;
+        let (top, server) = (RemotePath::root(), target.to_string());
+        Ok(Graft { top, server, ticket: None, route: Some(Arc::new(tunnel)) })
+    }
+
     fn reach(
         &self,
         top: RemotePath,
@@ -65,7 +98,7 @@ impl Upstream {
         };
         let named = ticket.as_ref().map(|ticket| ticket.addresses.join(","));
         let server = address.or(named).unwrap_or_else(|| defaults::SERVER_ADDRESS.to_owned());
-        Ok(Graft { top, server, ticket })
+        Ok(Graft { top, server, ticket, route: None })
     }
 }
 
@@ -76,6 +109,11 @@ pub(crate) fn describe(grafts: &[Graft]) -> String {
         false => format!("{} (/{})", graft.server, graft.top),
     };
     grafts.iter().map(one).collect::<Vec<_>>().join(", ")
+}
+
+fn linger(text: &str) -> Result<Duration, String> {
+    // Its first client needs a moment to connect.
+    Ok(values::duration(text)?.max(Duration::from_secs(1)))
 }
 
 fn graft(text: &str) -> Result<(RemotePath, String), String> {

@@ -63,10 +63,6 @@ pub(crate) fn servers(text: &str) -> Result<String, String> {
     if all.len() > MOST { Err(format!("give at most {MOST} servers")) } else { Ok(all.join(",")) }
 }
 
-pub(crate) fn proxy(text: &str) -> Result<Address, String> {
-    text.parse().map_err(|_| "write unix:PATH or HOST:PORT".to_owned())
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;

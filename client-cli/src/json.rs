@@ -99,6 +99,10 @@ struct Kept<'a> {
 }
 
 pub(crate) fn conflicts(conflicts: &[Conflict]) -> String {
+    line(&kept(conflicts))
+}
+
+pub(crate) fn kept(conflicts: &[Conflict]) -> impl Serialize {
     let objects = conflicts.iter().map(|conflict| Kept {
         id: &conflict.id,
         path: conflict.path.to_string_lossy().into_owned(),
@@ -109,7 +113,7 @@ pub(crate) fn conflicts(conflicts: &[Conflict]) -> String {
         modified: time::precise(conflict.modified),
         kept: time::precise(conflict.kept),
     });
-    line(&objects.collect::<Vec<_>>())
+    objects.collect::<Vec<_>>()
 }
 
 pub(crate) fn reason_name(reason: ConflictReason) -> &'static str {

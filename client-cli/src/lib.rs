@@ -6,6 +6,7 @@
 mod change;
 mod command;
 mod conflicts;
+mod daemon;
 mod edit;
 mod events;
 mod failure;
@@ -18,7 +19,9 @@ mod moving;
 mod placement;
 mod put;
 mod report;
+mod seen;
 mod shell;
+mod status;
 mod sync_all;
 mod text;
 mod time;
@@ -31,23 +34,22 @@ use std::process::ExitCode;
 use larder_client::{Address, Client, Ticket};
 
 pub use command::{Command, ConflictAction, Keep, SyncFlags};
+pub use daemon::{Daemon, DaemonState};
 use failure::Result;
 use report::Report;
+pub use seen::mount_at;
 #[cfg(any(test, feature = "fuzzing"))]
 pub use shell::properties::check_shell;
 pub use shell::shell;
-pub use sync_all::{Known, sync_all};
+pub use status::status;
+pub use sync_all::sync_all;
 
 /// Runs `command` on the proxy at `address`, and prints its own errors.
 pub async fn run(address: &Address, ticket: Option<&Ticket>, command: Command) -> ExitCode {
     let report = Report::new();
-    let connected = match ticket {
-        Some(ticket) => Client::connect_with_ticket(address, ticket).await,
-        None => Client::connect(address).await,
-    };
-    let client = match connected {
+    let client = match connect(address, ticket).await {
         Ok(client) => client,
-        Err(error) => return report.finish(Err(error.into())),
+        Err(failure) => return report.finish(Err(failure)),
     };
     let (client, report) = (&client, &report);
     let result: Result<()> = match command {
@@ -92,4 +94,20 @@ pub async fn run(address: &Address, ticket: Option<&Ticket>, command: Command) -
         Command::Shell => return shell(client.clone()).await,
     };
     report.finish(result)
+}
+
+/// As [`run`], for a command that names no proxy. It may be meant for one of the user's `mounts`.
+pub async fn run_here(mounts: &[Daemon], mut command: Command) -> ExitCode {
+    let report = Report::new();
+    match seen::choose(mounts, &mut command, &report).await {
+        Ok(address) => run(&address, None, command).await,
+        Err(failure) => report.finish(Err(failure)),
+    }
+}
+
+async fn connect(address: &Address, ticket: Option<&Ticket>) -> Result<Client> {
+    Ok(match ticket {
+        Some(ticket) => Client::connect_with_ticket(address, ticket).await?,
+        None => Client::connect(address).await?,
+    })
 }

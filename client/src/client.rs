@@ -9,6 +9,7 @@ use larder_proto::wire::{self, change, change::Action};
 use larder_proto::{Errno, Escaped, limits::PATH_BYTES_MAX};
 use tokio::io::AsyncWriteExt;
 
+use crate::Status;
 use crate::{Address, AttributeUpdate, Error, File, Metadata, OpenOptions, ReadDir, Result, Stats};
 use crate::{Conflict, ConflictReader, Sharing, SyncOptions, SyncReport, Ticket, Warmth};
 use crate::{connection::Connection, session::Session};
@@ -218,6 +219,16 @@ impl Client {
     pub async fn stats(&self) -> Result<Stats> {
         let reply = self.connection.proxy().stats(wire::StatsRequest {}).await;
         Ok(Stats::from_wire(self.received(reply)?))
+    }
+
+    /// What is going on just now. The proxy asks each server, and waits only a few round trips for it.
+    pub async fn status(&self) -> Result<Status> {
+        match self.received(self.connection.proxy().status(wire::StatusRequest {}).await) {
+            Err(error) if error.0.is(Errno::EOPNOTSUPP) => {
+                self.stats().await.map(Status::from_stats)
+            }
+            reply => Status::from_wire(reply?),
+        }
     }
 
     /// Returns once every delayed write that was closed before the call is on the server.

@@ -1,6 +1,6 @@
 //! A proxy's counts.
 
-use std::{ffi::OsString, os::unix::ffi::OsStringExt, path::PathBuf};
+use std::path::PathBuf;
 
 use larder_proto::wire::{self, StatsReply};
 
@@ -66,7 +66,7 @@ pub struct Stats {
 pub struct ServerStats {
     /// Where its export is in the tree, with a leading `/`.
     pub path: PathBuf,
-    /// `HOST:PORT`.
+    /// `HOST:PORT`, or `[USER@]HOST:PATH`.
     pub address: String,
     /// Whether the proxy can reach it, as far as it knows.
     pub reachable: bool,
@@ -111,7 +111,7 @@ impl Stats {
 impl ServerStats {
     fn from_wire(sent: wire::ServerStats) -> Self {
         Self {
-            path: OsString::from_vec([b"/", &sent.path[..]].concat()).into(),
+            path: crate::status::rooted(&sent.path),
             address: larder_proto::sanitize(&sent.address),
             reachable: sent.reachable,
             lease_held: sent.lease_held,

@@ -63,7 +63,7 @@ impl Config {
     pub fn new(server: String, cache_dir: PathBuf, cache_size: u64) -> Self {
         let host = rustix::system::uname().nodename().to_string_lossy().into_owned();
         Self {
-            grafts: vec![Graft { top: RemotePath::root(), server, ticket: None }],
+            grafts: vec![Graft { top: RemotePath::root(), server, ticket: None, route: None }],
             cache_dir,
             cache_size,
             memory_cache: Self::MEMORY_CACHE,

@@ -68,7 +68,7 @@ impl Proxy {
 }
 
 /// With their paths in the whole tree.
-async fn conflicts_of(volume: &Volume) -> Result<Vec<Conflict>> {
+pub(crate) async fn conflicts_of(volume: &Volume) -> Result<Vec<Conflict>> {
     let conflicts = volume.link.conflicts().await?;
     Ok(conflicts.into_iter().map(|conflict| volume.reporter.outward(conflict)).collect())
 }

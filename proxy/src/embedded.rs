@@ -16,7 +16,7 @@ use larder_proto::{Attributes, Errno, Error, Owner, RemotePath, Result, blocking
 pub(crate) use self::at_risk::Mark;
 use crate::cache::Report;
 use crate::lease::present;
-use crate::{Mode, OpenOptions, Proxy, Session};
+use crate::{Mode, OpenOptions, Proxy, Session, WaitingCall};
 
 /// A junction changes only when its mode becomes known.
 const JUNCTION_TTL: Duration = Duration::from_secs(1);
@@ -29,8 +29,11 @@ pub trait Observer: Send + Sync {
     /// Ends once the front has released the locks of `holder` that no program has any more.
     fn settle_locks(&self, holder: Token) -> BoxFuture<'_, ()>;
 
-    /// The files and bytes that programs have closed, and that only the front holds.
-    fn unsent(&self) -> (u64, u64);
+    /// The files that programs have closed, and that only the front holds, with their sizes.
+    fn unsent(&self) -> Vec<(RemotePath, u64)>;
+
+    /// Its oldest calls that have no answer yet.
+    fn waiting(&self, most: usize) -> BoxFuture<'_, Vec<WaitingCall>>;
 
     /// Publishes or parks those files, or only the ones that [`Proxy::home_of`] puts in `volume`.
     fn send_closed(&self, volume: Option<usize>) -> BoxFuture<'_, Result<()>>;
@@ -239,10 +242,11 @@ impl Proxy {
 
     /// The files and bytes that are closed, and that only the observer holds.
     pub(crate) fn unsent_of_observer(&self) -> (u64, u64) {
-        self.observer().map(|observer| observer.unsent()).unwrap_or_default()
+        let files = self.observer().map(|observer| observer.unsent()).unwrap_or_default();
+        (files.len() as u64, files.iter().map(|(_, size)| size).sum())
     }
 
-    fn observer(&self) -> Option<&Arc<dyn Observer>> {
+    pub(crate) fn observer(&self) -> Option<&Arc<dyn Observer>> {
         self.grafts.volumes().first()?.invalidations.observer.get()
     }
 }

@@ -7,7 +7,7 @@
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
-use larder_access::Ticket;
+use larder_access::{Route, Ticket};
 use larder_proto::{
     Attributes, ChunkId, Entry, Errno, Error, FileId, Kind, Link, RemotePath, Result, Timestamp,
     Version,
@@ -27,6 +27,8 @@ pub struct Graft {
     pub server: String,
     /// Without one, there is no TLS either.
     pub ticket: Option<Ticket>,
+    /// With one, `server` is only a name, and there is no ticket.
+    pub route: Option<Arc<dyn Route>>,
 }
 
 pub(crate) struct Grafts {

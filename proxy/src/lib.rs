@@ -29,6 +29,7 @@ mod resolve;
 mod session;
 mod snapshot;
 mod stats;
+mod status;
 mod sync;
 mod tasks;
 mod trace;
@@ -40,7 +41,7 @@ mod write_back;
 
 use std::sync::Arc;
 
-use futures::future::join_all;
+use futures::future::{join_all, try_join_all};
 pub use larder_coherence::Applied;
 use larder_proto::{Errno, Error, Result, blocking};
 use tokio_util::sync::DropGuard;
@@ -60,6 +61,7 @@ use crate::peers::Peers;
 pub use crate::session::{Allocation, Excerpt, OpenOptions, Session, Sought};
 use crate::stats::Counters;
 pub use crate::stats::Stats;
+pub use crate::status::WaitingCall;
 use crate::tasks::Tasks;
 use crate::trace::Trace;
 use crate::volume::{Shared, Volume};
@@ -89,7 +91,8 @@ impl Proxy {
         let trace = config.trace.as_deref().map(Trace::start).transpose()?;
         let (counters, (tasks, ends_tasks)) = (Arc::new(Counters::default()), Tasks::new());
         let chunks = Arc::new(Chunks::new(cache.clone(), config.memory_cache, counters.clone()));
-        let shared = Arc::new(Shared { config, cache, chunks, counters, tasks });
+        let shared =
+            Arc::new(Shared { config, cache, chunks, counters, tasks, calls: Default::default() });
         shared.tasks.spawn(shared.cache.clone().keep_saving_order());
 
         let peers = start_peers(&shared).await?;
@@ -102,6 +105,11 @@ impl Proxy {
         join_all(grafts.volumes().iter().map(|volume| volume.start())).await;
         let (strays, _ends_tasks) = (Arc::new(strays), Arc::new(ends_tasks));
         Ok(Self { shared, grafts, strays, trace, _ends_tasks, is_observer: false })
+    }
+
+    /// Fails unless every server has let this proxy in.
+    pub async fn check_reachable(&self) -> Result<()> {
+        try_join_all(self.grafts.volumes().iter().map(|volume| volume.link.check())).await.map(drop)
     }
 
     /// Sends unsent writes, gives the leases back, and saves what is worth keeping for the next
@@ -121,10 +129,11 @@ impl Proxy {
 
 async fn start_peers(shared: &Shared) -> Result<Option<Arc<Peers>>> {
     let Some(config) = shared.config.peers.clone() else { return Ok(None) };
-    if config.is_insecure && shared.config.grafts.iter().any(|graft| graft.ticket.is_some()) {
+    let is_guarded = |graft: &Graft| graft.ticket.is_some() || graft.route.is_some();
+    if config.is_insecure && shared.config.grafts.iter().any(is_guarded) {
         return Err(Error::new(
             Errno::EINVAL,
-            "an --insecure peer would hand out what a ticket guards; leave out one of them",
+            "an --insecure peer would hand out what a ticket or ssh guards; leave out one of them",
         ));
     }
     let (peers, serving) =

@@ -49,6 +49,7 @@ pub(crate) struct Shared {
     pub chunks: Arc<Chunks>,
     pub counters: Arc<Counters>,
     pub tasks: Tasks,
+    pub calls: crate::status::Calls,
 }
 
 impl Volume {

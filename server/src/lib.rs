@@ -26,7 +26,8 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use larder_access::{Client, Gate, Limits, STATE_FORMAT};
+use futures::Stream;
+use larder_access::{Client, Connection, Gate, Limits, STATE_FORMAT};
 use larder_folder::Folder;
 use larder_proto::standard::{HealthReporter, ServingStatus, with_standard_services};
 use larder_proto::wire::export_server::{ExportServer, SERVICE_NAME};
@@ -145,10 +146,21 @@ impl Server {
         gate: Arc<Gate>,
         stop: CancellationToken,
     ) -> Result<()> {
+        let connections = gate.accept_tcp(listener, "h2")?;
+        self.serve_connections(connections, gate, stop).await
+    }
+
+    /// As [`Self::serve`], for any connections that have come through `gate`.
+    pub async fn serve_connections(
+        self,
+        connections: impl Stream<Item = Connection>,
+        gate: Arc<Gate>,
+        stop: CancellationToken,
+    ) -> Result<()> {
         let health = HealthReporter::new();
         let routes = Routes::new(ExportServer::new(Service(self.clone())));
         let routes = with_standard_services(routes, SERVICE_NAME, health.clone())?;
-        let serving = gate.clone().serve(gate.accept_tcp(listener, "h2")?, routes);
+        let serving = gate.serve(connections, routes);
 
         // A pinned version is a stream that never ends, so waiting for all streams would hang.
         let finished = async {

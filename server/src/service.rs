@@ -157,6 +157,11 @@ impl export_server::Export for Service {
         Ok(Response::new(self.0.export()?.sharing(&grant.path(request.path)?)))
     }
 
+    async fn get_blockers(&self, request: Request<wire::SharingRequest>) -> Reply<wire::Blockers> {
+        let (grant, request) = self.authorized(request)?;
+        Ok(Response::new(self.0.export()?.blockers(&grant.path(request.path)?).await))
+    }
+
     async fn locate(&self, request: Request<wire::LocateRequest>) -> Reply<wire::LocateReply> {
         let (grant, wire::LocateRequest { path, file, inode }) = self.authorized(request)?;
         let found = self.0.export()?.locate(&grant.path(path)?, FileId(file), inode).await;

@@ -1,7 +1,10 @@
 //! The connecting side: TLS to the identity that a ticket names, and the ticket on every call.
 
 use std::io;
+use std::sync::Arc;
+use std::time::Duration;
 
+use async_trait::async_trait;
 use larder_proto::{Error, Result};
 use rustls::pki_types::ServerName;
 use tokio::io::{AsyncRead, AsyncWrite, BufReader};
@@ -20,11 +23,22 @@ pub(crate) const READ_BUFFER_BYTES: usize = 64 << 10;
 pub trait Socket: AsyncRead + AsyncWrite + Send + Unpin {}
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> Socket for T {}
 
+/// A way to a server that is not TCP. It answers for secrecy and for who may connect.
+#[async_trait]
+pub trait Route: std::fmt::Debug + Send + Sync {
+    /// The caller bounds the wait.
+    async fn dial(&self) -> io::Result<Box<dyn Socket>>;
+    /// The server has stopped answering. If the route itself has carried nothing for this time, it starts anew.
+    fn abandon_if_silent(&self, time: Duration);
+}
+
 /// The default is insecure: no TLS, and no credential.
 #[derive(Clone, Default)]
 pub struct Dialer {
     tls: Option<TlsConnector>,
     pub credential: Credential,
+    /// In place of TCP.
+    pub route: Option<Arc<dyn Route>>,
 }
 
 /// Adds `authorization: Bearer SECRET` to calls.
@@ -40,7 +54,7 @@ impl Dialer {
     }
 
     pub fn trusting(fingerprint: Fingerprint, credential: Credential) -> Result<Self> {
-        Ok(Self { tls: Some(fingerprint.client_config()?.into()), credential })
+        Ok(Self { tls: Some(fingerprint.client_config()?.into()), credential, route: None })
     }
 
     /// Shakes hands on a new connection. The caller bounds the wait.

@@ -18,7 +18,7 @@ mod ticket;
 
 pub use client::{Client, Limits, Quota, Share};
 pub use connect::{connect, connect_to_any};
-pub use dial::{Credential, Dialer, Socket};
+pub use dial::{Credential, Dialer, Route, Socket};
 pub use gate::{Connection, Gate, Line, Pass, Passes, Traffic};
 pub use identity::{Fingerprint, Identity};
 pub use keyring::{Keyring, STATE_FORMAT, Serving};

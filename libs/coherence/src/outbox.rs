@@ -111,6 +111,11 @@ impl Outbox {
         ((self.journal.len() + foreign.len()) as u64, self.journal.bytes() + bytes)
     }
 
+    /// Where each of those leaves its file or directory, oldest first.
+    pub fn unsent_paths(&self) -> impl Iterator<Item = &RemotePath> {
+        self.foreign().chain(self.journal.entries()).map(Entry::place)
+    }
+
     /// Those that wait for another export.
     pub fn foreign(&self) -> impl Iterator<Item = &Entry> {
         self.journal.foreign().values().map(|queued| &*queued.entry)

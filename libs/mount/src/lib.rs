@@ -27,13 +27,15 @@ mod paths;
 mod process;
 mod suspend;
 mod vfs;
+mod waiting;
 mod xattrs;
 
+use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use larder_proto::{Errno, Error, Result};
+use larder_proto::{Errno, Error, Owner, Result};
 use larder_proxy::Proxy;
 use tokio::sync::oneshot;
 use tokio_util::sync::CancellationToken;
@@ -42,7 +44,7 @@ use tokio_util::task::AbortOnDropHandle;
 pub use crate::events::{HELPER_COMMAND, run_helper};
 use crate::fuse::Device;
 use crate::kernel::Kernel;
-pub use crate::mountpoint::prepare;
+pub use crate::mountpoint::{Unmount, find, is_dead, prepare, unmount};
 use crate::suspend::Resumes;
 use crate::vfs::Vfs;
 
@@ -52,9 +54,12 @@ const LINGER: Duration = Duration::from_millis(500);
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Options {
     pub read_only: bool,
+    pub no_exec: bool,
     pub allow_other: bool,
-    /// Show and set the owners that the server has. Otherwise every entry is the mounting user's.
+    /// Show and set the owners that the server has. Otherwise every entry is `owner`'s.
     pub has_owners: bool,
+    /// Where it names nobody, the mounting user.
+    pub owner: Owner,
     /// Publish what is appended through an open descriptor after so long.
     pub flush_appends: Option<Duration>,
     /// Use only what FUSE has in Linux 5.6, whatever the kernel offers.
@@ -72,15 +77,21 @@ pub struct Mount {
 }
 
 impl Mount {
-    /// `mountpoint` comes from [`prepare`].
-    pub async fn start(proxy: &Proxy, mountpoint: &Path, options: Options) -> Result<Self> {
+    /// `mountpoint` comes from [`prepare`]. `source` is what `findmnt` and `df` show.
+    pub async fn start(
+        proxy: &Proxy,
+        source: &OsStr,
+        mountpoint: &Path,
+        options: Options,
+    ) -> Result<Self> {
         if options.has_owners && !options.read_only {
             proxy.check_sets_owners().map_err(|error| error.about("--owners server"))?;
         }
         let resumes = Resumes::watch()?;
         let (path, takes_leases) = (mountpoint.to_owned(), proxy.takes_leases());
+        let source = source.to_owned();
         let device = blocking(move || {
-            let connection = fuse::mount(&path, options)?;
+            let connection = fuse::mount(&source, &path, options)?;
             Device::greet(connection, path.clone(), takes_leases, options.as_oldest_kernel)
                 .inspect_err(|_| drop(mountpoint::detach(&path)))
         });

@@ -10,8 +10,16 @@ use rustix::mount::UnmountFlags;
 
 use crate::Options;
 
-/// What `mount` and `df` show for it.
-pub(crate) const SOURCE: &str = "larder";
+/// The type of a mount is `fuse.larder`.
+pub(crate) const SUBTYPE: &str = "larder";
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Unmount {
+    /// It fails with EBUSY while a program uses the mount.
+    IfUnused,
+    /// The mount goes at once, and such programs keep what they have open.
+    Lazily,
+}
 
 /// Returns the canonical path of a directory that is ready to be mounted on. Blocks.
 pub fn prepare(path: &Path) -> Result<PathBuf> {
@@ -20,8 +28,7 @@ pub fn prepare(path: &Path) -> Result<PathBuf> {
     };
     let path = locate(path).map_err(|error| refuse(&error))?;
     while is_ours(&path) {
-        // Unlike stat, statfs is never answered from the kernel's cache.
-        if !matches!(rustix::fs::statfs(&path), Err(Os::NOTCONN | Os::CONNABORTED)) {
+        if !is_dead(&path) {
             return Err(refuse(&"a running Larder is mounted there"));
         }
         tracing::info!("clearing the mount that a dead Larder left on {path:?}");
@@ -29,6 +36,21 @@ pub fn prepare(path: &Path) -> Result<PathBuf> {
     }
     std::fs::read_dir(&path).map_err(|error| refuse(&error))?;
     Ok(path)
+}
+
+/// The canonical path of a Larder's mount point, if `path` leads to one. Blocks.
+pub fn find(path: &Path) -> io::Result<Option<PathBuf>> {
+    // Looking at it could wait for the server.
+    let absolute: PathBuf = std::path::absolute(path)?.components().collect();
+    let path = if is_ours(&absolute) { absolute } else { locate(path)? };
+    Ok(Some(path).filter(|path| is_ours(path)))
+}
+
+/// Whether a Larder is mounted there, and its process has gone. Blocks.
+pub fn is_dead(mountpoint: &Path) -> bool {
+    // Unlike stat, statfs is never answered from the kernel's cache.
+    is_ours(mountpoint)
+        && matches!(rustix::fs::statfs(mountpoint), Err(Os::NOTCONN | Os::CONNABORTED))
 }
 
 /// As `canonicalize`, but also for a dead mount, which cannot be looked at.
@@ -54,22 +76,34 @@ fn is_ours(path: &Path) -> bool {
         .split(|&byte| byte == b'\n')
         .map(|row| row.split(|&byte| byte == b' ').collect::<Vec<_>>());
     let topmost = rows.rfind(|row| row.get(1) == Some(&&wanted[..]));
-    matches!(topmost.as_deref(), Some([source, _, kind, ..]) if *source == SOURCE.as_bytes() && kind.starts_with(b"fuse"))
+    match topmost.as_deref() {
+        // As the first release mounts, when it is root.
+        Some([source, _, b"fuse", ..]) => *source == SUBTYPE.as_bytes(),
+        Some([_, _, kind, ..]) => kind.strip_prefix(b"fuse.") == Some(SUBTYPE.as_bytes()),
+        _ => false,
+    }
 }
 
 /// Takes the mount away at once, even if it is in use. Blocks.
 pub(crate) fn detach(path: &Path) -> io::Result<()> {
-    if !is_ours(path) {
-        return Ok(());
+    if is_ours(path) { unmount(path, Unmount::Lazily) } else { Ok(()) }
+}
+
+/// `path` comes from [`find`]. Blocks.
+pub fn unmount(path: &Path, how: Unmount) -> io::Result<()> {
+    let mut flags = UnmountFlags::NOFOLLOW;
+    flags.set(UnmountFlags::DETACH, how == Unmount::Lazily);
+    match rustix::mount::unmount(path, flags) {
+        Err(Os::PERM) => {}
+        unmounted => return Ok(unmounted?),
     }
-    match rustix::mount::unmount(path, UnmountFlags::DETACH | UnmountFlags::NOFOLLOW) {
-        Err(Os::PERM) => {
-            let helper = Command::new("fusermount3").args(["-u", "-z", "--"]).arg(path).output()?;
-            let complaint =
-                || io::Error::other(String::from_utf8_lossy(&helper.stderr).trim().to_owned());
-            helper.status.success().then_some(()).ok_or_else(complaint)
-        }
-        unmounted => Ok(unmounted?),
+    let flags = if how == Unmount::Lazily { "-uz" } else { "-u" };
+    let helper =
+        Command::new("fusermount3").args([flags, "--"]).arg(path).env("LC_ALL", "C").output()?;
+    match String::from_utf8_lossy(&helper.stderr).trim() {
+        _ if helper.status.success() => Ok(()),
+        complaint if complaint.ends_with("busy") => Err(Os::BUSY.into()),
+        complaint => Err(io::Error::other(complaint)),
     }
 }
 

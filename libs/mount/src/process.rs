@@ -50,6 +50,13 @@ pub(crate) fn of_thread(thread: u32) -> Option<u32> {
     field(&read(thread, "status")?, "Tgid:")?.parse().ok()
 }
 
+/// The thread's process, and what that is called.
+pub(crate) fn name_of(thread: u32) -> Option<(u32, String)> {
+    let process = of_thread(thread)?;
+    let name = fs::read(format!("/proc/{process}/comm")).ok()?;
+    Some((process, String::from_utf8_lossy(name.trim_ascii_end()).into_owned()))
+}
+
 pub(crate) fn signals(thread: u32) -> Signals {
     /// The kernel's flags for a process that is ending, and for one that a signal has ended.
     const PF_EXITING: u64 = 0x4;

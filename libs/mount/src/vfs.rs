@@ -17,6 +17,7 @@ use larder_leases::{Token, Touch};
 use larder_proto::{
     Action, AttributeUpdate, Errno, Kind, Name, RemotePath, Result, Timestamp, XattrName, wire,
 };
+use larder_proxy::WaitingCall;
 use larder_proxy::{Allocation, Observer, Proxy, Sought};
 
 use crate::Options;
@@ -30,9 +31,11 @@ use crate::listings::{Listings, Sink};
 use crate::locks::guards::{self, Access};
 use crate::locks::{Interrupts, Lock, Locker, Owner, WHOLE_FILE};
 use crate::names::{Names, Resolved};
+use crate::waiting::{Waiter, Waiters};
 use crate::xattrs::{self, XattrEdit};
 
 pub(crate) struct Vfs {
+    pub waiters: Waiters,
     pub names: Arc<Names>,
     pub stage: Arc<Stage>,
     listings: Listings,
@@ -58,11 +61,14 @@ impl Vfs {
         Arc::new_cyclic(|vfs| {
             let proxy = proxy.observed_by(Arc::new(ProxyObserver(vfs.clone())));
             let names = Arc::new(Names::new(proxy, Invalidator::new(kernel)));
-            names.table(|table| table.has_owners = options.has_owners);
+            names.table(|table| {
+                (table.has_owners, table.owner) = (options.has_owners, options.owner)
+            });
             let files = Arc::new(OpenFiles::new(names.clone(), options.flush_appends));
             Self {
                 listings: Listings::new(names.clone()),
                 stage: Arc::default(),
+                waiters: Waiters::default(),
                 changes: Changes::new(names.clone(), files.clone()),
                 closer: Closer::new(files.clone()),
                 locker: Arc::new(Locker::new(names.clone())),
@@ -558,8 +564,24 @@ impl Observer for ProxyObserver {
         })
     }
 
-    fn unsent(&self) -> (u64, u64) {
-        self.0.upgrade().map(|vfs| vfs.closer.count_unsent()).unwrap_or_default()
+    fn unsent(&self) -> Vec<(RemotePath, u64)> {
+        self.0.upgrade().map(|vfs| vfs.closer.unsent_files()).unwrap_or_default()
+    }
+
+    fn waiting(&self, most: usize) -> BoxFuture<'_, Vec<WaitingCall>> {
+        self.with(Vec::new(), move |vfs| async move {
+            let describe = move || {
+                let call = |it: Waiter| WaitingCall {
+                    word: it.word,
+                    path: vfs.path_of(it.node, it.name.as_ref()),
+                    waited: it.began.elapsed(),
+                    heeds_locks: it.heeds_locks,
+                    caller: crate::process::name_of(it.thread),
+                };
+                vfs.waiters.oldest(most).into_iter().map(call).collect()
+            };
+            tokio::task::spawn_blocking(describe).await.unwrap_or_default()
+        })
     }
 
     fn send_closed(&self, home: Option<usize>) -> BoxFuture<'_, Result<()>> {

@@ -81,12 +81,16 @@ impl proxy_server::Proxy for Service {
 
     async fn stat(&self, request: Request<wire::StatRequest>) -> Reply<wire::StatReply> {
         let request = request.into_inner();
-        let attributes = self.0.stat(&self.0.resolve(&request.path).await?, request.follow).await?;
+        let path = self.0.resolve(&request.path).await?;
+        let _call = self.0.shared.calls.begin("stat", &path, false);
+        let attributes = self.0.stat(&path, request.follow).await?;
         Ok(Response::new(wire::StatReply { attributes: Some(attributes.into()) }))
     }
 
     async fn list(&self, request: Request<wire::ListRequest>) -> Reply<Self::ListStream> {
-        let listing = self.0.list(&self.0.resolve(&request.into_inner().path).await?).await?;
+        let path = self.0.resolve(&request.into_inner().path).await?;
+        let _call = self.0.shared.calls.begin("list", &path, false);
+        let listing = self.0.list(&path).await?;
         let pages = stream::try_unfold(listing, |mut listing| async move {
             Ok::<_, Status>(listing.next_page().await?.map(|page| (page, listing)))
         });
@@ -116,6 +120,7 @@ impl proxy_server::Proxy for Service {
                 .about(&change.path)
                 .into());
         }
+        let _call = self.0.shared.calls.begin(change.action.word(), &change.path, true);
         let attributes = self.0.apply(change.clone()).await?;
         report(&client, change.action.word(), &change.path);
 
@@ -139,12 +144,17 @@ impl proxy_server::Proxy for Service {
         Ok(Response::new(self.0.stats()))
     }
 
+    async fn status(&self, _: Request<wire::StatusRequest>) -> Reply<wire::StatusReply> {
+        Ok(Response::new(self.0.status().await))
+    }
+
     async fn sync(&self, request: Request<wire::SyncRequest>) -> Reply<wire::SyncReply> {
         let (client, asked) = (Client::of(&request)?, request.get_ref());
         if asked.acknowledge || asked.redirect {
             client.refuse_if_read_only()?;
         }
         let line = required(request.extensions().get::<Arc<Line>>(), "connection")?;
+        let _call = self.0.shared.calls.begin("sync", &RemotePath::root(), false);
         Ok(Response::new(sync::serve(&self.0, &self.1, line, asked).await?))
     }
 

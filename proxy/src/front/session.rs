@@ -78,7 +78,14 @@ async fn step(
             }
         },
         State::Open(mut session) => {
-            return Some(match requests.next().await?.map(|sent| sent.request) {
+            let request = requests.next().await?.map(|sent| sent.request);
+            let word = match request {
+                Ok(Some(Request::Close(_))) => "close",
+                Ok(Some(Request::Read(_) | Request::Seek(_) | Request::Extend(_))) => "read",
+                _ => "write",
+            };
+            let _call = proxy.shared.calls.begin(word, session.path(), word == "close");
+            return Some(match request {
                 Ok(Some(Request::Close(_))) => match close(&mut session, client).await {
                     Ok(()) => (State::Ended, Ok(Reply::Attributes(session.attributes().into()))),
                     Err(error) => (State::Open(session), Err(error)),
@@ -144,6 +151,7 @@ async fn open(proxy: Proxy, request: Open, tell: mpsc::Sender<String>) -> Result
     if names_a_directory(&path) && (create || create_new) {
         return Err(Error::from(Errno::EISDIR).about(resolved));
     }
+    let _call = proxy.shared.calls.begin("open", &resolved, exclusive);
     proxy.open_reporting(&resolved, options, &on_wait).await
 }
 

@@ -159,6 +159,11 @@ impl Link {
         .await
     }
 
+    pub(crate) async fn blockers(&self, path: &RemotePath) -> Result<wire::Blockers> {
+        let request = wire::SharingRequest { path: path.to_bytes() };
+        self.call(|| async { self.control().get_blockers(request.clone()).await }).await
+    }
+
     /// The mode of another's lock that is in the way of `wanted`, or without that, of any.
     pub(crate) async fn lock_against(
         &self,

@@ -1,4 +1,4 @@
-//! Makes the TCP connections to a server. Each reconnects by itself at its next use.
+//! Makes the connections to a server. Each reconnects by itself at its next use.
 
 use std::io;
 use std::time::Duration;
@@ -58,6 +58,9 @@ async fn dial(address: String, dialer: Dialer, timeout: Duration) -> io::Result<
     #[cfg(feature = "simulation")]
     if let Some(connecting) = larder_proto::machine::simulated().map(|it| it.connect(&address)) {
         return Ok(Box::new(connecting.await?));
+    }
+    if let Some(route) = &dialer.route {
+        return route.dial().await;
     }
     let stream = larder_access::connect(&address).await?;
 

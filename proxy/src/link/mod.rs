@@ -89,7 +89,8 @@ impl Link {
         proxy: ProxyId,
         counters: Arc<Counters>,
     ) -> Result<Arc<Self>, Error> {
-        let dialer = Dialer::new(graft.ticket.as_ref())?;
+        let mut dialer = Dialer::new(graft.ticket.as_ref())?;
+        dialer.route = graft.route.clone();
         Ok(Arc::new(Self {
             run: wire::Caller {
                 proxy: proxy.0,
@@ -127,14 +128,31 @@ impl Link {
     /// Whether the server has stopped answering. It is asked out of turn, and has three of its
     /// recent round trips to answer, or to send anything else.
     pub(crate) async fn is_silent(&self) -> bool {
-        let (patience, received) = (3 * self.pace.lock().recent_round_trip(), self.received());
-        let answer = timeout(SILENCE_MIN.max(patience), self.ask_export()).await;
-        let is_silent = !answer.is_ok_and(|answer| answer.is_ok()) && self.received() == received;
-        if is_silent {
-            // So that the end of the silence is heard at once.
-            self.probe_now.notify_one();
-        }
-        is_silent
+        self.probe().await.is_err()
+    }
+
+    /// As [`Self::is_silent`]: the round trip if the heartbeat is answered, or why the server counts as silent.
+    pub(crate) async fn probe(&self) -> Result<Option<Duration>, Error> {
+        let (patience, received, sent) = (self.probe_patience(), self.received(), Instant::now());
+        let error = match timeout(patience, self.ask_export()).await {
+            Ok(Ok(_)) => return Ok(Some(sent.elapsed())),
+            _ if self.received() != received => return Ok(None),
+            Ok(Err(failure)) => failure.error,
+            Err(_) => self.unreachable(&format!("no answer for {} ms", patience.as_millis())),
+        };
+        // So that the end of the silence is heard at once.
+        self.probe_now.notify_one();
+        Err(error)
+    }
+
+    pub(crate) fn probe_patience(&self) -> Duration {
+        SILENCE_MIN.max(3 * self.pace.lock().recent_round_trip())
+    }
+
+    /// Waits for the first heartbeat's outcome, and fails if the link is down.
+    pub(crate) async fn check(&self) -> Result<(), Error> {
+        let _ = self.health.subscribe().wait_for(|health| *health != Health::Untried).await;
+        self.ready().await
     }
 
     /// Stays the same for as long as the server is silent.

@@ -55,7 +55,7 @@ pub(super) struct Server {
 pub(super) struct Standby(usize);
 
 impl Servers {
-    /// `names` are `HOST:PORT`, separated by commas.
+    /// `names` are `HOST:PORT`, separated by commas, unless the dialer has a route.
     pub(super) fn new(
         names: &str,
         dialer: Dialer,
@@ -68,7 +68,8 @@ impl Servers {
             is_standby: false.into(),
             shunned_until: Instant::now().into(),
         };
-        let (all, names) = (names.split(',').map(server).collect(), names.to_owned());
+        let is_separator = |c| c == ',' && dialer.route.is_none();
+        let (all, names) = (names.split(is_separator).map(server).collect(), names.to_owned());
         let (active, term, lease_term_ms, has_moved) = Default::default();
         Self {
             names,
@@ -132,6 +133,9 @@ impl Servers {
 
     /// Fails the calls that are waiting for it.
     pub(super) fn reconnect(&self, server: &Server) {
+        if let Some(route) = &self.dialer.route {
+            route.abandon_if_silent(self.timeout / 2);
+        }
         let new = Connections::new(&server.address, &self.dialer, self.timeout);
         std::mem::replace(&mut *server.connections.lock(), new).cut.cancel();
     }

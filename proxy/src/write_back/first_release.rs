@@ -64,7 +64,7 @@ pub(super) fn convert(mut notes: Vec<Note>) -> Vec<(Graft, Vec<Entry>)> {
         }
     }
     all.into_iter()
-        .map(|((server, top), entries)| (Graft { top, server, ticket: None }, entries))
+        .map(|((server, top), entries)| (Graft { top, server, ticket: None, route: None }, entries))
         .collect()
 }
 

@@ -183,6 +183,15 @@ impl Strays {
         (entries().count() as u64, entries().map(|entry| entry.size()).sum())
     }
 
+    /// As they would be in the tree.
+    pub(crate) fn paths(&self) -> impl Iterator<Item = RemotePath> {
+        self.0.iter().flat_map(|Journal { header, entries, .. }| {
+            entries
+                .values()
+                .filter_map(|it| it.place().moved(&RemotePath::root(), &header.top)?.ok())
+        })
+    }
+
     pub(crate) fn check(&self) -> Result<()> {
         let first = self.0.iter().find_map(|it| Some((&it.header, it.entries.values().next()?)));
         let Some((Header { server, top, .. }, entry)) = first else { return Ok(()) };

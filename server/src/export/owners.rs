@@ -13,6 +13,14 @@ impl Export {
         self.leases.sharing(path)
     }
 
+    pub(crate) async fn blockers(&self, path: &Authorized<ToRead>) -> wire::Blockers {
+        let mut blockers = self.leases.blockers(path);
+        if self.store.programs_lock(path, LockMode::Exclusive).await.is_some() {
+            blockers.lockers.push(leases::PROGRAM.to_owned());
+        }
+        blockers
+    }
+
     /// The mode of a lock that would stand in the way of `wanted`.
     pub(crate) async fn test_lock(
         &self,

@@ -14,7 +14,7 @@ use crate::store::{FileLock, LockKind, LockPlace, LockWish, Sought};
 /// holder's shared lock can become exclusive, or that a replaced inode is free.
 const PAUSE_MIN: Duration = Duration::from_millis(1);
 const PAUSE_MAX: Duration = Duration::from_millis(50);
-const HOLDER: &str = "a program on the server";
+pub(crate) const HOLDER: &str = "a program on the server";
 /// How often a request follows its file to another name.
 const MOVES_MAX: usize = 8;
 

@@ -26,12 +26,14 @@ use tokio::time::Instant;
 
 pub(crate) use self::attend::serve;
 pub(crate) use self::delegations::cede;
+pub(crate) use self::file_locks::HOLDER as PROGRAM;
 pub(crate) use self::locking::test as test_lock;
 pub(crate) use self::roster::RosterFolder;
 use crate::{Earlier, Roster};
 
 /// Files whose readers `larder stat` can name.
 const READERS_FILES_MAX: u64 = 1 << 16;
+const BLOCKERS_MAX: usize = 16;
 
 pub(crate) struct Leases {
     term: Duration,
@@ -333,6 +335,17 @@ impl Leases {
             owner: sharing.owner.map(|owner| state.name_of(owner)),
             readers,
             queue: sharing.queue.into_iter().map(|proxy| state.name_of(proxy)).collect(),
+        }
+    }
+
+    pub(crate) fn blockers(&self, path: &RemotePath) -> wire::Blockers {
+        let state = self.state.lock();
+        let names = |proxies: BTreeSet<ProxyId>| {
+            proxies.into_iter().take(BLOCKERS_MAX).map(|proxy| state.name_of(proxy)).collect()
+        };
+        wire::Blockers {
+            awaited: names(state.arbiter.awaited_at(path)),
+            lockers: names(state.arbiter.lockers_at(path)),
         }
     }
 

@@ -14,8 +14,8 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::line::Visit;
 use super::{Connection, Gate};
-use crate::Socket;
 use crate::dial::READ_BUFFER_BYTES;
+use crate::{Client, Socket};
 
 /// The first byte of every TLS handshake.
 const HANDSHAKE_RECORD: u8 = 0x16;
@@ -52,6 +52,15 @@ impl Gate {
             .map(move |(stream, _)| {
                 Connection::new(Box::new(stream), None, false, Visit::begin(&gate))
             })
+    }
+
+    /// For a connection that the caller knows to be this client's.
+    pub fn vouch_for(
+        self: &Arc<Self>,
+        socket: impl Socket + 'static,
+        client: Arc<Client>,
+    ) -> Connection {
+        Connection::vouched_for(Box::new(socket), client, Visit::begin(self))
     }
 }
 

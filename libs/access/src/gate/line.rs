@@ -41,6 +41,8 @@ pub struct Line {
     /// `None` on a Unix socket.
     pub from: Option<SocketAddr>,
     pub is_encrypted: bool,
+    /// Its listener has found out who is behind it, so it needs no ticket.
+    pub(super) vouched_for: Option<Arc<Client>>,
     client: SetOnce<(Arc<Client>, Share)>,
     visit: Visit,
 }
@@ -136,7 +138,22 @@ impl Connection {
         is_encrypted: bool,
         visit: Visit,
     ) -> Self {
-        let line = Arc::new(Line { from, is_encrypted, client: SetOnce::new(), visit });
+        Self::on(
+            socket,
+            Line { from, is_encrypted, vouched_for: None, client: SetOnce::new(), visit },
+        )
+    }
+
+    pub(super) fn vouched_for(socket: Box<dyn Socket>, client: Arc<Client>, visit: Visit) -> Self {
+        let vouched_for = Some(client);
+        Self::on(
+            socket,
+            Line { from: None, is_encrypted: false, vouched_for, client: SetOnce::new(), visit },
+        )
+    }
+
+    fn on(socket: Box<dyn Socket>, line: Line) -> Self {
+        let line = Arc::new(line);
         Self { socket, doom: line.clone().doom().boxed().fuse(), line }
     }
 

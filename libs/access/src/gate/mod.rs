@@ -92,6 +92,10 @@ impl Gate {
         Arc::new(Self { guard, limits, strangers, connections, calls, refusals })
     }
 
+    pub fn limits(&self) -> &Limits {
+        &self.limits
+    }
+
     pub fn traffic(&self) -> Traffic {
         let [connections, calls, refusals] =
             [&self.connections, &self.calls, &self.refusals].map(|count| count.load(Relaxed));
@@ -150,6 +154,9 @@ impl Gate {
         line: &Line,
         shown: Option<&http::HeaderValue>,
     ) -> Result<Arc<Client>> {
+        if let Some(client) = &line.vouched_for {
+            return line.bind(|| client.clone());
+        }
         let Some(Guard { accepts, .. }) = &self.guard else {
             return line.bind(|| Client::anonymous(&self.limits));
         };

@@ -154,6 +154,10 @@ impl Journal {
         self.bytes
     }
 
+    pub(crate) fn entries(&self) -> impl Iterator<Item = &Entry> {
+        self.entries.values().map(|queued| &*queued.entry)
+    }
+
     pub(crate) fn foreign(&self) -> &BTreeMap<Position, Queued> {
         &self.foreign
     }

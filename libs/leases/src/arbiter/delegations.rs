@@ -129,6 +129,10 @@ impl Delegations {
 }
 
 impl Held {
+    pub(super) fn is_recalled(&self) -> bool {
+        !self.recalls.is_empty()
+    }
+
     fn is(&self, proxy: ProxyId, token: Token) -> bool {
         (self.proxy, self.delegation.token) == (proxy, token)
     }

@@ -5,6 +5,7 @@
 //! [`Arbiter::advance`] again by [`Arbiter::next_deadline`].
 
 mod attendance;
+mod blockers;
 mod delegations;
 mod following;
 mod granting;

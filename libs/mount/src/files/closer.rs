@@ -149,13 +149,16 @@ impl Closer {
     }
 
     /// Files and bytes.
-    pub(crate) fn count_unsent(&self) -> (u64, u64) {
+    pub(crate) fn unsent_files(&self) -> Vec<(RemotePath, u64)> {
         let mut files = self.files.all();
         files.retain(|file| file.is_unsent());
         let size = |file: &Arc<OpenFile>| {
             file.names.table(|table| table.inode(file.inode).map_or(0, |it| it.attributes.size))
         };
-        (files.len() as u64, files.iter().map(size).sum())
+        files
+            .iter()
+            .map(|file| (file.names.last_path(file.inode).unwrap_or_default(), size(file)))
+            .collect()
     }
 
     /// The end of the mount: every change that it holds goes to the server or into the journal. What

@@ -28,6 +28,38 @@ pub(super) enum Stake {
     Lock { interrupts: Interrupts, waits: bool },
 }
 
+impl Stake {
+    pub(super) fn name(&self) -> Option<&Name> {
+        match self {
+            Self::Nothing(name) => name.as_ref(),
+            Self::Change(places) => places.first().map(|(_, name)| name),
+            Self::Content(_) | Self::Lock { .. } | Self::Close(_) => None,
+        }
+    }
+}
+
+/// What people call it.
+pub(super) fn word(call: &Call) -> &'static str {
+    match call {
+        Call::Lookup(_) => "lookup",
+        Call::SetAttributes { .. } | Call::EditXattr(_) => "set-attributes",
+        Call::MakeDirectory { .. } => "mkdir",
+        Call::Create { .. } | Call::MakeSymlink { .. } | Call::MakeNode { .. } => "create",
+        Call::Remove { .. } => "remove",
+        Call::Rename { .. } => "rename",
+        Call::Link { .. } => "link",
+        Call::Open(_) => "open",
+        Call::Read { .. } | Call::Seek { .. } => "read",
+        Call::Write { .. } | Call::Allocate(..) | Call::Copy { .. } => "write",
+        Call::Flush { .. } | Call::Release(_) => "close",
+        Call::Fsync(_) | Call::SyncDirectory => "fsync",
+        Call::OpenDirectory | Call::ReadDirectory { .. } => "list",
+        Call::TestLock { .. } | Call::Lock { .. } => "lock",
+        Call::Unlock { .. } => "unlock",
+        _ => "stat",
+    }
+}
+
 /// Each kind of call is boxed apart, so that a lookup does not pay for the size of a publish.
 pub(super) fn start(vfs: &Arc<Vfs>, header: Header, call: Call) -> (Work, Stake) {
     let (Header { node, thread, .. }, vfs) = (header, vfs.clone());

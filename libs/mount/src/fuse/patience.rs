@@ -7,12 +7,10 @@
 //! A program that was told to stop has files to close and to remove, and gets no further signal. So
 //! until the server answers again, its calls fail as they would after the timeout.
 
-use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use larder_lru::Lru;
-use larder_proto::Name;
 use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
 
@@ -20,9 +18,9 @@ use super::device::Device;
 use super::dispatch::{Stake, Work};
 use super::reply::Reply;
 use super::request::Header;
-use crate::kernel::NodeId;
 use crate::process::{self, Signals};
 use crate::vfs::Vfs;
+use crate::waiting::Waiter;
 
 /// The kernel tells of a call's first signal only, and of none during a read ahead or an exit.
 const LOOK_EVERY: Duration = Duration::from_millis(100);
@@ -30,23 +28,12 @@ const LOOK_EVERY: Duration = Duration::from_millis(100);
 const LOCAL_WORK_MAX: Duration = Duration::from_millis(10);
 const LET_GO_MAX: u64 = 256;
 
-/// The calls that are still at work.
-#[derive(Default)]
-pub(super) struct Waiting {
-    /// By the kernel's numbers for them.
-    calls: Mutex<HashMap<u64, Waiter>>,
-    /// The processes that were told to stop, each after [`Vfs::heard`] at that time.
-    let_go: Mutex<Lru<(u64, u32), ()>>,
-}
-
-struct Waiter {
-    node: NodeId,
-    interrupted: CancellationToken,
-}
+/// The processes that were told to stop, each after [`Vfs::heard`] at that time.
+pub(super) type LetGo = Mutex<Lru<(u64, u32), ()>>;
 
 /// A call that could not be answered at once.
 pub(super) struct Pending {
-    waiting: Arc<Waiting>,
+    let_go: Arc<LetGo>,
     device: Arc<Device>,
     vfs: Arc<Vfs>,
     header: Header,
@@ -54,36 +41,30 @@ pub(super) struct Pending {
     interrupted: CancellationToken,
 }
 
-impl Waiting {
-    /// A call that is not here has been answered: the kernel interrupts only those that were read.
-    pub(super) fn interrupt(&self, unique: u64) {
-        if let Some(waiter) = self.calls.lock().get(&unique) {
-            waiter.interrupted.cancel();
-        }
-    }
-}
-
 impl Pending {
     pub(super) fn new(
-        waiting: &Arc<Waiting>,
+        let_go: &Arc<LetGo>,
         device: &Arc<Device>,
         vfs: &Arc<Vfs>,
         header: Header,
+        word: &'static str,
         stake: Stake,
     ) -> Self {
-        let interrupted = CancellationToken::new();
-        waiting
-            .calls
-            .lock()
-            .insert(header.unique, Waiter { node: header.node, interrupted: interrupted.clone() });
-        Self {
-            waiting: waiting.clone(),
-            device: device.clone(),
-            vfs: vfs.clone(),
-            header,
-            stake,
-            interrupted,
-        }
+        let (Header { unique, node, thread, .. }, interrupted) = (header, CancellationToken::new());
+        let (name, began) = (stake.name().cloned(), Instant::now());
+        let heeds_locks = matches!(stake, Stake::Lock { .. } | Stake::Close(_));
+        let waiter = Waiter {
+            word,
+            node,
+            name,
+            thread,
+            began,
+            heeds_locks,
+            interrupted: interrupted.clone(),
+        };
+        vfs.waiters.insert(unique, waiter);
+        let (let_go, device, vfs) = (let_go.clone(), device.clone(), vfs.clone());
+        Self { let_go, device, vfs, header, stake, interrupted }
     }
 
     pub(super) async fn finish(self, mut work: Work) {
@@ -154,12 +135,12 @@ impl Pending {
                 Signals::Other => interrupted.is_cancelled() && is_harmless,
                 Signals::Unknown => interrupted.is_cancelled() || self.follows_an_abandoned_call(),
             };
-            if wants_to_stop && self.vfs.is_silent(node, self.name()).await {
+            if wants_to_stop && self.vfs.is_silent(node, self.stake.name()).await {
                 if matches!(signals, Signals::Stop | Signals::Killed)
                     && let Some(process) = process_of(thread).await
                 {
-                    let heard = self.vfs.heard(node, self.name());
-                    self.waiting.let_go.lock().insert_within((heard, process), (), 1, LET_GO_MAX);
+                    let heard = self.vfs.heard(node, self.stake.name());
+                    self.let_go.lock().insert_within((heard, process), (), 1, LET_GO_MAX);
                 }
                 return libc::EINTR;
             }
@@ -168,31 +149,20 @@ impl Pending {
 
     /// Whether its program was told to stop, and the server has been silent since.
     async fn is_let_go(&self) -> bool {
-        if self.waiting.let_go.lock().weight() == 0 {
+        if self.let_go.lock().weight() == 0 {
             return false;
         }
-        let heard = self.vfs.heard(self.header.node, self.name());
-        if !self.waiting.let_go.lock().keys().any(|(then, _)| *then == heard) {
+        let heard = self.vfs.heard(self.header.node, self.stake.name());
+        if !self.let_go.lock().keys().any(|(then, _)| *then == heard) {
             return false;
         }
         let process = process_of(self.header.thread).await;
-        process.is_some_and(|process| self.waiting.let_go.lock().peek(&(heard, process)).is_some())
-    }
-
-    fn name(&self) -> Option<&Name> {
-        match &self.stake {
-            Stake::Nothing(name) => name.as_ref(),
-            Stake::Change(places) => places.first().map(|(_, name)| name),
-            Stake::Content(_) | Stake::Lock { .. } | Stake::Close(_) => None,
-        }
+        process.is_some_and(|process| self.let_go.lock().peek(&(heard, process)).is_some())
     }
 
     /// A program that was killed in a write closes the file as it ends, and no signal tells of that.
     fn follows_an_abandoned_call(&self) -> bool {
-        let is_abandoned =
-            |it: &Waiter| it.node == self.header.node && it.interrupted.is_cancelled();
-        matches!(self.stake, Stake::Close(_))
-            && self.waiting.calls.lock().values().any(is_abandoned)
+        matches!(self.stake, Stake::Close(_)) && self.vfs.waiters.has_interrupted(self.header.node)
     }
 
     fn answer(&self, reply: &Reply) {
@@ -202,7 +172,7 @@ impl Pending {
 
 impl Drop for Pending {
     fn drop(&mut self) {
-        self.waiting.calls.lock().remove(&self.header.unique);
+        self.vfs.waiters.remove(self.header.unique);
     }
 }
 

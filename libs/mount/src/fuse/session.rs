@@ -13,7 +13,7 @@ use tokio::runtime::Handle;
 
 use super::device::{Device, MESSAGE_BYTES_MAX};
 use super::dispatch;
-use super::patience::{Pending, Waiting};
+use super::patience::{LetGo, Pending};
 use super::reply::Reply;
 use super::request::{Call, Header, Message, decode};
 use crate::vfs::Vfs;
@@ -28,14 +28,14 @@ const DRAIN_CALLS_MAX: u32 = 1 << 14;
 struct Session {
     device: Arc<Device>,
     vfs: Arc<Vfs>,
-    waiting: Arc<Waiting>,
+    let_go: Arc<LetGo>,
     runtime: Handle,
 }
 
 /// Returns once the kernel has closed the connection. Blocks.
 pub(crate) fn serve(device: Arc<Device>, vfs: Arc<Vfs>, runtime: Handle) -> io::Result<()> {
     let _runtime = runtime.enter();
-    let session = Session { device, vfs, waiting: Arc::default(), runtime: runtime.clone() };
+    let session = Session { device, vfs, let_go: Arc::default(), runtime: runtime.clone() };
     let ended = session.run();
     session.device.stop_draining();
     ended
@@ -82,7 +82,7 @@ impl Session {
                     self.vfs.forget(node, count);
                 }
             }
-            Ok(Message::Interrupt { unique }) => self.waiting.interrupt(unique),
+            Ok(Message::Interrupt { unique }) => self.vfs.waiters.interrupt(unique),
             Ok(Message::Init { .. }) => self.device.answer(header.unique, &Reply::errno(libc::EIO)),
             Err(error) => self.device.answer(header.unique, &Reply::error(error)),
         }
@@ -90,6 +90,7 @@ impl Session {
     }
 
     fn begin(&self, header: Header, call: Call) -> bool {
+        let word = dispatch::word(&call);
         let (mut work, stake) = dispatch::start(&self.vfs, header, call);
         // A task is polled once when it is spawned, and leaves its real waker then.
         match work.as_mut().poll(&mut Context::from_waker(Waker::noop())) {
@@ -98,7 +99,8 @@ impl Session {
                 true
             }
             Poll::Pending => {
-                let pending = Pending::new(&self.waiting, &self.device, &self.vfs, header, stake);
+                let pending =
+                    Pending::new(&self.let_go, &self.device, &self.vfs, header, word, stake);
                 self.runtime.spawn(pending.finish(work));
                 false
             }

@@ -61,6 +61,8 @@ pub(crate) struct InodeTable {
     pub is_contended: bool,
     /// The kernel is told whom each entry belongs to on the server.
     pub has_owners: bool,
+    /// Whom every entry is shown to belong to otherwise.
+    pub owner: Owner,
     /// Those of which the kernel has been told since this was last emptied.
     pub directories_given: Vec<RemotePath>,
     /// Where each append begins whose pages the kernel has yet to drop. It has zeros there until then.
@@ -97,6 +99,7 @@ impl InodeTable {
             disturbed: Tick(0),
             is_contended: false,
             has_owners: false,
+            owner: Owner::default(),
             directories_given: Vec::new(),
             appends_under_way: Vec::new(),
         }
@@ -483,7 +486,7 @@ impl InodeTable {
         attributes.size = attributes.size.min(hidden_from.unwrap_or(u64::MAX));
         node.pages.cut_to(attributes.size);
         if !self.has_owners {
-            attributes.owner = Owner::default();
+            attributes.owner = self.owner;
         }
         if !inode.has_name() {
             attributes.links = 0;
