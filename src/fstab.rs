@@ -7,7 +7,7 @@ use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::process::CommandExt;
 use std::path::Path;
-use std::process::{Command, ExitCode};
+use std::process::{Command, ExitCode, Stdio};
 
 use anyhow::{Context, Result, bail};
 
@@ -70,7 +70,12 @@ impl Helper {
                 command.args(["-i", "-o"]).arg(OsStr::from_bytes(&call.options.join(&b',')));
                 command.arg("--").args(&call.operands)
             }
-            Self::Mount => command.args(call.mount_words(&crate::command_line())?),
+            Self::Mount => {
+                if !call.flags.contains(&b'v') {
+                    command.stdout(Stdio::null());
+                }
+                command.args(call.mount_words(&crate::command_line())?)
+            }
             Self::Umount => {
                 let is_lazy = call.flags.iter().any(|flag| b"lf".contains(flag));
                 command

@@ -53,7 +53,7 @@ enum Command {
     /// Export a directory, or a database and a bucket, to proxies
     Serve(serve::Arguments),
     /// Cache a server's export for the programs on this machine
-    Proxy(proxy::Arguments),
+    Proxy(proxy::Command),
     /// Show a directory on another machine, or a server's export, as a folder; also serves as a proxy
     Mount(mount::Arguments),
     /// Send what a mount has not sent, unmount it, and wait for its end

@@ -1,6 +1,7 @@
 //! `larder mount`.
 
 use std::ffi::OsString;
+use std::io::ErrorKind;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -16,11 +17,13 @@ use crate::{daemon, defaults, proxy, values};
 
 #[derive(clap::Args)]
 #[group(skip)]
-#[command(allow_missing_positional = true)]
+#[command(
+    override_usage = "larder mount [OPTIONS] [USER@]HOST:PATH MOUNTPOINT\n       larder mount [OPTIONS] MOUNTPOINT"
+)]
 pub(crate) struct Arguments {
-    /// An existing directory
-    #[arg(index = 2)]
-    mountpoint: PathBuf,
+    /// An existing directory. Before it may stand [USER@]HOST:PATH, a directory on a machine that you can ssh to, which needs nothing installed; otherwise the flags name a server
+    #[arg(required = true, value_name = "MOUNTPOINT")]
+    operands: Vec<PathBuf>,
 
     /// Return once the mount is ready, or with its error; `larder umount` ends it, and `larder status` names its log
     #[arg(long)]
@@ -143,18 +146,29 @@ pub(crate) async fn run(mut arguments: Arguments) -> Result<()> {
 }
 
 impl Arguments {
-    fn prepare(&self) -> Result<PathBuf> {
-        let is_target = Target::parse(self.mountpoint.as_os_str()).is_ok();
-        if is_target
-            && self.proxy.upstream.target.is_none()
-            && self.mountpoint.symlink_metadata().is_err()
-        {
-            anyhow::bail!(
-                "{:?} is no directory here; if it is a source, name a mount point after it",
-                self.mountpoint
-            );
-        }
-        Ok(larder_mount::prepare(&self.mountpoint)?)
+    /// Reads the operands, and returns the mount point.
+    fn prepare(&mut self) -> Result<PathBuf> {
+        let mountpoint = match &self.operands[..] {
+            [only]
+                if Target::parse(only.as_os_str()).is_ok()
+                    && only
+                        .symlink_metadata()
+                        .is_err_and(|it| it.kind() == ErrorKind::NotFound) =>
+            {
+                anyhow::bail!(
+                    "{only:?} is no directory here; if it is a source, name a mount point after it"
+                );
+            }
+            [mountpoint] => mountpoint,
+            [source, mountpoint] => {
+                let target = Target::parse(source.as_os_str());
+                self.proxy.upstream.target =
+                    Some(target.unwrap_or_else(|why| daemon::misuse(&why)));
+                mountpoint
+            }
+            _ => daemon::misuse("give a MOUNTPOINT, and at most one [USER@]HOST:PATH before it"),
+        };
+        Ok(larder_mount::prepare(mountpoint)?)
     }
 
     fn options(&self) -> Options {

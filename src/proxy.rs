@@ -4,12 +4,25 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::Result;
+use clap::builder::{OsStringValueParser, TypedValueParser};
 use larder_proxy::{Compress, Config, Mode, PeerConfig, Proxy};
+use larder_ssh::Target;
 
 use crate::front::{self, Owner};
 use crate::upstream::{self, Upstream};
 use crate::{daemon, defaults, values};
 
+#[derive(clap::Args)]
+pub(crate) struct Command {
+    /// A directory on a machine that you can ssh to, which needs nothing installed [default: a server, as the flags say]
+    #[arg(value_name = "[USER@]HOST:PATH", value_parser = OsStringValueParser::new().try_map(|text| Target::parse(&text)))]
+    target: Option<Target>,
+
+    #[command(flatten)]
+    arguments: Arguments,
+}
+
+// What a mount takes too.
 #[derive(clap::Args)]
 pub(crate) struct Arguments {
     #[command(flatten)]
@@ -111,7 +124,8 @@ enum Compression {
     Never,
 }
 
-pub(crate) async fn run(arguments: Arguments) -> Result<()> {
+pub(crate) async fn run(Command { target, mut arguments }: Command) -> Result<()> {
+    arguments.upstream.target = target;
     daemon::start_logging("info", arguments.front.watching.log_format);
     let stop = daemon::stop_on_signal()?;
     let Some(config) =

@@ -5,7 +5,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
-use clap::builder::{OsStringValueParser, TypedValueParser};
 use larder_access::{Purpose, Ticket, local};
 use larder_proto::RemotePath;
 use larder_proxy::Graft;
@@ -16,8 +15,8 @@ use crate::{daemon, defaults, values};
 
 #[derive(clap::Args)]
 pub(crate) struct Upstream {
-    /// A directory on a machine that you can ssh to, which needs nothing installed [default: a server, as the flags say]
-    #[arg(value_name = "[USER@]HOST:PATH", index = 1, value_parser = OsStringValueParser::new().try_map(|text| Target::parse(&text)))]
+    /// Each command has it among its own operands.
+    #[arg(skip)]
     pub target: Option<Target>,
 
     /// How to run ssh, split into words: 'ssh -p 2222 -i KEY' [default: ssh]

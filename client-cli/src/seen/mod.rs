@@ -105,12 +105,10 @@ fn advise(
 }
 
 /// `None` for a path that is not on a mount.
-fn seen<'a>(mounts: &'a [Daemon], here: Option<&Place<'a>>, path: &Path) -> Option<Place<'a>> {
+fn seen<'a>(mounts: &'a [Daemon], here: Option<&Place>, path: &Path) -> Option<Place<'a>> {
     let mut place = match here {
         _ if path.is_absolute() => locate(mounts, path)?,
-        Some(here) => {
-            Place { mount: here.mount, path: here.path.join(path).components().collect() }
-        }
+        Some(here) => locate(mounts, &here.mount.place_of(&here.path).join(path))?,
         None => return None,
     };
     // The way in which a path ends has a meaning to `get` and `put`.
@@ -132,15 +130,22 @@ fn locate<'a>(mounts: &'a [Daemon], absolute: &Path) -> Option<Place<'a>> {
         let (mount, rest) = around.min_by_key(|(_, rest)| rest.as_os_str().len())?;
         Some(Place { mount, path: Path::new("/").join(rest).components().collect() })
     };
-    let (mut reached, mut names) = (PathBuf::new(), absolute.components());
-    while innermost(&reached).is_none() {
-        match names.next()? {
+    // `written` keeps each `..` on a mount, where the name before it may be a symlink.
+    let (mut reached, mut written) = (PathBuf::new(), PathBuf::new());
+    for name in absolute.components() {
+        let was_inside = innermost(&reached).is_some();
+        match name {
             Component::ParentDir => drop(reached.pop()),
             name => reached.push(name),
         }
-        if innermost(&reached).is_none() && reached.is_symlink() {
-            reached = reached.canonicalize().ok()?;
+        match innermost(&reached) {
+            Some(_) if was_inside => written.push(name),
+            None if reached.is_symlink() => {
+                reached = reached.canonicalize().ok()?;
+                written = reached.clone();
+            }
+            _ => written = reached.clone(),
         }
     }
-    innermost(&reached.join(names))
+    innermost(&written)
 }

@@ -17,6 +17,7 @@ mod secure;
 mod server;
 mod sharing;
 mod sqlite;
+mod ssh;
 mod stamp;
 mod tap;
 mod terminal;
@@ -44,6 +45,7 @@ pub(crate) use secure::{SecureProxy, SecureServer, channel_of, channel_to, owned
 pub(crate) use server::Server;
 pub(crate) use sharing::{Caching, ENDLESS, TERM, exclusive};
 pub(crate) use sqlite::Sqlite;
+pub(crate) use ssh::{Far, Laptop};
 pub(crate) use stamp::Stamp;
 pub(crate) use tap::{Call, TappedServer};
 pub(crate) use terminal::Terminal;

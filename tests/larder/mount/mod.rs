@@ -1,5 +1,6 @@
 //! Unmodified programs and plain system calls on real mounts.
 
+mod background;
 mod caches;
 mod calls;
 mod databases;

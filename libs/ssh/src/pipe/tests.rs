@@ -83,8 +83,8 @@ async fn transfer_fills_the_link_and_small_calls_pass_it() {
         let case = format!(
             "{megabits} Mbit/s, {round_trip:?}: {share:.2} of the link, calls take {slowest:?}"
         );
-        // On the slowest link, the smallest window and one more frame take longer than that.
-        let limit = round_trip.mul_f64(1.8).max(Duration::from_secs_f64(24e3 / rate));
+        // On the slowest link, the smallest window and the frames beyond it take longer than that.
+        let limit = round_trip.mul_f64(1.8).max(Duration::from_secs_f64(28e3 / rate));
         assert!(share > 0.95 && !slowest.is_zero() && slowest < limit, "{case}");
     }
 }

@@ -61,6 +61,7 @@ impl<'a> Lane<'a> {
     pub(super) fn run(&mut self, work: Work) -> Result<Values> {
         self.run += 1;
         let seconds = match work {
+            Work::Ready => Ok(self.cold()?.mount()?.ready_after.as_secs_f64()),
             Work::TreeCold => self.cold()?.pass(Self::read_tree),
             Work::TreeWarm => self.warm(Self::read_tree)?.pass(Self::read_tree),
             Work::LargeCold | Work::TextCold => self.cold()?.pass(Self::download),

@@ -14,6 +14,7 @@ mod mount;
 mod programs;
 mod results;
 mod schedule;
+mod sshd;
 mod store;
 mod system;
 mod tables;
@@ -45,7 +46,7 @@ const LARGE_FILES_ON_DISK: u64 = 16;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
-    /// Who races; `local` always does [default: all, or with --quick only Larder]
+    /// Who races; `local` always does [default: all, or with --quick only Larder without ssh]
     #[arg(long, value_name = "LIST", value_delimiter = ',')]
     systems: Vec<System>,
     /// Run only a developer's jobs (the rows from `checkout` on), by default over the relay
@@ -107,7 +108,8 @@ pub(crate) fn run(bench: &Bench, args: &Args, json: bool) -> Result<bool> {
 
 fn race(bench: &Bench, args: &Args) -> Result<Results> {
     let start = Instant::now();
-    let mut systems = chosen(&args.systems, |system| !(bench.quick && system.is_rival()));
+    let mut systems =
+        chosen(&args.systems, |system| !(bench.quick && (system.is_rival() || system.uses_sshd())));
     if !systems.contains(&System::Local) {
         systems.insert(0, System::Local);
     }
@@ -131,6 +133,9 @@ fn race(bench: &Bench, args: &Args) -> Result<Results> {
         // A program that is missing fails its own rows, and the others still run.
         let versions = programs.versions(system.family()).inspect_err(|it| eprintln!("{it:#}"));
         results.versions.extend(versions.unwrap_or_default());
+    }
+    if systems.iter().any(|system| system.uses_sshd()) {
+        results.versions.extend(sshd::version(&programs));
     }
     for name in rows.iter().flat_map(|work| work.programs()) {
         results.versions.insert(programs.version(name)?);

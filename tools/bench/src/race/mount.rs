@@ -15,6 +15,7 @@ use rustix::mount::{UnmountFlags, unmount};
 use walkdir::WalkDir;
 
 use super::programs::{POLL_PERIOD, TIME_TO_START};
+use super::sshd;
 use super::store::Store;
 use super::system::{Family, Link, System};
 use crate::interrupt;
@@ -29,6 +30,8 @@ const WATCH_PERIOD: Duration = Duration::from_millis(200);
 /// Fields are in the order in which they must end.
 pub(super) struct Mount {
     path: PathBuf,
+    /// From its start.
+    pub(super) ready_after: Duration,
     /// None for the local folder.
     daemon: Option<Process>,
     /// One for each server, all on one link.
@@ -39,7 +42,8 @@ pub(super) struct Mount {
 impl Mount {
     pub(super) fn start(store: &Store, link: Link, flags: &str) -> Result<Self> {
         let folder = Scratch::new(store.folder.path())?;
-        let mut mount = Self { path: store.export(), daemon: None, relays: Vec::new(), folder };
+        let (ready_after, daemon, relays) = Default::default();
+        let mut mount = Self { path: store.export(), ready_after, daemon, relays, folder };
         let addresses = store.addresses.iter().map(|&server| mount.route(server, link));
         let addresses = addresses.collect::<Result<Vec<_>>>()?;
         let Some(mut command) = mount.command(store, &addresses)? else { return Ok(mount) };
@@ -47,6 +51,7 @@ impl Mount {
         mount.path = mount.folder.path().canonicalize()?.join("mount");
         fs::create_dir(&mount.path)?;
         command.arg(&mount.path).args(flags.split_whitespace());
+        let began = Instant::now();
         let daemon = mount.daemon.insert(Process::spawn(&mut command)?);
         // Asks the kernel's table, because a call on the mount point could hang.
         let name = mount.folder.path().file_name().unwrap_or_default().to_string_lossy();
@@ -58,6 +63,7 @@ impl Mount {
         // JuiceFS serves from a second process, which goes on retrying once Redis has ended.
         daemon.adopt_children()?;
         mount.bounded(|root| Ok(fs::metadata(root)?))?;
+        mount.ready_after = began.elapsed();
         // Connecting is no part of any row.
         thread::sleep(ROUND_TRIP * if link == Link::Relay { 5 } else { 1 });
         Ok(mount)
@@ -146,7 +152,12 @@ impl Mount {
             Family::Local => return Ok(None),
             Family::Larder => {
                 command = store.programs.command("larder")?;
-                command.args(["mount", "--server", &servers[0].to_string()]);
+                if store.system.uses_sshd() {
+                    let ssh = sshd::client(store.folder.path(), servers[0]);
+                    command.args(["mount", "--ssh", &ssh, "far:export"]);
+                } else {
+                    command.args(["mount", "--server", &servers[0].to_string()]);
+                }
                 command.args(["--listen", &self.socket(), "--cache-dir"]).arg(self.cache());
                 if store.system == System::LarderTls {
                     command.arg("--ticket").arg(store.ticket());
@@ -154,7 +165,13 @@ impl Mount {
             }
             Family::Sshfs => {
                 command = store.programs.command("sshfs")?;
-                command.args(["-f", "-o", &format!("directport={}", servers[0].port())]);
+                let way = match store.system.uses_sshd() {
+                    true => {
+                        format!("ssh_command={}", sshd::client(store.folder.path(), servers[0]))
+                    }
+                    false => format!("directport={}", servers[0].port()),
+                };
+                command.args(["-f", "-o", &way]);
                 command.arg(format!("127.0.0.1:{}", store.export().canonicalize()?.display()));
             }
             Family::Rclone => {

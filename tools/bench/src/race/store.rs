@@ -9,6 +9,7 @@ use anyhow::Result;
 use super::inputs::{self, Files};
 use super::mount::Mount;
 use super::programs::{Programs, SFTP_SERVER, listen};
+use super::sshd;
 use super::system::{Family, Link, System};
 use crate::process::Process;
 use crate::scenarios::Bench;
@@ -43,6 +44,11 @@ impl Store {
             inputs::write(&store.export(), files)?;
         }
         store.serve()?;
+        if system == System::LarderSsh {
+            // Its first mount copies the binary.
+            drop(Mount::start(&store, Link::Loopback, system.mount_flags())?);
+            store.forget()?;
+        }
         Ok(store)
     }
 
@@ -65,7 +71,9 @@ impl Store {
     /// Replaces Larder's server, so that a cold read pays for the hashing there too. The other
     /// servers keep nothing about content.
     pub(super) fn forget(&mut self) -> Result<()> {
-        if self.system.family() == Family::Larder {
+        if self.system == System::LarderSsh {
+            sshd::forget_server(self.folder.path())?;
+        } else if self.system.family() == Family::Larder {
             (self.servers, self.addresses) = Default::default();
             fs::remove_dir_all(self.state())?;
             self.serve()?;
@@ -80,6 +88,7 @@ impl Store {
     fn serve(&mut self) -> Result<()> {
         match self.system.family() {
             Family::Local => {}
+            _ if self.system.uses_sshd() => self.add(sshd::start(&self.programs)?),
             Family::Larder => self.add(self.larder()?),
             Family::Sshfs => self.add(self.sftp()?),
             Family::Rclone | Family::Juicefs => self.add(self.webdav()?),
@@ -147,5 +156,13 @@ impl Store {
         command.args(self.system.format_flags().split_whitespace());
         command.args([&format!("redis://{}/1", self.addresses[0]), "race"]);
         Process::output(&mut command).map(drop)
+    }
+}
+
+impl Drop for Store {
+    fn drop(&mut self) {
+        if self.system == System::LarderSsh {
+            let _ = sshd::forget_server(self.folder.path());
+        }
     }
 }

@@ -13,7 +13,11 @@ pub(super) enum System {
     LarderDelayed,
     /// Not in a developer's jobs
     LarderTls,
+    /// Through a real sshd; not in a developer's jobs
+    LarderSsh,
     Sshfs,
+    /// Through the same sshd; not in a developer's jobs
+    SshfsSsh,
     SshfsFast,
     Rclone,
     RcloneFast,
@@ -46,8 +50,10 @@ impl System {
     pub(super) fn family(self) -> Family {
         match self {
             Self::Local => Family::Local,
-            Self::Larder | Self::LarderDelayed | Self::LarderTls => Family::Larder,
-            Self::Sshfs | Self::SshfsFast => Family::Sshfs,
+            Self::Larder | Self::LarderDelayed | Self::LarderTls | Self::LarderSsh => {
+                Family::Larder
+            }
+            Self::Sshfs | Self::SshfsSsh | Self::SshfsFast => Family::Sshfs,
             Self::Rclone | Self::RcloneFast => Family::Rclone,
             Self::Juicefs | Self::JuicefsFast => Family::Juicefs,
         }
@@ -57,13 +63,19 @@ impl System {
         !matches!(self.family(), Family::Local | Family::Larder)
     }
 
+    pub(super) fn uses_sshd(self) -> bool {
+        matches!(self, Self::LarderSsh | Self::SshfsSsh)
+    }
+
     pub(super) fn title(self) -> &'static str {
         match self {
             Self::Local => "Local folder",
             Self::Larder => "Larder",
             Self::LarderDelayed => "Larder, delayed",
             Self::LarderTls => "Larder, TLS",
+            Self::LarderSsh => "Larder, ssh",
             Self::Sshfs => "sshfs",
+            Self::SshfsSsh => "sshfs, ssh",
             Self::SshfsFast => "sshfs, fast",
             Self::Rclone => "rclone",
             Self::RcloneFast => "rclone, fast",
@@ -75,7 +87,8 @@ impl System {
     /// What its mount is given beyond addresses and folders.
     pub(super) fn mount_flags(self) -> &'static str {
         match self {
-            Self::Local | Self::LarderTls | Self::Sshfs | Self::Juicefs => "",
+            Self::Local | Self::LarderTls | Self::Sshfs | Self::SshfsSsh | Self::Juicefs => "",
+            Self::LarderSsh => "--server-linger 1s",
             Self::Larder => "--insecure",
             Self::LarderDelayed => "--insecure --write delayed",
             Self::SshfsFast => {

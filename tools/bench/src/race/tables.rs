@@ -109,7 +109,11 @@ fn losses(results: &Results) -> Vec<Vec<String>> {
 }
 
 fn work(measure: Measure, system: System) -> String {
-    let mode = if system == System::LarderDelayed { " (delayed write)" } else { "" };
+    let mode = match system {
+        System::LarderDelayed => " (delayed write)",
+        System::LarderSsh => " (over ssh)",
+        _ => "",
+    };
     format!("{}{mode}", measure.title())
 }
 

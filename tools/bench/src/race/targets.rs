@@ -35,9 +35,27 @@ enum Target {
     /// For a job's sync: twice the time that the job's bytes need on the link, plus a second.
     SyncOf(Job),
     Zero,
+    SecondsAtMost(f64),
+    /// Then its ratios to any rival are within as much of those over TLS.
+    TimesTlsAtMost(f64),
 }
 
-const TARGETS: [(Link, System, Measure, Target); 29] = {
+/// What costs time on the link.
+const AS_OVER_TLS: [Measure; 11] = [
+    Measure::TreeCold,
+    Measure::LargeCold,
+    Measure::TextCold,
+    Measure::Edit,
+    Measure::Insert,
+    Measure::Untar,
+    Measure::Git,
+    Measure::BusyStat,
+    Measure::BusyOpen,
+    Measure::Appends,
+    Measure::Commits,
+];
+
+const TARGETS: [(Link, System, Measure, Target); 30] = {
     use Link::{Loopback, Relay};
     use System::{Larder, LarderDelayed};
     [
@@ -66,6 +84,7 @@ const TARGETS: [(Link, System, Measure, Target); 29] = {
         (Relay, LarderDelayed, command(Job::Sed), Target::TimesFaster(5.0)),
         (Relay, LarderDelayed, command(Job::Make), Target::TimesLocalAtMost(1.5)),
         (Relay, LarderDelayed, command(Job::Remove), Target::TimesFaster(10.0)),
+        (Relay, System::LarderSsh, Measure::Ready, Target::SecondsAtMost(2.0)),
         (Loopback, Larder, Measure::TreeCold, Target::TimesFaster(1.0)),
         (Loopback, Larder, Measure::TreeWarm, Target::TimesFaster(1.0)),
         (Loopback, Larder, Measure::LargeWarm, Target::TimesFaster(1.0)),
@@ -81,7 +100,10 @@ pub(super) fn judge(results: &Results) -> Vec<Verdict> {
     let syncs = Job::ALL.map(|job| {
         (Link::Relay, System::LarderDelayed, Measure::Job(job, Part::Sync), Target::SyncOf(job))
     });
-    TARGETS.into_iter().chain(syncs).filter_map(|target| verdict(results, target)).collect()
+    let over_ssh =
+        AS_OVER_TLS.map(|it| (Link::Relay, System::LarderSsh, it, Target::TimesTlsAtMost(1.2)));
+    let all = TARGETS.into_iter().chain(syncs).chain(over_ssh);
+    all.filter_map(|target| verdict(results, target)).collect()
 }
 
 fn verdict(
@@ -143,6 +165,13 @@ fn verdict(
             let [shown_limit, found] = [limit, value].map(|it| measure.unit().show(it));
             (format!("twice its bytes' time plus a second: {shown_limit}"), found, value <= limit)
         }
+        Target::SecondsAtMost(most) => {
+            (format!("at most {most} s"), measure.unit().show(value), value <= most)
+        }
+        Target::TimesTlsAtMost(most) => {
+            let ratio = value / results.median(link, System::LarderTls, measure)?;
+            (format!("at most {most}× the time over TLS"), format!("{ratio:.2}×"), ratio <= most)
+        }
         Target::Zero => ("0".to_owned(), value.to_string(), value == 0.0),
     };
     Some(Verdict { link, system, measure, target, found, is_met })
@@ -195,5 +224,18 @@ mod tests {
             };
             assert_eq!([verdicts(good), verdicts(bad)], [[true], [false]], "{measure:?}");
         }
+    }
+
+    #[test]
+    fn ssh_is_judged_against_tls() {
+        let verdicts = |ready, tree| {
+            let results = Results::of(&[
+                (System::LarderTls, Measure::TreeCold, 2.0),
+                (System::LarderSsh, Measure::Ready, ready),
+                (System::LarderSsh, Measure::TreeCold, tree),
+            ]);
+            judge(&results).iter().map(|verdict| verdict.is_met).collect::<Vec<_>>()
+        };
+        assert_eq!([verdicts(1.9, 2.5), verdicts(2.1, 2.3)], [[true, false], [false, true]]);
     }
 }

@@ -10,6 +10,8 @@ use crate::row::Unit;
 /// In the order in which they run.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, ValueEnum)]
 pub(super) enum Work {
+    /// From the start of the mount to its first stat, over ssh
+    Ready,
     /// Unpack the tree, until it is on the server
     Untar,
     /// Read the tree with an empty cache, one file after another
@@ -74,6 +76,7 @@ pub(super) enum Group {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub(super) enum Measure {
+    Ready,
     TreeCold,
     TreeWarm,
     LargeCold,
@@ -103,7 +106,7 @@ pub(super) enum Measure {
 impl Work {
     pub(super) fn group(self) -> Group {
         match self {
-            Self::Untar => Group::Untar,
+            Self::Ready | Self::Untar => Group::Untar,
             Self::TreeCold | Self::TreeWarm => Group::Tree,
             Self::Git | Self::GitNoLock => Group::Git,
             Self::LargeCold | Self::LargeWarm | Self::Edit | Self::Insert => Group::Large,
@@ -148,6 +151,7 @@ impl Work {
     /// The line that shows a failure of this row.
     pub(super) fn measure(self) -> Measure {
         match self {
+            Self::Ready => Measure::Ready,
             Self::Untar => Measure::Untar,
             Self::TreeCold => Measure::TreeCold,
             Self::TreeWarm => Measure::TreeWarm,
@@ -176,7 +180,8 @@ impl Work {
 
     pub(super) fn is_for(self, system: System) -> bool {
         match system {
-            _ if self.job().is_some() => system != System::LarderTls,
+            _ if self == Self::Ready => system.uses_sshd(),
+            _ if self.job().is_some() => system != System::LarderTls && !system.uses_sshd(),
             _ if self == Self::Sizes => matches!(system, System::Local | System::Larder),
             // rclone's descriptors never grow, and no program can append to JuiceFS's objects.
             _ if self == Self::Follow => matches!(system, System::Larder | System::Sshfs),
@@ -190,6 +195,7 @@ impl Work {
     /// Those run once, several at a time.
     pub(super) fn only_waits(self, system: System, link: Link) -> bool {
         use System::{Juicefs, RcloneFast, Sshfs, SshfsFast};
+        let system = if system == System::SshfsSsh { Sshfs } else { system };
         let waits = match self {
             Self::TreeCold | Self::Stale => true,
             Self::Untar => system != RcloneFast,
@@ -200,7 +206,7 @@ impl Work {
             Self::Edit | Self::Insert | Self::Busy => false,
             // Their targets are multiples of a rival's time, which nothing else may lengthen.
             Self::Checkout | Self::Sed | Self::Remove | Self::Appends | Self::Commits => false,
-            Self::Follow | Self::Sizes => false,
+            Self::Ready | Self::Follow | Self::Sizes => false,
             Self::Rebase | Self::Rsync => system.family() != Family::Rclone,
             // The compiler and Node.js need the processors.
             Self::Make | Self::Npm => false,
@@ -240,6 +246,7 @@ impl Measure {
     pub(super) fn title(self) -> String {
         let title = match self {
             Self::Job(job, part) => return job.title(part),
+            Self::Ready => "Mount, until its first stat",
             Self::TreeCold => "Read the tree, cold",
             Self::TreeWarm => "Read the tree, warm",
             Self::LargeCold => "Read the large file, cold",
