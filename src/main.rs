@@ -23,6 +23,7 @@ mod proxy;
 mod registry;
 mod replay;
 mod serve;
+mod static_libc;
 mod ticket;
 mod umount;
 mod up;
@@ -87,6 +88,7 @@ enum Command {
 const BLOCKING_THREADS_MAX: usize = 64;
 
 fn main() -> ExitCode {
+    static_libc::confine_name_services();
     let mut words: Vec<_> = std::env::args_os().collect();
     let outcome = match words.get(1).and_then(|word| word.to_str()) {
         Some(larder_mount::HELPER_COMMAND) => return larder_mount::run_helper(&words[2..]),

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
-use tokio::net::{TcpStream, lookup_host};
+use tokio::net::TcpStream;
 use tokio::time::sleep;
 
 /// How long an address has to itself before the next is dialled too. The RFC recommends this.
@@ -19,7 +19,7 @@ const REDIAL_AFTER: Duration = Duration::from_secs(1);
 
 /// `address` is `HOST:PORT`.
 pub async fn connect(address: &str) -> io::Result<TcpStream> {
-    let addresses: Vec<_> = lookup_host(address).await?.collect();
+    let addresses = crate::resolve(address).await?;
     let (stream, _) = connect_to_any(&addresses).await?;
     Ok(stream)
 }

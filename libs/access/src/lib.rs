@@ -13,6 +13,7 @@ mod identity;
 mod keyring;
 pub mod local;
 mod register;
+mod resolve;
 mod throttle;
 mod ticket;
 
@@ -23,4 +24,5 @@ pub use gate::{Connection, Gate, Line, Pass, Passes, Traffic};
 pub use identity::{Fingerprint, Identity};
 pub use keyring::{Keyring, STATE_FORMAT, Serving};
 pub use register::{Issued, Register, Rights, TICKETS_MAX};
+pub use resolve::{resolve, resolve_with_getent};
 pub use ticket::{Purpose, Ticket, TicketName};

@@ -3,6 +3,8 @@
 use std::io::{self, Read};
 use std::time::Duration;
 
+use flate2::Compression;
+use flate2::read::GzEncoder;
 use sha2::{Digest, Sha256};
 use tokio::io::{AsyncBufRead, AsyncBufReadExt, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::sync::OnceCell;
@@ -34,21 +36,20 @@ pub(crate) async fn start(
     destination: &str,
     patience: Duration,
 ) -> Result<(), Failure> {
-    let (mark, (hash, size)) =
-        (format!("larder-{}", uuid::Uuid::new_v4().simple()), own_hash().await?);
+    let (mark, hash) = (format!("larder-{}", uuid::Uuid::new_v4().simple()), own_hash().await?);
     let machine = rustix::system::uname().machine().to_string_lossy().replace('\'', "");
-    let script =
-        format!("{SCRIPT}main {mark} {FAR_SIDE_COMMAND} {hash} {size} '{machine}'; exit\n");
+    let script = format!("{SCRIPT}main {mark} {FAR_SIDE_COMMAND} {hash} '{machine}'; exit\n");
     to.write_all(script.as_bytes()).await?;
     let mut answer = timeout(patience, hear(from, &mark)).await.map_err(io::Error::from)??;
-    if answer == "send" {
-        tracing::info!(
-            "copying Larder to {destination}, {} MB; this is needed once",
-            size / 1_000_000
-        );
+    if let Some(unpack) = answer.strip_prefix("send ") {
+        let is_packed = unpack.starts_with("gzip");
+        let binary = tokio::task::spawn_blocking(move || own_binary(is_packed)).await;
+        let binary = binary.map_err(io::Error::from)??;
+        let megabytes = binary.len() / 1_000_000;
+        tracing::info!("copying Larder to {destination}, {megabytes} MB; this is needed once");
         let sent = async {
             // If it stops reading, it says why.
-            match send_binary(to, patience).await {
+            match send(to, &binary, patience).await {
                 Err(error) if error.kind() == io::ErrorKind::TimedOut => return error,
                 _ => tokio::time::sleep(COPY_TAIL_MAX).await,
             }
@@ -79,24 +80,37 @@ async fn hear(from: &mut (impl AsyncBufRead + Unpin), mark: &str) -> io::Result<
     Err(io::Error::other("its shell prints without end"))
 }
 
-async fn send_binary(to: &mut (impl AsyncWrite + Unpin), patience: Duration) -> io::Result<()> {
-    let (mut binary, mut block) = (tokio::fs::File::open(OWN_BINARY).await?, vec![0; BLOCK_BYTES]);
-    while let length @ 1.. = binary.read(&mut block).await? {
-        timeout(patience, to.write_all(&block[..length])).await??;
+async fn send(
+    to: &mut (impl AsyncWrite + Unpin),
+    binary: &[u8],
+    patience: Duration,
+) -> io::Result<()> {
+    let size = format!("{}\n", binary.len());
+    for block in [size.as_bytes()].into_iter().chain(binary.chunks(BLOCK_BYTES)) {
+        timeout(patience, to.write_all(block)).await??;
     }
     Ok(())
 }
 
-/// With its size.
-async fn own_hash() -> io::Result<&'static (String, u64)> {
-    static HASH: OnceCell<(String, u64)> = OnceCell::const_new();
+fn own_binary(is_packed: bool) -> io::Result<Vec<u8>> {
+    if !is_packed {
+        return std::fs::read(OWN_BINARY);
+    }
+    let mut packed = Vec::new();
+    GzEncoder::new(std::fs::File::open(OWN_BINARY)?, Compression::fast())
+        .read_to_end(&mut packed)?;
+    Ok(packed)
+}
+
+async fn own_hash() -> io::Result<&'static String> {
+    static HASH: OnceCell<String> = OnceCell::const_new();
     let hash = || {
         let (mut binary, mut block) = (std::fs::File::open(OWN_BINARY)?, vec![0; BLOCK_BYTES]);
         let mut hasher = Sha256::new();
         while let length @ 1.. = binary.read(&mut block)? {
             hasher.update(&block[..length]);
         }
-        Ok((hex::encode(hasher.finalize()), binary.metadata()?.len()))
+        Ok(hex::encode(hasher.finalize()))
     };
     HASH.get_or_try_init(async || tokio::task::spawn_blocking(hash).await?).await
 }

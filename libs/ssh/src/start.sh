@@ -36,9 +36,12 @@ receive() {
   trap 'exit 1' HUP PIPE TERM
   problem=$( (umask 077 && mkdir -p "$folder" && : >"$part") 2>&1) ||
     fail "Larder cannot be copied there ($problem); $advice"
-  say send
-  problem=$(head -c "$size" 2>&1 >"$part") || fail "Larder cannot be copied to $folder ($problem); $advice"
-  is_whole "$part" || fail "the copy of Larder in $folder arrived damaged; try again, or $advice"
+  if command -v gzip >/dev/null; then unpack='gzip -dc'; else unpack='cat'; fi
+  say send "$unpack"
+  read -r size
+  problem=$({ head -c "$size" | $unpack >"$part"; } 2>&1)
+  is_whole "$part" ||
+    fail "the copy of Larder in $folder is damaged (${problem:-its hash differs}); try again, or $advice"
   chmod 700 "$part"
   problem=$("$part" "$command" check 2>&1 </dev/null) ||
     fail "the copy of Larder cannot run there ($problem); $advice"
@@ -47,7 +50,7 @@ receive() {
 }
 
 main() {
-  mark=$1 command=$2 hash=$3 size=$4 machine=$5
+  mark=$1 command=$2 hash=$3 machine=$4
   advice="install larder there, in PATH or ~/.local/bin: its package, or \`cargo install\`"
   for installed in "$(command -v larder)" "$HOME/.local/bin/larder" "$HOME/.cargo/bin/larder"; do
     if "$installed" "$command" check >/dev/null 2>&1 </dev/null; then become "$installed"; fi

@@ -33,7 +33,7 @@ fn far_side_that_cannot_run_a_copy_says_what_to_install() {
         let laptop = Laptop::new();
         for (tool, script, cause) in [
             ("uname", "[ $1 = -s ] && echo Darwin || echo arm64", "Darwin on arm64"),
-            ("head", "/usr/bin/head \"$@\" | tr a b", "arrived damaged"),
+            ("head", "/usr/bin/head \"$@\" | tr a b", "is damaged"),
             ("chmod", "true", "cannot run there"),
         ] {
             far.write(format!("bin/{tool}"), format!("#!/bin/sh\n{script}\n"));

@@ -87,7 +87,10 @@ impl Dialer {
             return Vec::new();
         };
         let port = config.get_ports().first().copied().unwrap_or(5432);
-        tokio::net::lookup_host((&**name, port)).await.map(Vec::from_iter).unwrap_or_default()
+        match name.parse() {
+            Ok(ip) => vec![SocketAddr::new(ip, port)],
+            Err(_) => larder_access::resolve(&format!("{name}:{port}")).await.unwrap_or_default(),
+        }
     }
 
     async fn log_in(&self, config: Config) -> Result<ClientWrapper> {
