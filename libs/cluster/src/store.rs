@@ -114,7 +114,13 @@ impl Store for ClusterStore {
         Ok(Arc::new(Staged::new(&self.0)?))
     }
 
-    async fn apply(&self, change: Change, _: Durability, origin: Origin) -> Result<Outcome> {
+    async fn apply(
+        &self,
+        change: Change,
+        _: Option<Version>,
+        _: Durability,
+        origin: Origin,
+    ) -> Result<Outcome> {
         if matches!(change.action, Action::Link { .. }) {
             *self.1.lock().await = Some((origin.term, true));
         }

@@ -7,7 +7,7 @@ use larder_leases::{Caller, Subject, Touch};
 use larder_proto::limits::LINKS_MAX;
 use larder_proto::wire::Lease;
 use larder_proto::{
-    Action, AttributeUpdate, Attributes, Change, Errno, Error, Kind, RemotePath, Result,
+    Action, AttributeUpdate, Attributes, Change, Errno, Error, Kind, RemotePath, Result, Version,
 };
 
 use super::expected::{Expected, Verdict};
@@ -90,7 +90,8 @@ impl Export {
         let change = Change { path: path.clone(), action: Action::SetAttributes(update) };
         let kind = ChangeKind::Action(change.action.clone());
         let step = async {
-            let applied = self.store.apply(change, Durability::Later, self.origin(&authority));
+            let applied =
+                self.store.apply(change, None, Durability::Later, self.origin(&authority));
             Ok(Outcome { attributes: applied.await?.attributes, ..Outcome::default() })
         };
         self.commit(&authority, kind, &path, None, step).await.map(drop)
@@ -113,6 +114,14 @@ impl Export {
         // A program may write to the file between the check and the change. Later steps must not
         // take that for their own content.
         let checked = current.filter(|it| it.kind == Kind::File && expected.is_some());
+        let judged = match &change.action {
+            _ if expected.is_none() || !self.store.is_shared_with_programs() => None,
+            Action::RemoveFile => version_unless_directory(current),
+            Action::Rename { to, no_replace: false } => {
+                version_unless_directory(self.store.lookup(to).await.unwrap_or_default().as_ref())
+            }
+            _ => None,
+        };
         let verdict = match expected.filter(|_| !is_resumed) {
             Some(expected) => expected.check(self, authority.grant.realm(), change, &found).await?,
             None => Verdict::Holds,
@@ -138,7 +147,8 @@ impl Export {
         let survivor = others.first().filter(|_| change.action == Action::RemoveFile);
         let previous = current.map(|current| current.version.clone()).unwrap_or_default();
         let step = async {
-            let applied = self.store.apply(change.clone(), durability, self.origin(authority));
+            let applied =
+                self.store.apply(change.clone(), judged, durability, self.origin(authority));
             let Outcome { attributes, second, .. } = applied.await?;
             let is_as_checked = |after: &Attributes| {
                 !is_doubtful && checked.is_none_or(|before| before.content == after.content)
@@ -214,5 +224,14 @@ impl Export {
             && matches!(self.store.lookup(&change.path).await, Ok(Some(_)))
             && matches!(self.leased_lookup(caller, &change.path, false).await, Ok((Some(_), _)));
         if is_taken { Err(Errno::EEXIST.into()) } else { Ok(()) }
+    }
+}
+
+/// Only an empty directory can be replaced, so that holds nothing to lose.
+fn version_unless_directory(entry: Option<&Attributes>) -> Option<Version> {
+    match entry {
+        Some(entry) if entry.kind == Kind::Directory => None,
+        Some(entry) => Some(entry.version.clone()),
+        None => Some(Version::default()),
     }
 }

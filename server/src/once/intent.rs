@@ -135,6 +135,7 @@ impl Intent {
             attributes = store
                 .apply(
                     Change { path: path.clone(), action },
+                    None,
                     Default::default(),
                     Default::default(),
                 )

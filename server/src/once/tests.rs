@@ -48,7 +48,10 @@ impl Rig {
             once.record(id.id, Event::Intended(self.intent(change).await.into())).await.unwrap();
         }
         if killed == Killed::AfterTheChange {
-            self.store.apply(change.clone(), Default::default(), Default::default()).await.unwrap();
+            self.store
+                .apply(change.clone(), None, Default::default(), Default::default())
+                .await
+                .unwrap();
         }
         ChangeId { first_epoch: Some(once.epoch()), ..id }
     }
@@ -58,7 +61,7 @@ impl Rig {
     }
 
     async fn attempt(&self, once: &Once, id: ChangeId, change: &Change) -> Result<Outcome> {
-        let apply = self.store.apply(change.clone(), Default::default(), Default::default());
+        let apply = self.store.apply(change.clone(), None, Default::default(), Default::default());
         once.run(id, once.intending(id, self.intent(change).await, apply)).await
     }
 }
@@ -125,6 +128,7 @@ async fn directory_that_was_made_and_not_yet_given_its_mode_gets_it() {
     rig.store
         .apply(
             change("new", Action::MakeDirectory { mode: 0o700, owner: Default::default() }),
+            None,
             Default::default(),
             Default::default(),
         )
@@ -148,4 +152,25 @@ async fn interrupted_mkdir_stays_within_the_default_acl() {
     let id = rig.interrupt(&make, Killed::AfterTheChange).await;
     let outcome = rig.attempt(&rig.start().await, id, &make).await.unwrap();
     assert_eq!(outcome.attributes.unwrap().mode, 0o750);
+}
+
+#[tokio::test]
+async fn delayed_change_spares_what_a_program_has_put_there_since_it_was_judged() {
+    let rig = Rig::new();
+    let (doomed, export) = (change("old", Action::RemoveFile), rig.home.path().join("export"));
+    let replacing = change("new", Action::Rename { to: doomed.path.clone(), no_replace: false });
+    let version = async || rig.store.lookup(&doomed.path).await.unwrap().map(|it| it.version);
+    let apply = async |change: &Change, judged| {
+        rig.store.apply(change.clone(), judged, Default::default(), Default::default()).await
+    };
+    let judged = version().await;
+    fs::write(export.join("old"), "a program's").unwrap();
+    fs::write(export.join("new"), "").unwrap();
+    for judged in [judged, Some(Default::default())] {
+        for change in [&doomed, &replacing] {
+            let refusal = apply(change, judged.clone()).await.err();
+            assert_eq!(refusal, Some(crate::store::outrun(&doomed.path)));
+        }
+    }
+    assert!(apply(&doomed, version().await).await.is_ok() && !export.join("old").exists());
 }

@@ -59,10 +59,13 @@ pub trait Store: Send + Sync {
     /// Starts an empty file that is likely to be published at `path`.
     /// If it `may_divert`, this succeeds even where nothing can be published.
     async fn stage(&self, path: &RemotePath, may_divert: bool) -> Result<Arc<dyn Staging>>;
-    /// Of the outcome, `attributes` and `second` count.
+    /// Of the outcome, `attributes` and `second` count. `judged` is the version that a delayed change
+    /// was allowed to destroy at its last path, or empty for nothing. If a program has put other
+    /// content there since, the change fails with [`outrun`].
     async fn apply(
         &self,
         change: Change,
+        judged: Option<Version>,
         durability: Durability,
         origin: Origin,
     ) -> Result<Outcome>;
@@ -322,6 +325,10 @@ pub fn check_source(end: u64, size: u64) -> Result<()> {
         return Err(Error::protocol("cannot take bytes from beyond the end of a version"));
     }
     Ok(())
+}
+
+pub fn outrun(path: &RemotePath) -> Error {
+    Error::new(Errno::ESTALE, format!("{path} was changed elsewhere meanwhile"))
 }
 
 pub(crate) fn changed_meanwhile() -> Error {

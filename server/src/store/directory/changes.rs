@@ -1,5 +1,6 @@
 //! Applies a [`Change`](larder_proto::Change) to the directory, durably.
 
+use larder_proto::Version;
 use larder_proto::{
     Action, AttributeUpdate, Attributes, Change, Errno, Kind, Owner, Proposal, RemotePath, Result,
     Timestamp,
@@ -15,10 +16,18 @@ use crate::store::{Durability, Outcome};
 pub(super) fn apply(
     directory: &Directory,
     change: Change,
+    judged: Option<Version>,
     durability: Durability,
     proposal: Proposal,
 ) -> Result<Outcome> {
     directory.check_state()?;
+    // No system call removes a name only if its file is unchanged, so this is as near as it gets.
+    if let (Some(judged), Some(doomed)) = (judged, change.paths().last())
+        && let Some(node) = directory.root.find(doomed)?
+        && !super::versions::is_same_content(&node.attributes_as(&node.stat).version, &judged)
+    {
+        return Err(crate::store::outrun(doomed));
+    }
     let (path, naming) = (&change.path, Naming { directory, durability });
     let made = |place: &Place| {
         if let Some(node) = proposal.file.and_then(|_| place.node().ok()) {

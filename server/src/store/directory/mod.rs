@@ -232,11 +232,12 @@ impl Store for DirectoryStore {
     async fn apply(
         &self,
         change: Change,
+        judged: Option<Version>,
         durability: Durability,
         origin: Origin,
     ) -> Result<Outcome> {
         let dir = self.0.clone();
-        in_place(move || changes::apply(&dir, change, durability, origin.proposal)).await
+        in_place(move || changes::apply(&dir, change, judged, durability, origin.proposal)).await
     }
 
     async fn has_links(&self) -> Result<bool> {

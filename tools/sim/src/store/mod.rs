@@ -241,6 +241,7 @@ impl Store for Memory {
     async fn apply(
         &self,
         change: Change,
+        judged: Option<Version>,
         durability: Durability,
         origin: Origin,
     ) -> Result<Outcome> {
@@ -254,7 +255,15 @@ impl Store for Memory {
                 _ => {}
             }
         }
-        self.commit(origin, durability, |volume| volume.apply(&change, origin.proposal)).await
+        let apply = |volume: &mut Volume| {
+            if let (Some(judged), Some(doomed)) = (judged, change.paths().last())
+                && volume.lookup(doomed)?.is_some_and(|it| !is_same_content(&it.version, &judged))
+            {
+                return Err(larder_server::store::outrun(doomed));
+            }
+            volume.apply(&change, origin.proposal)
+        };
+        self.commit(origin, durability, apply).await
     }
 
     async fn has_links(&self) -> Result<bool> {

@@ -399,7 +399,7 @@ mod tests {
                 ("draft", Action::Rename { to: path("done"), no_replace: true }),
             ] {
                 let change = Change { path: path(subject), action };
-                store.apply(change, Default::default(), Default::default()).await.unwrap();
+                store.apply(change, None, Default::default(), Default::default()).await.unwrap();
             }
             assert_eq!(drain(&store.0), [], "{changed}");
 
