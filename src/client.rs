@@ -34,7 +34,10 @@ impl Choice {
     pub(crate) async fn run(self, command: Command) -> Result<ExitCode> {
         let (address, ticket) = self.resolve().await?;
         if let Some(address) = address {
-            return Ok(larder_client_cli::run(&address, ticket.as_ref(), command).await);
+            let mounts = async { spawn_blocking(registry::mounts).await.unwrap_or_default() };
+            return Ok(
+                larder_client_cli::run_named(mounts, &address, ticket.as_ref(), command).await
+            );
         }
         if let Command::Sync { flags, discard: None } = command {
             let daemons = spawn_blocking(registry::find).await??;

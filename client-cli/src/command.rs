@@ -77,7 +77,7 @@ pub enum Command {
         #[arg(long)]
         json: bool,
         /// A directory or file in the export
-        #[arg(default_value = "/")]
+        #[arg(default_value = ".")]
         path: PathBuf,
     },
     /// Show the type, size, mode, times and version of an entry, and who is using a file
@@ -104,7 +104,7 @@ pub enum Command {
         #[arg(long)]
         json: bool,
         /// A directory or file in the export
-        #[arg(default_value = "/")]
+        #[arg(default_value = ".")]
         path: PathBuf,
     },
     /// Create directories in the export

@@ -45,7 +45,7 @@ pub use status::status;
 pub use sync_all::sync_all;
 
 /// Runs `command` on the proxy at `address`, and prints its own errors.
-pub async fn run(address: &Address, ticket: Option<&Ticket>, command: Command) -> ExitCode {
+async fn run(address: &Address, ticket: Option<&Ticket>, command: Command) -> ExitCode {
     let report = Report::new();
     let client = match connect(address, ticket).await {
         Ok(client) => client,
@@ -96,7 +96,22 @@ pub async fn run(address: &Address, ticket: Option<&Ticket>, command: Command) -
     report.finish(result)
 }
 
-/// As [`run`], for a command that names no proxy. It may be meant for one of the user's `mounts`.
+/// Runs `command` on the proxy at `address`. If it fails, it says how to write the paths that the user sees on one of the `mounts`.
+pub async fn run_named(
+    mounts: impl Future<Output = Vec<Daemon>>,
+    address: &Address,
+    ticket: Option<&Ticket>,
+    mut command: Command,
+) -> ExitCode {
+    let paths = seen::paths_of(&mut command);
+    let code = run(address, ticket, command).await;
+    if code == ExitCode::FAILURE {
+        seen::advise(&mounts.await, address, &paths, &Report::new());
+    }
+    code
+}
+
+/// Runs a command that names no proxy. It may be meant for one of the user's `mounts`.
 pub async fn run_here(mounts: &[Daemon], mut command: Command) -> ExitCode {
     let report = Report::new();
     match seen::choose(mounts, &mut command, &report).await {

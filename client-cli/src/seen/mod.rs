@@ -1,8 +1,11 @@
 //! Lets a command take the paths that its user sees on a mount.
 //!
 //! A PATH has always been one of the export's, on the proxy at the default socket, and scripts rely on
-//! that wherever they run. So that reading stands whenever it can work. The other is that of a shell:
-//! a relative path starts at the working directory, and an absolute one may lead into a mount.
+//! that. The other reading is a shell's: a relative path starts at the working directory, and an
+//! absolute one may lead into a mount.
+//!
+//! Invariant: a command that changes something never leaves an entry that it names on the default
+//! socket for another, and one that is run twice does not hit two entries.
 
 mod operands;
 
@@ -10,7 +13,7 @@ use std::path::{Component, Path, PathBuf};
 
 use larder_client::{Address, Client};
 
-use self::operands::{Need, Operands};
+use self::operands::Operands;
 use crate::failure::{Failure, Result, shown};
 use crate::{Command, Daemon, Report};
 
@@ -34,24 +37,34 @@ pub(crate) async fn choose(
     let Some(mount) = places.iter().flatten().chain(&here).map(|place| place.mount).next() else {
         return Ok(usual);
     };
-
-    // Which of two mounts has the default socket is an accident of their starts.
-    let is_anothers = mounts.iter().any(|it| it.address == usual) && mount.address != usual;
-    let is_inside = here.as_ref().is_some_and(|here| here.mount.address == mount.address);
-    let client = if is_anothers && is_inside { None } else { Client::connect(&usual).await.ok() };
-    if let Some(client) = client {
-        let means_the_same = |((path, _), place): (&(&mut PathBuf, Need), &Option<Place>)| {
-            place.as_ref().is_none_or(|place| place.path == Path::new("/").join(path))
+    let notes = advice(&usual, operands.paths.iter().map(|(path, _)| path.as_path()).zip(&places));
+    if mount.address == usual && notes.is_empty() {
+        return Ok(usual);
+    }
+    if let Ok(client) = Client::connect(&usual).await {
+        // Which of two mounts has the default socket is an accident of their starts.
+        let is_in_later_mount = mounts.iter().any(|it| it.address == usual)
+            && here.as_ref().is_some_and(|here| here.mount.address != usual)
+            && places.iter().all(Option::is_some);
+        let stays = match is_in_later_mount {
+            true if operands.would_change_entries_on(&client).await => {
+                notes.iter().for_each(|note| report.say(note));
+                return Err(Failure::misuse(&format!(
+                    "the mount at the default socket has such a path too; name one with --proxy, as in --proxy {usual}"
+                )));
+            }
+            true => false,
+            false => places.iter().all(Option::is_none) || operands.may_be_meant_for(&client).await,
         };
-        if mount.address == usual && operands.paths.iter().zip(&places).all(means_the_same) {
-            return Ok(usual);
-        }
-        // A script that repeats a change must not come to hit another file.
-        let is_unmistakable =
-            |(path, _): &(&mut PathBuf, Need)| path.is_absolute() || path.starts_with("..");
-        let may_switch = operands.only_reads || operands.paths.iter().all(is_unmistakable);
-        if !may_switch || operands.work_on(&client).await {
-            advise(mount, &usual, &operands, &places, report);
+        if stays {
+            notes.iter().for_each(|note| report.say(note));
+            if notes.is_empty() {
+                let mountpoint = mount.place_of(Path::new("/"));
+                report.say(format_args!(
+                    "note: this asks the proxy at {usual}; for the mount, give --proxy {}",
+                    shown(&mountpoint)
+                ));
+            }
             return Ok(usual);
         }
     }
@@ -68,40 +81,47 @@ pub(crate) async fn choose(
     Ok(mount.address.clone())
 }
 
+pub(crate) fn paths_of(command: &mut Command) -> Vec<PathBuf> {
+    Operands::of(command).paths.into_iter().map(|(path, _)| path.clone()).collect()
+}
+
+/// For a command that has failed at the proxy that it named.
+pub(crate) fn advise(mounts: &[Daemon], asked: &Address, paths: &[PathBuf], report: &Report) {
+    let here = std::env::current_dir().ok().and_then(|here| locate(mounts, &here));
+    let place =
+        |path: &PathBuf| seen(mounts, here.as_ref(), path).filter(|it| it.mount.address == *asked);
+    let places: Vec<_> = paths.iter().map(place).collect();
+    advice(asked, paths.iter().map(PathBuf::as_path).zip(&places))
+        .iter()
+        .for_each(|note| report.say(note));
+}
+
 /// The mount that `path` is on, or leads into.
 pub fn mount_at<'a>(mounts: &'a [Daemon], path: &Path) -> Option<&'a Daemon> {
     Some(locate(mounts, &std::path::absolute(path).ok()?)?.mount)
 }
 
-fn advise(
-    mount: &Daemon,
-    usual: &Address,
-    operands: &Operands,
-    places: &[Option<Place>],
-    report: &Report,
-) {
-    let mountpoint = mount.place_of(Path::new("/"));
-    if mount.address != *usual {
-        let paths: Vec<_> =
-            places.iter().flatten().map(|it| format!(" {}", shown(&it.path))).collect();
-        let paths =
-            if paths.is_empty() { String::new() } else { format!(", and write{}", paths.concat()) };
-        let mountpoint = shown(&mountpoint);
-        return report.say(format_args!(
-            "note: this asks the proxy at {usual}; for the mount, give --proxy {mountpoint}{paths}"
-        ));
-    }
-    let differing = operands.paths.iter().zip(places).filter_map(|((path, _), place)| {
-        Some((path, &place.as_ref()?.path))
-            .filter(|(path, seen)| **seen != Path::new("/").join(path))
-    });
-    for (path, seen) in differing {
-        let (path, here, seen) = (shown(path), mount.place_of(seen), shown(seen));
-        report.say(format_args!(
-            "note: {path} is taken from the export's root; for {}, write {seen}",
-            shown(&here)
-        ));
-    }
+/// A line for each path that means something else at the proxy `asked` than it does to a shell.
+fn advice<'a>(
+    asked: &Address,
+    paths: impl Iterator<Item = (&'a Path, &'a Option<Place<'a>>)>,
+) -> Vec<String> {
+    let note = |(path, place): (&Path, &Option<Place>)| {
+        let Place { mount, path: inner } = place.as_ref()?;
+        let is_same = *inner == Path::new("/").join(path);
+        let [whole, mountpoint] = [inner, Path::new("/")].map(|it| mount.place_of(it));
+        let [path, inner, whole, mountpoint] = [path, inner, &whole, &mountpoint].map(shown);
+        match mount.address == *asked {
+            true if is_same => None,
+            true => Some(format!(
+                "note: {path} is taken from the export's root; for {whole}, write {inner}"
+            )),
+            false => Some(format!(
+                "note: {path} is on the proxy at {asked}; for {whole}, give --proxy {mountpoint} and write {inner}"
+            )),
+        }
+    };
+    paths.filter_map(note).collect()
 }
 
 /// `None` for a path that is not on a mount.

@@ -29,7 +29,7 @@ fn reading_takes_the_path_that_is_seen_unless_the_exports_works() {
             ("m/sub", "../../n/top", "n/top"),
             ("n", "top", "n/top"),
             ("n/sub", "both", "n/sub/both"),
-            ("n/sub", "/both", "n/both"),
+            ("n/sub", "/both", "m/both"),
             ("", &absolute("m/sub/both"), "m/sub/both"),
             ("m", &absolute("n/both"), "n/both"),
             ("", &absolute("shortcut/inner"), "n/sub/inner"),
@@ -58,6 +58,26 @@ fn change_never_falls_back_to_another_file() {
         laptop.run_in("m/sub", &["rm", "both"]).await.assert_fails(1, "write /sub/both");
         assert!(!m.disk.has("both") && m.disk.has("sub/both"));
 
+        laptop.run_in("n", &["rm", "top"]).await.assert_fails(2, "name one with --proxy");
+        laptop.run_in("n", &["rm", "/top"]).await.text();
+        assert!(!m.disk.has("top") && n.disk.has("top"));
+
+        // The export has the mount point's own path, so this is a path of the export's.
+        let mirrored = laptop.path("m/sub/both").display().to_string();
+        m.disk.write(&mirrored[1..], "");
+        until("it shows", async || laptop.has(&format!("m{mirrored}"))).await;
+        laptop.run_in("", &["rm", &mirrored]).await.text();
+        laptop.run_in("", &["rm", &mirrored]).await.assert_fails(1, "write /sub/both");
+        let first = mirrored.split('/').nth(1).unwrap();
+        laptop.run_in("", &["rm", "-r", first]).await.text();
+        laptop.run_in("", &["rm", "-f", &mirrored]).await.text();
+        assert!(m.disk.has("sub/both"));
+
+        laptop
+            .run_in("", &["mkdir", "-p", laptop.path("n/new/deep").to_str().unwrap()])
+            .await
+            .text();
+        assert!(n.disk.has("new/deep") && !m.disk.has(first));
         laptop.run_in("n/sub", &["mv", "inner", "moved"]).await.text();
         laptop.run_in("", &["rm", laptop.path("m/sub/inner").to_str().unwrap()]).await.text();
         assert!(n.disk.has("sub/moved") && !m.disk.has("sub/inner"));
@@ -77,6 +97,10 @@ fn proxy_is_named_by_its_mount_point_and_paths_are_then_the_exports() {
             laptop.run_in("n/sub", &["stats", "--json"]).await.json()["servers"][0]["address"],
             n.address()
         );
+        laptop
+            .run_in("n/sub", &["--proxy", ".", "cat", "inner"])
+            .await
+            .assert_fails(1, "write /sub/inner");
         laptop.run("--proxy . ls").await.assert_fails(1, "no mount of yours");
     });
 }
@@ -100,7 +124,7 @@ fn plain_proxy_keeps_the_commands_that_it_has_always_had() {
         .await;
         laptop.mount_server(mounted.address(), "m", "").await;
         let read = laptop.run_in("m", &["cat", "f"]).await;
-        assert!(read.stderr.contains("for the mount, give --proxy"), "{read:?}");
+        assert!(read.stderr.contains("/m/f, give --proxy"), "{read:?}");
         assert_eq!(
             [read.text(), laptop.run_in("m", &["cat", "g"]).await.text()],
             ["plain", "mounted"]
