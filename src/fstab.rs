@@ -67,7 +67,8 @@ impl Helper {
             // The kernel alone changes such flags.
             Self::Mount if call.options.iter().any(|option| option == b"remount") => {
                 command = Command::new("mount");
-                command.args(["-i", "-o"]).arg(OsStr::from_bytes(&call.options.join(&b',')));
+                let options = [&call.options.join(&b',')[..], b",nosuid,nodev"].concat();
+                command.args(["-i", "-o"]).arg(OsStr::from_bytes(&options));
                 command.arg("--").args(&call.operands)
             }
             Self::Mount => {

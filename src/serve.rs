@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::Result;
 use futures::{StreamExt, stream};
@@ -15,10 +15,8 @@ use larder_server::{Config, Server, Settings};
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 
-use crate::neighbours::Presence;
+use crate::neighbours::{OnDemand, Presence};
 use crate::{background, cluster, daemon, defaults, listen, metrics, values};
-
-const USE_LOOK_EVERY: Duration = Duration::from_millis(250);
 
 #[derive(clap::Args)]
 pub(crate) struct Arguments {
@@ -106,18 +104,6 @@ pub(crate) async fn run(arguments: Arguments) -> Result<()> {
     }
 }
 
-async fn stop_when_unused(gate: Arc<Gate>, linger: Duration, stop: CancellationToken) {
-    let mut used = Instant::now();
-    while used.elapsed() < linger {
-        tokio::time::sleep(USE_LOOK_EVERY).await;
-        if gate.traffic().connections > 0 {
-            used = Instant::now();
-        }
-    }
-    tracing::info!("ending, after {linger:?} without a client");
-    stop.cancel();
-}
-
 fn grace(text: &str) -> Result<Duration, String> {
     const RANGE: std::ops::RangeInclusive<Duration> =
         Duration::from_secs(1)..=Duration::from_secs(3650 * 86_400);
@@ -149,10 +135,12 @@ impl Arguments {
         let (server, real_root) = (Server::open(config)?, root.canonicalize()?);
         if let Some(linger) = self.on_demand {
             let gate = Gate::open(self.limits());
-            let connections = presence.open(&gate, &stop)?;
+            let on_demand =
+                OnDemand { server: server.clone(), gate: gate.clone(), stop: stop.clone() };
+            let connections = presence.open(&gate, Some(on_demand.clone()))?;
             let line = format!("serving {real_root:?} to ssh mounts");
             background::detach(background::log_of("server", &real_root)?, &line)?;
-            tokio::spawn(stop_when_unused(gate.clone(), linger, stop.clone()));
+            tokio::spawn(on_demand.end_in_time(linger));
             return Ok(server.serve_connections(connections, gate, stop).await?);
         }
         warn_if_secrets_are_exported(&real_root);
@@ -221,7 +209,7 @@ impl Arguments {
             }
             None => None,
         };
-        let by_door = presence.map(|presence| presence.open(&gate, &stop)).transpose()?;
+        let by_door = presence.map(|presence| presence.open(&gate, None)).transpose()?;
         let connections =
             stream::select(gate.accept_tcp(listener, "h2")?, stream::iter(by_door).flatten());
         daemon::announce(format_args!("serving {what} on {address}"));

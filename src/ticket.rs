@@ -172,6 +172,16 @@ fn create(
     // Nobody has seen it, so its name should be free for the next try.
     print(format!("{ticket}\n").as_bytes()).inspect_err(|_| drop(keyring.revoke(&name)))?;
     let (access, limits) = (access(rights), limits(rights));
+    // The first release records no root.
+    if rights.are_limited()
+        && purpose == Purpose::Server
+        && keyring.is_serving()
+        && keyring.root().is_none()
+    {
+        eprintln!(
+            "Warning: the running server is too old for such a ticket, and refuses it until it is upgraded."
+        );
+    }
     eprintln!("{access} ticket \"{name}\"{limits} for the {purpose} at {address}{remark}");
     Ok(())
 }

@@ -52,8 +52,7 @@ pub(crate) async fn run(arguments: Arguments) -> Result<ExitCode> {
     let server_address = listener.local_addr()?.to_string();
     let ticket = keyring.serve(Purpose::Server, server_address.clone())?.ticket;
     let gate = Gate::guarded(keyring, Purpose::Server, Limits::default())?;
-    let connections =
-        stream::select(gate.accept_tcp(listener, "h2")?, presence.open(&gate, &stop_server)?);
+    let connections = stream::select(gate.accept_tcp(listener, "h2")?, presence.open(&gate, None)?);
     let server = tokio::spawn(server.serve_connections(connections, gate, stop_server.clone()));
 
     let socket = scratch.path().join("proxy.sock");

@@ -30,6 +30,8 @@ pub struct Status {
     pub losses: Vec<Error>,
     /// The calls that have taken 100 ms so far, longest first; at most 64.
     pub waiting: Vec<WaitingCall>,
+    /// What keeps calls from working or writes from being sent, although the server is in reach.
+    pub problems: Vec<String>,
 }
 
 /// How a proxy stays fresh, and when it writes.
@@ -111,6 +113,7 @@ impl Status {
             conflict_count: reply.conflict_count,
             losses: reply.losses.into_iter().map(|loss| Error::new(Errno::EIO, loss)).collect(),
             waiting: reply.waiting.into_iter().map(call).collect(),
+            problems: reply.problems.iter().map(|words| sanitize(words)).collect(),
         })
     }
 
@@ -124,9 +127,10 @@ impl Status {
                 .then(|| Error::new(Errno::EHOSTUNREACH, "server unreachable")),
             lease_held: server.lease_held,
         };
-        let (mode, unsent, conflicts, conflict_count, losses, waiting) = Default::default();
+        let (mode, unsent, conflicts, conflict_count, losses, waiting, problems) =
+            Default::default();
         let links = stats.servers.iter().map(link).collect();
-        Self { stats, mode, links, unsent, conflicts, conflict_count, losses, waiting }
+        Self { stats, mode, links, unsent, conflicts, conflict_count, losses, waiting, problems }
     }
 }
 

@@ -129,6 +129,11 @@ impl Server {
         Self { commons, standing: watch::Sender::new(standing) }
     }
 
+    /// Whether the directory that it has started with is no longer at its path.
+    pub async fn has_lost_root(&self) -> bool {
+        self.commons.store.lookup(&Default::default()).await.is_err_and(|it| it.is(Errno::EIO))
+    }
+
     /// The `Export` service with no gate before it, for a caller that adds layers of its own.
     pub fn routes(&self) -> Routes {
         let client = Client::anonymous(&Limits::default());

@@ -159,7 +159,7 @@ impl export_server::Export for Service {
 
     async fn get_blockers(&self, request: Request<wire::SharingRequest>) -> Reply<wire::Blockers> {
         let (grant, request) = self.authorized(request)?;
-        Ok(Response::new(self.0.export()?.blockers(&grant.path(request.path)?).await))
+        Ok(Response::new(self.0.export()?.blockers(&grant, &grant.path(request.path)?).await))
     }
 
     async fn locate(&self, request: Request<wire::LocateRequest>) -> Reply<wire::LocateReply> {

@@ -197,9 +197,11 @@ impl Upload {
         let append = sent.append.map(|append| Append::from_wire(append, sent.size)).transpose()?;
         let expected =
             Expectation { seen: Version::new(&sent.seen)?, if_changed: sent.if_changed(), append };
+        let (step, proposal) =
+            (sent.change.clone().unwrap_or_default().id, sent.proposal.unwrap_or_default());
         let mut authority = self.export.authority(&self.grant, sent.change, sent.authority)?;
         authority.uploader = self.uploader;
-        authority.proposal = sent.proposal.unwrap_or_default().into();
+        authority.proposal = self.grant.realm().proposal(proposal.into(), &step, false);
         let path = self.grant.file(sent.path)?;
         let file = NewFile {
             size: sent.size,

@@ -17,7 +17,8 @@ use larder_proto::RemotePath;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{UnixListener, UnixStream};
 use tokio::time::timeout;
-use tokio_util::sync::CancellationToken;
+
+use super::OnDemand;
 
 const JOIN: u8 = 0;
 const END_IF_UNUSED: u8 = 1;
@@ -32,8 +33,8 @@ pub(super) struct Door {
     listener: UnixListener,
     socket: Socket,
     gate: Arc<Gate>,
-    /// Stops the server, if callers may do that.
-    dismissal: Option<CancellationToken>,
+    /// Of a server that callers may end.
+    on_demand: Option<OnDemand>,
     clients: Mutex<HashMap<RemotePath, Arc<Client>>>,
 }
 
@@ -73,12 +74,12 @@ impl Door {
     pub(super) fn open(
         state_dir: &Path,
         gate: &Arc<Gate>,
-        dismissal: Option<CancellationToken>,
+        on_demand: Option<OnDemand>,
     ) -> io::Result<Self> {
         let socket = Socket::in_folder(state_dir)?;
         let _ = std::fs::remove_file(&socket.path);
         let listener = UnixListener::bind(&socket.path)?;
-        Ok(Self { listener, socket, gate: gate.clone(), dismissal, clients: Mutex::default() })
+        Ok(Self { listener, socket, gate: gate.clone(), on_demand, clients: Mutex::default() })
     }
 
     pub(super) fn connections(self) -> impl Stream<Item = Connection> + Send {
@@ -110,12 +111,11 @@ impl Door {
             return Ok(Some(connection));
         }
         let may_end =
-            errand == END || (errand == END_IF_UNUSED && self.gate.traffic().connections == 0);
-        let dismissal = self.dismissal.as_ref().filter(|_| may_end);
-        stream.write_u8(dismissal.is_some().into()).await?;
-        if let Some(stop) = dismissal {
-            tracing::info!("ending, to make room for another server");
-            stop.cancel();
+            |server: &&OnDemand| errand == END || (errand == END_IF_UNUSED && !server.is_used());
+        let ending = self.on_demand.as_ref().filter(may_end);
+        stream.write_u8(ending.is_some().into()).await?;
+        if let Some(server) = ending {
+            server.end("to make room for another server");
         }
         Ok(None)
     }

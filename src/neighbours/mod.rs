@@ -8,6 +8,7 @@
 //! least one sees the other.
 
 pub(crate) mod door;
+mod on_demand;
 mod presence;
 
 use std::collections::{BTreeMap, HashMap};
@@ -24,6 +25,7 @@ use rustix::process::{Pid, PidfdFlags, geteuid, pidfd_open};
 use tokio::io::AsyncReadExt;
 use tokio::net::UnixStream;
 
+pub(crate) use self::on_demand::OnDemand;
 pub(crate) use self::presence::Presence;
 
 /// A server is found while it starts, and answers once it has.

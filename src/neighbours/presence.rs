@@ -13,17 +13,15 @@ use futures::{StreamExt, future};
 use larder_access::{Connection, Gate};
 use tokio::io::AsyncWriteExt;
 use tokio::net::UnixListener;
-use tokio_util::sync::CancellationToken;
 
 use super::door::Door;
-use super::{ABOVE, AT, Card, Neighbour, ON_DEMAND, around, key};
+use super::{ABOVE, AT, Card, Neighbour, ON_DEMAND, OnDemand, around, key};
 
 /// After a failed accept, most likely for want of descriptors.
 pub(super) const PAUSE: Duration = Duration::from_millis(50);
 
 pub(crate) struct Presence {
     card: Card,
-    is_on_demand: bool,
     /// A server that its user has started runs even if it cannot be announced.
     sockets: io::Result<Sockets>,
     /// Servers that go on beside this one.
@@ -47,7 +45,7 @@ impl Presence {
         let state_dir = state_dir.canonicalize().or_else(|_| std::path::absolute(state_dir))?;
         let (card, sockets) =
             (Card { root: root.clone(), state_dir }, Sockets::bind(&root, is_on_demand));
-        let mut presence = Self { card, is_on_demand, sockets, overlapping: Vec::new() };
+        let mut presence = Self { card, sockets, overlapping: Vec::new() };
         for neighbour in around(&root).await.unwrap_or_default() {
             if is_on_demand {
                 bail!("{neighbour} is in the way");
@@ -65,12 +63,16 @@ impl Presence {
         let Some(card) = neighbour.card().await? else { return Ok(()) };
         // To its clients this is then the same export after a restart.
         if !neighbour.dismiss(&card, card == self.card).await? {
+            let advice = match card.root == self.card.root {
+                true => format!("give --state-dir {:?} to take its clients over", card.state_dir),
+                false => {
+                    "unmount what uses it, and mount that again once this server runs".to_owned()
+                }
+            };
             bail!(
                 "an ssh mount is using a server for {:?}, and the two would not see each other's \
-                 leases. Unmount it first, or take its clients over with --root {:?} --state-dir {:?}",
-                card.root,
-                card.root,
-                card.state_dir
+                 leases; {advice}",
+                card.root
             );
         }
         Ok(())
@@ -80,7 +82,7 @@ impl Presence {
     pub(crate) fn open(
         self,
         gate: &Arc<Gate>,
-        stop: &CancellationToken,
+        on_demand: Option<OnDemand>,
     ) -> Result<BoxStream<'static, Connection>> {
         for server in &self.overlapping {
             tracing::warn!(
@@ -89,14 +91,14 @@ impl Presence {
                  still; one server with `larder ticket create --path` keeps them fresh"
             );
         }
-        let dismissal = self.is_on_demand.then(|| stop.clone());
-        let door = Door::open(&self.card.state_dir, gate, dismissal);
+        let is_on_demand = on_demand.is_some();
+        let door = Door::open(&self.card.state_dir, gate, on_demand);
         let door = match door.and_then(|door| Ok((door, self.sockets?))) {
             Ok((door, sockets)) => {
                 tokio::spawn(sockets.keep_answering(self.card.to_bytes()));
                 door
             }
-            Err(error) if self.is_on_demand => {
+            Err(error) if is_on_demand => {
                 return Err(error).context("cannot make a socket for ssh mounts");
             }
             Err(error) => {

@@ -37,6 +37,7 @@ pub(super) fn object(daemon: &Daemon, answer: &Result<Status>) -> Value {
         "conflict_count": status.map(|it| it.conflict_count),
         "conflicts": crate::json::kept(status.map_or(&[], |it| &it.conflicts)),
         "losses": Value::from_iter(status.iter().flat_map(|it| &it.losses).map(ToString::to_string)),
+        "problems": status.map_or(&[][..], |it| &it.problems),
         "waiting": Value::from_iter(status.iter().flat_map(|it| &it.waiting).map(call)),
         "log": daemon.log.as_deref().map(text),
     })

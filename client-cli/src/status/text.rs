@@ -48,6 +48,7 @@ impl Block<'_> {
             }
             self.row("link", state_of(link, status.mode));
         }
+        self.list("PROBLEM", status.problems.iter().cloned());
         let mode = match status.mode {
             Some(Mode::Check) => "every open asks the server; a close sends its file",
             Some(Mode::Delayed) => "leases; delayed write",

@@ -3,23 +3,22 @@
 //! It only routes them. It knows nothing of FUSE's messages, and of the kernel only what [`Kernel`]
 //! offers, so a test can drive it without a mount.
 
+mod observer;
 #[cfg(test)]
 mod tests;
 
 use std::ops::RangeInclusive;
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures::FutureExt;
-use futures::future::BoxFuture;
-use larder_leases::{Token, Touch};
+use larder_leases::Touch;
 use larder_proto::{
     Action, AttributeUpdate, Errno, Kind, Name, RemotePath, Result, Timestamp, XattrName, wire,
 };
-use larder_proxy::WaitingCall;
-use larder_proxy::{Allocation, Observer, Proxy, Sought};
+use larder_proxy::{Allocation, Proxy, Sought};
 
+use self::observer::ProxyObserver;
 use crate::Options;
 use crate::changes::{Changes, NewMode};
 use crate::events::Stage;
@@ -31,7 +30,7 @@ use crate::listings::{Listings, Sink};
 use crate::locks::guards::{self, Access};
 use crate::locks::{Interrupts, Lock, Locker, Owner, WHOLE_FILE};
 use crate::names::{Names, Resolved};
-use crate::waiting::{Waiter, Waiters};
+use crate::waiting::Waiters;
 use crate::xattrs::{self, XattrEdit};
 
 pub(crate) struct Vfs {
@@ -51,10 +50,6 @@ pub(crate) enum Lookup {
     Found(Found),
     AbsentFor(Duration),
 }
-
-/// What the proxy tells the mount, and asks of it. The proxy outlives the mount, which has nothing
-/// cached or unsent once it is gone.
-struct ProxyObserver(Weak<Vfs>);
 
 impl Vfs {
     pub(crate) fn new(proxy: &Proxy, kernel: Arc<dyn Kernel>, options: Options) -> Arc<Self> {
@@ -531,64 +526,5 @@ impl Vfs {
     /// The root's path stands in for one that is too long.
     fn path_of(&self, node: NodeId, name: Option<&Name>) -> RemotePath {
         self.names.inode_of(node).and_then(|id| self.names.path_in(id, name)).unwrap_or_default()
-    }
-}
-
-impl ProxyObserver {
-    fn with<'a, T: Send + 'a, F: Future<Output = T> + Send>(
-        &'a self,
-        once_gone: T,
-        work: impl FnOnce(Arc<Vfs>) -> F + Send + 'a,
-    ) -> BoxFuture<'a, T> {
-        async move {
-            match self.0.upgrade() {
-                Some(vfs) => work(vfs).await,
-                None => once_gone,
-            }
-        }
-        .boxed()
-    }
-}
-
-impl Observer for ProxyObserver {
-    fn invalidate(&self, touches: Vec<Touch>) -> BoxFuture<'_, ()> {
-        self.with((), |vfs| async move { vfs.names.invalidate(&touches).await })
-    }
-
-    fn settle_locks(&self, holder: Token) -> BoxFuture<'_, ()> {
-        self.with((), move |vfs| async move {
-            vfs.names.invalidator.drain().await;
-            if let Some(file) = vfs.files.of_holder(holder) {
-                vfs.locker.clone().settle_unasked(file).await;
-            }
-        })
-    }
-
-    fn unsent(&self) -> Vec<(RemotePath, u64)> {
-        self.0.upgrade().map(|vfs| vfs.closer.unsent_files()).unwrap_or_default()
-    }
-
-    fn waiting(&self, most: usize) -> BoxFuture<'_, Vec<WaitingCall>> {
-        self.with(Vec::new(), move |vfs| async move {
-            let describe = move || {
-                let call = |it: Waiter| WaitingCall {
-                    word: it.word,
-                    path: vfs.path_of(it.node, it.name.as_ref()),
-                    waited: it.began.elapsed(),
-                    heeds_locks: it.heeds_locks,
-                    caller: crate::process::name_of(it.thread),
-                };
-                vfs.waiters.oldest(most).into_iter().map(call).collect()
-            };
-            tokio::task::spawn_blocking(describe).await.unwrap_or_default()
-        })
-    }
-
-    fn send_closed(&self, home: Option<usize>) -> BoxFuture<'_, Result<()>> {
-        self.with(Ok(()), move |vfs| async move { vfs.closer.send_closed(home).await })
-    }
-
-    fn discard_closed(&self, path: RemotePath) -> BoxFuture<'_, Result<bool>> {
-        self.with(Ok(false), |vfs| async move { vfs.closer.discard_closed(&path).await })
     }
 }

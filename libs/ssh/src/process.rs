@@ -78,10 +78,11 @@ impl SshCommand {
         // Any other program may not know these.
         if Path::new(&self.words[0]).file_name() == Some("ssh".as_ref()) {
             command.args(OPENSSH_OPTIONS).args(goes_alone.then_some("-oControlPath=none"));
+            // It would send empty passwords, each of which counts as a failed login.
+            command.args((!can_prompt()).then_some("-oBatchMode=yes"));
         }
-        if let Some(directory) = self.directory.as_ref().filter(|_| self.may_name_files_nearby()) {
-            command.current_dir(directory);
-        }
+        let directory = self.directory.as_deref().filter(|_| self.may_name_files_nearby());
+        command.current_dir(directory.unwrap_or(Path::new("/")));
         command.args([destination, "sh"]);
         let mut child =
             command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn()?;
@@ -130,6 +131,13 @@ impl Drop for Process {
             let _ = kill_process(pid, Signal::CONT);
         }
     }
+}
+
+/// On a terminal, or through a program that shows a window.
+pub(crate) fn can_prompt() -> bool {
+    let is_set = |name| std::env::var_os(name).is_some_and(|value| !value.is_empty());
+    ["SSH_ASKPASS", "DISPLAY", "WAYLAND_DISPLAY"].into_iter().any(is_set)
+        || std::fs::File::open("/dev/tty").is_ok()
 }
 
 async fn listen(stderr: ChildStderr, said: Arc<Mutex<VecDeque<String>>>) {

@@ -14,7 +14,7 @@ use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::process::Process;
+use crate::process::{Process, can_prompt};
 use crate::start::{Failure, start};
 use crate::{Pipe, Request, SshCommand, Target, pipe};
 
@@ -27,6 +27,7 @@ const PAUSE_MAX: Duration = Duration::from_secs(8);
 const PAUSE_AFTER_REFUSALS: Duration = Duration::from_secs(180);
 /// A machine that is starting up may refuse a login or two.
 const REFUSALS_MAX: u32 = 3;
+const REFUSED: &str = "Permission denied";
 
 /// Dropping it ends ssh.
 pub struct Tunnel {
@@ -118,14 +119,14 @@ async fn keep_up(
     loop {
         let (began, error) = (Instant::now(), session.pipe.ended().await);
         let mut outage = explain(&mut session.process, &error).await;
-        tracing::warn!("ssh to {} has ended: {}", target.destination, outage.cause);
+        tracing::warn!("lost the session with {}: {}", target.destination, outage.cause);
         drop(session);
         if began.elapsed() > PAUSE_MAX {
             pause = Duration::ZERO;
         }
         let mut refusals = 0;
         session = loop {
-            refusals += u32::from(outage.cause.contains("Permission denied"));
+            refusals += u32::from(outage.cause.contains(REFUSED));
             if !pause.is_zero() {
                 tell.send_replace(Standing::Down(outage.cause));
                 sleep(if refusals < REFUSALS_MAX { pause } else { PAUSE_AFTER_REFUSALS }).await;
@@ -169,8 +170,9 @@ async fn explain(process: &mut Process, error: &io::Error) -> Outage {
             return Outage { cause: "ssh gets no answer".to_owned(), is_silence: true };
         }
         ErrorKind::UnexpectedEof | ErrorKind::BrokenPipe => match process.last_words().await {
-            words if words.is_empty() => {
-                "ssh has ended; the account needs a shell that can run `sh`".to_owned()
+            words if words.is_empty() => "ssh has ended without a word".to_owned(),
+            words if words.contains(REFUSED) && !can_prompt() => {
+                format!("{words}; with no terminal to prompt on, it needs a key or an agent")
             }
             words => words,
         },

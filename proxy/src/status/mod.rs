@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use futures::future::join_all;
 use larder_proto::wire::status_reply::{self as sent, Waiting};
-use larder_proto::{Conflict, RemotePath, sanitize, wire};
+use larder_proto::{Conflict, Error, RemotePath, sanitize, wire};
 use tokio::time::timeout;
 
 pub(crate) use self::calls::Calls;
@@ -21,16 +21,27 @@ const CONFLICTS_MAX: usize = 100;
 const WAITING_MAX: usize = 64;
 const WAITED_MIN: Duration = Duration::from_millis(100);
 
+/// What one server has said.
+struct Seen {
+    link: sent::Link,
+    conflicts: Vec<Conflict>,
+    problems: Vec<Error>,
+}
+
 impl Proxy {
     pub(crate) async fn status(&self) -> wire::StatusReply {
         let volumes = self.grafts.volumes();
-        let (links, kept): (Vec<_>, Vec<_>) =
-            join_all(volumes.iter().map(|it| look_at(it))).await.into_iter().unzip();
+        let (mut links, mut conflicts) = (Vec::new(), Vec::new());
+        let mut problems = Vec::from_iter(self.strays.check().err());
+        for seen in join_all(volumes.iter().map(|it| look_at(it))).await {
+            links.push(seen.link);
+            conflicts.extend(seen.conflicts);
+            problems.extend(seen.problems);
+        }
         let waiting = self.waiting_calls().await.into_iter().map(|call| self.explain(call, &links));
         let waiting = join_all(waiting).await;
 
         let reports = self.shared.cache.reports().standing();
-        let mut conflicts = kept.concat();
         // A server that has answered knows best which of its conflicts are left.
         let is_unasked = |conflict: &Conflict| {
             links
@@ -63,6 +74,7 @@ impl Proxy {
                 .map(|it| it.message)
                 .collect(),
             waiting,
+            problems: problems.iter().map(Error::to_string).collect(),
         }
     }
 
@@ -133,14 +145,22 @@ impl Proxy {
     }
 }
 
-/// With the conflicts that its server keeps, if that answers.
-async fn look_at(volume: &Volume) -> (sent::Link, Vec<Conflict>) {
+async fn look_at(volume: &Volume) -> Seen {
     let (link, probed) = (&volume.link, volume.link.probe().await);
-    let mut conflicts = Vec::new();
+    let (mut conflicts, mut problems) = (Vec::new(), Vec::new());
     if matches!(probed, Ok(Some(_))) {
-        let asked = timeout(2 * link.probe_patience(), conflicts_of(volume)).await;
-        conflicts = asked.ok().and_then(Result::ok).unwrap_or_default();
+        let (patience, root) = (2 * link.probe_patience(), RemotePath::root());
+        let (kept, blockers) = tokio::join!(
+            timeout(patience, conflicts_of(volume)),
+            timeout(patience, link.blockers(&root))
+        );
+        conflicts = kept.ok().and_then(Result::ok).unwrap_or_default();
+        problems.extend(blockers.ok().and_then(|it| it.ok()?.obstacle).map(Error::from));
     }
+    let foreign = volume.lease.coherence().outbox.foreign().next().map(|it| it.path.clone());
+    problems.extend(
+        foreign.map(|path| volume.destination.wrong_export().about(volume.graft.shown(&path))),
+    );
     let described = sent::Link {
         path: volume.graft.top.to_bytes(),
         address: volume.graft.server.clone(),
@@ -148,5 +168,5 @@ async fn look_at(volume: &Volume) -> (sent::Link, Vec<Conflict>) {
         error: probed.err().map(Into::into),
         lease_held: volume.lease.is_held(),
     };
-    (described, conflicts)
+    Seen { link: described, conflicts, problems }
 }

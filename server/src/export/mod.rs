@@ -299,17 +299,25 @@ impl Export {
     async fn admit_read(&self, caller: Option<Caller>, subject: Subject) -> Result<Lease> {
         self.check_term()?;
         // A lease that could not be honoured is not recorded: no eviction would ever remove it.
-        let is_leasable = caller.is_some() && self.watch(&subject).await != Lease::Unspecified;
+        let is_leasable =
+            caller.is_some() && self.watch(caller, &subject).await != Lease::Unspecified;
         let admission =
             self.leases.submit(Request::Read { caller, subject, is_leasable }).admitted().await?;
         match admission.leased.first() {
-            Some(subject) => Ok(self.watch(subject).await),
+            Some(subject) => Ok(self.watch(caller, subject).await),
             None => Ok(Lease::Unspecified),
         }
     }
 
-    async fn watch(&self, subject: &Subject) -> Lease {
-        match self.store.watch(&subject.directory()).await {
+    async fn watch(&self, caller: Option<Caller>, subject: &Subject) -> Lease {
+        let mut watched = self.store.watch(&subject.directory()).await;
+        // A proxy takes the lease on its root's entry for one on the root itself.
+        if let (Some(caller), Subject::Entry(path), Some(_)) = (caller, subject, watched)
+            && self.leases.is_top_of(caller.proxy, path)
+        {
+            watched = self.store.watch(path).await;
+        }
+        match watched {
             Some(watched) if watched.is_writable => Lease::Write,
             Some(_) => Lease::Read,
             None => Lease::Unspecified,

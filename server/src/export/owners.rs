@@ -1,7 +1,7 @@
 //! Answers questions about who is using a file.
 
 use larder_leases::{Lock, LockMode, ProxyId};
-use larder_proto::{FileId, Result, wire};
+use larder_proto::{Errno, Error, FileId, Kind, RemotePath, Result, wire};
 
 use super::Export;
 use crate::authorize::{Authorized, Grant, ToRead};
@@ -13,12 +13,30 @@ impl Export {
         self.leases.sharing(path)
     }
 
-    pub(crate) async fn blockers(&self, path: &Authorized<ToRead>) -> wire::Blockers {
+    pub(crate) async fn blockers(
+        &self,
+        grant: &Grant<ToRead>,
+        path: &Authorized<ToRead>,
+    ) -> wire::Blockers {
         let mut blockers = self.leases.blockers(path);
         if self.store.programs_lock(path, LockMode::Exclusive).await.is_some() {
             blockers.lockers.push(leases::PROGRAM.to_owned());
         }
+        blockers.obstacle = self.check_top(grant.top()).await.err().map(Into::into);
         blockers
+    }
+
+    /// Fails unless `top` is a directory, in the export that the server has started with.
+    pub(crate) async fn check_top(&self, top: &RemotePath) -> Result<()> {
+        match self.store.lookup(top).await {
+            Ok(Some(found)) if found.kind == Kind::Directory => Ok(()),
+            Err(error)
+                if !matches!(error.errno(), Errno::ENOENT | Errno::ENOTDIR | Errno::ELOOP) =>
+            {
+                Err(error)
+            }
+            _ => Err(Error::new(Errno::ENOENT, "its directory on the server was moved or removed")),
+        }
     }
 
     /// The mode of a lock that would stand in the way of `wanted`.

@@ -101,7 +101,7 @@ impl Export {
         let touches = [&known[..], &unannounced].concat();
         let mut subjects = Vec::new();
         for subject in Touch::subjects(&known) {
-            if caller.is_some() && self.watch(&subject).await != Lease::Unspecified {
+            if caller.is_some() && self.watch(caller, &subject).await != Lease::Unspecified {
                 subjects.push(subject);
             }
         }
@@ -119,7 +119,7 @@ impl Export {
         let admission = self.while_wanted(authority, turn.admitted()).await?;
         let mut watched = BTreeMap::new();
         for subject in admission.leased {
-            let lease = self.watch(&subject).await;
+            let lease = self.watch(caller, &subject).await;
             watched.insert(subject, lease);
         }
 

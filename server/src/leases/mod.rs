@@ -196,6 +196,11 @@ impl Leases {
         Ok(())
     }
 
+    /// False for the export's own root.
+    pub(crate) fn is_top_of(&self, proxy: ProxyId, path: &RemotePath) -> bool {
+        !path.is_root() && self.state.lock().seats.get(&proxy).is_some_and(|seat| seat.top == *path)
+    }
+
     pub(crate) fn delays(&self, proxy: ProxyId) -> bool {
         self.state.lock().seats.get(&proxy).is_some_and(|seat| seat.role == Role::Delays)
     }
@@ -346,6 +351,7 @@ impl Leases {
         wire::Blockers {
             awaited: names(state.arbiter.awaited_at(path)),
             lockers: names(state.arbiter.lockers_at(path)),
+            obstacle: None,
         }
     }
 

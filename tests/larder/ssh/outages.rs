@@ -75,3 +75,24 @@ fn journal_outlasts_a_crash_of_both_machines() {
         far.assert_holds("src/g", "stew");
     });
 }
+
+#[test]
+fn mount_follows_a_far_directory_that_is_replaced_and_says_what_waits_for_the_old_one() {
+    isolated(async {
+        let Some(far) = Far::start().await else { return };
+        let laptop = laptop(&far, "far:src", DELAYED).await;
+        laptop.write("m/g", "unsent");
+        far.rename("src", "old");
+        let says = async |key: &str, words: &str| {
+            laptop.status("m").await[key].to_string().contains(words)
+        };
+        until("it says why it is down", async || says("error", "No such file").await).await;
+
+        far.write("src/f", "stew");
+        until("it shows", async || std::fs::read(laptop.path("m/f")).is_ok_and(|it| it == b"stew"))
+            .await;
+        until("it names the write", async || says("problems", "sync --redirect").await).await;
+        laptop.run("sync --redirect").await.text();
+        far.assert_holds("src/g", "unsent");
+    });
+}

@@ -62,6 +62,11 @@ fn inner_directory_joins_the_outer_server_also_after_a_reboot() {
         assert!(!far.has("src/sub/g") && !inner.has("m/f"));
         outer.assert_holds("m/sub/g", "stew");
 
+        far.rename("src/sub", "src/away");
+        assert!(inner.status("m").await["problems"].to_string().contains("moved or removed"));
+        far.rename("src/away", "src/sub");
+        until("it is back", async || inner.has("m/g")).await;
+
         outer.run("umount m").await.text();
         inner.write("m/h", "unsent");
         far.reboot().await;

@@ -91,6 +91,7 @@ fn each_way_to_fail_names_its_cause_and_leaves_nothing() {
         ] {
             laptop.mount(&far, source, "m", &[]).await.assert_fails(code, cause);
         }
+        laptop.run("mount far:src m --ssh false").await.assert_fails(1, "without a word");
         laptop.run("mount far:src m --ssh no-such-ssh").await.assert_fails(1, "no-such-ssh");
         laptop.run("mount far:src --ticket t m").await.assert_fails(2, "not both");
         laptop.run("mount far:src").await.assert_fails(1, "name a mount point");
@@ -107,4 +108,15 @@ async fn proxy_takes_the_same_source() {
     assert_eq!(proxy.read("f").await.unwrap(), b"soup");
     proxy.write("g", "stew").await.unwrap();
     far.assert_holds("src/g", "stew");
+}
+
+#[test]
+fn mount_does_not_keep_the_directory_in_use_that_it_was_started_in() {
+    isolated(async {
+        let Some(far) = Far::start().await else { return };
+        let laptop = laptop(&far, "far:src", &[]).await;
+        let second = ["mount", "--ssh", &far.ssh(), "--background", "far:src", "../n"];
+        laptop.run_in("m", &second).await.text();
+        laptop.run("umount m").await.text();
+    });
 }

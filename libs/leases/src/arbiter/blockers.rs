@@ -11,12 +11,14 @@ impl Arbiter {
     /// The proxies that owe an answer about `path`, or about what is above or below it.
     pub fn awaited_at(&self, path: &RemotePath) -> BTreeSet<ProxyId> {
         let is_near = |other: &RemotePath| other.is_within(path) || path.is_within(other);
-        // A grant of a delegation has no touches.
+        let tree = Scope::Tree(path.clone());
+        // The grant of a delegation has no touches.
+        let grants_here = |maker| self.delegations.against(&tree).any(|it| Some(it.proxy) == maker);
         let running = self.running.values().filter(|running| {
-            running.touches.is_empty() || running.touches.iter().any(|touch| is_near(&touch.path))
+            (running.touches.is_empty() && grants_here(running.maker))
+                || running.touches.iter().any(|touch| is_near(&touch.path))
         });
         let mut awaited: BTreeSet<_> = running.flat_map(|it| &it.unacknowledged).copied().collect();
-        let tree = Scope::Tree(path.clone());
         awaited.extend(
             self.delegations.against(&tree).filter(|it| it.is_recalled()).map(|it| it.proxy),
         );

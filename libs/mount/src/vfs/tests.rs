@@ -3,6 +3,8 @@
 use std::ops::Range;
 use std::path::PathBuf;
 
+use futures::FutureExt;
+use futures::future::BoxFuture;
 use larder_access::{Gate, Keyring, Limits, Purpose};
 use larder_leases::LockMode;
 use larder_proto::Errno;

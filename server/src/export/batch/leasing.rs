@@ -42,7 +42,7 @@ impl Export {
 
     /// Never waits: it could be for the recall of the very owner that is waiting for this batch.
     async fn lease_at_once(&self, caller: Option<Caller>, subject: Subject) -> Result<bool> {
-        if caller.is_none() || self.watch(&subject).await == Lease::Unspecified {
+        if caller.is_none() || self.watch(caller, &subject).await == Lease::Unspecified {
             return Ok(false);
         }
         let mut turn = self.leases.submit(Request::Read {
@@ -52,6 +52,6 @@ impl Export {
         });
         Ok(!turn.is_waiting()
             && !turn.admitted().await?.leased.is_empty()
-            && self.watch(&subject).await != Lease::Unspecified)
+            && self.watch(caller, &subject).await != Lease::Unspecified)
     }
 }

@@ -37,13 +37,15 @@ impl Step<Sent> {
     /// `batch` is the authority of any step of its batch.
     pub(super) fn from_wire(sent: batch_request::Step, batch: &Authority) -> Result<Self> {
         let batch_request::Step { id, seen, deed, source, proposal } = sent;
+        let proposal = proposal.unwrap_or_default().into();
+        let proposal = batch.grant.realm().proposal(proposal, &id, !seen.is_empty());
         let id = wire::ChangeId { id, first_epoch: None };
         let deed = match required(deed, "deed")? {
             step::Deed::Change(change) => Deed::Change(batch.grant.change(change)?),
             step::Deed::File(file) => Deed::File(batch.grant.file(file.path.clone())?, file),
         };
         Ok(Self {
-            authority: batch.for_step(id, proposal.unwrap_or_default().into())?,
+            authority: batch.for_step(id, proposal)?,
             seen: Version::new(&seen)?,
             source: Version::new(&source)?,
             deed,

@@ -2,7 +2,9 @@
 
 use larder_proto::wire::attend_reply::Reply;
 use larder_proto::wire::attend_request::{self, Request, hello::Role};
+use larder_proto::wire::batch_request::{File, Step, step::Deed};
 use larder_proto::wire::delegation::Purpose;
+use larder_proto::{FileId, JournalId};
 
 use super::*;
 
@@ -75,4 +77,44 @@ async fn lock_by_the_id_of_a_file_outside_meets_nobodys_in_any_store() {
             wire::TestOwnerRequest { path: "f".into(), proxy: 1, wanted: Some(lock("f", token)) };
         assert!(!team.ann.test_owner(test).await.unwrap().into_inner().is_another, "{path}");
     }
+}
+
+#[tokio::test]
+async fn new_file_gets_an_id_only_from_its_own_journal_in_any_store() {
+    let mut team = Team::new().await;
+    let id_of = |file: Attributes| file.identity.unwrap().file;
+    let (outside, journal) =
+        (id_of(attributes(&mut team.raw_boss, "secret").await), JournalId::new(7));
+    let own = FileId::of(&journal.step(2).to_bytes()).0;
+    for (position, path, file, is_kept) in [(1, "twin", outside, false), (9, "merged", own, true)] {
+        let step = Step {
+            id: journal.step(position).to_bytes(),
+            deed: Some(Deed::File(File {
+                path: path.into(),
+                default_mode: 0o644,
+                ..File::default()
+            })),
+            proposal: Some(wire::Proposal { file, ..Default::default() }),
+            ..Step::default()
+        };
+        team.ann
+            .apply_batch(wire::BatchRequest { steps: vec![step], ..Default::default() })
+            .await
+            .unwrap();
+        assert_eq!(id_of(attributes(&mut team.ann, path).await) == file, is_kept, "{path}");
+    }
+}
+
+#[tokio::test]
+async fn lease_on_the_root_says_whether_that_can_be_written() {
+    // Without capabilities, modes bind root too.
+    let bound: &[_] = if is_root() { &["setpriv", "--securebits", "+noroot"] } else { &[] };
+    let server = SecureServer::behind(bound, &[]).await;
+    server.0.home.mkdir("export/closed/open");
+    server.0.home.chmod("export/closed", 0o555);
+    let mut ann = raw(&server.ticket("ann --path closed/open").await);
+    let caller = lease(&mut ann, 1).await.caller;
+    let request = wire::LookupRequest { path: "".into(), caller, for_writing: false };
+    assert_eq!(ann.lookup(request).await.unwrap().into_inner().lease(), wire::Lease::Write);
+    server.0.home.chmod("export/closed", 0o755);
 }
