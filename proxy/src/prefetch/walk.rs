@@ -32,6 +32,9 @@ pub(super) struct Walk {
     misses: u32,
     misses_in_a_row: u32,
     last_missed_in: Option<RemotePath>,
+    /// The program's directory, while it is being listed. Files wait for it: if others took the
+    /// allowance first, the program would miss every file here and earn nothing.
+    awaited: Option<RemotePath>,
     /// The deepest directory that holds every miss.
     scope: Option<RemotePath>,
     wants_files: bool,
@@ -131,6 +134,9 @@ impl Walk {
         let guess = match self.directories.pop_front_if(|_| may_list) {
             Some(directory) => {
                 self.listings += 1;
+                if is_urgent {
+                    self.awaited = Some(directory.clone());
+                }
                 Guess::Listing(directory)
             }
             None => self.next_file(limit)?,
@@ -147,6 +153,7 @@ impl Walk {
             Guess::Listing(directory) => directory,
         };
         let is_urgent = Some(directory) == self.last_missed_in.as_ref();
+        self.awaited.take_if(|awaited| awaited == directory);
         entries.sort_unstable_by(|a, b| a.name.cmp(&b.name));
         let mut files = VecDeque::new();
         for Entry { name, attributes } in entries {
@@ -186,8 +193,8 @@ impl Walk {
         let allowance = limit.min(FIRST_BYTES + self.earned_bytes);
         let has_room =
             (self.unused.len() as u64) < (FIRST_FILES + self.earned_files).min(TABLE_MAX as u64);
-        (self.wants_files && has_room && self.in_flight_bytes < IN_FLIGHT_BYTES_MAX)
-            .then_some(())?;
+        let is_time = self.wants_files && self.awaited.is_none();
+        (is_time && has_room && self.in_flight_bytes < IN_FLIGHT_BYTES_MAX).then_some(())?;
         while self
             .files
             .pop_front_if(|(path, size)| *size > allowance || self.taken.contains(path))
@@ -241,23 +248,48 @@ mod tests {
 
     use super::*;
 
-    #[test]
-    fn guesses_leave_the_link_to_other_reads_however_much_they_have_earned() {
+    fn files(count: u32, size: u64) -> Vec<Entry> {
         let entry = |number: u32| Entry {
             name: Name::new(format!("{number:03}").as_bytes()).unwrap(),
-            attributes: Attributes {
-                size: 256 * KIB - FILE_OVERHEAD_BYTES,
-                ..Attributes::of_new_file(0o644, Timestamp::now())
-            },
+            attributes: Attributes { size, ..Attributes::of_new_file(0o644, Timestamp::now()) },
         };
-        let start_all =
-            |walk: &mut Walk| std::iter::from_fn(|| walk.next(64 * MIB)).collect::<Vec<_>>();
+        (0..count).map(entry).collect()
+    }
+
+    fn start_all(walk: &mut Walk) -> Vec<Guess> {
+        std::iter::from_fn(|| walk.next(64 * MIB)).collect()
+    }
+
+    #[test]
+    fn the_first_guesses_are_beside_the_program_whichever_listing_came_first() {
+        let path = |text: &str| RemotePath::parse(text.as_bytes()).unwrap();
+        let mut walk = Walk::default();
+        for directory in ["top", "top/other"] {
+            walk.listed(&path(directory), true);
+        }
+        for listing in start_all(&mut walk) {
+            walk.done(&listing, files(100, KIB));
+        }
+        walk.missed(&path("top/here/000"));
+        walk.missed(&path("top/here/001"));
+        for guess in start_all(&mut walk) {
+            walk.done(&guess, files(20, KIB));
+        }
+
+        start_all(&mut walk);
+        for number in 2..20 {
+            assert!(walk.used(&path(&format!("top/here/{number:03}"))), "file {number}");
+        }
+    }
+
+    #[test]
+    fn guesses_leave_the_link_to_other_reads_however_much_they_have_earned() {
         let mut walk = Walk::default();
         for path in [b"d/000", b"d/001"] {
             walk.missed(&RemotePath::parse(path).unwrap());
         }
         for listing in start_all(&mut walk) {
-            walk.done(&listing, (0..100).map(entry).collect());
+            walk.done(&listing, files(100, 256 * KIB - FILE_OVERHEAD_BYTES));
         }
         for guess in start_all(&mut walk) {
             let Guess::File(path, _) = &guess else { panic!("{guess:?}") };
