@@ -120,3 +120,32 @@ fn mount_does_not_keep_the_directory_in_use_that_it_was_started_in() {
         laptop.run("umount m").await.text();
     });
 }
+
+#[test]
+fn locked_key_works_through_a_prompt_or_an_agent() {
+    isolated(async {
+        let Some(far) = Far::start().await else { return };
+        far.sh("ssh-keygen -q -p -N sesame -f key; sed -i /BatchMode/d 'ssh config'").await.text();
+        let laptop = Laptop::new();
+        laptop.write("ask", "#!/bin/sh\necho asked >>\"$0.log\"; echo sesame\n");
+        let mount = async |point: &str| {
+            let words = ["mount", "--background", "--ssh", &far.ssh(), "far:src", point];
+            let mut command = laptop.home.larder(&words);
+            command.env("SSH_ASKPASS", laptop.path("ask")).env("SSH_ASKPASS_REQUIRE", "force");
+            command.env("SSH_AUTH_SOCK", laptop.path("agent"));
+            finish(command, b"").await.text();
+            laptop.sh(&format!("cat {point}/f ask.log; : >ask.log")).await.text()
+        };
+        laptop.sh("chmod +x ask").await.text();
+        assert_eq!(mount("m").await, "soupasked\n");
+
+        let mut agent = tokio::process::Command::new("ssh-agent");
+        agent.args(["-D", "-a"]).arg(laptop.path("agent")).stdout(std::process::Stdio::null());
+        let _agent = agent.kill_on_drop(true).spawn().unwrap();
+        let is_up = async || std::os::unix::net::UnixStream::connect(laptop.path("agent")).is_ok();
+        until("the agent listens", is_up).await;
+        let add = "SSH_AUTH_SOCK=agent SSH_ASKPASS=$PWD/ask SSH_ASKPASS_REQUIRE=force ssh-add";
+        laptop.sh(&format!("{add} '{}'; : >ask.log", far.path("key").display())).await.text();
+        assert_eq!(mount("n").await, "soup");
+    });
+}
