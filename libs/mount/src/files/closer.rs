@@ -148,7 +148,7 @@ impl Closer {
         Ok(has_discarded)
     }
 
-    /// Files and bytes.
+    /// With their sizes.
     pub(crate) fn unsent_files(&self) -> Vec<(RemotePath, u64)> {
         let mut files = self.files.all();
         files.retain(|file| file.is_unsent());
